@@ -1,0 +1,1 @@
+"""Pytrees, input checks and printable results: what every other layer stands on."""

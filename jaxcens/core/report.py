@@ -1,0 +1,99 @@
+"""Results that print as a table and convert to plain Python."""
+
+import html
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcens.core.checks import is_traced
+
+Row = dict[str, Any]
+_MOST_ROWS = 60
+
+
+def plain(value: Any) -> Any:
+    """Nested arrays and containers as dicts, lists and Python scalars."""
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def cell(value: Any) -> str:
+    """One value as a table shows it."""
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "-"
+    if isinstance(value, list):
+        return " ".join(map(cell, value))
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def columns_of(rows: list[Row]) -> list[str]:
+    """Every key that some row has, in order of appearance."""
+    return list(dict.fromkeys(key for row in rows for key in row))
+
+
+def rows_of(**columns: Any) -> list[Row]:
+    """Rows from columns; scalars repeat."""
+    arrays = [np.ravel(array).tolist() for array in np.broadcast_arrays(*columns.values())]
+    return [dict(zip(columns, values, strict=True)) for values in zip(*arrays, strict=True)]
+
+
+class Report:
+    """A result with a title, rows and notes."""
+
+    def _title(self) -> str:
+        return type(self).__name__
+
+    def _rows(self) -> list[Row]:
+        raise NotImplementedError
+
+    def _notes(self) -> list[str]:
+        return []
+
+    def _facts(self) -> Row:
+        """What ``to_dict`` gives."""
+        return {"rows": self._rows()}
+
+    def rows(self) -> list[Row]:
+        """The result as tidy rows, ready for ``pandas.DataFrame`` or ``csv.DictWriter``."""
+        return plain(self._rows())
+
+    def to_dict(self) -> Row:
+        """The result as plain dicts, lists, numbers and strings."""
+        return plain(self._facts())
+
+    def _shown_rows(self) -> list[Row]:
+        return self.rows()
+
+    def _cells(self) -> list[list[str]]:
+        rows = self._shown_rows()
+        names = columns_of(rows)
+        body = [[cell(row.get(name)) for name in names] for row in rows[:_MOST_ROWS]]
+        if len(rows) > _MOST_ROWS:
+            body.append([f"({len(rows) - _MOST_ROWS} more)"] + [""] * (len(names) - 1))
+        return [names, *body]
+
+    def summary(self) -> str:
+        """The result as text."""
+        cells = self._cells()
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        lines = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in cells]
+        return "\n".join([self._title(), *lines, *self._notes()])
+
+    def __repr__(self) -> str:
+        traced = is_traced(jax.tree.leaves(vars(self)))
+        return f"{type(self).__name__}(traced)" if traced else self.summary()
+
+    def _repr_html_(self) -> str:
+        def line(tag: str, texts: list[str]) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(t)}</{tag}>" for t in texts) + "</tr>"
+
+        head, *body = self._cells()
+        table = line("th", head) + "".join(line("td", texts) for texts in body)
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
+        return f"<p><b>{html.escape(self._title())}</b></p><table>{table}</table>{notes}"

@@ -1,0 +1,90 @@
+"""Run one compiled kernel over many tasks, on every core, device and process."""
+
+import functools
+import itertools
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+Kernel = Callable[[Any, Any], Any]
+_CALLS_PER_WAVE = 32
+
+
+def _threads(devices: int) -> int:
+    """Host threads to feed the devices. A CPU device runs as many kernels at once as it is fed."""
+    if jax.default_backend() != "cpu":
+        return 2
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, (cores or 1) // devices)
+
+
+@functools.cache
+def _sharded(kernel: Kernel, mesh: Mesh) -> Kernel:
+    """The kernel over a stack of tasks, one to a device."""
+
+    def one(shared: Any, tasks: Any) -> Any:
+        return jax.tree.map(lambda x: x[None], kernel(shared, tasks[0]))
+
+    if mesh.size == 1:
+        return jax.jit(one)
+    specs = PartitionSpec(), PartitionSpec("tasks")
+    return jax.jit(
+        jax.shard_map(one, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False)
+    )
+
+
+def spread(
+    kernel: Kernel,
+    shared: Any,
+    tasks: Iterable[Any],
+    digest: Callable[[Any, Any], Any] = lambda task, result: result,
+) -> Iterator[Any]:
+    """Yield ``digest(task, kernel(shared, task))`` for each task, in order, on every process.
+
+    A task is a few integers. ``digest`` runs on the host; it gives NumPy arrays of fixed shape,
+    which are all that processes exchange. Tasks go out in waves, so memory does not grow with
+    their number.
+    """
+    mesh = Mesh(np.array(jax.local_devices()), ("tasks",))
+    compiled, width = _sharded(kernel, mesh), mesh.size
+    if width > 1:
+        shared = jax.device_put(shared, NamedSharding(mesh, PartitionSpec()))
+    x64 = jax.config.read("jax_enable_x64")
+    threads, processes = _threads(width), jax.process_count()
+
+    def call(group: np.ndarray) -> list[Any]:
+        with jax.enable_x64(x64):  # the setting can be local to the calling thread
+            stacked = jax.device_get(compiled(shared, np.resize(group, (width, group.shape[1]))))
+        return [digest(task, _row(stacked, i)) for i, task in enumerate(group)]
+
+    def run(wave: np.ndarray, pool: ThreadPoolExecutor) -> Iterator[Any]:
+        groups = [wave[i : i + width] for i in range(0, len(wave), width)]
+        return itertools.chain.from_iterable(pool.map(call, groups))
+
+    # Every process must cut the same waves, whatever its own number of cores.
+    size = _CALLS_PER_WAVE * jax.device_count() * (threads if processes == 1 else 1)
+    remaining = iter(tasks)
+    pool = ThreadPoolExecutor(threads)
+    try:
+        while len(wave := np.array(list(itertools.islice(remaining, size)), np.int64)):
+            if processes == 1:
+                yield from run(wave, pool)
+                continue
+            share = -(-len(wave) // processes)
+            mine = np.resize(wave, (share, processes, wave.shape[1]))[:, jax.process_index()]
+            results = jax.tree.map(lambda *rows: np.stack(rows), *run(mine, pool))
+            everyone = multihost_utils.process_allgather(results)
+            for i in range(len(wave)):
+                yield _row(everyone, (i % processes, i // processes))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _row(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda x: x[index], tree)

@@ -1,0 +1,1 @@
+"""Log-space arithmetic, special functions, quadrature, roots and minimisation."""

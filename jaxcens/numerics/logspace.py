@@ -1,0 +1,74 @@
+"""Compositions of exp and log that stay accurate, with finite derivatives, in both far tails.
+
+Each clamps its argument where an asymptote takes over and adds the asymptote's share back, so that
+no branch ever holds an infinity.
+"""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcens.numerics.elementary import log, log1mexp, log1p
+
+
+def epsilon() -> float:
+    """The spacing of floats at 1, in the working precision."""
+    return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def log_largest() -> float:
+    """The logarithm of the largest float, in the working precision."""
+    return math.log(jnp.finfo(jnp.result_type(float)).max)
+
+
+def negligible() -> float:
+    """The x beyond which exp(-x) is lost beside 1."""
+    return 2 - math.log(epsilon())
+
+
+def at_most(x: Any, limit: Any) -> Array:
+    """The minimum, with a plain derivative at ties. NaN in ``x`` passes through."""
+    return jnp.where(x > limit, limit, x)
+
+
+def at_least(x: Any, limit: Any) -> Array:
+    """The maximum, with a plain derivative at ties. NaN in ``x`` passes through."""
+    return jnp.where(x < limit, limit, x)
+
+
+def softplus(y: Array) -> Array:
+    """log(1 + exp(y))."""
+    return jnp.where(y > 0, y, 0) + log1p(jnp.exp(jnp.where(y > 0, -y, y)))
+
+
+def log_softplus(y: Array) -> Array:
+    """log(log(1 + exp(y)))."""
+    near = at_least(y, -negligible())
+    return log(softplus(near)) + (y - near)
+
+
+def log1mexp_exp(y: Array) -> Array:
+    """log(1 - exp(-exp(y))): the log distribution function, from the log cumulative hazard."""
+    near = at_least(y, -negligible())
+    return log1mexp(jnp.exp(at_most(near, 7.0))) + at_most(y + negligible(), 0)
+
+
+def log_expm1_exp(y: Array) -> Array:
+    """log(exp(exp(y)) - 1), the inverse of ``log_softplus``."""
+    return jnp.exp(y) + log1mexp_exp(y)
+
+
+def log_complement(log_p: Array) -> Array:
+    """log(-log(1 - p)) from log(p)."""
+    near = at_least(log_p, -negligible())
+    return log(-log1mexp(-near)) + at_most(log_p + negligible(), 0)
+
+
+def swap_tails(y: Array) -> Array:
+    """Map log(-log(p)) to log(-log(1 - p)). The map is its own inverse."""
+    edge = negligible()
+    far = y < -edge
+    inner = -log1mexp(at_most(jnp.exp(at_least(y, -edge)), edge))
+    return log(jnp.where(far, -y, inner)) - at_least(jnp.exp(y) - edge, 0)

@@ -1,0 +1,140 @@
+"""The one minimisation loop, for any optax optimiser, and its rules for stopping."""
+
+import enum
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxcens.numerics.linalg import factorize
+from jaxcens.numerics.logspace import epsilon, log_largest
+from jaxcens.numerics.newton import newton, no_worse
+
+Objective = Callable[[Sequence[Array]], Array]
+NEWTON_STEPS = 300
+OTHER_STEPS = 20_000
+_FAR = 5.0  # a drift, in log parameters, that no search with a maximum to find is left at
+
+
+class Code(enum.IntEnum):
+    """How a search ended. Searches minimise minus a log-likelihood, hence the names."""
+
+    RUNNING = -1
+    CONVERGED = 0
+    NO_MAXIMUM = 1
+    STEP_LIMIT = 2
+    NO_FAILURES = 3
+    INVALID_INPUT = 4
+
+
+class Point(NamedTuple):
+    """The best point so far, and the state of the search that found it."""
+
+    params: Array
+    value: Array
+    hessian: Array
+    steps: Array
+    code: Array
+
+
+class Search(NamedTuple):
+    """A search in progress."""
+
+    best: Point
+    trial: Array
+    memory: Any
+
+
+def derivatives(f: Objective, params: Array) -> tuple[Array, Array, Array]:
+    """Value, gradient and Hessian.
+
+    Forward mode along one pair of axes at a time skips the symmetric half and every structural
+    zero; the compiler merges the shared work.
+    """
+
+    def along(g: Callable[[Sequence[Array]], Any], i: int) -> Callable[[Sequence[Array]], Any]:
+        return lambda p: jax.jvp(
+            lambda x: g((*p[:i], x, *p[i + 1 :])), (p[i],), (jnp.ones_like(p[i]),)
+        )
+
+    axes = range(len(params))
+    jets = {(i, j): along(along(f, i), j)(tuple(params)) for i in axes for j in axes if j <= i}
+    hessian = jnp.array([[jets[max(i, j), min(i, j)][1][1] for j in axes] for i in axes])
+    return jets[0, 0][0][0], jnp.stack([jets[i, i][0][1] for i in axes]), hessian
+
+
+class Minimizer(NamedTuple):
+    """An optimiser (None for Newton's) and a limit on its steps."""
+
+    optimizer: optax.GradientTransformation | None = None
+    max_steps: int | None = None
+
+    @property
+    def _transformation(self) -> optax.GradientTransformationExtraArgs:
+        return optax.with_extra_args_support(self.optimizer or newton())
+
+    def begin(self, start: Array) -> Search:
+        """A search that has taken no step."""
+        hessian = jnp.full(start.shape * 2, jnp.nan, start.dtype)
+        worst = jnp.asarray(jnp.inf, start.dtype)
+        best = Point(start, worst, hessian, jnp.int32(0), jnp.int32(Code.RUNNING))
+        return Search(best, start, self._transformation.init(start))
+
+    def advance(self, f: Objective, search: Search, start: Array) -> Search:
+        """Evaluate the trial point, judge it, and choose the next.
+
+        Whatever the optimiser, a minimum is a point with a positive definite Hessian from which
+        Newton's step is negligible in standard errors and small in the parameters. Where the gain
+        is negligible but the step is not, the function is levelling off toward a limit.
+        """
+        best, trial, memory = search
+        value, gradient, hessian = derivatives(f, trial)
+        factors = factorize(hessian)
+        step = -jnp.stack(factors.solve(gradient))
+        gain, length = -jnp.sum(step * gradient), jnp.max(abs(step))
+        finite = jnp.isfinite(value + gain)
+        eps = epsilon()
+        settled = (gain <= eps**0.75) | (length <= 4 * eps * jnp.max(abs(trial)))
+        converged = finite & factors.definite & settled & (length <= eps**0.2)
+        better = converged | (finite & no_worse(value, best.value))
+        level = (gain <= eps**0.4 * jnp.minimum(1, length**2)) | (settled & ~factors.definite)
+        escaped = jnp.max(abs(trial)) > 0.95 * log_largest()
+
+        params = jnp.where(better, jnp.where(converged, trial + step, trial), best.params)
+        steps = best.steps + 1
+        is_newton = self.optimizer is None
+        spent = steps >= (self.max_steps or (NEWTON_STEPS if is_newton else OTHER_STEPS))
+        adrift = is_newton & (steps >= NEWTON_STEPS) & (jnp.max(abs(params - start)) > _FAR)
+        code = jnp.where(spent, Code.STEP_LIMIT, Code.RUNNING)
+        code = jnp.where((better & (level | escaped)) | (spent & adrift), Code.NO_MAXIMUM, code)
+        code = jnp.where(converged, Code.CONVERGED, code)
+        code = jnp.where(~finite & (steps == 1), Code.INVALID_INPUT, code)
+
+        best = Point(
+            params,
+            jnp.where(better, value, best.value),
+            jnp.where(better, hessian, best.hessian),
+            steps,
+            code.astype(jnp.int32),
+        )
+        update, memory = self._transformation.update(
+            gradient,
+            memory,
+            trial,
+            value=value,
+            grad=gradient,
+            hessian=hessian,
+            value_fn=lambda p: f(tuple(p)),
+        )
+        return Search(best, trial + update, memory)
+
+    def run(self, f: Objective, start: Array) -> Point:
+        """Minimise ``f`` from ``start``."""
+        return lax.while_loop(
+            lambda search: search.best.code == Code.RUNNING,
+            lambda search: self.advance(f, search, start),
+            self.begin(start),
+        ).best

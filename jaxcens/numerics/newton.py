@@ -1,0 +1,68 @@
+"""A safeguarded Newton step, as an optax transformation."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxcens.numerics.linalg import factorize
+from jaxcens.numerics.logspace import epsilon
+
+_RETREAT = 0.3
+
+
+class NewtonState(NamedTuple):
+    """The last accepted point, its value, the step tried from it, and the longest step allowed."""
+
+    anchor: Array
+    value: Array
+    step: Array
+    radius: Array
+
+
+def no_worse(value: Array, best: Array) -> Array:
+    """Whether ``value`` is at most ``best``, give or take rounding."""
+    return value <= best + 100 * epsilon() * (1 + abs(best))
+
+
+def newton(radius: float = 1.0) -> optax.GradientTransformationExtraArgs:
+    """Newton's method for a vector of parameters, at one evaluation per update.
+
+    The step is -H^-1 g, with any negative pivot of H reflected so that it always leads downhill,
+    and cut to a radius that doubles while steps succeed. An update that finds the value higher, or
+    anything not finite, goes back toward the last good point: a line search with no inner loop for
+    the lanes of a batch to wait on. ``update`` needs the keywords ``value`` and ``hessian``.
+
+    Reference: Nocedal and Wright (2006), Numerical Optimization, section 3.4.
+
+    >>> import jax.numpy as jnp
+    >>> x, optimizer = jnp.array([0.5]), newton()
+    >>> step, _ = optimizer.update(2 * x, optimizer.init(x), x, value=x @ x, hessian=2 * jnp.eye(1))
+    >>> (x + step).tolist()
+    [0.0]
+    """
+
+    def init(params: Array) -> NewtonState:
+        scalar = jnp.ones((), params.dtype)
+        return NewtonState(params, jnp.inf * scalar, jnp.zeros_like(params), radius * scalar)
+
+    def update(
+        gradient: Array,
+        state: NewtonState,
+        params: Array,
+        *,
+        value: Array,
+        hessian: Array,
+        **_: Any,
+    ) -> tuple[Array, NewtonState]:
+        direction = -jnp.stack(factorize(hessian).solve(gradient))
+        length, tried = jnp.max(abs(direction)), jnp.max(abs(state.step))
+        accept = no_worse(value, state.value) & jnp.isfinite(value + jnp.sum(direction))
+        reach = jnp.where(accept, jnp.maximum(state.radius, 2 * tried), _RETREAT * tried)
+        step = jnp.where(accept, direction * jnp.minimum(1, reach / length), _RETREAT * state.step)
+        anchor = jnp.where(accept, params, state.anchor)
+        best = jnp.where(accept, value, state.value)
+        return anchor - params + step, NewtonState(anchor, best, step, reach)
+
+    return optax.GradientTransformationExtraArgs(init, update)
