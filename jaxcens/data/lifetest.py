@@ -1,0 +1,164 @@
+"""The outcome of a life test."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcens.core.checks import as_numbers, is_traced
+from jaxcens.core.pytree import Pytree
+from jaxcens.core.report import Report, Row, rows_of
+
+_MOST_UNITS = 2**31 - 1
+
+
+class LifeTest(Report, Pytree):
+    """Rows of a time, the units withdrawn then, and the units that failed then.
+
+    This holds the outcome of any plan, and any right-censored data. Rows are kept in order of time.
+    A row with both counts 0 is padding, whatever its time, so that a batch keeps one shape.
+
+    >>> data = LifeTest([2.5, 0.7, 4.0], removed=[0, 2, 1])
+    >>> int(data.n), int(data.failures), data.times.tolist()
+    (6, 3, [0.7, 2.5, 4.0])
+    """
+
+    times: Array
+    removed: Array
+    failed: Array
+
+    def __init__(self, times: Any, removed: Any = None, failed: Any = None) -> None:
+        times, removed, failed = _columns(times=times, removed=removed, failed=failed)
+        xp: Any = np if isinstance(times, np.ndarray) else jnp
+        removed = xp.zeros(times.shape) if removed is None else removed
+        failed = xp.ones(times.shape) if failed is None else failed
+        whole = _is_count(removed) & _is_count(failed)
+        used = removed + failed > 0
+        if xp is np:
+            _require(_is_count(removed), "removed", removed, "a whole number of 0 or more")
+            _require(_is_count(failed), "failed", failed, "a whole number of 0 or more")
+            _require(~used | ((times > 0) & (times < np.inf)), "time", times, "positive and finite")
+            if np.any((removed + failed).sum(-1) > _MOST_UNITS):
+                raise ValueError(f"the counts add up to more than {_MOST_UNITS:,} units")
+        else:  # a bad traced count becomes a bad time, which every verb reports
+            times, failed = xp.where(whole, times, xp.nan), xp.where(whole, failed, 1)
+        order = xp.argsort(xp.where(used, times, xp.inf), axis=-1, stable=True)
+        times, removed, failed = (
+            xp.take_along_axis(c, order, -1) for c in (times, removed, failed)
+        )
+        self._set(
+            times=jnp.asarray(times, float),
+            removed=jnp.asarray(removed.astype(np.int32)),
+            failed=jnp.asarray(failed.astype(np.int32)),
+        )
+
+    @classmethod
+    def from_events(cls, time: Any, event: Any, count: Any = None) -> Self:
+        """Build from times, flags (1 for a failure, 0 for a censored unit) and optional counts."""
+        time, event, count = _columns(time=time, event=event, count=count)
+        count = 1 if count is None else count
+        if isinstance(time, np.ndarray):
+            _require((event == 0) | (event == 1), "event", event, "1 (failed) or 0 (censored)")
+            _require(_is_count(np.asarray(count)), "count", count, "a whole number of 0 or more")
+        return cls(time, removed=(1 - event) * count, failed=event * count)
+
+    @classmethod
+    def from_scipy(cls, data: Any) -> Self:
+        """Build from a ``scipy.stats.CensoredData`` with no left- or interval-censored values."""
+        # CensoredData has no public accessor for its values.
+        if len(data._left) or len(data._interval):
+            raise ValueError("data has left- or interval-censored values; only right is supported")
+        times = np.concatenate([data._uncensored, data._right])
+        return cls.from_events(times, np.arange(len(times)) < len(data._uncensored))
+
+    def to_scipy(self) -> Any:
+        """The same data as a ``scipy.stats.CensoredData``, with one value per unit."""
+        from scipy.stats import CensoredData
+
+        times = np.asarray(self.times)
+        failures, right = (np.repeat(times, np.asarray(c)) for c in (self.failed, self.removed))
+        return CensoredData(failures, right=right)
+
+    @property
+    def failures(self) -> Array:
+        """The number of units that failed."""
+        return self.failed.sum(-1)
+
+    @property
+    def withdrawn(self) -> Array:
+        """The number of units that left unfailed."""
+        return self.removed.sum(-1)
+
+    @property
+    def n(self) -> Array:
+        """The number of units put on test."""
+        return self.failures + self.withdrawn
+
+    @property
+    def _used_times(self) -> Array:
+        return jnp.where(self.failed + self.removed > 0, self.times, 0)
+
+    @property
+    def duration(self) -> Array:
+        """The time at which the last unit left."""
+        return self._used_times.max(-1)
+
+    @property
+    def time_on_test(self) -> Array:
+        """The running time of all units together."""
+        return jnp.sum((self.failed + self.removed) * self._used_times, -1)
+
+    def _title(self) -> str:
+        failed, removed = (np.asarray(counts).sum(-1) for counts in (self.failed, self.removed))
+        if failed.ndim:
+            return f"{failed.size} life tests"
+        return f"n = {failed + removed}: {failed} failures, {removed} withdrawn"
+
+    def _rows(self) -> list[Row]:
+        rows = rows_of(time=self.times, failed=self.failed, removed=self.removed)
+        return [row for row in rows if row["failed"] or row["removed"]]
+
+    def _facts(self) -> Row:
+        return {"times": self.times, "removed": self.removed, "failed": self.failed}
+
+
+def _columns(**columns: Any) -> list[Any]:
+    """Columns of one shape: NumPy arrays, or JAX arrays if any is traced. None stays None."""
+    traced = is_traced(columns)
+    arrays = {
+        name: jnp.asarray(value, float) if traced else as_numbers(name, value)
+        for index, (name, value) in enumerate(columns.items())
+        if value is not None or index == 0
+    }
+    first, times = next(iter(arrays.items()))
+    if times.ndim == 0 or times.size == 0:
+        raise ValueError(f"{first} must be a sequence with at least one entry")
+    for name, array in arrays.items():
+        if array.shape != times.shape:
+            raise ValueError(
+                f"{first} and {name} must have the same length, "
+                f"got shapes {times.shape} and {array.shape}"
+            )
+    return [arrays.get(name) for name in columns]
+
+
+def _is_count(values: Any) -> Any:
+    return (values >= 0) & (values <= _MOST_UNITS) & (values.round() == values)
+
+
+def _require(good: np.ndarray, name: str, values: Any, rule: str) -> None:
+    if not good.all():
+        index = tuple(np.argwhere(~good)[0])
+        raise ValueError(
+            f"{name} must be {rule}, but row {index[-1] + 1} (index {index[-1]}) "
+            f"has {values[index]:g}"
+        )
+
+
+def check_data(data: Any) -> None:
+    """Require one test, as opposed to a batch or raw numbers."""
+    if not isinstance(data, LifeTest):
+        raise ValueError(f"data must be a LifeTest, got {type(data).__name__}: use LifeTest(times)")
+    if data.times.ndim != 1:
+        raise ValueError("data holds a batch of tests: map over it with jax.vmap")

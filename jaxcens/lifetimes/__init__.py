@@ -1,0 +1,1 @@
+"""How units fail: one file per family."""

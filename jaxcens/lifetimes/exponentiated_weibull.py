@@ -1,0 +1,63 @@
+"""The exponentiated Weibull family."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcens.core.fields import Scalar, positive
+from jaxcens.lifetimes.base import Lifetime, frozen_scipy
+from jaxcens.numerics.elementary import log1mexp
+from jaxcens.numerics.logspace import at_least, at_most, negligible, swap_tails
+
+
+class ExponentiatedWeibull(Lifetime):
+    """F(t) = (1 - exp(-(t / scale) ** shape)) ** power.
+
+    The hazard can rise, fall, have one hump (shape < 1 < shape * power) or be a bathtub (the
+    reverse).
+    """
+
+    shape: Scalar = positive()
+    power: Scalar = positive()
+    scale: Scalar = positive(default=1.0)
+
+    def _log_z(self, x: Array) -> Array:
+        return self.shape * (x - jnp.log(self.scale))
+
+    def _hazards(self, x: Array) -> tuple[Array, Array]:
+        """The cumulative and log hazards, from z = (t / scale) ** shape.
+
+        Far down, log F is linear in log z; far up, H is linear in z. So z is clamped to the range
+        between, and the linear parts are added where they cannot cancel.
+        """
+        log_z = self._log_z(x)
+        log_raised = at_least(log_z, -negligible())
+        raised = jnp.exp(log_raised)
+        z = at_most(raised, negligible() + at_least(jnp.log(self.power), 0))
+        log_base = log1mexp(z)
+        log_cdf = self.power * (log_base + (log_z - log_raised))
+        cumulative = -log1mexp(-log_cdf)
+        constant = jnp.log(self.shape) + jnp.log(self.power)
+        log_hazard = constant - x + (log_raised - log_base) - z + log_cdf + cumulative
+        return cumulative + (raised - z), log_hazard
+
+    def _cumulative(self, x: Array) -> Array:
+        return self._hazards(x)[0]
+
+    def _log_cumulative(self, x: Array) -> Array:
+        return swap_tails(jnp.log(self.power) + swap_tails(self._log_z(x)))
+
+    def _log_hazard(self, x: Array) -> Array:
+        return self._hazards(x)[1]
+
+    def _log_time(self, log_clock: Array) -> Array:
+        log_z = swap_tails(swap_tails(log_clock) - jnp.log(self.power))
+        return jnp.log(self.scale) + log_z / self.shape
+
+    @classmethod
+    def _guess(cls, center: Array, spread: Array) -> tuple[Scalar, ...]:
+        return 1 / spread, 1.0, jnp.exp(center)
+
+    def to_scipy(self) -> Any:
+        return frozen_scipy("exponweib", self.power, self.shape, scale=self.scale)

@@ -1,0 +1,46 @@
+"""The Fréchet family."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+
+from jaxcens.core.fields import Scalar, positive
+from jaxcens.lifetimes.base import Lifetime, frozen_scipy
+from jaxcens.numerics.logspace import at_least, log1mexp_exp, negligible, swap_tails
+
+
+class Frechet(Lifetime):
+    """F(t) = exp(-(t / scale) ** -shape), the inverse Weibull. The mean is finite if shape > 1."""
+
+    shape: Scalar = positive()
+    scale: Scalar = positive()
+
+    def _log_z(self, x: Array) -> Array:
+        return self.shape * (jnp.log(self.scale) - x)
+
+    def _cumulative(self, x: Array) -> Array:
+        return -log1mexp_exp(self._log_z(x))
+
+    def _log_cumulative(self, x: Array) -> Array:
+        return swap_tails(self._log_z(x))
+
+    def _log_hazard(self, x: Array) -> Array:
+        log_z = at_least(self._log_z(x), -negligible())
+        return jnp.log(self.shape) - x + (log_z - log1mexp_exp(log_z)) - jnp.exp(log_z)
+
+    def _log_time(self, log_clock: Array) -> Array:
+        return jnp.log(self.scale) - swap_tails(log_clock) / self.shape
+
+    def _mean(self) -> Array:
+        margin = 1 - 1 / self.shape
+        factor = jnp.exp(gammaln(jnp.where(margin > 0, margin, 1)))
+        return jnp.where(margin > 0, self.scale * factor, jnp.inf)
+
+    @classmethod
+    def _guess(cls, center: Array, spread: Array) -> tuple[Scalar, ...]:
+        return 0.8 / spread, jnp.exp(center - spread)
+
+    def to_scipy(self) -> Any:
+        return frozen_scipy("invweibull", self.shape, scale=self.scale)

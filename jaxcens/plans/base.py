@@ -1,0 +1,75 @@
+"""What every plan has in common: a removal rule and a stopping rule."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcens.core.checks import whole_number
+from jaxcens.core.fields import Scalar, static
+from jaxcens.core.pytree import Pytree
+
+
+class Plan(Pytree):
+    """A way to run ``n`` units to at most ``m`` failures.
+
+    A new plan defines ``withdraw`` or ``removal_probabilities``, and ``deadline`` if it can stop
+    early. In the rules, ``i`` is the number of earlier failures, and ``spare`` is the number of
+    units on test that the remaining failures do not need. The rules are traced, so they branch
+    with ``jnp.where``. All units left at the end are withdrawn.
+
+    >>> import jaxcens as jc
+    >>> class Halving(jc.Plan):
+    ...     deterministic = True
+    ...     def withdraw(self, i, time, spare, key):
+    ...         return spare // 2
+    >>> jc.sample(jax.random.key(0), jc.Exponential(1.0), Halving(n=20, m=4)).removed.tolist()
+    [8, 4, 2, 2]
+    """
+
+    n: int = static()
+    m: int = static()
+
+    deterministic: ClassVar[bool] = False
+    """Set this to declare that ``withdraw`` ignores its key, and so is its own distribution."""
+
+    def __post_init__(self) -> None:
+        n, m = whole_number("n", self.n), whole_number("m", self.m)
+        if m > n:
+            raise ValueError(f"m must be at most n: {n} units cannot give {m} failures")
+        self._set(n=n, m=m)
+        super().__post_init__()
+
+    def withdraw(self, i: Array, time: Array, spare: Array, key: Array) -> Array:
+        """How many units to withdraw at a failure. The count is clipped to 0..spare."""
+        if not self._defines("removal_probabilities"):
+            raise TypeError(f"{type(self).__name__} must define withdraw or removal_probabilities")
+        chances = self.removal_probabilities(i, time, spare)
+        return jax.random.choice(key, len(chances), p=chances)
+
+    def removal_probabilities(self, i: Array, time: Array, spare: Array) -> Array:
+        """The chances of withdrawing 0, 1, ..., n - m units at a failure."""
+        raise NotImplementedError
+
+    def deadline(self, failures: Array) -> Scalar:
+        """When the test stops if it has seen this many failures. If that is past, it stops at once."""
+        return jnp.inf
+
+    def _defines(self, rule: str) -> bool:
+        return getattr(type(self), rule) is not getattr(Plan, rule)
+
+    def _draws(self, key: Array) -> Array:
+        """What ``withdraw`` gets as its last argument, for each failure."""
+        return jax.random.split(key, self.m)
+
+    def _is_valid(self) -> Array:
+        """The traced form of the constructor's checks."""
+        inside = [jnp.all(r.contains(getattr(self, name))) for name, r in self._ranges.items()]
+        return jnp.all(jnp.asarray(inside, bool))
+
+
+def check_plan(plan: Any) -> None:
+    """Require a plan."""
+    if not isinstance(plan, Plan):
+        raise ValueError(f"plan must be a Plan, such as Progressive([0, 0, 5]), got {plan!r}")

@@ -1,0 +1,38 @@
+"""Binomial removals."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+from jaxcens.core.fields import Scalar, unit_interval
+from jaxcens.numerics.elementary import log
+from jaxcens.plans.base import Plan
+
+
+class BinomialRemovals(Plan):
+    """At each failure, each spare unit is withdrawn with probability ``p``."""
+
+    p: Scalar = unit_interval()
+
+    def _draws(self, key: Array) -> Array:
+        # Each spare unit leaves at a geometric stage, which is far cheaper to draw than m binomials.
+        uniform = 1 - jax.random.uniform(key, (self.n - self.m,))
+        stage = jnp.where(self.p > 0, log(uniform) / jnp.log1p(-self.p), self.m)
+        return jnp.zeros(self.m, jnp.int32).at[stage.clip(0, self.m - 1).astype(jnp.int32)].add(1)
+
+    def withdraw(self, i: Array, time: Array, spare: Array, key: Array) -> Array:
+        return key  # _draws has made the counts already
+
+    def removal_probabilities(self, i: Array, time: Array, spare: Array) -> Array:
+        gone = np.arange(self.n - self.m + 1)
+        kept = jnp.maximum(spare - gone, 0)
+        log_chance = gammaln(spare + 1.0) - gammaln(gone + 1.0) - gammaln(kept + 1.0)
+        factor, possible = jnp.ones(()), gone <= spare
+        # One factor of each power stays outside the exponential, for the gradient at p = 0 and 1.
+        for chance, count in ((self.p, gone), (1 - self.p, kept)):
+            factor *= jnp.where(count > 0, chance, 1)
+            possible &= (chance > 0) | (count <= 1)
+            log_chance += jnp.maximum(count - 1, 0) * jnp.log(jnp.where(chance > 0, chance, 1))
+        return factor * jnp.exp(jnp.where(possible, log_chance, -jnp.inf))

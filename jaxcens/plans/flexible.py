@@ -1,0 +1,61 @@
+"""Flexible progressive censoring."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcens.core.checks import is_traced
+from jaxcens.core.fields import counts, threshold
+from jaxcens.plans.base import Plan
+from jaxcens.plans.scheme import as_scheme, expand
+
+
+class Flexible(Plan):
+    """Failure i withdraws ``early[i]`` if it is at or before ``thresholds[i]``, else ``late[i]``.
+
+    Each has m - 1 entries, and the thresholds need not increase.
+
+    Reference: Bairamov and Parsi (2011), On flexible progressive censoring, section 3.
+    """
+
+    early: Any = counts()
+    late: Any = counts()
+    thresholds: Any = threshold()
+
+    deterministic = True
+
+    def __init__(self, n: int, early: Any, late: Any, thresholds: Any) -> None:
+        early, late = as_scheme("early", early), as_scheme("late", late)
+        times = expand("thresholds", thresholds)
+        self._set(n=n, m=len(early) + 1, early=early, late=late, thresholds=times)
+        self.__post_init__()
+        if not early.shape == late.shape == np.shape(self.thresholds):
+            raise ValueError(
+                "early, late and thresholds must have the same length, m - 1, got "
+                f"{len(early)}, {len(late)} and {np.size(self.thresholds)}"
+            )
+        if not is_traced(early, late) and (most := self._most_withdrawn()) > self.n - self.m:
+            raise ValueError(
+                f"early and late removals can withdraw {most} units, "
+                f"but only n - m = {self.n - self.m} are spare"
+            )
+
+    def _most_withdrawn(self) -> int:
+        """The most that any run of early and late failures withdraws before the end.
+
+        Not every run can happen: after a late failure, one with a threshold no higher is late too.
+        """
+        if is_traced(self.thresholds):
+            return int(np.maximum(self.early, self.late).sum())
+        # best[k]: the most withdrawn so far, if the latest failure came just after starts[k].
+        starts = np.unique(np.append(0.0, self.thresholds[self.thresholds < np.inf]))
+        best = np.zeros(len(starts), int)
+        for early, late, time in zip(self.early, self.late, self.thresholds, strict=True):
+            best = np.maximum.accumulate(best) + np.where(starts < time, early, late)
+        return int(best.max())
+
+    def withdraw(self, i: Array, time: Array, spare: Array, key: Array) -> Array:
+        early, late, limit = (jnp.append(x, 0)[i] for x in (self.early, self.late, self.thresholds))
+        return jnp.where(time <= limit, early, late)

@@ -1,0 +1,40 @@
+"""Progressive hybrid censoring, and Type-I censoring as its special case."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcens.core import fields
+from jaxcens.core.checks import whole_number
+from jaxcens.core.fields import Scalar
+from jaxcens.core.pytree import checked
+from jaxcens.plans.progressive import Scheduled
+
+
+class Hybrid(Scheduled):
+    """Follow ``removals``, and stop at failure m or at ``threshold``, whichever is first.
+
+    The test never stops before it has seen ``min_failures`` failures.
+    """
+
+    threshold: Scalar = fields.threshold()
+    min_failures: int = fields.static()
+
+    def __init__(
+        self, removals: Any, threshold: Scalar, min_failures: int = 0, *, n: int | None = None
+    ) -> None:
+        least = whole_number("min_failures", min_failures, least=0)
+        self._schedule(removals, n, threshold=threshold, min_failures=least)
+        if least > self.m:
+            raise ValueError(f"min_failures must be at most m = {self.m}, got {least}")
+
+    def deadline(self, failures: Array) -> Scalar:
+        return jnp.where(failures < self.min_failures, jnp.inf, self.threshold)
+
+
+class TypeI(Hybrid):
+    """Run ``n`` units until ``time``."""
+
+    def __init__(self, n: int, time: Scalar) -> None:
+        super().__init__([0] * whole_number("n", n), checked("time", time, fields.TIME))

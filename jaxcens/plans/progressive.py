@@ -1,0 +1,70 @@
+"""Progressive Type-II censoring and its special cases."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcens.core.checks import is_traced, whole_number
+from jaxcens.core.fields import counts
+from jaxcens.plans.base import Plan
+from jaxcens.plans.scheme import as_scheme
+
+
+class Scheduled(Plan):
+    """A plan built on a list of removals, one for each failure."""
+
+    removals: Any = counts()
+
+    deterministic = True
+
+    def _schedule(self, removals: Any, n: int | None, **others: Any) -> None:
+        removals = as_scheme("removals", removals)
+        if len(removals) == 0:
+            raise ValueError("removals needs an entry for each failure, and is empty")
+        if is_traced(removals):
+            if n is None:
+                raise ValueError("traced removals need n, which must be static")
+        else:
+            units = len(removals) + int(removals.sum())
+            if n not in (None, units):
+                raise ValueError(f"removals account for {units} units, but n is {n}")
+            n = units
+        self._set(n=n, m=len(removals), removals=removals, **others)
+        self.__post_init__()
+
+    def withdraw(self, i: Array, time: Array, spare: Array, key: Array) -> Array:
+        return jnp.asarray(self.removals)[i]
+
+    def _is_valid(self) -> Array:
+        adds_up = abs(jnp.sum(self.removals) - (self.n - self.m)) < 1e-3
+        return super()._is_valid() & adds_up & jnp.all(self.removals >= 0)
+
+
+class Progressive(Scheduled):
+    """Withdraw ``removals[i]`` units at failure i.
+
+    ``n`` follows from the removals; give it to have it checked, or when they are traced.
+
+    >>> plan = Progressive("0*4, 10")
+    >>> plan.n, plan.m
+    (15, 5)
+    """
+
+    def __init__(self, removals: Any, *, n: int | None = None) -> None:
+        self._schedule(removals, n)
+
+
+class TypeII(Progressive):
+    """Stop at failure ``m``, having withdrawn nothing before."""
+
+    def __init__(self, n: int, m: int) -> None:
+        sizes = Plan(n, m)
+        super().__init__([0] * (sizes.m - 1) + [sizes.n - sizes.m])
+
+
+class Complete(Progressive):
+    """Run every unit to failure."""
+
+    def __init__(self, n: int) -> None:
+        super().__init__([0] * whole_number("n", n))

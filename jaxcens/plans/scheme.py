@@ -1,0 +1,64 @@
+"""Removal schemes, and the shorthand "0*4, 10" that papers write them in."""
+
+import itertools
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcens.core.checks import as_numbers, is_traced
+
+_LONGEST = 10_000_000
+
+
+def expand(name: str, value: Any) -> Any:
+    """Shorthand as a list of numbers. Anything but a string passes through."""
+    if not isinstance(value, str):
+        return value
+    numbers: list[float] = []
+    for term in re.sub(r"\s*\*\s*", "*", value.strip(" ()[]")).replace(",", " ").split():
+        number, star, times = term.partition("*")
+        try:
+            entry, repeats = float(number), int(times) if star else 1
+            if not 0 <= repeats <= _LONGEST - len(numbers):
+                raise ValueError
+        except ValueError:
+            raise ValueError(
+                f'{name} has the term {term!r}: write numbers and repeats, as in "0*4, 10", '
+                f"up to {_LONGEST:,} entries"
+            ) from None
+        numbers += [entry] * repeats
+    return numbers
+
+
+def as_scheme(name: str, value: Any) -> Any:
+    """A sequence or shorthand as an array of counts."""
+    if is_traced(value):
+        return jnp.asarray(value, float)
+    counts = as_numbers(name, expand(name, value))
+    if counts.ndim != 1:
+        raise ValueError(f"{name} must be a sequence of counts, got {value!r}")
+    good = (counts >= 0) & (counts < 2**31) & (counts == counts.round())
+    if not good.all():
+        index = int(np.argmin(good))
+        raise ValueError(
+            f"{name} must be whole numbers of 0 or more, but entry {index + 1} is {counts[index]:g}"
+        )
+    scheme = counts.astype(int)
+    scheme.flags.writeable = False
+    return scheme
+
+
+def shorthand(removals: Iterable[Any]) -> str:
+    """A scheme with its runs abbreviated.
+
+    >>> shorthand([0, 0, 0, 0, 10, 1, 1])
+    '0*4, 10, 1, 1'
+    """
+    terms = []
+    for value, run in itertools.groupby(int(count) for count in removals):
+        length = len(list(run))
+        terms += [f"{value}*{length}"] if length > 2 else [str(value)] * length
+    return ", ".join(terms)
