@@ -1,0 +1,1 @@
+"""What a plan delivers under a lifetime, computed without simulation."""

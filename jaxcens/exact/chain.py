@@ -1,0 +1,129 @@
+"""The one engine: a test as a Markov chain on (failures seen, spare units).
+
+Thresholds cut time into segments with one rule each. The cumulative-hazard clock has no memory, so
+each segment starts n fresh ordinary lifetimes and steps through their failures as in ``weights``.
+Any expectation is then a positive mixture of one-dimensional integrals.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcens.core.checks import as_floats
+from jaxcens.core.pytree import Pytree
+from jaxcens.exact.rules import check_exact, deadlines, rank_thresholds, rule_at, spare_units
+from jaxcens.exact.segment import FOREVER, Segment, clock_at, count_chances
+from jaxcens.exact.weights import seen_chance
+from jaxcens.lifetimes.base import Lifetime, check_lifetime
+from jaxcens.numerics.quadrature import Integral
+from jaxcens.plans.base import Plan
+
+
+class Chain(Pytree):
+    """A solved test. Axes: k segments, j ordinary failures into the segment, i failures seen."""
+
+    life: Lifetime
+    starts: Array  # [k] times
+    clocks: Array  # [k] the same on the clock
+    lengths: Array  # [k] on the clock
+    ended: Array  # [k, i] whether a test with i failures is over
+    occupancy: Array  # [k, j, i] the chance of having seen i
+    flow: Array  # [k, j, i] the chance that the next ordinary failure is seen, after i others
+    leaving: Array  # [k, j] the units expected to leave at that failure
+    dismissed: Array  # [k] the units expected to leave as the segment starts
+
+    def mix(self, weights: Array, integrate: Callable[[Segment], Any]) -> Any:
+        """The sum over k and j of ``weights[k, j]`` times that order statistic's integral."""
+
+        @jax.checkpoint
+        def one(part: tuple[Array, Array, Array]) -> Any:
+            start, length, weights = part
+            integrals = integrate(Segment.of(self.life, len(weights), start, length))
+            return jax.tree.map(lambda x: jnp.tensordot(weights, x, 1), integrals)
+
+        sums = lax.map(one, (self.clocks, self.lengths, weights))
+        return jax.tree.map(lambda x: x.sum(0), sums)
+
+    def moment(self, weights: Array, atoms: Array, order: Array | float) -> Array:
+        """The weighted sum of time ** order, over failures and over the starts of segments."""
+        sums: Integral = self.mix(weights, lambda segment: segment.moments(order))
+        # A failure is never due at time 0 or inf, so those starts weigh in only as deadlines.
+        times = jnp.where(self.starts < jnp.inf, self.starts, 0)
+        zero = times == 0
+        powers = jnp.where(
+            zero, jnp.where(order == 1, times, 0), jnp.where(zero, 1, times) ** order
+        )
+        total = sums.total + jnp.sum(jnp.where(atoms > 0, atoms * powers, 0))
+        return sums._replace(total=total).value()
+
+    @property
+    def chances(self) -> Array:
+        """[k, j]: the chance that the segment lasts for more than j ordinary failures."""
+        counts = jax.vmap(lambda length: count_chances(self.flow.shape[1], length))(self.lengths)
+        return lax.cumsum(counts, 1, reverse=True)[:, 1:]
+
+    def locate(self, time: Array) -> tuple[Array, Array]:
+        """The segment that holds ``time``, and the chances of 0..n ordinary failures into it."""
+        k = jnp.sum(self.starts[1:] <= time)
+        elapsed = clock_at(self.life, time) - self.clocks[k]
+        return k, count_chances(self.flow.shape[1], elapsed) * jnp.where(jnp.isnan(time), time, 1)
+
+
+def solve(life: Lifetime, plan: Plan) -> Chain:
+    """Check a user's lifetime and plan, and solve the test."""
+    return run(*prepared(life, plan))
+
+
+def prepared(life: Lifetime, plan: Plan, repeats: int = 1) -> tuple[Lifetime, Plan]:
+    """A user's lifetime and plan, checked and ready for a compiled function."""
+    check_lifetime(life)
+    check_exact(plan, repeats)
+    return as_floats((life, plan))
+
+
+@jax.jit
+def run(life: Lifetime, plan: Plan, given: tuple[Array, Array] | None = None) -> Chain:
+    """Solve the test. With ``given`` = (time, count), keep only runs with that count by then."""
+    n, m = plan.n, plan.m
+    ranked, starts, cut = rank_thresholds(plan, given[0][None] if given else jnp.zeros(0))
+    ranks = jnp.arange(len(starts))
+    clocks = jnp.zeros(1) if len(starts) == 1 else jnp.append(0, clock_at(life, starts[1:]))
+    lengths = jnp.append(jnp.diff(clocks), FOREVER)
+    ended = jnp.append(deadlines(ranked), 0) <= ranks[:, None]
+    on_test = spare_units(plan) + jnp.arange(m, 0, -1.0)[:, None]
+
+    def segment(state: Array, part: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:
+        k, length = part
+        if given:
+            state = jnp.where((k != cut[0]) | (jnp.arange(m + 1) == given[1])[:, None], state, 0)
+        rule = rule_at(ranked, k + 0.5)
+        active = jnp.where(ended[k, :-1, None], 0, on_test)
+        leaving = jnp.where(ended[k, 1:, None], on_test, 1 + rule.withdrawn)
+        stopping = ended[k, :-1] & ~ended[k - 1, :-1] & (k > 0)
+        dismissed = jnp.sum(stopping[:, None] * state[:-1] * on_test)
+
+        @jax.checkpoint
+        def step(carry: tuple[Array, Array], x: tuple[Array, Array]) -> tuple[Any, Any]:
+            (state, mixed), (running, weight) = carry, x
+            chance = seen_chance(active, running)
+            flow = state[:-1] * chance
+            stay = jnp.concatenate([state[:-1] * (1 - chance), state[-1:]])
+            following = stay + jnp.pad(rule.move(flow), ((1, 0), (0, 0)))
+            outputs = state.sum(1), flow.sum(1), jnp.sum(flow * leaving)
+            return (following, mixed + weight * state), outputs
+
+        running = jnp.arange(n, -1, -1.0).clip(min=1)
+        steps = running, count_chances(n, length)
+        (_, mixed), (occupancy, flow, left) = lax.scan(step, (state, 0 * state), steps)
+        return mixed, (occupancy, flow[:-1], left[:-1], dismissed)
+
+    certain = jnp.where(life._in_range() & plan._is_valid(), 1.0, jnp.nan)
+    first = jnp.zeros((m + 1, on_test.shape[1])).at[0, -1].set(certain)
+    occupancy, flow, *units = lax.scan(segment, first, (ranks, lengths))[1]
+    if given:  # runs that end before the time count only if they end on that many failures
+        kept = (ranks >= cut[0])[:, None, None] | (jnp.arange(m + 1) == given[1])
+        occupancy, flow = occupancy * kept, flow * kept[..., 1:]
+    return Chain(life, starts, clocks, lengths, ended, occupancy, flow, *units)

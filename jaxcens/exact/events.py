@@ -1,0 +1,143 @@
+"""The distribution of the time of an event: a given failure, or the end of the test."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxcens.core.checks import whole_number
+from jaxcens.core.fields import Scalar
+from jaxcens.core.pytree import Pytree
+from jaxcens.core.report import Report, Row
+from jaxcens.exact.chain import Chain, solve
+from jaxcens.lifetimes.base import Lifetime
+from jaxcens.numerics.logspace import epsilon
+from jaxcens.numerics.roots import find_root
+from jaxcens.plans.base import Plan
+
+
+def _pointwise(
+    method: Callable[["EventTime", Array], Array],
+) -> Callable[["EventTime", ArrayLike], Array]:
+    compiled = jax.jit(lambda event, x: jnp.vectorize(functools.partial(method, event))(x))
+    return functools.wraps(method)(lambda self, x: compiled(self, jnp.asarray(x, float)))
+
+
+class EventTime(Report, Pytree):
+    """The exact distribution of the time of an event, with SciPy's method names.
+
+    A plan with a deadline may stop before a given failure. ``probability`` is the chance that the
+    event happens at all, and everything else is conditional on that. The end of such a test has an
+    atom at the deadline, which ``pdf`` leaves out.
+    """
+
+    _chain: Chain
+    _past: Array  # [k, i] whether a test with i failures has had the event
+
+    @property
+    def _weights(self) -> Array:
+        """[k, j]: the chance that an ordinary failure brings the event."""
+        brings = self._past[:, 1:] & ~self._past[:, :-1]
+        return jnp.sum(self._chain.flow * brings[:, None], -1)
+
+    @property
+    def _atoms(self) -> Array:
+        """[k]: the chance that the start of a segment brings the event."""
+        brings = self._past[1:] & ~self._past[:-1]
+        return jnp.append(0, jnp.sum(self._chain.occupancy[1:, 0] * brings, -1))
+
+    @property
+    @jax.jit
+    def probability(self) -> Array:
+        """The chance that the event happens."""
+        return jnp.sum(self._weights * self._chain.chances) + self._atoms.sum()
+
+    @jax.jit
+    def moment(self, order: Scalar) -> Array:
+        """E[T ** order], for a positive order. It may be infinite."""
+        return self._chain.moment(self._weights, self._atoms, order) / self.probability
+
+    def mean(self) -> Array:
+        """The expected time."""
+        return self.moment(1.0)
+
+    def variance(self) -> Array:
+        """The variance of the time."""
+        second = self.moment(2.0)
+        return jnp.where(second == jnp.inf, jnp.inf, (second - self.mean() ** 2).clip(min=0))
+
+    def std(self) -> Array:
+        """The standard deviation of the time."""
+        return jnp.sqrt(self.variance())
+
+    def _tails(self, t: Array) -> tuple[Array, Array]:
+        """P(T <= t) and P(T > t), each a sum of positive terms."""
+        k, counts = self._chain.locate(t)
+        below = counts @ self._chain.occupancy[k] @ self._past[k]
+        # Those to come in later segments, and those in this one that are not among the first j.
+        weights, chances = self._weights, self._chain.chances
+        later = (jnp.arange(len(weights)) > k) @ (jnp.sum(weights * chances, 1) + self._atoms)
+        pending = jnp.cumsum(counts[:-1]) - (1 - chances[k])
+        return below / self.probability, (later + weights[k] @ pending).clip(0) / self.probability
+
+    @_pointwise
+    def cdf(self, t: Array) -> Array:
+        """The chance that the event has happened by t."""
+        return self._tails(t)[0]
+
+    @_pointwise
+    def sf(self, t: Array) -> Array:
+        """The chance that it happens after t."""
+        return self._tails(t)[1]
+
+    @_pointwise
+    def pdf(self, t: Array) -> Array:
+        """The density."""
+        k, counts = self._chain.locate(t)
+        rate = jnp.sum(counts[:-1] * jnp.arange(len(counts) - 1, 0, -1) * self._weights[k])
+        return jnp.where(rate == 0, 0, self._chain.life.hazard(t) * rate / self.probability)
+
+    @_pointwise
+    def ppf(self, p: Array) -> Array:
+        """The time by which the event has happened with chance p."""
+        starts, atoms = self._chain.starts, self._atoms / self.probability
+        after = jax.vmap(lambda t: self._tails(t)[0])(starts)
+        within = (atoms > 0) & (p > after - atoms) & (p <= after + 100 * epsilon())
+        smooth = ~jnp.any(within) & (p > 0) & (p < 1)
+        chance = jnp.where(smooth, p, 0.5)
+        start = lax.stop_gradient(self._chain.life._log_time(jnp.zeros(())))
+
+        def miss(x: Array) -> Array:
+            below, above = self._tails(jnp.exp(jnp.where(smooth, x, start)))
+            odds = jnp.log(below.clip(1e-30)) - jnp.log(above.clip(1e-30))
+            return jnp.where(smooth, odds - jnp.log(chance / (1 - chance)), x - start)
+
+        edge = jnp.where(p == 0, 0, jnp.where(p == 1, jnp.inf, jnp.nan))
+        edge = jnp.where(jnp.any(within), starts[jnp.argmax(within)], edge)
+        return jnp.where(smooth, jnp.exp(find_root(miss, start)), edge)
+
+    def _rows(self) -> list[Row]:
+        quantiles = {f"{p:.0%}": self.ppf(p) for p in (0.1, 0.5, 0.9)}
+        return [{"mean": self.mean(), "std": self.std(), **quantiles}]
+
+
+def duration(life: Lifetime, plan: Plan) -> EventTime:
+    """The distribution of the time at which the test ends.
+
+    >>> import jaxcens as jc
+    >>> print(f"90% sure to end by {jc.duration(jc.Exponential(1.0), jc.TypeII(10, 5)).ppf(0.9):.4f}")
+    90% sure to end by 1.0378
+    """
+    chain = solve(life, plan)
+    return EventTime(chain, chain.ended)
+
+
+def failure_time(life: Lifetime, plan: Plan, i: int) -> EventTime:
+    """The distribution of the time of failure ``i``, counted from 1."""
+    chain = solve(life, plan)
+    if whole_number("i", i) > plan.m:
+        raise ValueError(f"i must be at most m = {plan.m}, got {i}")
+    return EventTime(chain, jnp.broadcast_to(jnp.arange(plan.m + 1) >= i, chain.ended.shape))

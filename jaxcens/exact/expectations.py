@@ -1,0 +1,99 @@
+"""Expected time, failures and time on test."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxcens.core.fields import TIME, Scalar
+from jaxcens.core.pytree import checked
+from jaxcens.exact.chain import Chain, prepared, run
+from jaxcens.exact.events import EventTime
+from jaxcens.lifetimes.base import Lifetime
+from jaxcens.plans.base import Plan
+from jaxcens.plans.flexible import Flexible
+from jaxcens.plans.progressive import Complete, TypeII
+
+
+@jax.jit
+def _expected_time(life: Lifetime, plan: Plan, given: tuple[Array, Array] | None = None) -> Array:
+    chain = run(life, plan, given)
+    return EventTime(chain, chain.ended).mean()
+
+
+def expected_time(life: Lifetime, plan: Plan) -> Array:
+    """The expected duration of the test. It is inf where the mean does not exist.
+
+    >>> import jaxcens as jc
+    >>> life = jc.ExponentiatedWeibull(0.8, 1.7)
+    >>> print(f"{jc.expected_time(life, jc.BinomialRemovals(50, 25, 0.1)):.7f}")
+    3.4307963
+    """
+    return _expected_time(*prepared(life, plan))
+
+
+@jax.jit
+def _expected_failures(life: Lifetime, plan: Plan) -> Array:
+    chain = run(life, plan)
+    return jnp.sum(chain.flow.sum(-1) * chain.chances)
+
+
+def expected_failures(life: Lifetime, plan: Plan) -> Array:
+    """The expected number of failures, which is m unless the plan can stop early."""
+    return _expected_failures(*prepared(life, plan))
+
+
+@jax.jit
+def _expected_time_on_test(life: Lifetime, plan: Plan) -> Array:
+    chain = run(life, plan)
+    return chain.moment(chain.leaving, chain.dismissed, 1.0)
+
+
+def expected_time_on_test(life: Lifetime, plan: Plan) -> Array:
+    """The expected running time of all units together."""
+    return _expected_time_on_test(*prepared(life, plan))
+
+
+def _count_by(chain: Chain, time: Array) -> Array:
+    k, counts = chain.locate(time)
+    return counts @ chain.occupancy[k]
+
+
+@jax.jit
+def _counts_by(life: Lifetime, plan: Plan, times: Array) -> Array:
+    chain = run(life, plan)
+    return jnp.vectorize(lambda time: _count_by(chain, time), signature="()->(i)")(times)
+
+
+def failure_count_probabilities(life: Lifetime, plan: Plan, time: ArrayLike) -> Array:
+    """P(J = j) for j = 0..m on the last axis, where J is the number of failures seen by ``time``."""
+    return _counts_by(*prepared(life, plan), jnp.asarray(checked("time", time, TIME), float))
+
+
+@jax.jit
+def _times_by_count(life: Lifetime, plan: Plan, time: Array) -> Array:
+    return lax.map(lambda j: _expected_time(life, plan, (time, j)), jnp.arange(plan.m + 1))
+
+
+def expected_time_by_count(life: Lifetime, plan: Plan, time: Scalar) -> Array:
+    """E[duration | J = j] for j = 0..m, with J as above. It is NaN where P(J = j) is 0."""
+    pair = prepared(life, plan, repeats=getattr(plan, "m", 0) + 1)
+    return _times_by_count(*pair, jnp.asarray(checked("time", time, TIME), float))
+
+
+def late_probabilities(life: Lifetime, plan: Flexible) -> Array:
+    """For each of the first m - 1 failures of a flexible plan, the chance that it is late."""
+    if not isinstance(plan, Flexible):
+        raise ValueError(f"plan must be Flexible, got {plan!r}")
+    return jnp.tril(failure_count_probabilities(life, plan, plan.thresholds)).sum(-1)
+
+
+def time_ratios(life: Lifetime, plan: Plan) -> dict[str, Array]:
+    """The ratios of expected times of Eissa, Wu and Ahmed (2019), for the plan's n and m.
+
+    ``rett1`` is Type-II over complete, ``rett2`` is the plan over complete, and ``rett3`` is
+    Type-II over the plan.
+    """
+    own = expected_time(life, plan)
+    type2, complete = (expected_time(life, p) for p in (TypeII(plan.n, plan.m), Complete(plan.n)))
+    return {"rett1": type2 / complete, "rett2": own / complete, "rett3": type2 / own}

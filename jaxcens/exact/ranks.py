@@ -1,0 +1,70 @@
+"""Intervals between two failures: their coverage of a quantile, and their expected mass.
+
+Neither depends on the lifetime.
+
+Reference: Han, Optimal nonparametric quantile estimation under progressive Type-II censoring.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcens.core.checks import check_probability, whole_number
+from jaxcens.core.fields import Scalar
+from jaxcens.exact.segment import count_chances
+from jaxcens.exact.weights import as_progressive, mixture_weights
+from jaxcens.numerics.logspace import epsilon
+
+
+def rank_table(n: int, p: Scalar) -> Array:
+    """For each ordinary order statistic X: P(X is above the p-quantile), and E[F(X)]."""
+    above = jnp.cumsum(count_chances(n, -jnp.log1p(-p)))[:-1]
+    return jnp.stack([above, jnp.arange(1, n + 1) / (n + 1)], -1)
+
+
+def rank_curves(scheme: Any, p: Scalar) -> Array:
+    """The same two for each failure of a scheme, as two rows."""
+    weights = mixture_weights(scheme)
+    return (weights @ rank_table(weights.shape[1], p)).T
+
+
+def reachable(level: Scalar) -> Scalar:
+    """The level less rounding, so that a coverage of exactly the level counts."""
+    return level - 16 * epsilon()
+
+
+def best_ranks(above: Array, mass: Array, level: Scalar) -> tuple[Array, Array, Array]:
+    """The ranks (from 0) of least mass that reach the level, and that mass: inf if none do.
+
+    Among equal masses the highest coverage wins.
+    """
+    upper = jnp.searchsorted(above, above + reachable(level))
+    masses = jnp.where(upper < len(above), mass[upper] - mass, jnp.inf)
+    tied = masses <= masses.min() + 100 * epsilon()
+    lower = jnp.argmax(jnp.where(tied, above[upper] - above, -1))
+    return lower, upper[lower], masses[lower]
+
+
+def _between(scheme: Any, ranks: tuple[int, int], p: Scalar) -> Array:
+    plan = as_progressive(scheme)
+    lower, upper = (whole_number("ranks", rank) for rank in ranks)
+    if not lower < upper <= plan.m:
+        raise ValueError(f"ranks must satisfy 1 <= lower < upper <= m = {plan.m}, got {ranks}")
+    curves = rank_curves(plan, p)
+    return curves[:, upper - 1] - curves[:, lower - 1]
+
+
+def rank_coverage(scheme: Any, ranks: tuple[int, int], p: Scalar) -> Array:
+    """The chance that the failures with these ranks, from 1, enclose the p-quantile.
+
+    >>> print(f"{rank_coverage('0, 0, 3, 0, 3, 0, 0, 5', (2, 7), 0.25):.8f}")
+    0.90193695
+    """
+    check_probability("p", p)
+    return _between(scheme, ranks, p)[0]
+
+
+def rank_mass(scheme: Any, ranks: tuple[int, int]) -> Array:
+    """The expected probability between the failures with these ranks, from 1."""
+    return _between(scheme, ranks, 0.5)[1]

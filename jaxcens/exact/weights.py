@@ -1,0 +1,79 @@
+"""Progressive order statistics as mixtures of ordinary ones.
+
+Picture all n units running to failure. When ordinary failure j (from 0) comes with g units on test,
+it is one of theirs with probability g / (n - j). That recursion has only positive terms, where the
+closed forms have alternating ones.
+
+Reference: Guilbaud (2001), Scandinavian Journal of Statistics 28, 699-713.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import gammaln
+
+from jaxcens.core.checks import as_floats
+from jaxcens.plans.base import Plan
+from jaxcens.plans.progressive import Progressive
+
+MOST_CELLS = 30_000_000
+
+
+def seen_chance(on_test: Array, running: Array) -> Array:
+    """The chance that the next of ``running`` units to fail is on test.
+
+    The cap at 1 is never reached by a real scheme. It extends the recursion to fractional ones.
+    """
+    return jnp.where(on_test >= running, 1, on_test / running)
+
+
+def units_on_test(removals: Array, n: Any) -> Array:
+    """The number on test just before each failure."""
+    return n - jnp.cumsum(removals + 1.0, axis=0) + removals + 1.0
+
+
+@functools.partial(jax.jit, static_argnames="n")
+def weights_of(on_test: Array, n: int) -> Array:
+    """The mixture weights, with ordinary failures down the first axis and observed ones the next.
+
+    ``on_test`` may have batch axes after its first.
+    """
+
+    def step(waiting: Array, running: Array) -> tuple[Array, Array]:
+        chance = seen_chance(on_test, running)
+        seen = waiting * chance
+        return waiting * (1 - chance) + jnp.concatenate([0 * seen[:1], seen[:-1]]), seen
+
+    first = jnp.zeros_like(on_test).at[0].set(1)
+    return lax.scan(step, first, jnp.arange(n, 0, -1, dtype=on_test.dtype))[1]
+
+
+def as_progressive(scheme: Any) -> Progressive:
+    """A fixed scheme of a size that the weights can be stored for."""
+    if isinstance(scheme, Plan) and not isinstance(scheme, Progressive):
+        raise ValueError(f"this needs a fixed scheme (Progressive), not {type(scheme).__name__}")
+    plan = scheme if isinstance(scheme, Progressive) else Progressive(scheme)
+    if plan.n * plan.m > MOST_CELLS:
+        raise ValueError(f"n * m = {plan.n * plan.m:,} is past the limit of {MOST_CELLS:,}")
+    return as_floats(plan)
+
+
+def mixture_weights(scheme: Any) -> Array:
+    """w[i, j]: the chance that observed failure i is ordinary order statistic j, both from 0.
+
+    ``scheme`` is a ``Progressive`` plan or its removals.
+
+    >>> mixture_weights([1, 0]).tolist()
+    [[1.0, 0.0, 0.0], [0.0, 0.5, 0.5]]
+    """
+    plan = as_progressive(scheme)
+    return weights_of(units_on_test(plan.removals, plan.n), plan.n).T
+
+
+def log_choose(n: Any, k: np.ndarray) -> Array:
+    """The log of the binomial coefficient."""
+    return gammaln(n + 1.0) - gammaln(k + 1.0) - gammaln(n - k + 1.0)
