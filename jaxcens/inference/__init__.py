@@ -1,0 +1,1 @@
+"""Likelihood, fitting, intervals, Bayes and model checks."""

@@ -1,0 +1,218 @@
+"""Intervals for parameters and functions of a lifetime: one table of methods, one entry point."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+
+from jaxcens.core.checks import as_floats, check_choice, check_probability, is_traced
+from jaxcens.core.fields import Scalar
+from jaxcens.data.lifetest import LifeTest
+from jaxcens.inference.conditional import check_adaptive, conditional_rate_ends
+from jaxcens.inference.interval import Interval, tails_of
+from jaxcens.inference.nonparametric import realized_scheme, simulated_quantile_ends
+from jaxcens.inference.posterior import Posterior
+from jaxcens.inference.profile import profile_ends
+from jaxcens.inference.replay import check_replay, check_source, order_quantile, refit
+from jaxcens.inference.result import Fit, check_fit
+from jaxcens.inference.targets import Targets, find_targets
+from jaxcens.lifetimes.exponential import Exponential
+from jaxcens.lifetimes.gamma import Gamma
+from jaxcens.lifetimes.quantity import Of, Quantile, checked_of, label_of, value_of
+from jaxcens.plans.base import Plan
+
+RESAMPLES = 1999
+
+
+@dataclasses.dataclass
+class Question:
+    """All that a method may need. Methods asked the same question share its costly parts."""
+
+    fit: Fit
+    targets: Targets
+    level: Scalar
+    plan: Plan | None
+    key: Array | None
+    resamples: int
+    prior: Any
+
+    @property
+    def tails(self) -> Array:
+        return tails_of(self.level)
+
+    @property
+    def z(self) -> Array:
+        return ndtri(self.tails)[:, None]
+
+    @functools.cached_property
+    def refits(self) -> Fit:
+        plan = check_replay(self.fit, self.plan, self.key)
+        return refit(self.fit, plan, self.key, self.resamples)
+
+    @functools.cached_property
+    def posterior(self) -> Posterior:
+        if self.prior is None:
+            raise ValueError("the methods credible and hpd need a prior")
+        return Posterior(self.fit._model, self.fit.data, self.prior)
+
+
+def _wald(q: Question) -> Array:
+    value, stderr = q.targets.estimate(q.fit)
+    return value + q.z * stderr
+
+
+def _log(q: Question) -> Array:
+    value, stderr = q.targets.estimate(q.fit, linked=True)
+    return q.targets.unlink(value + q.z * stderr)
+
+
+def _profile(q: Question) -> Array:
+    if q.fit.method != "likelihood":
+        raise ValueError(f"method 'profile' needs a fit by likelihood, not by {q.fit.method}")
+    return profile_ends(q.fit, q.targets, q.z[1, 0])
+
+
+@jax.jit
+def _percentile_ends(targets: Targets, refits: Fit, tails: Array) -> Array:
+    return order_quantile(jax.vmap(lambda fit: targets(fit.distribution))(refits), tails)
+
+
+@jax.jit
+def _studentized_ends(targets: Targets, fit: Fit, refits: Fit, tails: Array) -> Array:
+    estimate = functools.partial(targets.estimate, linked=True)
+    (value, stderr), (values, stderrs) = estimate(fit), jax.vmap(estimate)(refits)
+    return targets.unlink(value - order_quantile((values - value) / stderrs, tails)[::-1] * stderr)
+
+
+def _check_exponential(q: Question, method: str) -> None:
+    family = type(q.fit._model.template)
+    if family is not Exponential:
+        raise ValueError(f"method {method!r} is for Exponential lifetimes, not {family.__name__}")
+    if q.plan is not None:
+        check_source(q.fit.data, q.plan)
+
+
+@jax.jit
+def _image(targets: Targets, rates: Array) -> Array:
+    """The range of each quantity over an interval of rates, which may start at 0."""
+
+    def at(rate: Array) -> Array:
+        value, limit = (targets(Exponential._unchecked(rate=r)) for r in (rate, rates[1] * 1e-30))
+        far = jnp.where(abs(limit) > 1e20 / rates[1], limit * jnp.inf, limit)
+        return jnp.where(jnp.isnan(value) & (rate == 0), far, value)
+
+    values = jax.vmap(at)(jnp.linspace(rates[0], rates[1], 33))
+    return jnp.stack([values.min(0), values.max(0)])
+
+
+def _exact(q: Question) -> Array:
+    _check_exponential(q, "exact")
+    data = q.fit.data
+    reason = "method 'exact' holds only for tests that end at a set number of failures"
+    if q.plan is not None and q.plan._defines("deadline"):
+        raise ValueError(f"{reason}, and a {type(q.plan).__name__} plan can end before")
+    if q.plan is None and not is_traced(data):
+        try:
+            realized_scheme(data)
+        except ValueError as error:
+            raise ValueError(f"{reason}: {error}") from None
+    pivot = Gamma._unchecked(shape=data.failures, rate=data.time_on_test)
+    return _image(q.targets, pivot.ppf(q.tails))
+
+
+def _check_followed(data: LifeTest, plan: Any) -> None:
+    times, removed = realized_scheme(data)
+    planned = np.where(times <= plan.threshold, plan.removals, 0)
+    if not np.array_equal(removed[:-1], planned[:-1]):
+        raise ValueError(f"the removals in the data, {removed}, do not follow plan {plan}")
+
+
+def _exact_conditional(q: Question) -> Array:
+    _check_exponential(q, "exact-conditional")
+    check_adaptive(q.plan)
+    if not is_traced(q.fit.data, q.plan):
+        _check_followed(q.fit.data, q.plan)
+    return _image(q.targets, conditional_rate_ends(q.fit.data, as_floats(q.plan), q.tails))
+
+
+def _bayes(q: Question, method: str) -> Array:
+    spans = [q.posterior.interval(of, method=method, level=q.level) for of in q.targets.of]
+    return jnp.array([[span.lower, span.upper] for span in spans]).T
+
+
+def _distribution_free(q: Question) -> Array:
+    chosen = [of.p if isinstance(of, Quantile) else None for of in q.targets.of]
+    if not any(chosen):
+        raise ValueError("method 'distribution-free' needs a Quantile(p) in of")
+    ends = [
+        simulated_quantile_ends(q.fit.data, q.plan, p, q.level) if p else jnp.full(2, jnp.nan)
+        for p in chosen
+    ]
+    return jnp.stack(ends, -1)
+
+
+METHODS: dict[str, Callable[[Question], Array]] = {
+    "wald": _wald,
+    "log": _log,
+    "profile": _profile,
+    "percentile": lambda q: _percentile_ends(q.targets, q.refits, q.tails),
+    "bootstrap-t": lambda q: _studentized_ends(q.targets, q.fit, q.refits, q.tails),
+    "exact": _exact,
+    "exact-conditional": _exact_conditional,
+    "credible": functools.partial(_bayes, method="credible"),
+    "hpd": functools.partial(_bayes, method="hpd"),
+    "distribution-free": _distribution_free,
+}
+BOOTSTRAPS = ("percentile", "bootstrap-t")
+
+
+def interval(
+    fit: Fit,
+    of: Of,
+    *,
+    method: str = "log",
+    level: Scalar = 0.95,
+    plan: Plan | None = None,
+    key: Array | None = None,
+    resamples: int = RESAMPLES,
+    prior: Any = None,
+) -> Interval:
+    """A two-sided interval for a parameter, or for a function of the lifetime.
+
+    Args:
+        fit: a converged fit.
+        of: a parameter's name, or a function from a lifetime to a number or an array.
+        method: "wald" is the estimate plus or minus z standard errors, and can leave the range.
+            "log" is the same for the log of a positive quantity, or the logit of a probability.
+            "profile" inverts the likelihood-ratio test. "percentile" and "bootstrap-t" replay
+            ``plan``. "exact" and "exact-conditional" are for the exponential family. "credible"
+            and "hpd" use ``prior``. "distribution-free" is for a ``Quantile``.
+        level: the confidence level.
+        plan: the plan that gave the data.
+        key: a random key, for the bootstraps.
+        resamples: how many runs a bootstrap makes.
+        prior: as for ``posterior``.
+
+    >>> import jaxcens as jc
+    >>> result = jc.fit(jc.Weibull, jc.datasets.insulating_fluid())
+    >>> span = jc.interval(result, lambda life: life.sf(2.0), method="profile", level=0.9)
+    >>> print(f"{span.lower:.3f} {span.upper:.3f}")
+    0.645 0.905
+    """
+    check_fit(fit)
+    check_choice("method", method, METHODS)
+    check_probability("level", level)
+    of = checked_of(of, fit.free)
+    estimate = value_of(of, fit.distribution)
+    targets = find_targets((of,), fit._model, fit._u)
+    question = Question(fit, targets, level, plan, key, resamples, prior)
+    ends = jnp.where(fit.converged, METHODS[method](question), jnp.nan)
+    lower, upper = ends.reshape(2, *estimate.shape)
+    failed = jnp.sum(~question.refits.converged) if method in BOOTSTRAPS else None
+    return Interval(lower, upper, estimate, level, method, label_of(of), failed)

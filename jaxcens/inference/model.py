@@ -1,0 +1,71 @@
+"""A family with some parameters held, seen as a function of unconstrained coordinates."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcens.core.checks import as_floats
+from jaxcens.core.fields import static
+from jaxcens.core.pytree import Pytree, checked
+from jaxcens.inference.likelihood import Rows
+from jaxcens.inference.spacings import log_spacings
+from jaxcens.lifetimes.base import Lifetime, check_family
+
+OBJECTIVES = {"likelihood": Rows.log_likelihood, "spacings": log_spacings}
+
+
+def parameter_values(family: type[Lifetime], values: Mapping[str, Any]) -> dict[str, Any]:
+    """Values for some of a family's parameters, each checked to be one number in range."""
+    for name, value in values.items():
+        if jnp.ndim(checked(name, value, family._ranges[name])):
+            raise ValueError(f"{name} must be one number: map over several with jax.vmap")
+    return dict(values)
+
+
+class Model(Pytree):
+    """What is being estimated, and by which objective. ``template`` holds the fixed values."""
+
+    template: Lifetime
+    free: tuple[str, ...] = static()
+    method: str = static(default="likelihood")
+
+    @classmethod
+    def of(
+        cls, family: type[Lifetime], fixed: Mapping[str, Any] | None, method: str = "likelihood"
+    ) -> "Model":
+        """Check a user's choice of family and fixed values."""
+        check_family(family)
+        if not isinstance(fixed, Mapping | None):
+            raise ValueError(f"fixed must map names to values, as in {{'scale': 1.0}}: {fixed!r}")
+        free = family._free(fixed)
+        values = dict.fromkeys(family._ranges, 0.5) | parameter_values(family, fixed or {})
+        return cls(as_floats(family._unchecked(**values)), free, method)
+
+    @property
+    def fixed(self) -> tuple[str, ...]:
+        """The names of the parameters held."""
+        return tuple(name for name in self.template._ranges if name not in self.free)
+
+    def life(self, u: Sequence[Array] | Array) -> Lifetime:
+        """The lifetime at coordinates ``u``."""
+        ranges = self.template._ranges
+        values = (ranges[name].constrain(u[i]) for i, name in enumerate(self.free))
+        return self.template._with(self.free, values)
+
+    def coordinates(self, params: Mapping[str, Any]) -> Array:
+        """The coordinates of the free entries of ``params``."""
+        ranges = self.template._ranges
+        return jnp.array([ranges[name].unconstrain(params[name]) for name in self.free], float)
+
+    def slopes(self, u: Array) -> Array:
+        """The derivative of each free parameter in its own coordinate, on the last axis."""
+        u = jnp.moveaxis(u, -1, 0)
+        tangent = jax.jvp(self.life, (u,), (jnp.ones_like(u),))[1]
+        return jnp.stack([getattr(tangent, name) for name in self.free], -1)
+
+    def loss(self, rows: Rows, u: Sequence[Array] | Array) -> Array:
+        """What a fit minimises."""
+        return -OBJECTIVES[self.method](rows, self.life(u))

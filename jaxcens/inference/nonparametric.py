@@ -1,0 +1,112 @@
+"""Distribution-free intervals for quantiles."""
+
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcens.core.checks import check_probability, is_traced
+from jaxcens.core.fields import Scalar, static
+from jaxcens.core.pytree import Pytree
+from jaxcens.core.report import Report, Row
+from jaxcens.data.lifetest import LifeTest, check_data
+from jaxcens.exact.ranks import best_ranks, rank_curves
+from jaxcens.exact.rules import has_thresholds
+from jaxcens.exact.weights import MOST_CELLS
+from jaxcens.inference.replay import check_source
+from jaxcens.plans.base import Plan
+from jaxcens.plans.progressive import Progressive
+
+
+def realized_scheme(data: LifeTest, *, strict: bool = True) -> tuple[np.ndarray, np.ndarray]:
+    """Each failure's time, and the units withdrawn at it (at the last of those that tie).
+
+    Unless ``strict``, units withdrawn between failures count at the failure before.
+    """
+    times, removed, failed = (np.asarray(c) for c in (data.times, data.removed, data.failed))
+    if not 0 < failed.sum() <= MOST_CELLS:
+        raise ValueError(f"data must have from 1 to {MOST_CELLS:,} failures, not {failed.sum()}")
+    failures, exits = np.repeat(times, failed), times[removed > 0]
+    index = np.searchsorted(failures, exits, side="right") - 1
+    if strict and np.any(stray := failures[index] != exits):
+        raise ValueError(
+            "data are not a progressive Type-II sample, since units were withdrawn at "
+            f"{exits[stray][0]:g}, when none failed"
+        )
+    counts = np.bincount(index + 1, removed[removed > 0], len(failures) + 1)[1:]
+    return failures, counts.astype(int)
+
+
+class QuantileInterval(Report, Pytree):
+    """Two failure times that enclose a quantile with a known chance, whatever the lifetime."""
+
+    lower: float
+    upper: float
+    ranks: tuple[int, int]
+    coverage: float
+    mass: float
+    p: float
+    level: float
+    method: str = static(default="distribution-free")
+
+    def __iter__(self) -> Iterator[float]:
+        return iter((self.lower, self.upper))
+
+    def _title(self) -> str:
+        return f"{self.method} interval for the {self.p:g} quantile"
+
+    def _facts(self) -> Row:
+        return dict(vars(self))
+
+    def _rows(self) -> list[Row]:
+        return [self._facts()]
+
+
+def _check_blind(data: LifeTest, plan: Plan | None) -> None:
+    if plan is not None:
+        check_source(data, plan)
+        if has_thresholds(plan) or plan._defines("deadline"):
+            raise ValueError(
+                f"a {type(plan).__name__} plan reacts to the failure times, so its data are not a "
+                "progressive Type-II sample"
+            )
+
+
+def quantile_interval(
+    data: LifeTest, p: float, level: float = 0.95, *, plan: Plan | None = None
+) -> QuantileInterval:
+    """The pair of failure times of least expected mass that covers the p-quantile at the level.
+
+    The removals must not have depended on the failure times. The data cannot show whether they
+    did; give ``plan`` to have that checked.
+
+    >>> import jaxcens as jc
+    >>> jc.quantile_interval(jc.datasets.insulating_fluid(), 0.25, level=0.9).ranks
+    (2, 7)
+    """
+    check_data(data)
+    check_probability("p", p)
+    check_probability("level", level)
+    _check_blind(data, plan)
+    times, removals = realized_scheme(data)
+    above, mass = rank_curves(removals, p)
+    lower, upper, least = (x.item() for x in best_ranks(above, mass, level))
+    if least == np.inf:
+        raise ValueError(
+            f"no two failures enclose the {p:g} quantile at level {level:g}: the highest level "
+            f"that these data can reach is {above[-1] - above[0]:.6f}"
+        )
+    ends, coverage = times[[lower, upper]].tolist(), float(above[upper] - above[lower])
+    return QuantileInterval(ends[0], ends[1], (lower + 1, upper + 1), coverage, least, p, level)
+
+
+def simulated_quantile_ends(data: LifeTest, plan: Plan | None, p: float, level: Scalar) -> Array:
+    """The same ends for data that may be traced. They are then NaN where there is no interval."""
+    if not is_traced(data, level):
+        return jnp.array(list(quantile_interval(data, p, float(level), plan=plan)))
+    if plan is None or len(data.times) != plan.m:
+        raise ValueError("traced data need plan, and one row for each of its failures")
+    _check_blind(data, plan)
+    lower, upper, least = best_ranks(*rank_curves(Progressive(data.removed, n=plan.n), p), level)
+    return jnp.where(least < jnp.inf, data.times[jnp.stack([lower, upper])], jnp.nan)

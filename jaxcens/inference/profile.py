@@ -1,0 +1,87 @@
+"""Profile-likelihood intervals, for parameters and for any function of them."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcens.inference.likelihood import Rows
+from jaxcens.inference.result import Fit
+from jaxcens.inference.targets import Targets
+from jaxcens.numerics.logspace import epsilon, log_largest
+from jaxcens.numerics.minimize import Code, Minimizer, Point
+from jaxcens.numerics.roots import Bracket
+
+_STIFFNESS = 30.0
+_MOST_TRIES = 60
+_FARTHEST = 1e4  # in standard errors
+
+
+class _Path:
+    """One side of one quantity's profile, measured in standard errors from the estimate.
+
+    A spring pulls the quantity toward a goal. Wherever the likelihood and the spring balance, the
+    point lies exactly on the profile, so no constraint has to be solved for a parameter.
+    """
+
+    def __init__(self, fit: Fit, targets: Targets, index: Array, side: Array) -> None:
+        self.fit, self.targets, self.index = fit, targets, index
+        self.rows = Rows.of(fit.data)
+        value, stderr = targets.estimate(fit, linked=True)
+        self.origin, self.unit = value[index], side * stderr[index]
+
+    def position(self, u: Sequence[Array] | Array) -> Array:
+        linked = self.targets.link(self.targets(self.fit._model.life(u)))
+        return (linked[self.index] - self.origin) / self.unit
+
+    def pull(self, goal: Array, start: Array) -> tuple[Point, Array, Array]:
+        """The balance point, its position, and the root of its deviance."""
+
+        def energy(u: Sequence[Array]) -> Array:
+            spring = _STIFFNESS / 2 * (self.position(u) - goal) ** 2
+            return self.fit._model.loss(self.rows, u) + spring
+
+        point = Minimizer().run(energy, start)
+        drop = self.fit._model.loss(self.rows, point.params) + self.fit.log_likelihood
+        return point, self.position(point.params), jnp.sqrt(2 * jnp.maximum(drop, 0))
+
+    def crossing(self, z: Array) -> Array:
+        """The linked value at which the root of the deviance reaches ``z``; infinite if never."""
+        tolerance = epsilon() ** 0.35
+
+        def step(carry: tuple[Bracket, Array, Array, int]) -> tuple[Bracket, Array, Array, int]:
+            bracket, start, _, tries = carry
+            point, position, root = self.pull(bracket.x, start)
+            slope = _STIFFNESS * (bracket.x - position) / root
+            sound = (point.code <= Code.NO_MAXIMUM) & (abs(point.params).max() < log_largest() / 2)
+            miss = jnp.where(sound | (root < z), root - z, jnp.inf)
+            end = jnp.where(abs(miss) <= tolerance, position - miss / slope, jnp.inf)
+            start = jnp.where((point.code == Code.CONVERGED) & (miss < 1), point.params, start)
+            return bracket.advance(miss, slope, tolerance), start, end, tries + 1
+
+        def unfinished(carry: tuple[Bracket, Array, Array, int]) -> Array:
+            bracket, _, _, tries = carry
+            near = (bracket.low < _FARTHEST) & (bracket.high - bracket.low > 1e-3 * tolerance)
+            return ~bracket.done & near & (tries < _MOST_TRIES) & (abs(self.unit) > 0)
+
+        bracket = Bracket.around(z * (1 + 1 / _STIFFNESS))._replace(low=jnp.zeros_like(z))
+        end = lax.while_loop(unfinished, step, (bracket, self.fit._u, jnp.zeros_like(z), 0))[2]
+        return self.origin + self.unit * end
+
+
+@jax.jit
+def profile_ends(fit: Fit, targets: Targets, z: Array) -> Array:
+    """Lower and upper ends. A side that never reaches the threshold gets the end of the range."""
+    size = len(targets.positive)
+    tasks = jnp.tile(jnp.arange(size), 2), jnp.repeat(jnp.array([-1.0, 1.0]), size)
+    ends = lax.map(lambda task: _Path(fit, targets, *task).crossing(z), tasks)
+    return targets.unlink(ends.reshape(2, size))
+
+
+@jax.jit
+def profile_curve(fit: Fit, targets: Targets, goals: Array) -> tuple[Array, Array]:
+    """Values of the first quantity, near ``goals`` standard errors out, and the deviance there."""
+    path = _Path(fit, targets, jnp.asarray(0), jnp.asarray(1.0))
+    _, positions, roots = lax.map(lambda goal: path.pull(goal, fit._u), goals)
+    return targets.unlink((path.origin + path.unit * positions)[:, None])[:, 0], roots**2

@@ -1,0 +1,83 @@
+"""Simulate many tests and fit them all: the inner loop of studies and bootstraps."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcens.core.checks import as_floats, is_traced, whole_number
+from jaxcens.data.lifetest import LifeTest
+from jaxcens.inference.fitting import finish
+from jaxcens.inference.likelihood import Rows
+from jaxcens.inference.model import Model
+from jaxcens.inference.result import Fit
+from jaxcens.lifetimes.base import Lifetime
+from jaxcens.numerics.lanes import block_lanes, map_blocks, minimize_each
+from jaxcens.plans.base import Plan, check_plan
+from jaxcens.plans.sampler import simulate
+
+
+def keys_for(key: Array, indices: Array) -> Array:
+    """The key of replication i depends on ``key`` and i alone."""
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, indices)
+
+
+def simulate_each(keys: Array, life: Lifetime, plan: Plan) -> LifeTest:
+    """One test for each key."""
+    return map_blocks(lambda key: simulate(key, life, plan), keys, block_lanes(plan.m))
+
+
+def fit_each(model: Model, tests: LifeTest, life: Lifetime) -> Fit:
+    """Fit a batch of tests, starting each from the lifetime that they were drawn from."""
+    start = model.coordinates(life.params)
+    lanes = block_lanes(tests.times.shape[-1])
+    points = minimize_each(model.loss, jax.vmap(Rows.of)(tests), start, lanes)
+    return jax.vmap(lambda data, point: finish(model, data, start, point))(tests, points)
+
+
+def check_replay(fit: Fit, plan: Plan | None, key: Array | None) -> Plan:
+    """Require a key, and a plan that could have given the fitted data."""
+    if plan is None or key is None:
+        raise ValueError(
+            "this method replays the test, so it needs plan (the plan that gave the data) and "
+            "key (as in jax.random.key(0))"
+        )
+    check_source(fit.data, plan)
+    return as_floats(plan)
+
+
+def check_source(data: LifeTest, plan: Plan) -> None:
+    """Require a plan with the units and failures of the data."""
+    check_plan(plan)
+    if is_traced(data):
+        return
+    n, failures = int(jax.device_get(data).n), int(jax.device_get(data).failures)
+    if n != plan.n or failures > plan.m or (failures < plan.m and not plan._defines("deadline")):
+        raise ValueError(
+            f"plan has n = {plan.n} and m = {plan.m}, so it cannot have given the data, which "
+            f"have {n} units and {failures} failures"
+        )
+
+
+@functools.partial(jax.jit, static_argnames="resamples")
+def refit(fit: Fit, plan: Plan, key: Array, resamples: int) -> Fit:
+    """The parametric bootstrap: run the plan again under the fitted lifetime, and fit each run."""
+    life, indices = fit.distribution, jnp.arange(whole_number("resamples", resamples))
+    return fit_each(fit._model, simulate_each(keys_for(key, indices), life, plan), life)
+
+
+def order_quantile(values: Array, p: Array) -> Array:
+    """Quantiles down the first axis, ignoring NaN, at rank (count + 1) p as bootstraps want."""
+    ordered = jnp.sort(values, axis=0)
+    count = jnp.sum(~jnp.isnan(values), axis=0)
+
+    def at(p: Array) -> Array:
+        rank = jnp.clip((count + 1) * p - 1, 0, jnp.maximum(count - 1, 0))
+        low, high = (
+            jnp.take_along_axis(ordered, index.astype(int)[None], 0)[0]
+            for index in (jnp.floor(rank), jnp.ceil(rank))
+        )
+        return jnp.where(low == high, low, (1 - rank % 1) * low + rank % 1 * high)
+
+    return jax.vmap(at)(p)

@@ -1,0 +1,158 @@
+"""The result of a fit."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcens.core.checks import is_traced
+from jaxcens.core.fields import Scalar
+from jaxcens.core.pytree import Pytree
+from jaxcens.core.report import Report, Row, cell, rows_of
+from jaxcens.data.lifetest import LifeTest
+from jaxcens.inference.model import Model
+from jaxcens.inference.status import Status
+from jaxcens.lifetimes.base import Lifetime
+from jaxcens.numerics.linalg import factorize
+from jaxcens.numerics.minimize import Code, Point
+
+
+class Fit(Report, Pytree):
+    """Estimates and their precision. Unless ``converged``, all of them are NaN.
+
+    ``log_likelihood`` is then the highest value reached, and ``status`` says what went wrong.
+    """
+
+    data: LifeTest
+    log_likelihood: Array
+    status: Status
+    steps: Array
+    _model: Model
+    _u: Array  # the estimate, in the model's coordinates
+    _u_covariance: Array
+
+    @classmethod
+    def _of(cls, model: Model, data: LifeTest, start: Array, point: Point) -> "Fit":
+        code = jnp.where(data.failures > 0, point.code, Code.NO_FAILURES)
+        code = jnp.where(model.template._in_range(), code, Code.INVALID_INPUT).astype(jnp.int32)
+        blank = jnp.where(code == Code.CONVERGED, 1, jnp.nan)
+        return cls(
+            data,
+            jnp.where(code <= Code.STEP_LIMIT, -point.value, jnp.nan),
+            Status._of(model, code, point.params - start),
+            point.steps,
+            model,
+            point.params * blank,
+            factorize(point.hessian).inverse() * blank,
+        )
+
+    @property
+    def converged(self) -> Array:
+        """Whether a maximum was found."""
+        return self.status.code == Code.CONVERGED
+
+    @property
+    def method(self) -> str:
+        """What was maximised: likelihood or spacings."""
+        return self._model.method
+
+    @property
+    def free(self) -> tuple[str, ...]:
+        """The names of the estimated parameters, in the order of ``covariance``."""
+        return self._model.free
+
+    @property
+    def distribution(self) -> Lifetime:
+        """The fitted lifetime."""
+        return _natural(self)[0]
+
+    @property
+    def params(self) -> dict[str, Scalar]:
+        """All parameters by name, the fixed ones too."""
+        return self.distribution.params
+
+    @property
+    def stderr(self) -> dict[str, Array]:
+        """Standard errors of the free parameters, from the observed information."""
+        return dict(zip(self.free, _natural(self)[1], strict=True))
+
+    @property
+    def covariance(self) -> Array:
+        """The covariance of the free parameters."""
+        return _natural(self)[2]
+
+    def _penalized(self, cost: Scalar) -> Array:
+        return jnp.where(self.converged, cost * len(self.free) - 2 * self.log_likelihood, jnp.nan)
+
+    @property
+    def aic(self) -> Array:
+        """Akaike's criterion: 2 k - 2 log L, for k free parameters."""
+        return self._penalized(2.0)
+
+    @property
+    def bic(self) -> Array:
+        """The Bayesian criterion: k log(n) - 2 log L, for n units on test."""
+        return self._penalized(jnp.log(self.data.n.astype(float)))
+
+    def _title(self) -> str:
+        family = type(self._model.template).__name__
+        return f"{family} by maximum {self.method}; {self.data._title()}"
+
+    def _rows(self) -> list[Row]:
+        stderr = self.stderr
+        return [
+            row
+            for name, value in self.params.items()
+            for row in rows_of(
+                parameter=name,
+                estimate=value,
+                stderr=stderr.get(name, np.nan),
+                fixed=name not in stderr,
+            )
+        ]
+
+    def _notes(self) -> list[str]:
+        if self.status.shape or not self.converged:
+            return [f"{'' if self.status.shape else 'NOT CONVERGED, '}{self.status}"]
+        figures = {"log-likelihood": self.log_likelihood, "AIC": self.aic, "BIC": self.bic}
+        return [
+            ", ".join(f"{name} {cell(float(x))}" for name, x in figures.items()) + "; converged"
+        ]
+
+    def _facts(self) -> Row:
+        return {
+            "family": type(self._model.template).__name__,
+            "method": self.method,
+            "n": self.data.n,
+            "failures": self.data.failures,
+            "withdrawn": self.data.withdrawn,
+            "params": self.params,
+            "fixed": self._model.fixed,
+            "stderr": self.stderr,
+            "covariance": self.covariance,
+            "log_likelihood": self.log_likelihood,
+            "aic": self.aic,
+            "bic": self.bic,
+            "converged": self.converged,
+            "status": self.status.name,
+            "message": str(self.status),
+        }
+
+
+@jax.jit
+def _natural(fit: Fit) -> tuple[Lifetime, list[Array], Array]:
+    """The lifetime, standard errors and covariance, out of the model's coordinates."""
+    slopes, covariance = fit._model.slopes(fit._u), fit._u_covariance
+    stderr = [slopes[..., i] * jnp.sqrt(covariance[..., i, i]) for i in range(len(fit.free))]
+    life = fit._model.life(jnp.moveaxis(fit._u, -1, 0))
+    return life, stderr, slopes[..., :, None] * covariance * slopes[..., None, :]
+
+
+def check_fit(fit: Fit) -> None:
+    """Require one converged fit. A traced one that failed gives NaN in whatever follows."""
+    if not isinstance(fit, Fit):
+        raise ValueError(f"fit must be the result of jaxcens.fit, got {type(fit).__name__}")
+    if fit.status.shape:
+        raise ValueError("fit holds a batch of fits: map over it with jax.vmap")
+    if not is_traced(fit.status) and np.asarray(fit.status) != Code.CONVERGED:
+        raise ValueError(f"fit has not converged, {fit.status}")

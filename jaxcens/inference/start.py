@@ -1,0 +1,83 @@
+"""Starting values, for data in any units."""
+
+from collections.abc import Callable, Mapping
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcens.inference.likelihood import Rows
+from jaxcens.inference.model import Model
+
+_SAMPLE_ROWS = 128
+_SEARCH_POINTS = 256
+_SEARCH_RADII = (3.0, 1.5, 0.7, 0.3)
+
+
+def starting_point(model: Model, rows: Rows, given: Mapping[str, Array]) -> Array:
+    """The likeliest of the family's own guesses, or of a search if it offers none."""
+    if len(given) == len(model.free):
+        return model.coordinates(given)
+    rows = _thin(rows)
+    pinned = np.array([name in given for name in model.free])
+    chosen = model.coordinates({**model.template.params, **given})
+
+    def best(candidates: Array) -> Array:
+        candidates = jnp.where(pinned, chosen, candidates)
+        values = lax.map(lambda u: rows.log_likelihood(model.life(u)), candidates, batch_size=64)
+        return candidates[jnp.argmax(jnp.where(jnp.isfinite(values), values, -jnp.inf))]
+
+    center, spread = _weibull_like(rows)
+    guess = type(model.template)._guess(center, spread)
+    if guess is None:
+        return _search(best, center[0], len(model.free))
+    params = dict(zip(model.template._ranges, jnp.broadcast_arrays(*guess), strict=True))
+    return best(model.coordinates(params).T)
+
+
+def _weibull_like(rows: Rows) -> tuple[Array, Array]:
+    """Log scales and inverse shapes of Weibulls that roughly fit, from sharp to very diffuse.
+
+    The diffuse ones are for when a fixed parameter rules the sharp ones out.
+    """
+    x, failed, leaving = rows
+    mean = jnp.sum(failed * x) / failed.sum()
+    latest = jnp.max(jnp.where(leaving > 0, x, -jnp.inf))
+    deviation = jnp.sqrt(jnp.sum(failed * (x - mean) ** 2) / failed.sum())
+    rough = jnp.maximum(deviation, (latest - mean) / 3)
+    spread = jnp.where(rough > 1e-6, rough, 1) * jnp.array([1, 0.5, 2, 4, 16, 256])
+    # Given the shape, the Weibull's best scale has a closed form.
+    exposure = jnp.sum(leaving * jnp.exp((x - latest) / spread[:, None]), -1)
+    center = latest + spread * jnp.log(exposure / failed.sum())
+    return jnp.concatenate([center, jnp.full_like(center, latest)]), jnp.tile(spread, 2)
+
+
+def _search(best: Callable[[Array], Array], log_time: Array, size: int) -> Array:
+    """A fixed random search, from wide to narrow.
+
+    A parameter has units of time to some power, so first tries are near multiples of log(time).
+    """
+    generator = np.random.default_rng(0)
+    powers = generator.choice([0, 0, 0, 1, 1, -1, -1, 2, -2, -4], (_SEARCH_POINTS, size))
+    noise = generator.normal(size=(_SEARCH_POINTS, size))
+    noise[0] = powers[0] = 0
+
+    def refine(u: Array, scales: Array) -> tuple[Array, None]:
+        return best(u + scales[0] * powers + scales[1] * noise), None
+
+    rounds = jnp.array([[log_time, 0], [log_time, 2], *([0, radius] for radius in _SEARCH_RADII)])
+    return lax.scan(refine, jnp.zeros(size), rounds)[0]
+
+
+def _thin(rows: Rows) -> Rows:
+    """A long table as evenly spaced samples of its failures and of its withdrawals."""
+    if len(rows.log_times) <= 2 * _SAMPLE_ROWS:
+        return rows
+
+    def pick(counts: Array) -> tuple[Array, Array]:
+        share = jnp.full(_SAMPLE_ROWS, counts.sum() / _SAMPLE_ROWS)
+        index = jnp.searchsorted(jnp.cumsum(counts), (jnp.arange(_SAMPLE_ROWS) + 0.5) * share)
+        return rows.log_times[index], share
+
+    (x, failed), (y, removed) = pick(rows.failed), pick(rows.leaving - rows.failed)
+    return Rows(jnp.append(x, y), jnp.append(failed, 0 * removed), jnp.append(failed, removed))

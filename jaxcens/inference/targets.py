@@ -1,0 +1,72 @@
+"""What an interval is for, and the scale on which that quantity is unbounded."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcens.core.fields import static
+from jaxcens.core.pytree import Pytree
+from jaxcens.inference.model import Model
+from jaxcens.inference.result import Fit
+from jaxcens.lifetimes.base import Lifetime
+from jaxcens.lifetimes.quantity import Of, value_of
+
+_PROBES = np.array([1.0, 3.0, 10.0, 30.0, 80.0])
+
+
+class Targets(Pytree):
+    """Quantities as one vector. Each entry is real, positive, or a probability."""
+
+    of: tuple[Of, ...] = static()
+    positive: Array
+    below_one: Array
+
+    def __call__(self, life: Lifetime) -> Array:
+        return _values(self.of, life)
+
+    def link(self, value: Array) -> Array:
+        """The identity, the log or the logit."""
+        upper = jnp.log1p(-jnp.where(self.below_one, value, 0))
+        return jnp.where(self.positive, jnp.log(jnp.where(self.positive, value, 1)) - upper, value)
+
+    def unlink(self, linked: Array) -> Array:
+        """The inverse of ``link``."""
+        positive = jnp.where(self.below_one, jax.nn.sigmoid(linked), jnp.exp(linked))
+        return jnp.where(self.positive, positive, linked)
+
+    @functools.partial(jax.jit, static_argnames="linked")
+    def estimate(self, fit: Fit, linked: bool = False) -> tuple[Array, Array]:
+        """Estimates and delta-method standard errors, on the natural or the linked scale."""
+
+        def at(u: Array) -> tuple[Array, Array]:
+            value = self(fit._model.life(u))
+            return (self.link(value) if linked else value,) * 2
+
+        slopes, value = jax.jacfwd(at, has_aux=True)(fit._u)
+        size = abs(slopes).max(-1)  # kept apart, so that its square cannot overflow
+        slopes /= jnp.where(size > 0, size, 1)[:, None]
+        variance = jnp.sum(slopes[:, :, None] * fit._u_covariance * slopes[:, None, :], (1, 2))
+        return value, jnp.where(jnp.isinf(value), 0, size * jnp.sqrt(variance))
+
+
+def _values(of: tuple[Of, ...], life: Lifetime) -> Array:
+    return jnp.concatenate([value_of(one, life).ravel() for one in of])
+
+
+@functools.partial(jax.jit, static_argnames="of")
+def find_targets(of: tuple[Of, ...], model: Model, u: Array) -> Targets:
+    """Learn each quantity's range by moving each parameter far to both sides of ``u``.
+
+    The fixed ones move too: a median can stay below 1 only because the scale is held there.
+    """
+    whole = Model(model.template, tuple(model.template._ranges))
+    moves = np.kron(np.r_[0, _PROBES, -_PROBES][:, None], np.eye(len(whole.free)))
+    center = whole.coordinates(model.life(u).params)
+    values = jax.vmap(lambda move: _values(of, whole.life(center + move)))(
+        jnp.asarray(moves, float)
+    )
+    positive = ~jnp.any(values < 0, 0)
+    return Targets(of, positive, positive & ~jnp.any(values > 1, 0))

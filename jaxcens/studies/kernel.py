@@ -1,0 +1,137 @@
+"""One chunk of a study as one compiled program: simulate, estimate, form intervals, tally."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcens.core.fields import static
+from jaxcens.core.pytree import Pytree
+from jaxcens.data.lifetest import LifeTest
+from jaxcens.inference.intervals import BOOTSTRAPS, METHODS, Question
+from jaxcens.inference.model import Model
+from jaxcens.inference.replay import fit_each, keys_for, simulate_each
+from jaxcens.inference.result import Fit
+from jaxcens.inference.status import code_name
+from jaxcens.inference.targets import Targets
+from jaxcens.lifetimes.base import Lifetime
+from jaxcens.numerics.lanes import block_lanes, map_blocks
+from jaxcens.numerics.minimize import Code
+from jaxcens.plans.base import Plan
+from jaxcens.studies.tally import Name, Tally
+
+CLOSED_FORMS = ("wald", "log")
+FAILURE_CODES = tuple(code for code in Code if code > Code.CONVERGED)
+
+
+class Opaque:
+    """A static setting that may be unhashable. Equal means made of the very same objects."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        items = value.items() if isinstance(value, Mapping) else [(None, value)]
+        self._identity = tuple((name, id(item)) for name, item in items)
+        self._alive = list(items)
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Opaque) and self._identity == other._identity
+
+
+class Setup(Pytree):
+    """A study's settings. A new value for a leaf does not compile a new program."""
+
+    key: Array
+    life: Lifetime
+    plan: Plan
+    model: Model
+    targets: Targets
+    level: Array
+    names: tuple[str, ...] = static()
+    intervals: tuple[str, ...] = static()
+    resamples: int = static()
+    prior: Opaque = static()
+    estimator: Callable[[LifeTest], Any] | None = static()
+    statistics: Opaque = static()
+    keep: bool = static()
+    chunk: int = static()
+
+    @property
+    def one_at_a_time(self) -> bool:
+        """Whether each replication is a batch in itself: of resamples, or of grid points."""
+        return any(method in (*BOOTSTRAPS, "credible", "hpd") for method in self.intervals)
+
+
+def _estimates(setup: Setup, result: Any) -> tuple[Array, Array]:
+    """The targets' values and the status code, from whatever an estimator gave."""
+    if isinstance(result, Fit):
+        return setup.targets(result.distribution), result.status.code
+    if isinstance(result, Mapping) and set(result) >= set(setup.model.free):
+        result = setup.life._with(setup.model.free, (result[name] for name in setup.model.free))
+    if not isinstance(result, Lifetime):
+        raise ValueError(
+            f"estimator must give a Fit, a Lifetime, or a dict with {', '.join(setup.model.free)}"
+        )
+    values = setup.targets(result)
+    return values, jnp.where(jnp.isnan(values).any(), Code.INVALID_INPUT, Code.CONVERGED)
+
+
+def _measure(setup: Setup, key: Array, data: LifeTest, result: Any) -> dict[Name, Array]:
+    """Everything that one replication contributes. What it cannot contribute is NaN."""
+    truth = setup.targets(setup.life)
+    values, code = _estimates(setup, result)
+    blank = jnp.where(code == Code.CONVERGED, 1, jnp.nan)
+    vectors: dict[Name, Array] = {("error",): values - truth, ("squared",): (values - truth) ** 2}
+    columns: dict[Name, Array] = {("status", code_name(c)): code == c for c in FAILURE_CODES}
+    if isinstance(result, Fit):
+        vectors["variance",] = setup.targets.estimate(result)[1] ** 2
+        key = jax.random.fold_in(key, 2)  # the sampler splits the replication's key in two
+        question = Question(
+            result, setup.targets, setup.level, setup.plan, key, setup.resamples, setup.prior.value
+        )
+        for method in setup.intervals:
+            lower, upper = METHODS[method](question)
+            covered = (lower <= truth) & (truth <= upper)
+            vectors["coverage", method] = jnp.where(
+                jnp.isnan(lower) | jnp.isnan(upper), jnp.nan, covered
+            )
+            vectors["width", method] = upper - lower
+        if set(setup.intervals) & set(BOOTSTRAPS):
+            columns["failed resamples",] = jnp.sum(~question.refits.converged) * blank
+    elif setup.intervals not in ((), ("wald",)):
+        raise ValueError("intervals need an estimator that gives a Fit")
+    for group, vector in vectors.items():
+        columns |= {(*group, name): vector[i] * blank for i, name in enumerate(setup.names)}
+    for name, statistic in setup.statistics.value.items():
+        columns["statistic", name] = jnp.asarray(statistic(data, result), float).reshape(())
+    return columns
+
+
+def run_chunk(setup: Setup, task: Array) -> tuple[Tally, Array | None]:
+    """Tally replications ``task[0]`` up to ``task[1]``; give their errors too if they are kept."""
+    indices = task[0] + jnp.arange(setup.chunk)
+    wanted = indices < task[1]
+    keys = keys_for(setup.key, indices.astype(jnp.uint32))
+    tests = simulate_each(keys, setup.life, setup.plan)
+    lanes = block_lanes(setup.plan.m)
+    if setup.estimator is None:
+        results = fit_each(setup.model, tests, setup.life)
+    else:
+        results = map_blocks(setup.estimator, tests, lanes)
+
+    def measure(item: tuple[Array, LifeTest, Any]) -> dict[Name, Array]:
+        return _measure(setup, *item)
+
+    items = keys, tests, results
+    if setup.one_at_a_time:
+        columns = lax.map(measure, items)
+    elif set(setup.intervals) <= set(CLOSED_FORMS):
+        columns = jax.vmap(measure)(items)
+    else:
+        columns = map_blocks(measure, items, block_lanes(4 * setup.plan.m))
+    errors = jnp.stack([columns["error", name] for name in setup.names]) if setup.keep else None
+    return Tally.of(columns, wanted), errors

@@ -1,0 +1,108 @@
+"""Simulated counterparts of the exact quantities, for plans that the exact engine cannot take."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcens.core.checks import as_floats
+from jaxcens.core.fields import static
+from jaxcens.core.pytree import Pytree
+from jaxcens.core.report import Report, Row
+from jaxcens.core.spread import spread
+from jaxcens.data.lifetest import LifeTest
+from jaxcens.inference.likelihood import Rows
+from jaxcens.inference.replay import keys_for, simulate_each
+from jaxcens.lifetimes.base import Lifetime, check_lifetime
+from jaxcens.plans.base import Plan, check_plan
+from jaxcens.studies.running import chunk_tasks, default_chunk
+from jaxcens.studies.tally import Name, Tally
+
+_SCALARS = ("expected_time", "time_variance", "expected_failures", "expected_time_on_test")
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class MonteCarlo(Report):
+    """Simulated means. ``mcse`` has the Monte Carlo standard error of each, by name."""
+
+    expected_time: float
+    time_variance: float
+    expected_failures: float
+    expected_time_on_test: float
+    fisher_information: np.ndarray
+    mcse: dict[str, Any]
+
+    def _facts(self) -> Row:
+        return dict(vars(self))
+
+    def _rows(self) -> list[Row]:
+        return [{"quantity": k, "estimate": vars(self)[k], "mcse": self.mcse[k]} for k in _SCALARS]
+
+
+class _Setup(Pytree):
+    key: Array
+    life: Lifetime
+    plan: Plan
+    center: Array
+    free: tuple[str, ...] = static()
+    chunk: int = static()
+
+
+def _run_chunk(setup: _Setup, task: Array) -> Tally:
+    life, free = setup.life, setup.free
+
+    def measure(data: LifeTest) -> dict[Name, Array]:
+        rows, values = Rows.of(data), jnp.array([getattr(life, name) for name in free])
+        slopes = jax.jacfwd(lambda v: life._with(free, v)._log_hazard(rows.log_times))(values).T
+        return {
+            ("expected_time",): data.duration,
+            ("time_variance",): (data.duration - setup.center) ** 2,
+            ("expected_failures",): data.failures,
+            ("expected_time_on_test",): data.time_on_test,
+        } | {
+            (a, b): jnp.sum(jnp.where(rows.failed > 0, slopes[i] * slopes[j], 0))
+            for i, a in enumerate(free)
+            for j, b in enumerate(free)
+        }
+
+    indices = task[0] + jnp.arange(setup.chunk)
+    tests = simulate_each(keys_for(setup.key, indices.astype(jnp.uint32)), life, setup.plan)
+    return Tally.of(jax.vmap(measure)(tests), indices < task[1])
+
+
+def monte_carlo(
+    key: Array,
+    life: Lifetime,
+    plan: Plan,
+    replications: int = 100_000,
+    *,
+    fixed: Iterable[str] = (),
+) -> MonteCarlo:
+    """Estimate a plan's duration, failures, time on test and information by simulation.
+
+    Unlike the exact functions, a simulation cannot tell that a mean is infinite.
+    """
+    check_lifetime(life)
+    check_plan(plan)
+    free, chunk = life._free(fixed), default_chunk(plan)
+
+    def run(center: float, count: int) -> Tally:
+        setup = _Setup(
+            key, as_floats(life), as_floats(plan), jnp.asarray(center, float), free, chunk
+        )
+        return functools.reduce(
+            Tally.merged, spread(_run_chunk, setup, chunk_tasks(0, count, chunk))
+        )
+
+    center = run(0.0, chunk).mean("expected_time")[0]
+    tally = run(center, replications)
+    means, errors = ({name: tally.mean(name)[i] for name in _SCALARS} for i in (0, 1))
+    means["time_variance"] -= (means["expected_time"] - center) ** 2
+    information = np.array([[tally.mean(a, b) for b in free] for a in free])
+    mcse = errors | {"fisher_information": information[..., 1]}
+    return MonteCarlo(**means, fisher_information=information[..., 0], mcse=mcse)
