@@ -1,0 +1,271 @@
+"""What makes one plan better than another. Lower is better.
+
+A criterion is a function of a plan. Under a fixed scheme each one here is also a function of a few
+sums that are linear in the mixture weights, which is what lets a search share work among schemes.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcens.core.checks import as_floats, as_names, as_numbers, check_choice, check_probability
+from jaxcens.core.fields import NONNEGATIVE, Scalar, nonnegative, static
+from jaxcens.core.pytree import Pytree, checked
+from jaxcens.exact.expectations import expected_failures, expected_time
+from jaxcens.exact.information import Fixed, fisher_information, gradient_of
+from jaxcens.exact.ranks import best_ranks, rank_curves, rank_table, reachable
+from jaxcens.exact.segment import Segment
+from jaxcens.lifetimes.base import Lifetime, check_lifetime
+from jaxcens.numerics.linalg import factorize
+from jaxcens.numerics.quadrature import clock_rule
+from jaxcens.plans.base import Plan
+
+Lives = Lifetime | Sequence[Lifetime]
+_ENDLESS = 1e200  # an infinite mean, in a table where a weight of 0 must cancel it
+_MOST_UNROLLED = 32
+
+
+class Criterion(Pytree):
+    """A function of a plan, with a linear form for fixed schemes."""
+
+    _smooth: ClassVar[bool] = True
+
+    def __call__(self, plan: Plan) -> Array:
+        raise NotImplementedError
+
+    def _terms(self, units: int, last: Array) -> Array:
+        """[i, j, q]: what failure i adds to sum q if it is ordinary order statistic j of ``units``.
+
+        ``last`` marks the failure that ends the test.
+        """
+        raise NotImplementedError
+
+    def _finish(self, sums: Array, n: Array, m: Array) -> Array:
+        """The criterion, from the sums on the first axis."""
+        raise NotImplementedError
+
+
+class Parametric(Criterion):
+    """A criterion that needs planning values, and is a weighted mean over them."""
+
+    lives: tuple[Lifetime, ...]
+    weights: Any
+
+    def _plan_with(self, life: Lives, weights: Sequence[float] | None) -> None:
+        lives = tuple(life) if isinstance(life, Sequence) else (life,)
+        for one in lives:
+            check_lifetime(one)
+        shares = np.ones(len(lives)) if weights is None else as_numbers("weights", weights)
+        if shares.shape != (len(lives),) or not (
+            lives and np.all((shares > 0) & (shares < np.inf))
+        ):
+            raise ValueError("weights must be positive, one for each of at least one lifetime")
+        self._set(lives=lives, weights=shares / shares.sum())
+
+    def _mean(self, values: Sequence[Array]) -> Array:
+        return jnp.asarray(sum(self.weights[i] * value for i, value in enumerate(values)))
+
+
+class Time(Parametric):
+    """The expected duration of the test."""
+
+    def __init__(self, life: Lives, *, weights: Sequence[float] | None = None) -> None:
+        self._plan_with(life, weights)
+
+    def __call__(self, plan: Plan) -> Array:
+        return self._mean([expected_time(life, plan) for life in self.lives])
+
+    def _terms(self, units: int, last: Array) -> Array:
+        means = self._mean([Segment.of(life, units).moments(1.0).value() for life in self.lives])
+        return last[:, None, None] * jnp.where(means < jnp.inf, means, _ENDLESS)[:, None]
+
+    def _finish(self, sums: Array, n: Array, m: Array) -> Array:
+        return jnp.where(sums[0] > _ENDLESS**0.5, jnp.inf, sums[0])
+
+
+class Cost(Time):
+    """per_unit * n + per_failure * failures + per_hour * duration - salvage * units withdrawn.
+
+    The hour is whatever unit of time the lifetime is in.
+    """
+
+    per_unit: Scalar = nonnegative()
+    per_failure: Scalar = nonnegative()
+    per_hour: Scalar = nonnegative()
+    salvage: Scalar = nonnegative()
+
+    def __init__(
+        self,
+        life: Lives,
+        *,
+        per_unit: Scalar = 0.0,
+        per_failure: Scalar = 0.0,
+        per_hour: Scalar = 0.0,
+        salvage: Scalar = 0.0,
+        weights: Sequence[float] | None = None,
+    ) -> None:
+        self._plan_with(life, weights)
+        for name, price in zip(
+            self._ranges, (per_unit, per_failure, per_hour, salvage), strict=True
+        ):
+            self._set(**{name: checked(name, price, NONNEGATIVE)})
+
+    def _total(self, n: Any, failures: Array, time: Array) -> Array:
+        hours = self.per_hour * jnp.where(self.per_hour > 0, time, 0)
+        return (
+            self.per_unit * n + self.per_failure * failures + hours - self.salvage * (n - failures)
+        )
+
+    def __call__(self, plan: Plan) -> Array:
+        failures = self._mean([expected_failures(life, plan) for life in self.lives])
+        return self._total(plan.n, failures, super().__call__(plan))
+
+    def _finish(self, sums: Array, n: Array, m: Array) -> Array:
+        return self._total(n, m, super()._finish(sums, n, m))
+
+
+class _Precision(Parametric):
+    """A function of V, the inverse of the expected information for the free parameters."""
+
+    fixed: tuple[str, ...] = static()
+    average: str = static()
+    _forms: Any  # for each lifetime, the M of trace(M V); None for the determinant
+
+    def __init__(
+        self,
+        life: Lives,
+        fixed: Fixed = (),
+        *,
+        weights: Sequence[float] | None = None,
+        average: str = "arithmetic",
+    ) -> None:
+        self._plan_with(life, weights)
+        check_choice("average", average, ("arithmetic", "geometric"))
+        names = as_names(fixed)
+        forms = [self._form(as_floats(one), one._free(names)) for one in self.lives]
+        self._set(fixed=names, average=average, _forms=forms)
+
+    def _form(self, life: Lifetime, free: tuple[str, ...]) -> Array | None:
+        return None
+
+    def _judge(self, informations: Sequence[Array]) -> Array:
+        values = []
+        for information, form in zip(informations, self._forms, strict=True):
+            factors = factorize(information)
+            if form is None:
+                value = 1 / functools.reduce(jnp.multiply, factors.pivots)
+            else:
+                value = sum(factors.solve(row)[i] for i, row in enumerate(form))
+            values.append(jnp.where(factors.definite, value, jnp.inf))
+        if self.average == "geometric":
+            return jnp.exp(self._mean([jnp.log(value) for value in values]))
+        return self._mean(values)
+
+    def __call__(self, plan: Plan) -> Array:
+        return self._judge([fisher_information(life, plan, self.fixed) for life in self.lives])
+
+    def _terms(self, units: int, last: Array) -> Array:
+        tables = [Segment.of(x, units).information(x, x._free(self.fixed)) for x in self.lives]
+        table = jnp.concatenate([table.reshape(units, -1) for table in tables], 1)
+        return jnp.broadcast_to(table, (len(last), *table.shape))
+
+    def _finish(self, sums: Array, n: Array, m: Array) -> Array:
+        sizes = [len(life._free(self.fixed)) for life in self.lives]
+        parts = jnp.split(sums, np.cumsum(np.square(sizes))[:-1])
+        return self._judge(
+            [x.reshape(k, k, *x.shape[1:]) for k, x in zip(sizes, parts, strict=True)]
+        )
+
+
+class D(_Precision):
+    """The determinant of the asymptotic covariance of the free parameters.
+
+    With several lifetimes, ``weights`` and ``average`` ("arithmetic" or "geometric") say how their
+    values combine. The geometric mean suits values of different sizes.
+
+    >>> import jaxcens as jc
+    >>> print(f"{D(jc.Weibull(1.0, 1.0))(jc.Progressive('0, 10, 0*3')):.8f}")
+    0.01540980
+    """
+
+
+class A(_Precision):
+    """The sum of the asymptotic variances of the free parameters. The arguments are those of D."""
+
+    def _form(self, life: Lifetime, free: tuple[str, ...]) -> Array:
+        return jnp.eye(len(free))
+
+
+class QuantileVariance(_Precision):
+    """The asymptotic variance of the log of the p-quantile. The other arguments are those of D.
+
+    Several ``p`` give the mean over them, and None the integral over all p from 0 to 1.
+    """
+
+    p: Any
+
+    def __init__(self, life: Lives, p: Any = None, fixed: Fixed = (), **options: Any) -> None:
+        if p is not None:
+            check_probability("p", p)
+        self._set(p=None if p is None else as_numbers("p", p).ravel())
+        super().__init__(life, fixed, **options)
+
+    def _form(self, life: Lifetime, free: tuple[str, ...]) -> Array:
+        if self.p is None:
+            log_clock, log_weights = clock_rule(1)
+            weights = np.exp(log_weights - np.exp(log_clock))
+        else:
+            log_clock, weights = np.log(-np.log1p(-self.p)), np.full(len(self.p), 1 / len(self.p))
+        return _quantile_form(life, free, jnp.asarray(log_clock, float), weights)
+
+
+@functools.partial(jax.jit, static_argnames="free")
+def _quantile_form(life: Lifetime, free: tuple[str, ...], log_clock: Array, weights: Any) -> Array:
+    slopes = gradient_of(lambda life: life._nodes(log_clock)[0], life, free)
+    return (slopes.T * weights * life._nodes(log_clock)[1]) @ slopes
+
+
+class IntervalMass(Criterion):
+    """The least expected mass of a distribution-free interval for the p-quantile at the level.
+
+    It is inf for a scheme that has no such interval, and it has no gradient.
+    """
+
+    p: Scalar
+    level: Scalar = 0.95
+
+    _smooth = False
+
+    def __post_init__(self) -> None:
+        check_probability("p", self.p)
+        check_probability("level", self.level)
+
+    def __call__(self, plan: Plan) -> Array:
+        return best_ranks(*rank_curves(plan, self.p), self.level)[2]
+
+    def _terms(self, units: int, last: Array) -> Array:
+        table = rank_table(units, self.p)
+        return jnp.einsum("jc,ik->ijck", table, jnp.eye(len(last))).reshape(len(last), units, -1)
+
+    def _finish(self, sums: Array, n: Array, m: Array) -> Array:
+        above, mass = jnp.split(sums, 2)
+        level, size = reachable(self.level), len(above)
+
+        def masses(lower: Any, upper: Any) -> Array:
+            return jnp.where(
+                above[upper] >= above[lower] + level, mass[upper] - mass[lower], jnp.inf
+            )
+
+        if size > _MOST_UNROLLED:
+            return jax.lax.map(lambda r: masses(r, slice(None)).min(0), jnp.arange(size)).min(0)
+        # Unrolled, all the pairs fuse into one vectorised pass over a tile of schemes.
+        best = jnp.full(above.shape[1:], jnp.inf)
+        for lower, upper in zip(*np.triu_indices(size, 1), strict=True):
+            candidate = masses(int(lower), int(upper))
+            best = jnp.where(candidate < best, candidate, best)
+        return best

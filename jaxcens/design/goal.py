@@ -1,0 +1,80 @@
+"""What a design is after: a criterion to lower, and caps to stay under."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcens.core.checks import as_numbers
+from jaxcens.design.criteria import Cost, Criterion, Lives, Parametric, Time
+from jaxcens.plans.base import Plan
+
+Objective = Callable[[Plan], Any]
+SLACK = 1e-12  # of a cap, relative: the rounding between two routes to one expected time
+
+
+def excess_of(used: Array, limits: Array) -> Array:
+    """The most by which any amount, on the first axis, passes its limit, relative to the limit."""
+    limits = limits.reshape(-1, *[1] * (used.ndim - 1))
+    return jnp.max((used - limits) / jnp.where(limits == 0, 1, abs(limits)), 0, initial=-1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Goal:
+    """``caps`` maps the name of each cap to what it measures and its limit."""
+
+    objective: Objective
+    clock: Time | None
+    caps: dict[str, tuple[Criterion, float]]
+
+    @classmethod
+    def of(
+        cls,
+        criterion: Objective,
+        life: Lives | None,
+        max_time: float | None,
+        cost: Cost | None,
+        max_cost: float | None,
+    ) -> "Goal":
+        """Check a user's arguments. Time is reckoned under ``life``, or else the criterion's own."""
+        if not callable(criterion) or isinstance(criterion, type):
+            raise ValueError(
+                f"criterion must be a function of a plan, as D(life) is: {criterion!r}"
+            )
+        sources = [Time(life)] if life is not None else [criterion, cost]
+        planned = [x for x in sources if isinstance(x, Parametric)]
+        clock = Time(planned[0].lives, weights=planned[0].weights) if planned else None
+        caps = {}
+        for name, measure, limit, needs in (
+            ("max_time", clock, max_time, "life, since this criterion has no lifetime of its own"),
+            ("max_cost", cost, max_cost, "cost, as in criteria.Cost(life, per_hour=10.0)"),
+        ):
+            if limit is None or limit == math.inf:
+                continue
+            if not isinstance(measure, Criterion):
+                raise ValueError(f"{name} needs {needs}")
+            if not math.isfinite(as_numbers(name, limit).item()):
+                raise ValueError(f"{name} must be a number, got {limit}")
+            caps[name] = measure, float(limit)
+        return cls(criterion, clock, caps)
+
+    @property
+    def limits(self) -> Array:
+        return jnp.array([limit for _, limit in self.caps.values()], float)
+
+    def used(self, plan: Plan) -> Array:
+        """How much of each cap a plan uses."""
+        return jnp.array([measure(plan) for measure, _ in self.caps.values()], float)
+
+    def check_reachable(self, least: Any, by: str) -> None:
+        """Refuse a cap below the least that any plan uses."""
+        for (name, (_, limit)), used in zip(self.caps.items(), jax.device_get(least), strict=True):
+            if not used <= limit + SLACK * abs(limit):
+                raise ValueError(
+                    f"{name} = {limit:g} is impossible: the least that can be reached is "
+                    f"{used:.8g}, {by}"
+                )

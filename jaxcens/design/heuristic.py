@@ -1,0 +1,131 @@
+"""Good schemes where there are too many to enumerate: relax, round, and search locally."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcens.design.descent import descend
+from jaxcens.design.goal import SLACK
+from jaxcens.design.problem import Problem
+
+MOST_SEEDS = 50_000
+_MOST_MOVES = 1500
+_PAIRS = 512
+_POLISHED = 4
+
+
+def _order(values: np.ndarray, excess: np.ndarray) -> np.ndarray:
+    """Best first: those within the caps by value, then the rest by their excess."""
+    return np.lexsort((values, np.where(excess <= SLACK, 0, excess)))
+
+
+def two_point_schemes(n: int, m: int, most: int = MOST_SEEDS) -> np.ndarray:
+    """Schemes that withdraw at one failure and at the end only, thinned evenly to about ``most``."""
+    spare = n - m
+    thinning = min(1.0, (most / (m * (spare + 1))) ** 0.5)
+    stages, counts = (
+        np.unique(np.linspace(0, top, max(2, int((top + 1) * thinning))).round().astype(int))
+        for top in (m - 1, spare)
+    )
+    stage, count = (grid.ravel() for grid in np.meshgrid(stages, counts))
+    schemes = np.zeros((len(stage), m), np.int32)
+    schemes[np.arange(len(stage)), stage] = count
+    schemes[:, -1] += spare - count
+    return np.unique(schemes, axis=0)
+
+
+@jax.jit
+def _relax(problem: Problem, starts: Array) -> Array:
+    """Fractional schemes: the spare units are shared out by a softmax."""
+
+    def removals(logits: Array) -> Array:
+        return (problem.n - problem.m) * jax.nn.softmax(logits)
+
+    def measure(logits: Array) -> tuple[Array, Array]:
+        value, excess = problem.evaluate(removals(logits)[:, None])
+        return value[0], excess[0]
+
+    return jax.vmap(lambda start: removals(descend(measure, start)[1]))(starts)
+
+
+def relaxed_schemes(problem: Problem, starts: int) -> np.ndarray:
+    """Optima of the relaxation, each rounded several ways. None if there is no gradient."""
+    n, m = problem.n, problem.m
+    none = np.zeros((0, m), int)
+    if not starts or n == m or problem.on_host or not all(c._smooth for c in problem.criteria):
+        return none
+    logits = np.random.default_rng(0).normal(size=(starts, m)) * np.linspace(0, 3, starts)[:, None]
+    try:
+        totals = np.cumsum(_relax(problem, jnp.asarray(logits)), axis=1)
+    except (TypeError, ValueError, NotImplementedError):  # JAX cannot differentiate the function
+        if problem.function is None:
+            raise
+        return none
+    totals = totals[np.isfinite(totals).all(1)]
+    rounded = np.concatenate([np.floor(totals + shift) for shift in (0.1, 0.5, 0.9)]).astype(int)
+    return np.unique(np.diff(rounded, prepend=0, axis=1), axis=0)
+
+
+def _moves(scheme: np.ndarray) -> np.ndarray:
+    """Changes that take 1, 2, 3, 4, 8, ... or all of one failure's removals to another failure."""
+    m = len(scheme)
+    options = np.array(
+        [
+            (source, target, count)
+            for source in np.flatnonzero(scheme)
+            for count in sorted({3, scheme[source], *2 ** np.arange(12)})
+            if count <= scheme[source]
+            for target in range(m)
+            if target != source
+        ],
+        int,
+    ).reshape(-1, 3)
+    source, target, count = options.T
+    near = np.argsort(np.where(target == m - 1, 1, abs(source - target)), kind="stable")
+    source, target, count = options[near[:_MOST_MOVES]].T
+    return count[:, None] * (np.eye(m, dtype=int)[target] - np.eye(m, dtype=int)[source])
+
+
+def _paired(moves: np.ndarray, gains: np.ndarray, excess: np.ndarray, now: float) -> np.ndarray:
+    """The pairs of moves that promise most. Along a cap, one move must pay for the other."""
+    first, second = np.triu_indices(len(moves), 1)
+    with np.errstate(invalid="ignore"):
+        promise = np.where(
+            excess[first] + excess[second] - now <= 1e-3, gains[first] + gains[second], np.inf
+        )
+    chosen = (
+        np.argpartition(promise, min(_PAIRS, len(promise) - 1))[:_PAIRS] if len(first) else first
+    )
+    return moves[first[chosen]] + moves[second[chosen]]
+
+
+def polish(problem: Problem, scheme: np.ndarray) -> np.ndarray:
+    """Take the best single or paired move until none helps."""
+    while True:
+        moves = _moves(scheme)
+        near = np.concatenate([scheme[None], scheme + moves])
+        values, excess = problem.score(near)
+        with np.errstate(invalid="ignore"):
+            far = scheme + _paired(moves, values[1:] - values[0], excess[1:], excess[0])
+        far = far[far.min(1) >= 0]
+        if len(far):
+            near = np.concatenate([near, far])
+            values, excess = np.concatenate([(values, excess), problem.score(far)], axis=1)
+        best = _order(values, excess)[0]
+        nearer = excess[0] > SLACK and excess[best] < excess[0] * (1 - 1e-9)
+        if not (nearer or values[best] * (1 + 1e-12 * np.sign(values[best])) < values[0]):
+            return scheme
+        scheme = near[best]
+
+
+def best_of(problem: Problem, schemes: np.ndarray, count: int = 1) -> np.ndarray:
+    """The best few of some schemes."""
+    return schemes[_order(*problem.score(schemes))[:count]] if len(schemes) else schemes
+
+
+def search_schemes(problem: Problem, starts: int) -> np.ndarray:
+    """Polish the best of the two-point schemes and of the rounded relaxations."""
+    groups = two_point_schemes(problem.n, problem.m), relaxed_schemes(problem, starts)
+    seeds = np.unique(np.concatenate([best_of(problem, g, _POLISHED) for g in groups]), axis=0)
+    return best_of(problem, np.array([polish(problem, seed) for seed in seeds]))[0]

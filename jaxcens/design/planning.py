@@ -1,0 +1,114 @@
+"""Questions that span many designs: what time buys, and how small a test can be."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcens.core.checks import as_numbers, whole_number
+from jaxcens.design.criteria import Cost, Criterion
+from jaxcens.design.goal import SLACK, Goal, Objective
+from jaxcens.design.heuristic import best_of, polish, two_point_schemes
+from jaxcens.design.problem import Problem
+from jaxcens.design.result import Design, TradeOff
+from jaxcens.design.schemes import optimal_scheme
+from jaxcens.lifetimes.exponential import Exponential
+from jaxcens.plans.progressive import Progressive, TypeII
+
+_SEEDS = 256
+
+
+def trade_off(
+    n: int, m: int, criterion: Objective, *, points: int = 12, **options: Any
+) -> TradeOff:
+    """The best schemes from the quickest test to the most precise, at ``points`` caps on time.
+
+    Caps that give the same scheme appear once. ``options`` go to ``optimal_scheme``.
+    """
+    slowest = optimal_scheme(n, m, criterion, **options)
+    clock = slowest._goal.clock
+    if clock is None:
+        raise ValueError("trade_off needs life, since this criterion has no lifetime of its own")
+    with jax.enable_x64(True):
+        least, most = float(clock(Progressive(TypeII(n, m).removals))), slowest.expected_time
+    if least == math.inf:
+        raise ValueError("every scheme of this size has an infinite expected time")
+    most = most if most < math.inf else 100 * least
+    designs = [slowest]
+    for cap in np.geomspace(most, least, whole_number("points", points, least=2))[1:]:
+        if designs[-1].expected_time > cap * (1 + SLACK):
+            try:
+                designs.append(optimal_scheme(n, m, criterion, **options | {"max_time": cap}))
+            except ValueError:  # no quicker scheme has a finite value
+                break
+    front: list[Design] = []
+    for design in reversed(designs):
+        if not front or design.value < front[-1].value:
+            front.append(design)
+    return TradeOff(front)
+
+
+def cheapest_test(
+    criterion: Criterion,
+    target: float,
+    *,
+    cost: Cost | None = None,
+    max_time: float | None = None,
+    max_units: int = 256,
+) -> Design:
+    """The cheapest n, m and removals that bring a built-in criterion down to ``target``.
+
+    Without ``cost``, that is the fewest units, then the fewest failures. The design's ``value`` is
+    its cost. Each size gets a local search, so the answer is not proven.
+
+    >>> import jaxcens as jc
+    >>> plan = jc.cheapest_test(jc.criteria.A(jc.Exponential(1.0)), 0.1).plan
+    >>> plan.n, plan.m
+    (10, 10)
+    """
+    if not isinstance(criterion, Criterion):
+        raise ValueError(f"criterion must be one of jaxcens.criteria, got {criterion!r}")
+    if not 0 < as_numbers("target", target).item() < math.inf:
+        raise ValueError(f"target must be positive and finite, got {target}")
+    limit = whole_number("max_units", max_units)
+    with jax.enable_x64(True):
+        goal = Goal.of(criterion, None, max_time, cost, None)
+        price = cost or Cost(Exponential(1.0), per_unit=1.0, per_failure=1e-6)
+        caps = {"target": (criterion, float(target)), **goal.caps}
+        goal = dataclasses.replace(goal, objective=price, caps=caps)
+        best: Design | None = None
+        for n in range(1, limit + 1):
+            best = _cheapest_of_size(goal, n, best)
+    if best is None:
+        raise ValueError(
+            f"target = {target:g} is out of reach with max_units = {limit}"
+            + (f" and max_time = {max_time:g}" if max_time else "")
+        )
+    return best
+
+
+def _cheapest_of_size(goal: Goal, n: int, best: Design | None) -> Design | None:
+    """Improve on ``best`` with n units, trying fewer and fewer failures while precision lasts."""
+    price: Any = goal.objective
+    padded = max(32, 2 ** (n - 1).bit_length())
+    for m in range(n, 0, -1):
+        bar = best.value if best else math.inf
+        if (price.per_unit - price.salvage) * n + (price.per_failure + price.salvage) * m >= bar:
+            continue
+        problem = Problem.of(goal, n, m, padded)
+        quickest = TypeII(n, m).removals[None]
+        untargeted = problem._replace(limits=problem.limits.at[0].set(1e300))
+        (least,), (overtime,) = untargeted.score(quickest)
+        if least >= bar or overtime > SLACK:
+            continue
+        seeds = two_point_schemes(n, m, _SEEDS)
+        scheme = polish(problem, best_of(problem, seeds)[0])
+        (value,), (excess,) = problem.score(scheme[None])
+        if excess <= SLACK and value < bar:
+            best = Design(Progressive(scheme), float(value), "local search", goal)
+        untimed = problem._replace(limits=problem.limits.at[1:].set(1e300))
+        if excess > SLACK and untimed.score(seeds)[1].min() > SLACK:
+            break
+    return best

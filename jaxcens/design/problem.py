@@ -1,0 +1,122 @@
+"""A goal over the fixed schemes of one size, in the form that searches evaluate."""
+
+import functools
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcens.core.checks import as_floats
+from jaxcens.core.fields import static
+from jaxcens.core.pytree import Pytree
+from jaxcens.design.criteria import Criterion
+from jaxcens.design.goal import Goal, Objective, excess_of
+from jaxcens.exact.rules import MOST_UNITS
+from jaxcens.exact.weights import MOST_CELLS, units_on_test, weights_of
+from jaxcens.plans.progressive import Progressive, TypeII
+
+_BATCH = 128
+
+
+@functools.partial(jax.jit, static_argnames=("units", "stages"))
+def _terms(criterion: Criterion, m: Array, units: int, stages: int) -> Array:
+    return criterion._terms(units, jnp.arange(stages) == m - 1)
+
+
+def _is_traceable(function: Objective, plan: Progressive) -> bool:
+    try:
+        jax.eval_shape(lambda plan: jnp.asarray(function(plan), float), as_floats(plan))
+    except Exception:  # plain Python raises all kinds on tracers; a real fault recurs on the host
+        return False
+    return True
+
+
+class Problem(Pytree):
+    """Caps, then the objective if it is built in; else a user's function, traced or on the host.
+
+    The tables may be larger than n and m. The extra units are ghosts that were never on test, and
+    the extra failures are never seen, so one compiled program can serve many sizes.
+    """
+
+    criteria: tuple[Criterion, ...]
+    terms: Array
+    limits: Array
+    n: Any
+    m: Any
+    edges: tuple[int, ...] = static()
+    function: Objective | None = static()
+    on_host: bool = static()
+
+    @classmethod
+    def of(cls, goal: Goal, n: int, m: int, padded: int | None = None) -> "Problem":
+        units, stages = (n, m) if padded is None else (padded, padded)
+        criteria = [measure for measure, _ in goal.caps.values()]
+        function, on_host = None, False
+        if isinstance(goal.objective, Criterion):
+            criteria.append(goal.objective)
+        else:
+            function = goal.objective
+            on_host = not _is_traceable(function, Progressive(TypeII(n, m).removals))
+        criteria = as_floats(criteria)
+        sizes = [_terms.eval_shape(c, m, units=units, stages=stages).shape[-1] for c in criteria]
+        if units > MOST_UNITS or units * stages * sum(sizes) > MOST_CELLS:
+            raise ValueError(
+                f"n = {n} and m = {m} are too large to design for: the limits are n <= "
+                f"{MOST_UNITS:,} and tables of {MOST_CELLS:,} entries"
+            )
+        terms = [jnp.zeros((stages, units, 0)), *(_terms(c, m, units, stages) for c in criteria)]
+        edges = tuple(itertools.accumulate(sizes, initial=0))
+        return cls(
+            tuple(criteria), jnp.concatenate(terms, -1), goal.limits, n, m, edges, function, on_host
+        )
+
+    def judge(self, sums: Array, removals: Array) -> tuple[Array, Array]:
+        """Values and excesses over the caps, for sums and removals down the first axis.
+
+        A function that runs on the host leaves 0 as its value, for ``on_the_host`` to fill in.
+        """
+        batch = removals.shape[1:]
+        spans = zip(self.criteria, self.edges, self.edges[1:], strict=False)
+        amounts = [criterion._finish(sums[a:b], self.n, self.m) for criterion, a, b in spans]
+        if self.function is None:
+            value = amounts.pop()
+        elif self.on_host:
+            value = jnp.zeros(batch)
+        else:
+            value = jax.vmap(self._call, 1)(removals.reshape(len(removals), -1)).reshape(batch)
+        used = jnp.stack(amounts) if amounts else jnp.zeros((0, *batch))
+        return jnp.where(jnp.isnan(value), jnp.inf, value), excess_of(used, self.limits)
+
+    def _call(self, removals: Array) -> Array:
+        assert self.function is not None
+        plan = Progressive._unchecked(n=self.terms.shape[1], m=len(removals), removals=removals)
+        return jnp.asarray(self.function(plan), float).reshape(())
+
+    def on_the_host(self, schemes: np.ndarray) -> np.ndarray:
+        """The values of a function that cannot be traced, for schemes in rows."""
+        assert self.function is not None
+        values = np.array([float(self.function(Progressive(scheme))) for scheme in schemes])
+        return np.where(np.isnan(values), np.inf, values)
+
+    @jax.jit
+    def evaluate(self, removals: Array) -> tuple[Array, Array]:
+        """``judge`` for schemes in columns. They may be fractional."""
+        stages, units, _ = self.terms.shape
+        on_test = jnp.where(
+            jnp.arange(stages)[:, None] < self.m, units_on_test(removals, self.n), 0
+        )
+        return self.judge(
+            jnp.einsum("jib,ijq->qb", weights_of(on_test, units), self.terms), removals
+        )
+
+    def score(self, schemes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Values and excesses for any number of whole schemes, in rows."""
+        count, m = schemes.shape
+        padded = np.pad(schemes, ((0, -count % _BATCH), (0, 0)), "edge").astype(float)
+        padded = np.pad(padded, ((0, 0), (0, len(self.terms) - m)))
+        parts = [self.evaluate(batch.T) for batch in np.split(padded, len(padded) // _BATCH)]
+        values, excess = np.concatenate(jax.device_get(parts), axis=1)[:, :count]
+        return self.on_the_host(schemes) if self.on_host else values, excess

@@ -1,0 +1,77 @@
+"""The best fixed scheme of a given size."""
+
+import jax
+import numpy as np
+
+from jaxcens.core.checks import check_choice, whole_number
+from jaxcens.design.criteria import Cost, Lives
+from jaxcens.design.exhaustive import QUICK_WORK, check_countable, enumerate_schemes, work_of
+from jaxcens.design.goal import SLACK, Goal, Objective
+from jaxcens.design.heuristic import search_schemes
+from jaxcens.design.problem import Problem
+from jaxcens.design.result import Design, Scheme
+from jaxcens.plans.progressive import Progressive, TypeII
+
+_MOST_TOP = 10_000
+_NONE_FEASIBLE = "the criterion is infinite or undefined for every scheme {}within the caps"
+
+
+def optimal_scheme(
+    n: int,
+    m: int,
+    criterion: Objective,
+    *,
+    max_time: float | None = None,
+    method: str = "auto",
+    life: Lives | None = None,
+    cost: Cost | None = None,
+    max_cost: float | None = None,
+    top: int = 5,
+    starts: int = 8,
+    progress: bool | None = None,
+) -> Design:
+    """The removals that minimise a criterion, for n units and m failures. It works in float64.
+
+    Args:
+        n: units on test.
+        m: failures to observe.
+        criterion: one of ``criteria``, or any function of a plan.
+        max_time: a cap on the expected duration.
+        method: "exhaustive" tries every scheme. "gradient" optimises a continuous relaxation, then
+            rounds and searches locally. "auto" enumerates if that takes only seconds.
+        life: the lifetime that time is reckoned under, if not the criterion's own.
+        cost: the ``criteria.Cost`` that ``max_cost`` caps.
+        max_cost: a cap on the expected cost.
+        top: how many of the best schemes an enumeration keeps.
+        starts: how many relaxations "gradient" runs. With 0 it is local search alone.
+        progress: whether to show a bar. By default one shows on a terminal.
+
+    >>> import jaxcens as jc
+    >>> design = jc.optimal_scheme(15, 5, jc.criteria.D(jc.Weibull(1.0, 1.0)), max_time=0.917)
+    >>> design.removals, design.proven
+    ((0, 7, 1, 0, 2), True)
+    """
+    check_choice("method", method, ("auto", "exhaustive", "gradient"))
+    if whole_number("top", top) > _MOST_TOP:
+        raise ValueError(f"top must be at most {_MOST_TOP:,}, got {top}")
+    starts = whole_number("starts", starts, least=0)
+    quickest = Progressive(TypeII(n, m).removals)
+    if method == "exhaustive":
+        check_countable(quickest.n, quickest.m)
+    with jax.enable_x64(True):
+        goal = Goal.of(criterion, life, max_time, cost, max_cost)
+        problem = Problem.of(goal, quickest.n, quickest.m)
+        goal.check_reachable(goal.used(quickest), "by Type-II censoring")
+        if method == "gradient" or (method == "auto" and work_of(problem) > QUICK_WORK):
+            scheme = search_schemes(problem, starts)
+            (value,), (excess,) = problem.score(scheme[None])
+            if value == np.inf or excess > SLACK:
+                raise ValueError(_NONE_FEASIBLE.format("that was tried "))
+            return Design(Progressive(scheme), float(value), "gradient", goal)
+        best, worst, feasible = enumerate_schemes(problem, int(top), progress)
+    if not feasible:
+        raise ValueError(_NONE_FEASIBLE.format(""))
+    ranked = tuple(map(Scheme, map(tuple, best.schemes.tolist()), best.values.tolist()))[:feasible]
+    last = Scheme(tuple(worst.schemes[0].tolist()), -float(worst.values[0]))
+    plan = Progressive(ranked[0].removals)
+    return Design(plan, ranked[0].value, "exhaustive", goal, True, ranked, last, feasible)

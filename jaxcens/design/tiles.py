@@ -1,0 +1,131 @@
+"""All the schemes of one size, cut into tiles of prefixes by suffixes.
+
+Any first half of a scheme joins any second half that withdraws the units left. A forward pass over
+a prefix and a backward pass over a suffix meet in one dot product, so a tile costs one matrix
+product, and each pass is shared by a whole row or column.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcens.core.fields import static
+from jaxcens.core.pytree import Pytree
+from jaxcens.design.goal import SLACK
+from jaxcens.design.problem import Problem
+from jaxcens.exact.weights import seen_chance, units_on_test, weights_of
+
+_SIDES = (1, 8, 32, 64, 128, 256, 512, 2048)
+_MOST_SUMS = 2**19
+_TILE_OVERHEAD = 3e5
+
+
+def _ways(total: int, parts: int) -> int:
+    return math.comb(total + parts - 1, total) if parts else int(total == 0)
+
+
+def _groups(n: int, m: int) -> Iterator[tuple[int, int, int]]:
+    """For each number of units that the first half withdraws: it, and the counts of both halves."""
+    for used in range(n - m + 1):
+        yield used, _ways(used, m // 2), _ways(n - m - used, m - m // 2)
+
+
+def _unrank(total: Array, ranks: Array, parts: int, most: int) -> Array:
+    """The ways of splitting ``total`` into ``parts`` that have these ranks, in columns."""
+    if parts == 0:
+        return jnp.zeros((0, len(ranks)))
+    # Entry [c, t]: the ways for the last c parts to take fewer than t units.
+    sizes = range(parts - 1, 0, -1)
+    table = [[math.comb(t - 1 + c, c) for t in range(most + 1)] for c in sizes]
+
+    def peel(carry: tuple[Array, Array], below: Array) -> tuple[tuple[Array, Array], Array]:
+        total, ranks = carry
+        rest = jnp.searchsorted(below, ranks, side="right", method="compare_all").astype(int) - 1
+        return (rest, ranks - below[rest]), total - rest
+
+    start = jnp.full_like(ranks, total), ranks
+    (last, _), first = lax.scan(peel, start, np.array(table, np.int64).reshape(-1, most + 1))
+    return jnp.concatenate([first, last[None]]).astype(float)
+
+
+def _backward(on_test: Array, terms: Array) -> Array:
+    """[j, q, suffix]: the sums still to come, if the next ordinary failure is the j-th."""
+    units = terms.shape[1]
+
+    def step(ahead: Array, x: tuple[Array, Array]) -> tuple[Array, Array]:
+        running, term = x
+        following = jnp.concatenate([ahead[1:], 0 * ahead[:1]])
+        chance = seen_chance(on_test, running)[:, None]
+        ahead += chance * (term[..., None] + following - ahead)
+        return ahead, ahead[:1].sum(0)
+
+    start = jnp.zeros((len(on_test), terms.shape[2], on_test.shape[1]))
+    steps = jnp.arange(units, 0, -1.0), jnp.moveaxis(terms, 1, 0)
+    return jnp.concatenate([lax.scan(step, start, steps, reverse=True)[1], start.sum(0)[None]])
+
+
+class Tiling(Pytree):
+    """A problem, and the shape of tile that does it with least ``work``, in rough nanoseconds."""
+
+    problem: Problem
+    rows: int = static()
+    columns: int = static()
+    work: float = static()
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Tiling":
+        m, n, sums = problem.terms.shape
+        spare = n - m + 1
+        each = (spare * sums + m * sums) / 16 + (0 if problem.function is None else 4 * n * m)
+        depth = max(sums, 1 if problem.function is None else n * m // 4)
+        groups = list(_groups(n, m))
+
+        def work(shape: tuple[int, int]) -> float:
+            rows, columns = shape
+            tiles = sum(-(-a // rows) * -(-b // columns) for _, a, b in groups)
+            passes = n * m * (rows + (sums + 1) * columns) / 4
+            return tiles * (_TILE_OVERHEAD + passes + rows * columns * (each + 2))
+
+        shapes = [
+            (rows, columns)
+            for rows, columns in itertools.product(_SIDES, _SIDES)
+            if max(rows, n // 8) * columns * depth <= _MOST_SUMS or rows == columns == 1
+        ]
+        shape = min(shapes, key=work)
+        return cls(problem, *shape, work(shape))
+
+    def tasks(self) -> Iterator[tuple[int, ...]]:
+        """Each tile: the units its prefixes withdraw, then its first rank and the count, by half."""
+        for used, prefixes, suffixes in _groups(self.problem.n, self.problem.m):
+            for row in range(0, prefixes, self.rows):
+                for column in range(0, suffixes, self.columns):
+                    yield used, row, prefixes, column, suffixes
+
+
+def run_tile(tiling: Tiling, task: Any) -> tuple[Array, Array, Array]:
+    """The values of a tile by suffix and prefix, inf where infeasible, and both sets of halves."""
+    problem, (used, row, prefixes, column, suffixes) = tiling.problem, task
+    m, n, _ = problem.terms.shape
+    cut, spare = m // 2, n - m
+    rows, columns = row + jnp.arange(tiling.rows), column + jnp.arange(tiling.columns)
+    heads = _unrank(used, rows.clip(max=prefixes - 1), cut, spare)
+    tails = _unrank(spare - used, columns.clip(max=suffixes - 1), m - cut, spare)
+
+    # The prefix fixes the units on test at one more failure than it has removals.
+    weights = weights_of(units_on_test(jnp.pad(heads, ((0, 1), (0, 0))), n), n)
+    behind = jnp.einsum("jip,ijq->qp", weights, problem.terms[: cut + 1])
+    ahead = _backward(units_on_test(tails, n - cut - used)[1:], problem.terms[cut + 1 :])
+    band = slice(cut, cut + spare + 1)
+    sums = behind[:, None] + jnp.einsum("jqs,jp->qsp", ahead[1:][band], weights[band, cut])
+
+    shape = tiling.columns, tiling.rows
+    halves = heads[:, None], tails[..., None]
+    removals = jnp.concatenate([jnp.broadcast_to(x, (len(x), *shape)) for x in halves])
+    values, excess = problem.judge(sums, removals)
+    real = (columns < suffixes)[:, None] & (rows < prefixes)
+    return jnp.where(real & (excess <= SLACK), values, jnp.inf), heads, tails
