@@ -1,5 +1,6 @@
 """Results that print as a table and convert to plain Python."""
 
+import dataclasses
 import html
 import math
 from collections.abc import Mapping
@@ -97,3 +98,25 @@ class Report:
         table = line("th", head) + "".join(line("td", texts) for texts in body)
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
         return f"<p><b>{html.escape(self._title())}</b></p><table>{table}</table>{notes}"
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Table(Report):
+    """A report put together from its parts."""
+
+    title: str
+    body: list[Row]
+    notes: list[str]
+    facts: Row
+
+    def _title(self) -> str:
+        return self.title
+
+    def _rows(self) -> list[Row]:
+        return self.body
+
+    def _notes(self) -> list[str]:
+        return self.notes
+
+    def _facts(self) -> Row:
+        return self.facts

@@ -1,9 +1,11 @@
 """Profile-likelihood intervals, for parameters and for any function of them."""
 
+import functools
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcens.inference.likelihood import Rows
@@ -85,3 +87,26 @@ def profile_curve(fit: Fit, targets: Targets, goals: Array) -> tuple[Array, Arra
     path = _Path(fit, targets, jnp.asarray(0), jnp.asarray(1.0))
     _, positions, roots = lax.map(lambda goal: path.pull(goal, fit._u), goals)
     return targets.unlink((path.origin + path.unit * positions)[:, None])[:, 0], roots**2
+
+
+@functools.partial(jax.jit, static_argnames="names")
+def profile_surface(fit: Fit, names: tuple[str, str], steps: Array) -> tuple[Array, Array, Array]:
+    """Two parameters on a grid of ``steps`` along whitened axes, and the profile deviance there."""
+    model, rows = fit._model, Rows.of(fit.data)
+    held = np.array([model.free.index(name) for name in names])
+    rest = np.setdiff1d(np.arange(len(model.free)), held)
+    root = jnp.linalg.cholesky(fit._u_covariance[np.ix_(held, held)])
+
+    def at(z: Array) -> tuple[Array, Array, Array]:
+        # The quadratic approximation's best values for the rest start their search.
+        u = fit._u + fit._u_covariance[:, held] @ jnp.linalg.solve(root.T, z)
+        loss = model.loss(rows, u)
+        if len(rest):
+            best = Minimizer().run(
+                lambda v: model.loss(rows, u.at[rest].set(jnp.stack(v))), u[rest]
+            )
+            loss = best.value
+        life = model.life(u)
+        return getattr(life, names[0]), getattr(life, names[1]), 2 * (loss + fit.log_likelihood)
+
+    return lax.map(lambda line: lax.map(at, line), jnp.stack(jnp.meshgrid(steps, steps), -1))

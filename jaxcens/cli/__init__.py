@@ -1,0 +1,43 @@
+"""The command line. Nothing here imports JAX until a command runs."""
+
+import sys
+import warnings
+from typing import Any
+
+import typer
+
+from jaxcens.cli import analysis, planning
+from jaxcens.cli.output import printable
+
+app = typer.Typer(
+    help="Analyse and plan life tests in which working units are withdrawn as others fail.",
+    epilog=(
+        "Examples:\n\n"
+        "jaxcens fit insulating_fluid --family weibull\n\n"
+        'jaxcens time --family "weibull shape=2 scale=1000" --plan "0*4, 10"\n\n'
+        'jaxcens design --family "weibull shape=2 scale=1000" --n 30 --m 10 --max-time 1200'
+    ),
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for _command in (analysis.fit, analysis.compare, analysis.quantile):
+    app.command()(_command)
+for _command in (planning.simulate, planning.study, planning.time, planning.design):
+    app.command()(_command)
+
+
+def _say(kind: str, message: Any) -> None:
+    print(f"{kind}: {printable(str(message))}", file=sys.stderr)
+
+
+def main() -> None:
+    """Run a command. A failure is one message on standard error, and exit status 1."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        try:
+            app(prog_name="jaxcens")
+        except (ValueError, OSError, MemoryError) as error:
+            _say("error", str(error) or "out of memory")
+            sys.exit(1)

@@ -1,0 +1,133 @@
+"""Commands that read a test: fit, compare and quantile."""
+
+import functools
+from typing import Annotated, Any
+
+from typer import Option
+
+import jaxcens as jc
+from jaxcens.cli import options
+from jaxcens.cli.output import Output
+
+
+@options.reads_a_file
+def fit(
+    file: options.File,
+    family: options.Family = "weibull",
+    fix: options.Fix = None,
+    interval: Annotated[
+        str,
+        Option(help="wald, log, profile, percentile, bootstrap-t, exact or exact-conditional."),
+    ] = "log",
+    level: options.Level = 0.95,
+    at: Annotated[
+        list[float] | None, Option(help="Also give the reliability at this time.")
+    ] = None,
+    quantile: Annotated[
+        list[float] | None, Option(help="Also give this quantile: 0.1 for the B10 life.")
+    ] = None,
+    method: Annotated[str, Option(help="Maximise the likelihood or the spacings.")] = "likelihood",
+    plan: options.MaybePlan = None,
+    seed: options.Seed = 0,
+    json: options.Json = False,
+    csv: options.Csv = None,
+    plot: options.Plot = None,
+    **reading: Any,
+) -> None:
+    """Fit a family to a test, with intervals.
+
+    \b
+    Examples:
+      jaxcens fit insulating_fluid --family weibull --quantile 0.1 --plot fit.png
+      jaxcens fit test.xlsx --family exponentiated-weibull --fix scale=1 --json
+    """
+    output = Output(json, csv, plot, file)
+    from jaxcens.cli import spelling
+    from jaxcens.core.report import Table
+
+    data, kind = spelling.data(file, reading), spelling.family(family)
+    result = jc.fit(kind, data, fixed=spelling.held(fix), method=method)
+    facts = result.to_dict() | {"family": spelling.name_of(kind)}
+    if not result.converged:
+        if json:
+            output.show(Table("", result.rows(), [], facts))
+        raise ValueError(f"the fit to {data._title()} did not converge, {result.status}")
+    wanted: dict[str, Any] = {name: name for name in result.free}
+    wanted |= {f"reliability at {t:g}": (lambda life, t=t: life.sf(t)) for t in at or ()}
+    wanted |= {f"quantile {p:g}": jc.Quantile(p) for p in quantile or ()}
+    replay = {"plan": spelling.plan(plan), "key": spelling.key(seed)} if plan else {}
+    spans = {
+        k: jc.interval(result, x, method=interval, level=level, **replay) for k, x in wanted.items()
+    }
+    rows = [
+        {"quantity": name, "estimate": span.estimate, "stderr": result.stderr.get(name)}
+        | {"lower": span.lower, "upper": span.upper}
+        for name, span in spans.items()
+    ]
+    fixed = {name: value for name, value in result.params.items() if name not in result.free}
+    rows += [{"quantity": f"{name} (fixed)", "estimate": value} for name, value in fixed.items()]
+    lost = int(spans[result.free[0]].failed or 0)
+    notes = result._notes() + ([f"{lost} resamples failed and are left out."] if lost else [])
+    title = f"{kind.__name__} by maximum {method}, with {100 * level:g}% {interval} intervals"
+    facts["intervals"] = {name: span.to_dict() for name, span in spans.items()}
+    panels = [jc.plot.survival, jc.plot.probability, jc.plot.hazard] if plot else []
+    drawn = [functools.partial(panel, result, level=level) for panel in panels]
+    output.show(Table(title, rows, notes, facts), drawn, data)
+
+
+@options.reads_a_file
+def compare(
+    file: options.File,
+    family: Annotated[
+        list[str] | None, Option("--family", help="A family to rank. By default, all ten.")
+    ] = None,
+    json: options.Json = False,
+    csv: options.Csv = None,
+    plot: options.Plot = None,
+    **reading: Any,
+) -> None:
+    """Rank families by AIC.
+
+    \b
+    Examples:
+      jaxcens compare ball_bearings
+      jaxcens compare test.csv --family weibull --family lognormal --plot best.png
+    """
+    output = Output(json, csv, plot, file)
+    from jaxcens.cli import spelling
+
+    data = spelling.data(file, reading)
+    ranking = jc.compare(data, [spelling.family(name) for name in family] if family else None)
+    best = list(ranking.fits.values())[:3]
+    output.show(ranking, [functools.partial(jc.plot.probability, x) for x in best if plot], data)
+    if not best:
+        raise ValueError("no family converged on these data")
+
+
+@options.reads_a_file
+def quantile(
+    file: options.File,
+    p: Annotated[float, Option("--p", help="The fraction failed: 0.5 for the median.")] = 0.5,
+    level: options.Level = 0.95,
+    json: options.Json = False,
+    csv: options.Csv = None,
+    plot: options.Plot = None,
+    **reading: Any,
+) -> None:
+    """Give an interval for a quantile that assumes no family.
+
+    \b
+    Example:
+      jaxcens quantile insulating_fluid --p 0.25 --level 0.9
+    """
+    output = Output(json, csv, plot, file)
+    from jaxcens.cli import spelling
+
+    data = spelling.data(file, reading)
+    span = jc.quantile_interval(data, p, level)
+
+    def draw(ax: Any) -> None:
+        ax.hlines(1 - p, span.lower, span.upper, linewidth=4, label=f"{p:g} quantile")
+        jc.plot.survival(data, ax, level=level)
+
+    output.show(span, [draw], data)

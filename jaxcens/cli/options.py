@@ -1,0 +1,77 @@
+"""Options that several commands share."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+_FAMILIES = (
+    "exponential, weibull, exponentiated-weibull, generalized-exponential, lognormal, "
+    "loglogistic, gamma, burr-xii, gompertz or frechet"
+)
+_PLANS = (
+    'Removals, as in "0*4, 10", or a name with settings: "type2 n= m=", "complete n=", '
+    '"type1 n= time=", "binomial n= m= p=", "uniform n= m=", "adaptive removals= threshold=", '
+    '"hybrid removals= threshold= min_failures=" or "flexible n= early= late= thresholds=".'
+)
+
+File = Annotated[
+    str,
+    Argument(
+        help="A CSV, TSV, text or xlsx file, or insulating_fluid, ball_bearings or aarset_devices."
+    ),
+]
+Family = Annotated[str, Option("--family", help=f"One of {_FAMILIES}.")]
+Life = Annotated[
+    str, Option("--family", help='A family with its parameters, as in "weibull shape=2 scale=1".')
+]
+Plan = Annotated[str, Option("--plan", help=_PLANS)]
+MaybePlan = Annotated[str | None, Option("--plan", help=f"The plan that gave the data. {_PLANS}")]
+Fix = Annotated[
+    list[str] | None, Option("--fix", help="Hold a parameter, as in scale=1. May be repeated.")
+]
+Level = Annotated[float, Option(help="The confidence level.")]
+Seed = Annotated[int, Option(help="The random seed.", min=0, max=2**63 - 1)]
+Json = Annotated[bool, Option("--json", help="Print JSON. What is not finite is null.")]
+Csv = Annotated[Path | None, Option("--csv", help="Save the table as CSV.", dir_okay=False)]
+Plot = Annotated[
+    Path | None, Option("--plot", help="Save a picture (.png, .pdf or .svg).", dir_okay=False)
+]
+
+COLUMN_OPTIONS = {
+    "time": "The column of times, by heading or by number from 1.",
+    "removed": "The column of units withdrawn.",
+    "failed": "The column of units failed.",
+    "event": "A status column, true for a failure.",
+    "censored": "A status column, true for a censored unit.",
+    "count": "The column of how many units a row stands for.",
+}
+_FILE_OPTIONS = {
+    "decimal": "The decimal mark: . or ,",
+    "delimiter": "One character, or tab, space or none.",
+    "encoding": "The text encoding, such as cp1250.",
+    "sheet": "The workbook's sheet.",
+}
+
+
+def reads_a_file(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the options of ``read``, which reach it as its ``**reading``."""
+    hints: dict[str, Any] = {
+        name: Annotated[str | None, Option(f"--{name}", help=text)]
+        for name, text in (COLUMN_OPTIONS | _FILE_OPTIONS).items()
+    }
+    hints["ignore"] = Annotated[list[str] | None, Option(help="A column to pass over.")]
+    kind = inspect.Parameter.KEYWORD_ONLY
+    extra = [inspect.Parameter(name, kind, default=None, annotation=h) for name, h in hints.items()]
+    own = list(inspect.signature(command).parameters.values())[:-1]
+
+    @functools.wraps(command)
+    def wrapped(**arguments: Any) -> None:
+        command(**arguments)
+
+    wrapped.__signature__ = inspect.Signature(own + extra)  # type: ignore[attr-defined]
+    wrapped.__annotations__ = {p.name: p.annotation for p in own + extra}
+    return wrapped

@@ -1,0 +1,117 @@
+"""Results on the terminal, as JSON, as CSV and as pictures."""
+
+import csv
+import dataclasses
+import json
+import math
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, TextIO
+
+Draw = Callable[[Any], Any]
+_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+
+
+def printable(text: str) -> str:
+    """Text with its control characters spelled out, so that a terminal does not obey them."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _spreadsheet_cell(value: Any) -> Any:
+    if isinstance(value, list):
+        value = " ".join(map(str, value))
+    if isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@"):
+        return "'" + value  # or a spreadsheet would run it as a formula
+    return "" if isinstance(value, float) and math.isnan(value) else value
+
+
+def write_csv(file: TextIO, rows: list[dict[str, Any]]) -> None:
+    """Rows as CSV."""
+    from jaxcens.core.report import columns_of
+
+    writer = csv.DictWriter(file, columns_of(rows), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows({k: _spreadsheet_cell(v) for k, v in row.items()} for row in rows)
+
+
+@dataclasses.dataclass
+class Output:
+    """Where a command's result goes. Making one sets float64, and checks the paths before the work."""
+
+    as_json: bool
+    table: Path | None
+    picture: Path | None
+    source: str | None = None
+
+    def __post_init__(self) -> None:
+        for path in filter(None, (self.table, self.picture)):
+            if not path.parent.is_dir():
+                raise ValueError(f"cannot write {path}: its folder does not exist")
+            if self.source and path.resolve() == Path(self.source).resolve():
+                raise ValueError(f"cannot write {path}: it is the file being read")
+        if self.picture and self.picture.suffix.lower() not in _PICTURES:
+            raise ValueError(f"--plot must end in one of {', '.join(_PICTURES)}")
+        import jax
+
+        jax.config.update("jax_enable_x64", True)
+
+    def show(self, report: Any, panels: Sequence[Draw] = (), data: Any = None) -> None:
+        """Print a report, and save what was asked for. ``data`` is what was read, if anything."""
+        from jaxcens.core.report import plain
+
+        if self.as_json:
+            names = () if data is None else ("n", "failures", "withdrawn")
+            facts = {name: plain(getattr(data, name)) for name in names} | report.to_dict()
+            print(json.dumps(_finite(facts), indent=2, allow_nan=False))
+        else:
+            if data is not None:
+                print(f"Read {printable(str(self.source))}, {data._title()}")
+            _print_table(report)
+        if self.table:
+            with self.table.open("w", encoding="utf-8", newline="") as file:
+                write_csv(file, report.rows())
+        self.draw(panels)
+
+    def draw(self, panels: Sequence[Draw]) -> None:
+        """Save the panels side by side, if a picture was asked for."""
+        if not (self.picture and panels):
+            return
+        from matplotlib.figure import Figure
+
+        from jaxcens.plot.axes import literal
+
+        figure = Figure(figsize=(4.8 * len(panels), 4), layout="constrained")
+        for panel, ax in zip(
+            panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True
+        ):
+            panel(ax)
+        if self.source:
+            figure.suptitle(literal(Path(self.source).name))
+        figure.savefig(self.picture, dpi=130)
+
+
+def _print_table(report: Any) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+
+    head, *body = report._cells()
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for name in head:
+        table.add_column(printable(name), overflow="fold")
+    for row in body:
+        table.add_row(*map(printable, row))
+    width = None if sys.stdout.isatty() else 200
+    print(printable(report._title()))
+    Console(markup=False, emoji=False, highlight=False, width=width).print(table)
+    for note in report._notes():
+        print(printable(note))

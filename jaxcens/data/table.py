@@ -1,0 +1,165 @@
+"""Finding the table in a file: its delimiter, its header and where its rows start."""
+
+import itertools
+import re
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+from jaxcens.data import sources
+from jaxcens.data.cells import Column, looks_numeric
+from jaxcens.data.headers import plain_name, role_of
+from jaxcens.data.sources import NO_DELIMITER, SPACE, WIDE_SPACE, Line
+
+_SAMPLE_ROWS = 200
+_DELIMITERS = ("\t", ";", "|", ",", NO_DELIMITER, WIDE_SPACE, SPACE)
+_MISSING = re.compile(
+    r"[<>~+-]?[.,]?\d[\w.,+-]*( \w+)?|n/?a|nan|null|none|inf|-+|\?+|#[A-Z/0!?]+", re.I
+)
+
+
+class Layout(NamedTuple):
+    """The header's cells (none if there is no header), and the index of the first row of data."""
+
+    header: list[Any]
+    start: int
+
+
+def _filled(cells: list[Any]) -> list[int]:
+    return [index for index, cell in enumerate(cells) if str(cell).strip()]
+
+
+def _time_columns(cells: list[Any], time: str | int | None) -> list[int]:
+    if any(map(looks_numeric, cells)):
+        return []
+    if isinstance(time, str):
+        return [i for i, cell in enumerate(cells) if plain_name(cell) == plain_name(time)]
+    return [i for i, cell in enumerate(cells) if role_of(cell) == "time"]
+
+
+def _is_units_row(cells: list[Any]) -> bool:
+    return all(
+        re.fullmatch(r"\(.*\)|\[.*\]|[-=_: ]{3,}", str(cells[i]).strip()) for i in _filled(cells)
+    )
+
+
+def _is_data(cells: list[Any]) -> bool:
+    """Whether a row starts with a number, or with a botched one that must not pass for a title."""
+    first = cells[_filled(cells)[0]]
+    botched = _MISSING.fullmatch(str(first).strip()) and not re.fullmatch(r"\d{4}-\d\d-\d\d", first)
+    return looks_numeric(first) or bool(botched)
+
+
+def locate(sample: list[Line], time: str | int | None) -> Layout | None:
+    """Find the header, which is a row that names a time, and the data. Rows above are titles."""
+    rows = [cells for _, cells in sample]
+    fallback = None
+    for index, cells in enumerate(rows):
+        if columns := _time_columns(cells, time):
+            start = index + 1
+            while start < len(rows) and (
+                _is_units_row(rows[start]) or sources.is_comment(rows[start])
+            ):
+                start += 1
+            below = rows[start] if start < len(rows) else []
+            # A title can name a time too, but it is narrower than the rows below it.
+            fits = not below or len(cells) >= max(_filled(below)) + 1
+            if fits and any(i < len(below) and looks_numeric(below[i]) for i in columns):
+                return Layout(cells, start)
+            if len(_filled(cells)) > 1 and (fallback is None or fits):
+                fallback = Layout(cells, start)
+    if fallback:
+        return fallback
+    for index, cells in enumerate(rows):
+        above = rows[index - 1] if index else []
+        headed = len(_filled(above)) > 1 and not any(map(looks_numeric, above))
+        labelled = len(_filled(cells)) > 1 and any(map(looks_numeric, cells))
+        continues = index + 1 < len(rows) and _shape(rows[index + 1]) == _shape(cells)
+        if not sources.is_comment(cells) and (_is_data(cells) or (labelled and continues)):
+            return Layout(above if headed or len(_filled(cells)) == 1 else [], index)
+    return None
+
+
+def _shape(cells: list[Any]) -> list[bool]:
+    return [looks_numeric(cell) for cell in cells]
+
+
+def _merit(sample: list[Line], time: str | int | None) -> tuple[float, ...]:
+    """How well a delimiter has cut a sample: the more that is understood, the better."""
+    layout = locate(sample, time)
+    body = [] if layout is None else [cells for _, cells in sample[layout.start :]]
+    if layout is None or not body:
+        return (-1,)
+    width = len(layout.header or body[0])
+    even = sum(len(cells) == width and any(map(looks_numeric, cells)) for cells in body) / len(body)
+    roles = {role_of(cell) for cell in layout.header} - {None}
+    named = bool(_time_columns(layout.header, time))
+    return even > 0.5, named, len(roles), width > 1, round(even, 1)
+
+
+def text_rows(
+    text: str, delimiter: str | None, time: str | int | None, decimal: str | None
+) -> tuple[Iterable[Line], str]:
+    """A text's rows under the given delimiter, or a declared one, or the one that reads best."""
+    if declared := re.match(r'"?sep=(.)"?[^\S\n]*\n', text, re.I):
+        text, delimiter = "\n" + text[declared.end() :], delimiter or declared[1]
+    if delimiter is None:
+        head = text[:200_000].rpartition("\n")[0] if len(text) > 200_000 else text
+
+        def merit(candidate: str) -> tuple[float, ...]:
+            if candidate.strip(" ") and (
+                candidate not in head or (candidate == decimal and '"' not in head)
+            ):
+                return (-2,)
+            return _merit(
+                list(itertools.islice(sources.split(head, candidate), _SAMPLE_ROWS)), time
+            )
+
+        delimiter = max(_DELIMITERS, key=merit)
+    return sources.split(text, delimiter), delimiter
+
+
+def find_sheet(sheets: dict[str, list[Line]], time: str | int | None) -> list[Line]:
+    """The one sheet that holds a table."""
+    found = {name: locate(rows[:_SAMPLE_ROWS], time) for name, rows in sheets.items()}
+    tables = [name for name, layout in found.items() if layout]
+    named = [
+        name for name, layout in found.items() if layout and _time_columns(layout.header, time)
+    ]
+    if len(choices := named or tables) > 1:
+        raise ValueError(
+            f"sheets {', '.join(map(repr, choices))} all hold data: set the option sheet"
+        )
+    return sheets[choices[0]] if choices else []
+
+
+def columns_of(lines: Iterable[Line], time: str | int | None) -> list[tuple[Any, Column]]:
+    """Each column's heading (None if there is no header) and its cells."""
+    lines = iter(lines)
+    sample = list(itertools.islice(lines, _SAMPLE_ROWS))
+    layout = locate(sample, time)
+    numbers, cells = [], []
+    if layout:
+        width = max(len(layout.header), 0 if layout.header else len(sample[layout.start][1]))
+        for number, row in itertools.chain(sample[layout.start :], lines):
+            # Under a first column of labels, # starts a label if the row is otherwise whole.
+            if sources.is_comment(row) and not (len(row) == width and any(_shape(row))):
+                continue
+            if len(row) > width and "".join(map(str, row[width:])).strip():
+                raise ValueError(
+                    f"row {number} has {max(_filled(row)) + 1} cells, but the table has {width} "
+                    "columns: quote any numbers with commas, or set the option delimiter"
+                )
+            numbers.append(number)
+            cells.extend(row if len(row) == width else (row + [""] * width)[:width])
+    if not layout or not numbers:
+        raise ValueError("it has no rows of data")
+    headings = layout.header or [None] * width
+    return [
+        (
+            heading,
+            Column(
+                f"{i + 1} ({heading!r:.40})" if heading else str(i + 1), cells[i::width], numbers
+            ),
+        )
+        for i, heading in enumerate(headings)
+    ]

@@ -1,0 +1,90 @@
+"""What the data say about parameters: likelihoods and posteriors."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from matplotlib.axes import Axes
+from scipy.special import chdtri, expit
+
+from jaxcens.core.checks import check_choice, check_probability
+from jaxcens.inference import priors
+from jaxcens.inference.posterior import Posterior
+from jaxcens.inference.profile import profile_curve, profile_surface
+from jaxcens.inference.result import Fit, check_fit
+from jaxcens.inference.targets import find_targets
+from jaxcens.lifetimes.quantity import Of, checked_of, label_of
+from jaxcens.plot.axes import labelled
+
+_WIDE = 30  # a ratio of ends past which an axis is logarithmic
+
+
+def _scale_for(values: np.ndarray) -> str:
+    low, high = np.nanmin(values), np.nanmax(values)
+    return "log" if low > 0 and high > _WIDE * low else "linear"
+
+
+def profile(fit: Fit, of: Of, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
+    """The profile log-likelihood of a parameter or function, and the cut that gives its interval."""
+    check_fit(fit)
+    check_probability("level", level)
+    targets = find_targets((checked_of(of, fit.free),), fit._model, fit._u)
+    cut = chdtri(1, 1 - level)
+    goals = cut**0.5 * jnp.sinh(jnp.linspace(-2, 2, 121))
+    values, deviance = jax.device_get(profile_curve(fit, targets, goals))
+    shown = deviance < 2.2 * cut
+    ax = labelled(ax, label_of(of), "profile log-likelihood, from its maximum")
+    ax.plot(values[shown], -deviance[shown] / 2)
+    ax.axhline(-cut / 2, color="black", linestyle="--", linewidth=1, label=f"{100 * level:g}% cut")
+    ax.set_xscale(_scale_for(values[shown]))
+    ax.legend(frameon=False)
+    return ax
+
+
+def contours(
+    fit: Fit,
+    x: str | None = None,
+    y: str | None = None,
+    ax: Axes | None = None,
+    *,
+    levels: tuple[float, ...] = (0.5, 0.9, 0.95, 0.99),
+) -> Axes:
+    """Joint confidence regions for two parameters, with any others profiled out."""
+    check_fit(fit)
+    check_probability("levels", levels)
+    names = [name for name in (x, y) if name]
+    for name in names:
+        check_choice("parameter", name, fit.free)
+    others = iter(name for name in fit.free if name not in names)
+    x, y = x or next(others, None), y or next(others, None)
+    if x is None or y is None or x == y:
+        raise ValueError("contours need two different free parameters")
+    cuts = chdtri(2, 1 - np.sort(levels))
+    steps = cuts[-1] ** 0.5 * jnp.sinh(jnp.linspace(-1.7, 1.7, 61))
+    xs, ys, deviance = jax.device_get(profile_surface(fit, (x, y), steps))
+    ax = labelled(ax, x, y)
+    lines = ax.contour(xs, ys, np.sqrt(deviance.clip(0)), np.sqrt(cuts), colors="C0")
+    ax.plot(fit.params[x], fit.params[y], "k+", markersize=10)
+    inside = deviance <= 1.3 * cuts[-1]
+    ax.set(xscale=_scale_for(xs[inside]), xlim=(xs[inside].min(), xs[inside].max()))
+    ax.set(yscale=_scale_for(ys[inside]), ylim=(ys[inside].min(), ys[inside].max()))
+    labels = [f"{100 * level:g}%" for level in sorted(levels)]
+    ax.clabel(lines, fmt=dict(zip(lines.levels, labels, strict=True)), fontsize=8)
+    return ax
+
+
+def posterior(belief: Posterior, of: Of | None = None, ax: Axes | None = None) -> Axes:
+    """A posterior density, over the prior if the quantity is a parameter with its own prior."""
+    of = belief._resolve(of)
+    chances = expit(np.linspace(-7, 7, 81))
+    edges = np.asarray(belief.quantile(chances, of))
+    x, density = (edges[1:] + edges[:-1]) / 2, np.diff(chances) / np.diff(edges)
+    ax = labelled(ax, label_of(of), "density")
+    (line,) = ax.plot(x, density, label="posterior")
+    ax.fill_between(x, density, color=line.get_color(), alpha=0.18, linewidth=0)
+    prior = (priors.by_name(belief.prior, belief.free) or {}).get(label_of(of))
+    if prior is not None and isinstance(of, str):
+        heights = jnp.exp(jax.vmap(priors.log_density(prior))(jnp.asarray(x)))
+        ax.plot(x, heights, "k--", linewidth=1, label="prior")
+    ax.set_ylim(0, 1.3 * density[len(x) // 4 : -len(x) // 4].max())
+    ax.legend(frameon=False)
+    return ax

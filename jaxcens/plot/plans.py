@@ -1,0 +1,68 @@
+"""What plans deliver: durations, studies and designs."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxcens.core.checks import check_choice
+from jaxcens.design.result import TradeOff
+from jaxcens.exact.events import EventTime
+from jaxcens.plot.axes import labelled, literal
+from jaxcens.studies.result import Study
+
+
+def duration(event: EventTime, ax: Axes | None = None) -> Axes:
+    """The chance that a test has ended, or a failure has come, by each time."""
+    ax = labelled(ax, "time", "chance that it is over")
+    times = np.linspace(0, 1.05 * float(event.ppf(0.99)), 400)
+    ax.plot(times, event.cdf(times))
+    ax.set(xlim=(0, times[-1]), ylim=(0, 1.02))
+    ax.grid(alpha=0.25)
+    return ax
+
+
+def sampling(study: Study, name: str | None = None, ax: Axes | None = None) -> Axes:
+    """The central 99% of a study's estimates of one quantity, by default the first."""
+    if study.estimates is None:
+        raise ValueError("study has no estimates: run it with keep=True")
+    name = name or next(iter(study.estimates))
+    check_choice("name", name, study.estimates)
+    values = study.estimates[name][np.isfinite(study.estimates[name])]
+    if not len(values):
+        raise ValueError("study has no converged fit to plot")
+    ax = labelled(ax, f"estimate of {name}", "density")
+    low, high = np.quantile(values, [0.005, 0.995])
+    ax.hist(values, min(60, len(values) // 20 + 5), (low, high), density=True, alpha=0.6)
+    ax.axvline(study.truth[name], color="black", label="truth")
+    ax.axvline(values.mean(), color="C3", linestyle="--", label="mean")
+    ax.legend(frameon=False)
+    return ax
+
+
+def coverage(study: Study, ax: Axes | None = None) -> Axes:
+    """Each method's coverage, give or take two Monte Carlo standard errors."""
+    if not study.coverage:
+        raise ValueError("study has no intervals")
+    ax = labelled(ax, "coverage", "")
+    methods = list(study.coverage)
+    for index, name in enumerate(study.truth):
+        values = [study.coverage[method][name] for method in methods]
+        errors = [2 * study.mcse["coverage"][method][name] for method in methods]
+        heights = np.arange(len(methods)) + 0.15 * (index - (len(study.truth) - 1) / 2)
+        ax.errorbar(values, heights, xerr=errors, fmt="o", label=literal(name))
+    ax.axvline(study.level, color="black", linestyle="--", linewidth=1)
+    ax.set_yticks(range(len(methods)), methods)
+    ax.set_ylim(len(methods) - 0.5, -0.5)
+    ax.legend(frameon=False)
+    return ax
+
+
+def trade_off(curve: TradeOff, ax: Axes | None = None) -> Axes:
+    """The best value of the criterion against expected time, with the schemes at the two ends."""
+    ax = labelled(ax, "expected time", "criterion (lower is better)")
+    rows = curve.rows()
+    times, values = ([row[name] for row in rows] for name in ("expected_time", "value"))
+    ax.plot(times, values, "o-")
+    for row, side, shift in ((rows[0], "left", (8, 0)), (rows[-1], "right", (0, 14))):
+        point = row["expected_time"], row["value"]
+        ax.annotate(row["removals"], point, shift, textcoords="offset points", ha=side, fontsize=8)
+    return ax
