@@ -18,7 +18,7 @@ from jaxcens.inference.result import Fit
 from jaxcens.inference.start import starting_point
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.numerics.linalg import factorize
-from jaxcens.numerics.minimize import Code, Minimizer, Point, derivatives
+from jaxcens.numerics.minimize import Minimizer, Point, derivatives
 
 
 def fit(
@@ -57,7 +57,7 @@ def fit(
         check_choice(f"{family.__name__} parameter in start:", name, family._ranges)
     given = parameter_values(family, {k: v for k, v in given.items() if k in model.free})
     limit = None if max_steps is None else whole_number("max_steps", max_steps)
-    return _fit(model, data, as_floats(given), Minimizer(optimizer, limit))
+    return _fit(model, data, as_floats(given), Minimizer(optimizer, limit, confirm=True))
 
 
 def check_failures(data: LifeTest) -> None:
@@ -73,17 +73,29 @@ def _fit(model: Model, data: LifeTest, given: dict[str, Array], minimizer: Minim
     still_model, still_rows, given = lax.stop_gradient((model, rows, given))
     start = starting_point(still_model, still_rows, given)
     point = minimizer.run(functools.partial(still_model.loss, still_rows), start)
+    smooth = _implicit(model, rows, point.params, point.value, point.hessian)
+    return finish(model, data, start, Point(*smooth, point.steps, point.code))
 
-    # The search is hidden from autodiff. A Newton step from the maximum goes nowhere but has the
-    # implicit derivative, and a second evaluation carries that into the value and the Hessian.
-    def polish(point: Point, _: None) -> tuple[Point, None]:
-        value, gradient, hessian = derivatives(functools.partial(model.loss, rows), point.params)
-        step = jnp.stack(factorize(hessian).solve(gradient))
-        params = point.params - jnp.where(point.code == Code.CONVERGED, step, 0)
-        return point._replace(params=params, value=value, hessian=hessian), None
 
-    point = lax.scan(polish, point, length=2)[0]
-    return finish(model, data, start, point)
+@jax.custom_jvp
+def _implicit(model: Model, rows: Rows, *optimum: Array) -> tuple[Array, ...]:
+    """The optimum's coordinates, value and Hessian, given their dependence on model and data."""
+    return optimum
+
+
+@_implicit.defjvp
+def _implicit_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    optimum = _implicit(*primals)
+
+    def moved(model: Model, rows: Rows, u: Array) -> tuple[Array, ...]:
+        # A Newton step from the optimum goes nowhere, but has the optimum's derivative.
+        loss = functools.partial(model.loss, rows)
+        _, gradient, hessian = derivatives(loss, u)
+        u -= jnp.stack(factorize(hessian).solve(gradient))
+        value, _, hessian = derivatives(loss, u)
+        return u, value, hessian
+
+    return optimum, jax.jvp(lambda *x: moved(*x, optimum[0]), primals[:2], tangents[:2])[1]
 
 
 def finish(model: Model, data: LifeTest, start: Array, point: Point) -> Fit:

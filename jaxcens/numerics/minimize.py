@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxcens.numerics.linalg import factorize
 from jaxcens.numerics.logspace import epsilon, log_largest
 from jaxcens.numerics.newton import newton, no_worse
+from jaxcens.numerics.rewrite import merged
 
 Objective = Callable[[Sequence[Array]], Array]
 NEWTON_STEPS = 300
@@ -46,13 +47,14 @@ class Search(NamedTuple):
     best: Point
     trial: Array
     memory: Any
+    close: Array
 
 
 def derivatives(f: Objective, params: Array) -> tuple[Array, Array, Array]:
     """Value, gradient and Hessian.
 
     Forward mode along one pair of axes at a time skips the symmetric half and every structural
-    zero; the compiler merges the shared work.
+    zero. The passes repeat each other's work, which ``merged`` removes.
     """
 
     def along(g: Callable[[Sequence[Array]], Any], i: int) -> Callable[[Sequence[Array]], Any]:
@@ -67,10 +69,15 @@ def derivatives(f: Objective, params: Array) -> tuple[Array, Array, Array]:
 
 
 class Minimizer(NamedTuple):
-    """An optimiser (None for Newton's) and a limit on its steps."""
+    """An optimiser (None for Newton's) and a limit on its steps.
+
+    A converged point is exact to rounding, but its Hessian is from one step before: 1e-6 standard
+    errors away at most. ``confirm`` spends one more evaluation on the Hessian at the point itself.
+    """
 
     optimizer: optax.GradientTransformation | None = None
     max_steps: int | None = None
+    confirm: bool = False
 
     @property
     def _transformation(self) -> optax.GradientTransformationExtraArgs:
@@ -81,7 +88,7 @@ class Minimizer(NamedTuple):
         hessian = jnp.full(start.shape * 2, jnp.nan, start.dtype)
         worst = jnp.asarray(jnp.inf, start.dtype)
         best = Point(start, worst, hessian, jnp.int32(0), jnp.int32(Code.RUNNING))
-        return Search(best, start, self._transformation.init(start))
+        return Search(best, start, self._transformation.init(start), jnp.asarray(False))
 
     def advance(self, f: Objective, search: Search, start: Array) -> Search:
         """Evaluate the trial point, judge it, and choose the next.
@@ -90,8 +97,8 @@ class Minimizer(NamedTuple):
         Newton's step is negligible in standard errors and small in the parameters. Where the gain
         is negligible but the step is not, the function is levelling off toward a limit.
         """
-        best, trial, memory = search
-        value, gradient, hessian = derivatives(f, trial)
+        best, trial, memory, was_close = search
+        value, gradient, hessian = merged(lambda params: derivatives(f, params), trial)
         factors = factorize(hessian)
         step = -jnp.stack(factors.solve(gradient))
         gain, length = -jnp.sum(step * gradient), jnp.max(abs(step))
@@ -111,6 +118,8 @@ class Minimizer(NamedTuple):
         code = jnp.where(spent, Code.STEP_LIMIT, Code.RUNNING)
         code = jnp.where((better & (level | escaped)) | (spent & adrift), Code.NO_MAXIMUM, code)
         code = jnp.where(converged, Code.CONVERGED, code)
+        if self.confirm:
+            code = jnp.where(converged & ~was_close & ~spent, Code.RUNNING, code)
         code = jnp.where(~finite & (steps == 1), Code.INVALID_INPUT, code)
 
         best = Point(
@@ -129,7 +138,8 @@ class Minimizer(NamedTuple):
             hessian=hessian,
             value_fn=lambda p: f(tuple(p)),
         )
-        return Search(best, trial + update, memory)
+        following = jnp.where(converged, params, trial + update) if self.confirm else trial + update
+        return Search(best, following, memory, converged)
 
     def run(self, f: Objective, start: Array) -> Point:
         """Minimise ``f`` from ``start``."""
