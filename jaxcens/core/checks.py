@@ -67,6 +67,13 @@ def _warn_float32() -> None:
     )
 
 
+def as_array(value: Any, dtype: Any = float) -> jax.Array:
+    """``jnp.asarray``, but host values are converted on the host, which compiles nothing."""
+    if isinstance(value, jax.Array) or is_traced(value):
+        return jnp.asarray(value, dtype)
+    return jax.device_put(np.asarray(value, jnp.result_type(dtype)))
+
+
 def as_floats(tree: T) -> T:
     """Give every leaf the working float type, and warn once if that is float32.
 
@@ -75,4 +82,4 @@ def as_floats(tree: T) -> T:
     dtype = jnp.result_type(float)
     if dtype != jnp.float64:
         _warn_float32()
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
+    return jax.tree.map(lambda leaf: as_array(leaf, dtype), tree)

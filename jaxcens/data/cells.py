@@ -135,12 +135,12 @@ def decimal_mark(columns: Sequence[Column], delimiter: str) -> str:
         return "."
     column, index = doubtful
     texts = [_text(cell) for cell in column.cells]
-    if "." in texts[index] and delimiter != ";" and all("." in text for text in texts):
-        if not all(text.endswith("0") for text in texts):
-            warnings.warn(
-                f"column {column.label} is read with '.' as its decimal mark, so {texts[index]} is "
-                "not thousands: set the option decimal to be sure",
-                stacklevel=5,
-            )
-            return "."
+    dotted = "." in texts[index] and all("." in text for text in texts)
+    if dotted and delimiter != ";" and not all(text.endswith("0") for text in texts):
+        warnings.warn(
+            f"column {column.label} is read with '.' as its decimal mark, so {texts[index]} is "
+            "not thousands: set the option decimal to be sure",
+            stacklevel=4,
+        )
+        return "."
     column.reject(index, "could have decimals or thousands: set the option decimal to '.' or ','")

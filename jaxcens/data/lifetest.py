@@ -2,11 +2,12 @@
 
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcens.core.checks import as_numbers, is_traced
+from jaxcens.core.checks import as_array, as_numbers, is_traced
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.report import Report, Row, rows_of
 
@@ -48,9 +49,9 @@ class LifeTest(Report, Pytree):
             xp.take_along_axis(c, order, -1) for c in (times, removed, failed)
         )
         self._set(
-            times=jnp.asarray(times, float),
-            removed=jnp.asarray(removed.astype(np.int32)),
-            failed=jnp.asarray(failed.astype(np.int32)),
+            times=as_array(times),
+            removed=as_array(removed, np.int32),
+            failed=as_array(failed, np.int32),
         )
 
     @classmethod
@@ -91,6 +92,7 @@ class LifeTest(Report, Pytree):
         return self.removed.sum(-1)
 
     @property
+    @jax.jit
     def n(self) -> Array:
         """The number of units put on test."""
         return self.failures + self.withdrawn
@@ -100,11 +102,13 @@ class LifeTest(Report, Pytree):
         return jnp.where(self.failed + self.removed > 0, self.times, 0)
 
     @property
+    @jax.jit
     def duration(self) -> Array:
         """The time at which the last unit left."""
         return self._used_times.max(-1)
 
     @property
+    @jax.jit
     def time_on_test(self) -> Array:
         """The running time of all units together."""
         return jnp.sum((self.failed + self.removed) * self._used_times, -1)

@@ -67,6 +67,7 @@ class Parametric(Criterion):
             raise ValueError("weights must be positive, one for each of at least one lifetime")
         self._set(lives=lives, weights=shares / shares.sum())
 
+    @jax.jit
     def _mean(self, values: Sequence[Array]) -> Array:
         return jnp.asarray(sum(self.weights[i] * value for i, value in enumerate(values)))
 
@@ -153,6 +154,7 @@ class _Precision(Parametric):
     def _form(self, life: Lifetime, free: tuple[str, ...]) -> Array | None:
         return None
 
+    @jax.jit
     def _judge(self, informations: Sequence[Array]) -> Array:
         values = []
         for information, form in zip(informations, self._forms, strict=True):

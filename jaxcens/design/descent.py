@@ -1,51 +1,82 @@
 """Gradient descent under a cap, from several starts at once."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
-from jax import Array, lax
+from jax import Array
 
-Measure = Callable[[Array], tuple[Array, Array]]
-STEPS = 250
+STEPS = 200
 _STIFFNESS = 10.0
 _MARGIN = 1e-9
 
 
-def descend(measure: Measure, start: Array) -> tuple[Array, Array]:
-    """Lower the value with the excess at most 0, by Adam on an augmented Lagrangian.
+class Reading(NamedTuple):
+    """For each point: the value, the excess over the cap, and the gradient of each."""
 
-    Gives the best point seen within the cap (or nearest to it), and the last one moved onto it.
+    value: Array
+    excess: Array
+    value_slope: Array
+    excess_slope: Array
+
+
+Reader = Callable[[Any], Reading]
+
+
+@functools.partial(jax.jit, static_argnames="measure")
+def read(
+    measure: Callable[[Any, Array], tuple[Array, Array]], shared: Any, points: Array
+) -> Reading:
+    """``measure(shared, x)`` gives a value and an excess. It is the only costly thing to compile."""
+
+    def one(x: Array) -> Reading:
+        slopes, pair = jax.jacrev(lambda x: (jnp.stack(measure(shared, x)),) * 2, has_aux=True)(x)
+        return Reading(*pair, *jnp.nan_to_num(slopes, posinf=0, neginf=0))
+
+    return jax.vmap(one)(points)
+
+
+def _optimizer() -> optax.GradientTransformation:
+    return optax.adam(optax.cosine_decay_schedule(0.3, STEPS, 0.003), b1=0.8, b2=0.95)
+
+
+@jax.jit
+@jax.vmap
+def _step(x: Array, state: Any, price: Array, size: Array, at: Reading) -> tuple[Any, ...]:
+    """One Adam step on an augmented Lagrangian, with the value in units of its own recent size."""
+    size = jnp.where(jnp.isfinite(at.value), jnp.maximum(abs(at.value), 0.9 * size), size)
+    pressure = jnp.maximum(price + _STIFFNESS * jnp.arcsinh(at.excess), 0) / jnp.hypot(1, at.excess)
+    gradient = jnp.nan_to_num(at.value_slope / size) + jnp.nan_to_num(pressure * at.excess_slope)
+    update, state = _optimizer().update(gradient, state)
+    price = jnp.maximum(price + 0.1 * _STIFFNESS * at.excess.clip(-0.3, 0.3), 0)
+    return x + update, state, price, size
+
+
+def descend(reader: Reader, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Lower the value with the excess at most 0.
+
+    For each start, gives the best point seen within the cap (or nearest to it), and the last one.
     """
-    optimizer = optax.adam(optax.cosine_decay_schedule(0.3, STEPS, 0.003), b1=0.8, b2=0.95)
-
-    def lagrangian(x: Array, price: Array, size: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, excess = measure(x)
-        size = jnp.where(size > 0, size, lax.stop_gradient(abs(value)) + 1e-300)
-        pressure = jnp.maximum(price + _STIFFNESS * jnp.arcsinh(excess), 0)
-        return value / size + pressure**2 / (2 * _STIFFNESS), (value, excess)
-
-    def step(carry: Any, _: None) -> tuple[Any, tuple[Array, ...]]:
-        x, state, price, size = carry
-        gradient, (value, excess) = jax.grad(lagrangian, has_aux=True)(x, price, size)
-        update, state = optimizer.update(jnp.nan_to_num(gradient, posinf=0, neginf=0), state)
-        price = jnp.maximum(price + 0.1 * _STIFFNESS * excess.clip(-0.3, 0.3), 0)
-        size = jnp.where(jnp.isfinite(value), jnp.maximum(abs(value), 0.9 * size), size)
-        return (x + update, state, price, size), (x, value, excess)
-
-    zero = jnp.zeros(())
-    carry = start, optimizer.init(start), zero, zero
-    (last, *_), (points, values, excesses) = lax.scan(step, carry, length=STEPS)
-    return points[jnp.lexsort((values, excesses.clip(min=0)))[0]], last
+    zeros = np.zeros(len(starts))
+    carry, trail = (starts, jax.vmap(_optimizer().init)(starts), zeros, zeros), []
+    for _ in range(STEPS):
+        at = reader(carry[0])
+        trail.append((carry[0], at.value, at.excess))
+        carry = _step(*carry, at)
+    points, values, excess = map(np.array, zip(*jax.device_get(trail), strict=True))
+    best = np.lexsort((values, excess.clip(min=0)), axis=0)[0]
+    return points[best, np.arange(len(starts))], points[-1]
 
 
-def onto_cap(measure: Measure, x: Array) -> Array:
-    """Move a point near the cap to just inside it, by Newton steps along the excess's gradient."""
-
-    def step(_: int, x: Array) -> Array:
-        excess, slope = jax.value_and_grad(lambda x: measure(x)[1])(x)
-        return x - jnp.nan_to_num((excess + _MARGIN) * slope / (slope @ slope)).clip(-1, 1)
-
-    return lax.fori_loop(0, 5, step, x)
+def onto_cap(reader: Reader, points: np.ndarray) -> np.ndarray:
+    """Move points near the cap to just inside it, by Newton steps along the excess's gradient."""
+    for _ in range(5):
+        _, excess, _, slope = jax.device_get(reader(points))
+        with np.errstate(all="ignore"):
+            steps = ((excess + _MARGIN) / (slope**2).sum(1))[:, None] * slope
+        points = points - np.nan_to_num(steps).clip(-1, 1)
+    return points

@@ -1,11 +1,13 @@
 """Good schemes where there are too many to enumerate: relax, round, and search locally."""
 
+import functools
+
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import softmax
 
-from jaxcens.design.descent import descend
+from jaxcens.design.descent import descend, read
 from jaxcens.design.goal import SLACK
 from jaxcens.design.problem import Problem
 
@@ -35,18 +37,10 @@ def two_point_schemes(n: int, m: int, most: int = MOST_SEEDS) -> np.ndarray:
     return np.unique(schemes, axis=0)
 
 
-@jax.jit
-def _relax(problem: Problem, starts: Array) -> Array:
-    """Fractional schemes: the spare units are shared out by a softmax."""
-
-    def removals(logits: Array) -> Array:
-        return (problem.n - problem.m) * jax.nn.softmax(logits)
-
-    def measure(logits: Array) -> tuple[Array, Array]:
-        value, excess = problem.evaluate(removals(logits)[:, None])
-        return value[0], excess[0]
-
-    return jax.vmap(lambda start: removals(descend(measure, start)[1]))(starts)
+def _relaxed(problem: Problem, logits: Array) -> tuple[Array, Array]:
+    """The value and excess of a fractional scheme: the spare units shared out by a softmax."""
+    value, excess = problem.evaluate((problem.n - problem.m) * jax.nn.softmax(logits)[:, None])
+    return value[0], excess[0]
 
 
 def relaxed_schemes(problem: Problem, starts: int) -> np.ndarray:
@@ -57,12 +51,12 @@ def relaxed_schemes(problem: Problem, starts: int) -> np.ndarray:
         return none
     logits = np.random.default_rng(0).normal(size=(starts, m)) * np.linspace(0, 3, starts)[:, None]
     try:
-        totals = np.cumsum(_relax(problem, jnp.asarray(logits)), axis=1)
+        logits = descend(functools.partial(read, _relaxed, problem), logits)[1]
     except (TypeError, ValueError, NotImplementedError):  # JAX cannot differentiate the function
         if problem.function is None:
             raise
         return none
-    totals = totals[np.isfinite(totals).all(1)]
+    totals = (n - m) * np.cumsum(softmax(logits[np.isfinite(logits).all(1)], axis=1), axis=1)
     rounded = np.concatenate([np.floor(totals + shift) for shift in (0.1, 0.5, 0.9)]).astype(int)
     return np.unique(np.diff(rounded, prepend=0, axis=1), axis=0)
 

@@ -21,7 +21,7 @@ from jaxcens.design.problem import Problem
 from jaxcens.exact.weights import seen_chance, units_on_test, weights_of
 
 _SIDES = (1, 8, 32, 64, 128, 256, 512, 2048)
-_MOST_SUMS = 2**19
+_MOST_SUMS = 2**20
 _TILE_OVERHEAD = 3e5
 
 
@@ -53,20 +53,25 @@ def _unrank(total: Array, ranks: Array, parts: int, most: int) -> Array:
     return jnp.concatenate([first, last[None]]).astype(float)
 
 
-def _backward(on_test: Array, terms: Array) -> Array:
-    """[j, q, suffix]: the sums still to come, if the next ordinary failure is the j-th."""
-    units = terms.shape[1]
+def _backward(on_test: Array, terms: Array, spare: int) -> Array:
+    """[b, q, suffix]: the sums of the last failures, if b ordinary ones have gone unseen before."""
+    stages, _, sums = terms.shape
+    unseen = np.arange(spare + 1)
+    left = np.arange(stages, 0, -1)[:, None]
+    band = jnp.take_along_axis(terms, jnp.asarray(unseen - left - spare)[..., None], 1)
 
-    def step(ahead: Array, x: tuple[Array, Array]) -> tuple[Array, Array]:
-        running, term = x
-        following = jnp.concatenate([ahead[1:], 0 * ahead[:1]])
-        chance = seen_chance(on_test, running)[:, None]
-        ahead += chance * (term[..., None] + following - ahead)
-        return ahead, ahead[:1].sum(0)
+    def stage(later: Array, x: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        count, running, term = x
 
-    start = jnp.zeros((len(on_test), terms.shape[2], on_test.shape[1]))
-    steps = jnp.arange(units, 0, -1.0), jnp.moveaxis(terms, 1, 0)
-    return jnp.concatenate([lax.scan(step, start, steps, reverse=True)[1], start.sum(0)[None]])
+        def step(ahead: Array, x: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            running, term, later = x
+            ahead += seen_chance(count, running) * (term[:, None] + later - ahead)
+            return ahead, ahead
+
+        return lax.scan(step, 0 * later[0], (running, term, later), reverse=True)[1], None
+
+    start = jnp.zeros((spare + 1, sums, on_test.shape[1]))
+    return lax.scan(stage, start, (on_test, left + spare - 1.0 * unseen, band), reverse=True)[0]
 
 
 class Tiling(Pytree):
@@ -88,7 +93,7 @@ class Tiling(Pytree):
         def work(shape: tuple[int, int]) -> float:
             rows, columns = shape
             tiles = sum(-(-a // rows) * -(-b // columns) for _, a, b in groups)
-            passes = n * m * (rows + (sums + 1) * columns) / 4
+            passes = m * (2 * n * rows + spare * (sums + 1) * columns / 2)
             return tiles * (_TILE_OVERHEAD + passes + rows * columns * (each + 2))
 
         shapes = [
@@ -119,9 +124,8 @@ def run_tile(tiling: Tiling, task: Any) -> tuple[Array, Array, Array]:
     # The prefix fixes the units on test at one more failure than it has removals.
     weights = weights_of(units_on_test(jnp.pad(heads, ((0, 1), (0, 0))), n), n)
     behind = jnp.einsum("jip,ijq->qp", weights, problem.terms[: cut + 1])
-    ahead = _backward(units_on_test(tails, n - cut - used)[1:], problem.terms[cut + 1 :])
-    band = slice(cut, cut + spare + 1)
-    sums = behind[:, None] + jnp.einsum("jqs,jp->qsp", ahead[1:][band], weights[band, cut])
+    ahead = _backward(units_on_test(tails, n - cut - used)[1:], problem.terms[cut + 1 :], spare)
+    sums = behind[:, None] + jnp.einsum("jqs,jp->qsp", ahead, weights[cut : cut + spare + 1, cut])
 
     shape = tiling.columns, tiling.rows
     halves = heads[:, None], tails[..., None]

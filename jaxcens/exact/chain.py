@@ -5,70 +5,55 @@ each segment starts n fresh ordinary lifetimes and steps through their failures 
 Any expectation is then a positive mixture of one-dimensional integrals.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcens.core.checks import as_floats
 from jaxcens.core.pytree import Pytree
 from jaxcens.exact.rules import check_exact, deadlines, rank_thresholds, rule_at, spare_units
-from jaxcens.exact.segment import FOREVER, Segment, clock_at, count_chances
+from jaxcens.exact.segment import clock_at, count_chances
+from jaxcens.exact.timeline import Timeline
 from jaxcens.exact.weights import seen_chance
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
-from jaxcens.numerics.quadrature import Integral
 from jaxcens.plans.base import Plan
 
 
 class Chain(Pytree):
     """A solved test. Axes: k segments, j ordinary failures into the segment, i failures seen."""
 
-    life: Lifetime
-    starts: Array  # [k] times
-    clocks: Array  # [k] the same on the clock
-    lengths: Array  # [k] on the clock
+    timeline: Timeline
     ended: Array  # [k, i] whether a test with i failures is over
     occupancy: Array  # [k, j, i] the chance of having seen i
     flow: Array  # [k, j, i] the chance that the next ordinary failure is seen, after i others
     leaving: Array  # [k, j] the units expected to leave at that failure
     dismissed: Array  # [k] the units expected to leave as the segment starts
 
-    def mix(self, weights: Array, integrate: Callable[[Segment], Any]) -> Any:
-        """The sum over k and j of ``weights[k, j]`` times that order statistic's integral."""
+    @property
+    @jax.jit
+    def seen(self) -> Array:
+        """[k, j]: the chance that an ordinary failure is seen."""
+        return self.flow.sum(-1)
 
-        @jax.checkpoint
-        def one(part: tuple[Array, Array, Array]) -> Any:
-            start, length, weights = part
-            integrals = integrate(Segment.of(self.life, len(weights), start, length))
-            return jax.tree.map(lambda x: jnp.tensordot(weights, x, 1), integrals)
-
-        sums = lax.map(one, (self.clocks, self.lengths, weights))
-        return jax.tree.map(lambda x: x.sum(0), sums)
-
-    def moment(self, weights: Array, atoms: Array, order: Array | float) -> Array:
-        """The weighted sum of time ** order, over failures and over the starts of segments."""
-        sums: Integral = self.mix(weights, lambda segment: segment.moments(order))
-        # A failure is never due at time 0 or inf, so those starts weigh in only as deadlines.
-        times = jnp.where(self.starts < jnp.inf, self.starts, 0)
-        zero = times == 0
-        powers = jnp.where(
-            zero, jnp.where(order == 1, times, 0), jnp.where(zero, 1, times) ** order
+    @property
+    def counts(self) -> Array:
+        """[k, j]: the chance that the segment holds just j ordinary failures."""
+        return jax.vmap(lambda length: count_chances(self.flow.shape[1], length))(
+            self.timeline.lengths
         )
-        total = sums.total + jnp.sum(jnp.where(atoms > 0, atoms * powers, 0))
-        return sums._replace(total=total).value()
 
     @property
     def chances(self) -> Array:
-        """[k, j]: the chance that the segment lasts for more than j ordinary failures."""
-        counts = jax.vmap(lambda length: count_chances(self.flow.shape[1], length))(self.lengths)
-        return lax.cumsum(counts, 1, reverse=True)[:, 1:]
+        """[k, j]: the chance that it holds more than j."""
+        return lax.cumsum(self.counts, 1, reverse=True)[:, 1:]
 
     def locate(self, time: Array) -> tuple[Array, Array]:
         """The segment that holds ``time``, and the chances of 0..n ordinary failures into it."""
-        k = jnp.sum(self.starts[1:] <= time)
-        elapsed = clock_at(self.life, time) - self.clocks[k]
+        k = jnp.sum(self.timeline.starts[1:] <= time)
+        elapsed = clock_at(self.timeline.life, time) - self.timeline.clocks[k]
         return k, count_chances(self.flow.shape[1], elapsed) * jnp.where(jnp.isnan(time), time, 1)
 
 
@@ -84,21 +69,27 @@ def prepared(life: Lifetime, plan: Plan, repeats: int = 1) -> tuple[Lifetime, Pl
     return as_floats((life, plan))
 
 
-@jax.jit
 def run(life: Lifetime, plan: Plan, given: tuple[Array, Array] | None = None) -> Chain:
     """Solve the test. With ``given`` = (time, count), keep only runs with that count by then."""
-    n, m = plan.n, plan.m
-    ranked, starts, cut = rank_thresholds(plan, given[0][None] if given else jnp.zeros(0))
-    ranks = jnp.arange(len(starts))
-    clocks = jnp.zeros(1) if len(starts) == 1 else jnp.append(0, clock_at(life, starts[1:]))
-    lengths = jnp.append(jnp.diff(clocks), FOREVER)
+    extra = given[0][None] if given else np.zeros(0)
+    ranked, starts, cut = rank_thresholds(plan, extra)
+    timeline = Timeline.of(life, starts)
+    return Chain(
+        timeline, *_propagate(plan, ranked, timeline.lengths, given and (cut[0], given[1]))
+    )
+
+
+@jax.jit
+def _propagate(plan: Plan, ranked: Plan, lengths: Array, given: Any) -> tuple[Array, ...]:
+    """The fields of a chain. The lifetime enters only through the segments' lengths."""
+    n, m, ranks = plan.n, plan.m, jnp.arange(len(lengths))
     ended = jnp.append(deadlines(ranked), 0) <= ranks[:, None]
     on_test = spare_units(plan) + jnp.arange(m, 0, -1.0)[:, None]
 
     def segment(state: Array, part: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:
         k, length = part
         if given:
-            state = jnp.where((k != cut[0]) | (jnp.arange(m + 1) == given[1])[:, None], state, 0)
+            state = jnp.where((k != given[0]) | (jnp.arange(m + 1) == given[1])[:, None], state, 0)
         rule = rule_at(ranked, k + 0.5)
         active = jnp.where(ended[k, :-1, None], 0, on_test)
         leaving = jnp.where(ended[k, 1:, None], on_test, 1 + rule.withdrawn)
@@ -120,10 +111,10 @@ def run(life: Lifetime, plan: Plan, given: tuple[Array, Array] | None = None) ->
         (_, mixed), (occupancy, flow, left) = lax.scan(step, (state, 0 * state), steps)
         return mixed, (occupancy, flow[:-1], left[:-1], dismissed)
 
-    certain = jnp.where(life._in_range() & plan._is_valid(), 1.0, jnp.nan)
+    certain = jnp.where(~jnp.isnan(lengths[0]) & plan._is_valid(), 1.0, jnp.nan)
     first = jnp.zeros((m + 1, on_test.shape[1])).at[0, -1].set(certain)
     occupancy, flow, *units = lax.scan(segment, first, (ranks, lengths))[1]
     if given:  # runs that end before the time count only if they end on that many failures
-        kept = (ranks >= cut[0])[:, None, None] | (jnp.arange(m + 1) == given[1])
+        kept = (ranks >= given[0])[:, None, None] | (jnp.arange(m + 1) == given[1])
         occupancy, flow = occupancy * kept, flow * kept[..., 1:]
-    return Chain(life, starts, clocks, lengths, ended, occupancy, flow, *units)
+    return ended, occupancy, flow, *units

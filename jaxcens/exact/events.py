@@ -56,9 +56,12 @@ class EventTime(Report, Pytree):
         return jnp.sum(self._weights * self._chain.chances) + self._atoms.sum()
 
     @jax.jit
+    def _shares(self) -> tuple[Array, Array]:
+        return self._weights / self.probability, self._atoms / self.probability
+
     def moment(self, order: Scalar) -> Array:
         """E[T ** order], for a positive order. It may be infinite."""
-        return self._chain.moment(self._weights, self._atoms, order) / self.probability
+        return self._chain.timeline.moment(*self._shares(), order)
 
     def mean(self) -> Array:
         """The expected time."""
@@ -80,7 +83,7 @@ class EventTime(Report, Pytree):
         # Those to come in later segments, and those in this one that are not among the first j.
         weights, chances = self._weights, self._chain.chances
         later = (jnp.arange(len(weights)) > k) @ (jnp.sum(weights * chances, 1) + self._atoms)
-        pending = jnp.cumsum(counts[:-1]) - (1 - chances[k])
+        pending = jnp.cumsum(counts - self._chain.counts[k])[:-1]
         return below / self.probability, (later + weights[k] @ pending).clip(0) / self.probability
 
     @_pointwise
@@ -98,17 +101,19 @@ class EventTime(Report, Pytree):
         """The density."""
         k, counts = self._chain.locate(t)
         rate = jnp.sum(counts[:-1] * jnp.arange(len(counts) - 1, 0, -1) * self._weights[k])
-        return jnp.where(rate == 0, 0, self._chain.life.hazard(t) * rate / self.probability)
+        return jnp.where(
+            rate == 0, 0, self._chain.timeline.life.hazard(t) * rate / self.probability
+        )
 
     @_pointwise
     def ppf(self, p: Array) -> Array:
         """The time by which the event has happened with chance p."""
-        starts, atoms = self._chain.starts, self._atoms / self.probability
+        starts, atoms = self._chain.timeline.starts, self._atoms / self.probability
         after = jax.vmap(lambda t: self._tails(t)[0])(starts)
         within = (atoms > 0) & (p > after - atoms) & (p <= after + 100 * epsilon())
         smooth = ~jnp.any(within) & (p > 0) & (p < 1)
         chance = jnp.where(smooth, p, 0.5)
-        start = lax.stop_gradient(self._chain.life._log_time(jnp.zeros(())))
+        start = lax.stop_gradient(self._chain.timeline.life._log_time(jnp.zeros(())))
 
         def miss(x: Array) -> Array:
             below, above = self._tails(jnp.exp(jnp.where(smooth, x, start)))

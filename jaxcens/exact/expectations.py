@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from jaxcens.core.fields import TIME, Scalar
 from jaxcens.core.pytree import checked
-from jaxcens.exact.chain import Chain, prepared, run
+from jaxcens.exact.chain import Chain, prepared, run, solve
 from jaxcens.exact.events import EventTime
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.plans.base import Plan
@@ -15,7 +15,6 @@ from jaxcens.plans.flexible import Flexible
 from jaxcens.plans.progressive import Complete, TypeII
 
 
-@jax.jit
 def _expected_time(life: Lifetime, plan: Plan, given: tuple[Array, Array] | None = None) -> Array:
     chain = run(life, plan, given)
     return EventTime(chain, chain.ended).mean()
@@ -33,41 +32,33 @@ def expected_time(life: Lifetime, plan: Plan) -> Array:
 
 
 @jax.jit
-def _expected_failures(life: Lifetime, plan: Plan) -> Array:
-    chain = run(life, plan)
-    return jnp.sum(chain.flow.sum(-1) * chain.chances)
+def _failures(chain: Chain) -> Array:
+    return jnp.sum(chain.seen * chain.chances)
 
 
 def expected_failures(life: Lifetime, plan: Plan) -> Array:
     """The expected number of failures, which is m unless the plan can stop early."""
-    return _expected_failures(*prepared(life, plan))
-
-
-@jax.jit
-def _expected_time_on_test(life: Lifetime, plan: Plan) -> Array:
-    chain = run(life, plan)
-    return chain.moment(chain.leaving, chain.dismissed, 1.0)
+    return _failures(solve(life, plan))
 
 
 def expected_time_on_test(life: Lifetime, plan: Plan) -> Array:
     """The expected running time of all units together."""
-    return _expected_time_on_test(*prepared(life, plan))
-
-
-def _count_by(chain: Chain, time: Array) -> Array:
-    k, counts = chain.locate(time)
-    return counts @ chain.occupancy[k]
+    chain = solve(life, plan)
+    return chain.timeline.moment(chain.leaving, chain.dismissed, 1.0)
 
 
 @jax.jit
-def _counts_by(life: Lifetime, plan: Plan, times: Array) -> Array:
-    chain = run(life, plan)
-    return jnp.vectorize(lambda time: _count_by(chain, time), signature="()->(i)")(times)
+def _counts_by(chain: Chain, times: Array) -> Array:
+    def at(time: Array) -> Array:
+        k, counts = chain.locate(time)
+        return counts @ chain.occupancy[k]
+
+    return jnp.vectorize(at, signature="()->(i)")(times)
 
 
 def failure_count_probabilities(life: Lifetime, plan: Plan, time: ArrayLike) -> Array:
     """P(J = j) for j = 0..m on the last axis, where J is the number of failures seen by ``time``."""
-    return _counts_by(*prepared(life, plan), jnp.asarray(checked("time", time, TIME), float))
+    return _counts_by(solve(life, plan), jnp.asarray(checked("time", time, TIME), float))
 
 
 @jax.jit

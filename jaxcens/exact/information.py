@@ -9,19 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcens.core.checks import as_floats
-from jaxcens.exact.chain import prepared, run
+from jaxcens.exact.chain import solve
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.quantity import Of, checked_of, value_of
 from jaxcens.numerics.linalg import factorize
 from jaxcens.plans.base import Plan
 
 Fixed = Iterable[str] | Mapping[str, Any]
-
-
-@functools.partial(jax.jit, static_argnames="free")
-def _information(life: Lifetime, plan: Plan, free: tuple[str, ...]) -> Array:
-    chain = run(life, plan)
-    return chain.mix(chain.flow.sum(-1), lambda segment: segment.information(life, free))
 
 
 def fisher_information(life: Lifetime, plan: Plan, fixed: Fixed = ()) -> Array:
@@ -33,8 +27,8 @@ def fisher_information(life: Lifetime, plan: Plan, fixed: Fixed = ()) -> Array:
     >>> print(f"{jc.fisher_information(jc.Exponential(2.0), jc.TypeII(20, 8))[0, 0]:.6f}")
     2.000000
     """
-    life, plan = prepared(life, plan)
-    return _information(life, plan, life._free(fixed))
+    chain = solve(life, plan)
+    return chain.timeline.information(chain.seen, life._free(fixed))
 
 
 def gradient_of(of: Of, life: Lifetime, free: tuple[str, ...]) -> Array:
@@ -45,8 +39,12 @@ def gradient_of(of: Of, life: Lifetime, free: tuple[str, ...]) -> Array:
 
 def asymptotic_variance(life: Lifetime, plan: Plan, of: Of, fixed: Fixed = ()) -> Array:
     """The large-sample variance of the estimate of a parameter or a function of the lifetime."""
-    factors = factorize(fisher_information(life, plan, fixed))
-    free = life._free(fixed)
-    slopes = gradient_of(checked_of(of, free), as_floats(life), free)
+    information, free = fisher_information(life, plan, fixed), life._free(fixed)
+    return _delta_variance(information, as_floats(life), checked_of(of, free), free)
+
+
+@functools.partial(jax.jit, static_argnames=("of", "free"))
+def _delta_variance(information: Array, life: Lifetime, of: Of, free: tuple[str, ...]) -> Array:
+    factors, slopes = factorize(information), gradient_of(of, life, free)
     variance = jnp.einsum("...a,ab,...b->...", slopes, factors.inverse(), slopes)
     return jnp.where(factors.definite | jnp.isnan(factors.pivots[0]), variance, jnp.inf)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcens.core.checks import as_floats, is_traced
 from jaxcens.core.fields import TIME
@@ -29,7 +30,8 @@ def has_thresholds(plan: Plan) -> bool:
     return bool(_threshold_names(plan))
 
 
-def rank_thresholds(plan: Plan, extra: Array) -> tuple[Plan, Array, Array]:
+@jax.jit
+def rank_thresholds(plan: Plan, extra: ArrayLike) -> tuple[Plan, Array, Array]:
     """The plan with ranks for thresholds, when each segment starts, and the ranks of ``extra``.
 
     Segment k then lies between ranks k and k + 1. Ranks keep tied thresholds apart, so that each

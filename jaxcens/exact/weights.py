@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import gammaln
+from scipy.special import gammaln
 
 from jaxcens.core.checks import as_floats
 from jaxcens.plans.base import Plan
@@ -75,5 +75,5 @@ def mixture_weights(scheme: Any) -> Array:
 
 
 def log_choose(n: Any, k: np.ndarray) -> Array:
-    """The log of the binomial coefficient."""
-    return gammaln(n + 1.0) - gammaln(k + 1.0) - gammaln(n - k + 1.0)
+    """The log of the binomial coefficient, for static sizes."""
+    return jnp.asarray(gammaln(n + 1.0) - gammaln(k + 1.0) - gammaln(n - k + 1.0), float)

@@ -26,7 +26,7 @@ from jaxcens.numerics.quadrature import gauss_legendre
 from jaxcens.numerics.roots import find_root
 from jaxcens.plans.adaptive import Adaptive
 
-_CUTS = np.r_[0.125, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4, 8, 4.0 ** np.arange(2, 10)]
+_CUTS = (0.125, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4, 8, *(4.0**k for k in range(2, 10)))
 MOST_FAILURES = 200
 
 
@@ -62,7 +62,7 @@ def _log_spline(knots: Array, s: Array) -> Array:
 
 def _rule(knots: Array, *cuts: Array) -> tuple[Array, Array]:
     """Nodes and log weights for integrals against V, for a density that has a scale near 1."""
-    edges = jnp.sort(jnp.concatenate([knots, _CUTS, *cuts])).clip(0, _CUTS[-1])
+    edges = jnp.sort(jnp.concatenate([knots, jnp.array(_CUTS), *cuts])).clip(0, _CUTS[-1])
     nodes, weights = gauss_legendre(14 + len(knots) // 4)
     widths = jnp.diff(edges)[:, None]
     s = (edges[:-1, None] + widths * nodes).ravel()

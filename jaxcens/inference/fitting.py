@@ -63,7 +63,7 @@ def fit(
 def check_failures(data: LifeTest) -> None:
     """Require one test with something to fit."""
     check_data(data)
-    if not is_traced(data.failed) and not np.any(data.failed):
+    if not is_traced(data.failed) and not np.asarray(data.failed).any():
         raise ValueError("data has no failures, so no lifetime can be estimated from it")
 
 

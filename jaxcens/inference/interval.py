@@ -1,18 +1,31 @@
 """An interval, with the method that made it."""
 
 from collections.abc import Iterator
+from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.special
 from jax import Array
 
+from jaxcens.core.checks import is_traced
 from jaxcens.core.fields import Scalar, static
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.report import Report, Row, rows_of
 
 
+@jax.jit
 def tails_of(level: Scalar) -> Array:
     """The probabilities at the two ends of an equal-tailed interval."""
     return (1 + jnp.array([-1, 1]) * level) / 2
+
+
+def normal_quantiles(level: Scalar) -> Any:
+    """-z and z. A concrete level stays on the host, since ``ndtri`` is slow to compile."""
+    if is_traced(level):
+        return jax.scipy.special.ndtri(tails_of(level))
+    return scipy.special.ndtri((1 + np.array([-1, 1]) * float(level)) / 2)
 
 
 class Interval(Report, Pytree):

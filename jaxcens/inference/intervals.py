@@ -9,13 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtri
 
 from jaxcens.core.checks import as_floats, check_choice, check_probability, is_traced
 from jaxcens.core.fields import Scalar
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.inference.conditional import check_adaptive, conditional_rate_ends
-from jaxcens.inference.interval import Interval, tails_of
+from jaxcens.inference.interval import Interval, normal_quantiles, tails_of
 from jaxcens.inference.nonparametric import realized_scheme, simulated_quantile_ends
 from jaxcens.inference.posterior import Posterior
 from jaxcens.inference.profile import profile_ends
@@ -25,6 +24,7 @@ from jaxcens.inference.targets import Targets, find_targets
 from jaxcens.lifetimes.exponential import Exponential
 from jaxcens.lifetimes.gamma import Gamma
 from jaxcens.lifetimes.quantity import Of, Quantile, checked_of, label_of, value_of
+from jaxcens.numerics.minimize import Code
 from jaxcens.plans.base import Plan
 
 RESAMPLES = 1999
@@ -48,7 +48,7 @@ class Question:
 
     @property
     def z(self) -> Array:
-        return ndtri(self.tails)[:, None]
+        return normal_quantiles(self.level)
 
     @functools.cached_property
     def refits(self) -> Fit:
@@ -62,20 +62,17 @@ class Question:
         return Posterior(self.fit._model, self.fit.data, self.prior)
 
 
-def _wald(q: Question) -> Array:
-    value, stderr = q.targets.estimate(q.fit)
-    return value + q.z * stderr
-
-
-def _log(q: Question) -> Array:
-    value, stderr = q.targets.estimate(q.fit, linked=True)
-    return q.targets.unlink(value + q.z * stderr)
+@functools.partial(jax.jit, static_argnames="linked")
+def _normal_ends(targets: Targets, fit: Fit, z: Array, linked: bool) -> Array:
+    value, stderr = targets.estimate(fit, linked=linked)
+    ends = value + z[:, None] * stderr
+    return targets.unlink(ends) if linked else ends
 
 
 def _profile(q: Question) -> Array:
     if q.fit.method != "likelihood":
         raise ValueError(f"method 'profile' needs a fit by likelihood, not by {q.fit.method}")
-    return profile_ends(q.fit, q.targets, q.z[1, 0])
+    return profile_ends(q.fit, q.targets, q.z[1])
 
 
 @jax.jit
@@ -158,8 +155,8 @@ def _distribution_free(q: Question) -> Array:
 
 
 METHODS: dict[str, Callable[[Question], Array]] = {
-    "wald": _wald,
-    "log": _log,
+    "wald": lambda q: _normal_ends(q.targets, q.fit, q.z, False),
+    "log": lambda q: _normal_ends(q.targets, q.fit, q.z, True),
     "profile": _profile,
     "percentile": lambda q: _percentile_ends(q.targets, q.refits, q.tails),
     "bootstrap-t": lambda q: _studentized_ends(q.targets, q.fit, q.refits, q.tails),
@@ -170,6 +167,11 @@ METHODS: dict[str, Callable[[Question], Array]] = {
     "distribution-free": _distribution_free,
 }
 BOOTSTRAPS = ("percentile", "bootstrap-t")
+
+
+@jax.jit
+def _shaped(ends: Array, code: Array, like: Array) -> tuple[Array, ...]:
+    return tuple(jnp.where(code == Code.CONVERGED, ends, jnp.nan).reshape(2, *like.shape))
 
 
 def interval(
@@ -212,7 +214,6 @@ def interval(
     estimate = value_of(of, fit.distribution)
     targets = find_targets((of,), fit._model, fit._u)
     question = Question(fit, targets, level, plan, key, resamples, prior)
-    ends = jnp.where(fit.converged, METHODS[method](question), jnp.nan)
-    lower, upper = ends.reshape(2, *estimate.shape)
+    lower, upper = _shaped(METHODS[method](question), fit.status.code, estimate)
     failed = jnp.sum(~question.refits.converged) if method in BOOTSTRAPS else None
     return Interval(lower, upper, estimate, level, method, label_of(of), failed)

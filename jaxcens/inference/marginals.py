@@ -194,11 +194,14 @@ class GridMarginal(Marginal):
 
         tables = jnp.linspace(edges[0], edges[1], 65), jnp.linspace(edges[2], edges[3], 257)
         chances, _, index = best_between(*tables)
-        low = chances[index]
-        step = jnp.minimum(low, 1 - level - low) / 20
-        left, middle, right = lax.map(width, low + step * jnp.array([-1, 0, 1]))
-        vertex = step * (left - right) / (2 * (left - 2 * middle + right))
-        low = jnp.where(index == 0, 0, low + jnp.nan_to_num(vertex).clip(-4 * step, 4 * step))
+
+        def refine(_: int, low: Array) -> Array:
+            step = jnp.minimum(low, 1 - level - low) / 20
+            w = lax.map(width, low + step * jnp.array([-2, -1, 1, 2]))
+            slope, bend = (w[0] - 8 * w[1] + 8 * w[2] - w[3]) / 12, (w[0] - w[1] - w[2] + w[3]) / 3
+            return low - step * jnp.nan_to_num(slope / bend).clip(-4, 4)
+
+        low = jnp.where(index == 0, 0, lax.fori_loop(0, 2, refine, chances[index]))
         return self.ppf(jnp.stack([low, low + level]))
 
     def _log_mean(self, logs: Array) -> Array:

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag
-from jax.scipy.special import logit, ndtri, xlog1py, xlogy
+from jax.scipy.special import logit, xlog1py, xlogy
 
 from jaxcens.core.checks import check_choice, check_probability, is_traced
 from jaxcens.core.fields import UNIT, Scalar
 from jaxcens.core.pytree import Pytree, checked
 from jaxcens.core.report import Report, Row, cell, rows_of
 from jaxcens.data.lifetest import LifeTest, check_data
-from jaxcens.inference.interval import Interval, tails_of
+from jaxcens.inference.interval import Interval, normal_quantiles
 from jaxcens.inference.nonparametric import realized_scheme
 from jaxcens.inference.result import Fit
 from jaxcens.numerics.roots import find_root
@@ -108,7 +108,7 @@ class RemovalFit(Report, Pytree):
         """An interval for p: "profile", "wald", or "log" (Wald for the logit)."""
         check_choice("method", method, ("profile", "wald", "log"))
         check_probability("level", level)
-        z, stderr = ndtri(tails_of(level)), jnp.sqrt(self._variance)
+        z, stderr = normal_quantiles(level), jnp.sqrt(self._variance)
         if method == "profile":
             ends = _profile_ends(self._gone, self._kept, z[1])
         elif not is_traced(stderr) and jnp.isnan(stderr):

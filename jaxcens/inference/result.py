@@ -1,5 +1,7 @@
 """The result of a fit."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -64,7 +66,7 @@ class Fit(Report, Pytree):
     @property
     def distribution(self) -> Lifetime:
         """The fitted lifetime."""
-        return _natural(self)[0]
+        return _derived(self).life
 
     @property
     def params(self) -> dict[str, Scalar]:
@@ -74,25 +76,22 @@ class Fit(Report, Pytree):
     @property
     def stderr(self) -> dict[str, Array]:
         """Standard errors of the free parameters, from the observed information."""
-        return dict(zip(self.free, _natural(self)[1], strict=True))
+        return dict(zip(self.free, _derived(self).stderr, strict=True))
 
     @property
     def covariance(self) -> Array:
         """The covariance of the free parameters."""
-        return _natural(self)[2]
-
-    def _penalized(self, cost: Scalar) -> Array:
-        return jnp.where(self.converged, cost * len(self.free) - 2 * self.log_likelihood, jnp.nan)
+        return _derived(self).covariance
 
     @property
     def aic(self) -> Array:
         """Akaike's criterion: 2 k - 2 log L, for k free parameters."""
-        return self._penalized(2.0)
+        return _derived(self).aic
 
     @property
     def bic(self) -> Array:
         """The Bayesian criterion: k log(n) - 2 log L, for n units on test."""
-        return self._penalized(jnp.log(self.data.n.astype(float)))
+        return _derived(self).bic
 
     def _title(self) -> str:
         family = type(self._model.template).__name__
@@ -139,13 +138,25 @@ class Fit(Report, Pytree):
         }
 
 
+class _Derived(NamedTuple):
+    life: Lifetime
+    stderr: list[Array]
+    covariance: Array
+    aic: Array
+    bic: Array
+
+
 @jax.jit
-def _natural(fit: Fit) -> tuple[Lifetime, list[Array], Array]:
-    """The lifetime, standard errors and covariance, out of the model's coordinates."""
+def _derived(fit: Fit) -> _Derived:
+    """What a fit reports, out of the model's coordinates, for one lane or a batch."""
     slopes, covariance = fit._model.slopes(fit._u), fit._u_covariance
     stderr = [slopes[..., i] * jnp.sqrt(covariance[..., i, i]) for i in range(len(fit.free))]
     life = fit._model.life(jnp.moveaxis(fit._u, -1, 0))
-    return life, stderr, slopes[..., :, None] * covariance * slopes[..., None, :]
+    deviance = jnp.where(fit.converged, -2 * fit.log_likelihood, jnp.nan)
+    aic, bic = (deviance + cost * len(fit.free) for cost in (2, jnp.log(fit.data.n.astype(float))))
+    return _Derived(
+        life, stderr, slopes[..., :, None] * covariance * slopes[..., None, :], aic, bic
+    )
 
 
 def check_fit(fit: Fit) -> None:

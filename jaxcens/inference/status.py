@@ -87,7 +87,7 @@ class Status(Pytree):
         if self.shape:
             names, counts = np.unique(self.name, return_counts=True)
             return ", ".join(f"{count} {name}" for name, count in zip(names, counts, strict=True))
-        if self.code != Code.NO_MAXIMUM:
+        if int(self) != Code.NO_MAXIMUM:
             return _ADVICE[Code(int(self.code))]
         moves = " and ".join(f"{name} runs off to {end:g}" for name, end in self.runs_off.items())
         trend = f"keeps rising or stays level as {moves}" if moves else "is flat in some direction"

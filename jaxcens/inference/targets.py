@@ -37,7 +37,6 @@ class Targets(Pytree):
         positive = jnp.where(self.below_one, jax.nn.sigmoid(linked), jnp.exp(linked))
         return jnp.where(self.positive, positive, linked)
 
-    @functools.partial(jax.jit, static_argnames="linked")
     def estimate(self, fit: Fit, linked: bool = False) -> tuple[Array, Array]:
         """Estimates and delta-method standard errors, on the natural or the linked scale."""
 

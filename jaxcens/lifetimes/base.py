@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcens.core.checks import as_floats, as_names, check_choice
+from jaxcens.core.checks import as_array, as_floats, as_names, check_choice
 from jaxcens.core.fields import Scalar
 from jaxcens.core.pytree import Pytree
 from jaxcens.numerics.elementary import log, log1p
@@ -33,7 +33,7 @@ def _elementwise(method: Callable[[Any, Array], Array]) -> Callable[[Any, ArrayL
 
     @functools.wraps(method)
     def public(self: "Lifetime", x: ArrayLike) -> Array:
-        return compiled(as_floats(self), jnp.asarray(x, float))
+        return compiled(as_floats(self), as_array(x))
 
     return public
 
@@ -111,6 +111,8 @@ class Lifetime(Pytree):
 
         The other nodes get a harmless time, so that they cannot spoil a gradient.
         """
+        if type(self)._log_time is not Lifetime._log_time:  # written in log space throughout
+            return self._log_time(log_clock), jnp.ones(log_clock.shape, bool)
         life, target = lax.stop_gradient((self, log_clock))
         x = life._log_time(target)
         ones = jax.tree.map(jnp.ones_like, (life, x))
@@ -158,8 +160,10 @@ class Lifetime(Pytree):
     def _log_hazard_at(self, t: Array) -> Array:
         """The log hazard at any t. At 0 it is the limit, read off the trend just above 0."""
         inside = _on_support(t, self._log_hazard, -jnp.inf, jnp.nan)
-        life = lax.stop_gradient(self)
-        near, nearer = (life._log_hazard(jnp.full_like(t, -c * log_largest())) for c in (0.3, 0.4))
+        probes = log_largest() * jnp.array([-0.3, -0.4]).reshape(2, *[1] * t.ndim)
+        near, nearer = lax.stop_gradient(self)._log_hazard(
+            probes + jnp.zeros(self._in_range().shape)
+        )
         trend = jnp.where(nearer > near, jnp.inf, -jnp.inf)
         return jnp.where(t == 0, jnp.where(abs(nearer - near) < 1e-4, nearer, trend), inside)
 

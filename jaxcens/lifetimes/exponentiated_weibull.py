@@ -8,7 +8,7 @@ from jax import Array
 from jaxcens.core.fields import Scalar, positive
 from jaxcens.lifetimes.base import Lifetime, frozen_scipy
 from jaxcens.numerics.elementary import log1mexp
-from jaxcens.numerics.logspace import at_least, at_most, negligible, swap_tails
+from jaxcens.numerics.logspace import at_least, at_most, negligible, overshoot, swap_tails
 
 
 class ExponentiatedWeibull(Lifetime):
@@ -34,13 +34,14 @@ class ExponentiatedWeibull(Lifetime):
         log_z = self._log_z(x)
         log_raised = at_least(log_z, -negligible())
         raised = jnp.exp(log_raised)
-        z = at_most(raised, negligible() + at_least(jnp.log(self.power), 0))
+        limit = negligible() + at_least(jnp.log(self.power), 0)
+        z = at_most(raised, limit)
         log_base = log1mexp(z)
-        log_cdf = self.power * (log_base + (log_z - log_raised))
+        log_cdf = self.power * (log_base - overshoot(-log_z, negligible()))
         cumulative = -log1mexp(-log_cdf)
         constant = jnp.log(self.shape) + jnp.log(self.power)
         log_hazard = constant - x + (log_raised - log_base) - z + log_cdf + cumulative
-        return cumulative + (raised - z), log_hazard
+        return cumulative + overshoot(raised, limit), log_hazard
 
     def _cumulative(self, x: Array) -> Array:
         return self._hazards(x)[0]

@@ -17,7 +17,7 @@ class Gompertz(Lifetime):
     rate: Scalar = positive()
 
     def _cumulative(self, x: Array) -> Array:
-        return jnp.exp(self._log_cumulative(x))
+        return self.rate * jnp.expm1(self.shape * jnp.exp(x)) / self.shape
 
     def _log_cumulative(self, x: Array) -> Array:
         log_shape = jnp.log(self.shape)

@@ -38,6 +38,14 @@ def at_least(x: Any, limit: Any) -> Array:
     return jnp.where(x < limit, limit, x)
 
 
+def overshoot(x: Any, limit: Any) -> Array:
+    """How far ``x`` is past the limit, and exactly 0 if it is not.
+
+    x - at_most(x, limit) would not do: the compiler may round its two copies of x differently.
+    """
+    return jnp.where(x > limit, x - limit, 0)
+
+
 def softplus(y: Array) -> Array:
     """log(1 + exp(y))."""
     return jnp.where(y > 0, y, 0) + log1p(jnp.exp(jnp.where(y > 0, -y, y)))
@@ -46,13 +54,13 @@ def softplus(y: Array) -> Array:
 def log_softplus(y: Array) -> Array:
     """log(log(1 + exp(y)))."""
     near = at_least(y, -negligible())
-    return log(softplus(near)) + (y - near)
+    return log(softplus(near)) - overshoot(-y, negligible())
 
 
 def log1mexp_exp(y: Array) -> Array:
     """log(1 - exp(-exp(y))): the log distribution function, from the log cumulative hazard."""
     near = at_least(y, -negligible())
-    return log1mexp(jnp.exp(at_most(near, 7.0))) + at_most(y + negligible(), 0)
+    return log1mexp(jnp.exp(at_most(near, 7.0))) - overshoot(-y, negligible())
 
 
 def log_expm1_exp(y: Array) -> Array:
@@ -63,7 +71,7 @@ def log_expm1_exp(y: Array) -> Array:
 def log_complement(log_p: Array) -> Array:
     """log(-log(1 - p)) from log(p)."""
     near = at_least(log_p, -negligible())
-    return log(-log1mexp(-near)) + at_most(log_p + negligible(), 0)
+    return log(-log1mexp(-near)) - overshoot(-log_p, negligible())
 
 
 def swap_tails(y: Array) -> Array:
@@ -71,4 +79,4 @@ def swap_tails(y: Array) -> Array:
     edge = negligible()
     far = y < -edge
     inner = -log1mexp(at_most(jnp.exp(at_least(y, -edge)), edge))
-    return log(jnp.where(far, -y, inner)) - at_least(jnp.exp(y) - edge, 0)
+    return log(jnp.where(far, -y, inner)) - overshoot(jnp.exp(y), edge)

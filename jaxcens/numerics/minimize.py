@@ -136,7 +136,7 @@ class Minimizer(NamedTuple):
             value=value,
             grad=gradient,
             hessian=hessian,
-            value_fn=lambda p: f(tuple(p)),
+            value_fn=lambda p, hessian=None: f(tuple(p)),  # line searches pass extras on
         )
         following = jnp.where(converged, params, trial + update) if self.confirm else trial + update
         return Search(best, following, memory, converged)

@@ -1,6 +1,8 @@
-"""Fixed quadrature rules. Fixed nodes keep every integral differentiable."""
+"""Fixed quadrature rules. Fixed nodes keep every integral differentiable.
 
-import functools
+The rules are built afresh on each call: JAX remembers the precision at which it first saw an array.
+"""
+
 import math
 from typing import NamedTuple
 
@@ -13,14 +15,12 @@ from jaxcens.numerics.logspace import at_most, epsilon, log_largest
 LONGEST_CLOCK = 1e5
 
 
-@functools.cache
 def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights on [0, 1]."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return (nodes + 1) / 2, weights / 2
 
 
-@functools.cache
 def clock_rule(n: int) -> tuple[np.ndarray, np.ndarray]:
     """Log nodes and log weights on (0, inf), for the order statistics of n unit exponentials.
 

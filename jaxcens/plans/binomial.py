@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
+from scipy.special import gammaln
 
 from jaxcens.core.fields import Scalar, unit_interval
 from jaxcens.numerics.elementary import log
@@ -28,7 +28,8 @@ class BinomialRemovals(Plan):
     def removal_probabilities(self, i: Array, time: Array, spare: Array) -> Array:
         gone = np.arange(self.n - self.m + 1)
         kept = jnp.maximum(spare - gone, 0)
-        log_chance = gammaln(spare + 1.0) - gammaln(gone + 1.0) - gammaln(kept + 1.0)
+        log_factorial = jnp.asarray(gammaln(gone + 1.0), float)
+        log_chance = log_factorial[spare] - log_factorial - log_factorial[kept]
         factor, possible = jnp.ones(()), gone <= spare
         # One factor of each power stays outside the exponential, for the gradient at p = 0 and 1.
         for chance, count in ((self.p, gone), (1 - self.p, kept)):

@@ -1,0 +1,1 @@
+"""The five papers, a study of plans, and the benchmarks."""

@@ -1,0 +1,122 @@
+"""``study`` against other ways to fit the same tests. Only ours also samples and forms intervals."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+import jaxcens as jc
+from experiments.benchmarks import compiled, peers
+from experiments.benchmarks.timing import KEY, seconds
+
+PLAN = jc.BinomialRemovals(50, 25, 0.1)
+PEER_FITS, ROUNDS = 20, 5
+BLAS = ThreadpoolController()
+
+
+class UserWeibull(jc.Lifetime):
+    shape: float = jc.positive()
+    scale: float = jc.positive()
+
+    def cumulative_hazard(self, t: Any) -> Any:
+        return (t / self.scale) ** self.shape
+
+
+class UserEW(jc.Lifetime):
+    shape: float = jc.positive()
+    power: float = jc.positive()
+
+    def cumulative_hazard(self, t: Any) -> Any:
+        return -jnp.log1p(-((-jnp.expm1(-(t**self.shape))) ** self.power))
+
+
+@dataclasses.dataclass
+class Workload:
+    life: jc.Lifetime
+    by_hand: Any
+    count: int
+    fixed: tuple[str, ...] = ()
+    twin: jc.Lifetime | None = None
+
+
+EW = jc.ExponentiatedWeibull(0.8, 1.7)
+WORKLOADS = {
+    "EW, scale fixed": Workload(EW, compiled.exponentiated, 200_000, ("scale",), UserEW(0.8, 1.7)),
+    "Weibull": Workload(jc.Weibull(1.5, 1.0), compiled.weibull, 200_000, (), UserWeibull(1.5, 1.0)),
+    "EW, three parameters": Workload(EW, compiled.exponentiated, 32_768),
+    "gamma": Workload(jc.Gamma(2.0, 1.0), compiled.gamma, 32_768),
+}
+
+
+def estimates(study: jc.Study) -> np.ndarray:
+    return np.transpose(list((study.estimates or {}).values()))
+
+
+def agreement(name: str, theirs: Any, ours: np.ndarray, rtol: float) -> str:
+    """The share of our converged fits that another method matches. Too few stops the benchmark."""
+    share = np.isclose(theirs, ours, rtol=rtol, atol=0).all(1)[np.isfinite(ours).all(1)].mean()
+    if share < 0.75:
+        raise SystemExit(f"{name} agrees on only {share:.0%} of fits")
+    return f"{share:.2%} to {rtol:g}"
+
+
+def fit_each(peer: peers.Peer, times: np.ndarray, removed: np.ndarray) -> list[Any]:
+    with BLAS.limit(limits=1, user_api="blas"):
+        return [peer(t, r) for t, r in zip(times, removed, strict=True)]
+
+
+def measure(name: str, work: Workload) -> None:
+    """Check every method's estimates, then time them in turns, so that all see the same machine."""
+    study = functools.partial(jc.study, KEY, work.life, PLAN, work.count, fixed=work.fixed)
+    compile_time = seconds(study) - seconds(study)
+    kept = study(keep=True)
+    ours, start = estimates(kept), np.log(list(kept.truth.values()))
+    draw = jax.vmap(lambda i: jc.sample(jax.random.fold_in(KEY, i), work.life, PLAN))
+    tests = jax.lax.map(draw, jnp.arange(work.count).reshape(-1, 64))
+    times, removed = (np.array(x).reshape(work.count, -1) for x in (tests.times, tests.removed))
+
+    loop = functools.partial(compiled.fitter(work.by_hand), start, times, removed)
+    numba_compile = seconds(loop) - seconds(loop)
+    entries: dict[str, tuple[Callable[[], Any], int, str]] = {
+        "jaxcens": (study, work.count, f"{kept.failed} failed; compiles in {compile_time:.1f} s"),
+        "Numba": (
+            loop,
+            work.count,
+            agreement("Numba", loop(), ours, 1e-7) + f"; compiles in {numba_compile:.1f} s",
+        ),
+    }
+    if work.twin:
+        twin = functools.partial(jc.study, KEY, work.twin, PLAN, work.count)
+        note = agreement("the twin", estimates(twin(keep=True)), ours, 1e-7)
+        entries["user-defined twin"] = (
+            twin,
+            work.count,
+            f"{note}; compiles in {seconds(twin) - seconds(twin):.1f} s",
+        )
+    chosen = np.flatnonzero(np.isfinite(ours).all(1))[:PEER_FITS]
+    for label, peer in (
+        peers.LIBRARIES[name] | {"L-BFGS-B": peers.lbfgsb(work.by_hand, start)}
+    ).items():
+        fits = functools.partial(fit_each, peer, times[chosen], removed[chosen])
+        entries[label] = fits, PEER_FITS, agreement(label, fits(), ours[chosen], 1e-2)
+
+    rounds = [[seconds(call) / count for call, count, _ in entries.values()] for _ in range(ROUNDS)]
+    medians = np.median(rounds, axis=0)
+    for (label, (_, _, note)), time in zip(entries.items(), medians, strict=True):
+        print(
+            f"| {name} | {label} | {1e6 * time:,.1f} | {time / medians[0]:,.2f} | {note} |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")  # the peers warn about their own optimisers
+    print("| workload | method | µs per fit | time over ours | agreement |\n|---|---|---|---|---|")
+    for item in WORKLOADS.items():
+        measure(*item)

@@ -1,0 +1,124 @@
+"""Exponential lifetimes with binomial removals: Tables 1-3 and Figures 1-4."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+import jaxcens as jc
+from experiments.comparison import Cell, Section, simulated
+from experiments.published import numbers, table
+
+SAMPLES = (
+    jc.LifeTest(
+        numbers("0.278 2.009 6.352 8.286 18.325 19.332 20.333 24.727 25.717 25.877 41.47 84.676"),
+        [1, 1, 1, 0, 0, 0, 0, 0, 0, 0, 0, 0],
+    ),
+    jc.LifeTest(
+        numbers("7.212 12.473 12.643 20.369 22.458 35.462 35.949 45.429 50.923 53.898 56.252 56.5"),
+        [3, 2, 3, 0, 2, 1, 4, 1, 0, 1, 0, 1],
+    ),
+)
+TRUTH = {"rate": 0.03, "p": 0.2}
+PRIORS: dict[str, Any] = {"rate": jc.priors.Gamma(1, 1 / 0.03), "p": jc.priors.Beta(0.1, 0.2)}
+STUDY_RATE, STUDY_P, STUDY_PRIOR = 0.3, 0.2, jc.priors.Gamma(1, 1 / 0.3)
+
+
+def estimates(report: Section) -> None:
+    """Tables 1 and 2, and the four figures."""
+    results: dict[tuple[int, int, str], tuple[Any, ...]] = {}
+    figure, axes = report.panels(2, 2)
+    for sample, data in enumerate(SAMPLES, 1):
+        fit = jc.fit(jc.Exponential, data)
+        joint = jc.fit_removals(fit)
+        spans = {
+            "rate": jc.interval(fit, "rate", method="wald"),
+            "p": joint.interval(method="wald"),
+        }
+        for name, family in (("rate", jc.Exponential), ("p", jc.BinomialRemovals)):
+            belief = jc.posterior(family, data, PRIORS[name])
+            results[1, sample, name] = joint.params[name], joint.stderr[name] ** 2, *spans[name]
+            results[2, sample, name] = belief.mean(), belief.risk(), *belief.interval()
+            jc.plot.posterior(belief, name, axes.pop(0)).set_title(f"sample {sample}")
+    rows: dict[int, list[dict[str, Any]]] = {1: [], 2: []}
+    for row in table("exponential_binomial_tables1_2"):
+        name = row["parameter"]
+        estimate, variance, lower, upper = results[row["table"], row["sample"], name]
+        rows[row["table"]].append(
+            {
+                "sample": row["sample"],
+                "parameter": name,
+                "estimate": Cell(estimate, row["estimate"]),
+                "variance": Cell(variance, row["variance"], row["variance_places"]),
+                "percent_error": Cell(100 * abs(estimate / TRUTH[name] - 1), row["percent_error"]),
+                "lower": Cell(lower, row["lower"]),
+                "upper": Cell(upper, row["upper"]),
+            }
+        )
+    report.table("table1", "Table 1: maximum likelihood", rows[1])
+    report.say("Assumed priors: exponential with mean 0.03 for the rate, and Beta(0.1, 0.2) for p.")
+    report.table("table2", "Table 2: Bayes", rows[2])
+    report.figure("figures1-4", "Figures 1-4: priors and posteriors", figure)
+
+
+def with_sorted_exponentials(data: jc.LifeTest) -> jc.LifeTest:
+    """What the paper's sampler gives: m sorted exponentials, as if no other unit were on test."""
+    on_test = jnp.cumsum((data.removed + 1)[::-1])[::-1]
+    waits = jnp.diff(data.times, prepend=0) * on_test
+    return jc.LifeTest(jnp.cumsum(waits / jnp.arange(len(waits), 0, -1)), data.removed)
+
+
+def analyse(data: jc.LifeTest) -> dict[str, Any]:
+    """One replication of Table 3."""
+    rate = data.failures / data.time_on_test
+    belief = jc.posterior(jc.Exponential, data, STUDY_PRIOR)
+    lower, upper = belief.interval()
+    return {
+        "mse_mle": (rate - STUDY_RATE) ** 2,
+        "mse_bayes": (belief.mean() - STUDY_RATE) ** 2,
+        "variance": rate**2 / data.failures,
+        "risk": belief.risk(),
+        "coverage_wald": abs(rate - STUDY_RATE) <= 1.959964 * rate / jnp.sqrt(data.failures),
+        "coverage_credible": (lower <= STUDY_RATE) & (upper >= STUDY_RATE),
+    }
+
+
+def both_samplers(data: jc.LifeTest) -> dict[str, Any]:
+    """The estimate, and each figure of Table 3 under the right sampler and the paper's."""
+    pair = jax.tree.map(lambda *x: jnp.stack(x), data, with_sorted_exponentials(data))
+    return {"rate": data.failures / data.time_on_test, **jax.vmap(analyse)(pair)}
+
+
+def simulation(report: Section) -> None:
+    """Table 3."""
+    count, printed = 20_000, table("exponential_binomial_table3")
+    names = list(printed[0])[2:]
+    statistics = {
+        f"{name}{suffix}": lambda _, result, name=name, index=index: result[name][index]
+        for name in names
+        for index, suffix in enumerate(("", "_paper_sampler"))
+    }
+    rows = []
+    for row in printed[3:4] if report.quick else printed:
+        plan = jc.BinomialRemovals(row["n"], round(row["n"] * row["percent"] / 100), STUDY_P)
+        life, key = jc.Exponential(STUDY_RATE), jax.random.key(3)
+        study = jc.study(key, life, plan, count, estimator=both_samplers, statistics=statistics)
+        means, errors = study.statistics, study.mcse["statistics"]
+        cells = {
+            key: simulated(means[key], errors[key], count, 1000, row[name], 6)
+            for name in names
+            for key in (name, f"{name}_paper_sampler")
+        }
+        rows.append({"n": plan.n, "m": plan.m} | cells)
+    report.say(
+        f"The paper gives no settings for Table 3. Assumed: rate {STUDY_RATE}, which fits its "
+        f"variances at light censoring; p = {STUDY_P}, as in its examples; and an exponential prior "
+        "whose mean is the true rate. Each figure is shown for a correct sampler and for the paper's."
+    )
+    report.table("table3", f"Table 3: {count:,} replications", rows)
+
+
+def run(report: Section) -> None:
+    """Exponential lifetimes with binomial removals."""
+    estimates(report)
+    simulation(report)

@@ -1,0 +1,60 @@
+"""A lifetime's clock, cut into segments by a plan's thresholds, and integrals over it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcens.core.pytree import Pytree
+from jaxcens.exact.segment import FOREVER, Segment, clock_at
+from jaxcens.lifetimes.base import Lifetime
+from jaxcens.numerics.quadrature import Integral
+
+
+class Timeline(Pytree):
+    """It knows nothing of removals, so all plans with the same n share its compiled programs.
+
+    Weights are indexed [k, j]: by segment, and by ordinary order statistic within it.
+    """
+
+    life: Lifetime
+    starts: Array
+    clocks: Array  # the same on the clock
+    lengths: Array  # on the clock; NaN for a lifetime that is out of range
+
+    @staticmethod
+    @jax.jit
+    def of(life: Lifetime, starts: Array) -> "Timeline":
+        clocks = jnp.zeros(1) if len(starts) == 1 else jnp.append(0, clock_at(life, starts[1:]))
+        lengths = jnp.append(jnp.diff(clocks), FOREVER) * jnp.where(life._in_range(), 1, jnp.nan)
+        return Timeline(life, starts, clocks, lengths)
+
+    def _mix(self, weights: Array, integrate: Callable[[Segment], Any]) -> Any:
+        @jax.checkpoint
+        def one(part: tuple[Array, Array, Array]) -> Any:
+            start, length, weights = part
+            integrals = integrate(Segment.of(self.life, len(weights), start, length))
+            return jax.tree.map(lambda x: jnp.tensordot(weights, x, 1), integrals)
+
+        sums = lax.map(one, (self.clocks, self.lengths, weights))
+        return jax.tree.map(lambda x: x.sum(0), sums)
+
+    @jax.jit
+    def moment(self, weights: Array, atoms: Array, order: Array | float) -> Array:
+        """The weighted sum of time ** order, over failures and over the starts of segments."""
+        sums: Integral = self._mix(weights, lambda segment: segment.moments(order))
+        times = jnp.where(self.starts < jnp.inf, self.starts, 0)  # an atom at inf has no mass
+        zero = times == 0
+        powers = jnp.where(
+            zero, jnp.where(order == 1, times, 0), jnp.where(zero, 1, times) ** order
+        )
+        total = sums.total + jnp.sum(jnp.where(atoms > 0, atoms * powers, 0))
+        return sums._replace(total=total).value()
+
+    @functools.partial(jax.jit, static_argnames="free")
+    def information(self, weights: Array, free: tuple[str, ...]) -> Array:
+        """The weighted sum of each failure's information."""
+        return self._mix(weights, lambda segment: segment.information(self.life, free))

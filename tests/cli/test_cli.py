@@ -1,0 +1,114 @@
+import csv
+import io
+import json
+import sys
+
+import pytest
+
+from jaxcens.cli import main
+from jaxcens.cli.output import write_csv
+from tests.support import close, python
+
+LIFE = "--family", "weibull shape=1 scale=1"
+
+
+@pytest.fixture
+def run(monkeypatch, capsys, tmp_path):
+    monkeypatch.chdir(tmp_path)
+
+    def command(*arguments, status=0):
+        monkeypatch.setattr(sys, "argv", ["jaxcens", *arguments])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        out, err = capsys.readouterr()
+        assert (stop.value.code or 0) == status, err
+        if "--json" in arguments and out:
+            return json.loads(out, parse_constant=pytest.fail)
+        return err if status else out
+
+    return command
+
+
+def test_fit(run, tmp_path):
+    result = run("fit", "insulating_fluid", "--family", "weibull", "--json")
+    assert (result["family"], result["converged"], result["n"]) == ("weibull", True, 19)
+    close(
+        [*result["params"].values(), result["log_likelihood"]],
+        [0.974323, 9.225424, -25.65032],
+        1e-6,
+    )
+    shown = run("fit", "insulating_fluid", "--quantile", "0.1", "--csv", "t.csv", "--plot", "p.png")
+    assert "n = 19: 8 failures, 11 withdrawn" in shown
+    rows = list(csv.DictReader(io.StringIO((tmp_path / "t.csv").read_text())))
+    assert [row["quantity"] for row in rows] == ["shape", "scale", "quantile 0.1"]
+    assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_fit_without_a_maximum_fails_with_valid_json(run, tmp_path):
+    (tmp_path / "one.csv").write_text("90\n40+\n60+\n85+\n")
+    assert "shape runs off" in run("fit", "one.csv", status=1)
+    result = run("fit", "one.csv", "--json", status=1)
+    assert (result["converged"], result["stderr"]["shape"]) == (False, None)
+
+
+def test_fit_reads_what_simulate_writes(run, tmp_path):
+    plan = "--plan", "hybrid removals=0*4, 10, 0*3 threshold=0.4"
+    drawn = run("simulate", *LIFE, *plan, "--json")
+    (tmp_path / "test.csv").write_text(run("simulate", *LIFE, *plan))
+    total = sum(t * (r + d) for t, r, d in zip(*drawn.values(), strict=True))
+    result = run("fit", "test.csv", "--fix", "shape=1", "--json")
+    close(result["params"]["scale"], total / sum(drawn["failed"]))
+    assert result["n"] == 18
+
+
+def test_the_other_commands(run):
+    assert run("quantile", "insulating_fluid", "--p", "0.25", "--level", "0.9", "--json")[
+        "ranks"
+    ] == [2, 7]
+    ranking = run("compare", "insulating_fluid", "--family", "Weibull", "--family", "exp", "--json")
+    assert [row["family"] for row in ranking["ranking"]] == ["Exponential", "Weibull"]
+    timing = run("time", *LIFE, "--plan", "0*4, 10", "--json")
+    close(timing["expected_time"], sum(1 / g for g in range(11, 16)))
+    study = run("study", "--family", "exponential rate=1", "--plan", "type2 n=20 m=11", "--json")
+    assert abs(study["bias"]["rate"] - 0.1) < 0.005
+    design = run("design", *LIFE, "--n", "15", "--m", "5", "--max-time", "0.917", "--json")
+    assert (design["removals"], design["proven"]) == ([0, 7, 1, 0, 2], True)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (("fit", "absent.csv"), "neither a file nor a data set"),
+        (("fit", "ball_bearings", "--family", "normal"), "unknown family"),
+        (("fit", "ball_bearings", "--fix", "size=1"), "'size'"),
+        (("fit", "ball_bearings", "--fix", "shape"), "name=value"),
+        (("fit", "ball_bearings", "--plot", "p.txt"), "--plot must end"),
+        (("fit", "a.csv", "--csv", "a.csv"), "being read"),
+        (("time", "--family", "weibull", "--plan", "1"), "shape=... scale=..."),
+        (("time", *LIFE, "--plan", "binomial n=5 m=2 p=3"), "p must be"),
+        (("design", *LIFE, "--n", "5"), "--m"),
+        (("quantile", "insulating_fluid"), "highest level"),
+        (("fit", "\x1b[31m[red].csv"), r"\x1b[31m[red].csv"),
+    ],
+)
+def test_errors_are_one_line(run, arguments, cause):
+    message = run(*arguments, status=1)
+    assert cause in message
+    assert message.count("\n") == 1
+
+
+def test_text_stays_text_in_a_spreadsheet():
+    out = io.StringIO()
+    write_csv(out, [{"name": "=SUM(A1)", "value": -1.5}])
+    assert out.getvalue() == "name,value\n'=SUM(A1),-1.5\n"
+
+
+def test_help_has_examples_and_loads_no_heavy_package():
+    code = """
+import sys
+from jaxcens.cli import app
+for command in ("", "fit", "compare", "quantile", "simulate", "study", "time", "design"):
+    app([*command.split(), "--help"], standalone_mode=False)
+assert not {"jax", "numpy", "matplotlib", "python_calamine"} & set(sys.modules)
+"""
+    assert python(code).stdout.count("Example") == 8

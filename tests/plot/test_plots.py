@@ -1,0 +1,81 @@
+"""Each plot draws the right numbers, on the axes that it is given."""
+
+import io
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from scipy import stats
+
+import jaxcens as jc
+from tests.support import FLUID, KEY, WEIBULL, close
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return jc.fit(jc.Weibull, FLUID)
+
+
+def draw(plot, *arguments):
+    ax = Figure().subplots()
+    assert plot(*arguments, ax=ax) is ax
+    ax.figure.savefig(io.BytesIO())
+    return ax
+
+
+@pytest.mark.parametrize(
+    ("name", "method"), [("survival", "sf"), ("hazard", "hazard"), ("probability", "cdf")]
+)
+def test_fitted_curves(fit, name, method):
+    x, y = draw(getattr(jc.plot, name), fit).lines[0].get_data()
+    close(y, getattr(fit.distribution, method)(x))
+
+
+def test_timeline():
+    assert draw(jc.plot.timeline, FLUID).lines[0].get_ydata().tolist() == [
+        19,
+        18,
+        17,
+        13,
+        12,
+        8,
+        7,
+        6,
+        0,
+    ]
+
+
+def test_likelihood_plots(fit):
+    x, y = draw(jc.plot.profile, fit, "shape").lines[0].get_data()
+    close(
+        y[5],
+        jc.fit(jc.Weibull, FLUID, fixed={"shape": x[5]}).log_likelihood - fit.log_likelihood,
+        1e-7,
+    )
+    point = draw(jc.plot.contours, fit).collections[0].get_paths()[1].vertices[10]
+    drop = fit.log_likelihood - jc.log_likelihood(jc.Weibull(*point), FLUID)
+    close(2 * drop, stats.chi2.ppf(0.9, 2), 0.02)
+
+
+def test_prior_and_posterior():
+    belief = jc.posterior(jc.Exponential, FLUID, jc.priors.Gamma(2, 10))
+    (x, density), (_, prior) = (line.get_data() for line in draw(jc.plot.posterior, belief).lines)
+    close(density, stats.gamma.pdf(x, 10, scale=1 / (10 + FLUID.time_on_test)), 0.01)
+    close(prior, stats.gamma.pdf(x, 2, scale=0.1))
+
+
+def test_studies_and_names_that_look_like_mathematics():
+    odd = {r"cost in $\oops$": lambda life: life.mean()}
+    study = jc.study(KEY, jc.Exponential(1.0), jc.TypeII(20, 11), 2000, of=odd, keep=True)
+    close(draw(jc.plot.sampling, study, *odd).lines[0].get_xdata(), 1)
+    close(
+        draw(jc.plot.coverage, study).lines[0].get_xdata().astype(float),
+        study.coverage["wald"]["rate"],
+    )
+
+
+def test_designs():
+    curve = jc.trade_off(9, 4, jc.criteria.D(WEIBULL))
+    assert np.all(np.diff(draw(jc.plot.trade_off, curve).lines[0].get_ydata()) < 0)
+    x, y = draw(jc.plot.duration, jc.duration(WEIBULL, jc.Complete(3))).lines[0].get_data()
+    close(y, WEIBULL.cdf(x) ** 3)

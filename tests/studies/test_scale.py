@@ -1,0 +1,148 @@
+"""Devices, processes, accelerators and checkpoints."""
+
+import json
+import os
+import re
+import signal
+import socket
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+
+import jaxcens as jc
+from jaxcens.core.checks import as_floats
+from jaxcens.design.goal import Goal
+from jaxcens.design.problem import Problem
+from jaxcens.design.tiles import Tiling, run_tile
+from jaxcens.studies import running
+from tests.support import EW, FLUID, KEY, ROOT, Chen, close, python
+
+UNIT, PLAN = jc.Exponential(1.0), jc.Adaptive("1*10", 0.5)
+WORK = """
+import jaxcens as jc
+study = jc.study(jax.random.key(0), jc.Exponential(1.0), jc.Adaptive("1*10", 0.5), 30_001,
+                 keep=True, chunk_size=CHUNK)
+design = jc.optimal_scheme(20, 10, jc.criteria.IntervalMass(0.5, 0.95))
+print(json.dumps([jax.device_count(), study.rmse["rate"], *study.estimates["rate"][::1000],
+                  design.value, design.feasible]))
+"""
+PRELUDE = "import json, sys, jax; jax.config.update('jax_enable_x64', True)\n"
+
+
+def check_work(result, devices):
+    study = jc.study(KEY, UNIT, PLAN, 30_001, keep=True)
+    *figures, mass, feasible = json.loads(result.stdout.splitlines()[-1])
+    close(figures, [devices, study.rmse["rate"], *study.estimates["rate"][::1000]], 1e-12)
+    close([mass, feasible], [0.5007002801, 53293])
+
+
+def test_several_devices():
+    check_work(
+        python(PRELUDE + "jax.config.update('jax_num_cpu_devices', 3); CHUNK = 128" + WORK), 3
+    )
+
+
+def test_two_processes_on_loopback():
+    if not socket.gethostbyname(socket.gethostname()).startswith("127."):
+        pytest.skip("the CPU collectives bind to the host's name, which is not loopback here")
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    start = (
+        "jax.config.update('jax_num_cpu_devices', 2); CHUNK = 200\n"
+        "jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])"
+    )
+    env = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+    with ThreadPoolExecutor(2) as pool:
+        for result in pool.map(
+            lambda i: python(PRELUDE + start + WORK, address, i, env=env), (0, 1)
+        ):
+            check_work(result, 4)
+
+
+def check_cuda(function, *arguments):
+    module = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+    assert "stablehlo.while" in module
+    assert not re.search("callback|lapack|infeed|outfeed", module)
+
+
+@pytest.mark.parametrize("life", [EW, jc.Gamma(2.0, 1.0), Chen(0.4, 0.6)], ids=repr)
+def test_kernels_lower_for_cuda(life, monkeypatch):
+    plan = jc.BinomialRemovals(12, 5, 0.3)
+    check_cuda(jc.sample, KEY, life, PLAN)
+    check_cuda(lambda data: jc.fit(type(life), data).params, FLUID)
+    check_cuda(lambda *x: (jc.expected_time(*x), jc.fisher_information(*x)), life, PLAN)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
+    def export(kernel, setup, tasks):
+        assert setup.chunk >= 2**15
+        check_cuda(kernel, setup, np.array(next(tasks)))
+        raise InterruptedError
+
+    monkeypatch.setattr(running, "spread", export)
+    with pytest.raises(InterruptedError):
+        jc.study(KEY, life, plan, 10**6)
+
+
+def test_the_search_kernel_lowers_for_cuda():
+    tiling = Tiling.of(Problem.of(Goal.of(jc.criteria.IntervalMass(0.5), *[None] * 4), 15, 10))
+    check_cuda(run_tile, as_floats(tiling), np.array(next(tiling.tasks())))
+
+
+def test_a_killed_study_resumes_to_the_same_result(tmp_path):
+    path, count = tmp_path / "study.npz", 3_000_000
+    code = """import jaxcens as jc
+jc.study(jax.random.key(0), jc.Exponential(1.0), jc.Adaptive("1*10", 0.5), 10**9,
+         checkpoint=sys.argv[1], checkpoint_seconds=0)"""
+    with subprocess.Popen([sys.executable, "-c", PRELUDE + code, path]) as child:
+        while not path.exists() and child.poll() is None:
+            time.sleep(0.002)
+        child.send_signal(signal.SIGKILL)
+    with np.load(path, allow_pickle=False) as archive:
+        done = json.loads(str(archive["header"]))["done"]
+    count = max(count // 10, 2 * done)
+    resumed, whole = (jc.study(KEY, UNIT, PLAN, count, checkpoint=file) for file in (path, None))
+    assert done > 0
+    assert resumed.to_dict() == whole.to_dict()
+
+
+def test_a_stored_checkpoint_still_opens(tmp_path):
+    path = tmp_path / "study.npz"
+    path.write_bytes((ROOT / "tests/studies/checkpoint-v1.npz").read_bytes())
+    resumed, whole = (jc.study(KEY, UNIT, PLAN, 500, keep=True, checkpoint=x) for x in (path, None))
+    close(resumed.estimates["rate"], whole.estimates["rate"], 1e-12)
+    close(resumed.rmse["rate"], whole.rmse["rate"], 1e-12)
+
+
+def test_foreign_checkpoints_are_refused(tmp_path):
+    path = tmp_path / "study.npz"
+    base = {"key": KEY, "life": UNIT, "plan": PLAN, "replications": 100, "checkpoint": path}
+    base["estimator"] = lambda data: {"rate": 10 / data.time_on_test}
+    jc.study(**base)
+    for change, cause in (
+        ({"key": jax.random.key(1)}, "different key"),
+        ({"plan": jc.Adaptive("1*10", 0.6)}, "different plan"),
+        ({"replications": 50}, "100 replications already"),
+        ({"estimator": lambda data: {"rate": 9 / data.time_on_test}}, "different results"),
+    ):
+        with pytest.raises(ValueError, match=cause):
+            jc.study(**base | change)
+    np.savez(path, header=json.dumps({"format_version": 99}))
+    with pytest.raises(ValueError, match="version 99"):
+        jc.study(**base)
+    path.write_bytes(path.read_bytes()[:40])
+    with pytest.raises(ValueError, match="damaged"):
+        jc.study(**base)
+
+
+def test_progress_goes_to_standard_error(capsys):
+    jc.study(KEY, UNIT, PLAN, 100)
+    assert capsys.readouterr() == ("", "")
+    jc.study(KEY, UNIT, PLAN, 100, progress=True)
+    out, err = capsys.readouterr()
+    assert out == ""
+    assert "100%" in err

@@ -1,0 +1,148 @@
+"""Families, plans and helpers that several test files share."""
+
+import contextlib
+import functools
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcens as jc
+
+ROOT = Path(__file__).parents[1]
+KEY = jax.random.key(0)
+EW = jc.ExponentiatedWeibull(0.8, 1.7)
+WEIBULL = jc.Weibull(1.5, 2.0)
+FLUID = jc.datasets.insulating_fluid()
+
+
+def close(actual, expected, rtol=1e-9, atol=0.0):
+    np.testing.assert_allclose(np.asarray(actual, float), expected, rtol, atol, equal_nan=False)
+
+
+def to_digits(actual, printed):
+    """Agreement with a printed number, to half a unit of its last digit."""
+    digits, _, exponent = printed.partition("e")
+    unit = 10.0 ** (int(exponent or 0) - len(digits.partition(".")[2]))
+    close(actual, float(printed), 0, 0.501 * unit)
+
+
+def within_error(draws, expected, sigmas=4.5):
+    """The mean down the first axis is within Monte Carlo error of what is expected."""
+    draws = np.asarray(draws, float)
+    error = draws.std(0) / np.sqrt(len(draws))
+    assert np.all(abs(draws.mean(0) - np.asarray(expected)) <= sigmas * error + 1e-10)
+
+
+@contextlib.contextmanager
+def float32():
+    with jax.enable_x64(False), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "jaxcens is running in float32")
+        yield
+
+
+def outside(name):
+    """A data set that may not be redistributed."""
+    path = ROOT.parent / "shared" / "data" / f"{name}.csv"
+    if not path.exists():
+        pytest.skip("the outside data sets are not beside this checkout")
+    return jc.read(path)
+
+
+def python(code, *arguments, **options):
+    command = [sys.executable, "-c", code, *map(str, arguments)]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+    assert result.returncode == 0, result.stderr
+    return result
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def samples(life, plan, count):
+    return jax.vmap(lambda key: jc.sample(key, life, plan))(jax.random.split(KEY, count))
+
+
+def lane(batch, index):
+    return jax.tree.map(lambda x: x[index], batch)
+
+
+class Chen(jc.Lifetime):
+    rate: float = jc.positive()
+    shape: float = jc.positive()
+
+    def cumulative_hazard(self, t):
+        return self.rate * jnp.expm1(t**self.shape)
+
+
+class MyWeibull(jc.Lifetime):
+    shape: float = jc.positive()
+    scale: float = jc.positive()
+
+    def cumulative_hazard(self, t):
+        return (t / self.scale) ** self.shape
+
+
+class Coin(jc.Plan):
+    """Withdraw one unit with chance p, and stop at a set time once two have failed."""
+
+    p: float = jc.unit_interval()
+    limit: float = jc.threshold()
+
+    def removal_probabilities(self, i, time, spare):
+        p = jnp.where(spare > 0, self.p, 0)
+        return jnp.zeros(self.n - self.m + 1).at[0].set(1 - p).at[1].set(p)
+
+    def deadline(self, failures):
+        return jnp.where(failures >= 2, self.limit, jnp.inf)
+
+
+R = [2, 0, 3, 1, 1]
+EARLY, LATE, TIMES = [1, 0, 2, 0], [3, 1, 0, 2], [0.3, 0.7, 0.5, 0.7]
+
+# Each plan, with its rules written out again in plain Python: what to withdraw, and when to stop.
+PLANS = {
+    "progressive": (jc.Progressive(R), lambda i, t, spare, rng: R[i], None),
+    "type2": (jc.TypeII(12, 5), lambda i, t, spare, rng: 0, None),
+    "complete": (jc.Complete(5), lambda i, t, spare, rng: 0, None),
+    "binomial": (jc.BinomialRemovals(12, 5, 0.3), lambda i, t, s, rng: rng.binomial(s, 0.3), None),
+    "uniform": (jc.UniformRemovals(12, 5), lambda i, t, s, rng: rng.integers(s + 1), None),
+    "adaptive": (jc.Adaptive(R, 0.8), lambda i, t, spare, rng: R[i] * (t <= 0.8), None),
+    "hybrid": (jc.Hybrid(R, 0.9, 2), lambda i, t, spare, rng: R[i], (0.9, 2)),
+    "type1": (jc.TypeI(5, 1.2), lambda i, t, spare, rng: 0, (1.2, 0)),
+    "flexible": (
+        jc.Flexible(12, EARLY, LATE, TIMES),
+        lambda i, t, spare, rng: EARLY[i] if t <= TIMES[i] else LATE[i],
+        None,
+    ),
+    "user": (Coin(12, 5, 0.6, 1.0), lambda i, t, s, rng: s > 0 and rng.random() < 0.6, (1.0, 2)),
+}
+
+
+@functools.cache
+def literal(name, count=20_000):
+    """Tests run on actual units: arrays of times, removed and failed, padded to m rows."""
+    plan, rule, stop = PLANS[name]
+    rng = np.random.default_rng(1)
+    tests = np.zeros((count, plan.m, 3))
+    for rows in tests:
+        units = list(2.0 * rng.weibull(1.5, plan.n))
+        for i in range(plan.m):
+            time = min(units)
+            if stop and i >= stop[1] and time > stop[0]:
+                rows[i:] = stop[0], 0, 0
+                rows[i, 1] = len(units)
+                break
+            units.remove(time)
+            over = i == plan.m - 1 or (stop and i + 1 >= stop[1] and time > stop[0])
+            gone = len(units) if over else int(rule(i, time, len(units) - (plan.m - i - 1), rng))
+            for _ in range(gone):
+                units.pop(rng.integers(len(units)))
+            rows[i:] = time, 0, 0
+            rows[i] = time, gone, 1
+            if over:
+                break
+    return np.moveaxis(tests, -1, 0)
