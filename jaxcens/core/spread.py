@@ -25,18 +25,26 @@ def _threads(devices: int) -> int:
 
 
 @functools.cache
+def _compiler_options() -> dict[str, int]:
+    """Ask for full-width vectors, which XLA leaves unused on CPU, if this XLA has the option."""
+    wanted = {"xla_cpu_prefer_vector_width": 512}
+    try:
+        jax.jit(lambda: None, compiler_options=wanted).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return wanted
+
+
+@functools.cache
 def _sharded(kernel: Kernel, mesh: Mesh) -> Kernel:
     """The kernel over a stack of tasks, one to a device."""
 
     def one(shared: Any, tasks: Any) -> Any:
         return jax.tree.map(lambda x: x[None], kernel(shared, tasks[0]))
 
-    if mesh.size == 1:
-        return jax.jit(one)
     specs = PartitionSpec(), PartitionSpec("tasks")
-    return jax.jit(
-        jax.shard_map(one, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False)
-    )
+    each = jax.shard_map(one, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False)
+    return jax.jit(each if mesh.size > 1 else one, compiler_options=_compiler_options())
 
 
 def spread(

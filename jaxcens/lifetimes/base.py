@@ -20,7 +20,15 @@ from jaxcens.numerics.quadrature import clock_rule, sum_terms
 from jaxcens.numerics.rewrite import with_fast_logs
 from jaxcens.numerics.roots import find_root
 
-_DERIVED = ("_cumulative", "_log_cumulative", "_log_hazard", "_log_time", "_mean", "_guess")
+_DERIVED = (
+    "_cumulative",
+    "_log_cumulative",
+    "_log_hazard",
+    "_log_time",
+    "_sampled_log_time",
+    "_mean",
+    "_guess",
+)
 
 
 def _elementwise(method: Callable[[Any, Array], Array]) -> Callable[[Any, ArrayLike], Array]:
@@ -90,6 +98,10 @@ class Lifetime(Pytree):
     def _log_time(self, log_clock: Array) -> Array:
         """The inverse of ``_log_cumulative``."""
         return self._solve_log_time(log_clock, jnp.zeros_like(log_clock))
+
+    def _sampled_log_time(self, clock: Array) -> Array:
+        """The same for the clock values that random draws give, which are never extreme."""
+        return self._log_time(log(clock))
 
     def _solve_log_time(self, log_clock: Array, start: Array) -> Array:
         return find_root(lambda x: self._log_cumulative(x) - log_clock, start)

@@ -8,7 +8,14 @@ from jax import Array
 from jaxcens.core.fields import Scalar, positive
 from jaxcens.lifetimes.base import Lifetime, frozen_scipy
 from jaxcens.numerics.elementary import log1mexp
-from jaxcens.numerics.logspace import at_least, at_most, negligible, overshoot, swap_tails
+from jaxcens.numerics.logspace import (
+    at_least,
+    at_most,
+    log_complement,
+    negligible,
+    overshoot,
+    swap_tails,
+)
 
 
 class ExponentiatedWeibull(Lifetime):
@@ -55,6 +62,9 @@ class ExponentiatedWeibull(Lifetime):
     def _log_time(self, log_clock: Array) -> Array:
         log_z = swap_tails(swap_tails(log_clock) - jnp.log(self.power))
         return jnp.log(self.scale) + log_z / self.shape
+
+    def _sampled_log_time(self, clock: Array) -> Array:
+        return jnp.log(self.scale) + log_complement(log1mexp(clock) / self.power) / self.shape
 
     @classmethod
     def _guess(cls, center: Array, spread: Array) -> tuple[Scalar, ...]:

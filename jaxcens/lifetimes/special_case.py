@@ -25,6 +25,9 @@ class SpecialCase(Lifetime):
     def _log_time(self, log_clock: Array) -> Array:
         return self._general()._log_time(log_clock)
 
+    def _sampled_log_time(self, clock: Array) -> Array:
+        return self._general()._sampled_log_time(clock)
+
     def _mean(self) -> Array:
         return self._general()._mean()
 

@@ -13,11 +13,11 @@ from jaxcens.numerics.minimize import Code, Minimizer, Point, Search
 def block_lanes(cost: int, backend: str | None = None) -> int:
     """How many problems of ``cost`` array elements to run abreast: a power of two.
 
-    A CPU block stays in cache, and below the size at which XLA would split it among threads. An
+    A CPU block stays in cache, and below the size at which XLA hands sums to a slower library. An
     accelerator needs width.
     """
     on_cpu = (backend or jax.default_backend()) == "cpu"
-    elements, most = (2**11, 128) if on_cpu else (2**21, 2**15)
+    elements, most = (4000, 256) if on_cpu else (2**21, 2**15)
     return min(most, 2 ** (max(1, elements // cost).bit_length() - 1))
 
 
@@ -50,8 +50,7 @@ def minimize_each(
     def repeat(tree: Any, times: int) -> Any:
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (times, *x.shape)), tree)
 
-    def advance(search: Search, index: Array) -> Search:
-        item = jax.tree.map(lambda x: x.at[index].get(mode="clip"), items)
+    def advance(search: Search, item: Any) -> Search:
         return minimizer.advance(lambda params: f(item, params), search, start)
 
     def restart(search: Search, done: Array) -> Search:
@@ -59,7 +58,8 @@ def minimize_each(
 
     def step(carry: tuple[Search, Array, Point]) -> tuple[Search, Array, Point]:
         searches, indices, results = carry
-        searches = jax.vmap(advance)(searches, indices)
+        current = jax.tree.map(lambda x: jnp.take(x, indices, axis=0, mode="clip"), items)
+        searches = jax.vmap(advance)(searches, current)
         results = jax.tree.map(
             lambda out, x: out.at[indices].set(x, mode="drop", unique_indices=True),
             results,

@@ -59,7 +59,11 @@ class Plan(Pytree):
     def _defines(self, rule: str) -> bool:
         return getattr(type(self), rule) is not getattr(Plan, rule)
 
-    def _draws(self, key: Array) -> Array:
+    def _uniforms_needed(self) -> int:
+        """How many uniform numbers ``_draws`` takes. They come from the call that draws the waits."""
+        return 0
+
+    def _draws(self, key: Array, uniforms: Array) -> Array:
         """What ``withdraw`` gets as its last argument, for each failure."""
         return jax.random.split(key, self.m)
 

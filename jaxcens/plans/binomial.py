@@ -1,6 +1,5 @@
 """Binomial removals."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,10 +15,12 @@ class BinomialRemovals(Plan):
 
     p: Scalar = unit_interval()
 
-    def _draws(self, key: Array) -> Array:
+    def _uniforms_needed(self) -> int:
+        return self.n - self.m
+
+    def _draws(self, key: Array, uniforms: Array) -> Array:
         # Each spare unit leaves at a geometric stage, which is far cheaper to draw than m binomials.
-        uniform = 1 - jax.random.uniform(key, (self.n - self.m,))
-        stage = jnp.where(self.p > 0, log(uniform) / jnp.log1p(-self.p), self.m)
+        stage = jnp.where(self.p > 0, log(uniforms) / jnp.log1p(-self.p), self.m)
         return jnp.zeros(self.m, jnp.int32).at[stage.clip(0, self.m - 1).astype(jnp.int32)].add(1)
 
     def withdraw(self, i: Array, time: Array, spare: Array, key: Array) -> Array:

@@ -26,17 +26,22 @@ def sample(key: Array, life: Lifetime, plan: Plan) -> LifeTest:
     return simulate(key, *as_floats((life, plan)))
 
 
+def side_key(key: Array, index: int) -> Array:
+    """A key for other needs of a test, from counters far past those that its sample uses."""
+    return jax.random.fold_in(key, jnp.uint32(2**32 - 1 - index))
+
+
 @jax.jit
 def simulate(key: Array, life: Lifetime, plan: Plan) -> LifeTest:
     """``sample`` without the checks."""
     m = plan.m
-    clock_key, removal_key = jax.random.split(key)
     tiny = jnp.finfo(jnp.result_type(float)).tiny
-    waits = -log(jax.random.uniform(clock_key, (m,), minval=tiny))
+    uniforms = jax.random.uniform(key, (m + plan._uniforms_needed(),), minval=tiny)
+    waits, draws = -log(uniforms[:m]), plan._draws(side_key(key, 0), uniforms[m:])
     order = jnp.arange(m, dtype=jnp.int32)
 
     def time_at(clock: Array) -> Array:
-        return jnp.exp(life._log_time(log(clock)))
+        return jnp.exp(life._sampled_log_time(clock))
 
     def fail(
         state: tuple[Array, Array], step: tuple[Array, Array, Array]
@@ -49,7 +54,7 @@ def simulate(key: Array, life: Lifetime, plan: Plan) -> LifeTest:
         return (clock, spare - jnp.clip(wanted, 0, spare).astype(jnp.int32)), (clock, on_test)
 
     start = jnp.zeros((), waits.dtype), jnp.int32(plan.n - m)
-    clocks, on_test = lax.scan(fail, start, (order, waits, plan._draws(removal_key)))[1]
+    clocks, on_test = lax.scan(fail, start, (order, waits, draws))[1]
     times = time_at(clocks)
     failed = jnp.ones(m, jnp.int32)
     if plan._defines("deadline"):

@@ -1,6 +1,5 @@
 """Uniform removals."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,8 +9,11 @@ from jaxcens.plans.base import Plan
 class UniformRemovals(Plan):
     """At each failure, any number of the spare units is equally likely to be withdrawn."""
 
-    def _draws(self, key: Array) -> Array:
-        return jax.random.uniform(key, (self.m,))
+    def _uniforms_needed(self) -> int:
+        return self.m
+
+    def _draws(self, key: Array, uniforms: Array) -> Array:
+        return uniforms
 
     def withdraw(self, i: Array, time: Array, spare: Array, key: Array) -> Array:
         return jnp.floor(key * (spare + 1))  # _draws has made the key a uniform number

@@ -20,6 +20,7 @@ from jaxcens.lifetimes.base import Lifetime
 from jaxcens.numerics.lanes import block_lanes, map_blocks
 from jaxcens.numerics.minimize import Code
 from jaxcens.plans.base import Plan
+from jaxcens.plans.sampler import side_key
 from jaxcens.studies.tally import Name, Tally
 
 CLOSED_FORMS = ("wald", "log")
@@ -89,7 +90,7 @@ def _measure(setup: Setup, key: Array, data: LifeTest, result: Any) -> dict[Name
     columns: dict[Name, Array] = {("status", code_name(c)): code == c for c in FAILURE_CODES}
     if isinstance(result, Fit):
         vectors["variance",] = setup.targets.estimate(result)[1] ** 2
-        key = jax.random.fold_in(key, 2)  # the sampler splits the replication's key in two
+        key = side_key(key, 1)
         question = Question(
             result, setup.targets, setup.level, setup.plan, key, setup.resamples, setup.prior.value
         )

@@ -50,7 +50,7 @@ def chunk_tasks(done: int, replications: int, chunk: int) -> Iterator[tuple[int,
 
 def default_chunk(plan: Plan) -> int:
     """Enough blocks that lanes left idle at the end of a chunk matter little."""
-    return block_lanes(plan.m) * (64 if jax.default_backend() == "cpu" else 8)
+    return block_lanes(plan.m) * (32 if jax.default_backend() == "cpu" else 8)
 
 
 def study(
