@@ -28,7 +28,11 @@ def simulation_row(row: dict[str, Any], count: int) -> dict[str, Any]:
         jc.BinomialRemovals(row["n"], row["m"], row["p"]),
     )
     study = jc.study(jax.random.key(1), life, plan, count, fixed={"scale": 1.0})
-    cells = {"m": plan.m, "p": plan.p, "no_maximum_percent": 100 * study.failed / count}
+    cells: dict[str, Any] = {
+        "m": plan.m,
+        "p": plan.p,
+        "no_maximum_percent": 100 * study.failed / count,
+    }
     for name in ("shape", "power"):
         for column, values, errors, unit, places in (
             ("rmse", study.rmse, study.mcse["rmse"], 1, 3),

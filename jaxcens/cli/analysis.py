@@ -9,6 +9,15 @@ import jaxcens as jc
 from jaxcens.cli import options
 from jaxcens.cli.output import Output
 
+_SMALL = 2000
+
+
+def _compile_quickly(data: Any) -> None:
+    """On a small table nearly all the time goes to compiling, so have the compiler do less."""
+    import jax
+
+    jax.config.update("jax_disable_most_optimizations", len(data.times) <= _SMALL)
+
 
 @options.reads_a_file
 def fit(
@@ -46,6 +55,8 @@ def fit(
     from jaxcens.core.report import Table
 
     data, kind = spelling.data(file, reading), spelling.family(family)
+    if plan is None:
+        _compile_quickly(data)
     result = jc.fit(kind, data, fixed=spelling.held(fix), method=method)
     facts = result.to_dict() | {"family": spelling.name_of(kind)}
     if not result.converged:
@@ -59,7 +70,7 @@ def fit(
     spans = {
         k: jc.interval(result, x, method=interval, level=level, **replay) for k, x in wanted.items()
     }
-    rows = [
+    rows: list[dict[str, Any]] = [
         {"quantity": name, "estimate": span.estimate, "stderr": result.stderr.get(name)}
         | {"lower": span.lower, "upper": span.upper}
         for name, span in spans.items()
@@ -97,6 +108,7 @@ def compare(
     from jaxcens.cli import spelling
 
     data = spelling.data(file, reading)
+    _compile_quickly(data)
     ranking = jc.compare(data, [spelling.family(name) for name in family] if family else None)
     best = list(ranking.fits.values())[:3]
     output.show(ranking, [functools.partial(jc.plot.probability, x) for x in best if plot], data)

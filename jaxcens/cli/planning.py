@@ -166,7 +166,7 @@ def design(
     output = Output(json, csv, plot)
     from jaxcens.cli import spelling
 
-    life = spelling.life(family) if family else None
+    life: Any = spelling.life(family) if family else None
     if life is None and (plot or max_time is not None):
         raise ValueError("--max-time and --plot need --family, to reckon time under")
     goal = _criterion(criterion, life, p, level, spelling.held(fix, life))

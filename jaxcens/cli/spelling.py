@@ -110,8 +110,11 @@ def data(file: str, reading: Mapping[str, Any]) -> Any:
     def column(name: str) -> str | int:
         return int(name) if name.isdecimal() else name
 
-    options = {k: column(v) if k in COLUMN_OPTIONS else v for k, v in reading.items() if v}
-    return jc.read(file, **options | {"ignore": [column(x) for x in reading["ignore"] or ()]})
+    options: dict[str, Any] = {
+        k: column(v) if k in COLUMN_OPTIONS else v for k, v in reading.items() if v
+    }
+    options["ignore"] = [column(name) for name in reading["ignore"] or ()]
+    return jc.read(file, **options)
 
 
 def key(seed: int) -> jax.Array:

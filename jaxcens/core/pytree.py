@@ -69,7 +69,7 @@ class Pytree:
             keyed = [(jax.tree_util.GetAttrKey(name), leaf(self, name)) for name in leaves]
             return keyed, tuple(getattr(self, name) for name in statics)
 
-        def unflatten(aux: tuple[Any, ...], children: Any) -> Self:
+        def unflatten(aux: tuple[Any, ...], children: Any) -> "Pytree":
             return cls._unchecked(**dict(zip(statics + leaves, (*aux, *children), strict=True)))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)

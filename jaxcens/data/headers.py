@@ -29,6 +29,11 @@ def plain_name(heading: Any) -> str:
     return "".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", str(heading)).casefold()))
 
 
+def is_unit(text: str) -> bool:
+    """Whether the text is a unit of time or of use, and nothing else."""
+    return text.casefold() in _UNITS.split()
+
+
 def _words(heading: str) -> list[str]:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", unicodedata.normalize("NFKC", heading))
     bare = re.sub(r"\(.*?\)|\[.*?\]", " ", spaced)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from jaxcens.core.checks import check_choice
-from jaxcens.data import roles, sources, table
+from jaxcens.data import roles, sources, table, workbooks
 from jaxcens.data.lifetest import LifeTest
 
 Name = str | int | None
@@ -59,8 +59,8 @@ def read(
     try:
         content = sources.load(Path(path))
         lines: Iterable[sources.Line]
-        if sources.is_workbook(content):
-            lines, delimiter = table.find_sheet(sources.sheets(content, sheet), time), ""
+        if workbooks.is_workbook(content):
+            lines, delimiter = table.find_sheet(workbooks.sheets(content, sheet), time), ""
         else:
             text = sources.decode(content, encoding)
             lines, delimiter = table.text_rows(text, delimiter, time, decimal)

@@ -105,7 +105,7 @@ def _settle_doubts(roles: dict[str, Column], unused: list[tuple[str | None, Colu
         fated = any(role in roles for role in _FATE_ROLES)
         if not fated and column.is_status(words_only=True) and guess == "unclear flag":
             roles["event"] = column
-        elif not fated and _could_be_fates(column):
+        elif not fated and guess != "time" and _could_be_fates(column):
             raise ValueError(f"column {column.label} may say which units failed: {_SAY_WHICH}")
         elif guess == "unclear count" and "count" not in roles and "removed" not in roles:
             if _whole_numbers(column) and not _is_serial(column):

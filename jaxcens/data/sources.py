@@ -1,18 +1,15 @@
-"""Files as rows of cells: encodings, delimiters and workbooks."""
+"""Text files as rows of cells: sizes, encodings and delimiters."""
 
 import codecs
 import csv
 import io
 import re
-import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 Line = tuple[int, list[Any]]  # the row's number in the file, and its cells
 MOST_BYTES = 200_000_000
-MOST_UNPACKED_BYTES = 1_000_000_000
-_MOST_SHEET_CELLS = 50_000_000
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -35,11 +32,6 @@ def load(path: Path) -> bytes:
     except OSError as error:
         raise ValueError(f"it cannot be read ({error.strerror})") from None
     raise ValueError(f"it is past the size limit of {MOST_BYTES // 10**6} MB")
-
-
-def is_workbook(content: bytes) -> bool:
-    """Whether the bytes are a zip archive or an old binary workbook."""
-    return content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
 
 
 def decode(content: bytes, encoding: str | None) -> str:
@@ -78,7 +70,7 @@ def split(text: str, delimiter: str) -> Iterator[Line]:
                 cells = _WORD.findall(line)
             else:
                 cells = re.split(r"\s{2,}|\t", line) if delimiter else [line]
-            if line:
+            if line.strip('" '):
                 yield number, [cell.strip('"') for cell in cells]
         return
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -104,51 +96,3 @@ def _check_quotes(number: int, cells: list[str], delimiter: str) -> None:
 def is_comment(cells: list[Any]) -> bool:
     """Whether a row starts with #."""
     return isinstance(cells[0], str) and cells[0][:1] == "#" and bool(_COMMENT.match(cells[0]))
-
-
-def _check_unpacked_size(content: bytes) -> None:
-    """A small archive can hold a huge sheet, and one far cell makes a reader fill all between."""
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        if sum(entry.file_size for entry in archive.infolist()) > MOST_UNPACKED_BYTES:
-            raise ValueError(f"it unpacks past the size limit of {MOST_UNPACKED_BYTES // 10**6} MB")
-        for name in archive.namelist():
-            if name.startswith("xl/worksheets/") and name.endswith(".xml"):
-                sheet = archive.read(name)
-                widest = max(re.findall(rb'<c r="([A-Z]{2,3})\d', sheet), key=_column, default=b"Z")
-                last = re.match(rb'<row r="(\d+)', sheet[max(0, sheet.rfind(b"<row r=")) :][:30])
-                if last and _column(widest) * int(last[1]) > _MOST_SHEET_CELLS:
-                    raise ValueError(
-                        f"a sheet spans past the size limit of {_MOST_SHEET_CELLS:,} cells"
-                    )
-
-
-def _column(letters: bytes) -> int:
-    return sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
-
-
-def sheets(content: bytes, wanted: str | None) -> dict[str, list[Line]]:
-    """The rows of each sheet, or of the one wanted. Numbers stay numbers; the rest become text."""
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    try:
-        if content.startswith(b"PK"):
-            _check_unpacked_size(content)
-        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        if wanted is not None and wanted not in book.sheet_names:
-            raise ValueError(
-                f"it has no sheet {wanted!r}, only {', '.join(map(repr, book.sheet_names))}"
-            )
-        grids = {
-            name: book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-            for name in (book.sheet_names if wanted is None else [wanted])
-        }
-    except (CalamineError, zipfile.BadZipFile) as error:
-        raise ValueError(f"it is not a readable workbook ({error})") from None
-    return {
-        name: [
-            (number, [cell if type(cell) is float else str(cell) for cell in row])
-            for number, row in enumerate(grid, 1)
-            if any(str(cell).strip() for cell in row)
-        ]
-        for name, grid in grids.items()
-    }

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from jaxcens.data import sources
 from jaxcens.data.cells import Column, looks_numeric
-from jaxcens.data.headers import plain_name, role_of
+from jaxcens.data.headers import is_unit, plain_name, role_of
 from jaxcens.data.sources import NO_DELIMITER, SPACE, WIDE_SPACE, Line
 
 _SAMPLE_ROWS = 200
@@ -37,15 +37,16 @@ def _time_columns(cells: list[Any], time: str | int | None) -> list[int]:
 
 
 def _is_units_row(cells: list[Any]) -> bool:
-    return all(
-        re.fullmatch(r"\(.*\)|\[.*\]|[-=_: ]{3,}", str(cells[i]).strip()) for i in _filled(cells)
-    )
+    """Whether a row holds only units or a rule. Alone, a dash is more likely a missing value."""
+    filler = r"\(\D*\)|\[\D*\]|[-=_: ]{3,}" + ("|-|units|count" if len(cells) > 1 else "")
+    texts = [str(cells[i]).strip() for i in _filled(cells)]
+    return all(re.fullmatch(filler, text) or (len(cells) > 1 and is_unit(text)) for text in texts)
 
 
 def _is_data(cells: list[Any]) -> bool:
     """Whether a row starts with a number, or with a botched one that must not pass for a title."""
-    first = cells[_filled(cells)[0]]
-    botched = _MISSING.fullmatch(str(first).strip()) and not re.fullmatch(r"\d{4}-\d\d-\d\d", first)
+    first = str(cells[_filled(cells)[0]]).strip()
+    botched = _MISSING.fullmatch(first) and not re.fullmatch(r"\d{4}-\d\d-\d\d", first)
     return looks_numeric(first) or bool(botched)
 
 
@@ -93,7 +94,9 @@ def _merit(sample: list[Line], time: str | int | None) -> tuple[float, ...]:
     even = sum(len(cells) == width and any(map(looks_numeric, cells)) for cells in body) / len(body)
     roles = {role_of(cell) for cell in layout.header} - {None}
     named = bool(_time_columns(layout.header, time))
-    return even > 0.5, named, len(roles), width > 1, round(even, 1)
+    # Without a header the time comes first, so a + further on shows a number that has been cut.
+    cut = any(cell.endswith("+") for cells in body for cell in cells[1:])
+    return even > 0.5, named, len(roles), not cut, width > 1, round(even, 1)
 
 
 def text_rows(

@@ -162,7 +162,7 @@ class _Precision(Parametric):
             if form is None:
                 value = 1 / functools.reduce(jnp.multiply, factors.pivots)
             else:
-                value = sum(factors.solve(row)[i] for i, row in enumerate(form))
+                value = functools.reduce(jnp.add, (factors.solve(x)[i] for i, x in enumerate(form)))
             values.append(jnp.where(factors.definite, value, jnp.inf))
         if self.average == "geometric":
             return jnp.exp(self._mean([jnp.log(value) for value in values]))
@@ -195,9 +195,13 @@ class D(_Precision):
     0.01540980
     """
 
+    __init__ = _Precision.__init__
+
 
 class A(_Precision):
     """The sum of the asymptotic variances of the free parameters. The arguments are those of D."""
+
+    __init__ = _Precision.__init__
 
     def _form(self, life: Lifetime, free: tuple[str, ...]) -> Array:
         return jnp.eye(len(free))
@@ -248,7 +252,7 @@ class IntervalMass(Criterion):
         check_probability("level", self.level)
 
     def __call__(self, plan: Plan) -> Array:
-        return best_ranks(*rank_curves(plan, self.p), self.level)[2]
+        return best_ranks(rank_curves(plan, self.p), self.level)[2]
 
     def _terms(self, units: int, last: Array) -> Array:
         table = rank_table(units, self.p)

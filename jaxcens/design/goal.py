@@ -48,7 +48,7 @@ class Goal:
         sources = [Time(life)] if life is not None else [criterion, cost]
         planned = [x for x in sources if isinstance(x, Parametric)]
         clock = Time(planned[0].lives, weights=planned[0].weights) if planned else None
-        caps = {}
+        caps: dict[str, tuple[Criterion, float]] = {}
         for name, measure, limit, needs in (
             ("max_time", clock, max_time, "life, since this criterion has no lifetime of its own"),
             ("max_cost", cost, max_cost, "cost, as in criteria.Cost(life, per_hour=10.0)"),

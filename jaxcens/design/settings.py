@@ -57,7 +57,7 @@ def _center(plan: Plan, name: str, goal: Goal) -> np.ndarray:
     given = np.ravel(allowed.unconstrain(jnp.asarray(getattr(plan, name), float)))
     typical = 0.0
     if allowed is TIME and goal.clock is not None and not np.isfinite(given).all():
-        typical = np.log(goal.clock.lives[0].ppf(plan.m / (plan.n + 1)))
+        typical = float(np.log(goal.clock.lives[0].ppf(plan.m / (plan.n + 1))))
     return np.where(np.isfinite(given), given, typical)
 
 

@@ -49,7 +49,7 @@ def _unrank(total: Array, ranks: Array, parts: int, most: int) -> Array:
         return (rest, ranks - below[rest]), total - rest
 
     start = jnp.full_like(ranks, total), ranks
-    (last, _), first = lax.scan(peel, start, np.array(table, np.int64).reshape(-1, most + 1))
+    (last, _), first = lax.scan(peel, start, jnp.array(table, int).reshape(-1, most + 1))
     return jnp.concatenate([first, last[None]]).astype(float)
 
 
@@ -71,7 +71,9 @@ def _backward(on_test: Array, terms: Array, spare: int) -> Array:
         return lax.scan(step, 0 * later[0], (running, term, later), reverse=True)[1], None
 
     start = jnp.zeros((spare + 1, sums, on_test.shape[1]))
-    return lax.scan(stage, start, (on_test, left + spare - 1.0 * unseen, band), reverse=True)[0]
+    return lax.scan(
+        stage, start, (on_test, jnp.asarray(left + spare - unseen, float), band), reverse=True
+    )[0]
 
 
 class Tiling(Pytree):

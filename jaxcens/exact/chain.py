@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxcens.core.checks import as_floats
 from jaxcens.core.pytree import Pytree
-from jaxcens.exact.rules import check_exact, deadlines, rank_thresholds, rule_at, spare_units
+from jaxcens.exact.rules import check_exact, rank_thresholds, rule_at, spare_units
 from jaxcens.exact.segment import clock_at, count_chances
 from jaxcens.exact.timeline import Timeline
 from jaxcens.exact.weights import seen_chance
@@ -83,7 +83,7 @@ def run(life: Lifetime, plan: Plan, given: tuple[Array, Array] | None = None) ->
 def _propagate(plan: Plan, ranked: Plan, lengths: Array, given: Any) -> tuple[Array, ...]:
     """The fields of a chain. The lifetime enters only through the segments' lengths."""
     n, m, ranks = plan.n, plan.m, jnp.arange(len(lengths))
-    ended = jnp.append(deadlines(ranked), 0) <= ranks[:, None]
+    ended = jnp.append(ranked._deadlines(), 0) <= ranks[:, None]
     on_test = spare_units(plan) + jnp.arange(m, 0, -1.0)[:, None]
 
     def segment(state: Array, part: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:

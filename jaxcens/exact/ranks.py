@@ -5,8 +5,10 @@ Neither depends on the lifetime.
 Reference: Han, Optimal nonparametric quantile estimation under progressive Type-II censoring.
 """
 
+import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,6 +19,7 @@ from jaxcens.exact.weights import as_progressive, mixture_weights
 from jaxcens.numerics.logspace import epsilon
 
 
+@functools.partial(jax.jit, static_argnames="n")
 def rank_table(n: int, p: Scalar) -> Array:
     """For each ordinary order statistic X: P(X is above the p-quantile), and E[F(X)]."""
     above = jnp.cumsum(count_chances(n, -jnp.log1p(-p)))[:-1]
@@ -34,11 +37,13 @@ def reachable(level: Scalar) -> Scalar:
     return level - 16 * epsilon()
 
 
-def best_ranks(above: Array, mass: Array, level: Scalar) -> tuple[Array, Array, Array]:
+@jax.jit
+def best_ranks(curves: Array, level: Scalar) -> tuple[Array, Array, Array]:
     """The ranks (from 0) of least mass that reach the level, and that mass: inf if none do.
 
     Among equal masses the highest coverage wins.
     """
+    above, mass = curves
     upper = jnp.searchsorted(above, above + reachable(level))
     masses = jnp.where(upper < len(above), mass[upper] - mass, jnp.inf)
     tied = masses <= masses.min() + 100 * epsilon()

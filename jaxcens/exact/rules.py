@@ -93,11 +93,6 @@ def rule_at(plan: Plan, time: Array) -> Rule:
     return Rule(jnp.sum(matrix * gone, -1), lambda flow: jnp.einsum("is,ist->it", flow, matrix))
 
 
-def deadlines(plan: Plan) -> Array:
-    """When the test stops, for each number of failures short of m."""
-    return jnp.asarray(jax.vmap(plan.deadline)(jnp.arange(plan.m)), float)
-
-
 @jax.jit
 def _declaration_faults(plan: Plan) -> tuple[Array, Array]:
     """Whether a rule changes anywhere but at a threshold, and whether probabilities are unsound."""
@@ -117,9 +112,9 @@ def _declaration_faults(plan: Plan) -> tuple[Array, Array]:
         return steady, jnp.allclose(possible.sum(-1), 1, atol=1e-4) & jnp.all(table >= 0)
 
     steady, sound = jax.lax.map(examine, (jnp.arange(len(starts)), starts, ends))
-    rank = deadlines(ranked)
+    rank = ranked._deadlines()
     stops = jnp.where(rank < jnp.inf, starts[rank.clip(0, len(starts) - 1).astype(int)], jnp.inf)
-    return ~(jnp.all(steady) & jnp.all(stops == deadlines(plan))), ~jnp.all(sound)
+    return ~(jnp.all(steady) & jnp.all(stops == plan._deadlines())), ~jnp.all(sound)
 
 
 def check_exact(plan: Plan, repeats: int = 1) -> None:

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcens.exact.weights import log_choose
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.numerics.elementary import log, log1mexp, log1p
 from jaxcens.numerics.logspace import at_least, at_most, epsilon
 from jaxcens.numerics.quadrature import LONGEST_CLOCK, Integral, clock_rule, sum_terms
+from jaxcens.numerics.special import log_choose
 
 FOREVER = 10 * LONGEST_CLOCK  # stands for an infinite clock, and keeps the arithmetic finite
 

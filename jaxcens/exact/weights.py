@@ -12,9 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from scipy.special import gammaln
 
 from jaxcens.core.checks import as_floats
 from jaxcens.plans.base import Plan
@@ -72,8 +70,3 @@ def mixture_weights(scheme: Any) -> Array:
     """
     plan = as_progressive(scheme)
     return weights_of(units_on_test(plan.removals, plan.n), plan.n).T
-
-
-def log_choose(n: Any, k: np.ndarray) -> Array:
-    """The log of the binomial coefficient, for static sizes."""
-    return jnp.asarray(gammaln(n + 1.0) - gammaln(k + 1.0) - gammaln(n - k + 1.0), float)

@@ -73,8 +73,8 @@ def _fit(model: Model, data: LifeTest, given: dict[str, Array], minimizer: Minim
     still_model, still_rows, given = lax.stop_gradient((model, rows, given))
     start = starting_point(still_model, still_rows, given)
     point = minimizer.run(functools.partial(still_model.loss, still_rows), start)
-    smooth = _implicit(model, rows, point.params, point.value, point.hessian)
-    return finish(model, data, start, Point(*smooth, point.steps, point.code))
+    u, value, hessian = _implicit(model, rows, point.params, point.value, point.hessian)
+    return finish(model, data, start, point._replace(params=u, value=value, hessian=hessian))
 
 
 @jax.custom_jvp
@@ -87,15 +87,15 @@ def _implicit(model: Model, rows: Rows, *optimum: Array) -> tuple[Array, ...]:
 def _implicit_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     optimum = _implicit(*primals)
 
-    def moved(model: Model, rows: Rows, u: Array) -> tuple[Array, ...]:
+    def moved(model: Model, rows: Rows) -> tuple[Array, ...]:
         # A Newton step from the optimum goes nowhere, but has the optimum's derivative.
-        loss = functools.partial(model.loss, rows)
+        loss, u = functools.partial(model.loss, rows), optimum[0]
         _, gradient, hessian = derivatives(loss, u)
         u -= jnp.stack(factorize(hessian).solve(gradient))
         value, _, hessian = derivatives(loss, u)
         return u, value, hessian
 
-    return optimum, jax.jvp(lambda *x: moved(*x, optimum[0]), primals[:2], tangents[:2])[1]
+    return optimum, jax.jvp(moved, primals[:2], tangents[:2])[1]
 
 
 def finish(model: Model, data: LifeTest, start: Array, point: Point) -> Fit:

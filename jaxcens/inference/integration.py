@@ -82,7 +82,8 @@ def grid_cloud(log_density: LogDensity, start: Array, nodes: int) -> Cloud:
         mean, covariance = _grid(log_density, *moments, _PILOT_NODES[size]).moments()
         return mean, covariance + 1e-3 * moments[1]
 
-    cloud = _grid(log_density, *lax.fori_loop(0, 2, learn, (mode.params, covariance)), nodes)
+    mean, covariance = lax.fori_loop(0, 2, learn, (mode.params, covariance))
+    cloud = _grid(log_density, mean, covariance, nodes)
     # A density that levels off has no finite mass, however small its rim looks on one grid.
     return cloud._replace(error=jnp.where(mode.code == Code.NO_MAXIMUM, jnp.inf, cloud.error))
 

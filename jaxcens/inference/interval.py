@@ -1,12 +1,12 @@
 """An interval, with the method that made it."""
 
 from collections.abc import Iterator
+from statistics import NormalDist
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 from jax import Array
 
 from jaxcens.core.checks import is_traced
@@ -25,7 +25,7 @@ def normal_quantiles(level: Scalar) -> Any:
     """-z and z. A concrete level stays on the host, since ``ndtri`` is slow to compile."""
     if is_traced(level):
         return jax.scipy.special.ndtri(tails_of(level))
-    return scipy.special.ndtri((1 + np.array([-1, 1]) * float(level)) / 2)
+    return np.array([1, -1]) * NormalDist().inv_cdf((1 - float(level)) / 2)
 
 
 class Interval(Report, Pytree):

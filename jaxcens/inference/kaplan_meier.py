@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
-from scipy.special import ndtri
 
 from jaxcens.core.checks import check_probability
 from jaxcens.core.report import Report, Row, rows_of
 from jaxcens.data.lifetest import LifeTest, check_data
+from jaxcens.inference.interval import normal_quantiles
 
 
 @jax.jit
@@ -70,6 +70,6 @@ def kaplan_meier(data: LifeTest, level: float = 0.95) -> KaplanMeier:
     with np.errstate(divide="ignore", invalid="ignore"):
         spread = np.sqrt(np.cumsum(failed / (at_risk * (at_risk - failed))))[last]
         survival = survival[last]
-        power = np.exp(ndtri((1 + level) / 2) * spread / -np.log(survival))
+        power = np.exp(normal_quantiles(level)[1] * spread / -np.log(survival))
         band = survival**power, survival ** (1 / power)
         return KaplanMeier(times[last], survival, survival * spread, *band, level)

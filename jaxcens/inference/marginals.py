@@ -164,7 +164,7 @@ class GridMarginal(Marginal):
     def ppf(self, p: Array) -> Array:
         # Bisect on asinh(x / size), which reaches any magnitude and either sign.
         size = jnp.min(jnp.where(self.values != 0, abs(self.values), 1)).clip(min=epsilon() ** 4)
-        most = jnp.finfo(self.values.dtype).max
+        most = jnp.asarray(jnp.finfo(self.values.dtype).max)
         limits = jnp.arcsinh(
             (jnp.array([self.values.min(), self.values.max()]) / size).clip(-most, most)
         )

@@ -90,8 +90,9 @@ def quantile_interval(
     check_probability("level", level)
     _check_blind(data, plan)
     times, removals = realized_scheme(data)
-    above, mass = rank_curves(removals, p)
-    lower, upper, least = (x.item() for x in best_ranks(above, mass, level))
+    curves = np.asarray(rank_curves(removals, p))
+    above = curves[0]
+    lower, upper, least = (x.item() for x in best_ranks(curves, level))
     if least == np.inf:
         raise ValueError(
             f"no two failures enclose the {p:g} quantile at level {level:g}: the highest level "
@@ -108,5 +109,5 @@ def simulated_quantile_ends(data: LifeTest, plan: Plan | None, p: float, level: 
     if plan is None or len(data.times) != plan.m:
         raise ValueError("traced data need plan, and one row for each of its failures")
     _check_blind(data, plan)
-    lower, upper, least = best_ranks(*rank_curves(Progressive(data.removed, n=plan.n), p), level)
+    lower, upper, least = best_ranks(rank_curves(Progressive(data.removed, n=plan.n), p), level)
     return jnp.where(least < jnp.inf, data.times[jnp.stack([lower, upper])], jnp.nan)

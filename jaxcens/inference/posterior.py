@@ -114,7 +114,7 @@ class Posterior(Report):
 
     def _decide(self, of: Of | None, loss: str, c: Scalar) -> tuple[Array, Array]:
         check_choice("loss", loss, _LOSSES)
-        if not is_traced(c) and not 0 < abs(c) < jnp.inf:
+        if not is_traced(c) and not 0 < abs(float(c)) < jnp.inf:
             raise ValueError(f"c must be finite and not 0, got {c}")
         return _decide(self._marginal(of), loss, jnp.asarray(c, float))
 

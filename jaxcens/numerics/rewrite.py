@@ -36,7 +36,7 @@ class _Replay:
 
     def __init__(self, substitutes: Mapping[Any, Callable[..., Array]]) -> None:
         self.substitutes = substitutes
-        self.results: dict[Hashable, tuple[list[Any], list[Any]]] = {}
+        self.results: dict[Hashable, tuple[Any, list[Any]]] = {}
 
     def run(self, program: Any, arguments: Sequence[Any]) -> list[Any]:
         jaxpr = getattr(program, "jaxpr", program)

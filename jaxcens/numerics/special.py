@@ -1,7 +1,7 @@
 """Normal and gamma tails, in log space and differentiable to any order in every argument."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -91,3 +91,13 @@ def _gamma_reach(shape: Array, x: Array, upper: Array) -> Array:
     above = jnp.log1p(drop / x + quadratic)
     below = jnp.minimum(quadratic + drop / x, (drop + x) / shape)
     return jnp.minimum(linear, jnp.where(upper, above, below))
+
+
+def log_factorial(k: Any) -> np.ndarray:
+    """log(k!) for static k, in float64 whatever the working precision."""
+    return np.vectorize(math.lgamma)(k + 1.0)
+
+
+def log_choose(n: Any, k: np.ndarray) -> Array:
+    """The log of the binomial coefficient, for static 0 <= k <= n."""
+    return jnp.asarray(log_factorial(n) - log_factorial(k) - log_factorial(n - k), float)

@@ -56,6 +56,10 @@ class Plan(Pytree):
         """When the test stops if it has seen this many failures. If that is past, it stops at once."""
         return jnp.inf
 
+    def _deadlines(self) -> Array:
+        """The deadline for each number of failures short of m."""
+        return jnp.asarray(jax.vmap(self.deadline)(jnp.arange(self.m)), float)
+
     def _defines(self, rule: str) -> bool:
         return getattr(type(self), rule) is not getattr(Plan, rule)
 

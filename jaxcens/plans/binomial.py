@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import gammaln
 
 from jaxcens.core.fields import Scalar, unit_interval
 from jaxcens.numerics.elementary import log
+from jaxcens.numerics.special import log_factorial
 from jaxcens.plans.base import Plan
 
 
@@ -29,8 +29,8 @@ class BinomialRemovals(Plan):
     def removal_probabilities(self, i: Array, time: Array, spare: Array) -> Array:
         gone = np.arange(self.n - self.m + 1)
         kept = jnp.maximum(spare - gone, 0)
-        log_factorial = jnp.asarray(gammaln(gone + 1.0), float)
-        log_chance = log_factorial[spare] - log_factorial - log_factorial[kept]
+        logs = jnp.asarray(log_factorial(gone), float)
+        log_chance = logs[spare] - logs - logs[kept]
         factor, possible = jnp.ones(()), gone <= spare
         # One factor of each power stays outside the exponential, for the gradient at p = 0 and 1.
         for chance, count in ((self.p, gone), (1 - self.p, kept)):

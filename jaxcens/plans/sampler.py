@@ -58,7 +58,7 @@ def simulate(key: Array, life: Lifetime, plan: Plan) -> LifeTest:
     times = time_at(clocks)
     failed = jnp.ones(m, jnp.int32)
     if plan._defines("deadline"):
-        times, on_test, failed = _stop(times, on_test, jax.vmap(plan.deadline)(order))
+        times, on_test, failed = _stop(times, on_test, plan._deadlines())
     removed = on_test - jnp.append(on_test[1:], jnp.int32(0)) - failed
     times = jnp.where(life._in_range() & plan._is_valid(), times, jnp.nan)
     return LifeTest._unchecked(times=times, removed=removed, failed=failed)

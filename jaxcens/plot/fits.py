@@ -62,7 +62,7 @@ def hazard(fit: Fit, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
     times = _span(fit)
     ax = labelled(ax, "time", "hazard")
     _curve(ax, fit, "hazard", times, level)
-    top = 3 * float(np.quantile(ax.lines[-1].get_ydata(), 0.9))
+    top = 3 * float(np.quantile(fit.distribution.hazard(times), 0.9))
     ax.set(xlim=(0, times[-1]), ylim=(0, min(top, ax.get_ylim()[1])))
     ax.legend(frameon=False)
     return ax

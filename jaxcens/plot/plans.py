@@ -31,7 +31,7 @@ def sampling(study: Study, name: str | None = None, ax: Axes | None = None) -> A
         raise ValueError("study has no converged fit to plot")
     ax = labelled(ax, f"estimate of {name}", "density")
     low, high = np.quantile(values, [0.005, 0.995])
-    ax.hist(values, min(60, len(values) // 20 + 5), (low, high), density=True, alpha=0.6)
+    ax.hist(values, min(60, len(values) // 20 + 5), range=(low, high), density=True, alpha=0.6)
     ax.axvline(study.truth[name], color="black", label="truth")
     ax.axvline(values.mean(), color="C3", linestyle="--", label="mean")
     ax.legend(frameon=False)

@@ -99,6 +99,11 @@ FORMS = {
     "german": lambda rows: text(titled(rows), ";", decimal=",", thousands="."),
     "french": lambda rows: text(widened(rows), ";", decimal=",", thousands="\u202f"),
     "thousands": lambda rows: text(rows, thousands=","),
+    "units row": lambda rows: text(
+        [rows[0], ["(h)", *"--"][: len(rows[0])], *rows[1:]]
+        if isinstance(rows[0][0], str)
+        else rows
+    ),
     "quoted": lambda rows: text(rows, quoting=csv.QUOTE_ALL),
     "declared": lambda rows: "sep=|\n" + text(rows, "|"),
     "aligned": lambda rows: "".join("".join(f"{spell(c):>24}" for c in row) + "\n" for row in rows),
@@ -176,11 +181,15 @@ def test_doubt_names_the_option_that_settles_it(read, content, cause, options, t
         ("1O\n20\n30\n", "row 1"),
         ("time;R\n1,5;0\n2.5;0\n", "row 3.*decimal mark"),
         ('time,note\n1,"a\n2,b\n3,c\n', "row 2 opens a quote"),
+        ("time\n(500)\n2\n", "row 2"),
+        (workbook([["time"], [1], ["#DIV/0!"], [2]]), "row 3"),
+        (workbook([["time"], [1], ["=A2*2"]]), "row 3"),
         ("time,removed\n", "no rows"),
         ("", "no rows"),
         (b"PK\x03\x04junk", "not a readable workbook"),
         (b"\x89PNG\r\n\x1a\n\0\0junk and more junk", "neither text"),
     ],
+    ids=lambda x: x if isinstance(x, str) else "",
 )
 def test_bad_files_are_named_by_row_and_column(read, content, cause):
     with pytest.raises(ValueError, match=cause):

@@ -1,0 +1,34 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint experiments benchmark
+
+demo: $(VENV)/.installed
+	$(BIN)/jaxcens fit insulating_fluid --family weibull --quantile 0.1
+	$(BIN)/jaxcens study --family "exponentiated-weibull shape=0.8 power=1.7" --fix scale=1 \
+		--plan "binomial n=50 m=25 p=0.1"
+
+test: $(VENV)/.installed-test
+	$(BIN)/pytest -q -n 2 --dist loadfile
+
+lint: $(VENV)/.installed-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+experiments: $(VENV)/.installed
+	$(BIN)/python -m experiments --out results
+
+benchmark: $(VENV)/.installed-benchmark
+	$(BIN)/python -m experiments.benchmarks
+
+$(VENV)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install -q -e .
+	touch $@
+
+$(VENV)/.installed-%: $(VENV)/.installed
+	$(BIN)/pip install -q -e ".[$*]"
+	touch $@
