@@ -9,8 +9,12 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+# Compiling takes most of the suite's time. These tests check the logic and run little, so they get
+# less optimised code; those of rounding, fitting and simulation get what users get.
+QUICKLY_COMPILED = {"cli", "data", "design", "exact", "plot", "test_package.py"}
+
+
 @pytest.fixture(autouse=True)
-def compiler_effort():
-    """Undo the command line's choice of effort, so that no test depends on those before it."""
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
+def compiler_effort(request):
+    quick = bool(QUICKLY_COMPILED & set(request.path.parts[-2:]))
+    jax.config.update("jax_disable_most_optimizations", quick)

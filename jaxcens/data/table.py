@@ -53,7 +53,7 @@ def _is_data(cells: list[Any]) -> bool:
 def locate(sample: list[Line], time: str | int | None) -> Layout | None:
     """Find the header, which is a row that names a time, and the data. Rows above are titles."""
     rows = [cells for _, cells in sample]
-    fallback = None
+    fallback = lone = None
     for index, cells in enumerate(rows):
         if columns := _time_columns(cells, time):
             start = index + 1
@@ -68,6 +68,7 @@ def locate(sample: list[Line], time: str | int | None) -> Layout | None:
                 return Layout(cells, start)
             if len(_filled(cells)) > 1 and (fallback is None or fits):
                 fallback = Layout(cells, start)
+            lone = Layout(cells, start)
     if fallback:
         return fallback
     for index, cells in enumerate(rows):
@@ -76,6 +77,8 @@ def locate(sample: list[Line], time: str | int | None) -> Layout | None:
         labelled = len(_filled(cells)) > 1 and any(map(looks_numeric, cells))
         continues = index + 1 < len(rows) and _shape(rows[index + 1]) == _shape(cells)
         if not sources.is_comment(cells) and (_is_data(cells) or (labelled and continues)):
+            if lone and len(_filled(cells)) == 1 and lone.start < index:
+                return lone  # what stands between a heading and its numbers is a bad cell
             return Layout(above if headed or len(_filled(cells)) == 1 else [], index)
     return None
 

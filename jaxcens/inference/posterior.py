@@ -63,8 +63,8 @@ class Posterior(Report):
         nodes: int | None = None,
         key: Array | None = None,
     ) -> None:
-        exact = _conjugate(model, data, prior)
-        self.prior, self.free = prior, model.free
+        self._prior, self.free = priors.as_pytree(prior, model.free), model.free
+        exact = _conjugate(model, data, self._prior)
         self.method = "conjugate" if exact else "quadrature" if len(self.free) in NODES else "mcmc"
         self._model, self._data, self._nodes, self._key = model, data, nodes, key
         self._marginals: dict[Of, Marginal] = {self.free[0]: exact} if exact else {}
@@ -72,24 +72,10 @@ class Posterior(Report):
 
     @functools.cached_property
     def _cloud(self) -> Cloud:
-        model = self._model
-
-        def build() -> Cloud:
-            log_likelihood, start = _likelihood(model, self._data)
-
-            def log_density(u: Sequence[Array] | Array) -> Array:
-                life, stretch = model.life(u), jnp.log(model.slopes(jnp.stack(u))).sum()
-                return (
-                    log_likelihood(life) + priors.log_prior(self.prior, life, self.free) + stretch
-                )
-
-            if self.method != "mcmc":
-                return grid_cloud(log_density, start, self._nodes or NODES[len(self.free)])
-            if self._key is None:
-                raise ValueError("more than three parameters are sampled by BlackJAX: give key")
-            return sampled_cloud(log_density, start, self._key)
-
-        cloud = jax.jit(build)()
+        if self.method == "mcmc" and self._key is None:
+            raise ValueError("more than three parameters are sampled by BlackJAX: give key")
+        nodes = None if self.method == "mcmc" else self._nodes or NODES[len(self.free)]
+        cloud = _integrate(self._model, self._data, self._prior, self._key, nodes)
         if not is_traced(cloud) and not cloud.trusted:
             raise ValueError(
                 f"the {self.method} did not catch the posterior's mass (its check gave "
@@ -179,7 +165,7 @@ def _proper(marginal: GammaMarginal | BetaMarginal) -> Marginal:
 
 
 def _conjugate(model: Model, data: LifeTest, prior: Any) -> Marginal | None:
-    only = (priors.by_name(prior, model.free) or {}).get(model.free[0])
+    only = prior[model.free[0]] if isinstance(prior, dict) else None
     if isinstance(model.template, BinomialRemovals) and isinstance(only, priors.Beta):
         gone, kept = removal_counts(data)
         return _proper(BetaMarginal(only.a + gone, only.b + kept))
@@ -195,6 +181,19 @@ def _likelihood(model: Model, data: LifeTest) -> tuple[Callable[[Any], Array], A
         return lambda plan: removal_kernel(plan.p, *counts), jnp.zeros(1)
     rows = Rows.of(data)
     return rows.log_likelihood, jnp.nan_to_num(starting_point(model, rows, {}), posinf=0, neginf=0)
+
+
+@functools.partial(jax.jit, static_argnames="nodes")
+def _integrate(model: Model, data: LifeTest, prior: Any, key: Array, nodes: int | None) -> Cloud:
+    log_likelihood, start = _likelihood(model, data)
+
+    def log_density(u: Sequence[Array] | Array) -> Array:
+        life, stretch = model.life(u), jnp.log(model.slopes(jnp.stack(u))).sum()
+        return log_likelihood(life) + priors.log_prior(prior, life) + stretch
+
+    return (
+        grid_cloud(log_density, start, nodes) if nodes else sampled_cloud(log_density, start, key)
+    )
 
 
 def posterior(

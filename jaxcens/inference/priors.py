@@ -3,9 +3,11 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import betaln, gammaln, xlog1py, xlogy
+from jax.tree_util import Partial
 
 from jaxcens.core.fields import Scalar, nonnegative
 from jaxcens.core.pytree import Pytree
@@ -38,23 +40,25 @@ class Beta(Pytree):
         return xlogy(self.a - 1, x) + xlog1py(self.b - 1, -x) - constant
 
 
-def by_name(prior: Any, free: tuple[str, ...]) -> dict[str, Any] | None:
-    """Independent priors as a dict, or None for a joint one: a function of the lifetime."""
+def as_pytree(prior: Any, free: tuple[str, ...]) -> Any:
+    """A joint log density, or a dict of independent priors, fit to pass to a compiled function."""
     if not isinstance(prior, Mapping):
         if callable(prior):
-            return None
+            return prior if isinstance(prior, Partial) else Partial(prior)
         if len(free) > 1:
             raise ValueError(f"prior must be a dict for {', '.join(free)}, or a function of a life")
         prior = {free[0]: prior}
     if set(prior) != set(free):
         raise ValueError(f"prior must name exactly the free parameters: {', '.join(free)}")
-    return {name: _conjugate_form(prior[name]) for name in free}
+    return {name: _one_as_pytree(prior[name]) for name in free}
 
 
-def _conjugate_form(prior: Any) -> Any:
+def _one_as_pytree(prior: Any) -> Any:
     if type(prior) is gamma.Gamma:
         return Gamma(prior.shape, prior.rate)
-    return Gamma(1.0, prior.rate) if type(prior) is exponential.Exponential else prior
+    if type(prior) is exponential.Exponential:
+        return Gamma(1.0, prior.rate)
+    return prior if isinstance(prior, Pytree | Partial) else Partial(log_density(prior))
 
 
 def log_density(prior: Any) -> Callable[[Array], Array]:
@@ -65,9 +69,15 @@ def log_density(prior: Any) -> Callable[[Array], Array]:
     return density
 
 
-def log_prior(prior: Any, life: Lifetime, free: tuple[str, ...]) -> Array:
-    """The log density of the free parameters."""
-    parts = by_name(prior, free)
-    if parts is None:
-        return jnp.asarray(prior(life), float)
-    return jnp.asarray(sum(log_density(p)(getattr(life, name)) for name, p in parts.items()), float)
+def log_prior(prior: Any, life: Lifetime) -> Array:
+    """The log density of the free parameters, under the result of ``as_pytree``."""
+    try:
+        if callable(prior):
+            return jnp.asarray(prior(life), float)
+        return jnp.asarray(
+            sum(log_density(p)(getattr(life, name)) for name, p in prior.items()), float
+        )
+    except jax.errors.JAXTypeError:
+        raise ValueError(
+            "prior must be written in JAX: use jax.scipy.stats, not scipy.stats"
+        ) from None

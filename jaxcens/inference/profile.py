@@ -58,7 +58,7 @@ class _Path:
             slope = _STIFFNESS * (bracket.x - position) / root
             sound = (point.code <= Code.NO_MAXIMUM) & (abs(point.params).max() < log_largest() / 2)
             miss = jnp.where(sound | (root < z), root - z, jnp.inf)
-            end = jnp.where(abs(miss) <= tolerance, position - miss / slope, jnp.inf)
+            end = jnp.where(sound & (abs(miss) <= tolerance), position - miss / slope, jnp.inf)
             start = jnp.where((point.code == Code.CONVERGED) & (miss < 1), point.params, start)
             return bracket.advance(miss, slope, tolerance), start, end, tries + 1
 

@@ -4,6 +4,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcens.core.checks import as_floats, is_traced, whole_number
@@ -52,7 +53,8 @@ def check_source(data: LifeTest, plan: Plan) -> None:
     check_plan(plan)
     if is_traced(data):
         return
-    n, failures = int(jax.device_get(data).n), int(jax.device_get(data).failures)
+    failures, withdrawn = (int(np.asarray(counts).sum()) for counts in (data.failed, data.removed))
+    n = failures + withdrawn
     if n != plan.n or failures > plan.m or (failures < plan.m and not plan._defines("deadline")):
         raise ValueError(
             f"plan has n = {plan.n} and m = {plan.m}, so it cannot have given the data, which "

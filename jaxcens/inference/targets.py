@@ -57,12 +57,13 @@ def _values(of: tuple[Of, ...], life: Lifetime) -> Array:
 
 @functools.partial(jax.jit, static_argnames="of")
 def find_targets(of: tuple[Of, ...], model: Model, u: Array) -> Targets:
-    """Learn each quantity's range by moving each parameter far to both sides of ``u``.
+    """Learn each quantity's range by moving each parameter, and all, far to both sides of ``u``.
 
     The fixed ones move too: a median can stay below 1 only because the scale is held there.
     """
     whole = Model(model.template, tuple(model.template._ranges))
-    moves = np.kron(np.r_[0, _PROBES, -_PROBES][:, None], np.eye(len(whole.free)))
+    size = len(whole.free)
+    moves = np.kron(np.r_[0, _PROBES, -_PROBES][:, None], np.vstack([np.eye(size), np.ones(size)]))
     center = whole.coordinates(model.life(u).params)
     values = jax.vmap(lambda move: _values(of, whole.life(center + move)))(
         jnp.asarray(moves, float)

@@ -18,6 +18,8 @@ class Adaptive(Scheduled):
 
     threshold: Scalar = fields.threshold()
 
+    _scalars = ("threshold",)
+
     def __init__(self, removals: Any, threshold: Scalar, *, n: int | None = None) -> None:
         self._schedule(removals, n, threshold=threshold)
 

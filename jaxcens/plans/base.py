@@ -34,6 +34,8 @@ class Plan(Pytree):
     deterministic: ClassVar[bool] = False
     """Set this to declare that ``withdraw`` ignores its key, and so is its own distribution."""
 
+    _scalars: ClassVar[tuple[str, ...]] = ()
+
     def __post_init__(self) -> None:
         n, m = whole_number("n", self.n), whole_number("m", self.m)
         if m > n:
@@ -81,3 +83,5 @@ def check_plan(plan: Any) -> None:
     """Require a plan."""
     if not isinstance(plan, Plan):
         raise ValueError(f"plan must be a Plan, such as Progressive([0, 0, 5]), got {plan!r}")
+    if any(jnp.ndim(getattr(plan, name)) for name in plan._scalars):
+        raise ValueError(f"plan has an array for {plan._scalars[0]}: map over it with jax.vmap")

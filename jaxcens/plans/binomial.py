@@ -15,6 +15,8 @@ class BinomialRemovals(Plan):
 
     p: Scalar = unit_interval()
 
+    _scalars = ("p",)
+
     def _uniforms_needed(self) -> int:
         return self.n - self.m
 

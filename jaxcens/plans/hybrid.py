@@ -21,6 +21,8 @@ class Hybrid(Scheduled):
     threshold: Scalar = fields.threshold()
     min_failures: int = fields.static()
 
+    _scalars = ("threshold",)
+
     def __init__(
         self, removals: Any, threshold: Scalar, min_failures: int = 0, *, n: int | None = None
     ) -> None:

@@ -1,5 +1,6 @@
 """Data and fitted curves over time."""
 
+import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
@@ -23,7 +24,7 @@ def _few(*columns: np.ndarray) -> list[np.ndarray]:
 
 
 def _curve(ax: Axes, fit: Fit, method: str, times: np.ndarray, level: float) -> None:
-    span = interval(fit, lambda life: getattr(life, method)(times), level=level)
+    span = jax.device_get(interval(fit, lambda life: getattr(life, method)(times), level=level))
     name = literal(type(fit.distribution).__name__)
     (line,) = ax.plot(times, span.estimate, label=f"{name}, {100 * level:g}% band")
     ax.fill_between(times, span.lower, span.upper, color=line.get_color(), alpha=0.18, linewidth=0)
@@ -50,7 +51,12 @@ def survival(source: Fit | LifeTest, ax: Axes | None = None, *, level: float = 0
         ax.step(x, middle, where="post", color="black", linewidth=1, label="Kaplan-Meier")
         (exits,) = _few(np.asarray(data.times)[np.asarray(data.removed) > 0])
         ax.plot(
-            exits, curve(exits), "k|", markersize=9, label="withdrawals" if len(exits) else None
+            exits,
+            curve(exits),
+            "ko",
+            markersize=5,
+            markerfacecolor="white",
+            label="withdrawals" if len(exits) else None,
         )
     ax.set(xlim=(0, 1.05 * end), ylim=(0, 1.02))
     ax.legend(frameon=False)

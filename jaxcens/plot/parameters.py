@@ -81,9 +81,9 @@ def posterior(belief: Posterior, of: Of | None = None, ax: Axes | None = None) -
     ax = labelled(ax, label_of(of), "density")
     (line,) = ax.plot(x, density, label="posterior")
     ax.fill_between(x, density, color=line.get_color(), alpha=0.18, linewidth=0)
-    prior = (priors.by_name(belief.prior, belief.free) or {}).get(label_of(of))
+    prior = belief._prior.get(label_of(of)) if isinstance(belief._prior, dict) else None
     if prior is not None and isinstance(of, str):
-        heights = jnp.exp(jax.vmap(priors.log_density(prior))(jnp.asarray(x)))
+        heights = np.exp(jax.vmap(priors.log_density(prior))(jnp.asarray(x)))
         ax.plot(x, heights, "k--", linewidth=1, label="prior")
     ax.set_ylim(0, 1.3 * density[len(x) // 4 : -len(x) // 4].max())
     ax.legend(frameon=False)

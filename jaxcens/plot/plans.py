@@ -14,7 +14,7 @@ def duration(event: EventTime, ax: Axes | None = None) -> Axes:
     """The chance that a test has ended, or a failure has come, by each time."""
     ax = labelled(ax, "time", "chance that it is over")
     times = np.linspace(0, 1.05 * float(event.ppf(0.99)), 400)
-    ax.plot(times, event.cdf(times))
+    ax.plot(times, np.asarray(event.cdf(times)))
     ax.set(xlim=(0, times[-1]), ylim=(0, 1.02))
     ax.grid(alpha=0.25)
     return ax
@@ -52,7 +52,7 @@ def coverage(study: Study, ax: Axes | None = None) -> Axes:
     ax.axvline(study.level, color="black", linestyle="--", linewidth=1)
     ax.set_yticks(range(len(methods)), methods)
     ax.set_ylim(len(methods) - 0.5, -0.5)
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
     return ax
 
 
@@ -62,7 +62,7 @@ def trade_off(curve: TradeOff, ax: Axes | None = None) -> Axes:
     rows = curve.rows()
     times, values = ([row[name] for row in rows] for name in ("expected_time", "value"))
     ax.plot(times, values, "o-")
-    for row, side, shift in ((rows[0], "left", (8, 0)), (rows[-1], "right", (0, 14))):
+    for row, side, shift in ((rows[0], "left", (8, 0)), (rows[-1], "right", (-10, -6))):
         point = row["expected_time"], row["value"]
         ax.annotate(row["removals"], point, shift, textcoords="offset points", ha=side, fontsize=8)
     return ax

@@ -27,22 +27,6 @@ CLOSED_FORMS = ("wald", "log")
 FAILURE_CODES = tuple(code for code in Code if code > Code.CONVERGED)
 
 
-class Opaque:
-    """A static setting that may be unhashable. Equal means made of the very same objects."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-        items = value.items() if isinstance(value, Mapping) else [(None, value)]
-        self._identity = tuple((name, id(item)) for name, item in items)
-        self._alive = list(items)
-
-    def __hash__(self) -> int:
-        return hash(self._identity)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Opaque) and self._identity == other._identity
-
-
 class Setup(Pytree):
     """A study's settings. A new value for a leaf does not compile a new program."""
 
@@ -52,12 +36,12 @@ class Setup(Pytree):
     model: Model
     targets: Targets
     level: Array
+    prior: Any
     names: tuple[str, ...] = static()
     intervals: tuple[str, ...] = static()
     resamples: int = static()
-    prior: Opaque = static()
     estimator: Callable[[LifeTest], Any] | None = static()
-    statistics: Opaque = static()
+    statistics: tuple[tuple[str, Callable[[LifeTest, Any], Any]], ...] = static()
     keep: bool = static()
     chunk: int = static()
 
@@ -92,7 +76,7 @@ def _measure(setup: Setup, key: Array, data: LifeTest, result: Any) -> dict[Name
         vectors["variance",] = setup.targets.estimate(result)[1] ** 2
         key = side_key(key, 1)
         question = Question(
-            result, setup.targets, setup.level, setup.plan, key, setup.resamples, setup.prior.value
+            result, setup.targets, setup.level, setup.plan, key, setup.resamples, setup.prior
         )
         for method in setup.intervals:
             lower, upper = METHODS[method](question)
@@ -107,7 +91,7 @@ def _measure(setup: Setup, key: Array, data: LifeTest, result: Any) -> dict[Name
         raise ValueError("intervals need an estimator that gives a Fit")
     for group, vector in vectors.items():
         columns |= {(*group, name): vector[i] * blank for i, name in enumerate(setup.names)}
-    for name, statistic in setup.statistics.value.items():
+    for name, statistic in setup.statistics:
         columns["statistic", name] = jnp.asarray(statistic(data, result), float).reshape(())
     return columns
 

@@ -71,7 +71,7 @@ class Study(Report):
             "rmse": by_name(root_mean),
             "variance": by_name(mean, "variance"),
             **{kind: {m: by_name(mean, kind, m) for m in methods} for kind in _BY_METHOD},
-            "statistics": {name: mean("statistic", name) for name in setup.statistics.value},
+            "statistics": {name: mean("statistic", name) for name, _ in setup.statistics},
         }
         failures = {name: total("status", name) for name in map(code_name, FAILURE_CODES)}
         good = progress.done - sum(failures.values())

@@ -24,6 +24,7 @@ from jaxcens.core.progress import progress_bar
 from jaxcens.core.report import plain
 from jaxcens.core.spread import spread
 from jaxcens.data.lifetest import LifeTest
+from jaxcens.inference import priors
 from jaxcens.inference.intervals import METHODS
 from jaxcens.inference.model import OBJECTIVES, Model, parameter_values
 from jaxcens.inference.targets import find_targets
@@ -32,7 +33,7 @@ from jaxcens.lifetimes.quantity import Of, checked_of
 from jaxcens.numerics.lanes import block_lanes
 from jaxcens.plans.base import Plan, check_plan
 from jaxcens.studies.checkpoint import Checkpoint, Progress
-from jaxcens.studies.kernel import CLOSED_FORMS, Opaque, Setup, run_chunk
+from jaxcens.studies.kernel import CLOSED_FORMS, Setup, run_chunk
 from jaxcens.studies.result import Study, StudyGrid
 from jaxcens.studies.tally import Tally
 
@@ -134,9 +135,9 @@ def study(
         names=tuple(quantities),
         intervals=methods,
         resamples=whole_number("resamples", resamples),
-        prior=Opaque(prior),
+        prior=None if prior is None else priors.as_pytree(prior, free),
         estimator=estimator if callable(estimator) else None,
-        statistics=Opaque(dict(statistics or {})),
+        statistics=tuple((statistics or {}).items()),
         keep=keep,
         chunk=default_chunk(plan),
     )

@@ -95,6 +95,7 @@ def test_binomial_extremes():
         (lambda: jc.Flexible(9, [1], [1, 2], [1]), "same length"),
         (lambda: jc.Flexible(6, [3, 0], [0, 3], [1, 2]), "can withdraw 6 units"),
         (lambda: jc.sample(KEY, jc.Weibull, jc.Complete(3)), "life must be"),
+        (lambda: jc.sample(KEY, WEIBULL, jc.Adaptive([1, 1], [1, 2])), "vmap"),
     ],
 )
 def test_bad_values_name_their_cause(build, cause):
