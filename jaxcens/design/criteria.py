@@ -13,7 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcens.core.checks import as_floats, as_names, as_numbers, check_choice, check_probability
+from jaxcens.core.checks import (
+    as_floats,
+    as_names,
+    as_numbers,
+    check_choice,
+    check_probability,
+    is_traced,
+)
 from jaxcens.core.fields import NONNEGATIVE, Scalar, nonnegative, static
 from jaxcens.core.pytree import Pytree, checked
 from jaxcens.exact.expectations import expected_failures, expected_time
@@ -148,7 +155,9 @@ class _Precision(Parametric):
         self._plan_with(life, weights)
         check_choice("average", average, ("arithmetic", "geometric"))
         names = as_names(fixed)
-        forms = [self._form(as_floats(one), one._free(names)) for one in self.lives]
+        with jax.enable_x64(not is_traced(self.lives) or jax.config.read("jax_enable_x64")):
+            forms = [self._form(as_floats(one), one._free(names)) for one in self.lives]
+        forms = forms if is_traced(forms) else jax.device_get(forms)  # float64, for the searches
         self._set(fixed=names, average=average, _forms=forms)
 
     def _form(self, life: Lifetime, free: tuple[str, ...]) -> Array | None:

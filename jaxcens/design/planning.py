@@ -17,7 +17,9 @@ from jaxcens.design.schemes import optimal_scheme
 from jaxcens.lifetimes.exponential import Exponential
 from jaxcens.plans.progressive import Progressive, TypeII
 
-_SEEDS = 256
+_SEEDS = 120
+_PROMISING = 0.02  # an excess that local search might remove
+_NO_LIMIT = 1e300
 
 
 def trade_off(
@@ -79,8 +81,9 @@ def cheapest_test(
         caps = {"target": (criterion, float(target)), **goal.caps}
         goal = dataclasses.replace(goal, objective=price, caps=caps)
         best: Design | None = None
+        most = 0  # failures that fit in the time: one more unit allows one more at most
         for n in range(1, limit + 1):
-            best = _cheapest_of_size(goal, n, best)
+            best, most = _cheapest_of_size(goal, n, most + 1, best)
     if best is None:
         raise ValueError(
             f"target = {target:g} is out of reach with max_units = {limit}"
@@ -89,26 +92,33 @@ def cheapest_test(
     return best
 
 
-def _cheapest_of_size(goal: Goal, n: int, best: Design | None) -> Design | None:
+def _cheapest_of_size(
+    goal: Goal, n: int, most: int, best: Design | None
+) -> tuple[Design | None, int]:
     """Improve on ``best`` with n units, trying fewer and fewer failures while precision lasts."""
     price: Any = goal.objective
     padded = max(32, 2 ** (n - 1).bit_length())
-    for m in range(n, 0, -1):
+    for m in range(most, 0, -1):
         bar = best.value if best else math.inf
         if (price.per_unit - price.salvage) * n + (price.per_failure + price.salvage) * m >= bar:
             continue
         problem = Problem.of(goal, n, m, padded)
-        quickest = TypeII(n, m).removals[None]
-        untargeted = problem._replace(limits=problem.limits.at[0].set(1e300))
-        (least,), (overtime,) = untargeted.score(quickest)
+        target, *others = np.asarray(problem.limits)
+        untargeted, untimed = (
+            problem._replace(limits=np.array(limits))
+            for limits in ([_NO_LIMIT, *others], [target, *[_NO_LIMIT] * len(others)])
+        )
+        (least,), (overtime,) = untargeted.score(TypeII(n, m).removals[None])
+        most = m - 1 if overtime > SLACK else most
         if least >= bar or overtime > SLACK:
             continue
         seeds = two_point_schemes(n, m, _SEEDS)
-        scheme = polish(problem, best_of(problem, seeds)[0])
-        (value,), (excess,) = problem.score(scheme[None])
-        if excess <= SLACK and value < bar:
-            best = Design(Progressive(scheme), float(value), "local search", goal)
-        untimed = problem._replace(limits=problem.limits.at[1:].set(1e300))
-        if excess > SLACK and untimed.score(seeds)[1].min() > SLACK:
+        if untimed.score(seeds)[1].min() > _PROMISING:
             break
-    return best
+        seed = best_of(problem, seeds)
+        if problem.score(seed)[1][0] <= _PROMISING:
+            scheme = polish(problem, seed[0])
+            (value,), (excess,) = problem.score(scheme[None])
+            if excess <= SLACK and value < bar:
+                best = Design(Progressive(scheme), float(value), "local search", goal)
+    return best, most

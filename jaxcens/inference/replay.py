@@ -13,6 +13,7 @@ from jaxcens.inference.fitting import finish
 from jaxcens.inference.likelihood import Rows
 from jaxcens.inference.model import Model
 from jaxcens.inference.result import Fit
+from jaxcens.inference.start import starts_near
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.numerics.lanes import block_lanes, map_blocks, minimize_each
 from jaxcens.plans.base import Plan, check_plan
@@ -30,11 +31,11 @@ def simulate_each(keys: Array, life: Lifetime, plan: Plan) -> LifeTest:
 
 
 def fit_each(model: Model, tests: LifeTest, life: Lifetime) -> Fit:
-    """Fit a batch of tests, starting each from the lifetime that they were drawn from."""
-    start = model.coordinates(life.params)
+    """Fit a batch of tests that were drawn from ``life``."""
+    starts = starts_near(model, life)
     lanes = block_lanes(tests.times.shape[-1])
-    points = minimize_each(model.loss, jax.vmap(Rows.of)(tests), start, lanes)
-    return jax.vmap(lambda data, point: finish(model, data, start, point))(tests, points)
+    points = minimize_each(model.loss, jax.vmap(Rows.of)(tests), starts, lanes)
+    return jax.vmap(lambda data, point: finish(model, data, starts[-1], point))(tests, points)
 
 
 def check_replay(fit: Fit, plan: Plan | None, key: Array | None) -> Plan:

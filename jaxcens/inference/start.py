@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxcens.inference.likelihood import Rows
 from jaxcens.inference.model import Model
+from jaxcens.lifetimes.base import Lifetime
 
 _SAMPLE_ROWS = 128
 _SEARCH_POINTS = 256
@@ -22,10 +23,10 @@ def starting_point(model: Model, rows: Rows, given: Mapping[str, Array]) -> Arra
     pinned = np.array([name in given for name in model.free])
     chosen = model.coordinates({**model.template.params, **given})
 
-    def best(candidates: Array) -> Array:
+    def best(candidates: Array, handicaps: Array | float = 0.0) -> Array:
         candidates = jnp.where(pinned, chosen, candidates)
         values = lax.map(lambda u: rows.log_likelihood(model.life(u)), candidates, batch_size=64)
-        return candidates[jnp.argmax(jnp.where(jnp.isfinite(values), values, -jnp.inf))]
+        return candidates[jnp.argmax(jnp.where(jnp.isfinite(values), values - handicaps, -jnp.inf))]
 
     center, spread = _weibull_like(rows)
     guess = type(model.template)._guess(center, spread)
@@ -33,6 +34,19 @@ def starting_point(model: Model, rows: Rows, given: Mapping[str, Array]) -> Arra
         return _search(best, center[0], len(model.free))
     params = dict(zip(model.template._ranges, jnp.broadcast_arrays(*guess), strict=True))
     return best(model.coordinates(params).T)
+
+
+def starts_near(model: Model, life: Lifetime) -> Array:
+    """Starts for tests drawn from a known lifetime: that lifetime, then the family's guess at it.
+
+    The truth is nearest, but the likelihood can be flat there though it has a maximum elsewhere.
+    """
+    own = model.coordinates(life.params)
+    low, center = life._log_time(jnp.array([-2.0, 0.0]))
+    guess = life._guess(center, (center - low) / 2)
+    if guess is None:
+        return own[None]
+    return jnp.stack([own, model.coordinates(dict(zip(life.params, guess, strict=True)))])
 
 
 def _weibull_like(rows: Rows) -> tuple[Array, Array]:
@@ -52,10 +66,11 @@ def _weibull_like(rows: Rows) -> tuple[Array, Array]:
     return jnp.concatenate([center, jnp.full_like(center, latest)]), jnp.tile(spread, 2)
 
 
-def _search(best: Callable[[Array], Array], log_time: Array, size: int) -> Array:
+def _search(best: Callable[[Array, Array], Array], log_time: Array, size: int) -> Array:
     """A fixed random search, from wide to narrow.
 
     A parameter has units of time to some power, so first tries are near multiples of log(time).
+    A long move must earn its length, or the search would end far out on some ridge.
     """
     generator = np.random.default_rng(0)
     powers = generator.choice([0, 0, 0, 1, 1, -1, -1, 2, -2, -4], (_SEARCH_POINTS, size))
@@ -63,7 +78,8 @@ def _search(best: Callable[[Array], Array], log_time: Array, size: int) -> Array
     noise[0] = powers[0] = 0
 
     def refine(u: Array, scales: Array) -> tuple[Array, None]:
-        return best(u + scales[0] * powers + scales[1] * noise), None
+        handicaps = jnp.sum((jnp.tanh(scales[0]) * powers) ** 2 + (scales[1] * noise) ** 2, 1)
+        return best(u + scales[0] * powers + scales[1] * noise, handicaps), None
 
     rounds = jnp.array([[log_time, 0], [log_time, 2], *([0, radius] for radius in _SEARCH_RADII)])
     return lax.scan(refine, jnp.zeros(size), rounds)[0]

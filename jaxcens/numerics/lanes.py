@@ -35,9 +35,9 @@ def map_blocks(f: Callable[[Any], Any], items: Any, lanes: int) -> Any:
 
 
 def minimize_each(
-    f: Callable[[Any, Sequence[Array]], Array], items: Any, start: Array, lanes: int
+    f: Callable[[Any, Sequence[Array]], Array], items: Any, starts: Array, lanes: int
 ) -> Point:
-    """Minimise ``f(item, params)`` for every item, from a common start.
+    """Minimise ``f(item, params)`` for every item, from each of ``starts`` until one converges.
 
     A lane takes the next item as soon as its own is done, so a slow or divergent problem holds up
     one lane. Under ``vmap`` it would hold up them all.
@@ -45,29 +45,32 @@ def minimize_each(
     count = len(jax.tree.leaves(items)[0])
     lanes = min(lanes, count)
     minimizer = Minimizer()
-    fresh = minimizer.begin(start)
 
-    def repeat(tree: Any, times: int) -> Any:
-        return jax.tree.map(lambda x: jnp.broadcast_to(x, (times, *x.shape)), tree)
+    def advance(search: Search, item: Any, attempt: Array) -> Search:
+        return minimizer.advance(lambda params: f(item, params), search, starts[attempt])
 
-    def advance(search: Search, item: Any) -> Search:
-        return minimizer.advance(lambda params: f(item, params), search, start)
+    def restart(search: Search, attempt: Array, ended: Array) -> Search:
+        fresh = minimizer.begin(starts[attempt])
+        return jax.tree.map(lambda new, old: jnp.where(ended, new, old), fresh, search)
 
-    def restart(search: Search, done: Array) -> Search:
-        return jax.tree.map(lambda new, old: jnp.where(done, new, old), fresh, search)
-
-    def step(carry: tuple[Search, Array, Point]) -> tuple[Search, Array, Point]:
-        searches, indices, results = carry
+    def step(carry: tuple[Search, Array, Array, Point]) -> tuple[Search, Array, Array, Point]:
+        searches, attempts, indices, results = carry
         current = jax.tree.map(lambda x: jnp.take(x, indices, axis=0, mode="clip"), items)
-        searches = jax.vmap(advance)(searches, current)
+        searches = jax.vmap(advance)(searches, current, attempts)
         results = jax.tree.map(
             lambda out, x: out.at[indices].set(x, mode="drop", unique_indices=True),
             results,
             searches.best,
         )
-        done = searches.best.code != Code.RUNNING
+        ended = searches.best.code != Code.RUNNING
+        done = ended & ((searches.best.code == Code.CONVERGED) | (attempts == len(starts) - 1))
+        attempts = jnp.where(done, 0, attempts + ended)
         indices = jnp.where(done, indices.max() + jnp.cumsum(done, dtype=jnp.int32), indices)
-        return jax.vmap(restart)(searches, done), indices, results
+        return jax.vmap(restart)(searches, attempts, ended), attempts, indices, results
 
-    first = repeat(fresh, lanes), jnp.arange(lanes, dtype=jnp.int32), repeat(fresh.best, count)
-    return lax.while_loop(lambda carry: carry[1].min() < count, step, first)[2]
+    def unstarted(size: int) -> Search:
+        return jax.vmap(minimizer.begin)(jnp.tile(starts[0], (size, 1)))
+
+    indices = jnp.arange(lanes, dtype=jnp.int32)
+    first = unstarted(lanes), 0 * indices, indices, unstarted(count).best
+    return lax.while_loop(lambda carry: carry[2].min() < count, step, first)[3]

@@ -77,7 +77,7 @@ def study(
     """Simulate a plan many times, fit each test, and measure the estimates and their intervals.
 
     Replication i analyses ``sample(jax.random.fold_in(key, i), life, plan)``, however the work is
-    divided. Its fit starts from the true values.
+    divided. Its fit starts from the true values, and again from a guess if that fails.
 
     Args:
         key: a random key.

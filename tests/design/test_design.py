@@ -119,8 +119,8 @@ def test_refusals():
 
 def test_searches_are_in_float64_whatever_the_setting():
     with float32():
-        design = jc.optimal_scheme(15, 5, D(jc.Weibull(1.0, 1.0)))
-    close(design.value, 0.01540979518, 1e-9)
+        design = jc.optimal_scheme(15, 5, QuantileVariance(jc.Weibull(1.0, 1.0), 0.1))
+    close(design.value, 0.4510653307, 1e-9)
 
 
 @pytest.mark.parametrize(

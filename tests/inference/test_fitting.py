@@ -268,15 +268,22 @@ def test_spacings_against_a_direct_maximisation_with_ties():
     close(fit.log_likelihood, jc.log_likelihood(fit.distribution, data))
 
 
-def test_a_study_fits_as_fit_does():
+@jax.jit
+def fit_replications(life, plan, indices):
+    def one(i):
+        return jc.fit(EXPW, jc.sample(jax.random.fold_in(KEY, i), life, plan), fixed=UNIT_SCALE)
+
+    return jax.vmap(one)(indices)
+
+
+@pytest.mark.parametrize(("life", "lost"), [(EW, (0.035, 0.07)), (EXPW(5.0, 0.1), (0.5, 0.8))])
+def test_a_study_fits_as_fit_does(life, lost):
+    """With the second lifetime, the likelihood is often flat at the true values."""
     plan, count = jc.BinomialRemovals(20, 10, 0.01), 2000
-    study = jc.study(KEY, EW, plan, count, fixed=UNIT_SCALE, keep=True)
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(KEY, np.arange(count))
-    fits = jax.jit(jax.vmap(lambda k: jc.fit(EXPW, jc.sample(k, EW, plan), fixed=UNIT_SCALE)))(keys)
-    shapes = study.estimates["shape"]
-    agree = np.isclose(shapes, fits.params["shape"], rtol=1e-7, equal_nan=True)
-    assert agree.mean() > 0.995
-    assert 0.035 < study.failures["no_maximum"] / count < 0.07
+    study = jc.study(KEY, life, plan, count, fixed=UNIT_SCALE, keep=True)
+    shapes, fits = study.estimates["shape"], fit_replications(life, plan, np.arange(count))
+    assert np.isclose(shapes, fits.params["shape"], rtol=1e-7, equal_nan=True).mean() > 0.995
+    assert lost[0] < study.failures["no_maximum"] / count < lost[1]
     assert study.failed == np.isnan(shapes).sum()
 
 

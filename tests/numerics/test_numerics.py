@@ -57,7 +57,7 @@ def test_lanes_keep_each_problem_apart():
     def loss(center, u):
         return jnp.exp(u[0] - center.clip(max=50)) - jnp.where(center == jnp.inf, 0, u[0])
 
-    points = minimize_each(loss, centers, jnp.zeros(1), lanes=3)
+    points = minimize_each(loss, centers, jnp.zeros((1, 1)), lanes=3)
     assert points.code.tolist() == [0, Code.NO_MAXIMUM, 0, Code.INVALID_INPUT, 0, 0, 0]
     close(points.params[points.code == 0, 0], [0.5, -3, 40, 1, 2])
 
