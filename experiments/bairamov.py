@@ -18,7 +18,7 @@ EXAMPLES = (
 
 
 def three_plans(n: int, early: str, late: str, thresholds: Any) -> dict[str, jc.Flexible]:
-    """The flexible plan, and the fixed schemes that it becomes if every failure is early or late."""
+    """The flexible plan, and the fixed schemes it becomes if every failure is early or late."""
     count = len(numbers(early))
     times = {"early": [math.inf] * count, "flexible": thresholds, "late": [0] * count}
     return {name: jc.Flexible(n, early, late, limits) for name, limits in times.items()}

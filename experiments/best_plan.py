@@ -57,9 +57,9 @@ def designs(life: jc.Lifetime, quick: bool) -> tuple[float, dict[str, jc.Design]
 def run(report: Section) -> None:
     """Which plan is best under a cap on expected time."""
     report.say(
-        f"n = {N}, m = {M}, and the criterion is D for shape and power, with the scale known. The cap "
+        f"n = {N}, m = {M}, and the criterion is D for shape and power, at known scale. The cap  "
         "is the geometric mean of the times of Type-II and of the best uncapped scheme. The fixed "
-        "scheme is proven best. Plans with thresholds take their removals from the fixed optimum and "
+        "scheme is proven best. Threshold plans take their removals from the fixed optimum and "
         "from schemes that withdraw at one failure, and are then tuned by gradient, so they can be "
         "improved on. Efficiency is the best D over this D. The last columns are from a simulation "
         "of each plan, as a check on the large-sample criterion."
@@ -94,7 +94,7 @@ def run(report: Section) -> None:
 
 
 def simulated_errors(life: jc.Lifetime, plan: jc.Plan) -> dict[str, float]:
-    """The median absolute error of each log estimate, counting a failed fit as an infinite error."""
+    """The median absolute error of each log estimate, which is infinite for a failed fit."""
     study = jc.study(jax.random.key(5), life, plan, 20_000, fixed=["scale"], keep=True)
     errors = {k: abs(np.log(x / study.truth[k])) for k, x in (study.estimates or {}).items()}
     medians = {

@@ -83,8 +83,8 @@ def run(report: Section) -> None:
     """Eissa, Wu and Ahmed: the exponentiated Weibull with binomial removals."""
     count = 10_000 if report.quick else 100_000
     report.say(
-        "Tables 1-3 are over converged fits. Where some samples have no maximum, others have a very "
-        "flat one, and these dominate the mean variance and width."
+        "Tables 1-3 are over converged fits. Where some samples have no maximum, others have a  "
+        "very flat one, and these dominate the mean variance and width."
     )
     for number, n in enumerate((20,) if report.quick else (20, 30, 50), 1):
         rows = [row for row in table("eissa_simulation") if row["n"] == n]

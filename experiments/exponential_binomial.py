@@ -112,8 +112,9 @@ def simulation(report: Section) -> None:
         rows.append({"n": plan.n, "m": plan.m} | cells)
     report.say(
         f"The paper gives no settings for Table 3. Assumed: rate {STUDY_RATE}, which fits its "
-        f"variances at light censoring; p = {STUDY_P}, as in its examples; and an exponential prior "
-        "whose mean is the true rate. Each figure is shown for a correct sampler and for the paper's."
+        f"variances at light censoring; p = {STUDY_P}, as in its examples; and an exponential "
+        "prior whose mean is the true rate. Each figure is shown for a correct sampler and for the "
+        "paper's."
     )
     report.table("table3", f"Table 3: {count:,} replications", rows)
 

@@ -28,5 +28,6 @@ if __name__ == "__main__":
             read = seconds(functools.partial(jc.read, path))
             whole = seconds(functools.partial(command, "fit", str(path)))
             print(
-                f"{rows:,} rows: read {read:.1f} s, peak {peak_megabytes():.0f} MB; fit command {whole:.1f} s"
+                f"{rows:,} rows: read {read:.1f} s, peak {peak_megabytes():.0f} MB; "
+                f"fit command {whole:.1f} s"
             )

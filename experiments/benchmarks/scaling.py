@@ -16,7 +16,8 @@ if __name__ == "__main__":
         wall = seconds(functools.partial(study, plan, count))
         cores = (time.process_time() - busy) / wall
         print(
-            f"{count:,}: {1e6 * wall / count:.2f} µs each, {cores:.2f} cores, peak {peak_megabytes():.0f} MB"
+            f"{count:,}: {1e6 * wall / count:.2f} µs each, {cores:.2f} cores, "
+            f"peak {peak_megabytes():.0f} MB"
         )
     for m in (25, 100, 400, 1600):
         count = 10**7 // m

@@ -35,6 +35,7 @@ if __name__ == "__main__":
         local = jc.optimal_scheme(N, M, criterion, max_time=cap, starts=0).value
         simple = best_two_point(criterion, life, cap)
         print(
-            f"{life}, cap {cap:.3f}: {took:.1f} s with compiling; D is {1 - design.value / simple:.4%} "
-            f"below the best two-point scheme and {1 - design.value / local:.4%} below local search alone"
+            f"{life}, cap {cap:.3f}: {took:.1f} s with compiling; "
+            f"D is {1 - design.value / simple:.4%} below the best two-point scheme "
+            f"and {1 - design.value / local:.4%} below local search alone"
         )

@@ -1,4 +1,4 @@
-"""``study`` against other ways to fit the same tests. Only ours also samples and forms intervals."""
+"""``study`` against other ways to fit the same tests. Only ours samples and forms intervals."""
 
 import dataclasses
 import functools

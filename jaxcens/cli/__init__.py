@@ -38,6 +38,6 @@ def main() -> None:
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
         try:
             app(prog_name="jaxcens")
-        except (ValueError, OSError, MemoryError) as error:
+        except (ValueError, OSError, MemoryError, OverflowError, RuntimeError) as error:
             _say("error", str(error) or "out of memory")
             sys.exit(1)

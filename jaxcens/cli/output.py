@@ -45,7 +45,7 @@ def write_csv(file: TextIO, rows: list[dict[str, Any]]) -> None:
 
 @dataclasses.dataclass
 class Output:
-    """Where a command's result goes. Making one sets float64, and checks the paths before the work."""
+    """Where a result goes. Making one sets float64, and checks the paths before any work."""
 
     as_json: bool
     table: Path | None

@@ -12,8 +12,6 @@ import jaxcens as jc
 from jaxcens.cli import options
 from jaxcens.cli.output import Output, write_csv
 
-_MOST_SIMULATED = 10_000_000
-
 
 def simulate(
     family: options.Life,
@@ -32,10 +30,7 @@ def simulate(
     output = Output(json, csv, plot)
     from jaxcens.cli import spelling
 
-    design = spelling.plan(plan)
-    if design.n > _MOST_SIMULATED:
-        raise ValueError(f"n must be at most {_MOST_SIMULATED:,}")
-    data = jc.sample(spelling.key(seed), spelling.life(family), design)
+    data = jc.sample(spelling.key(seed), spelling.life(family), spelling.plan(plan))
     panels = [lambda ax: jc.plot.timeline(data, ax)]
     if json or csv:
         output.show(data, panels)
@@ -161,7 +156,8 @@ def design(
     Examples:
       jaxcens design --family "weibull shape=2 scale=1" --n 30 --m 10 --max-time 1.2
       jaxcens design --n 20 --m 10 --criterion interval-mass --p 0.5 --level 0.9
-      jaxcens design --family "weibull shape=2 scale=1" --plan "binomial n=30 m=10 p=0.5" --max-time 1
+      jaxcens design --family "weibull shape=2 scale=1" --max-time 1 \\
+        --plan "binomial n=30 m=10 p=0.5"
     """
     output = Output(json, csv, plot)
     from jaxcens.cli import spelling

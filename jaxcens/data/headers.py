@@ -4,8 +4,9 @@ import re
 import unicodedata
 from typing import Any
 
-_UNITS = """h hr hrs hour hours min mins minute minutes s sec secs second seconds ms day days week weeks
-    month months year years cycle cycles km kilometers kilometres mile miles revolutions revs"""
+_UNITS = """h hr hrs hour hours min mins minute minutes s sec secs second seconds ms day days
+    week weeks month months year years cycle cycles km kilometers kilometres mile miles
+    revolutions revs"""
 _TIME = f"time times t life lives lifetime lifetimes lifelength age duration ttf mileage {_UNITS}"
 _FILLER = {"of", "at", "in", "is", "the", "i", "flag", "indicator", "code", "right", "items"}
 _AMOUNT = {"n", "no", "num", "number", "count", "qty", "quantity", "units"}

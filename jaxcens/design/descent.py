@@ -31,7 +31,7 @@ Reader = Callable[[Any], Reading]
 def read(
     measure: Callable[[Any, Array], tuple[Array, Array]], shared: Any, points: Array
 ) -> Reading:
-    """``measure(shared, x)`` gives a value and an excess. It is the only costly thing to compile."""
+    """``measure(shared, x)`` gives a value and an excess. This is all that is slow to compile."""
 
     def one(x: Array) -> Reading:
         slopes, pair = jax.jacrev(lambda x: (jnp.stack(measure(shared, x)),) * 2, has_aux=True)(x)

@@ -40,7 +40,7 @@ class Goal:
         cost: Cost | None,
         max_cost: float | None,
     ) -> "Goal":
-        """Check a user's arguments. Time is reckoned under ``life``, or else the criterion's own."""
+        """Check a user's arguments. Time is reckoned under ``life``, or else the criterion's."""
         if not callable(criterion) or isinstance(criterion, type):
             raise ValueError(
                 f"criterion must be a function of a plan, as D(life) is: {criterion!r}"

@@ -23,7 +23,7 @@ def _order(values: np.ndarray, excess: np.ndarray) -> np.ndarray:
 
 
 def two_point_schemes(n: int, m: int, most: int = MOST_SEEDS) -> np.ndarray:
-    """Schemes that withdraw at one failure and at the end only, thinned evenly to about ``most``."""
+    """Schemes that withdraw at one failure and at the end only, thinned to about ``most``."""
     spare = n - m
     thinning = min(1.0, (most / (m * (spare + 1))) ** 0.5)
     stages, counts = (

@@ -48,7 +48,7 @@ class Design(Report):
         return _measure(self._goal.clock, self.plan)
 
     def efficiency(self, plan: Any) -> float:
-        """The best value over the value of another plan or scheme, whether or not it meets a cap."""
+        """The best value over that of another plan or scheme, whether or not it meets a cap."""
         other = _measure(
             self._goal.objective, plan if isinstance(plan, Plan) else Progressive(plan)
         )

@@ -107,7 +107,7 @@ class Tiling(Pytree):
         return cls(problem, *shape, work(shape))
 
     def tasks(self) -> Iterator[tuple[int, ...]]:
-        """Each tile: the units its prefixes withdraw, then its first rank and the count, by half."""
+        """Each tile: the units its prefixes withdraw, then each half's first rank and count."""
         for used, prefixes, suffixes in _groups(self.problem.n, self.problem.m):
             for row in range(0, prefixes, self.rows):
                 for column in range(0, suffixes, self.columns):

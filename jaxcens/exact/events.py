@@ -133,7 +133,8 @@ def duration(life: Lifetime, plan: Plan) -> EventTime:
     """The distribution of the time at which the test ends.
 
     >>> import jaxcens as jc
-    >>> print(f"90% sure to end by {jc.duration(jc.Exponential(1.0), jc.TypeII(10, 5)).ppf(0.9):.4f}")
+    >>> end = jc.duration(jc.Exponential(1.0), jc.TypeII(10, 5))
+    >>> print(f"90% sure to end by {end.ppf(0.9):.4f}")
     90% sure to end by 1.0378
     """
     chain = solve(life, plan)

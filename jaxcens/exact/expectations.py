@@ -57,7 +57,7 @@ def _counts_by(chain: Chain, times: Array) -> Array:
 
 
 def failure_count_probabilities(life: Lifetime, plan: Plan, time: ArrayLike) -> Array:
-    """P(J = j) for j = 0..m on the last axis, where J is the number of failures seen by ``time``."""
+    """P(J = j) for j = 0..m on the last axis, where J counts the failures seen by ``time``."""
     return _counts_by(solve(life, plan), jnp.asarray(checked("time", time, TIME), float))
 
 

@@ -73,7 +73,7 @@ def _rule(knots: Array, *cuts: Array) -> tuple[Array, Array]:
 def conditional_rate_ends(data: LifeTest, plan: Adaptive, tails: Array) -> Array:
     """The rates at which a total time on test up to the one seen has the chances ``tails``.
 
-    After m early failures that chance can stay too high even as the rate goes to 0, the answer then.
+    After m early failures that chance can stay too high as the rate goes to 0. The answer is 0.
     """
     total = data.time_on_test
     j = jnp.sum(jnp.where(data.times <= plan.threshold, data.failed, 0))

@@ -22,7 +22,7 @@ from jaxcens.plans.progressive import Complete, Progressive
 
 @functools.partial(jax.jit, static_argnames=("seen", "resamples"))
 def _estimated_waits(fit: Fit, whole: Progressive, key: Array, seen: int, resamples: int) -> Array:
-    """Replay the whole test, and time each run's later failures on the clock fitted to its first."""
+    """Replay the whole test, and time each run's later failures on the clock fitted to the rest."""
     life = fit.distribution
     tests = simulate_each(keys_for(key, jnp.arange(resamples)), life, whole)
     past = jax.tree.map(lambda column: column[:, :seen], tests)

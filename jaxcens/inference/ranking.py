@@ -14,7 +14,7 @@ from jaxcens.lifetimes.catalog import FAMILIES
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Ranking(Report):
-    """Converged ``fits`` by family name, best first, and the reason for each of the ``failures``."""
+    """Converged ``fits`` by family name, best first, and the reasons for the ``failures``."""
 
     fits: dict[str, Fit]
     failures: dict[str, str]

@@ -27,7 +27,8 @@ def keys_for(key: Array, indices: Array) -> Array:
 
 def simulate_each(keys: Array, life: Lifetime, plan: Plan) -> LifeTest:
     """One test for each key."""
-    return map_blocks(lambda key: simulate(key, life, plan), keys, block_lanes(plan.m))
+    lanes = block_lanes(max(plan.m, plan._uniforms_needed()))
+    return map_blocks(lambda key: simulate(key, life, plan), keys, lanes)
 
 
 def fit_each(model: Model, tests: LifeTest, life: Lifetime) -> Fit:

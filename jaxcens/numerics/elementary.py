@@ -20,7 +20,7 @@ def _log(x: Array, excess: Array) -> Array:
     """log(x), given ``excess`` = x - 1 to full relative accuracy."""
     if x.dtype != jnp.float64:
         return jnp.where(abs(excess) < 0.5, jnp.log1p(excess), jnp.log(x))
-    # x = 2^k (1 + f) with 1 + f within a factor sqrt(2) of 1, and log(1 + f) = 2 atanh(f / (2 + f)).
+    # x = 2^k (1 + f) with 1 + f within a factor sqrt(2) of 1; log(1 + f) = 2 atanh(f / (2 + f)).
     bits = lax.bitcast_convert_type(x, jnp.int64)
     k = (bits - _SQRT_HALF_BITS) >> _MANTISSA_BITS
     mantissa = lax.bitcast_convert_type(bits - (k << _MANTISSA_BITS), jnp.float64)

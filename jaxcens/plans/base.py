@@ -10,6 +10,9 @@ from jaxcens.core.checks import whole_number
 from jaxcens.core.fields import Scalar, static
 from jaxcens.core.pytree import Pytree
 
+MOST_FAILURES = 10_000_000
+_MOST_UNITS = 100_000_000
+
 
 class Plan(Pytree):
     """A way to run ``n`` units to at most ``m`` failures.
@@ -40,6 +43,8 @@ class Plan(Pytree):
         n, m = whole_number("n", self.n), whole_number("m", self.m)
         if m > n:
             raise ValueError(f"m must be at most n: {n} units cannot give {m} failures")
+        if n > _MOST_UNITS or m > MOST_FAILURES:
+            raise ValueError(f"n must be at most {_MOST_UNITS:,}, and m at most {MOST_FAILURES:,}")
         self._set(n=n, m=m)
         super().__post_init__()
 
@@ -55,7 +60,7 @@ class Plan(Pytree):
         raise NotImplementedError
 
     def deadline(self, failures: Array) -> Scalar:
-        """When the test stops if it has seen this many failures. If that is past, it stops at once."""
+        """When a test with this many failures stops. If that time is past, it stops at once."""
         return jnp.inf
 
     def _deadlines(self) -> Array:
@@ -66,7 +71,7 @@ class Plan(Pytree):
         return getattr(type(self), rule) is not getattr(Plan, rule)
 
     def _uniforms_needed(self) -> int:
-        """How many uniform numbers ``_draws`` takes. They come from the call that draws the waits."""
+        """How many uniform numbers ``_draws`` takes. They are drawn along with the waits."""
         return 0
 
     def _draws(self, key: Array, uniforms: Array) -> Array:

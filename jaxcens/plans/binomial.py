@@ -21,7 +21,7 @@ class BinomialRemovals(Plan):
         return self.n - self.m
 
     def _draws(self, key: Array, uniforms: Array) -> Array:
-        # Each spare unit leaves at a geometric stage, which is far cheaper to draw than m binomials.
+        # Each spare unit leaves at a geometric stage: far cheaper to draw than m binomials.
         stage = jnp.where(self.p > 0, log(uniforms) / jnp.log1p(-self.p), self.m)
         return jnp.zeros(self.m, jnp.int32).at[stage.clip(0, self.m - 1).astype(jnp.int32)].add(1)
 

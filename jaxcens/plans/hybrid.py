@@ -9,6 +9,7 @@ from jaxcens.core import fields
 from jaxcens.core.checks import whole_number
 from jaxcens.core.fields import Scalar
 from jaxcens.core.pytree import checked
+from jaxcens.plans.base import Plan
 from jaxcens.plans.progressive import Scheduled
 
 
@@ -39,4 +40,4 @@ class TypeI(Hybrid):
     """Run ``n`` units until ``time``."""
 
     def __init__(self, n: int, time: Scalar) -> None:
-        super().__init__([0] * whole_number("n", n), checked("time", time, fields.TIME))
+        super().__init__([0] * Plan(n, n).n, checked("time", time, fields.TIME))

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcens.core.checks import is_traced, whole_number
+from jaxcens.core.checks import is_traced
 from jaxcens.core.fields import counts
 from jaxcens.plans.base import Plan
 from jaxcens.plans.scheme import as_scheme
@@ -67,4 +67,4 @@ class Complete(Progressive):
     """Run every unit to failure."""
 
     def __init__(self, n: int) -> None:
-        super().__init__([0] * whole_number("n", n))
+        super().__init__([0] * Plan(n, n).n)

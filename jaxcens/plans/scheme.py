@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcens.core.checks import as_numbers, is_traced
-
-_LONGEST = 10_000_000
+from jaxcens.plans.base import MOST_FAILURES
 
 
 def expand(name: str, value: Any) -> Any:
@@ -22,12 +21,12 @@ def expand(name: str, value: Any) -> Any:
         number, star, times = term.partition("*")
         try:
             entry, repeats = float(number), int(times) if star else 1
-            if not 0 <= repeats <= _LONGEST - len(numbers):
+            if not 0 <= repeats <= MOST_FAILURES - len(numbers):
                 raise ValueError
         except ValueError:
             raise ValueError(
                 f'{name} has the term {term!r}: write numbers and repeats, as in "0*4, 10", '
-                f"up to {_LONGEST:,} entries"
+                f"up to {MOST_FAILURES:,} entries"
             ) from None
         numbers += [entry] * repeats
     return numbers

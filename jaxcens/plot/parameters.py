@@ -24,7 +24,7 @@ def _scale_for(values: np.ndarray) -> str:
 
 
 def profile(fit: Fit, of: Of, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
-    """The profile log-likelihood of a parameter or function, and the cut that gives its interval."""
+    """The profile log-likelihood of a parameter or function, and the cut for its interval."""
     check_fit(fit)
     check_probability("level", level)
     targets = find_targets((checked_of(of, fit.free),), fit._model, fit._u)

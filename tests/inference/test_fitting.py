@@ -75,7 +75,7 @@ def load(name):
     ],
 )
 def test_known_fits(name, family, fixed, params, log_likelihood):
-    """Figures with ten digits replace ones from optimisers that stopped early; see the next test."""
+    """The longest figures replace ones from optimisers that stopped early; see the next test."""
     fit = jc.fit(family, load(name), fixed=fixed)
     assert fit.converged
     for value, printed in zip(fit.params.values(), params.split(), strict=False):

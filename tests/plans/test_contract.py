@@ -86,6 +86,7 @@ def test_binomial_extremes():
         (lambda: jc.Progressive("0*x"), "term '0\\*x'"),
         (lambda: jc.Progressive("0*99999999999"), "up to"),
         (lambda: jc.Progressive([5, 5], n=8), "12 units"),
+        (lambda: jc.Complete(10**12), "n must be at most"),
         (lambda: jc.TypeII(5, 6), "m must be at most n"),
         (lambda: jc.UniformRemovals(5.5, 2), "n must be a whole"),
         (lambda: jc.BinomialRemovals(5, 2, 1.2), r"p must be in \[0, 1\]"),

@@ -54,7 +54,8 @@ def test_two_processes_on_loopback():
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     start = (
         "jax.config.update('jax_num_cpu_devices', 2); CHUNK = 200\n"
-        "jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])"
+        "jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), "
+        "coordinator_bind_address=sys.argv[1])"
     )
     env = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
     with ThreadPoolExecutor(2) as pool:
