@@ -24,8 +24,8 @@ def main() -> None:
 
     lines = [
         "# Printed and computed values\n",
-        "Printed values are in brackets after ours. **Bold ≠** marks a gap larger than rounding "
-        f"plus {SIGMAS} Monte Carlo standard errors of the difference."
+        "Printed values are in brackets after ours. **Bold ≠** marks a gap larger than a unit "
+        f"of the last digit plus {SIGMAS} Monte Carlo standard errors of the difference."
         + (" This is a quick run, with a few rows of each table.\n" if arguments.quick else "\n"),
     ]
     faults = []

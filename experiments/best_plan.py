@@ -1,18 +1,22 @@
 """Under one cap on expected time, which kind of plan estimates an exponentiated Weibull best?"""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
+from scipy.optimize import brentq
 
 import jaxcens as jc
 from experiments.comparison import Section
 from experiments.eissa import HAZARDS
 
-N, M = 20, 8
+N, M = 32, 24
 SPARE = N - M
+Maker = Callable[[float], jc.Plan]
+STAGES = (0, 2, 5, 9, 14, 18, 22)
 
 
 def at(stage: int, count: int) -> np.ndarray:
@@ -20,11 +24,25 @@ def at(stage: int, count: int) -> np.ndarray:
     return np.bincount([stage, M - 1], [count, SPARE - count]).astype(int)
 
 
-def tuned(plans: Iterable[jc.Plan], criterion: Any, life: jc.Lifetime, cap: float) -> jc.Design:
-    """Screen candidates of one kind, then tune the thresholds of the best by gradient."""
-    clock = jc.criteria.Time(life)
-    best = min((plan for plan in plans if clock(plan) <= cap), key=criterion)
-    return jc.optimal_plan(best, criterion, max_time=cap, starts=2)
+def tuned(makers: Iterable[Maker], criterion: Any, life: jc.Lifetime, cap: float) -> jc.Design:
+    """Give each candidate the threshold that just meets the cap, then tune the best by gradient."""
+
+    def overtime(share: float, make: Maker) -> float:
+        return float(jc.expected_time(life, make(float(life.ppf(share))))) / cap - 1
+
+    plans = []
+    for make in makers:
+        ends = {share: overtime(share, make) for share in (0.0, 1.0)}
+        shares = [share for share, over in ends.items() if over <= 0]
+        if len(shares) == 1:
+            shares.append(brentq(overtime, 0, 1, (make,), xtol=1e-4))
+        plans += [make(float(life.ppf(share))) for share in shares]
+    return jc.optimal_plan(min(plans, key=criterion), criterion, max_time=cap, starts=1)
+
+
+def flexible(early: Any, late: Any, threshold: float) -> jc.Flexible:
+    """A flexible plan from two whole schemes, with one threshold for every failure."""
+    return jc.Flexible(N, early[:-1], late[:-1], [threshold] * (M - 1))
 
 
 def designs(life: jc.Lifetime, quick: bool) -> tuple[float, dict[str, jc.Design]]:
@@ -39,18 +57,14 @@ def designs(life: jc.Lifetime, quick: bool) -> tuple[float, dict[str, jc.Design]
     )
     if quick:
         return cap, found
-    times = [*np.asarray(life.ppf(np.linspace(0.04, 0.96, 24))), np.inf]
-    schemes = [at(*pair) for pair in itertools.product(range(M - 1), range(1, SPARE + 1))]
+    schemes = [at(*pair) for pair in itertools.product(STAGES, range(2, SPARE + 1, 2))]
     schemes.append(np.array(fixed.removals))
     for name, kind in (("adaptive", jc.Adaptive), ("hybrid", jc.Hybrid)):
-        found[name] = tuned(
-            itertools.starmap(kind, itertools.product(schemes, times)), criterion, life, cap
-        )
-    counts = itertools.permutations(range(0, SPARE + 1, 3), 2)
-    pairs = [(at(i, a), at(i, b)) for (a, b), i in itertools.product(counts, range(M - 1))]
+        found[name] = tuned((partial(kind, scheme) for scheme in schemes), criterion, life, cap)
+    counts = itertools.permutations((0, SPARE // 2, SPARE), 2)
+    pairs = [(at(i, a), at(i, b)) for (a, b), i in itertools.product(counts, STAGES)]
     pairs += [(np.array(found[name].removals), np.zeros(M)) for name in ("fixed", "adaptive")]
-    flexible = (jc.Flexible(N, a[:-1], b[:-1], [t] * (M - 1)) for a, b in pairs for t in times[::2])
-    found["flexible"] = tuned(flexible, criterion, life, cap)
+    found["flexible"] = tuned((partial(flexible, *pair) for pair in pairs), criterion, life, cap)
     return cap, found
 
 
@@ -60,18 +74,20 @@ def run(report: Section) -> None:
         f"n = {N}, m = {M}, and the criterion is D for shape and power, at known scale. The cap  "
         "is the geometric mean of the times of Type-II and of the best uncapped scheme. The fixed "
         "scheme is proven best. Threshold plans take their removals from the fixed optimum and "
-        "from schemes that withdraw at one failure, and are then tuned by gradient, so they can be "
+        "from some that withdraw at one failure, and are then tuned by gradient, so they can be "
         "improved on. Efficiency is the best D over this D. The last columns are from a simulation "
-        "of each plan, as a check on the large-sample criterion."
+        "of each plan, as a check on the large-sample criterion. That criterion means little "
+        "where many fits fail."
     )
     figure, (ax,) = report.panels(1, 1)
     rows, hazards = [], list(HAZARDS.items())[: 1 if report.quick else None]
     for place, (hazard, life) in enumerate(hazards):
         cap, found = designs(life, report.quick)
-        winner = min(found, key=lambda name: found[name].value)
-        report.say(f"With the {hazard} hazard, the {winner} plan is best.")
+        least = min(design.value for design in found.values())
+        winners = [name for name, design in found.items() if design.value < 1.001 * least]
+        report.say(f"Best with the {hazard} hazard, to within 0.1%: {', '.join(winners)}.")
         for index, (name, design) in enumerate(found.items()):
-            efficiency = found[winner].value / design.value
+            efficiency = least / design.value
             row = {"hazard": hazard, "kind": name, "plan": design.plan, "cap": cap}
             row |= {
                 "expected_time": design.expected_time,

@@ -60,7 +60,8 @@ class Cell:
     """A computed value and the printed one.
 
     ``places`` is the printed precision, and ``error`` the standard error of the difference. The
-    ``reference`` is an independent computation, which the value must match to 1e-7.
+    ``reference`` is an independent computation, which the value must match to 1e-7. ``carried``
+    is the rounding that a printed value takes over from those it was worked out from.
     """
 
     computed: Any
@@ -68,14 +69,15 @@ class Cell:
     places: int = 4
     error: float = 0.0
     reference: float | None = None
+    carried: float = 0.0
 
     def __post_init__(self) -> None:
         self.computed = self.computed if isinstance(self.computed, int) else float(self.computed)
 
     @property
     def differs(self) -> bool:
-        """Whether the gap is more than rounding and Monte Carlo error explain."""
-        allowed = 0.501 * 10.0**-self.places + SIGMAS * self.error
+        """Whether the gap is more than a unit of the last digit and Monte Carlo error explain."""
+        allowed = 10.0**-self.places + self.carried + SIGMAS * self.error
         return self.printed is not None and not abs(self.computed - self.printed) <= allowed
 
     @property

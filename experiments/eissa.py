@@ -50,10 +50,16 @@ def simulation_row(row: dict[str, Any], count: int) -> dict[str, Any]:
 def time_row(life: jc.Lifetime, row: dict[str, Any]) -> dict[str, Any]:
     """One cell of Tables 4-7."""
     n, m, p = row["n"], row["m"], row["p"]
-    own = time(life, n, m, p)
-    return {"n": n, "m": m, "p": p} | {
-        name: Cell(value, row[f"printed_{name}"], reference=row[f"exact_{name}"])
-        for name, value in (("time", own), ("rett3", time(life, n, m) / own))
+    own, type2 = time(life, n, m, p), time(life, n, m)
+    carried = 5e-5 * (1 + type2 / own) / own
+    return {
+        "n": n,
+        "m": m,
+        "p": p,
+        "time": Cell(own, row["printed_time"], reference=row["exact_time"]),
+        "rett3": Cell(
+            type2 / own, row["printed_rett3"], reference=row["exact_rett3"], carried=carried
+        ),
     }
 
 

@@ -21,7 +21,7 @@ SAMPLES = (
 )
 TRUTH = {"rate": 0.03, "p": 0.2}
 PRIORS: dict[str, Any] = {"rate": jc.priors.Gamma(1, 1 / 0.03), "p": jc.priors.Beta(0.1, 0.2)}
-STUDY_RATE, STUDY_P, STUDY_PRIOR = 0.3, 0.2, jc.priors.Gamma(1, 1 / 0.3)
+STUDY_RATE, STUDY_P, STUDY_PRIOR = 0.3, 0.3, jc.priors.Gamma(1, 1 / 0.3)
 
 
 def estimates(report: Section) -> None:
@@ -72,14 +72,15 @@ def analyse(data: jc.LifeTest) -> dict[str, Any]:
     """One replication of Table 3."""
     rate = data.failures / data.time_on_test
     belief = jc.posterior(jc.Exponential, data, STUDY_PRIOR)
-    lower, upper = belief.interval()
+    shape, exposure = data.failures + STUDY_PRIOR.a, data.time_on_test + STUDY_PRIOR.b
+    below = jc.Gamma(shape, exposure).cdf(STUDY_RATE)  # covered if in neither tail
     return {
         "mse_mle": (rate - STUDY_RATE) ** 2,
         "mse_bayes": (belief.mean() - STUDY_RATE) ** 2,
         "variance": rate**2 / data.failures,
         "risk": belief.risk(),
         "coverage_wald": abs(rate - STUDY_RATE) <= 1.959964 * rate / jnp.sqrt(data.failures),
-        "coverage_credible": (lower <= STUDY_RATE) & (upper >= STUDY_RATE),
+        "coverage_credible": abs(below - 0.5) <= 0.475,
     }
 
 
@@ -111,10 +112,9 @@ def simulation(report: Section) -> None:
         }
         rows.append({"n": plan.n, "m": plan.m} | cells)
     report.say(
-        f"The paper gives no settings for Table 3. Assumed: rate {STUDY_RATE}, which fits its "
-        f"variances at light censoring; p = {STUDY_P}, as in its examples; and an exponential "
-        "prior whose mean is the true rate. Each figure is shown for a correct sampler and for the "
-        "paper's."
+        f"The paper gives no settings for Table 3. Assumed: rate {STUDY_RATE} and p = {STUDY_P}, "
+        "at which its sampler gives figures like those printed, and an exponential prior whose "
+        "mean is the true rate. Each figure is shown for a correct sampler and for the paper's."
     )
     report.table("table3", f"Table 3: {count:,} replications", rows)
 

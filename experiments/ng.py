@@ -20,7 +20,7 @@ METHODS = {
     "BN": "credible",
 }
 FLAT, VAGUE = jc.priors.Gamma(0, 0), jc.priors.Gamma(0.1, 0.1)
-RESAMPLES = 399
+RESAMPLES = 279  # the 2.5% points then fall on whole ranks
 
 
 def rate(data: jc.LifeTest) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The best and worst schemes by full enumeration, in bounded memory."""
 
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -9,11 +10,11 @@ import numpy as np
 from jaxcens.core.progress import progress_bar
 from jaxcens.core.spread import spread
 from jaxcens.design.problem import Problem
-from jaxcens.design.tiles import Tiling, run_tile
+from jaxcens.design.tiles import cover, run_tile
 
 _HOST_CALL = 1e6  # the work of one call to a Python function
 _MOST_SCHEMES = 10**15
-QUICK_WORK = 2e10
+QUICK_WORK = 3e10
 MOST_WORK = 2e12  # for each device: about half an hour of one core
 
 
@@ -40,7 +41,7 @@ def work_of(problem: Problem) -> float:
     count = scheme_count(problem.n, problem.m)
     if count > _MOST_SCHEMES:
         return math.inf
-    return Tiling.of(problem).work + problem.on_host * count * _HOST_CALL
+    return cover(problem)[1] + problem.on_host * count * _HOST_CALL
 
 
 def too_many(n: int, m: int) -> ValueError:
@@ -63,7 +64,6 @@ def enumerate_schemes(problem: Problem, top: int, show: bool | None) -> tuple[Ra
     n, m = problem.n, problem.m
     if work_of(problem) > MOST_WORK * jax.device_count():
         raise too_many(n, m)
-    tiling = Tiling.of(problem)
     best = Ranked(np.zeros((top, m), int), np.full(top, np.inf))
     worst = Ranked(best.schemes[:1], best.values[:1])
     empty, nothing = best, worst
@@ -73,7 +73,7 @@ def enumerate_schemes(problem: Problem, top: int, show: bool | None) -> tuple[Ra
         values = grid.ravel()
 
         def schemes(index: np.ndarray) -> np.ndarray:
-            columns, rows = np.divmod(index, tiling.rows)
+            columns, rows = np.divmod(index, grid.shape[1])
             return np.concatenate([heads[:, rows], tails[:, columns]]).T.astype(int)
 
         if problem.on_host:
@@ -85,7 +85,7 @@ def enumerate_schemes(problem: Problem, top: int, show: bool | None) -> tuple[Ra
         good = good[np.argsort(values[good], kind="stable")[:top]]
         bad = np.flatnonzero(feasible & (values > -worst.values[0]))
         bad = bad[np.argsort(-values[bad], kind="stable")[:1]]
-        size = min(tiling.rows, task[2] - task[1]) * min(tiling.columns, task[4] - task[3])
+        size = np.minimum(grid.shape, (task[4] - task[3], task[2] - task[1])).prod()
         return (
             Ranked(schemes(good), values[good]).first(top, empty),
             Ranked(schemes(bad), -values[bad]).first(1, nothing),
@@ -94,7 +94,8 @@ def enumerate_schemes(problem: Problem, top: int, show: bool | None) -> tuple[Ra
 
     counts = np.zeros(2, np.int64)
     with progress_bar("schemes", scheme_count(n, m), show) as report:
-        for good, bad, seen in spread(run_tile, tiling, tiling.tasks(), digest):
+        streams = (spread(run_tile, x, x.tasks(groups), digest) for x, groups in cover(problem)[0])
+        for good, bad, seen in itertools.chain.from_iterable(streams):
             best, worst, counts = best.first(top, good), worst.first(1, bad), counts + seen
             report(int(counts[0]))
     return best, worst, int(counts[1])

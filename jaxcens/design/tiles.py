@@ -21,15 +21,17 @@ from jaxcens.design.problem import Problem
 from jaxcens.exact.weights import seen_chance, units_on_test, weights_of
 
 _SIDES = (1, 8, 32, 64, 128, 256, 512, 2048)
-_MOST_SUMS = 2**20
+_MOST_SUMS = 2**21
 _TILE_OVERHEAD = 3e5
+_COMPILATION = 1.5e9
+Group = tuple[int, int, int]
 
 
 def _ways(total: int, parts: int) -> int:
     return math.comb(total + parts - 1, total) if parts else int(total == 0)
 
 
-def _groups(n: int, m: int) -> Iterator[tuple[int, int, int]]:
+def _groups(n: int, m: int) -> Iterator[Group]:
     """For each number of units that the first half withdraws: it, and the counts of both halves."""
     for used in range(n - m + 1):
         yield used, _ways(used, m // 2), _ways(n - m - used, m - m // 2)
@@ -77,41 +79,53 @@ def _backward(on_test: Array, terms: Array, spare: int) -> Array:
 
 
 class Tiling(Pytree):
-    """A problem, and the shape of tile that does it with least ``work``, in rough nanoseconds."""
+    """A problem, and a shape of tile."""
 
     problem: Problem
     rows: int = static()
     columns: int = static()
-    work: float = static()
 
-    @classmethod
-    def of(cls, problem: Problem) -> "Tiling":
-        m, n, sums = problem.terms.shape
-        spare = n - m + 1
-        each = (spare * sums + m * sums) / 16 + (0 if problem.function is None else 4 * n * m)
-        depth = max(sums, 1 if problem.function is None else n * m // 4)
-        groups = list(_groups(n, m))
-
-        def work(shape: tuple[int, int]) -> float:
-            rows, columns = shape
-            tiles = sum(-(-a // rows) * -(-b // columns) for _, a, b in groups)
-            passes = m * (2 * n * rows + spare * (sums + 1) * columns / 2)
-            return tiles * (_TILE_OVERHEAD + passes + rows * columns * (each + 2))
-
-        shapes = [
-            (rows, columns)
-            for rows, columns in itertools.product(_SIDES, _SIDES)
-            if max(rows, n // 8) * columns * depth <= _MOST_SUMS or rows == columns == 1
-        ]
-        shape = min(shapes, key=work)
-        return cls(problem, *shape, work(shape))
-
-    def tasks(self) -> Iterator[tuple[int, ...]]:
+    def tasks(self, groups: list[Group]) -> Iterator[tuple[int, ...]]:
         """Each tile: the units its prefixes withdraw, then each half's first rank and count."""
-        for used, prefixes, suffixes in _groups(self.problem.n, self.problem.m):
+        for used, prefixes, suffixes in groups:
             for row in range(0, prefixes, self.rows):
                 for column in range(0, suffixes, self.columns):
                     yield used, row, prefixes, column, suffixes
+
+
+def cover(problem: Problem) -> tuple[list[tuple[Tiling, list[Group]]], float]:
+    """Tile shapes with the groups that each takes, and the work in rough nanoseconds.
+
+    Some groups are tall and some wide. A further shape saves padding but costs a compilation.
+    """
+    m, n, sums = problem.terms.shape
+    spare, traced = n - m + 1, problem.function is not None
+    each = 2 + (spare + m) * sums / 12 + traced * 4 * n * m
+    depth = max(sums, 1, traced * n * m // 4)
+    shapes = [
+        (rows, columns)
+        for rows, columns in itertools.product(_SIDES, _SIDES)
+        if max(rows, n // 8) * columns * depth <= _MOST_SUMS or rows == columns == 1
+    ]
+    groups = list(_groups(n, m))
+    (rows, columns), (_, prefixes, suffixes) = (
+        np.array(shapes).T[..., None],
+        np.array(groups, float).T,
+    )
+    tile = (
+        _TILE_OVERHEAD + m * (6 * n * rows + spare * (sums + 1) * columns) + rows * columns * each
+    )
+    work = np.ceil(prefixes / rows) * np.ceil(suffixes / columns) * tile
+    chosen, least = [], np.full(len(groups), np.inf)
+    while (totals := np.minimum(work, least).sum(1)).min() < least.sum() - _COMPILATION:
+        chosen.append(totals.argmin())
+        least = work[chosen].min(0)
+    owners = work[chosen].argmin(0)
+    parts = [
+        (Tiling(problem, *shapes[shape]), list(itertools.compress(groups, owners == i)))
+        for i, shape in enumerate(chosen)
+    ]
+    return parts, float(least.sum())
 
 
 def run_tile(tiling: Tiling, task: Any) -> tuple[Array, Array, Array]:

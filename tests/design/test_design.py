@@ -10,6 +10,8 @@ import jaxcens as jc
 from experiments.published import table
 from experiments.weibull_designs import criterion_of
 from jaxcens.criteria import A, Cost, D, IntervalMass, QuantileVariance, Time
+from jaxcens.design import tiles
+from jaxcens.design.problem import Problem
 from tests.support import KEY, WEIBULL, close, float32
 
 
@@ -50,6 +52,13 @@ def test_weibull_optima(size):
                 assert quick.value <= 1.005 * row["best_value"]
                 assert quick.expected_time <= (cap or np.inf)
                 close(quick.value, criterion(quick.plan), 1e-12)
+
+
+def test_several_tile_shapes_cover_each_scheme_once(monkeypatch):
+    monkeypatch.setattr(tiles, "_COMPILATION", 1e6)
+    design = jc.optimal_scheme(20, 10, IntervalMass(0.5, 0.95))
+    assert len(tiles.cover(Problem.of(design._goal, 20, 10))[0]) > 1
+    close([design.feasible, design.value], [53293, 0.5007002801])
 
 
 def test_enumeration_against_brute_force():

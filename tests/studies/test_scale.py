@@ -18,7 +18,7 @@ import jaxcens as jc
 from jaxcens.core.checks import as_floats
 from jaxcens.design.goal import Goal
 from jaxcens.design.problem import Problem
-from jaxcens.design.tiles import Tiling, run_tile
+from jaxcens.design.tiles import cover, run_tile
 from jaxcens.studies import running
 from tests.support import EW, FLUID, KEY, ROOT, Chen, close, python
 
@@ -90,8 +90,9 @@ def test_kernels_lower_for_cuda(life, monkeypatch):
 
 
 def test_the_search_kernel_lowers_for_cuda():
-    tiling = Tiling.of(Problem.of(Goal.of(jc.criteria.IntervalMass(0.5), *[None] * 4), 15, 10))
-    check_cuda(run_tile, as_floats(tiling), np.array(next(tiling.tasks())))
+    problem = Problem.of(Goal.of(jc.criteria.IntervalMass(0.5), *[None] * 4), 15, 10)
+    tiling, groups = cover(problem)[0][0]
+    check_cuda(run_tile, as_floats(tiling), np.array(next(tiling.tasks(groups))))
 
 
 def test_a_killed_study_resumes_to_the_same_result(tmp_path):
