@@ -51,7 +51,7 @@ def _log_spline(knots: Array, s: Array) -> Array:
         fall, width = (jnp.where(last < jnp.inf, last - x, 1) for x in (s, first))
         following = jnp.concatenate([values[1:], jnp.zeros_like(values[:1])])
         values = (rise * values + fall * following) / width
-        scale = values.max(0).clip(min=jnp.finfo(s.dtype).tiny)
+        scale = jnp.where(values.max(0) > 0, values.max(0), 1)
         return (values / scale, log_scale + log(scale)), None
 
     last = knots[1:, None]

@@ -8,7 +8,7 @@ from jax.scipy.special import betainc, digamma, gammaln, logit, logsumexp
 from jaxcens.core.pytree import Pytree
 from jaxcens.inference import priors
 from jaxcens.lifetimes.gamma import Gamma
-from jaxcens.numerics.logspace import epsilon
+from jaxcens.numerics.logspace import at_least, epsilon
 from jaxcens.numerics.roots import find_root
 
 _KUMMER_TERMS = 2000
@@ -163,7 +163,7 @@ class GridMarginal(Marginal):
     @jax.jit
     def ppf(self, p: Array) -> Array:
         # Bisect on asinh(x / size), which reaches any magnitude and either sign.
-        size = jnp.min(jnp.where(self.values != 0, abs(self.values), 1)).clip(min=epsilon() ** 4)
+        size = at_least(jnp.min(jnp.where(self.values != 0, abs(self.values), 1)), epsilon() ** 4)
         most = jnp.asarray(jnp.finfo(self.values.dtype).max)
         limits = jnp.arcsinh(
             (jnp.array([self.values.min(), self.values.max()]) / size).clip(-most, most)

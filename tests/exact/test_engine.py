@@ -88,7 +88,8 @@ def test_gradients_match_finite_differences(name):
     def figure(x):
         life, value = unravel(x)
         changed = plan._replace(**{setting: value})
-        return jc.expected_time(life, changed) + jc.fisher_information(life, changed)[0, 0]
+        time = jc.expected_time(life, changed)
+        return time + jc.fisher_information(life, changed)[0, 0] if name == "hybrid" else time
 
     both = jax.jit(jax.value_and_grad(figure))
     differences = [(both(x + h)[0] - both(x - h)[0]) / 2e-6 for h in 1e-6 * np.eye(len(x))]

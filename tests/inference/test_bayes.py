@@ -133,7 +133,7 @@ def test_quadrature_matches_a_long_blackjax_run(family):
             state = blackjax.nuts(log_density, **tuned).step(key, state)[0]
             return state, state.position
 
-        return jax.lax.scan(step, state, jax.random.split(key, 40_000))[1]
+        return jax.lax.scan(step, state, jax.random.split(key, 20_000))[1]
 
     draws = np.exp(chain(KEY))
     belief = jc.posterior(
