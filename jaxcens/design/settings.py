@@ -111,7 +111,9 @@ def optimal_plan(
             return points[order], values[order], excess[order]
 
         center = np.concatenate([_center(plan, name, goal) for name in names])
-        best, last = descend(reader, ranked(center + _offsets(len(center)))[0][:count])
+        nudged = onto_cap(reader, np.tile(center, (count, 1)))[:1]  # a guess may be just over
+        scouts = np.concatenate([center + _offsets(len(center)), nudged])
+        best, last = descend(reader, ranked(scouts)[0][:count])
         ends = np.outer([-_EDGE, _EDGE], np.ones_like(center))  # these come first, and so win ties
         points, values, excess = ranked(np.concatenate([ends, best, onto_cap(reader, last)]))
         found = tuning.concrete(plan, points[0])

@@ -212,7 +212,7 @@ def interval(
     check_probability("level", level)
     of = checked_of(of, fit.free)
     estimate = value_of(of, fit.distribution)
-    targets = find_targets((of,), fit._model, fit._u)
+    targets = find_targets((of,), fit.distribution)
     question = Question(fit, targets, level, plan, key, resamples, prior)
     lower, upper = _shaped(METHODS[method](question), fit.status.code, estimate)
     failed = jnp.sum(~question.refits.converged) if method in BOOTSTRAPS else None

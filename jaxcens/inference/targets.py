@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcens.core.checks import as_array
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree
 from jaxcens.inference.model import Model
@@ -55,16 +56,25 @@ def _values(of: tuple[Of, ...], life: Lifetime) -> Array:
     return jnp.concatenate([value_of(one, life).ravel() for one in of])
 
 
+def find_targets(of: tuple[Of, ...], life: Lifetime) -> Targets:
+    """The quantities with their ranges, which parameters declare and functions are probed for."""
+    if not all(isinstance(one, str) for one in of):
+        return _probed(of, life)
+    ranges = [life._ranges[str(name)] for name in of]
+    flags = [r.low == 0 for r in ranges], [r.high == 1 for r in ranges]
+    return Targets(of, as_array(flags[0], bool), as_array(flags[1], bool))
+
+
 @functools.partial(jax.jit, static_argnames="of")
-def find_targets(of: tuple[Of, ...], model: Model, u: Array) -> Targets:
-    """Learn each quantity's range by moving each parameter, and all, far to both sides of ``u``.
+def _probed(of: tuple[Of, ...], life: Lifetime) -> Targets:
+    """Learn each quantity's range by moving each parameter, and all, far to both sides.
 
     The fixed ones move too: a median can stay below 1 only because the scale is held there.
     """
-    whole = Model(model.template, tuple(model.template._ranges))
+    whole = Model(life, tuple(life._ranges))
     size = len(whole.free)
     moves = np.kron(np.r_[0, _PROBES, -_PROBES][:, None], np.vstack([np.eye(size), np.ones(size)]))
-    center = whole.coordinates(model.life(u).params)
+    center = whole.coordinates(life.params)
     values = jax.vmap(lambda move: _values(of, whole.life(center + move)))(
         jnp.asarray(moves, float)
     )

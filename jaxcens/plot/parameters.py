@@ -27,7 +27,7 @@ def profile(fit: Fit, of: Of, ax: Axes | None = None, *, level: float = 0.95) ->
     """The profile log-likelihood of a parameter or function, and the cut for its interval."""
     check_fit(fit)
     check_probability("level", level)
-    targets = find_targets((checked_of(of, fit.free),), fit._model, fit._u)
+    targets = find_targets((checked_of(of, fit.free),), fit.distribution)
     cut = chdtri(1, 1 - level)
     goals = cut**0.5 * jnp.sinh(jnp.linspace(-2, 2, 121))
     values, deviance = jax.device_get(profile_curve(fit, targets, goals))

@@ -5,12 +5,12 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxcens.core.report import Report, Row
 from jaxcens.inference.status import code_name
 from jaxcens.lifetimes.base import Lifetime
+from jaxcens.lifetimes.quantity import value_of
 from jaxcens.plans.base import Plan
 from jaxcens.studies.checkpoint import Progress
 from jaxcens.studies.kernel import FAILURE_CODES, Setup
@@ -75,7 +75,10 @@ class Study(Report):
         }
         failures = {name: total("status", name) for name in map(code_name, FAILURE_CODES)}
         good = progress.done - sum(failures.values())
-        truth = dict(zip(setup.names, _truth(setup).tolist(), strict=True))
+        truth = {
+            name: value_of(of, setup.life).item()
+            for name, of in zip(setup.names, setup.targets.of, strict=True)
+        }
         estimates = None
         if setup.keep:
             errors = zip(truth.items(), np.concatenate(progress.errors, axis=1), strict=True)
@@ -140,11 +143,6 @@ class Study(Report):
 
     def _facts(self) -> Row:
         return vars(self) | {"life": repr(self.life), "plan": repr(self.plan)}
-
-
-@jax.jit
-def _truth(setup: Setup) -> jax.Array:
-    return setup.targets(setup.life)
 
 
 def _pick(pairs: Any, index: int) -> Any:

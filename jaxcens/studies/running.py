@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxcens.core.checks import (
+    as_array,
     as_floats,
     as_names,
     check_choice,
@@ -122,7 +122,7 @@ def study(
         name: checked_of(x, free) for name, x in ({k: k for k in free} | dict(of or {})).items()
     }
     truth = as_floats(life)
-    targets = find_targets(tuple(quantities.values()), model, model.coordinates(truth.params))
+    targets = find_targets(tuple(quantities.values()), truth)
     if len(targets.positive) != len(quantities):
         raise ValueError("each function in of must give one number")
     setup = Setup(
@@ -131,7 +131,7 @@ def study(
         as_floats(plan),
         model,
         targets,
-        jnp.asarray(level, float),
+        as_array(level),
         names=tuple(quantities),
         intervals=methods,
         resamples=whole_number("resamples", resamples),
