@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcens.core.checks import as_numbers
@@ -21,6 +22,11 @@ def excess_of(used: Array, limits: Array) -> Array:
     """The most by which any amount, on the first axis, passes its limit, relative to the limit."""
     limits = limits.reshape(-1, *[1] * (used.ndim - 1))
     return jnp.max((used - limits) / jnp.where(limits == 0, 1, abs(limits)), 0, initial=-1)
+
+
+def best_first(values: np.ndarray, excess: np.ndarray) -> np.ndarray:
+    """An order for candidates: those within the caps by value, then the rest by their excess."""
+    return np.lexsort((values, np.where(excess <= SLACK, 0, excess)))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,18 +8,13 @@ from jax import Array
 from scipy.special import softmax
 
 from jaxcens.design.descent import descend, read
-from jaxcens.design.goal import SLACK
+from jaxcens.design.goal import SLACK, best_first
 from jaxcens.design.problem import Problem
 
 MOST_SEEDS = 50_000
 _MOST_MOVES = 1500
 _PAIRS = 512
 _POLISHED = 4
-
-
-def _order(values: np.ndarray, excess: np.ndarray) -> np.ndarray:
-    """Best first: those within the caps by value, then the rest by their excess."""
-    return np.lexsort((values, np.where(excess <= SLACK, 0, excess)))
 
 
 def two_point_schemes(n: int, m: int, most: int = MOST_SEEDS) -> np.ndarray:
@@ -106,7 +101,7 @@ def polish(problem: Problem, scheme: np.ndarray) -> np.ndarray:
         if len(far):
             near = np.concatenate([near, far])
             values, excess = np.concatenate([(values, excess), problem.score(far)], axis=1)
-        best = _order(values, excess)[0]
+        best = best_first(values, excess)[0]
         nearer = excess[0] > SLACK and excess[best] < excess[0] * (1 - 1e-9)
         if not (nearer or values[best] * (1 + 1e-12 * np.sign(values[best])) < values[0]):
             return scheme
@@ -115,7 +110,7 @@ def polish(problem: Problem, scheme: np.ndarray) -> np.ndarray:
 
 def best_of(problem: Problem, schemes: np.ndarray, count: int = 1) -> np.ndarray:
     """The best few of some schemes."""
-    return schemes[_order(*problem.score(schemes))[:count]] if len(schemes) else schemes
+    return schemes[best_first(*problem.score(schemes))[:count]] if len(schemes) else schemes
 
 
 def search_schemes(problem: Problem, starts: int) -> np.ndarray:

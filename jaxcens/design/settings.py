@@ -15,7 +15,7 @@ from jaxcens.core.fields import TIME, static
 from jaxcens.core.pytree import Pytree, checked
 from jaxcens.design.criteria import Cost, Criterion, Lives
 from jaxcens.design.descent import descend, onto_cap, read
-from jaxcens.design.goal import SLACK, Goal, Objective, excess_of
+from jaxcens.design.goal import SLACK, Goal, Objective, best_first, excess_of
 from jaxcens.design.result import Design
 from jaxcens.exact.rules import check_exact
 from jaxcens.plans.base import Plan
@@ -107,7 +107,7 @@ def optimal_plan(
             """Points, values and excesses: those within the caps first, by value."""
             batches = np.resize(points, (-(-len(points) // count), count, points.shape[1]))
             values, excess = np.concatenate([reader(x)[:2] for x in batches], 1)[:, : len(points)]
-            order = np.lexsort((values, np.where(excess <= SLACK, 0, excess)))
+            order = best_first(values, excess)
             return points[order], values[order], excess[order]
 
         center = np.concatenate([_center(plan, name, goal) for name in names])
