@@ -11,7 +11,7 @@ settings.load_profile("seeded")
 
 # Compiling takes most of the suite's time. These tests check the logic and run little, so they get
 # less optimised code; those of rounding, fitting and simulation get what users get.
-QUICKLY_COMPILED = {"cli", "data", "design", "exact", "plot", "test_package.py"}
+QUICKLY_COMPILED = {"cli", "data", "design", "exact", "files", "plot", "test_package.py"}
 
 
 @pytest.fixture(autouse=True)

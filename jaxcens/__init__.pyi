@@ -7,7 +7,6 @@ from .core.fields import real as real
 from .core.fields import threshold as threshold
 from .core.fields import unit_interval as unit_interval
 from .data.lifetest import LifeTest as LifeTest
-from .data.reader import read as read
 from .design.planning import cheapest_test as cheapest_test
 from .design.planning import trade_off as trade_off
 from .design.result import Design as Design
@@ -29,6 +28,7 @@ from .exact.ranks import rank_coverage as rank_coverage
 from .exact.ranks import rank_mass as rank_mass
 from .exact.series import expected_time_series as expected_time_series
 from .exact.weights import mixture_weights as mixture_weights
+from .files.reader import read as read
 from .inference.conditional import ConditionalEstimator as ConditionalEstimator
 from .inference.fitting import fit as fit
 from .inference.hypotheses import goodness_of_fit as goodness_of_fit

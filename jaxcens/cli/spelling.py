@@ -10,8 +10,8 @@ import jax
 
 import jaxcens as jc
 from jaxcens.cli.options import COLUMN_OPTIONS
-from jaxcens.data.headers import plain_name
 from jaxcens.data.published import DATASETS
+from jaxcens.files.headers import plain_name
 from jaxcens.lifetimes.catalog import FAMILIES
 
 _PLANS = {

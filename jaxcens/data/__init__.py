@@ -1,1 +1,1 @@
-"""The outcome of a test, and ways to get one from a file."""
+"""The outcome of a test, and the published samples."""

@@ -5,10 +5,10 @@ import re
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from jaxcens.data import sources
-from jaxcens.data.cells import Column, looks_numeric
-from jaxcens.data.headers import is_unit, plain_name, role_of
-from jaxcens.data.sources import NO_DELIMITER, SPACE, WIDE_SPACE, Line
+from jaxcens.files import sources
+from jaxcens.files.cells import Column, looks_numeric
+from jaxcens.files.headers import is_unit, plain_name, role_of
+from jaxcens.files.sources import NO_DELIMITER, SPACE, WIDE_SPACE, Line
 
 _SAMPLE_ROWS = 200
 _DELIMITERS = ("\t", ";", "|", ",", NO_DELIMITER, WIDE_SPACE, SPACE)

@@ -7,7 +7,7 @@ import openpyxl
 import pytest
 
 import jaxcens as jc
-from jaxcens.data import sources
+from jaxcens.files import sources
 
 TIMES = [0.5, 12.25, 1234.5, 20000.0]
 FLAGGED = {"times": TIMES, "removed": [0, 1, 0, 1], "failed": [1, 0, 1, 0]}

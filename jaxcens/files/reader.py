@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from jaxcens.core.checks import check_choice
-from jaxcens.data import roles, sources, table, workbooks
 from jaxcens.data.lifetest import LifeTest
+from jaxcens.files import roles, sources, table, workbooks
 
 Name = str | int | None
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": sources.SPACE, "none": sources.NO_DELIMITER}

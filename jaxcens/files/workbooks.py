@@ -6,7 +6,7 @@ import zipfile
 from typing import Any
 from xml.etree import ElementTree
 
-from jaxcens.data.sources import Line
+from jaxcens.files.sources import Line
 
 MOST_UNPACKED_BYTES = 1_000_000_000
 _MOST_SHEET_CELLS = 50_000_000

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxcens.data.cells import Column, decimal_mark, looks_numeric
-from jaxcens.data.headers import plain_name, role_of
 from jaxcens.data.lifetest import LifeTest
+from jaxcens.files.cells import Column, decimal_mark, looks_numeric
+from jaxcens.files.headers import plain_name, role_of
 
 Headed = tuple[Any, Column]
 _FATE_ROLES = ("removed", "failed", "event", "censored")

@@ -1,0 +1,1 @@
+"""The reader: from a text file or a workbook to a ``LifeTest``."""
