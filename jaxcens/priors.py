@@ -1,5 +1,5 @@
 """Conjugate priors, the improper ones included."""
 
-from jaxcens.inference.priors import Beta, Gamma
+from jaxcens.bayes.priors import Beta, Gamma
 
 __all__ = ["Beta", "Gamma"]

@@ -6,9 +6,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from jaxcens.data.lifetest import LifeTest
-from jaxcens.inference.intervals import interval
-from jaxcens.inference.kaplan_meier import kaplan_meier
-from jaxcens.inference.result import Fit, check_fit
+from jaxcens.fitting.result import Fit, check_fit
+from jaxcens.intervals.methods import interval
+from jaxcens.nonparametric.kaplan_meier import kaplan_meier
 from jaxcens.plot.axes import labelled, literal
 
 _POINTS = 200

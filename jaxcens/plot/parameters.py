@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import chdtri, expit
 
+from jaxcens.bayes import priors
+from jaxcens.bayes.posterior import Posterior
 from jaxcens.core.checks import check_choice, check_probability
-from jaxcens.inference import priors
-from jaxcens.inference.posterior import Posterior
-from jaxcens.inference.profile import profile_curve, profile_surface
-from jaxcens.inference.result import Fit, check_fit
-from jaxcens.inference.targets import find_targets
+from jaxcens.fitting.result import Fit, check_fit
+from jaxcens.intervals.profile import profile_curve, profile_surface
+from jaxcens.intervals.targets import find_targets
 from jaxcens.lifetimes.quantity import Of, checked_of, label_of
 from jaxcens.plot.axes import labelled
 

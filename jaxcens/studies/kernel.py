@@ -10,12 +10,12 @@ from jax import Array, lax
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree
 from jaxcens.data.lifetest import LifeTest
-from jaxcens.inference.intervals import BOOTSTRAPS, METHODS, Question
-from jaxcens.inference.model import Model
-from jaxcens.inference.replay import fit_each, keys_for, simulate_each
-from jaxcens.inference.result import Fit
-from jaxcens.inference.status import code_name
-from jaxcens.inference.targets import Targets
+from jaxcens.fitting.model import Model
+from jaxcens.fitting.replay import fit_each, keys_for, simulate_each
+from jaxcens.fitting.result import Fit
+from jaxcens.fitting.status import code_name
+from jaxcens.intervals.methods import BOOTSTRAPS, METHODS, Question
+from jaxcens.intervals.targets import Targets
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.numerics.lanes import block_lanes, map_blocks
 from jaxcens.numerics.minimize import Code

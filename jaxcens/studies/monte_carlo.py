@@ -16,8 +16,8 @@ from jaxcens.core.pytree import Pytree
 from jaxcens.core.report import Report, Row
 from jaxcens.core.spread import spread
 from jaxcens.data.lifetest import LifeTest
-from jaxcens.inference.likelihood import Rows
-from jaxcens.inference.replay import keys_for, simulate_each
+from jaxcens.fitting.likelihood import Rows
+from jaxcens.fitting.replay import keys_for, simulate_each
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
 from jaxcens.plans.base import Plan, check_plan
 from jaxcens.studies.running import chunk_tasks, default_chunk

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxcens.core.report import Report, Row
-from jaxcens.inference.status import code_name
+from jaxcens.fitting.status import code_name
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.quantity import value_of
 from jaxcens.plans.base import Plan

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 from jax import Array
 
+from jaxcens.bayes import priors
 from jaxcens.core.checks import (
     as_array,
     as_floats,
@@ -24,10 +25,9 @@ from jaxcens.core.progress import progress_bar
 from jaxcens.core.report import plain
 from jaxcens.core.spread import spread
 from jaxcens.data.lifetest import LifeTest
-from jaxcens.inference import priors
-from jaxcens.inference.intervals import METHODS
-from jaxcens.inference.model import OBJECTIVES, Model, parameter_values
-from jaxcens.inference.targets import find_targets
+from jaxcens.fitting.model import OBJECTIVES, Model, parameter_values
+from jaxcens.intervals.methods import METHODS
+from jaxcens.intervals.targets import find_targets
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
 from jaxcens.lifetimes.quantity import Of, checked_of
 from jaxcens.numerics.lanes import block_lanes

@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxcens.core.checks import as_floats, check_choice, check_probability, whole_number
+from jaxcens.core.interval import Interval, tails_of
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.exact.chain import solve
 from jaxcens.exact.events import EventTime
-from jaxcens.inference.interval import Interval, tails_of
-from jaxcens.inference.nonparametric import realized_scheme
-from jaxcens.inference.replay import fit_each, keys_for, order_quantile, simulate_each
-from jaxcens.inference.result import Fit, check_fit
+from jaxcens.fitting.provenance import realized_scheme
+from jaxcens.fitting.replay import fit_each, keys_for, order_quantile, simulate_each
+from jaxcens.fitting.result import Fit, check_fit
 from jaxcens.lifetimes.exponential import Exponential
 from jaxcens.plans.progressive import Complete, Progressive
 

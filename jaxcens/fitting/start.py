@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcens.inference.likelihood import Rows
-from jaxcens.inference.model import Model
+from jaxcens.fitting.likelihood import Rows
+from jaxcens.fitting.model import Model
 from jaxcens.lifetimes.base import Lifetime
 
 _SAMPLE_ROWS = 128

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from jaxcens.inference.marginals import MOST_AT_EDGE
+from jaxcens.bayes.marginals import MOST_AT_EDGE
 from jaxcens.numerics.lanes import map_blocks
 from jaxcens.numerics.minimize import Code, Minimizer
 

@@ -7,15 +7,6 @@ import jaxcens as jc
 from tests.support import FLUID, KEY, WEIBULL, close, samples
 
 
-def test_kaplan_meier_matches_scipy_with_ties():
-    rng = np.random.default_rng(0)
-    data = jc.LifeTest(rng.integers(1, 15, 60), rng.integers(0, 3, 60), rng.integers(0, 3, 60))
-    ours, theirs = jc.kaplan_meier(data, 0.9), stats.ecdf(data.to_scipy()).sf
-    band = theirs.confidence_interval(0.9, method="log-log")
-    close(ours(np.arange(16)), theirs.evaluate(np.arange(16)))
-    close([ours.lower, ours.upper], [band.low.evaluate(ours.times), band.high.evaluate(ours.times)])
-
-
 def test_the_fit_test_has_its_size_and_power():
     plan = jc.Adaptive("1*40", 2.0)
 

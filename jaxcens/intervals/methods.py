@@ -10,20 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcens.bayes.posterior import Posterior
 from jaxcens.core.checks import as_floats, check_choice, check_probability, is_traced
 from jaxcens.core.fields import Scalar
+from jaxcens.core.interval import Interval, normal_quantiles, tails_of
 from jaxcens.data.lifetest import LifeTest
-from jaxcens.inference.conditional import check_adaptive, conditional_rate_ends
-from jaxcens.inference.interval import Interval, normal_quantiles, tails_of
-from jaxcens.inference.nonparametric import realized_scheme, simulated_quantile_ends
-from jaxcens.inference.posterior import Posterior
-from jaxcens.inference.profile import profile_ends
-from jaxcens.inference.replay import check_replay, check_source, order_quantile, refit
-from jaxcens.inference.result import Fit, check_fit
-from jaxcens.inference.targets import Targets, find_targets
+from jaxcens.fitting.provenance import check_replay, check_source, realized_scheme
+from jaxcens.fitting.replay import order_quantile, refit
+from jaxcens.fitting.result import Fit, check_fit
+from jaxcens.intervals.conditional import check_adaptive, conditional_rate_ends
+from jaxcens.intervals.profile import profile_ends
+from jaxcens.intervals.targets import Targets, find_targets
 from jaxcens.lifetimes.exponential import Exponential
 from jaxcens.lifetimes.gamma import Gamma
 from jaxcens.lifetimes.quantity import Of, Quantile, checked_of, label_of, value_of
+from jaxcens.nonparametric.quantiles import simulated_quantile_ends
 from jaxcens.numerics.minimize import Code
 from jaxcens.plans.base import Plan
 

@@ -10,8 +10,8 @@ from jax import Array
 from jaxcens.core.checks import as_array
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree
-from jaxcens.inference.model import Model
-from jaxcens.inference.result import Fit
+from jaxcens.fitting.model import Model
+from jaxcens.fitting.result import Fit
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.quantity import Of, value_of
 

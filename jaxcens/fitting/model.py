@@ -10,8 +10,8 @@ from jax import Array
 from jaxcens.core.checks import as_floats
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree, checked
-from jaxcens.inference.likelihood import Rows
-from jaxcens.inference.spacings import log_spacings
+from jaxcens.fitting.likelihood import Rows
+from jaxcens.fitting.spacings import log_spacings
 from jaxcens.lifetimes.base import Lifetime, check_family
 
 OBJECTIVES = {"likelihood": Rows.log_likelihood, "spacings": log_spacings}

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcens.inference.likelihood import Rows
-from jaxcens.inference.result import Fit
-from jaxcens.inference.targets import Targets
+from jaxcens.fitting.likelihood import Rows
+from jaxcens.fitting.result import Fit
+from jaxcens.intervals.targets import Targets
 from jaxcens.numerics.logspace import epsilon, log_largest
 from jaxcens.numerics.minimize import Code, Minimizer, Point
 from jaxcens.numerics.roots import Bracket

@@ -13,9 +13,10 @@ from jaxcens.core.checks import check_choice, is_traced
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.report import Report, Row, rows_of
-from jaxcens.inference.kaplan_meier import product_limit
-from jaxcens.inference.replay import check_replay, refit
-from jaxcens.inference.result import Fit, check_fit
+from jaxcens.fitting.provenance import check_replay
+from jaxcens.fitting.replay import refit
+from jaxcens.fitting.result import Fit, check_fit
+from jaxcens.nonparametric.kaplan_meier import product_limit
 from jaxcens.numerics.lanes import block_lanes, map_blocks
 from jaxcens.numerics.minimize import Code, Minimizer
 from jaxcens.plans.base import Plan

@@ -13,29 +13,9 @@ from jaxcens.core.report import Report, Row
 from jaxcens.data.lifetest import LifeTest, check_data
 from jaxcens.exact.ranks import best_ranks, rank_curves
 from jaxcens.exact.rules import has_thresholds
-from jaxcens.exact.weights import MOST_CELLS
-from jaxcens.inference.replay import check_source
+from jaxcens.fitting.provenance import check_source, realized_scheme
 from jaxcens.plans.base import Plan
 from jaxcens.plans.progressive import Progressive
-
-
-def realized_scheme(data: LifeTest, *, strict: bool = True) -> tuple[np.ndarray, np.ndarray]:
-    """Each failure's time, and the units withdrawn at it (at the last of those that tie).
-
-    Unless ``strict``, units withdrawn between failures count at the failure before.
-    """
-    times, removed, failed = (np.asarray(c) for c in (data.times, data.removed, data.failed))
-    if not 0 < failed.sum() <= MOST_CELLS:
-        raise ValueError(f"data must have from 1 to {MOST_CELLS:,} failures, not {failed.sum()}")
-    failures, exits = np.repeat(times, failed), times[removed > 0]
-    index = np.searchsorted(failures, exits, side="right") - 1
-    if strict and np.any(stray := failures[index] != exits):
-        raise ValueError(
-            "data are not a progressive Type-II sample, since units were withdrawn at "
-            f"{exits[stray][0]:g}, when none failed"
-        )
-    counts = np.bincount(index + 1, removed[removed > 0], len(failures) + 1)[1:]
-    return failures, counts.astype(int)
 
 
 class QuantileInterval(Report, Pytree):

@@ -4,19 +4,18 @@ import functools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxcens.core.checks import as_floats, is_traced, whole_number
+from jaxcens.core.checks import whole_number
 from jaxcens.data.lifetest import LifeTest
-from jaxcens.inference.fitting import finish
-from jaxcens.inference.likelihood import Rows
-from jaxcens.inference.model import Model
-from jaxcens.inference.result import Fit
-from jaxcens.inference.start import starts_near
+from jaxcens.fitting.estimation import finish
+from jaxcens.fitting.likelihood import Rows
+from jaxcens.fitting.model import Model
+from jaxcens.fitting.result import Fit
+from jaxcens.fitting.start import starts_near
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.numerics.lanes import block_lanes, map_blocks, minimize_each
-from jaxcens.plans.base import Plan, check_plan
+from jaxcens.plans.base import Plan
 from jaxcens.plans.sampler import simulate
 
 
@@ -37,31 +36,6 @@ def fit_each(model: Model, tests: LifeTest, life: Lifetime) -> Fit:
     lanes = block_lanes(tests.times.shape[-1])
     points = minimize_each(model.loss, jax.vmap(Rows.of)(tests), starts, lanes)
     return jax.vmap(lambda data, point: finish(model, data, starts[-1], point))(tests, points)
-
-
-def check_replay(fit: Fit, plan: Plan | None, key: Array | None) -> Plan:
-    """Require a key, and a plan that could have given the fitted data."""
-    if plan is None or key is None:
-        raise ValueError(
-            "this method replays the test, so it needs plan (the plan that gave the data) and "
-            "key (as in jax.random.key(0))"
-        )
-    check_source(fit.data, plan)
-    return as_floats(plan)
-
-
-def check_source(data: LifeTest, plan: Plan) -> None:
-    """Require a plan with the units and failures of the data."""
-    check_plan(plan)
-    if is_traced(data):
-        return
-    failures, withdrawn = (int(np.asarray(counts).sum()) for counts in (data.failed, data.removed))
-    n = failures + withdrawn
-    if n != plan.n or failures > plan.m or (failures < plan.m and not plan._defines("deadline")):
-        raise ValueError(
-            f"plan has n = {plan.n} and m = {plan.m}, so it cannot have given the data, which "
-            f"have {n} units and {failures} failures"
-        )
 
 
 @functools.partial(jax.jit, static_argnames="resamples")

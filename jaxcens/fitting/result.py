@@ -12,8 +12,8 @@ from jaxcens.core.fields import Scalar
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.report import Report, Row, cell, rows_of
 from jaxcens.data.lifetest import LifeTest
-from jaxcens.inference.model import Model
-from jaxcens.inference.status import Status
+from jaxcens.fitting.model import Model
+from jaxcens.fitting.status import Status
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.numerics.linalg import factorize
 from jaxcens.numerics.minimize import Code, Point

@@ -6,7 +6,7 @@ Reference: Cheng and Amin (1983), Journal of the Royal Statistical Society B 45,
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcens.inference.likelihood import Rows
+from jaxcens.fitting.likelihood import Rows
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.numerics.elementary import log1mexp
 from jaxcens.numerics.logspace import epsilon

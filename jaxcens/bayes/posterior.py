@@ -8,18 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcens.bayes import priors
+from jaxcens.bayes.integration import NODES, Cloud, evaluate, grid_cloud, sampled_cloud
+from jaxcens.bayes.marginals import BetaMarginal, GammaMarginal, GridMarginal, Marginal
 from jaxcens.core.checks import check_choice, check_probability, is_traced, whole_number
 from jaxcens.core.fields import Scalar
+from jaxcens.core.interval import Interval, tails_of
 from jaxcens.core.report import Report, Row
 from jaxcens.data.lifetest import LifeTest, check_data
-from jaxcens.inference import priors
-from jaxcens.inference.integration import NODES, Cloud, evaluate, grid_cloud, sampled_cloud
-from jaxcens.inference.interval import Interval, tails_of
-from jaxcens.inference.likelihood import Rows
-from jaxcens.inference.marginals import BetaMarginal, GammaMarginal, GridMarginal, Marginal
-from jaxcens.inference.model import Model
-from jaxcens.inference.removals import removal_counts, removal_kernel
-from jaxcens.inference.start import starting_point
+from jaxcens.fitting.likelihood import Rows
+from jaxcens.fitting.model import Model
+from jaxcens.fitting.removals import removal_counts, removal_kernel
+from jaxcens.fitting.start import starting_point
 from jaxcens.lifetimes.exponential import Exponential
 from jaxcens.lifetimes.quantity import Of, checked_of, label_of, value_of
 from jaxcens.plans.binomial import BinomialRemovals

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 
 from jaxcens.core.report import Report, Row
 from jaxcens.data.lifetest import LifeTest
-from jaxcens.inference.fitting import check_failures, fit
-from jaxcens.inference.result import Fit
+from jaxcens.fitting.estimation import check_failures, fit
+from jaxcens.fitting.result import Fit
 from jaxcens.lifetimes.base import Lifetime, check_family
 from jaxcens.lifetimes.catalog import FAMILIES
 

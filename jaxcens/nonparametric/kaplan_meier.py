@@ -9,9 +9,9 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jaxcens.core.checks import check_probability
+from jaxcens.core.interval import normal_quantiles
 from jaxcens.core.report import Report, Row, rows_of
 from jaxcens.data.lifetest import LifeTest, check_data
-from jaxcens.inference.interval import normal_quantiles
 
 
 @jax.jit

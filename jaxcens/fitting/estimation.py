@@ -12,10 +12,10 @@ from jax import Array, lax
 
 from jaxcens.core.checks import as_floats, check_choice, is_traced, whole_number
 from jaxcens.data.lifetest import LifeTest, check_data
-from jaxcens.inference.likelihood import Rows
-from jaxcens.inference.model import OBJECTIVES, Model, parameter_values
-from jaxcens.inference.result import Fit
-from jaxcens.inference.start import starting_point
+from jaxcens.fitting.likelihood import Rows
+from jaxcens.fitting.model import OBJECTIVES, Model, parameter_values
+from jaxcens.fitting.result import Fit
+from jaxcens.fitting.start import starting_point
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.numerics.linalg import factorize
 from jaxcens.numerics.minimize import Minimizer, Point, derivatives

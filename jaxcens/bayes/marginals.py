@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import betainc, digamma, gammaln, logit, logsumexp
 
+from jaxcens.bayes import priors
 from jaxcens.core.pytree import Pytree
-from jaxcens.inference import priors
 from jaxcens.lifetimes.gamma import Gamma
 from jaxcens.numerics.logspace import at_least, epsilon
 from jaxcens.numerics.roots import find_root

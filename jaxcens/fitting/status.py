@@ -10,7 +10,7 @@ from jax import Array
 from jaxcens.core.checks import is_traced
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree
-from jaxcens.inference.model import Model
+from jaxcens.fitting.model import Model
 from jaxcens.numerics.minimize import Code
 
 _ADVICE = {

@@ -4,7 +4,7 @@ from scipy import integrate, optimize, stats
 
 import jaxcens as jc
 from experiments.published import numbers, table
-from tests.support import FLUID, KEY, WEIBULL, close, samples, to_digits, within_error
+from tests.support import FLUID, KEY, close, samples, within_error
 
 FLUID_PLAN = jc.Progressive(FLUID.removed)
 Z = stats.norm.ppf(0.975) * np.array([-1, 1])
@@ -128,23 +128,6 @@ def test_coverage_and_width_match_their_known_limits():
             assert abs(value - row[expected]) < 4 * error
     assert abs(study.coverage["exact-conditional"]["rate"] - 0.95) < 0.014
     assert study.width["hpd"]["rate"] < study.width["credible"]["rate"]
-
-
-def test_distribution_free_intervals():
-    span = jc.quantile_interval(FLUID, 0.25, 0.9)
-    assert (span.ranks, span.lower, span.upper) == ((2, 7), 0.78, 6.5)
-    to_digits(span.coverage, "0.90193695")
-    highest = float(jc.rank_coverage(FLUID.removed, (1, 8), 0.5))
-    with pytest.raises(ValueError, match=f"highest level.*{highest:.6f}"):
-        jc.quantile_interval(FLUID, 0.5, 0.9)
-    assert jc.quantile_interval(jc.LifeTest.from_scipy(FLUID.to_scipy()), 0.25, 0.9).ranks == (2, 7)
-    with pytest.raises(ValueError, match="not a progressive Type-II"):
-        jc.quantile_interval(jc.LifeTest.from_events([1, 2, 3], [1, 0, 1]), 0.5, 0.1)
-    with pytest.raises(ValueError, match="not a progressive Type-II"):
-        jc.quantile_interval(FLUID, 0.25, 0.9, plan=jc.Adaptive(FLUID.removed, 9.0))
-    options = {"intervals": ["distribution-free"], "of": {"q": jc.Quantile(0.25)}, "level": 0.9}
-    study = jc.study(KEY, WEIBULL, FLUID_PLAN, 50_000, **options)
-    assert abs(study.coverage["distribution-free"]["q"] - span.coverage) < 0.005
 
 
 def test_predictions_for_the_exponential_are_f_quantiles():

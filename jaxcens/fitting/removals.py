@@ -12,12 +12,12 @@ from jax.scipy.special import logit, xlog1py, xlogy
 
 from jaxcens.core.checks import check_choice, check_probability, is_traced
 from jaxcens.core.fields import UNIT, Scalar
+from jaxcens.core.interval import Interval, normal_quantiles
 from jaxcens.core.pytree import Pytree, checked
 from jaxcens.core.report import Report, Row, cell, rows_of
 from jaxcens.data.lifetest import LifeTest, check_data
-from jaxcens.inference.interval import Interval, normal_quantiles
-from jaxcens.inference.nonparametric import realized_scheme
-from jaxcens.inference.result import Fit
+from jaxcens.fitting.provenance import realized_scheme
+from jaxcens.fitting.result import Fit
 from jaxcens.numerics.roots import find_root
 
 

@@ -1,0 +1,1 @@
+"""Likelihoods, starting values, fits and their statuses, and refits of simulated tests."""

@@ -1,1 +1,0 @@
-"""Likelihood, fitting, intervals, Bayes and model checks."""
