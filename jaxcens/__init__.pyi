@@ -13,11 +13,11 @@ from .core.fields import threshold as threshold
 from .core.fields import unit_interval as unit_interval
 from .core.interval import Interval as Interval
 from .data.lifetest import LifeTest as LifeTest
-from .design.planning import cheapest_test as cheapest_test
-from .design.planning import trade_off as trade_off
+from .design.cheapest import cheapest_test as cheapest_test
 from .design.result import Design as Design
 from .design.schemes import optimal_scheme as optimal_scheme
-from .design.settings import optimal_plan as optimal_plan
+from .design.trade_off import trade_off as trade_off
+from .design.tuning import optimal_plan as optimal_plan
 from .exact.events import EventTime as EventTime
 from .exact.events import duration as duration
 from .exact.events import failure_time as failure_time

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 from scipy.special import softmax
 
+from jaxcens.design.caps import SLACK, best_first
 from jaxcens.design.descent import descend, read
-from jaxcens.design.goal import SLACK, best_first
-from jaxcens.design.problem import Problem
+from jaxcens.design.scoring import Problem
 
 MOST_SEEDS = 50_000
 _MOST_MOVES = 1500

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxcens.core.report import Report, Row
-from jaxcens.design.goal import Goal
+from jaxcens.design.caps import Goal
 from jaxcens.plans.base import Plan
 from jaxcens.plans.progressive import Progressive, TypeII
 from jaxcens.plans.scheme import shorthand

@@ -4,12 +4,12 @@ import jax
 import numpy as np
 
 from jaxcens.core.checks import check_choice, whole_number
+from jaxcens.design.caps import SLACK, Goal, Objective
 from jaxcens.design.criteria import Cost, Lives
 from jaxcens.design.exhaustive import QUICK_WORK, check_countable, enumerate_schemes, work_of
-from jaxcens.design.goal import SLACK, Goal, Objective
 from jaxcens.design.heuristic import search_schemes
-from jaxcens.design.problem import Problem
 from jaxcens.design.result import Design, Scheme
+from jaxcens.design.scoring import Problem
 from jaxcens.plans.progressive import Progressive, TypeII
 
 _MOST_TOP = 10_000

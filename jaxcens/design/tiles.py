@@ -16,8 +16,8 @@ from jax import Array, lax
 
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree
-from jaxcens.design.goal import SLACK
-from jaxcens.design.problem import Problem
+from jaxcens.design.caps import SLACK
+from jaxcens.design.scoring import Problem
 from jaxcens.exact.weights import seen_chance, units_on_test, weights_of
 
 _SIDES = (1, 8, 32, 64, 128, 256, 512, 2048)

@@ -11,7 +11,7 @@ from experiments.published import table
 from experiments.weibull_designs import criterion_of
 from jaxcens.criteria import A, Cost, D, IntervalMass, QuantileVariance, Time
 from jaxcens.design import tiles
-from jaxcens.design.problem import Problem
+from jaxcens.design.scoring import Problem
 from tests.support import KEY, WEIBULL, close, float32
 
 

@@ -16,8 +16,8 @@ import pytest
 
 import jaxcens as jc
 from jaxcens.core.checks import as_floats
-from jaxcens.design.goal import Goal
-from jaxcens.design.problem import Problem
+from jaxcens.design.caps import Goal
+from jaxcens.design.scoring import Problem
 from jaxcens.design.tiles import cover, run_tile
 from jaxcens.studies import running
 from tests.support import EW, FLUID, KEY, ROOT, Chen, close, python

@@ -1,4 +1,4 @@
-"""Questions that span many designs: what time buys, and how small a test can be."""
+"""The cheapest test that reaches a given precision."""
 
 import dataclasses
 import math
@@ -8,48 +8,17 @@ import jax
 import numpy as np
 
 from jaxcens.core.checks import as_numbers, whole_number
+from jaxcens.design.caps import SLACK, Goal
 from jaxcens.design.criteria import Cost, Criterion
-from jaxcens.design.goal import SLACK, Goal, Objective
 from jaxcens.design.heuristic import best_of, polish, two_point_schemes
-from jaxcens.design.problem import Problem
-from jaxcens.design.result import Design, TradeOff
-from jaxcens.design.schemes import optimal_scheme
+from jaxcens.design.result import Design
+from jaxcens.design.scoring import Problem
 from jaxcens.lifetimes.exponential import Exponential
 from jaxcens.plans.progressive import Progressive, TypeII
 
 _SEEDS = 120
 _PROMISING = 0.02  # an excess that local search might remove
 _NO_LIMIT = 1e300
-
-
-def trade_off(
-    n: int, m: int, criterion: Objective, *, points: int = 12, **options: Any
-) -> TradeOff:
-    """The best schemes from the quickest test to the most precise, at ``points`` caps on time.
-
-    Caps that give the same scheme appear once. ``options`` go to ``optimal_scheme``.
-    """
-    slowest = optimal_scheme(n, m, criterion, **options)
-    clock = slowest._goal.clock
-    if clock is None:
-        raise ValueError("trade_off needs life, since this criterion has no lifetime of its own")
-    with jax.enable_x64(True):
-        least, most = float(clock(Progressive(TypeII(n, m).removals))), slowest.expected_time
-    if least == math.inf:
-        raise ValueError("every scheme of this size has an infinite expected time")
-    most = most if most < math.inf else 100 * least
-    designs = [slowest]
-    for cap in np.geomspace(most, least, whole_number("points", points, least=2))[1:]:
-        if designs[-1].expected_time > cap * (1 + SLACK):
-            try:
-                designs.append(optimal_scheme(n, m, criterion, **options | {"max_time": cap}))
-            except ValueError:  # no quicker scheme has a finite value
-                break
-    front: list[Design] = []
-    for design in reversed(designs):
-        if not front or design.value < front[-1].value:
-            front.append(design)
-    return TradeOff(front)
 
 
 def cheapest_test(

@@ -13,9 +13,9 @@ from jax.flatten_util import ravel_pytree
 from jaxcens.core.checks import as_floats, as_names, check_choice, whole_number
 from jaxcens.core.fields import TIME, static
 from jaxcens.core.pytree import Pytree, checked
+from jaxcens.design.caps import SLACK, Goal, Objective, best_first, excess_of
 from jaxcens.design.criteria import Cost, Criterion, Lives
 from jaxcens.design.descent import descend, onto_cap, read
-from jaxcens.design.goal import SLACK, Goal, Objective, best_first, excess_of
 from jaxcens.design.result import Design
 from jaxcens.exact.rules import check_exact
 from jaxcens.plans.base import Plan

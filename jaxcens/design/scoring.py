@@ -12,8 +12,8 @@ from jax import Array
 from jaxcens.core.checks import as_floats
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree
+from jaxcens.design.caps import Goal, Objective, excess_of
 from jaxcens.design.criteria import Criterion
-from jaxcens.design.goal import Goal, Objective, excess_of
 from jaxcens.exact.rules import MOST_UNITS
 from jaxcens.exact.weights import MOST_CELLS, units_on_test, weights_of
 from jaxcens.plans.progressive import Progressive, TypeII
