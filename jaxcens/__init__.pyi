@@ -46,17 +46,19 @@ from .intervals.conditional import ConditionalEstimator as ConditionalEstimator
 from .intervals.methods import interval as interval
 from .intervals.prediction import prediction_interval as prediction_interval
 from .lifetimes.base import Lifetime as Lifetime
-from .lifetimes.burr import BurrXII as BurrXII
-from .lifetimes.exponential import Exponential as Exponential
-from .lifetimes.exponentiated_weibull import ExponentiatedWeibull as ExponentiatedWeibull
-from .lifetimes.frechet import Frechet as Frechet
-from .lifetimes.gamma import Gamma as Gamma
-from .lifetimes.generalized_exponential import GeneralizedExponential as GeneralizedExponential
-from .lifetimes.gompertz import Gompertz as Gompertz
-from .lifetimes.loglogistic import LogLogistic as LogLogistic
-from .lifetimes.lognormal import LogNormal as LogNormal
+from .lifetimes.families.burr import BurrXII as BurrXII
+from .lifetimes.families.exponential import Exponential as Exponential
+from .lifetimes.families.exponentiated_weibull import ExponentiatedWeibull as ExponentiatedWeibull
+from .lifetimes.families.frechet import Frechet as Frechet
+from .lifetimes.families.gamma import Gamma as Gamma
+from .lifetimes.families.generalized_exponential import (
+    GeneralizedExponential as GeneralizedExponential,
+)
+from .lifetimes.families.gompertz import Gompertz as Gompertz
+from .lifetimes.families.loglogistic import LogLogistic as LogLogistic
+from .lifetimes.families.lognormal import LogNormal as LogNormal
+from .lifetimes.families.weibull import Weibull as Weibull
 from .lifetimes.quantity import Quantile as Quantile
-from .lifetimes.weibull import Weibull as Weibull
 from .nonparametric.kaplan_meier import kaplan_meier as kaplan_meier
 from .nonparametric.quantiles import quantile_interval as quantile_interval
 from .numerics.newton import newton as newton

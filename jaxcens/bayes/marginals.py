@@ -7,7 +7,7 @@ from jax.scipy.special import betainc, digamma, gammaln, logit, logsumexp
 
 from jaxcens.bayes import priors
 from jaxcens.core.pytree import Pytree
-from jaxcens.lifetimes.gamma import Gamma
+from jaxcens.lifetimes.families.gamma import Gamma
 from jaxcens.numerics.logspace import at_least, epsilon
 from jaxcens.numerics.roots import find_root
 

@@ -20,7 +20,7 @@ from jaxcens.fitting.likelihood import Rows
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.removals import removal_counts, removal_kernel
 from jaxcens.fitting.start import starting_point
-from jaxcens.lifetimes.exponential import Exponential
+from jaxcens.lifetimes.families.exponential import Exponential
 from jaxcens.lifetimes.quantity import Of, checked_of, label_of, value_of
 from jaxcens.plans.binomial import BinomialRemovals
 

@@ -11,8 +11,8 @@ from jax.tree_util import Partial
 
 from jaxcens.core.fields import Scalar, nonnegative
 from jaxcens.core.pytree import Pytree
-from jaxcens.lifetimes import exponential, gamma
 from jaxcens.lifetimes.base import Lifetime
+from jaxcens.lifetimes.families import exponential, gamma
 
 
 class Gamma(Pytree):

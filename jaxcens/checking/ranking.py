@@ -9,7 +9,7 @@ from jaxcens.data.lifetest import LifeTest
 from jaxcens.fitting.estimation import check_failures, fit
 from jaxcens.fitting.result import Fit
 from jaxcens.lifetimes.base import Lifetime, check_family
-from jaxcens.lifetimes.catalog import FAMILIES
+from jaxcens.lifetimes.families.catalog import FAMILIES
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

@@ -12,7 +12,7 @@ import jaxcens as jc
 from jaxcens.cli.options import COLUMN_OPTIONS
 from jaxcens.data.published import DATASETS
 from jaxcens.files.headers import plain_name
-from jaxcens.lifetimes.catalog import FAMILIES
+from jaxcens.lifetimes.families.catalog import FAMILIES
 
 _PLANS = {
     "progressive": jc.Progressive,

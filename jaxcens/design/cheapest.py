@@ -13,7 +13,7 @@ from jaxcens.design.criteria import Cost, Criterion
 from jaxcens.design.heuristic import best_of, polish, two_point_schemes
 from jaxcens.design.result import Design
 from jaxcens.design.scoring import Problem
-from jaxcens.lifetimes.exponential import Exponential
+from jaxcens.lifetimes.families.exponential import Exponential
 from jaxcens.plans.progressive import Progressive, TypeII
 
 _SEEDS = 120

@@ -12,7 +12,7 @@ from jaxcens.core.checks import is_traced, whole_number
 from jaxcens.exact.chain import prepared, run
 from jaxcens.exact.rules import has_thresholds
 from jaxcens.exact.weights import MOST_CELLS
-from jaxcens.lifetimes.exponentiated_weibull import ExponentiatedWeibull
+from jaxcens.lifetimes.families.exponentiated_weibull import ExponentiatedWeibull
 from jaxcens.numerics.logspace import epsilon
 from jaxcens.numerics.special import log_choose
 from jaxcens.plans.base import Plan

@@ -19,7 +19,7 @@ from jax.typing import ArrayLike
 from jaxcens.core.checks import as_floats, is_traced, whole_number
 from jaxcens.core.pytree import Pytree
 from jaxcens.data.lifetest import LifeTest
-from jaxcens.lifetimes.exponential import Exponential
+from jaxcens.lifetimes.families.exponential import Exponential
 from jaxcens.numerics.elementary import log
 from jaxcens.numerics.logspace import epsilon
 from jaxcens.numerics.quadrature import gauss_legendre

@@ -21,8 +21,8 @@ from jaxcens.fitting.result import Fit, check_fit
 from jaxcens.intervals.conditional import check_adaptive, conditional_rate_ends
 from jaxcens.intervals.profile import profile_ends
 from jaxcens.intervals.targets import Targets, find_targets
-from jaxcens.lifetimes.exponential import Exponential
-from jaxcens.lifetimes.gamma import Gamma
+from jaxcens.lifetimes.families.exponential import Exponential
+from jaxcens.lifetimes.families.gamma import Gamma
 from jaxcens.lifetimes.quantity import Of, Quantile, checked_of, label_of, value_of
 from jaxcens.nonparametric.quantiles import simulated_quantile_ends
 from jaxcens.numerics.minimize import Code

@@ -16,7 +16,7 @@ from jaxcens.exact.events import EventTime
 from jaxcens.fitting.provenance import realized_scheme
 from jaxcens.fitting.replay import fit_each, keys_for, order_quantile, simulate_each
 from jaxcens.fitting.result import Fit, check_fit
-from jaxcens.lifetimes.exponential import Exponential
+from jaxcens.lifetimes.families.exponential import Exponential
 from jaxcens.plans.progressive import Complete, Progressive
 
 

@@ -1,1 +1,1 @@
-"""How units fail: one file per family."""
+"""How units fail: what a family may define, and all that follows from it."""

@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize
 
 import jaxcens as jc
-from jaxcens.lifetimes.catalog import FAMILIES
+from jaxcens.lifetimes.families.catalog import FAMILIES
 from tests.support import (
     EW,
     FLUID,

@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxcens.core.fields import Scalar, positive
 from jaxcens.lifetimes.base import Lifetime, frozen_scipy
-from jaxcens.lifetimes.burr import BurrXII
-from jaxcens.lifetimes.special_case import SpecialCase
+from jaxcens.lifetimes.families.burr import BurrXII
+from jaxcens.lifetimes.families.special_case import SpecialCase
 
 
 class LogLogistic(SpecialCase):

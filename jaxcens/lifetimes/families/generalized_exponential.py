@@ -6,8 +6,8 @@ from jax.scipy.special import digamma
 
 from jaxcens.core.fields import Scalar, positive
 from jaxcens.lifetimes.base import Lifetime
-from jaxcens.lifetimes.exponentiated_weibull import ExponentiatedWeibull
-from jaxcens.lifetimes.special_case import SpecialCase
+from jaxcens.lifetimes.families.exponentiated_weibull import ExponentiatedWeibull
+from jaxcens.lifetimes.families.special_case import SpecialCase
 
 
 class GeneralizedExponential(SpecialCase):

@@ -1,0 +1,26 @@
+"""The built-in families, by the names that the command line gives them."""
+
+from jaxcens.lifetimes.base import Lifetime
+from jaxcens.lifetimes.families.burr import BurrXII
+from jaxcens.lifetimes.families.exponential import Exponential
+from jaxcens.lifetimes.families.exponentiated_weibull import ExponentiatedWeibull
+from jaxcens.lifetimes.families.frechet import Frechet
+from jaxcens.lifetimes.families.gamma import Gamma
+from jaxcens.lifetimes.families.generalized_exponential import GeneralizedExponential
+from jaxcens.lifetimes.families.gompertz import Gompertz
+from jaxcens.lifetimes.families.loglogistic import LogLogistic
+from jaxcens.lifetimes.families.lognormal import LogNormal
+from jaxcens.lifetimes.families.weibull import Weibull
+
+FAMILIES: dict[str, type[Lifetime]] = {
+    "exponential": Exponential,
+    "weibull": Weibull,
+    "exponentiated-weibull": ExponentiatedWeibull,
+    "generalized-exponential": GeneralizedExponential,
+    "lognormal": LogNormal,
+    "loglogistic": LogLogistic,
+    "gamma": Gamma,
+    "burr-xii": BurrXII,
+    "gompertz": Gompertz,
+    "frechet": Frechet,
+}
