@@ -10,7 +10,7 @@ demo: $(VENV)/.installed
 		--plan "binomial n=50 m=25 p=0.1"
 
 test: $(VENV)/.installed-test
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

@@ -2,6 +2,7 @@ from . import criteria as criteria
 from . import datasets as datasets
 from . import plot as plot
 from . import priors as priors
+from . import special as special
 from .bayes.posterior import Posterior as Posterior
 from .bayes.posterior import posterior as posterior
 from .checking.hypotheses import goodness_of_fit as goodness_of_fit

@@ -46,6 +46,28 @@ def float32():
         yield
 
 
+@contextlib.contextmanager
+def compilations():
+    """The names of the programs that are compiled within the block."""
+    names = []
+
+    def listen(event, seconds, fun_name=None, **_):
+        if event == "/jax/core/compile/backend_compile_duration":
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def sharded(f, items):
+    """``vmap(f)(items)`` under ``shard_map``, which checks what varies between devices."""
+    mesh, spec = jax.sharding.Mesh(jax.devices()[:1], "i"), jax.P("i")
+    return jax.jit(jax.shard_map(jax.vmap(f), mesh=mesh, in_specs=spec, out_specs=spec))(items)
+
+
 def outside(name):
     """A data set that may not be redistributed."""
     path = ROOT.parent / "shared" / "data" / f"{name}.csv"

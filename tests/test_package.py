@@ -30,7 +30,7 @@ for _ in range(2):
 
 def test_the_reference_covers_every_public_name():
     text = (ROOT / "docs/reference.md").read_text()
-    modules = "criteria", "datasets", "plot", "priors"
+    modules = "criteria", "datasets", "plot", "priors", "special"
     names = [name for name in jc.__all__ if name not in modules]
     names += [f"{module}.{name}" for module in modules for name in getattr(jc, module).__all__]
     assert [name for name in names if not re.search(rf"`{name}\b", text)] == []

@@ -1,7 +1,7 @@
 """Weighted points that stand for a posterior: a grid for up to three parameters, else draws."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 
 from jaxcens.bayes.marginals import MOST_AT_EDGE
+from jaxcens.core.compiling import repeat, scan
+from jaxcens.core.types import Tree
 from jaxcens.numerics.lanes import map_blocks
 from jaxcens.numerics.minimize import Code, Minimizer
 
@@ -78,11 +80,11 @@ def grid_cloud(log_density: LogDensity, start: Array, nodes: int) -> Cloud:
     curved = mode.code == Code.CONVERGED
     covariance = jnp.where(curved, jnp.linalg.inv(mode.hessian), 0.1 * jnp.eye(size))
 
-    def learn(_: int, moments: tuple[Array, Array]) -> tuple[Array, Array]:
+    def learn(moments: tuple[Array, Array]) -> tuple[Array, Array]:
         mean, covariance = _grid(log_density, *moments, _PILOT_NODES[size]).moments()
         return mean, covariance + 1e-3 * moments[1]
 
-    mean, covariance = lax.fori_loop(0, 2, learn, (mode.params, covariance))
+    mean, covariance = repeat(2, learn, (mode.params, covariance))
     cloud = _grid(log_density, mean, covariance, nodes)
     # A density that levels off has no finite mass, however small its rim looks on one grid.
     return cloud._replace(error=jnp.where(mode.code == Code.NO_MAXIMUM, jnp.inf, cloud.error))
@@ -106,11 +108,11 @@ def sampled_cloud(log_density: LogDensity, start: Array, key: Array) -> Cloud:
         (state, tuned), _ = warmup.run(warm_key, mode, num_steps=_WARMUP)
         kernel = blackjax.nuts(log_density, **tuned).step
 
-        def step(state: Any, key: Array) -> tuple[Any, tuple[Array, Array]]:
+        def step(state: Tree, key: Array) -> tuple[Tree, tuple[Array, Array]]:
             state, info = kernel(key, state)
             return state, (state.position, info.is_divergent)
 
-        return lax.scan(step, state, jax.random.split(key, _DRAWS))[1]
+        return scan(step, state, jax.random.split(key, _DRAWS))[1]
 
     draws, diverged = lax.map(chain, jax.random.split(key, _CHAINS))
     error = abs(blackjax.diagnostics.potential_scale_reduction(draws) - 1).max()

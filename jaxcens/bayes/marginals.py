@@ -6,7 +6,8 @@ from jax import Array, lax
 from jax.scipy.special import betainc, digamma, gammaln, logit, logsumexp
 
 from jaxcens.bayes import priors
-from jaxcens.core.pytree import Pytree
+from jaxcens.core.compiling import jit, repeat
+from jaxcens.core.pytree import Pytree, unchecked
 from jaxcens.lifetimes.families.gamma import Gamma
 from jaxcens.numerics.logspace import at_least, epsilon
 from jaxcens.numerics.roots import find_root
@@ -42,11 +43,11 @@ class Marginal(Pytree):
     def shortest(self, level: Array) -> Array:
         """The shortest interval with this probability: the HPD interval, if there is one mode."""
 
-        def bisect(_: int, span: Array) -> Array:
+        def bisect(span: Array) -> Array:
             middle = span.mean()
             return span.at[(self._width_slope(middle, level) > 0).astype(int)].set(middle)
 
-        span = lax.fori_loop(0, 45, bisect, jnp.array([0, 1 - level]))
+        span = repeat(45, bisect, jnp.array([0, 1 - level]))
         # A density with a pole has its shortest interval at that end.
         lows = jnp.array([span.mean(), 0, 1 - level])
         ends = self.ppf(jnp.stack([lows, (lows + level).at[2].set(1)]))
@@ -69,10 +70,10 @@ class GammaMarginal(_ClosedForm):
     """Shape a and rate b."""
 
     def logpdf(self, x: Array) -> Array:
-        return priors.Gamma._unchecked(a=self.a, b=self.b).logpdf(x)
+        return unchecked(priors.Gamma, a=self.a, b=self.b).logpdf(x)
 
     def ppf(self, p: Array) -> Array:
-        return Gamma._unchecked(shape=self.a, rate=self.b).ppf(p)
+        return unchecked(Gamma, shape=self.a, rate=self.b).ppf(p)
 
     def mean_and_variance(self) -> tuple[Array, Array]:
         return self.a / self.b, self.a / self.b**2
@@ -92,9 +93,9 @@ class BetaMarginal(_ClosedForm):
     """Shapes a and b."""
 
     def logpdf(self, x: Array) -> Array:
-        return priors.Beta._unchecked(a=self.a, b=self.b).logpdf(x)
+        return unchecked(priors.Beta, a=self.a, b=self.b).logpdf(x)
 
-    @jax.jit
+    @jit
     def ppf(self, p: Array) -> Array:
         inside = (p > 0) & (p < 1)
         target = logit(jnp.where(inside, p, 0.5))
@@ -160,7 +161,7 @@ class GridMarginal(Marginal):
         shares = jnp.where(x >= high, 1, jnp.where(x <= low, 0, (x - low) / (high - low)))
         return jnp.nan_to_num(shares) @ mass / mass.sum()
 
-    @jax.jit
+    @jit
     def ppf(self, p: Array) -> Array:
         # Bisect on asinh(x / size), which reaches any magnitude and either sign.
         size = at_least(jnp.min(jnp.where(self.values != 0, abs(self.values), 1)), epsilon() ** 4)
@@ -170,11 +171,11 @@ class GridMarginal(Marginal):
         )
 
         def one(p: Array) -> Array:
-            def bisect(_: int, span: Array) -> Array:
+            def bisect(span: Array) -> Array:
                 middle = span.mean()
                 return span.at[(self._cdf(size * jnp.sinh(middle)) >= p).astype(int)].set(middle)
 
-            x = size * jnp.sinh(lax.fori_loop(0, 44, bisect, limits).mean())
+            x = size * jnp.sinh(repeat(44, bisect, limits).mean())
             return jnp.where((p >= 1) | (self._cdf(most) < p - 1e-6), self.values.max(), x)
 
         return lax.map(one, p.ravel()).reshape(p.shape)
@@ -195,13 +196,13 @@ class GridMarginal(Marginal):
         tables = jnp.linspace(edges[0], edges[1], 65), jnp.linspace(edges[2], edges[3], 257)
         chances, _, index = best_between(*tables)
 
-        def refine(_: int, low: Array) -> Array:
+        def refine(low: Array) -> Array:
             step = jnp.minimum(low, 1 - level - low) / 20
             w = lax.map(width, low + step * jnp.array([-2, -1, 1, 2]))
             slope, bend = (w[0] - 8 * w[1] + 8 * w[2] - w[3]) / 12, (w[0] - w[1] - w[2] + w[3]) / 3
             return low - step * jnp.nan_to_num(slope / bend).clip(-4, 4)
 
-        low = jnp.where(index == 0, 0, lax.fori_loop(0, 2, refine, chances[index]))
+        low = jnp.where(index == 0, 0, repeat(2, refine, chances[index]))
         return self.ppf(jnp.stack([low, low + level]))
 
     def _log_mean(self, logs: Array) -> Array:

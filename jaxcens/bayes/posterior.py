@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -11,23 +11,27 @@ from jax import Array
 from jaxcens.bayes import priors
 from jaxcens.bayes.integration import NODES, Cloud, evaluate, grid_cloud, sampled_cloud
 from jaxcens.bayes.marginals import BetaMarginal, GammaMarginal, GridMarginal, Marginal
-from jaxcens.core.checks import check_choice, check_probability, is_traced, whole_number
-from jaxcens.core.fields import Scalar
+from jaxcens.core.checks import as_floats, check_choice, check_probability, is_traced, whole_number
+from jaxcens.core.compiling import jit
+from jaxcens.core.fields import static
 from jaxcens.core.interval import Interval, tails_of
+from jaxcens.core.pytree import Pytree
 from jaxcens.core.report import Report, Row
+from jaxcens.core.types import Numbers, Scalar, Tree
 from jaxcens.data.lifetest import LifeTest, check_data
 from jaxcens.fitting.likelihood import Rows
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.removals import removal_counts, removal_kernel
 from jaxcens.fitting.start import starting_point
+from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.families.exponential import Exponential
-from jaxcens.lifetimes.quantity import Of, checked_of, label_of, value_of
+from jaxcens.lifetimes.quantity import Of, Quantity, label_of
 from jaxcens.plans.binomial import BinomialRemovals
 
 _LOSSES = ("squared", "linex", "entropy")
 
 
-@functools.partial(jax.jit, static_argnames="loss")
+@jit(static="loss")
 def _decide(marginal: Marginal, loss: str, c: Array) -> tuple[Array, Array]:
     """The estimate of least posterior loss, and that loss."""
     mean, variance = marginal.mean_and_variance()
@@ -42,12 +46,12 @@ def _decide(marginal: Marginal, loss: str, c: Array) -> tuple[Array, Array]:
     return jnp.where(risk < jnp.inf, estimate, jnp.nan), risk
 
 
-@functools.partial(jax.jit, static_argnames="method")
+@jit(static="method")
 def _ends(marginal: Marginal, method: str, level: Array) -> Array:
     return marginal.shortest(level) if method == "hpd" else marginal.ppf(tails_of(level))
 
 
-class Posterior(Report):
+class Posterior(Report, Pytree):
     """A posterior. Its methods take ``of``: a parameter's name or a function of the lifetime.
 
     ``of`` can be left out when there is one parameter. ``method`` is "conjugate", "quadrature" or
@@ -55,48 +59,60 @@ class Posterior(Report):
     whose integral does not exist, or lies beyond the grid, is NaN or inf.
     """
 
-    def __init__(
-        self,
+    model: Model
+    data: LifeTest
+    prior: priors.Captured
+    method: str = static()
+    _exact: Marginal | None
+    _points: Cloud | None  # a conjugate posterior has none until a function needs them
+    _nodes: int | None = static()
+
+    @classmethod
+    def of(
+        cls,
         model: Model,
         data: LifeTest,
-        prior: Any,
+        prior: priors.Prior,
         nodes: int | None = None,
         key: Array | None = None,
-    ) -> None:
-        self._prior, self.free = priors.as_pytree(prior, model.free), model.free
-        exact = _conjugate(model, data, self._prior)
-        self.method = "conjugate" if exact else "quadrature" if len(self.free) in NODES else "mcmc"
-        self._model, self._data, self._nodes, self._key = model, data, nodes, key
-        self._marginals: dict[Of, Marginal] = {self.free[0]: exact} if exact else {}
-        self.error = jnp.zeros(()) if exact else self._cloud.error
+    ) -> "Posterior":
+        """Work out the posterior of a model that has been checked."""
+        known = priors.captured(prior, model.template, model.free)
+        exact, size = _conjugate(model, data, known), len(model.free)
+        method = "conjugate" if exact else "quadrature" if size in NODES else "mcmc"
+        if method == "mcmc" and key is None:
+            raise ValueError("more than three parameters are sampled by BlackJAX: give key")
+        nodes = None if method == "mcmc" else nodes or NODES[size]
+        points = None if exact else _trusted_cloud(model, data, known, key, nodes)
+        return cls(model, data, known, method, exact, points, nodes)
+
+    @property
+    def free(self) -> tuple[str, ...]:
+        """The names of the parameters that the posterior is over."""
+        return self.model.free
+
+    @property
+    def error(self) -> Array:
+        """The check on the method."""
+        return jnp.zeros(()) if self._points is None else self._points.error
 
     @functools.cached_property
     def _cloud(self) -> Cloud:
-        if self.method == "mcmc" and self._key is None:
-            raise ValueError("more than three parameters are sampled by BlackJAX: give key")
-        nodes = None if self.method == "mcmc" else self._nodes or NODES[len(self.free)]
-        cloud = _integrate(self._model, self._data, self._prior, self._key, nodes)
-        if not is_traced(cloud) and not cloud.trusted:
-            raise ValueError(
-                f"the {self.method} did not catch the posterior's mass (its check gave "
-                f"{cloud.error:.2g}). The posterior may be improper: use a tighter prior, hold a "
-                "parameter fixed, or raise nodes"
-            )
-        return cloud._replace(log_weights=jnp.where(cloud.trusted, cloud.log_weights, jnp.nan))
+        return self._points or _trusted_cloud(self.model, self.data, self.prior, None, self._nodes)
 
-    def _resolve(self, of: Of | None) -> Of:
+    def resolve(self, of: Of | None) -> Of:
+        """``of``, or else the only parameter."""
         if of is None and len(self.free) > 1:
             raise ValueError(f"of must say which quantity: {', '.join(self.free)} or a function")
-        return checked_of(self.free[0] if of is None else of, self.free)
+        return self.free[0] if of is None else of
 
     def _marginal(self, of: Of | None) -> Marginal:
-        of = self._resolve(of)
-        if of in self._marginals:
-            return self._marginals[of]
-        marginal = _project(self._model, self._cloud, of, self.method != "mcmc")
-        if isinstance(of, str):
-            self._marginals[of] = marginal
-        return marginal
+        quantity = Quantity.of(self.resolve(of), self.model.template, self.free)
+        if quantity.shape:
+            raise ValueError("of must give one number for a posterior")
+        if self._exact and quantity.name:
+            return self._exact
+        return _project(self.model, self._cloud, quantity, self.method != "mcmc")
 
     def _decide(self, of: Of | None, loss: str, c: Scalar) -> tuple[Array, Array]:
         check_choice("loss", loss, _LOSSES)
@@ -120,7 +136,7 @@ class Posterior(Report):
         """The posterior mean."""
         return self.estimate(of)
 
-    def quantile(self, p: Any, of: Of | None = None) -> Array:
+    def quantile(self, p: Numbers, of: Of | None = None) -> Array:
         """Posterior quantiles."""
         check_probability("p", p)
         return self._marginal(of).ppf(jnp.asarray(p, float))
@@ -134,10 +150,10 @@ class Posterior(Report):
         marginal = self._marginal(of)
         lower, upper = _ends(marginal, method, jnp.asarray(level, float))
         mean = _decide(marginal, "squared", jnp.ones(()))[0]
-        return Interval(lower, upper, mean, level, method, label_of(self._resolve(of)))
+        return Interval(lower, upper, mean, level, method, label_of(self.resolve(of)))
 
     def _title(self) -> str:
-        return f"{type(self._model.template).__name__} posterior ({self.method}), 95% intervals"
+        return f"{type(self.model.template).__name__} posterior ({self.method}), 95% intervals"
 
     def _rows(self) -> list[Row]:
         return [
@@ -147,11 +163,22 @@ class Posterior(Report):
         ]
 
 
-@functools.partial(jax.jit, static_argnames=("of", "ordered"))
-def _project(model: Model, cloud: Cloud, of: Of, ordered: bool) -> Marginal:
-    if jax.eval_shape(lambda: value_of(of, model.template)).shape:
-        raise ValueError("of must give one number for a posterior")
-    values = evaluate(lambda u: value_of(of, model.life(u)), cloud.u)
+def _trusted_cloud(
+    model: Model, data: LifeTest, prior: priors.Captured, key: Array | None, nodes: int | None
+) -> Cloud:
+    cloud = _integrate(model, data, prior, key, nodes)
+    if not is_traced(cloud) and not cloud.trusted:
+        raise ValueError(
+            f"the {'quadrature' if nodes else 'mcmc'} did not catch the posterior's mass (its "
+            f"check gave {cloud.error:.2g}). The posterior may be improper: use a tighter prior, "
+            "hold a parameter fixed, or raise nodes"
+        )
+    return cloud._replace(log_weights=jnp.where(cloud.trusted, cloud.log_weights, jnp.nan))
+
+
+@jit(static="ordered")
+def _project(model: Model, cloud: Cloud, of: Quantity, ordered: bool) -> Marginal:
+    values = evaluate(lambda u: of(model.life(u)), cloud.u)
     return GridMarginal.of(
         values + 0 * cloud.log_weights.max(), cloud.log_weights, cloud.rim, ordered
     )
@@ -164,7 +191,7 @@ def _proper(marginal: GammaMarginal | BetaMarginal) -> Marginal:
     return jax.tree.map(lambda x: jnp.where(proper, x, jnp.nan).astype(float), marginal)
 
 
-def _conjugate(model: Model, data: LifeTest, prior: Any) -> Marginal | None:
+def _conjugate(model: Model, data: LifeTest, prior: priors.Captured) -> Marginal | None:
     only = prior[model.free[0]] if isinstance(prior, dict) else None
     if isinstance(model.template, BinomialRemovals) and isinstance(only, priors.Beta):
         gone, kept = removal_counts(data)
@@ -174,7 +201,7 @@ def _conjugate(model: Model, data: LifeTest, prior: Any) -> Marginal | None:
     return None
 
 
-def _likelihood(model: Model, data: LifeTest) -> tuple[Callable[[Any], Array], Array]:
+def _likelihood(model: Model, data: LifeTest) -> tuple[Callable[[Tree], Array], Array]:
     """The log-likelihood of a lifetime or of a binomial plan, and a point to search from."""
     if isinstance(model.template, BinomialRemovals):
         counts = removal_counts(data)
@@ -183,8 +210,10 @@ def _likelihood(model: Model, data: LifeTest) -> tuple[Callable[[Any], Array], A
     return rows.log_likelihood, jnp.nan_to_num(starting_point(model, rows, {}), posinf=0, neginf=0)
 
 
-@functools.partial(jax.jit, static_argnames="nodes")
-def _integrate(model: Model, data: LifeTest, prior: Any, key: Array, nodes: int | None) -> Cloud:
+@jit(static="nodes")
+def _integrate(
+    model: Model, data: LifeTest, prior: priors.Captured, key: Tree, nodes: int | None
+) -> Cloud:
     log_likelihood, start = _likelihood(model, data)
 
     def log_density(u: Sequence[Array] | Array) -> Array:
@@ -197,11 +226,11 @@ def _integrate(model: Model, data: LifeTest, prior: Any, key: Array, nodes: int 
 
 
 def posterior(
-    family: Any,
+    family: type[Lifetime] | type[BinomialRemovals],
     data: LifeTest,
-    prior: Any,
+    prior: priors.Prior,
     *,
-    fixed: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, Scalar] | None = None,
     nodes: int | None = None,
     key: Array | None = None,
 ) -> Posterior:
@@ -225,9 +254,9 @@ def posterior(
     """
     check_data(data)
     if family is BinomialRemovals:
-        template: Any = BinomialRemovals(1, 1, 0.5)
+        template: Tree = as_floats(BinomialRemovals(1, 1, 0.5))
         model = Model(template, ("p",))
     else:
-        model = Model.of(family, fixed)
+        model = Model.of(cast(type[Lifetime], family), fixed)
     odd = None if nodes is None else whole_number("nodes", nodes, 9) | 1
-    return Posterior(model, data, prior, odd, key)
+    return Posterior.of(model, data, prior, odd, key)

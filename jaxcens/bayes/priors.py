@@ -1,21 +1,23 @@
 """Priors, and the forms in which users give them."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import betaln, gammaln, xlog1py, xlogy
-from jax.tree_util import Partial
 
-from jaxcens.core.fields import Scalar, nonnegative
-from jaxcens.core.pytree import Pytree
+from jaxcens.core.checks import as_floats
+from jaxcens.core.fields import nonnegative
+from jaxcens.core.programs import Program
+from jaxcens.core.pytree import Pytree, Value
+from jaxcens.core.types import Scalar, Tree
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.families import exponential, gamma
 
 
-class Gamma(Pytree):
+class Gamma(Value):
     """Density proportional to x ** (a - 1) * exp(-b * x). With a or b 0 it is improper."""
 
     a: Scalar = nonnegative()
@@ -28,7 +30,7 @@ class Gamma(Pytree):
         return constant + xlogy(self.a - 1, x) - self.b * x
 
 
-class Beta(Pytree):
+class Beta(Value):
     """Density proportional to x ** (a - 1) * (1 - x) ** (b - 1). With a or b 0 it is improper."""
 
     a: Scalar = nonnegative()
@@ -40,44 +42,83 @@ class Beta(Pytree):
         return xlogy(self.a - 1, x) + xlog1py(self.b - 1, -x) - constant
 
 
-def as_pytree(prior: Any, free: tuple[str, ...]) -> Any:
-    """A joint log density, or a dict of independent priors, fit to pass to a compiled function."""
+class _HasLogpdf(Protocol):
+    def logpdf(self, x: Array, /) -> Array: ...
+
+
+class _HasLogProb(Protocol):
+    def log_prob(self, x: Array, /) -> Array: ...
+
+
+Single: TypeAlias = Callable[[Array], Array] | _HasLogpdf | _HasLogProb
+Prior: TypeAlias = Mapping[str, Single] | Single | Callable[[Lifetime], Array]
+"""A prior in any of the forms that users give."""
+
+Captured: TypeAlias = Program | dict[str, Gamma | Beta | Program]
+"""A prior as compiled code takes it: a joint log density, or one for each free parameter."""
+
+
+def captured(prior: Prior, template: Pytree, free: tuple[str, ...]) -> Captured:
+    """A user's prior as it is now, for the free parameters of lifetimes like ``template``."""
+    if isinstance(prior, Program):
+        return prior
+    is_single = _density_of(prior) is not prior and (len(free) == 1 or hasattr(prior, "sample"))
+    if callable(prior) and not is_single:
+        return _program(prior, template)
     if not isinstance(prior, Mapping):
-        if callable(prior):
-            return prior if isinstance(prior, Partial) else Partial(prior)
         if len(free) > 1:
             raise ValueError(f"prior must be a dict for {', '.join(free)}, or a function of a life")
-        prior = {free[0]: prior}
+        prior = {free[0]: prior}  # type: ignore[dict-item]
     if set(prior) != set(free):
         raise ValueError(f"prior must name exactly the free parameters: {', '.join(free)}")
-    return {name: _one_as_pytree(prior[name]) for name in free}
+    return {name: _one_captured(prior[name]) for name in free}
 
 
-def _one_as_pytree(prior: Any) -> Any:
+def _density_of(prior: object) -> Tree:
+    return getattr(prior, "logpdf", getattr(prior, "log_prob", prior))
+
+
+def _one_captured(prior: Single) -> Gamma | Beta | Program:
     if type(prior) is gamma.Gamma:
         return Gamma(prior.shape, prior.rate)
     if type(prior) is exponential.Exponential:
         return Gamma(1.0, prior.rate)
-    return prior if isinstance(prior, Pytree | Partial) else Partial(log_density(prior))
-
-
-def log_density(prior: Any) -> Callable[[Array], Array]:
-    """The log density of a prior for one parameter."""
-    density = getattr(prior, "logpdf", getattr(prior, "log_prob", prior))
+    if type(prior) in (Gamma, Beta, Program):
+        return prior  # type: ignore[return-value]
+    density, support = _density_of(prior), getattr(prior, "support", None)
     if not callable(density):
         raise ValueError(f"prior must be a log density, or have logpdf or log_prob, got {prior!r}")
-    return density
+    if not hasattr(support, "feasible_like"):
+        return _program(density, 1.0)
+
+    def within(x: Array) -> Array:
+        # NumPyro's log_prob carries on past the support, unless it is told to validate.
+        inside = support(x)  # type: ignore[misc]
+        value = density(jnp.where(inside, x, support.feasible_like(x)))  # type: ignore[union-attr]
+        return jnp.where(inside, value, -jnp.inf)
+
+    return _program(within, 1.0)
 
 
-def log_prior(prior: Any, life: Lifetime) -> Array:
-    """The log density of the free parameters, under the result of ``as_pytree``."""
+def _program(density: Callable[..., Array], example: Tree) -> Program:
     try:
-        if callable(prior):
-            return jnp.asarray(prior(life), float)
-        return jnp.asarray(
-            sum(log_density(p)(getattr(life, name)) for name, p in prior.items()), float
-        )
+        program = Program.of(lambda x: jnp.asarray(density(x), float), as_floats(example))
     except jax.errors.JAXTypeError:
         raise ValueError(
             "prior must be written in JAX: use jax.scipy.stats, not scipy.stats"
         ) from None
+    if program.output.shape:
+        raise ValueError(f"prior must give one log density, not an array of {program.output.shape}")
+    return program
+
+
+def log_density(prior: Gamma | Beta | Program) -> Callable[[Array], Array]:
+    """The log density of a captured prior for one parameter."""
+    return prior if isinstance(prior, Program) else prior.logpdf
+
+
+def log_prior(prior: Captured, life: Lifetime) -> Array:
+    """The log density of the free parameters."""
+    if isinstance(prior, Program):
+        return prior(life)
+    return jnp.asarray(sum(log_density(p)(getattr(life, name)) for name, p in prior.items()), float)

@@ -10,12 +10,14 @@ from jax import Array
 from jax.scipy.stats import chi2
 
 from jaxcens.core.checks import check_choice, is_traced
+from jaxcens.core.compiling import jit
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.report import Report, Row, rows_of
 from jaxcens.fitting.provenance import check_replay
 from jaxcens.fitting.replay import refit
 from jaxcens.fitting.result import Fit, check_fit
+from jaxcens.lifetimes.law import Law
 from jaxcens.nonparametric.kaplan_meier import product_limit
 from jaxcens.numerics.lanes import block_lanes, map_blocks
 from jaxcens.numerics.minimize import Code, Minimizer
@@ -56,7 +58,7 @@ def _distance(fit: Fit, statistic: str) -> Array:
     return jnp.where(fit.converged, value, jnp.nan)
 
 
-@functools.partial(jax.jit, static_argnames=("statistic", "resamples"))
+@jit(static=("statistic", "resamples"))
 def _goodness(fit: Fit, plan: Plan, key: Array, statistic: str, resamples: int) -> Verdict:
     distance = functools.partial(_distance, statistic=statistic)
     seen = distance(fit)
@@ -80,16 +82,16 @@ def goodness_of_fit(
     return _goodness(fit, check_replay(fit, plan, key), key, statistic, resamples)
 
 
-@jax.jit
+@jit
 def _nesting(small: Fit, large: Fit) -> tuple[Array, Array]:
     """Whether the large model can reproduce the small fit, and whether only in a limit."""
     log_clock = jnp.linspace(-5, 2, 8)
-    x = small.distribution._log_time(log_clock)
+    x = Law(small.distribution).log_time(log_clock)
 
     def mismatch(u: Sequence[Array]) -> Array:
-        return jnp.sum((large._model.life(u)._log_cumulative(x) - log_clock) ** 2)
+        return jnp.sum((Law(large.model.life(u)).log_cumulative(x) - log_clock) ** 2)
 
-    point = Minimizer().run(mismatch, large._u)
+    point = Minimizer().run(mismatch, large.coordinates)
     return point.value < 1e-4, point.code == Code.NO_MAXIMUM
 
 

@@ -1,23 +1,28 @@
 """Families ranked by AIC."""
 
-import dataclasses
 import math
 from collections.abc import Iterable
 
+from jaxcens.core.fields import static
+from jaxcens.core.pytree import Pytree
 from jaxcens.core.report import Report, Row
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.fitting.estimation import check_failures, fit
 from jaxcens.fitting.result import Fit
-from jaxcens.lifetimes.base import Lifetime, check_family
+from jaxcens.lifetimes.base import Lifetime, template_of
 from jaxcens.lifetimes.families.catalog import FAMILIES
 
 
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Ranking(Report):
+class Ranking(Report, Pytree):
     """Converged ``fits`` by family name, best first, and the reasons for the ``failures``."""
 
     fits: dict[str, Fit]
-    failures: dict[str, str]
+    _failures: tuple[tuple[str, str], ...] = static()
+
+    @property
+    def failures(self) -> dict[str, str]:
+        """Why each of the other families has no fit."""
+        return dict(self._failures)
 
     @property
     def best(self) -> Fit:
@@ -62,7 +67,7 @@ def compare(data: LifeTest, families: Iterable[type[Lifetime]] | None = None) ->
     check_failures(data)
     fits, failures = {}, {}
     for family in FAMILIES.values() if families is None else families:
-        check_family(family)
+        template_of(family)
         try:
             result = fit(family, data)
         except Exception as error:  # a user's family can raise anything
@@ -72,4 +77,5 @@ def compare(data: LifeTest, families: Iterable[type[Lifetime]] | None = None) ->
             fits[family.__name__] = result
         else:
             failures[family.__name__] = str(result.status)
-    return Ranking(dict(sorted(fits.items(), key=lambda item: float(item[1].aic))), failures)
+    ranked = sorted(fits.items(), key=lambda item: float(item[1].aic))
+    return Ranking(dict(ranked), tuple(failures.items()))

@@ -2,7 +2,6 @@
 
 import sys
 import warnings
-from typing import Any
 
 import typer
 
@@ -28,7 +27,7 @@ for _command in (planning.simulate, planning.study, planning.time, planning.desi
     app.command()(_command)
 
 
-def _say(kind: str, message: Any) -> None:
+def _say(kind: str, message: object) -> None:
     print(f"{kind}: {printable(str(message))}", file=sys.stderr)
 
 

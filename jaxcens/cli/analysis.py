@@ -1,7 +1,7 @@
 """Commands that read a test: fit, compare and quantile."""
 
 import functools
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
@@ -9,10 +9,13 @@ import jaxcens as jc
 from jaxcens.cli import options
 from jaxcens.cli.output import Output
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _SMALL = 2000
 
 
-def _compile_quickly(data: Any) -> None:
+def _compile_quickly(data: "jc.LifeTest") -> None:
     """On a small table nearly all the time goes to compiling, so have the compiler do less."""
     import jax
 
@@ -41,7 +44,7 @@ def fit(
     json: options.Json = False,
     csv: options.Csv = None,
     plot: options.Plot = None,
-    **reading: Any,
+    **reading: options.Reading,
 ) -> None:
     """Fit a family to a test, with intervals.
 
@@ -52,7 +55,8 @@ def fit(
     """
     output = Output(json, csv, plot, file)
     from jaxcens.cli import spelling
-    from jaxcens.core.report import Table
+    from jaxcens.core.report import Row, Table, notes_of, title_of
+    from jaxcens.lifetimes.quantity import Of
 
     data, kind = spelling.data(file, reading), spelling.family(family)
     if plan is None:
@@ -62,15 +66,15 @@ def fit(
     if not result.converged:
         if json:
             output.show(Table("", result.rows(), [], facts))
-        raise ValueError(f"the fit to {data._title()} did not converge, {result.status}")
-    wanted: dict[str, Any] = {name: name for name in result.free}
+        raise ValueError(f"the fit to {title_of(data)} did not converge, {result.status}")
+    wanted: dict[str, Of] = {name: name for name in result.free}
     wanted |= {f"reliability at {t:g}": (lambda life, t=t: life.sf(t)) for t in at or ()}
     wanted |= {f"quantile {p:g}": jc.Quantile(p) for p in quantile or ()}
-    replay = {"plan": spelling.plan(plan), "key": spelling.key(seed)} if plan else {}
+    replay: Row = {"plan": spelling.plan(plan), "key": spelling.key(seed)} if plan else {}
     spans = {
         k: jc.interval(result, x, method=interval, level=level, **replay) for k, x in wanted.items()
     }
-    rows: list[dict[str, Any]] = [
+    rows: list[Row] = [
         {"quantity": name, "estimate": span.estimate, "stderr": result.stderr.get(name)}
         | {"lower": span.lower, "upper": span.upper}
         for name, span in spans.items()
@@ -78,7 +82,7 @@ def fit(
     fixed = {name: value for name, value in result.params.items() if name not in result.free}
     rows += [{"quantity": f"{name} (fixed)", "estimate": value} for name, value in fixed.items()]
     lost = int(spans[result.free[0]].failed or 0)
-    notes = result._notes() + ([f"{lost} resamples failed and are left out."] if lost else [])
+    notes = notes_of(result) + ([f"{lost} resamples failed and are left out."] if lost else [])
     title = f"{kind.__name__} by maximum {method}, with {100 * level:g}% {interval} intervals"
     facts["intervals"] = {name: span.to_dict() for name, span in spans.items()}
     panels = [jc.plot.survival, jc.plot.probability, jc.plot.hazard] if plot else []
@@ -95,7 +99,7 @@ def compare(
     json: options.Json = False,
     csv: options.Csv = None,
     plot: options.Plot = None,
-    **reading: Any,
+    **reading: options.Reading,
 ) -> None:
     """Rank families by AIC.
 
@@ -124,7 +128,7 @@ def quantile(
     json: options.Json = False,
     csv: options.Csv = None,
     plot: options.Plot = None,
-    **reading: Any,
+    **reading: options.Reading,
 ) -> None:
     """Give an interval for a quantile that assumes no family.
 
@@ -138,7 +142,7 @@ def quantile(
     data = spelling.data(file, reading)
     span = jc.quantile_interval(data, p, level)
 
-    def draw(ax: Any) -> None:
+    def draw(ax: "Axes") -> None:
         ax.hlines(1 - p, span.lower, span.upper, linewidth=4, label=f"{p:g} quantile")
         jc.plot.survival(data, ax, level=level)
 

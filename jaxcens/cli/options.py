@@ -4,7 +4,7 @@ import functools
 import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeAlias
 
 from typer import Argument, Option
 
@@ -41,6 +41,9 @@ Plot = Annotated[
     Path | None, Option("--plot", help="Save a picture (.png, .pdf or .svg).", dir_okay=False)
 ]
 
+Reading: TypeAlias = str | list[str] | None
+"""The value of an option of ``reads_a_file``."""
+
 COLUMN_OPTIONS = {
     "time": "The column of times, by heading or by number from 1.",
     "removed": "The column of units withdrawn.",
@@ -69,7 +72,7 @@ def reads_a_file(command: Callable[..., None]) -> Callable[..., None]:
     own = list(inspect.signature(command).parameters.values())[:-1]
 
     @functools.wraps(command)
-    def wrapped(**arguments: Any) -> None:
+    def wrapped(**arguments: object) -> None:
         command(**arguments)
 
     wrapped.__signature__ = inspect.Signature(own + extra)  # type: ignore[attr-defined]

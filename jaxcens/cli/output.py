@@ -7,9 +7,15 @@ import math
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TYPE_CHECKING, TextIO
 
-Draw = Callable[[Any], Any]
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from jaxcens.core.report import Report, Row
+    from jaxcens.data.lifetest import LifeTest
+
+Draw = Callable[["Axes"], object]
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 
@@ -18,7 +24,7 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
-def _finite(value: Any) -> Any:
+def _finite(value: object) -> object:
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}
     if isinstance(value, list):
@@ -26,7 +32,7 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _spreadsheet_cell(value: Any) -> Any:
+def _spreadsheet_cell(value: object) -> object:
     if isinstance(value, list):
         value = " ".join(map(str, value))
     if isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@"):
@@ -34,7 +40,7 @@ def _spreadsheet_cell(value: Any) -> Any:
     return "" if isinstance(value, float) and math.isnan(value) else value
 
 
-def write_csv(file: TextIO, rows: list[dict[str, Any]]) -> None:
+def write_csv(file: TextIO, rows: list["Row"]) -> None:
     """Rows as CSV."""
     from jaxcens.core.report import columns_of
 
@@ -64,9 +70,11 @@ class Output:
 
         jax.config.update("jax_enable_x64", True)
 
-    def show(self, report: Any, panels: Sequence[Draw] = (), data: Any = None) -> None:
+    def show(
+        self, report: "Report", panels: Sequence[Draw] = (), data: "LifeTest | None" = None
+    ) -> None:
         """Print a report, and save what was asked for. ``data`` is what was read, if anything."""
-        from jaxcens.core.report import plain
+        from jaxcens.core.report import plain, title_of
 
         if self.as_json:
             names = () if data is None else ("n", "failures", "withdrawn")
@@ -74,7 +82,7 @@ class Output:
             print(json.dumps(_finite(facts), indent=2, allow_nan=False))
         else:
             if data is not None:
-                print(f"Read {printable(str(self.source))}, {data._title()}")
+                print(f"Read {printable(str(self.source))}, {title_of(data)}")
             _print_table(report)
         if self.table:
             with self.table.open("w", encoding="utf-8", newline="") as file:
@@ -99,19 +107,21 @@ class Output:
         figure.savefig(self.picture, dpi=130)
 
 
-def _print_table(report: Any) -> None:
+def _print_table(report: "Report") -> None:
     from rich import box
     from rich.console import Console
     from rich.table import Table
 
-    head, *body = report._cells()
+    from jaxcens.core.report import cells_of, notes_of, title_of
+
+    head, *body = cells_of(report)
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     for name in head:
         table.add_column(printable(name), overflow="fold")
     for row in body:
         table.add_row(*map(printable, row))
     width = None if sys.stdout.isatty() else 200
-    print(printable(report._title()))
+    print(printable(title_of(report)))
     Console(markup=False, emoji=False, highlight=False, width=width).print(table)
-    for note in report._notes():
+    for note in notes_of(report):
         print(printable(note))

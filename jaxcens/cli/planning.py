@@ -3,14 +3,20 @@
 import dataclasses
 import functools
 import sys
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 import jaxcens as jc
 from jaxcens.cli import options
 from jaxcens.cli.output import Output, write_csv
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from jaxcens.design.criteria import Criterion
 
 
 def simulate(
@@ -99,6 +105,7 @@ def time(
     output = Output(json, csv, plot)
     from jaxcens.cli import spelling
     from jaxcens.core.report import Table
+    from jaxcens.lifetimes.base import free_names
 
     life, test = spelling.life(family), spelling.plan(plan)
     fixed, end = spelling.held(fix, life), jc.duration(life, test)
@@ -110,7 +117,9 @@ def time(
         "expected_failures": jc.expected_failures(life, test),
         "expected_time_on_test": jc.expected_time_on_test(life, test),
     }
-    stderr = {k: jc.asymptotic_variance(life, test, k, fixed) ** 0.5 for k in life._free(fixed)}
+    stderr = {
+        k: jc.asymptotic_variance(life, test, k, fixed) ** 0.5 for k in free_names(life, fixed)
+    }
     shown = figures | {f"stderr of {name}": value for name, value in stderr.items()}
     rows = [{"quantity": name.replace("_", " "), "value": value} for name, value in shown.items()]
     notes = ["Standard errors are large-sample ones, from the expected information."]
@@ -118,7 +127,9 @@ def time(
     output.show(table, [lambda ax: jc.plot.duration(end, ax)])
 
 
-def _criterion(name: str, life: Any, p: float | None, level: float, fixed: Any) -> Any:
+def _criterion(
+    name: str, life: "jc.Lifetime | None", p: float | None, level: float, fixed: Iterable[str]
+) -> "Criterion":
     if name.lower() == "interval-mass":
         return jc.criteria.IntervalMass(0.5 if p is None else p, level)
     if name.lower() not in ("d", "a", "quantile"):
@@ -174,7 +185,7 @@ def design(
         raise ValueError("give either --n and --m, or --plan")
     result = jc.optimal_scheme(n, m, goal, max_time=max_time, method=method, life=life)
 
-    def draw(ax: Any) -> None:
+    def draw(ax: "Axes") -> None:
         jc.plot.trade_off(jc.trade_off(n, m, goal, method=method, life=life), ax)
         ax.plot(result.expected_time, result.value, "*", color="C3", markersize=14, label="chosen")
         ax.legend(frameon=False)

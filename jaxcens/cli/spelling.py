@@ -4,7 +4,7 @@ import inspect
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 
@@ -14,7 +14,9 @@ from jaxcens.data.published import DATASETS
 from jaxcens.files.headers import plain_name
 from jaxcens.lifetimes.families.catalog import FAMILIES
 
-_PLANS = {
+T = TypeVar("T")
+Settings = dict[str, Any]  # numbers, or text for the lists
+_PLANS: dict[str, type[jc.Plan]] = {
     "progressive": jc.Progressive,
     "type2": jc.TypeII,
     "complete": jc.Complete,
@@ -29,12 +31,12 @@ _LISTS = ("removals", "early", "late", "thresholds")
 _SHORT = {"ew": "exponentiatedweibull", "burr": "burrxii", "exp": "exponential"}
 
 
-def settings(text: str) -> dict[str, Any]:
+def settings(text: str) -> Settings:
     """Pairs such as "n=20 removals=0*4, 10". Lists stay text; the rest become numbers."""
     before, *parts = re.split(r"([A-Za-z_]\w*)\s*=", text)
     if before.strip(" ,:("):
         raise ValueError(f"expected name=value, got {before.strip()!r}")
-    pairs: dict[str, Any] = {}
+    pairs: Settings = {}
     for name, value in zip(parts[::2], parts[1::2], strict=True):
         value = value.strip(" ,;()")
         if name in pairs:
@@ -48,7 +50,7 @@ def settings(text: str) -> dict[str, Any]:
     return pairs
 
 
-def _named(kind: str, text: str, choices: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+def _named(kind: str, text: str, choices: Mapping[str, type[T]]) -> tuple[type[T], Settings]:
     name, *rest = re.split(r"[\s:(,]+(?=\w+\s*=)", text, maxsplit=1)
     known = {plain_name(x): c for key, c in choices.items() for x in (key, c.__name__)}
     choice = known.get(_SHORT.get(plain_name(name), plain_name(name)))
@@ -57,7 +59,7 @@ def _named(kind: str, text: str, choices: Mapping[str, Any]) -> tuple[Any, dict[
     return choice, settings("".join(rest))
 
 
-def _build(kind: str, text: str, choices: Mapping[str, Any]) -> Any:
+def _build(kind: str, text: str, choices: Mapping[str, type[T]]) -> T:
     cls, given = _named(kind, text, choices)
     signature = inspect.signature(cls)
     try:
@@ -68,7 +70,7 @@ def _build(kind: str, text: str, choices: Mapping[str, Any]) -> Any:
     return cls(**given)
 
 
-def family(text: str) -> Any:
+def family(text: str) -> type[jc.Lifetime]:
     """A family to fit."""
     cls, given = _named("family", text, FAMILIES)
     if given:
@@ -76,31 +78,30 @@ def family(text: str) -> Any:
     return cls
 
 
-def name_of(cls: Any) -> str:
+def name_of(cls: type[jc.Lifetime]) -> str:
     """How the command line spells a family."""
     return next(name for name, known in FAMILIES.items() if known is cls)
 
 
-def life(text: str) -> Any:
+def life(text: str) -> jc.Lifetime:
     """A family with its parameters."""
     return _build("family", text, FAMILIES)
 
 
-def plan(text: str) -> Any:
+def plan(text: str) -> jc.Plan:
     """A plan, or bare removals."""
     return _build("plan", text, _PLANS) if text.strip()[:1].isalpha() else jc.Progressive(text)
 
 
-def held(fix: list[str] | None, truth: Any = None) -> dict[str, Any]:
+def held(fix: list[str] | None, truth: jc.Lifetime | None = None) -> Settings:
     """The values of ``--fix``. Given a true lifetime, a bare name is held at its true value."""
-    values: dict[str, Any] = {}
+    values: Settings = {}
     for text in fix or ():
-        bare = truth is not None and "=" not in text
-        values |= {text: truth.params.get(text)} if bare else settings(text)
+        values |= {text: truth.params.get(text)} if truth and "=" not in text else settings(text)
     return values
 
 
-def data(file: str, reading: Mapping[str, Any]) -> Any:
+def data(file: str, reading: Mapping[str, Any]) -> jc.LifeTest:
     """A file, or else a shipped data set."""
     if file in DATASETS and not Path(file).is_file():
         return DATASETS[file]()

@@ -4,22 +4,40 @@ import functools
 import numbers
 import warnings
 from collections.abc import Collection, Iterable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
+
+from jaxcens.core.types import Numbers, Tree
 
 T = TypeVar("T")
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: Tree) -> bool:
     """Whether any leaf is being traced by a JAX transformation, and so cannot be inspected."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def as_numbers(name: str, value: Any) -> np.ndarray:
+def is_abstract(tree: Tree) -> bool:
+    """Whether any leaf is no number to be read: a tracer, or a shape as ``eval_shape`` gives."""
+    known = numbers.Number, np.generic, np.ndarray, jax.Array
+    return is_traced(tree) or not all(isinstance(leaf, known) for leaf in jax.tree.leaves(tree))
+
+
+def _refuse_masked(name: str, value: object) -> None:
+    if np.ma.is_masked(value):
+        raise ValueError(
+            f"{name} is a masked array, and a masked entry could mean missing or censored: drop "
+            "those rows, or fill them in"
+        )
+
+
+def as_numbers(name: str, value: object) -> np.ndarray:
     """A concrete value as a float64 NumPy array."""
+    _refuse_masked(name, value)
     try:
         if value is None or np.asarray(value).dtype.kind in "mMc":
             raise TypeError
@@ -28,7 +46,7 @@ def as_numbers(name: str, value: Any) -> np.ndarray:
         raise ValueError(f"{name} must be numeric, got {value!r:.80}") from None
 
 
-def whole_number(name: str, value: Any, least: int = 1) -> int:
+def whole_number(name: str, value: Tree, least: int = 1) -> int:
     """``value`` as an int, provided that it is whole and at least ``least``."""
     if is_traced(value):
         raise ValueError(f"{name} sets array shapes, so it must be a static int, not traced")
@@ -39,15 +57,15 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
     return int(float(number))
 
 
-def check_probability(name: str, value: Any) -> None:
+def check_probability(name: str, value: Numbers) -> None:
     """Require values strictly between 0 and 1."""
     if not is_traced(value):
         values = as_numbers(name, value)
         if not np.all((values > 0) & (values < 1)):
-            raise ValueError(f"{name} must be strictly between 0 and 1, got {value}")
+            raise ValueError(f"{name} must be strictly between 0 and 1, got {value!s}")
 
 
-def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     """Require one of a set of names."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"unknown {name} {value!r}: choose from {', '.join(choices)}")
@@ -67,19 +85,31 @@ def _warn_float32() -> None:
     )
 
 
-def as_array(value: Any, dtype: Any = float) -> jax.Array:
+def as_array(value: Numbers, dtype: DTypeLike = float) -> jax.Array:
     """``jnp.asarray``, but host values are converted on the host, which compiles nothing."""
     if isinstance(value, jax.Array) or is_traced(value):
         return jnp.asarray(value, dtype)
-    return jax.device_put(np.asarray(value, jnp.result_type(dtype)))
+    _refuse_masked("an argument", value)
+    return jax.device_put(np.array(value, jnp.result_type(dtype)))
+
+
+def outgrows_floats(counts: np.ndarray) -> bool:
+    """Whether the working floats are too short to add up these whole numbers exactly."""
+    return counts.dtype.kind == "i" and counts.sum() >= 2 ** jnp.finfo(jnp.result_type(float)).nmant
+
+
+def holds_counts(value: Tree) -> bool:
+    """Whether a value is an array of integers, which floats might round."""
+    return np.ndim(value) > 0 and jnp.issubdtype(getattr(value, "dtype", float), jnp.integer)
 
 
 def as_floats(tree: T) -> T:
     """Give every leaf the working float type, and warn once if that is float32.
 
-    Python floats, ints and arrays then all reach a compiled function with one signature.
+    Python floats, ints and arrays then all reach a compiled function with one signature. Counts
+    that are too large for that type stay integers.
     """
     dtype = jnp.result_type(float)
     if dtype != jnp.float64:
         _warn_float32()
-    return jax.tree.map(lambda leaf: as_array(leaf, dtype), tree)
+    return jax.tree.map(lambda leaf: as_array(leaf, int if holds_counts(leaf) else dtype), tree)

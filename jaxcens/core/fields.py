@@ -3,13 +3,16 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import MISSING
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-Scalar = float | Array
+from jaxcens.core.types import Tree
+
+Declared: TypeAlias = Any
+"""A dataclass field, which must pass for a value of whatever type it is annotated with."""
 
 
 class Range(NamedTuple):
@@ -18,9 +21,13 @@ class Range(NamedTuple):
     rule: str
     low: float
     high: float
-    contains: Callable[[Any], Any]
-    constrain: Callable[[Any], Array]
-    unconstrain: Callable[[Any], Array]
+    contains: Callable[[Tree], Tree]
+    constrain: Callable[[Tree], Array]
+    unconstrain: Callable[[Tree], Array]
+
+    def __reduce__(self) -> str:
+        """Pickle by name, so that a range is still itself in another process."""
+        return next(name for name, known in globals().items() if known is self)
 
 
 def _logit(p: Array) -> Array:
@@ -38,36 +45,36 @@ NONNEGATIVE = Range(
 TIME = Range("a time of 0 or more (inf for never)", 0, INF, lambda x: x >= 0, jnp.exp, jnp.log)
 
 
-def positive(default: Any = MISSING) -> Any:
+def positive(default: object = MISSING) -> Declared:
     """Declare a parameter above 0."""
     return dataclasses.field(default=default, metadata={"range": POSITIVE})
 
 
-def nonnegative(default: Any = MISSING) -> Any:
+def nonnegative(default: object = MISSING) -> Declared:
     """Declare a value of 0 or more."""
     return dataclasses.field(default=default, metadata={"range": NONNEGATIVE})
 
 
-def real(default: Any = MISSING) -> Any:
+def real(default: object = MISSING) -> Declared:
     """Declare a parameter of either sign."""
     return dataclasses.field(default=default, metadata={"range": REAL})
 
 
-def unit_interval(default: Any = MISSING) -> Any:
+def unit_interval(default: object = MISSING) -> Declared:
     """Declare a parameter from 0 to 1."""
     return dataclasses.field(default=default, metadata={"range": UNIT})
 
 
-def threshold(default: Any = MISSING) -> Any:
+def threshold(default: object = MISSING) -> Declared:
     """Declare a time, or an array of times, at which the rules of a plan change."""
     return dataclasses.field(default=default, metadata={"range": TIME})
 
 
-def static(default: Any = MISSING) -> Any:
+def static(default: object = MISSING) -> Declared:
     """Declare a hashable setting that is no leaf: a new value compiles a new program."""
     return dataclasses.field(default=default, metadata={"static": True})
 
 
-def counts() -> Any:
+def counts() -> Declared:
     """Declare an integer array. It is traced as floats, so ``grad`` accepts its owner whole."""
     return dataclasses.field(metadata={"counts": True})

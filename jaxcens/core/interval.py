@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from statistics import NormalDist
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,18 +9,20 @@ import numpy as np
 from jax import Array
 
 from jaxcens.core.checks import is_traced
-from jaxcens.core.fields import Scalar, static
+from jaxcens.core.compiling import jit
+from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.report import Report, Row, rows_of
+from jaxcens.core.types import AnyArray, Scalar
 
 
-@jax.jit
+@jit
 def tails_of(level: Scalar) -> Array:
     """The probabilities at the two ends of an equal-tailed interval."""
     return (1 + jnp.array([-1, 1]) * level) / 2
 
 
-def normal_quantiles(level: Scalar) -> Any:
+def normal_quantiles(level: Scalar) -> AnyArray:
     """-z and z. A concrete level stays on the host, since ``ndtri`` is slow to compile."""
     if is_traced(level):
         return jax.scipy.special.ndtri(tails_of(level))

@@ -9,13 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcens.core.checks import is_traced
+from jaxcens.core.checks import is_abstract
+from jaxcens.core.types import Tree
 
 Row = dict[str, Any]
 _MOST_ROWS = 60
 
 
-def plain(value: Any) -> Any:
+def plain(value: Tree) -> Tree:
     """Nested arrays and containers as dicts, lists and Python scalars."""
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
@@ -24,7 +25,7 @@ def plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def cell(value: Any) -> str:
+def cell(value: object) -> str:
     """One value as a table shows it."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"
@@ -38,7 +39,7 @@ def columns_of(rows: list[Row]) -> list[str]:
     return list(dict.fromkeys(key for row in rows for key in row))
 
 
-def rows_of(**columns: Any) -> list[Row]:
+def rows_of(**columns: Tree) -> list[Row]:
     """Rows from columns; scalars repeat."""
     arrays = [np.ravel(array).tolist() for array in np.broadcast_arrays(*columns.values())]
     return [dict(zip(columns, values, strict=True)) for values in zip(*arrays, strict=True)]
@@ -87,10 +88,15 @@ class Report:
         return "\n".join([self._title(), *lines, *self._notes()])
 
     def __repr__(self) -> str:
-        traced = is_traced(jax.tree.leaves(vars(self)))
-        return f"{type(self).__name__}(traced)" if traced else self.summary()
+        return f"{type(self).__name__}(traced)" if self._is_abstract() else self.summary()
+
+    def _is_abstract(self) -> bool:
+        return not jax.tree_util.all_leaves([self]) and is_abstract(self)
 
     def _repr_html_(self) -> str:
+        if self._is_abstract():
+            return f"<p>{self!r}</p>"
+
         def line(tag: str, texts: list[str]) -> str:
             return "<tr>" + "".join(f"<{tag}>{html.escape(t)}</{tag}>" for t in texts) + "</tr>"
 
@@ -98,6 +104,26 @@ class Report:
         table = line("th", head) + "".join(line("td", texts) for texts in body)
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
         return f"<p><b>{html.escape(self._title())}</b></p><table>{table}</table>{notes}"
+
+
+def title_of(report: Report) -> str:
+    """The line above a report's table."""
+    return report._title()
+
+
+def shown_rows_of(report: Report) -> list[Row]:
+    """The rows in the form that is printed."""
+    return report._shown_rows()
+
+
+def cells_of(report: Report) -> list[list[str]]:
+    """The headings and then the rows, as the text that is shown."""
+    return report._cells()
+
+
+def notes_of(report: Report) -> list[str]:
+    """The lines below the table."""
+    return report._notes()
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

@@ -3,16 +3,18 @@
 import functools
 import itertools
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-Kernel = Callable[[Any, Any], Any]
+from jaxcens.core.compiling import jit
+from jaxcens.core.types import AnyArray, Tree
+
+Kernel = Callable[[Tree, AnyArray], Tree]
 _CALLS_PER_WAVE = 32
 
 
@@ -39,20 +41,20 @@ def _compiler_options() -> dict[str, int]:
 def _sharded(kernel: Kernel, mesh: Mesh) -> Kernel:
     """The kernel over a stack of tasks, one to a device."""
 
-    def one(shared: Any, tasks: Any) -> Any:
+    def one(shared: Tree, tasks: AnyArray) -> Tree:
         return jax.tree.map(lambda x: x[None], kernel(shared, tasks[0]))
 
     specs = PartitionSpec(), PartitionSpec("tasks")
     each = jax.shard_map(one, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False)
-    return jax.jit(each if mesh.size > 1 else one, compiler_options=_compiler_options())
+    return jit(each if mesh.size > 1 else one, compiler_options=_compiler_options())
 
 
 def spread(
     kernel: Kernel,
-    shared: Any,
-    tasks: Iterable[Any],
-    digest: Callable[[Any, Any], Any] = lambda task, result: result,
-) -> Iterator[Any]:
+    shared: Tree,
+    tasks: Iterable[Sequence[int]],
+    digest: Callable[[np.ndarray, Tree], Tree] = lambda task, result: result,
+) -> Iterator[Tree]:
     """Yield ``digest(task, kernel(shared, task))`` for each task, in order, on every process.
 
     A task is a few integers. ``digest`` runs on the host; it gives NumPy arrays of fixed shape,
@@ -66,12 +68,12 @@ def spread(
     x64 = jax.config.read("jax_enable_x64")
     threads, processes = _threads(width), jax.process_count()
 
-    def call(group: np.ndarray) -> list[Any]:
+    def call(group: np.ndarray) -> list[Tree]:
         with jax.enable_x64(x64):  # the setting can be local to the calling thread
             stacked = jax.device_get(compiled(shared, np.resize(group, (width, group.shape[1]))))
-        return [digest(task, _row(stacked, i)) for i, task in enumerate(group)]
+            return [digest(task, _row(stacked, i)) for i, task in enumerate(group)]
 
-    def run(wave: np.ndarray, pool: ThreadPoolExecutor) -> Iterator[Any]:
+    def run(wave: np.ndarray, pool: ThreadPoolExecutor) -> Iterator[Tree]:
         groups = [wave[i : i + width] for i in range(0, len(wave), width)]
         return itertools.chain.from_iterable(pool.map(call, groups))
 
@@ -94,5 +96,5 @@ def spread(
         pool.shutdown(cancel_futures=True)
 
 
-def _row(tree: Any, index: Any) -> Any:
+def _row(tree: Tree, index: int | tuple[int, int]) -> Tree:
     return jax.tree.map(lambda x: x[index], tree)

@@ -1,15 +1,19 @@
 """The outcome of a life test."""
 
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcens.core.checks import as_array, as_numbers, is_traced
+from jaxcens.core.checks import as_array, as_numbers, holds_counts, is_traced
+from jaxcens.core.compiling import jit
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.report import Report, Row, rows_of
+from jaxcens.core.types import AnyArray, Numbers, Tree
+
+if TYPE_CHECKING:
+    from scipy.stats import CensoredData
 
 _MOST_UNITS = 2**31 - 1
 
@@ -29,11 +33,15 @@ class LifeTest(Report, Pytree):
     removed: Array
     failed: Array
 
-    def __init__(self, times: Any, removed: Any = None, failed: Any = None) -> None:
-        times, removed, failed = _columns(times=times, removed=removed, failed=failed)
+    def __init__(
+        self, times: Numbers, removed: Numbers | None = None, failed: Numbers | None = None
+    ) -> None:
+        self._arrange(*_columns(times=times, removed=removed, failed=failed))
+
+    def _arrange(self, times: AnyArray, removed: Tree, failed: Tree) -> None:
         xp: Any = np if isinstance(times, np.ndarray) else jnp
-        removed = xp.zeros(times.shape) if removed is None else removed
-        failed = xp.ones(times.shape) if failed is None else failed
+        removed = xp.zeros(times.shape, int) if removed is None else removed
+        failed = xp.ones(times.shape, int) if failed is None else failed
         whole = _is_count(removed) & _is_count(failed)
         used = removed + failed > 0
         if xp is np:
@@ -55,25 +63,31 @@ class LifeTest(Report, Pytree):
         )
 
     @classmethod
-    def from_events(cls, time: Any, event: Any, count: Any = None) -> Self:
+    def from_events(cls, time: Numbers, event: Numbers, count: Numbers | None = None) -> Self:
         """Build from times, flags (1 for a failure, 0 for a censored unit) and optional counts."""
-        time, event, count = _columns(time=time, event=event, count=count)
-        count = 1 if count is None else count
-        if isinstance(time, np.ndarray):
-            _require((event == 0) | (event == 1), "event", event, "1 (failed) or 0 (censored)")
-            _require(_is_count(np.asarray(count)), "count", count, "a whole number of 0 or more")
-        return cls(time, removed=(1 - event) * count, failed=event * count)
+        times, flags, counts = _columns(time=time, event=event, count=count)
+        counts = 1 if counts is None else counts
+        if isinstance(times, np.ndarray):
+            _require((flags == 0) | (flags == 1), "event", flags, "1 (failed) or 0 (censored)")
+            _require(
+                _is_count(np.asarray(counts)),
+                "count",
+                np.asarray(counts),
+                "a whole number of 0 or more",
+            )
+        return cls(times, removed=(1 - flags) * counts, failed=flags * counts)
 
     @classmethod
-    def from_scipy(cls, data: Any) -> Self:
+    def from_scipy(cls, data: "CensoredData") -> Self:
         """Build from a ``scipy.stats.CensoredData`` with no left- or interval-censored values."""
         # CensoredData has no public accessor for its values.
-        if len(data._left) or len(data._interval):
+        parts = vars(data)
+        if len(parts["_left"]) or len(parts["_interval"]):
             raise ValueError("data has left- or interval-censored values; only right is supported")
-        times = np.concatenate([data._uncensored, data._right])
-        return cls.from_events(times, np.arange(len(times)) < len(data._uncensored))
+        times = np.concatenate([parts["_uncensored"], parts["_right"]])
+        return cls.from_events(times, np.arange(len(times)) < len(parts["_uncensored"]))
 
-    def to_scipy(self) -> Any:
+    def to_scipy(self) -> "CensoredData":
         """The same data as a ``scipy.stats.CensoredData``, with one value per unit."""
         from scipy.stats import CensoredData
 
@@ -92,7 +106,7 @@ class LifeTest(Report, Pytree):
         return self.removed.sum(-1)
 
     @property
-    @jax.jit
+    @jit
     def n(self) -> Array:
         """The number of units put on test."""
         return self.failures + self.withdrawn
@@ -102,13 +116,13 @@ class LifeTest(Report, Pytree):
         return jnp.where(self.failed + self.removed > 0, self.times, 0)
 
     @property
-    @jax.jit
+    @jit
     def duration(self) -> Array:
         """The time at which the last unit left."""
         return self._used_times.max(-1)
 
     @property
-    @jax.jit
+    @jit
     def time_on_test(self) -> Array:
         """The running time of all units together."""
         return jnp.sum((self.failed + self.removed) * self._used_times, -1)
@@ -127,11 +141,13 @@ class LifeTest(Report, Pytree):
         return {"times": self.times, "removed": self.removed, "failed": self.failed}
 
 
-def _columns(**columns: Any) -> list[Any]:
+def _columns(**columns: Numbers | None) -> list[Tree]:
     """Columns of one shape: NumPy arrays, or JAX arrays if any is traced. None stays None."""
     traced = is_traced(columns)
     arrays = {
-        name: jnp.asarray(value, float) if traced else as_numbers(name, value)
+        name: jnp.asarray(value, int if index and holds_counts(value) else float)
+        if traced
+        else as_numbers(name, value)
         for index, (name, value) in enumerate(columns.items())
         if value is not None or index == 0
     }
@@ -147,11 +163,11 @@ def _columns(**columns: Any) -> list[Any]:
     return [arrays.get(name) for name in columns]
 
 
-def _is_count(values: Any) -> Any:
+def _is_count(values: AnyArray) -> AnyArray:
     return (values >= 0) & (values <= _MOST_UNITS) & (values.round() == values)
 
 
-def _require(good: np.ndarray, name: str, values: Any, rule: str) -> None:
+def _require(good: AnyArray, name: str, values: AnyArray, rule: str) -> None:
     if not good.all():
         index = tuple(np.argwhere(~good)[0])
         raise ValueError(
@@ -160,7 +176,7 @@ def _require(good: np.ndarray, name: str, values: Any, rule: str) -> None:
         )
 
 
-def check_data(data: Any) -> None:
+def check_data(data: object) -> None:
     """Require one test, as opposed to a batch or raw numbers."""
     if not isinstance(data, LifeTest):
         raise ValueError(f"data must be a LifeTest, got {type(data).__name__}: use LifeTest(times)")

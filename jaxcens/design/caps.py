@@ -3,18 +3,19 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcens.core.checks import as_numbers
+from jaxcens.core.checks import as_floats, as_numbers
+from jaxcens.core.programs import Program
+from jaxcens.core.types import Numbers
 from jaxcens.design.criteria import Cost, Criterion, Lives, Parametric, Time
 from jaxcens.plans.base import Plan
 
-Objective = Callable[[Plan], Any]
+Objective = Callable[[Plan], Numbers]
 SLACK = 1e-12  # of a cap, relative: the rounding between two routes to one expected time
 
 
@@ -29,7 +30,12 @@ def best_first(values: np.ndarray, excess: np.ndarray) -> np.ndarray:
     return np.lexsort((values, np.where(excess <= SLACK, 0, excess)))
 
 
-@dataclasses.dataclass(frozen=True)
+def traced_objective(objective: Objective, plan: Plan) -> Program:
+    """A user's criterion as it is now, for plans of this kind and size."""
+    return Program.of(lambda plan: jnp.asarray(objective(plan), float).reshape(()), as_floats(plan))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Goal:
     """``caps`` maps the name of each cap to what it measures and its limit."""
 
@@ -51,6 +57,9 @@ class Goal:
             raise ValueError(
                 f"criterion must be a function of a plan, as D(life) is: {criterion!r}"
             )
+        for given in (criterion, cost):
+            if isinstance(given, Parametric):
+                given.examine()
         sources = [Time(life)] if life is not None else [criterion, cost]
         planned = [x for x in sources if isinstance(x, Parametric)]
         clock = Time(planned[0].lives, weights=planned[0].weights) if planned else None
@@ -76,7 +85,7 @@ class Goal:
         """How much of each cap a plan uses."""
         return jnp.array([measure(plan) for measure, _ in self.caps.values()], float)
 
-    def check_reachable(self, least: Any, by: str) -> None:
+    def check_reachable(self, least: Array, by: str) -> None:
         """Refuse a cap below the least that any plan uses."""
         for (name, (_, limit)), used in zip(self.caps.items(), jax.device_get(least), strict=True):
             if not used <= limit + SLACK * abs(limit):

@@ -2,12 +2,13 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import cast
 
 import jax
 import numpy as np
 
 from jaxcens.core.checks import as_numbers, whole_number
+from jaxcens.core.pytree import replaced
 from jaxcens.design.caps import SLACK, Goal
 from jaxcens.design.criteria import Cost, Criterion
 from jaxcens.design.heuristic import best_of, polish, two_point_schemes
@@ -65,7 +66,7 @@ def _cheapest_of_size(
     goal: Goal, n: int, most: int, best: Design | None
 ) -> tuple[Design | None, int]:
     """Improve on ``best`` with n units, trying fewer and fewer failures while precision lasts."""
-    price: Any = goal.objective
+    price = cast(Cost, goal.objective)
     padded = max(32, 2 ** (n - 1).bit_length())
     for m in range(most, 0, -1):
         bar = best.value if best else math.inf
@@ -74,7 +75,7 @@ def _cheapest_of_size(
         problem = Problem.of(goal, n, m, padded)
         target, *others = np.asarray(problem.limits)
         untargeted, untimed = (
-            problem._replace(limits=np.array(limits))
+            replaced(problem, limits=np.array(limits))
             for limits in ([_NO_LIMIT, *others], [target, *[_NO_LIMIT] * len(others)])
         )
         (least,), (overtime,) = untargeted.score(TypeII(n, m).removals[None])

@@ -6,7 +6,7 @@ sums that are linear in the mixture weights, which is what lets a search share w
 
 import functools
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -21,13 +21,17 @@ from jaxcens.core.checks import (
     check_probability,
     is_traced,
 )
-from jaxcens.core.fields import NONNEGATIVE, Scalar, nonnegative, static
-from jaxcens.core.pytree import Pytree, checked
+from jaxcens.core.compiling import jit
+from jaxcens.core.fields import NONNEGATIVE, nonnegative, static
+from jaxcens.core.pytree import Pytree, checked, ranges_of
+from jaxcens.core.types import AnyArray, Fixed, Numbers, Scalar, Tree
 from jaxcens.exact.expectations import expected_failures, expected_time
-from jaxcens.exact.information import Fixed, fisher_information, gradient_of
+from jaxcens.exact.information import fisher_information, gradient_of
 from jaxcens.exact.ranks import best_ranks, rank_curves, rank_table, reachable
 from jaxcens.exact.segment import Segment
-from jaxcens.lifetimes.base import Lifetime, check_lifetime
+from jaxcens.lifetimes.base import Lifetime, check_lifetime, free_names
+from jaxcens.lifetimes.law import Law
+from jaxcens.lifetimes.soundness import examine
 from jaxcens.numerics.linalg import factorize
 from jaxcens.numerics.quadrature import clock_rule
 from jaxcens.plans.base import Plan
@@ -40,19 +44,19 @@ _MOST_UNROLLED = 32
 class Criterion(Pytree):
     """A function of a plan, with a linear form for fixed schemes."""
 
-    _smooth: ClassVar[bool] = True
+    is_smooth: ClassVar[bool] = True
 
     def __call__(self, plan: Plan) -> Array:
         raise NotImplementedError
 
-    def _terms(self, units: int, last: Array) -> Array:
+    def scheme_terms(self, units: int, last: Array) -> Array:
         """[i, j, q]: what failure i adds to sum q if it is ordinary order statistic j of ``units``.
 
         ``last`` marks the failure that ends the test.
         """
         raise NotImplementedError
 
-    def _finish(self, sums: Array, n: Array, m: Array) -> Array:
+    def from_sums(self, sums: Array, n: Array, m: Array) -> Array:
         """The criterion, from the sums on the first axis."""
         raise NotImplementedError
 
@@ -61,9 +65,9 @@ class Parametric(Criterion):
     """A criterion that needs planning values, and is a weighted mean over them."""
 
     lives: tuple[Lifetime, ...]
-    weights: Any
+    weights: AnyArray
 
-    def _plan_with(self, life: Lives, weights: Sequence[float] | None) -> None:
+    def _plan_with(self, life: Lives, weights: Numbers | None) -> None:
         lives = tuple(life) if isinstance(life, Sequence) else (life,)
         for one in lives:
             check_lifetime(one)
@@ -74,7 +78,12 @@ class Parametric(Criterion):
             raise ValueError("weights must be positive, one for each of at least one lifetime")
         self._set(lives=lives, weights=shares / shares.sum())
 
-    @jax.jit
+    def examine(self) -> None:
+        """Look at the planning families as they are now, in the precision that is in force."""
+        for life in self.lives:
+            examine(life)
+
+    @jit
     def _mean(self, values: Sequence[Array]) -> Array:
         return jnp.asarray(sum(self.weights[i] * value for i, value in enumerate(values)))
 
@@ -82,17 +91,17 @@ class Parametric(Criterion):
 class Time(Parametric):
     """The expected duration of the test."""
 
-    def __init__(self, life: Lives, *, weights: Sequence[float] | None = None) -> None:
+    def __init__(self, life: Lives, *, weights: Numbers | None = None) -> None:
         self._plan_with(life, weights)
 
     def __call__(self, plan: Plan) -> Array:
         return self._mean([expected_time(life, plan) for life in self.lives])
 
-    def _terms(self, units: int, last: Array) -> Array:
+    def scheme_terms(self, units: int, last: Array) -> Array:
         means = self._mean([Segment.of(life, units).moments(1.0).value() for life in self.lives])
         return last[:, None, None] * jnp.where(means < jnp.inf, means, _ENDLESS)[:, None]
 
-    def _finish(self, sums: Array, n: Array, m: Array) -> Array:
+    def from_sums(self, sums: Array, n: Array, m: Array) -> Array:
         return jnp.where(sums[0] > _ENDLESS**0.5, jnp.inf, sums[0])
 
 
@@ -115,15 +124,15 @@ class Cost(Time):
         per_failure: Scalar = 0.0,
         per_hour: Scalar = 0.0,
         salvage: Scalar = 0.0,
-        weights: Sequence[float] | None = None,
+        weights: Numbers | None = None,
     ) -> None:
         self._plan_with(life, weights)
         for name, price in zip(
-            self._ranges, (per_unit, per_failure, per_hour, salvage), strict=True
+            ranges_of(self), (per_unit, per_failure, per_hour, salvage), strict=True
         ):
             self._set(**{name: checked(name, price, NONNEGATIVE)})
 
-    def _total(self, n: Any, failures: Array, time: Array) -> Array:
+    def _total(self, n: int | Array, failures: Array, time: Array) -> Array:
         hours = self.per_hour * jnp.where(self.per_hour > 0, time, 0)
         return (
             self.per_unit * n + self.per_failure * failures + hours - self.salvage * (n - failures)
@@ -133,8 +142,8 @@ class Cost(Time):
         failures = self._mean([expected_failures(life, plan) for life in self.lives])
         return self._total(plan.n, failures, super().__call__(plan))
 
-    def _finish(self, sums: Array, n: Array, m: Array) -> Array:
-        return self._total(n, m, super()._finish(sums, n, m))
+    def from_sums(self, sums: Array, n: Array, m: Array) -> Array:
+        return self._total(n, m, super().from_sums(sums, n, m))
 
 
 class _Precision(Parametric):
@@ -142,28 +151,29 @@ class _Precision(Parametric):
 
     fixed: tuple[str, ...] = static()
     average: str = static()
-    _forms: Any  # for each lifetime, the M of trace(M V); None for the determinant
+    _forms: list[Array | None]  # for each lifetime, the M of trace(M V); None for the determinant
 
     def __init__(
         self,
         life: Lives,
         fixed: Fixed = (),
         *,
-        weights: Sequence[float] | None = None,
+        weights: Numbers | None = None,
         average: str = "arithmetic",
     ) -> None:
         self._plan_with(life, weights)
         check_choice("average", average, ("arithmetic", "geometric"))
         names = as_names(fixed)
         with jax.enable_x64(not is_traced(self.lives) or jax.config.read("jax_enable_x64")):
-            forms = [self._form(as_floats(one), one._free(names)) for one in self.lives]
+            self.examine()
+            forms = [self._form(as_floats(one), free_names(one, names)) for one in self.lives]
         forms = forms if is_traced(forms) else jax.device_get(forms)  # float64, for the searches
         self._set(fixed=names, average=average, _forms=forms)
 
     def _form(self, life: Lifetime, free: tuple[str, ...]) -> Array | None:
         return None
 
-    @jax.jit
+    @jit
     def _judge(self, informations: Sequence[Array]) -> Array:
         values = []
         for information, form in zip(informations, self._forms, strict=True):
@@ -180,13 +190,15 @@ class _Precision(Parametric):
     def __call__(self, plan: Plan) -> Array:
         return self._judge([fisher_information(life, plan, self.fixed) for life in self.lives])
 
-    def _terms(self, units: int, last: Array) -> Array:
-        tables = [Segment.of(x, units).information(x, x._free(self.fixed)) for x in self.lives]
+    def scheme_terms(self, units: int, last: Array) -> Array:
+        tables = [
+            Segment.of(x, units).information(x, free_names(x, self.fixed)) for x in self.lives
+        ]
         table = jnp.concatenate([table.reshape(units, -1) for table in tables], 1)
         return jnp.broadcast_to(table, (len(last), *table.shape))
 
-    def _finish(self, sums: Array, n: Array, m: Array) -> Array:
-        sizes = [len(life._free(self.fixed)) for life in self.lives]
+    def from_sums(self, sums: Array, n: Array, m: Array) -> Array:
+        sizes = [len(free_names(life, self.fixed)) for life in self.lives]
         parts = jnp.split(sums, np.cumsum(np.square(sizes))[:-1])
         return self._judge(
             [x.reshape(k, k, *x.shape[1:]) for k, x in zip(sizes, parts, strict=True)]
@@ -222,9 +234,11 @@ class QuantileVariance(_Precision):
     Several ``p`` give the mean over them, and None the integral over all p from 0 to 1.
     """
 
-    p: Any
+    p: AnyArray | None
 
-    def __init__(self, life: Lives, p: Any = None, fixed: Fixed = (), **options: Any) -> None:
+    def __init__(
+        self, life: Lives, p: Numbers | None = None, fixed: Fixed = (), **options: Tree
+    ) -> None:
         if p is not None:
             check_probability("p", p)
         self._set(p=None if p is None else as_numbers("p", p).ravel())
@@ -239,10 +253,12 @@ class QuantileVariance(_Precision):
         return _quantile_form(life, free, jnp.asarray(log_clock, float), weights)
 
 
-@functools.partial(jax.jit, static_argnames="free")
-def _quantile_form(life: Lifetime, free: tuple[str, ...], log_clock: Array, weights: Any) -> Array:
-    slopes = gradient_of(lambda life: life._nodes(log_clock)[0], life, free)
-    return (slopes.T * weights * life._nodes(log_clock)[1]) @ slopes
+@jit(static="free")
+def _quantile_form(
+    life: Lifetime, free: tuple[str, ...], log_clock: Array, weights: AnyArray
+) -> Array:
+    slopes = gradient_of(lambda life: Law(life).nodes(log_clock)[0], life, free)
+    return (slopes.T * weights * Law(life).nodes(log_clock)[1]) @ slopes
 
 
 class IntervalMass(Criterion):
@@ -254,7 +270,7 @@ class IntervalMass(Criterion):
     p: Scalar
     level: Scalar = 0.95
 
-    _smooth = False
+    is_smooth = False
 
     def __post_init__(self) -> None:
         check_probability("p", self.p)
@@ -263,15 +279,15 @@ class IntervalMass(Criterion):
     def __call__(self, plan: Plan) -> Array:
         return best_ranks(rank_curves(plan, self.p), self.level)[2]
 
-    def _terms(self, units: int, last: Array) -> Array:
+    def scheme_terms(self, units: int, last: Array) -> Array:
         table = rank_table(units, self.p)
         return jnp.einsum("jc,ik->ijck", table, jnp.eye(len(last))).reshape(len(last), units, -1)
 
-    def _finish(self, sums: Array, n: Array, m: Array) -> Array:
+    def from_sums(self, sums: Array, n: Array, m: Array) -> Array:
         above, mass = jnp.split(sums, 2)
         level, size = reachable(self.level), len(above)
 
-        def masses(lower: Any, upper: Any) -> Array:
+        def masses(lower: int | Array, upper: int | slice) -> Array:
             return jnp.where(
                 above[upper] >= above[lower] + level, mass[upper] - mass[lower], jnp.inf
             )

@@ -1,14 +1,16 @@
 """Gradient descent under a cap, from several starts at once."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+
+from jaxcens.core.compiling import jit
+from jaxcens.core.types import AnyArray, Tree
 
 STEPS = 200
 _STIFFNESS = 10.0
@@ -24,12 +26,12 @@ class Reading(NamedTuple):
     excess_slope: Array
 
 
-Reader = Callable[[Any], Reading]
+Reader = Callable[[AnyArray], Reading]
 
 
-@functools.partial(jax.jit, static_argnames="measure")
+@jit(static="measure")
 def read(
-    measure: Callable[[Any, Array], tuple[Array, Array]], shared: Any, points: Array
+    measure: Callable[[Tree, Array], tuple[Array, Array]], shared: Tree, points: Array
 ) -> Reading:
     """``measure(shared, x)`` gives a value and an excess. This is all that is slow to compile."""
 
@@ -44,9 +46,11 @@ def _optimizer() -> optax.GradientTransformation:
     return optax.adam(optax.cosine_decay_schedule(0.3, STEPS, 0.003), b1=0.8, b2=0.95)
 
 
-@jax.jit
+@jit
 @jax.vmap
-def _step(x: Array, state: Any, price: Array, size: Array, at: Reading) -> tuple[Any, ...]:
+def _step(
+    x: AnyArray, state: Tree, price: AnyArray, size: AnyArray, at: Reading
+) -> tuple[Tree, ...]:
     """One Adam step on an augmented Lagrangian, with the value in units of its own recent size."""
     size = jnp.where(jnp.isfinite(at.value), jnp.maximum(abs(at.value), 0.9 * size), size)
     pressure = jnp.maximum(price + _STIFFNESS * jnp.arcsinh(at.excess), 0) / jnp.hypot(1, at.excess)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -41,7 +41,7 @@ def work_of(problem: Problem) -> float:
     count = scheme_count(problem.n, problem.m)
     if count > _MOST_SCHEMES:
         return math.inf
-    return cover(problem)[1] + problem.on_host * count * _HOST_CALL
+    return cover(problem)[1] + bool(problem.on_host) * count * _HOST_CALL
 
 
 def too_many(n: int, m: int) -> ValueError:
@@ -68,7 +68,9 @@ def enumerate_schemes(problem: Problem, top: int, show: bool | None) -> tuple[Ra
     worst = Ranked(best.schemes[:1], best.values[:1])
     empty, nothing = best, worst
 
-    def digest(task: np.ndarray, result: Any) -> tuple[Ranked, Ranked, np.ndarray]:
+    def digest(
+        task: np.ndarray, result: tuple[np.ndarray, ...]
+    ) -> tuple[Ranked, Ranked, np.ndarray]:
         grid, heads, tails = result
         values = grid.ravel()
 

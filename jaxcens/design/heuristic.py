@@ -42,7 +42,7 @@ def relaxed_schemes(problem: Problem, starts: int) -> np.ndarray:
     """Optima of the relaxation, each rounded several ways. None if there is no gradient."""
     n, m = problem.n, problem.m
     none = np.zeros((0, m), int)
-    if not starts or n == m or problem.on_host or not all(c._smooth for c in problem.criteria):
+    if not starts or n == m or problem.on_host or not all(c.is_smooth for c in problem.criteria):
         return none
     logits = np.random.default_rng(0).normal(size=(starts, m)) * np.linspace(0, 3, starts)[:, None]
     try:

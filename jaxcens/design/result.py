@@ -1,13 +1,16 @@
 """The results of designs."""
 
-import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+import numpy as np
 
+from jaxcens.core.fields import static
+from jaxcens.core.pytree import Pytree
 from jaxcens.core.report import Report, Row
-from jaxcens.design.caps import Goal
+from jaxcens.core.types import Numbers
+from jaxcens.design.caps import Goal, Objective
 from jaxcens.plans.base import Plan
 from jaxcens.plans.progressive import Progressive, TypeII
 from jaxcens.plans.scheme import shorthand
@@ -20,8 +23,7 @@ class Scheme(NamedTuple):
     value: float
 
 
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Design(Report):
+class Design(Report, Pytree):
     """A chosen plan, and the exact value of the criterion under it.
 
     Only enumeration makes it ``proven``, and only enumeration fills in ``top``, ``worst`` and the
@@ -30,9 +32,9 @@ class Design(Report):
 
     plan: Plan
     value: float
-    method: str
-    _goal: Goal
-    proven: bool = False
+    method: str = static()
+    goal: Goal = static()
+    proven: bool = static(default=False)
     top: tuple[Scheme, ...] = ()
     worst: Scheme | None = None
     feasible: int | None = None
@@ -45,13 +47,11 @@ class Design(Report):
     @property
     def expected_time(self) -> float:
         """The plan's expected duration, or NaN if no lifetime was given."""
-        return _measure(self._goal.clock, self.plan)
+        return _measure(self.goal.clock, self.plan)
 
-    def efficiency(self, plan: Any) -> float:
+    def efficiency(self, plan: Plan | Numbers) -> float:
         """The best value over that of another plan or scheme, whether or not it meets a cap."""
-        other = _measure(
-            self._goal.objective, plan if isinstance(plan, Plan) else Progressive(plan)
-        )
+        other = _measure(self.goal.objective, plan if isinstance(plan, Plan) else Progressive(plan))
         return self.value / other if other else math.nan
 
     @property
@@ -61,8 +61,8 @@ class Design(Report):
 
     def _row(self, label: str, plan: Plan) -> Row:
         text = shorthand(plan.removals) if isinstance(plan, Progressive) else repr(plan)
-        row = {"rank": label, "plan": text, "value": _measure(self._goal.objective, plan)}
-        timing = {"expected_time": _measure(self._goal.clock, plan)} if self._goal.clock else {}
+        row = {"rank": label, "plan": text, "value": _measure(self.goal.objective, plan)}
+        timing = {"expected_time": _measure(self.goal.clock, plan)} if self.goal.clock else {}
         return row | {"efficiency": self.efficiency(plan)} | timing
 
     def _title(self) -> str:
@@ -85,13 +85,12 @@ class Design(Report):
         return facts | {"schemes": self._rows()}
 
 
-def _measure(criterion: Any, plan: Plan) -> float:
+def _measure(criterion: Objective | None, plan: Plan) -> float:
     with jax.enable_x64(True):
-        return math.nan if criterion is None else float(criterion(plan))
+        return math.nan if criterion is None else np.asarray(criterion(plan), float).item()
 
 
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class TradeOff(Report):
+class TradeOff(Report, Pytree):
     """The best ``designs`` under a rising cap on expected time."""
 
     designs: list[Design]

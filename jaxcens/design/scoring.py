@@ -1,8 +1,7 @@
 """A goal over the fixed schemes of one size, in the form that searches evaluate."""
 
-import functools
+import dataclasses
 import itertools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxcens.core.checks import as_floats
+from jaxcens.core.compiling import jit
 from jaxcens.core.fields import static
-from jaxcens.core.pytree import Pytree
-from jaxcens.design.caps import Goal, Objective, excess_of
+from jaxcens.core.programs import Program
+from jaxcens.core.pytree import Pytree, unchecked
+from jaxcens.core.types import AnyArray, Tree
+from jaxcens.design.caps import Goal, Objective, excess_of, traced_objective
 from jaxcens.design.criteria import Criterion
 from jaxcens.exact.rules import MOST_UNITS
 from jaxcens.exact.weights import MOST_CELLS, units_on_test, weights_of
@@ -21,17 +23,16 @@ from jaxcens.plans.progressive import Progressive, TypeII
 _BATCH = 128
 
 
-@functools.partial(jax.jit, static_argnames=("units", "stages"))
-def _terms(criterion: Criterion, m: Array, units: int, stages: int) -> Array:
-    return criterion._terms(units, jnp.arange(stages) == m - 1)
+@jit(static=("units", "stages"))
+def _terms(criterion: Criterion, m: int, units: int, stages: int) -> Array:
+    return criterion.scheme_terms(units, jnp.arange(stages) == m - 1)
 
 
-def _is_traceable(function: Objective, plan: Progressive) -> bool:
-    try:
-        jax.eval_shape(lambda plan: jnp.asarray(function(plan), float), as_floats(plan))
-    except Exception:  # plain Python raises all kinds on tracers; a real fault recurs on the host
-        return False
-    return True
+@dataclasses.dataclass(frozen=True)
+class _HostFunction:
+    """A function that compiled code never sees, and so can share with any other."""
+
+    call: Objective = dataclasses.field(compare=False)
 
 
 class Problem(Pytree):
@@ -44,24 +45,28 @@ class Problem(Pytree):
     criteria: tuple[Criterion, ...]
     terms: Array
     limits: Array
-    n: Any
-    m: Any
+    n: Tree
+    m: Tree
     edges: tuple[int, ...] = static()
-    function: Objective | None = static()
-    on_host: bool = static()
+    function: Program | None
+    on_host: _HostFunction | None = static()
 
     @classmethod
     def of(cls, goal: Goal, n: int, m: int, padded: int | None = None) -> "Problem":
         units, stages = (n, m) if padded is None else (padded, padded)
         criteria = [measure for measure, _ in goal.caps.values()]
-        function, on_host = None, False
+        function, on_host = None, None
         if isinstance(goal.objective, Criterion):
             criteria.append(goal.objective)
         else:
-            function = goal.objective
-            on_host = not _is_traceable(function, Progressive(TypeII(n, m).removals))
+            try:
+                function = traced_objective(goal.objective, Progressive(TypeII(n, m).removals))
+            except Exception:  # plain Python raises all kinds on tracers; a real fault recurs
+                on_host = _HostFunction(goal.objective)
         criteria = as_floats(criteria)
-        sizes = [_terms.eval_shape(c, m, units=units, stages=stages).shape[-1] for c in criteria]
+        sizes = [
+            jax.eval_shape(lambda c: _terms(c, m, units, stages), c).shape[-1] for c in criteria
+        ]
         if units > MOST_UNITS or units * stages * sum(sizes) > MOST_CELLS:
             raise ValueError(
                 f"n = {n} and m = {m} are too large to design for: the limits are n <= "
@@ -73,36 +78,36 @@ class Problem(Pytree):
             tuple(criteria), jnp.concatenate(terms, -1), goal.limits, n, m, edges, function, on_host
         )
 
-    def judge(self, sums: Array, removals: Array) -> tuple[Array, Array]:
+    def judge(self, sums: Array, removals: AnyArray) -> tuple[Array, Array]:
         """Values and excesses over the caps, for sums and removals down the first axis.
 
         A function that runs on the host leaves 0 as its value, for ``on_the_host`` to fill in.
         """
         batch = removals.shape[1:]
         spans = zip(self.criteria, self.edges, self.edges[1:], strict=False)
-        amounts = [criterion._finish(sums[a:b], self.n, self.m) for criterion, a, b in spans]
-        if self.function is None:
-            value = amounts.pop()
-        elif self.on_host:
+        amounts = [criterion.from_sums(sums[a:b], self.n, self.m) for criterion, a, b in spans]
+        if self.on_host:
             value = jnp.zeros(batch)
+        elif self.function is None:
+            value = amounts.pop()
         else:
             value = jax.vmap(self._call, 1)(removals.reshape(len(removals), -1)).reshape(batch)
         used = jnp.stack(amounts) if amounts else jnp.zeros((0, *batch))
         return jnp.where(jnp.isnan(value), jnp.inf, value), excess_of(used, self.limits)
 
-    def _call(self, removals: Array) -> Array:
+    def _call(self, removals: AnyArray) -> Array:
         assert self.function is not None
-        plan = Progressive._unchecked(n=self.terms.shape[1], m=len(removals), removals=removals)
-        return jnp.asarray(self.function(plan), float).reshape(())
+        plan = unchecked(Progressive, n=self.terms.shape[1], m=len(removals), removals=removals)
+        return self.function(plan)
 
-    def on_the_host(self, schemes: np.ndarray) -> np.ndarray:
+    def on_the_host(self, schemes: AnyArray) -> np.ndarray:
         """The values of a function that cannot be traced, for schemes in rows."""
-        assert self.function is not None
-        values = np.array([float(self.function(Progressive(scheme))) for scheme in schemes])
+        assert self.on_host is not None
+        values = np.array([self.on_host.call(Progressive(x)) for x in schemes], float).reshape(-1)
         return np.where(np.isnan(values), np.inf, values)
 
-    @jax.jit
-    def evaluate(self, removals: Array) -> tuple[Array, Array]:
+    @jit
+    def evaluate(self, removals: AnyArray) -> tuple[Array, Array]:
         """``judge`` for schemes in columns. They may be fractional."""
         stages, units, _ = self.terms.shape
         on_test = jnp.where(
@@ -112,7 +117,7 @@ class Problem(Pytree):
             jnp.einsum("jib,ijq->qb", weights_of(on_test, units), self.terms), removals
         )
 
-    def score(self, schemes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def score(self, schemes: AnyArray) -> tuple[np.ndarray, np.ndarray]:
         """Values and excesses for any number of whole schemes, in rows."""
         count, m = schemes.shape
         padded = np.pad(schemes, ((0, -count % _BATCH), (0, 0)), "edge").astype(float)

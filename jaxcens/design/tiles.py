@@ -8,14 +8,15 @@ product, and each pass is shared by a whole row or column.
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxcens.core.compiling import scan
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree
+from jaxcens.core.types import AnyArray
 from jaxcens.design.caps import SLACK
 from jaxcens.design.scoring import Problem
 from jaxcens.exact.weights import seen_chance, units_on_test, weights_of
@@ -51,7 +52,7 @@ def _unrank(total: Array, ranks: Array, parts: int, most: int) -> Array:
         return (rest, ranks - below[rest]), total - rest
 
     start = jnp.full_like(ranks, total), ranks
-    (last, _), first = lax.scan(peel, start, jnp.array(table, int).reshape(-1, most + 1))
+    (last, _), first = scan(peel, start, jnp.array(table, int).reshape(-1, most + 1))
     return jnp.concatenate([first, last[None]]).astype(float)
 
 
@@ -70,10 +71,10 @@ def _backward(on_test: Array, terms: Array, spare: int) -> Array:
             ahead += seen_chance(count, running) * (term[:, None] + later - ahead)
             return ahead, ahead
 
-        return lax.scan(step, 0 * later[0], (running, term, later), reverse=True)[1], None
+        return scan(step, 0 * later[0], (running, term, later), reverse=True)[1], None
 
     start = jnp.zeros((spare + 1, sums, on_test.shape[1]))
-    return lax.scan(
+    return scan(
         stage, start, (on_test, jnp.asarray(left + spare - unseen, float), band), reverse=True
     )[0]
 
@@ -99,7 +100,7 @@ def cover(problem: Problem) -> tuple[list[tuple[Tiling, list[Group]]], float]:
     Some groups are tall and some wide. A further shape saves padding but costs a compilation.
     """
     m, n, sums = problem.terms.shape
-    spare, traced = n - m + 1, problem.function is not None
+    spare, traced = n - m + 1, bool(problem.function or problem.on_host)
     each = 2 + (spare + m) * sums / 12 + traced * 4 * n * m
     depth = max(sums, 1, traced * n * m // 4)
     shapes = [
@@ -128,7 +129,7 @@ def cover(problem: Problem) -> tuple[list[tuple[Tiling, list[Group]]], float]:
     return parts, float(least.sum())
 
 
-def run_tile(tiling: Tiling, task: Any) -> tuple[Array, Array, Array]:
+def run_tile(tiling: Tiling, task: AnyArray) -> tuple[Array, Array, Array]:
     """The values of a tile by suffix and prefix, inf where infeasible, and both sets of halves."""
     problem, (used, row, prefixes, column, suffixes) = tiling.problem, task
     m, n, _ = problem.terms.shape

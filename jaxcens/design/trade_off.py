@@ -1,12 +1,12 @@
 """What more time buys: the best scheme under each of a range of caps."""
 
 import math
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxcens.core.checks import whole_number
+from jaxcens.core.types import Tree
 from jaxcens.design.caps import SLACK, Objective
 from jaxcens.design.result import Design, TradeOff
 from jaxcens.design.schemes import optimal_scheme
@@ -14,14 +14,14 @@ from jaxcens.plans.progressive import Progressive, TypeII
 
 
 def trade_off(
-    n: int, m: int, criterion: Objective, *, points: int = 12, **options: Any
+    n: int, m: int, criterion: Objective, *, points: int = 12, **options: Tree
 ) -> TradeOff:
     """The best schemes from the quickest test to the most precise, at ``points`` caps on time.
 
     Caps that give the same scheme appear once. ``options`` go to ``optimal_scheme``.
     """
     slowest = optimal_scheme(n, m, criterion, **options)
-    clock = slowest._goal.clock
+    clock = slowest.goal.clock
     if clock is None:
         raise ValueError("trade_off needs life, since this criterion has no lifetime of its own")
     with jax.enable_x64(True):

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +11,15 @@ from jax.flatten_util import ravel_pytree
 
 from jaxcens.core.checks import as_floats, as_names, check_choice, whole_number
 from jaxcens.core.fields import TIME, static
-from jaxcens.core.pytree import Pytree, checked
-from jaxcens.design.caps import SLACK, Goal, Objective, best_first, excess_of
+from jaxcens.core.programs import Program
+from jaxcens.core.pytree import Pytree, checked, ranges_of, with_values
+from jaxcens.core.types import AnyArray
+from jaxcens.design.caps import SLACK, Goal, Objective, best_first, excess_of, traced_objective
 from jaxcens.design.criteria import Cost, Criterion, Lives
 from jaxcens.design.descent import descend, onto_cap, read
 from jaxcens.design.result import Design
 from jaxcens.exact.rules import check_exact
-from jaxcens.plans.base import Plan
+from jaxcens.plans.base import Plan, check_plan
 
 _SCOUTS = 24
 _EDGE = 1e3  # a coordinate at which a setting is exactly at the end of its range
@@ -28,15 +29,17 @@ class _Tuning(Pytree):
     """A goal over some of a plan's settings, as a function of unconstrained coordinates."""
 
     plan: Plan
-    objective: Any
+    objective: Criterion | Program
     caps: list[Criterion]
     limits: Array
     names: tuple[str, ...] = static()
 
-    def at(self, x: Any) -> Plan:
+    def at(self, x: AnyArray) -> Plan:
         unravel = ravel_pytree([getattr(self.plan, name) for name in self.names])[1]
-        parts = zip(self.names, unravel(x), strict=True)
-        return self.plan._with(self.names, (self.plan._ranges[k].constrain(u) for k, u in parts))
+        parts = zip(self.names, unravel(jnp.asarray(x)), strict=True)
+        return with_values(
+            self.plan, self.names, (ranges_of(self.plan)[k].constrain(u) for k, u in parts)
+        )
 
     def measure(self, x: Array) -> tuple[Array, Array]:
         plan = self.at(x)
@@ -46,14 +49,16 @@ class _Tuning(Pytree):
     def concrete(self, given: Plan, x: np.ndarray) -> Plan:
         """The user's own plan, with the settings at ``x``."""
         found = self.at(x)
-        return given._with(
-            self.names, (checked(k, getattr(found, k), given._ranges[k]) for k in self.names)
+        return with_values(
+            given,
+            self.names,
+            (checked(k, getattr(found, k), ranges_of(given)[k]) for k in self.names),
         )
 
 
 def _center(plan: Plan, name: str, goal: Goal) -> np.ndarray:
     """The coordinates of the given setting, or of a typical one if it is at an end of its range."""
-    allowed = plan._ranges[name]
+    allowed = ranges_of(plan)[name]
     given = np.ravel(allowed.unconstrain(jnp.asarray(getattr(plan, name), float)))
     typical = 0.0
     if allowed is TIME and goal.clock is not None and not np.isfinite(given).all():
@@ -85,22 +90,25 @@ def optimal_plan(
     ``plan`` gives the kind, the removals and a first guess. ``over`` names the settings to tune,
     by default all. The other arguments are those of ``optimal_scheme``.
     """
-    check_exact(plan)
-    names = as_names(over) or tuple(plan._ranges)
-    if not sum(np.size(getattr(plan, name)) for name in plan._ranges):
+    check_plan(plan)
+    names = as_names(over) or tuple(ranges_of(plan))
+    if not sum(np.size(getattr(plan, name)) for name in ranges_of(plan)):
         raise ValueError(
             f"plan {type(plan).__name__} has no continuous setting: use optimal_scheme"
         )
     for name in names:
-        check_choice("setting in over:", name, plan._ranges)
+        check_choice("setting in over:", name, ranges_of(plan))
     count = min(whole_number("starts", starts), _SCOUTS)
     with jax.enable_x64(True):
         goal = Goal.of(criterion, life, max_time, cost, max_cost)
+        check_exact(plan)
         objective = (
-            criterion if isinstance(criterion, Criterion) else jax.tree_util.Partial(criterion)
+            as_floats(criterion)
+            if isinstance(criterion, Criterion)
+            else traced_objective(criterion, plan)
         )
-        caps = [measure for measure, _ in goal.caps.values()]
-        tuning = as_floats(_Tuning(plan, objective, caps, goal.limits, names))
+        caps = as_floats([measure for measure, _ in goal.caps.values()])
+        tuning = _Tuning(as_floats(plan), objective, caps, goal.limits, names)
         reader = functools.partial(read, _Tuning.measure, tuning)
 
         def ranked(points: np.ndarray) -> tuple[np.ndarray, ...]:

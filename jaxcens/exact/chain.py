@@ -5,21 +5,21 @@ each segment starts n fresh ordinary lifetimes and steps through their failures 
 Any expectation is then a positive mixture of one-dimensional integrals.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxcens.core.checks import as_floats
+from jaxcens.core.compiling import jit, scan
 from jaxcens.core.pytree import Pytree
+from jaxcens.core.types import Tree
 from jaxcens.exact.rules import check_exact, rank_thresholds, rule_at, spare_units
 from jaxcens.exact.segment import clock_at, count_chances
 from jaxcens.exact.timeline import Timeline
 from jaxcens.exact.weights import seen_chance
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
-from jaxcens.plans.base import Plan
+from jaxcens.plans.base import Plan, deadlines_of, is_valid
 
 
 class Chain(Pytree):
@@ -33,7 +33,7 @@ class Chain(Pytree):
     dismissed: Array  # [k] the units expected to leave as the segment starts
 
     @property
-    @jax.jit
+    @jit
     def seen(self) -> Array:
         """[k, j]: the chance that an ordinary failure is seen."""
         return self.flow.sum(-1)
@@ -79,11 +79,13 @@ def run(life: Lifetime, plan: Plan, given: tuple[Array, Array] | None = None) ->
     )
 
 
-@jax.jit
-def _propagate(plan: Plan, ranked: Plan, lengths: Array, given: Any) -> tuple[Array, ...]:
+@jit
+def _propagate(
+    plan: Plan, ranked: Plan, lengths: Array, given: tuple[Array, Array] | None
+) -> tuple[Array, ...]:
     """The fields of a chain. The lifetime enters only through the segments' lengths."""
     n, m, ranks = plan.n, plan.m, jnp.arange(len(lengths))
-    ended = jnp.append(ranked._deadlines(), 0) <= ranks[:, None]
+    ended = jnp.append(deadlines_of(ranked), 0) <= ranks[:, None]
     on_test = spare_units(plan) + jnp.arange(m, 0, -1.0)[:, None]
 
     def segment(state: Array, part: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:
@@ -97,7 +99,7 @@ def _propagate(plan: Plan, ranked: Plan, lengths: Array, given: Any) -> tuple[Ar
         dismissed = jnp.sum(stopping[:, None] * state[:-1] * on_test)
 
         @jax.checkpoint
-        def step(carry: tuple[Array, Array], x: tuple[Array, Array]) -> tuple[Any, Any]:
+        def step(carry: tuple[Array, Array], x: tuple[Array, Array]) -> tuple[Tree, Tree]:
             (state, mixed), (running, weight) = carry, x
             chance = seen_chance(active, running)
             flow = state[:-1] * chance
@@ -108,12 +110,12 @@ def _propagate(plan: Plan, ranked: Plan, lengths: Array, given: Any) -> tuple[Ar
 
         running = jnp.arange(n, -1, -1.0).clip(min=1)
         steps = running, count_chances(n, length)
-        (_, mixed), (occupancy, flow, left) = lax.scan(step, (state, 0 * state), steps)
+        (_, mixed), (occupancy, flow, left) = scan(step, (state, 0 * state), steps)
         return mixed, (occupancy, flow[:-1], left[:-1], dismissed)
 
-    certain = jnp.where(~jnp.isnan(lengths[0]) & plan._is_valid(), 1.0, jnp.nan)
+    certain = jnp.where(~jnp.isnan(lengths[0]) & is_valid(plan), 1.0, jnp.nan)
     first = jnp.zeros((m + 1, on_test.shape[1])).at[0, -1].set(certain)
-    occupancy, flow, *units = lax.scan(segment, first, (ranks, lengths))[1]
+    occupancy, flow, *units = scan(segment, first, (ranks, lengths))[1]
     if given:  # runs that end before the time count only if they end on that many failures
         kept = (ranks >= given[0])[:, None, None] | (jnp.arange(m + 1) == given[1])
         occupancy, flow = occupancy * kept, flow * kept[..., 1:]

@@ -9,11 +9,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcens.core.checks import whole_number
-from jaxcens.core.fields import Scalar
+from jaxcens.core.compiling import jit
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.report import Report, Row
+from jaxcens.core.types import Scalar
 from jaxcens.exact.chain import Chain, solve
 from jaxcens.lifetimes.base import Lifetime
+from jaxcens.lifetimes.law import Law
 from jaxcens.numerics.logspace import epsilon
 from jaxcens.numerics.roots import find_root
 from jaxcens.plans.base import Plan
@@ -22,7 +24,7 @@ from jaxcens.plans.base import Plan
 def _pointwise(
     method: Callable[["EventTime", Array], Array],
 ) -> Callable[["EventTime", ArrayLike], Array]:
-    compiled = jax.jit(lambda event, x: jnp.vectorize(functools.partial(method, event))(x))
+    compiled = jit(lambda event, x: jnp.vectorize(functools.partial(method, event))(x))
     return functools.wraps(method)(lambda self, x: compiled(self, jnp.asarray(x, float)))
 
 
@@ -50,12 +52,12 @@ class EventTime(Report, Pytree):
         return jnp.append(0, jnp.sum(self._chain.occupancy[1:, 0] * brings, -1))
 
     @property
-    @jax.jit
+    @jit
     def probability(self) -> Array:
         """The chance that the event happens."""
         return jnp.sum(self._weights * self._chain.chances) + self._atoms.sum()
 
-    @jax.jit
+    @jit
     def _shares(self) -> tuple[Array, Array]:
         return self._weights / self.probability, self._atoms / self.probability
 
@@ -113,7 +115,7 @@ class EventTime(Report, Pytree):
         within = (atoms > 0) & (p > after - atoms) & (p <= after + 100 * epsilon())
         smooth = ~jnp.any(within) & (p > 0) & (p < 1)
         chance = jnp.where(smooth, p, 0.5)
-        start = lax.stop_gradient(self._chain.timeline.life._log_time(jnp.zeros(())))
+        start = lax.stop_gradient(Law(self._chain.timeline.life).log_time(jnp.zeros(())))
 
         def miss(x: Array) -> Array:
             below, above = self._tails(jnp.exp(jnp.where(smooth, x, start)))

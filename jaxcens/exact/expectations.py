@@ -1,12 +1,13 @@
 """Expected time, failures and time on test."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcens.core.fields import TIME, Scalar
+from jaxcens.core.compiling import jit
+from jaxcens.core.fields import TIME
 from jaxcens.core.pytree import checked
+from jaxcens.core.types import Scalar
 from jaxcens.exact.chain import Chain, prepared, run, solve
 from jaxcens.exact.events import EventTime
 from jaxcens.lifetimes.base import Lifetime
@@ -31,7 +32,7 @@ def expected_time(life: Lifetime, plan: Plan) -> Array:
     return _expected_time(*prepared(life, plan))
 
 
-@jax.jit
+@jit
 def _failures(chain: Chain) -> Array:
     return jnp.sum(chain.seen * chain.chances)
 
@@ -47,7 +48,7 @@ def expected_time_on_test(life: Lifetime, plan: Plan) -> Array:
     return chain.timeline.moment(chain.leaving, chain.dismissed, 1.0)
 
 
-@jax.jit
+@jit
 def _counts_by(chain: Chain, times: Array) -> Array:
     def at(time: Array) -> Array:
         k, counts = chain.locate(time)
@@ -61,7 +62,7 @@ def failure_count_probabilities(life: Lifetime, plan: Plan, time: ArrayLike) -> 
     return _counts_by(solve(life, plan), jnp.asarray(checked("time", time, TIME), float))
 
 
-@jax.jit
+@jit
 def _times_by_count(life: Lifetime, plan: Plan, time: Array) -> Array:
     return lax.map(lambda j: _expected_time(life, plan, (time, j)), jnp.arange(plan.m + 1))
 

@@ -5,28 +5,26 @@ Neither depends on the lifetime.
 Reference: Han, Optimal nonparametric quantile estimation under progressive Type-II censoring.
 """
 
-import functools
-from typing import Any
-
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcens.core.checks import check_probability, whole_number
-from jaxcens.core.fields import Scalar
+from jaxcens.core.compiling import jit
+from jaxcens.core.types import AnyArray, Numbers, Scalar
 from jaxcens.exact.segment import count_chances
 from jaxcens.exact.weights import as_progressive, mixture_weights
 from jaxcens.numerics.logspace import epsilon
+from jaxcens.plans.base import Plan
 
 
-@functools.partial(jax.jit, static_argnames="n")
+@jit(static="n")
 def rank_table(n: int, p: Scalar) -> Array:
     """For each ordinary order statistic X: P(X is above the p-quantile), and E[F(X)]."""
     above = jnp.cumsum(count_chances(n, -jnp.log1p(-p)))[:-1]
     return jnp.stack([above, jnp.arange(1, n + 1) / (n + 1)], -1)
 
 
-def rank_curves(scheme: Any, p: Scalar) -> Array:
+def rank_curves(scheme: Plan | Numbers, p: Scalar) -> Array:
     """The same two for each failure of a scheme, as two rows."""
     weights = mixture_weights(scheme)
     return (weights @ rank_table(weights.shape[1], p)).T
@@ -37,8 +35,8 @@ def reachable(level: Scalar) -> Scalar:
     return level - 16 * epsilon()
 
 
-@jax.jit
-def best_ranks(curves: Array, level: Scalar) -> tuple[Array, Array, Array]:
+@jit
+def best_ranks(curves: AnyArray, level: Scalar) -> tuple[Array, Array, Array]:
     """The ranks (from 0) of least mass that reach the level, and that mass: inf if none do.
 
     Among equal masses the highest coverage wins.
@@ -51,7 +49,7 @@ def best_ranks(curves: Array, level: Scalar) -> tuple[Array, Array, Array]:
     return lower, upper[lower], masses[lower]
 
 
-def _between(scheme: Any, ranks: tuple[int, int], p: Scalar) -> Array:
+def _between(scheme: Plan | Numbers, ranks: tuple[int, int], p: Scalar) -> Array:
     plan = as_progressive(scheme)
     lower, upper = (whole_number("ranks", rank) for rank in ranks)
     if not lower < upper <= plan.m:
@@ -60,7 +58,7 @@ def _between(scheme: Any, ranks: tuple[int, int], p: Scalar) -> Array:
     return curves[:, upper - 1] - curves[:, lower - 1]
 
 
-def rank_coverage(scheme: Any, ranks: tuple[int, int], p: Scalar) -> Array:
+def rank_coverage(scheme: Plan | Numbers, ranks: tuple[int, int], p: Scalar) -> Array:
     """The chance that the failures with these ranks, from 1, enclose the p-quantile.
 
     >>> print(f"{rank_coverage('0, 0, 3, 0, 3, 0, 0, 5', (2, 7), 0.25):.8f}")
@@ -70,6 +68,6 @@ def rank_coverage(scheme: Any, ranks: tuple[int, int], p: Scalar) -> Array:
     return _between(scheme, ranks, p)[0]
 
 
-def rank_mass(scheme: Any, ranks: tuple[int, int]) -> Array:
+def rank_mass(scheme: Plan | Numbers, ranks: tuple[int, int]) -> Array:
     """The expected probability between the failures with these ranks, from 1."""
     return _between(scheme, ranks, 0.5)[1]

@@ -10,9 +10,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcens.core.checks import as_floats, is_traced
+from jaxcens.core.compiling import jit
 from jaxcens.core.fields import TIME
+from jaxcens.core.programs import is_built_in
+from jaxcens.core.pytree import ranges_of, replaced
 from jaxcens.exact.weights import MOST_CELLS, units_on_test
-from jaxcens.plans.base import Plan, check_plan
+from jaxcens.plans.base import Plan, check_plan, deadlines_of, defines
 from jaxcens.plans.progressive import Scheduled
 
 MOST_UNITS = 5000
@@ -22,7 +25,7 @@ _SIMULATE = "Estimate it with jaxcens.monte_carlo(key, life, plan, replications)
 
 
 def _threshold_names(plan: Plan) -> list[str]:
-    return [name for name, allowed in plan._ranges.items() if allowed is TIME]
+    return [name for name, allowed in ranges_of(plan).items() if allowed is TIME]
 
 
 def has_thresholds(plan: Plan) -> bool:
@@ -30,7 +33,7 @@ def has_thresholds(plan: Plan) -> bool:
     return bool(_threshold_names(plan))
 
 
-@jax.jit
+@jit
 def rank_thresholds(plan: Plan, extra: ArrayLike) -> tuple[Plan, Array, Array]:
     """The plan with ranks for thresholds, when each segment starts, and the ranks of ``extra``.
 
@@ -43,7 +46,7 @@ def rank_thresholds(plan: Plan, extra: ArrayLike) -> tuple[Plan, Array, Array]:
     order = jnp.argsort(times, stable=True)
     ranks = jnp.split(jnp.argsort(order) + 1.0, np.cumsum([part.size for part in parts], dtype=int))
     ranked = {k: r.reshape(p.shape) for k, r, p in zip(names, ranks, parts, strict=False)}
-    return plan._replace(**ranked), jnp.append(0, times[order]), ranks[-1]
+    return replaced(plan, **ranked), jnp.append(0, times[order]), ranks[-1]
 
 
 def _has_one_path(plan: Plan) -> bool:
@@ -51,7 +54,7 @@ def _has_one_path(plan: Plan) -> bool:
 
 
 def _is_random(plan: Plan) -> bool:
-    return plan._defines("removal_probabilities")
+    return defines(plan, "removal_probabilities")
 
 
 def spare_units(plan: Plan) -> Array:
@@ -93,7 +96,7 @@ def rule_at(plan: Plan, time: Array) -> Rule:
     return Rule(jnp.sum(matrix * gone, -1), lambda flow: jnp.einsum("is,ist->it", flow, matrix))
 
 
-@jax.jit
+@jit
 def _declaration_faults(plan: Plan) -> tuple[Array, Array]:
     """Whether a rule changes anywhere but at a threshold, and whether probabilities are unsound."""
     ranked, starts, _ = rank_thresholds(plan, jnp.zeros(0))
@@ -112,9 +115,9 @@ def _declaration_faults(plan: Plan) -> tuple[Array, Array]:
         return steady, jnp.allclose(possible.sum(-1), 1, atol=1e-4) & jnp.all(table >= 0)
 
     steady, sound = jax.lax.map(examine, (jnp.arange(len(starts)), starts, ends))
-    rank = ranked._deadlines()
+    rank = deadlines_of(ranked)
     stops = jnp.where(rank < jnp.inf, starts[rank.clip(0, len(starts) - 1).astype(int)], jnp.inf)
-    return ~(jnp.all(steady) & jnp.all(stops == plan._deadlines())), ~jnp.all(sound)
+    return ~(jnp.all(steady) & jnp.all(stops == deadlines_of(plan))), ~jnp.all(sound)
 
 
 def check_exact(plan: Plan, repeats: int = 1) -> None:
@@ -141,7 +144,7 @@ def check_exact(plan: Plan, repeats: int = 1) -> None:
                 f"plan {name} with n = {n} and m = {m} is too large for exact results: its {what} "
                 f"is {size:,}, past the limit of {limit:,.0f}. {_SIMULATE}"
             )
-    if type(plan).__module__.startswith("jaxcens.") or _has_one_path(plan) or is_traced(plan):
+    if is_built_in(type(plan)) or _has_one_path(plan) or is_traced(plan):
         return
     with jax.ensure_compile_time_eval():
         unsteady, unsound = _declaration_faults(as_floats(plan))

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcens.core.pytree import with_values
 from jaxcens.lifetimes.base import Lifetime
+from jaxcens.lifetimes.law import Law
 from jaxcens.numerics.elementary import log, log1mexp, log1p
 from jaxcens.numerics.logspace import at_least, at_most, epsilon
 from jaxcens.numerics.quadrature import LONGEST_CLOCK, Integral, clock_rule, sum_terms
@@ -20,7 +22,7 @@ def clock_at(life: Lifetime, time: Array) -> Array:
     """The cumulative hazard, capped at FOREVER, with a finite gradient at times 0 and inf."""
     still = lax.stop_gradient(life)
     inside = (time > 0) & (still.cumulative_hazard(lax.stop_gradient(time)) < FOREVER)
-    clock = life.cumulative_hazard(jnp.where(inside, time, still._time(jnp.ones(()))))
+    clock = life.cumulative_hazard(jnp.where(inside, time, Law(still).time(jnp.ones(()))))
     slope = jnp.nan_to_num(still.hazard(0.0), posinf=0)
     return jnp.where(
         inside, clock, jnp.where(time > 0, FOREVER, slope * jnp.where(time == 0, time, 0))
@@ -65,7 +67,7 @@ class Segment(NamedTuple):
         before = np.arange(n)[:, None]
         log_density = log_choose(n - 1, before) + before * log_gone - (n - 1 - before) * clock
         log_clock = log(at_least(start + clock, jnp.finfo(y.dtype).tiny ** 0.5))
-        return cls(*life._nodes(log_clock), np.log(n) + log_density - y + log_dy, share)
+        return cls(*Law(life).nodes(log_clock), np.log(n) + log_density - y + log_dy, share)
 
     def moments(self, order: Array | float) -> Integral:
         """Each order statistic's E[T ** order], counting only the times within the segment."""
@@ -76,7 +78,7 @@ class Segment(NamedTuple):
         """Each order statistic's expected outer product of the gradient of the log hazard."""
 
         def log_hazard(values: Array) -> Array:
-            return life._with(free, values)._log_hazard(self.log_times)
+            return Law(with_values(life, free, values)).log_hazard(self.log_times)
 
         slopes = jax.jacfwd(log_hazard)(jnp.array([getattr(life, name) for name in free]))
         weights = jnp.where(self.usable, jnp.exp(self.log_weights), 0)

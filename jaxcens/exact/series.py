@@ -1,14 +1,12 @@
 """The series of Eissa, Wu and Ahmed (2019, eqs. 17-20) for exponentiated Weibull test times."""
 
-import functools
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from jaxcens.core.checks import is_traced, whole_number
+from jaxcens.core.checks import as_floats, is_traced, whole_number
+from jaxcens.core.compiling import jit
 from jaxcens.exact.chain import prepared, run
 from jaxcens.exact.rules import has_thresholds
 from jaxcens.exact.weights import MOST_CELLS
@@ -20,7 +18,7 @@ from jaxcens.plans.base import Plan
 _MOST_UNITS = 60
 
 
-@functools.partial(jax.jit, static_argnames="terms")
+@jit(static="terms")
 def _series(life: ExponentiatedWeibull, plan: Plan, terms: int) -> tuple[Array, Array, Array]:
     """The sum, and bounds on its truncation and rounding errors."""
     n = plan.n
@@ -62,7 +60,7 @@ def expected_time_series(
     """
     if not isinstance(life, ExponentiatedWeibull):
         raise ValueError(f"life must be an ExponentiatedWeibull, got {life!r}")
-    pair = prepared(life, plan)
+    plan = prepared(life, plan)[1]
     advice = "Use expected_time, which has no such limit."
     if has_thresholds(plan):
         raise ValueError(f"the series does not cover plans with thresholds. {advice}")
@@ -71,7 +69,7 @@ def expected_time_series(
             f"the series is limited to n <= {_MOST_UNITS}, where it cancels completely, and to "
             f"n * terms <= {MOST_CELLS:,}. {advice}"
         )
-    value, truncation, rounding = _series(*pair, terms)
+    value, truncation, rounding = _series(as_floats(life), plan, terms)
     bound = truncation + rounding
     delivered = bound <= rtol * value
     if not is_traced(delivered) and not delivered:

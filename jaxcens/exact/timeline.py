@@ -1,16 +1,17 @@
 """A lifetime's clock, cut into segments by a plan's thresholds, and integrals over it."""
 
-import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcens.core.compiling import jit
 from jaxcens.core.pytree import Pytree
+from jaxcens.core.types import Tree
 from jaxcens.exact.segment import FOREVER, Segment, clock_at
 from jaxcens.lifetimes.base import Lifetime
+from jaxcens.lifetimes.law import Law
 from jaxcens.numerics.quadrature import Integral
 
 
@@ -26,15 +27,17 @@ class Timeline(Pytree):
     lengths: Array  # on the clock; NaN for a lifetime that is out of range
 
     @staticmethod
-    @jax.jit
+    @jit
     def of(life: Lifetime, starts: Array) -> "Timeline":
         clocks = jnp.zeros(1) if len(starts) == 1 else jnp.append(0, clock_at(life, starts[1:]))
-        lengths = jnp.append(jnp.diff(clocks), FOREVER) * jnp.where(life._in_range(), 1, jnp.nan)
+        lengths = jnp.append(jnp.diff(clocks), FOREVER) * jnp.where(
+            Law(life).is_proper(), 1, jnp.nan
+        )
         return Timeline(life, starts, clocks, lengths)
 
-    def _mix(self, weights: Array, integrate: Callable[[Segment], Any]) -> Any:
+    def _mix(self, weights: Array, integrate: Callable[[Segment], Tree]) -> Tree:
         @jax.checkpoint
-        def one(part: tuple[Array, Array, Array]) -> Any:
+        def one(part: tuple[Array, Array, Array]) -> Tree:
             start, length, weights = part
             integrals = integrate(Segment.of(self.life, len(weights), start, length))
             return jax.tree.map(lambda x: jnp.tensordot(weights, x, 1), integrals)
@@ -42,7 +45,7 @@ class Timeline(Pytree):
         sums = lax.map(one, (self.clocks, self.lengths, weights))
         return jax.tree.map(lambda x: x.sum(0), sums)
 
-    @jax.jit
+    @jit
     def moment(self, weights: Array, atoms: Array, order: Array | float) -> Array:
         """The weighted sum of time ** order, over failures and over the starts of segments."""
         sums: Integral = self._mix(weights, lambda segment: segment.moments(order))
@@ -54,7 +57,7 @@ class Timeline(Pytree):
         total = sums.total + jnp.sum(jnp.where(atoms > 0, atoms * powers, 0))
         return sums._replace(total=total).value()
 
-    @functools.partial(jax.jit, static_argnames="free")
+    @jit(static="free")
     def information(self, weights: Array, free: tuple[str, ...]) -> Array:
         """The weighted sum of each failure's information."""
         return self._mix(weights, lambda segment: segment.information(self.life, free))

@@ -7,14 +7,12 @@ closed forms have alternating ones.
 Reference: Guilbaud (2001), Scandinavian Journal of Statistics 28, 699-713.
 """
 
-import functools
-from typing import Any
-
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcens.core.checks import as_floats
+from jaxcens.core.compiling import jit, scan
+from jaxcens.core.types import AnyArray, Numbers
 from jaxcens.plans.base import Plan
 from jaxcens.plans.progressive import Progressive
 
@@ -29,12 +27,12 @@ def seen_chance(on_test: Array, running: Array) -> Array:
     return jnp.where(on_test >= running, 1, on_test / running)
 
 
-def units_on_test(removals: Array, n: Any) -> Array:
+def units_on_test(removals: AnyArray, n: int | Array) -> Array:
     """The number on test just before each failure."""
     return n - jnp.cumsum(removals + 1.0, axis=0) + removals + 1.0
 
 
-@functools.partial(jax.jit, static_argnames="n")
+@jit(static="n")
 def weights_of(on_test: Array, n: int) -> Array:
     """The mixture weights, with ordinary failures down the first axis and observed ones the next.
 
@@ -47,10 +45,10 @@ def weights_of(on_test: Array, n: int) -> Array:
         return waiting * (1 - chance) + jnp.concatenate([0 * seen[:1], seen[:-1]]), seen
 
     first = jnp.zeros_like(on_test).at[0].set(1)
-    return lax.scan(step, first, jnp.arange(n, 0, -1, dtype=on_test.dtype))[1]
+    return scan(step, first, jnp.arange(n, 0, -1, dtype=on_test.dtype))[1]
 
 
-def as_progressive(scheme: Any) -> Progressive:
+def as_progressive(scheme: Plan | Numbers) -> Progressive:
     """A fixed scheme of a size that the weights can be stored for."""
     if isinstance(scheme, Plan) and not isinstance(scheme, Progressive):
         raise ValueError(f"this needs a fixed scheme (Progressive), not {type(scheme).__name__}")
@@ -60,7 +58,7 @@ def as_progressive(scheme: Any) -> Progressive:
     return as_floats(plan)
 
 
-def mixture_weights(scheme: Any) -> Array:
+def mixture_weights(scheme: Plan | Numbers) -> Array:
     """w[i, j]: the chance that observed failure i is ordinary order statistic j, both from 0.
 
     ``scheme`` is a ``Progressive`` plan or its removals.

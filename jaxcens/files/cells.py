@@ -4,9 +4,11 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
+
+from jaxcens.files.sources import Cell
 
 _NUMBERLIKE = re.compile(r"[-+\u2212]?[.,]?\d[\d.,'\u2019\s]*(?:[eE][-+]?\d+)?\s*\+?")
 _GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
@@ -21,12 +23,12 @@ _TRUTHS = dict.fromkeys(["true", "t", "yes", "y"], True) | dict.fromkeys(
 )
 
 
-def _text(cell: Any) -> str:
+def _text(cell: Cell) -> str:
     text = unicodedata.normalize("NFKC", str(cell)).strip()
     return text.removeprefix("'").replace("\u2212", "-")  # a spreadsheet marks text with '
 
 
-def looks_numeric(cell: Any) -> bool:
+def looks_numeric(cell: Cell) -> bool:
     """Whether a cell could be a number in some locale, with or without a trailing +."""
     return isinstance(cell, float) or bool(_NUMBERLIKE.fullmatch(_text(cell)))
 
@@ -49,10 +51,10 @@ class Column(NamedTuple):
     """A column's label, its cells, and the number of the row that each is in."""
 
     label: str
-    cells: Sequence[Any]
+    cells: Sequence[Cell]
     rows: Sequence[int]
 
-    def reject(self, index: Any, problem: str) -> NoReturn:
+    def reject(self, index: int | np.integer, problem: str) -> NoReturn:
         """Raise for one cell."""
         cell = self.cells[int(index)]
         shown = f"{cell!r:.60}" if str(cell).strip() else "an empty cell"
@@ -94,7 +96,7 @@ class Column(NamedTuple):
         self.require(whole, "is not a whole number of 0 or more")
         return values
 
-    def spellings(self) -> dict[Any, str]:
+    def spellings(self) -> dict[Cell, str]:
         """Each distinct cell, and its plain form."""
         return {c: re.sub(r"^([01])[.,]0+$", r"\1", _text(c).casefold()) for c in set(self.cells)}
 

@@ -2,7 +2,8 @@
 
 import re
 import unicodedata
-from typing import Any
+
+from jaxcens.files.sources import Cell
 
 _UNITS = """h hr hrs hour hours min mins minute minutes s sec secs second seconds ms day days
     week weeks month months year years cycle cycles km kilometers kilometres mile miles
@@ -25,7 +26,7 @@ _ONE_IS_CENSORED = re.compile(r"1\s*[=:]\s*(cens|susp|surv|alive)|0\s*[=:]\s*(fa
 _ONE_IS_FAILED = re.compile(r"0\s*[=:]\s*(cens|susp|surv|alive)|1\s*[=:]\s*(fail|event|dead)")
 
 
-def plain_name(heading: Any) -> str:
+def plain_name(heading: Cell) -> str:
     """A heading without its case, spacing or punctuation."""
     return "".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", str(heading)).casefold()))
 
@@ -41,7 +42,7 @@ def _words(heading: str) -> list[str]:
     return re.findall(r"[^\W_]+", (bare if bare.strip() else spaced).casefold())
 
 
-def role_of(heading: Any) -> str | None:
+def role_of(heading: Cell) -> str | None:
     """time, one of the keys of ``_WORDS``, or None for a heading that means nothing here."""
     text = str(heading)
     words = [word for word in _words(text) if word not in _FILLER]

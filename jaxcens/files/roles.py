@@ -1,15 +1,15 @@
 """Which column is which, and the counts that they give. Nothing doubtful is guessed."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.files.cells import Column, decimal_mark, looks_numeric
 from jaxcens.files.headers import plain_name, role_of
+from jaxcens.files.sources import Cell
 
-Headed = tuple[Any, Column]
+Headed = tuple[Cell, Column]
 _FATE_ROLES = ("removed", "failed", "event", "censored")
 _SAY_WHICH = "name it with the option event, censored, removed, failed or count, or with ignore"
 
@@ -64,7 +64,10 @@ def _guess_unheaded(columns: list[Column], delimiter: str) -> dict[str, Column]:
 
 
 def assign(
-    columns: Sequence[Headed], named: Mapping[str, str | int], ignore: Sequence[Any], delimiter: str
+    columns: Sequence[Headed],
+    named: Mapping[str, str | int],
+    ignore: Sequence[Cell],
+    delimiter: str,
 ) -> dict[str, Column]:
     """The column for each role. Options come first, then headings."""
     chosen = {role: _find(columns, role, name) for role, name in named.items()}

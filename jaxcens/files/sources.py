@@ -6,9 +6,12 @@ import io
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
-Line = tuple[int, list[Any]]  # the row's number in the file, and its cells
+Cell: TypeAlias = Any
+"""Text, or whatever a workbook holds: a number, a truth value, a date or a duration."""
+
+Line = tuple[int, list[Cell]]  # the row's number in the file, and its cells
 MOST_BYTES = 200_000_000
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -93,6 +96,6 @@ def _check_quotes(number: int, cells: list[str], delimiter: str) -> None:
         raise ValueError(f"row {number} opens a quote that takes in the rows after it")
 
 
-def is_comment(cells: list[Any]) -> bool:
+def is_comment(cells: list[Cell]) -> bool:
     """Whether a row starts with #."""
     return isinstance(cells[0], str) and cells[0][:1] == "#" and bool(_COMMENT.match(cells[0]))

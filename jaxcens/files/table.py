@@ -3,12 +3,12 @@
 import itertools
 import re
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxcens.files import sources
 from jaxcens.files.cells import Column, looks_numeric
 from jaxcens.files.headers import is_unit, plain_name, role_of
-from jaxcens.files.sources import NO_DELIMITER, SPACE, WIDE_SPACE, Line
+from jaxcens.files.sources import NO_DELIMITER, SPACE, WIDE_SPACE, Cell, Line
 
 _SAMPLE_ROWS = 200
 _DELIMITERS = ("\t", ";", "|", ",", NO_DELIMITER, WIDE_SPACE, SPACE)
@@ -20,15 +20,15 @@ _MISSING = re.compile(
 class Layout(NamedTuple):
     """The header's cells (none if there is no header), and the index of the first row of data."""
 
-    header: list[Any]
+    header: list[Cell]
     start: int
 
 
-def _filled(cells: list[Any]) -> list[int]:
+def _filled(cells: list[Cell]) -> list[int]:
     return [index for index, cell in enumerate(cells) if str(cell).strip()]
 
 
-def _time_columns(cells: list[Any], time: str | int | None) -> list[int]:
+def _time_columns(cells: list[Cell], time: str | int | None) -> list[int]:
     if any(map(looks_numeric, cells)):
         return []
     if isinstance(time, str):
@@ -36,14 +36,14 @@ def _time_columns(cells: list[Any], time: str | int | None) -> list[int]:
     return [i for i, cell in enumerate(cells) if role_of(cell) == "time"]
 
 
-def _is_units_row(cells: list[Any]) -> bool:
+def _is_units_row(cells: list[Cell]) -> bool:
     """Whether a row holds only units or a rule. Alone, a dash is more likely a missing value."""
     filler = r"\(\D*\)|\[\D*\]|[-=_: ]{3,}" + ("|-|units|count" if len(cells) > 1 else "")
     texts = [str(cells[i]).strip() for i in _filled(cells)]
     return all(re.fullmatch(filler, text) or (len(cells) > 1 and is_unit(text)) for text in texts)
 
 
-def _is_data(cells: list[Any]) -> bool:
+def _is_data(cells: list[Cell]) -> bool:
     """Whether a row starts with a number, or with a botched one that must not pass for a title."""
     first = str(cells[_filled(cells)[0]]).strip()
     botched = _MISSING.fullmatch(first) and not re.fullmatch(r"\d{4}-\d\d-\d\d", first)
@@ -83,7 +83,7 @@ def locate(sample: list[Line], time: str | int | None) -> Layout | None:
     return None
 
 
-def _shape(cells: list[Any]) -> list[bool]:
+def _shape(cells: list[Cell]) -> list[bool]:
     return [looks_numeric(cell) for cell in cells]
 
 
@@ -138,7 +138,7 @@ def find_sheet(sheets: dict[str, list[Line]], time: str | int | None) -> list[Li
     return sheets[choices[0]] if choices else []
 
 
-def columns_of(lines: Iterable[Line], time: str | int | None) -> list[tuple[Any, Column]]:
+def columns_of(lines: Iterable[Line], time: str | int | None) -> list[tuple[Cell, Column]]:
     """Each column's heading (None if there is no header) and its cells."""
     lines = iter(lines)
     sample = list(itertools.islice(lines, _SAMPLE_ROWS))

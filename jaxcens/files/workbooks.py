@@ -3,10 +3,9 @@
 import io
 import re
 import zipfile
-from typing import Any
 from xml.etree import ElementTree
 
-from jaxcens.files.sources import Line
+from jaxcens.files.sources import Cell, Line
 
 MOST_UNPACKED_BYTES = 1_000_000_000
 _MOST_SHEET_CELLS = 50_000_000
@@ -62,7 +61,7 @@ def _survey(content: bytes) -> dict[str, list[tuple[int, int]]]:
     return valueless
 
 
-def _lines(grid: list[list[Any]], valueless: list[tuple[int, int]]) -> list[Line]:
+def _lines(grid: list[list[Cell]], valueless: list[tuple[int, int]]) -> list[Line]:
     for row, column in valueless:
         grid.extend([] for _ in range(row + 1 - len(grid)))
         grid[row].extend([""] * (column + 1 - len(grid[row])))

@@ -2,15 +2,18 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from jaxcens.core.checks import as_floats, check_choice, is_traced, whole_number
+from jaxcens.core.compiling import broadcasting, jit, varying_alike
+from jaxcens.core.pytree import ranges_of
+from jaxcens.core.types import Scalar, Tree
 from jaxcens.data.lifetest import LifeTest, check_data
 from jaxcens.fitting.likelihood import Rows
 from jaxcens.fitting.model import OBJECTIVES, Model, parameter_values
@@ -18,15 +21,15 @@ from jaxcens.fitting.result import Fit
 from jaxcens.fitting.start import starting_point
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.numerics.linalg import factorize
-from jaxcens.numerics.minimize import Minimizer, Point, derivatives
+from jaxcens.numerics.minimize import Minimizer, Optimizer, Point, derivatives
 
 
 def fit(
     family: type[Lifetime],
     data: LifeTest,
     *,
-    fixed: Mapping[str, Any] | None = None,
-    start: Mapping[str, Any] | Lifetime | None = None,
+    fixed: Mapping[str, Scalar] | None = None,
+    start: Mapping[str, Scalar] | Lifetime | None = None,
     optimizer: optax.GradientTransformation | None = None,
     method: str = "likelihood",
     max_steps: int | None = None,
@@ -54,10 +57,19 @@ def fit(
     check_failures(data)
     given = start.params if isinstance(start, Lifetime) else start or {}
     for name in given:
-        check_choice(f"{family.__name__} parameter in start:", name, family._ranges)
+        check_choice(f"{family.__name__} parameter in start:", name, ranges_of(family))
     given = parameter_values(family, {k: v for k, v in given.items() if k in model.free})
     limit = None if max_steps is None else whole_number("max_steps", max_steps)
-    return _fit(model, data, as_floats(given), Minimizer(optimizer, limit, confirm=True))
+    traced = None
+    if optimizer is not None:
+        traced = Optimizer.of(
+            optimizer, _objective(model, Rows.of(data)), jnp.zeros(len(model.free))
+        )
+    return _fit(model, data, as_floats(given), Minimizer(traced, limit, confirm=True))
+
+
+def _objective(model: Model, rows: Rows) -> Partial:
+    return Partial(Model.loss, model, rows)
 
 
 def check_failures(data: LifeTest) -> None:
@@ -67,12 +79,12 @@ def check_failures(data: LifeTest) -> None:
         raise ValueError("data has no failures, so no lifetime can be estimated from it")
 
 
-@functools.partial(jax.jit, static_argnames="minimizer")
-def _fit(model: Model, data: LifeTest, given: dict[str, Array], minimizer: Minimizer) -> Fit:
+@jit
+def _fit(model: Model, data: LifeTest, given: Mapping[str, Scalar], minimizer: Minimizer) -> Fit:
     rows = Rows.of(data)
-    still_model, still_rows, given = lax.stop_gradient((model, rows, given))
+    still_model, still_rows, given, minimizer = lax.stop_gradient((model, rows, given, minimizer))
     start = starting_point(still_model, still_rows, given)
-    point = minimizer.run(functools.partial(still_model.loss, still_rows), start)
+    point = minimizer.run(_objective(still_model, still_rows), varying_alike(start, model, rows))
     u, value, hessian = _implicit(model, rows, point.params, point.value, point.hessian)
     return finish(model, data, start, point._replace(params=u, value=value, hessian=hessian))
 
@@ -84,7 +96,8 @@ def _implicit(model: Model, rows: Rows, *optimum: Array) -> tuple[Array, ...]:
 
 
 @_implicit.defjvp
-def _implicit_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+@broadcasting
+def _implicit_jvp(primals: Tree, tangents: Tree) -> tuple[Tree, Tree]:
     optimum = _implicit(*primals)
 
     def moved(model: Model, rows: Rows) -> tuple[Array, ...]:
@@ -102,4 +115,4 @@ def finish(model: Model, data: LifeTest, start: Array, point: Point) -> Fit:
     """The end of a search as a ``Fit``, which reports the likelihood whatever was maximised."""
     if model.method != "likelihood":
         point = point._replace(value=-Rows.of(data).log_likelihood(model.life(point.params)))
-    return Fit._of(model, data, start, point)
+    return Fit.of(model, data, start, point)

@@ -3,13 +3,15 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcens.core.checks import as_floats
+from jaxcens.core.compiling import jit
+from jaxcens.core.pytree import in_range, with_values
 from jaxcens.data.lifetest import LifeTest, check_data
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
+from jaxcens.lifetimes.law import Law
 from jaxcens.numerics.elementary import log
 from jaxcens.numerics.minimize import derivatives
 
@@ -31,26 +33,25 @@ class Rows(NamedTuple):
         return cls(log(jnp.where(leaving > 0, data.times, first)), failed, leaving)
 
     def log_likelihood(self, life: Lifetime) -> Array:
-        """Each failure adds its log hazard, and each unit takes off the hazard it lived through."""
-        hazards = jnp.where(self.failed > 0, self.failed * life._log_hazard(self.log_times), 0)
-        return jnp.sum(hazards - self.leaving * life._cumulative(self.log_times))
+        """The sum over the rows."""
+        return jnp.sum(Law(life).log_likelihood(*self))
 
 
-@jax.jit
+@jit
 def _log_likelihood(life: Lifetime, data: LifeTest) -> Array:
-    return Rows.of(data).log_likelihood(life) * jnp.where(life._in_range(), 1, jnp.nan)
+    return Rows.of(data).log_likelihood(life) * jnp.where(in_range(life), 1, jnp.nan)
 
 
-@jax.jit
+@jit
 def _derivatives(life: Lifetime, data: LifeTest) -> tuple[Array, Array, Array]:
     def at(values: Sequence[Array]) -> Array:
-        return _log_likelihood(life._with(life.params, values), data)
+        return _log_likelihood(with_values(life, life.params, values), data)
 
     return derivatives(at, jnp.array(list(life.params.values())))
 
 
 def _checked(life: Lifetime, data: LifeTest) -> tuple[Lifetime, LifeTest]:
-    check_lifetime(life)
+    check_lifetime(life, simulated=False)
     check_data(data)
     return as_floats(life), data
 

@@ -1,7 +1,6 @@
 """A family with some parameters held, seen as a function of unconstrained coordinates."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,18 +8,20 @@ from jax import Array
 
 from jaxcens.core.checks import as_floats
 from jaxcens.core.fields import static
-from jaxcens.core.pytree import Pytree, checked
+from jaxcens.core.pytree import Pytree, checked, ranges_of, replaced, with_values
+from jaxcens.core.types import Scalar
 from jaxcens.fitting.likelihood import Rows
 from jaxcens.fitting.spacings import log_spacings
-from jaxcens.lifetimes.base import Lifetime, check_family
+from jaxcens.lifetimes.base import Lifetime, free_names, template_of
+from jaxcens.lifetimes.soundness import examine
 
 OBJECTIVES = {"likelihood": Rows.log_likelihood, "spacings": log_spacings}
 
 
-def parameter_values(family: type[Lifetime], values: Mapping[str, Any]) -> dict[str, Any]:
+def parameter_values(family: type[Lifetime], values: Mapping[str, Scalar]) -> dict[str, Scalar]:
     """Values for some of a family's parameters, each checked to be one number in range."""
     for name, value in values.items():
-        if jnp.ndim(checked(name, value, family._ranges[name])):
+        if jnp.ndim(checked(name, value, ranges_of(family)[name])):
             raise ValueError(f"{name} must be one number: map over several with jax.vmap")
     return dict(values)
 
@@ -34,30 +35,32 @@ class Model(Pytree):
 
     @classmethod
     def of(
-        cls, family: type[Lifetime], fixed: Mapping[str, Any] | None, method: str = "likelihood"
+        cls, family: type[Lifetime], fixed: Mapping[str, Scalar] | None, method: str = "likelihood"
     ) -> "Model":
         """Check a user's choice of family and fixed values."""
-        check_family(family)
+        template = template_of(family)
+        examine(template)
         if not isinstance(fixed, Mapping | None):
             raise ValueError(f"fixed must map names to values, as in {{'scale': 1.0}}: {fixed!r}")
-        free = family._free(fixed)
-        values = dict.fromkeys(family._ranges, 0.5) | parameter_values(family, fixed or {})
-        return cls(as_floats(family._unchecked(**values)), free, method)
+        free = free_names(family, fixed)
+        return cls(
+            as_floats(replaced(template, **parameter_values(family, fixed or {}))), free, method
+        )
 
     @property
     def fixed(self) -> tuple[str, ...]:
         """The names of the parameters held."""
-        return tuple(name for name in self.template._ranges if name not in self.free)
+        return tuple(name for name in ranges_of(self.template) if name not in self.free)
 
     def life(self, u: Sequence[Array] | Array) -> Lifetime:
         """The lifetime at coordinates ``u``."""
-        ranges = self.template._ranges
+        ranges = ranges_of(self.template)
         values = (ranges[name].constrain(u[i]) for i, name in enumerate(self.free))
-        return self.template._with(self.free, values)
+        return with_values(self.template, self.free, values)
 
-    def coordinates(self, params: Mapping[str, Any]) -> Array:
+    def coordinates(self, params: Mapping[str, Scalar]) -> Array:
         """The coordinates of the free entries of ``params``."""
-        ranges = self.template._ranges
+        ranges = ranges_of(self.template)
         return jnp.array([ranges[name].unconstrain(params[name]) for name in self.free], float)
 
     def slopes(self, u: Array) -> Array:

@@ -7,7 +7,8 @@ from jaxcens.core.checks import as_floats, is_traced
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.exact.weights import MOST_CELLS
 from jaxcens.fitting.result import Fit
-from jaxcens.plans.base import Plan, check_plan
+from jaxcens.lifetimes.base import check_lifetime
+from jaxcens.plans.base import Plan, check_plan, defines
 
 
 def realized_scheme(data: LifeTest, *, strict: bool = True) -> tuple[np.ndarray, np.ndarray]:
@@ -37,6 +38,7 @@ def check_replay(fit: Fit, plan: Plan | None, key: Array | None) -> Plan:
             "key (as in jax.random.key(0))"
         )
     check_source(fit.data, plan)
+    check_lifetime(fit.distribution)
     return as_floats(plan)
 
 
@@ -47,7 +49,7 @@ def check_source(data: LifeTest, plan: Plan) -> None:
         return
     failures, withdrawn = (int(np.asarray(counts).sum()) for counts in (data.failed, data.removed))
     n = failures + withdrawn
-    if n != plan.n or failures > plan.m or (failures < plan.m and not plan._defines("deadline")):
+    if n != plan.n or failures > plan.m or (failures < plan.m and not defines(plan, "deadline")):
         raise ValueError(
             f"plan has n = {plan.n} and m = {plan.m}, so it cannot have given the data, which "
             f"have {n} units and {failures} failures"

@@ -11,10 +11,12 @@ from jax.scipy.linalg import block_diag
 from jax.scipy.special import logit, xlog1py, xlogy
 
 from jaxcens.core.checks import check_choice, check_probability, is_traced
-from jaxcens.core.fields import UNIT, Scalar
+from jaxcens.core.compiling import jit
+from jaxcens.core.fields import UNIT
 from jaxcens.core.interval import Interval, normal_quantiles
 from jaxcens.core.pytree import Pytree, checked
-from jaxcens.core.report import Report, Row, cell, rows_of
+from jaxcens.core.report import Report, Row, cell, notes_of, rows_of, title_of
+from jaxcens.core.types import Scalar
 from jaxcens.data.lifetest import LifeTest, check_data
 from jaxcens.fitting.provenance import realized_scheme
 from jaxcens.fitting.result import Fit
@@ -42,7 +44,7 @@ def removal_log_likelihood(p: Scalar, data: LifeTest) -> Array:
     return removal_kernel(checked("p", p, UNIT), *removal_counts(data))
 
 
-@jax.jit
+@jit
 def _profile_ends(gone: Array, kept: Array, z: Array) -> Array:
     p = gone / (gone + kept)
     sides = jnp.array([-1.0, 1.0])
@@ -120,15 +122,15 @@ class RemovalFit(Report, Pytree):
         return Interval(ends[0], ends[1], self.p, level, method, "p")
 
     def _title(self) -> str:
-        return "Binomial removals" + (f" and {self.lifetime._title()}" if self.lifetime else "")
+        return "Binomial removals" + (f" and {title_of(self.lifetime)}" if self.lifetime else "")
 
     def _rows(self) -> list[Row]:
         own = rows_of(parameter="p", estimate=self.p, stderr=self.stderr["p"], fixed=False)
-        return (self.lifetime._rows() if self.lifetime else []) + own
+        return (self.lifetime.rows() if self.lifetime else []) + own
 
     def _notes(self) -> list[str]:
         if self.lifetime and not jnp.all(self.lifetime.converged):
-            return self.lifetime._notes()
+            return notes_of(self.lifetime)
         return [f"log-likelihood {cell(self.log_likelihood.tolist())}"]
 
     def _facts(self) -> Row:

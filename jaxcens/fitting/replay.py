@@ -4,9 +4,10 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcens.core.checks import whole_number
+from jaxcens.core.compiling import jit
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.fitting.estimation import finish
 from jaxcens.fitting.likelihood import Rows
@@ -15,18 +16,26 @@ from jaxcens.fitting.result import Fit
 from jaxcens.fitting.start import starts_near
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.numerics.lanes import block_lanes, map_blocks, minimize_each
-from jaxcens.plans.base import Plan
+from jaxcens.plans.base import Plan, uniforms_needed
 from jaxcens.plans.sampler import simulate
 
 
 def keys_for(key: Array, indices: Array) -> Array:
     """The key of replication i depends on ``key`` and i alone."""
-    return jax.vmap(jax.random.fold_in, (None, 0))(key, indices)
+    fold = functools.partial(jax.random.fold_in, key)
+    return jax.vmap(fold)(indices) if _can_batch(key) else lax.map(fold, indices)
+
+
+def _can_batch(keys: Array) -> bool:
+    """Under ``vmap`` an "rbg" key draws for all the lanes, so results would depend on the batch."""
+    return "rbg" not in str(jax.random.key_impl(keys))
 
 
 def simulate_each(keys: Array, life: Lifetime, plan: Plan) -> LifeTest:
     """One test for each key."""
-    lanes = block_lanes(max(plan.m, plan._uniforms_needed()))
+    if not _can_batch(keys):
+        return lax.map(lambda key: simulate(key, life, plan), keys)
+    lanes = block_lanes(max(plan.m, uniforms_needed(plan)))
     return map_blocks(lambda key: simulate(key, life, plan), keys, lanes)
 
 
@@ -38,11 +47,11 @@ def fit_each(model: Model, tests: LifeTest, life: Lifetime) -> Fit:
     return jax.vmap(lambda data, point: finish(model, data, starts[-1], point))(tests, points)
 
 
-@functools.partial(jax.jit, static_argnames="resamples")
+@jit(static="resamples")
 def refit(fit: Fit, plan: Plan, key: Array, resamples: int) -> Fit:
     """The parametric bootstrap: run the plan again under the fitted lifetime, and fit each run."""
     life, indices = fit.distribution, jnp.arange(whole_number("resamples", resamples))
-    return fit_each(fit._model, simulate_each(keys_for(key, indices), life, plan), life)
+    return fit_each(fit.model, simulate_each(keys_for(key, indices), life, plan), life)
 
 
 def order_quantile(values: Array, p: Array) -> Array:

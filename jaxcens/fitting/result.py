@@ -2,19 +2,20 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcens.core.checks import is_traced
-from jaxcens.core.fields import Scalar
-from jaxcens.core.pytree import Pytree
-from jaxcens.core.report import Report, Row, cell, rows_of
+from jaxcens.core.compiling import jit
+from jaxcens.core.pytree import Pytree, in_range
+from jaxcens.core.report import Report, Row, cell, rows_of, title_of
+from jaxcens.core.types import Scalar
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.status import Status
 from jaxcens.lifetimes.base import Lifetime
+from jaxcens.lifetimes.soundness import examine
 from jaxcens.numerics.linalg import factorize
 from jaxcens.numerics.minimize import Code, Point
 
@@ -29,19 +30,19 @@ class Fit(Report, Pytree):
     log_likelihood: Array
     status: Status
     steps: Array
-    _model: Model
-    _u: Array  # the estimate, in the model's coordinates
-    _u_covariance: Array
+    model: Model
+    coordinates: Array  # the estimate, in the model's coordinates
+    coordinate_covariance: Array
 
     @classmethod
-    def _of(cls, model: Model, data: LifeTest, start: Array, point: Point) -> "Fit":
+    def of(cls, model: Model, data: LifeTest, start: Array, point: Point) -> "Fit":
         code = jnp.where(data.failures > 0, point.code, Code.NO_FAILURES)
-        code = jnp.where(model.template._in_range(), code, Code.INVALID_INPUT).astype(jnp.int32)
+        code = jnp.where(in_range(model.template), code, Code.INVALID_INPUT).astype(jnp.int32)
         blank = jnp.where(code == Code.CONVERGED, 1, jnp.nan)
         return cls(
             data,
             jnp.where(code <= Code.STEP_LIMIT, -point.value, jnp.nan),
-            Status._of(model, code, point.params - start),
+            Status.of(model, code, point.params - start),
             point.steps,
             model,
             point.params * blank,
@@ -56,12 +57,12 @@ class Fit(Report, Pytree):
     @property
     def method(self) -> str:
         """What was maximised: likelihood or spacings."""
-        return self._model.method
+        return self.model.method
 
     @property
     def free(self) -> tuple[str, ...]:
         """The names of the estimated parameters, in the order of ``covariance``."""
-        return self._model.free
+        return self.model.free
 
     @property
     def distribution(self) -> Lifetime:
@@ -94,8 +95,8 @@ class Fit(Report, Pytree):
         return _derived(self).bic
 
     def _title(self) -> str:
-        family = type(self._model.template).__name__
-        return f"{family} by maximum {self.method}; {self.data._title()}"
+        family = type(self.model.template).__name__
+        return f"{family} by maximum {self.method}; {title_of(self.data)}"
 
     def _rows(self) -> list[Row]:
         stderr = self.stderr
@@ -120,13 +121,13 @@ class Fit(Report, Pytree):
 
     def _facts(self) -> Row:
         return {
-            "family": type(self._model.template).__name__,
+            "family": type(self.model.template).__name__,
             "method": self.method,
             "n": self.data.n,
             "failures": self.data.failures,
             "withdrawn": self.data.withdrawn,
             "params": self.params,
-            "fixed": self._model.fixed,
+            "fixed": self.model.fixed,
             "stderr": self.stderr,
             "covariance": self.covariance,
             "log_likelihood": self.log_likelihood,
@@ -146,12 +147,12 @@ class _Derived(NamedTuple):
     bic: Array
 
 
-@jax.jit
+@jit
 def _derived(fit: Fit) -> _Derived:
     """What a fit reports, out of the model's coordinates, for one lane or a batch."""
-    slopes, covariance = fit._model.slopes(fit._u), fit._u_covariance
+    slopes, covariance = fit.model.slopes(fit.coordinates), fit.coordinate_covariance
     stderr = [slopes[..., i] * jnp.sqrt(covariance[..., i, i]) for i in range(len(fit.free))]
-    life = fit._model.life(jnp.moveaxis(fit._u, -1, 0))
+    life = fit.model.life(jnp.moveaxis(fit.coordinates, -1, 0))
     deviance = jnp.where(fit.converged, -2 * fit.log_likelihood, jnp.nan)
     aic, bic = (deviance + cost * len(fit.free) for cost in (2, jnp.log(fit.data.n.astype(float))))
     return _Derived(
@@ -165,5 +166,6 @@ def check_fit(fit: Fit) -> None:
         raise ValueError(f"fit must be the result of jaxcens.fit, got {type(fit).__name__}")
     if fit.status.shape:
         raise ValueError("fit holds a batch of fits: map over it with jax.vmap")
+    examine(fit.model.template)
     if not is_traced(fit.status) and np.asarray(fit.status) != Code.CONVERGED:
         raise ValueError(f"fit has not converged, {fit.status}")

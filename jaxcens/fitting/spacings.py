@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxcens.fitting.likelihood import Rows
 from jaxcens.lifetimes.base import Lifetime
+from jaxcens.lifetimes.law import Law
 from jaxcens.numerics.elementary import log1mexp
 from jaxcens.numerics.logspace import epsilon
 
@@ -19,7 +20,7 @@ def log_spacings(rows: Rows, life: Lifetime) -> Array:
     failure that ties with the one before it, or nearly, brings its density instead.
     """
     x, failed, leaving = rows
-    cumulative = life._cumulative(x)
+    cumulative = Law(life).cumulative(x)
     latest = lax.cummax(jnp.where(failed > 0, jnp.arange(len(x)), -1))
     previous = jnp.append(-1, latest[:-1])
     spaced = (failed > 0) & ((previous < 0) | (x - x[previous] > epsilon() ** 0.4))

@@ -1,21 +1,28 @@
 """Starting values, for data in any units."""
 
+import functools
 from collections.abc import Callable, Mapping
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcens.core.compiling import scan
+from jaxcens.core.pytree import unchecked
+from jaxcens.core.types import Scalar
 from jaxcens.fitting.likelihood import Rows
 from jaxcens.fitting.model import Model
 from jaxcens.lifetimes.base import Lifetime
+from jaxcens.lifetimes.families.weibull import Weibull
+from jaxcens.lifetimes.law import Law
 
 _SAMPLE_ROWS = 128
 _SEARCH_POINTS = 256
 _SEARCH_RADII = (3.0, 1.5, 0.7, 0.3)
 
 
-def starting_point(model: Model, rows: Rows, given: Mapping[str, Array]) -> Array:
+def starting_point(model: Model, rows: Rows, given: Mapping[str, Scalar]) -> Array:
     """The likeliest of the family's own guesses, or of a search if it offers none."""
     if len(given) == len(model.free):
         return model.coordinates(given)
@@ -29,11 +36,24 @@ def starting_point(model: Model, rows: Rows, given: Mapping[str, Array]) -> Arra
         return candidates[jnp.argmax(jnp.where(jnp.isfinite(values), values - handicaps, -jnp.inf))]
 
     center, spread = _weibull_like(rows)
-    guess = type(model.template)._guess(center, spread)
-    if guess is None:
-        return _search(best, center[0], len(model.free))
-    params = dict(zip(model.template._ranges, jnp.broadcast_arrays(*guess), strict=True))
-    return best(model.coordinates(params).T)
+    guesses = jax.vmap(functools.partial(_guess, model))(center, spread)
+    if set(guesses) | set(given) >= set(model.free):
+        return best(
+            jax.vmap(model.coordinates)({**dict.fromkeys(model.free, 0 * center), **guesses})
+        )
+    # What the family does offer is held while the rest is searched for.
+    known = {name: values[0] for name, values in guesses.items() if name in model.free} | dict(
+        given
+    )
+    pinned = np.array([name in known for name in model.free])
+    chosen = model.coordinates({**model.template.params, **known})
+    return _search(best, center[0], len(model.free))
+
+
+def _guess(model: Model, center: Array, spread: Array) -> dict[str, Array]:
+    """The family's guess at the Weibull with log scale ``center`` and shape 1 / spread."""
+    rough = unchecked(Weibull, shape=1 / spread, scale=jnp.exp(center))
+    return {name: jnp.asarray(x, float) for name, x in Law(model.template).guess(rough).items()}
 
 
 def starts_near(model: Model, life: Lifetime) -> Array:
@@ -42,11 +62,12 @@ def starts_near(model: Model, life: Lifetime) -> Array:
     The truth is nearest, but the likelihood can be flat there though it has a maximum elsewhere.
     """
     own = model.coordinates(life.params)
-    low, center = life._log_time(jnp.array([-2.0, 0.0]))
-    guess = life._guess(center, (center - low) / 2)
-    if guess is None:
+    if "starting_guess" not in Law(life).written:
         return own[None]
-    return jnp.stack([own, model.coordinates(dict(zip(life.params, guess, strict=True)))])
+    low, center = Law(life).log_time(jnp.array([-2.0, 0.0]))
+    return jnp.stack(
+        [own, model.coordinates({**life.params, **_guess(model, center, (center - low) / 2)})]
+    )
 
 
 def _weibull_like(rows: Rows) -> tuple[Array, Array]:
@@ -82,7 +103,7 @@ def _search(best: Callable[[Array, Array], Array], log_time: Array, size: int) -
         return best(u + scales[0] * powers + scales[1] * noise, handicaps), None
 
     rounds = jnp.array([[log_time, 0], [log_time, 2], *([0, radius] for radius in _SEARCH_RADII)])
-    return lax.scan(refine, jnp.zeros(size), rounds)[0]
+    return scan(refine, jnp.zeros(size), rounds)[0]
 
 
 def _thin(rows: Rows) -> Rows:

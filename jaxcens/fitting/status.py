@@ -1,15 +1,15 @@
 """How a fit ended, and what to do about it."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import DTypeLike
 
-from jaxcens.core.checks import is_traced
+from jaxcens.core.checks import is_abstract
 from jaxcens.core.fields import static
-from jaxcens.core.pytree import Pytree
+from jaxcens.core.pytree import Pytree, ranges_of
+from jaxcens.core.types import AnyArray, Tree
 from jaxcens.fitting.model import Model
 from jaxcens.numerics.minimize import Code
 
@@ -24,7 +24,7 @@ _ADVICE = {
 _RUNAWAY_DRIFT = 1.5
 
 
-def code_name(code: Any) -> str:
+def code_name(code: int | AnyArray) -> str:
     """The name of a status code."""
     return Code(int(code)).name.lower()
 
@@ -41,15 +41,15 @@ class Status(Pytree):
     _limits: tuple[tuple[str, float, float], ...] = static()
 
     @classmethod
-    def _of(cls, model: Model, code: Array, drift: Array) -> "Status":
+    def of(cls, model: Model, code: Array, drift: Array) -> "Status":
         far = abs(drift) >= jnp.minimum(_RUNAWAY_DRIFT, abs(drift).max())
         directions = jnp.where(far & (code == Code.NO_MAXIMUM), jnp.sign(drift), 0)
-        ranges = model.template._ranges
+        ranges = ranges_of(model.template)
         limits = tuple((name, ranges[name].low, ranges[name].high) for name in model.free)
         return cls(code, directions.astype(jnp.int32), limits)
 
     @property
-    def name(self) -> Any:
+    def name(self) -> str | list[Tree]:
         """converged, no_maximum, step_limit, no_failures or invalid_input."""
         return np.vectorize(code_name, otypes=[object])(np.asarray(self.code)).tolist()
 
@@ -64,25 +64,25 @@ class Status(Pytree):
         """The shape of the batch."""
         return self.code.shape
 
-    def __getitem__(self, index: Any) -> "Status":
+    def __getitem__(self, index: Tree) -> "Status":
         return jax.tree.map(lambda leaf: np.asarray(leaf)[index], self)
 
     def __int__(self) -> int:
         return int(self.code)
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.code, dtype)
 
-    def __eq__(self, other: Any) -> Any:
+    def __eq__(self, other: object) -> Tree:
         if isinstance(other, str):
             return self.code == Code.__members__.get(other.upper(), Code.RUNNING)
         return self.code == getattr(other, "code", other)
 
-    def __ne__(self, other: Any) -> Any:
+    def __ne__(self, other: object) -> Tree:
         return jnp.logical_not(self == other)
 
     def __repr__(self) -> str:
-        if is_traced(self):
+        if is_abstract(self):
             return "Status(traced)"
         if self.shape:
             names, counts = np.unique(self.name, return_counts=True)

@@ -7,7 +7,6 @@ cancels. The recurrence of de Boor, with the missing knots at infinity, has only
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,9 @@ from jax.scipy.special import logsumexp
 from jax.typing import ArrayLike
 
 from jaxcens.core.checks import as_floats, is_traced, whole_number
+from jaxcens.core.compiling import jit, scan
 from jaxcens.core.pytree import Pytree
+from jaxcens.core.types import Tree
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.lifetimes.families.exponential import Exponential
 from jaxcens.numerics.elementary import log
@@ -56,7 +57,7 @@ def _log_spline(knots: Array, s: Array) -> Array:
 
     last = knots[1:, None]
     boxes = ((s >= first) & (s < last)) / jnp.where(last < jnp.inf, last - first, 1)
-    values, log_scale = lax.scan(raise_degree, (boxes, 0 * s), jnp.arange(2, m + 1))[0]
+    values, log_scale = scan(raise_degree, (boxes, 0 * s), jnp.arange(2, m + 1))[0]
     return log(values[0]) + log_scale
 
 
@@ -69,7 +70,7 @@ def _rule(knots: Array, *cuts: Array) -> tuple[Array, Array]:
     return s, log(widths * weights).ravel() + _log_spline(knots, s)
 
 
-@jax.jit
+@jit
 def conditional_rate_ends(data: LifeTest, plan: Adaptive, tails: Array) -> Array:
     """The rates at which a total time on test up to the one seen has the chances ``tails``.
 
@@ -91,12 +92,13 @@ def conditional_rate_ends(data: LifeTest, plan: Adaptive, tails: Array) -> Array
     return jnp.where(exists, jnp.exp(log_rate) / scale, 0)
 
 
-def check_adaptive(plan: Any) -> None:
+def checked_adaptive(plan: object) -> Adaptive:
     """Require an adaptive plan small enough for the recurrence."""
     if not isinstance(plan, Adaptive):
         raise ValueError(f"plan must be Adaptive for exact-conditional inference, got {plan!r}")
     if plan.m > MOST_FAILURES:
         raise ValueError(f"exact-conditional inference is limited to m <= {MOST_FAILURES}")
+    return plan
 
 
 class ConditionalEstimator(Pytree):
@@ -110,12 +112,12 @@ class ConditionalEstimator(Pytree):
 
     life: Exponential
     plan: Adaptive
-    failures: Any
+    failures: Tree
 
     def __post_init__(self) -> None:
         if not isinstance(self.life, Exponential):
             raise ValueError(f"life must be Exponential, got {self.life!r}")
-        check_adaptive(self.plan)
+        checked_adaptive(self.plan)
         j = self.failures
         if not is_traced(j) and whole_number("failures", j, 0) > self.plan.m:
             raise ValueError(f"failures must be at most m = {self.plan.m}, got {j}")
@@ -127,7 +129,7 @@ class ConditionalEstimator(Pytree):
         scale = self.plan.m / jnp.asarray(self.life.rate)
         return scale, *_knots(self.plan, self.failures, scale)
 
-    @jax.jit
+    @jit
     def _atoms(self, *cuts: Array) -> tuple[Array, Array, Array]:
         """Values of the estimator at the nodes, their probabilities, and the log normaliser."""
         scale, least, knots = self._setting()

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -11,22 +11,25 @@ import numpy as np
 from jax import Array
 
 from jaxcens.bayes.posterior import Posterior
+from jaxcens.bayes.priors import Prior
 from jaxcens.core.checks import as_floats, check_choice, check_probability, is_traced
-from jaxcens.core.fields import Scalar
+from jaxcens.core.compiling import jit
 from jaxcens.core.interval import Interval, normal_quantiles, tails_of
+from jaxcens.core.pytree import unchecked
+from jaxcens.core.types import AnyArray, Scalar
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.fitting.provenance import check_replay, check_source, realized_scheme
 from jaxcens.fitting.replay import order_quantile, refit
 from jaxcens.fitting.result import Fit, check_fit
-from jaxcens.intervals.conditional import check_adaptive, conditional_rate_ends
+from jaxcens.intervals.conditional import checked_adaptive, conditional_rate_ends
 from jaxcens.intervals.profile import profile_ends
 from jaxcens.intervals.targets import Targets, find_targets
 from jaxcens.lifetimes.families.exponential import Exponential
 from jaxcens.lifetimes.families.gamma import Gamma
-from jaxcens.lifetimes.quantity import Of, Quantile, checked_of, label_of, value_of
+from jaxcens.lifetimes.quantity import Of, Quantity, label_of
 from jaxcens.nonparametric.quantiles import simulated_quantile_ends
-from jaxcens.numerics.minimize import Code
-from jaxcens.plans.base import Plan
+from jaxcens.plans.adaptive import Adaptive
+from jaxcens.plans.base import Plan, defines
 
 RESAMPLES = 1999
 
@@ -41,30 +44,30 @@ class Question:
     plan: Plan | None
     key: Array | None
     resamples: int
-    prior: Any
+    prior: Prior | None
 
     @property
     def tails(self) -> Array:
         return tails_of(self.level)
 
     @property
-    def z(self) -> Array:
+    def z(self) -> AnyArray:
         return normal_quantiles(self.level)
 
     @functools.cached_property
     def refits(self) -> Fit:
         plan = check_replay(self.fit, self.plan, self.key)
-        return refit(self.fit, plan, self.key, self.resamples)
+        return refit(self.fit, plan, cast(Array, self.key), self.resamples)
 
     @functools.cached_property
     def posterior(self) -> Posterior:
         if self.prior is None:
             raise ValueError("the methods credible and hpd need a prior")
-        return Posterior(self.fit._model, self.fit.data, self.prior)
+        return Posterior.of(self.fit.model, self.fit.data, self.prior)
 
 
-@functools.partial(jax.jit, static_argnames="linked")
-def _normal_ends(targets: Targets, fit: Fit, z: Array, linked: bool) -> Array:
+@jit(static="linked")
+def _normal_ends(targets: Targets, fit: Fit, z: AnyArray, linked: bool) -> Array:
     value, stderr = targets.estimate(fit, linked=linked)
     ends = value + z[:, None] * stderr
     return targets.unlink(ends) if linked else ends
@@ -76,12 +79,12 @@ def _profile(q: Question) -> Array:
     return profile_ends(q.fit, q.targets, q.z[1])
 
 
-@jax.jit
+@jit
 def _percentile_ends(targets: Targets, refits: Fit, tails: Array) -> Array:
     return order_quantile(jax.vmap(lambda fit: targets(fit.distribution))(refits), tails)
 
 
-@jax.jit
+@jit
 def _studentized_ends(targets: Targets, fit: Fit, refits: Fit, tails: Array) -> Array:
     estimate = functools.partial(targets.estimate, linked=True)
     (value, stderr), (values, stderrs) = estimate(fit), jax.vmap(estimate)(refits)
@@ -89,19 +92,19 @@ def _studentized_ends(targets: Targets, fit: Fit, refits: Fit, tails: Array) -> 
 
 
 def _check_exponential(q: Question, method: str) -> None:
-    family = type(q.fit._model.template)
+    family = type(q.fit.model.template)
     if family is not Exponential:
         raise ValueError(f"method {method!r} is for Exponential lifetimes, not {family.__name__}")
     if q.plan is not None:
         check_source(q.fit.data, q.plan)
 
 
-@jax.jit
+@jit
 def _image(targets: Targets, rates: Array) -> Array:
     """The range of each quantity over an interval of rates, which may start at 0."""
 
     def at(rate: Array) -> Array:
-        value, limit = (targets(Exponential._unchecked(rate=r)) for r in (rate, rates[1] * 1e-30))
+        value, limit = (targets(unchecked(Exponential, rate=r)) for r in (rate, rates[1] * 1e-30))
         far = jnp.where(abs(limit) > 1e20 / rates[1], limit * jnp.inf, limit)
         return jnp.where(jnp.isnan(value) & (rate == 0), far, value)
 
@@ -113,18 +116,18 @@ def _exact(q: Question) -> Array:
     _check_exponential(q, "exact")
     data = q.fit.data
     reason = "method 'exact' holds only for tests that end at a set number of failures"
-    if q.plan is not None and q.plan._defines("deadline"):
+    if q.plan is not None and defines(q.plan, "deadline"):
         raise ValueError(f"{reason}, and a {type(q.plan).__name__} plan can end before")
     if q.plan is None and not is_traced(data):
         try:
             realized_scheme(data)
         except ValueError as error:
             raise ValueError(f"{reason}: {error}") from None
-    pivot = Gamma._unchecked(shape=data.failures, rate=data.time_on_test)
+    pivot = unchecked(Gamma, shape=data.failures, rate=data.time_on_test)
     return _image(q.targets, pivot.ppf(q.tails))
 
 
-def _check_followed(data: LifeTest, plan: Any) -> None:
+def _check_followed(data: LifeTest, plan: Adaptive) -> None:
     times, removed = realized_scheme(data)
     planned = np.where(times <= plan.threshold, plan.removals, 0)
     if not np.array_equal(removed[:-1], planned[:-1]):
@@ -133,10 +136,10 @@ def _check_followed(data: LifeTest, plan: Any) -> None:
 
 def _exact_conditional(q: Question) -> Array:
     _check_exponential(q, "exact-conditional")
-    check_adaptive(q.plan)
-    if not is_traced(q.fit.data, q.plan):
-        _check_followed(q.fit.data, q.plan)
-    return _image(q.targets, conditional_rate_ends(q.fit.data, as_floats(q.plan), q.tails))
+    plan = checked_adaptive(q.plan)
+    if not is_traced(q.fit.data, plan):
+        _check_followed(q.fit.data, plan)
+    return _image(q.targets, conditional_rate_ends(q.fit.data, as_floats(plan), q.tails))
 
 
 def _bayes(q: Question, method: str) -> Array:
@@ -145,11 +148,13 @@ def _bayes(q: Question, method: str) -> Array:
 
 
 def _distribution_free(q: Question) -> Array:
-    chosen = [of.p if isinstance(of, Quantile) else None for of in q.targets.of]
-    if not any(chosen):
+    chosen = [of.p for of in q.targets.of]
+    if all(p is None for p in chosen):
         raise ValueError("method 'distribution-free' needs a Quantile(p) in of")
     ends = [
-        simulated_quantile_ends(q.fit.data, q.plan, p, q.level) if p else jnp.full(2, jnp.nan)
+        simulated_quantile_ends(q.fit.data, q.plan, p, q.level)
+        if p is not None
+        else jnp.full(2, jnp.nan)
         for p in chosen
     ]
     return jnp.stack(ends, -1)
@@ -170,9 +175,11 @@ METHODS: dict[str, Callable[[Question], Array]] = {
 BOOTSTRAPS = ("percentile", "bootstrap-t")
 
 
-@jax.jit
-def _shaped(ends: Array, code: Array, like: Array) -> tuple[Array, ...]:
-    return tuple(jnp.where(code == Code.CONVERGED, ends, jnp.nan).reshape(2, *like.shape))
+@jit
+def _shaped(ends: Array, fit: Fit, quantity: Quantity) -> tuple[Array, Array, Array]:
+    """The two ends and the estimate, in the quantity's own shape."""
+    lower, upper = jnp.where(fit.converged, ends, jnp.nan).reshape(2, *quantity.shape)
+    return lower, upper, quantity(fit.distribution)
 
 
 def interval(
@@ -184,7 +191,7 @@ def interval(
     plan: Plan | None = None,
     key: Array | None = None,
     resamples: int = RESAMPLES,
-    prior: Any = None,
+    prior: Prior | None = None,
 ) -> Interval:
     """A two-sided interval for a parameter, or for a function of the lifetime.
 
@@ -211,10 +218,9 @@ def interval(
     check_fit(fit)
     check_choice("method", method, METHODS)
     check_probability("level", level)
-    of = checked_of(of, fit.free)
-    estimate = value_of(of, fit.distribution)
-    targets = find_targets((of,), fit.distribution)
+    quantity = Quantity.of(of, fit.distribution, fit.free)
+    targets = find_targets((quantity,), fit.distribution)
     question = Question(fit, targets, level, plan, key, resamples, prior)
-    lower, upper = _shaped(METHODS[method](question), fit.status.code, estimate)
+    lower, upper, estimate = _shaped(METHODS[method](question), fit, quantity)
     failed = jnp.sum(~question.refits.converged) if method in BOOTSTRAPS else None
     return Interval(lower, upper, estimate, level, method, label_of(of), failed)

@@ -1,15 +1,15 @@
 """When the remaining failures of a running test will come."""
 
-import functools
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcens.core.checks import as_floats, check_choice, check_probability, whole_number
+from jaxcens.core.compiling import jit
 from jaxcens.core.interval import Interval, tails_of
+from jaxcens.core.pytree import replaced
+from jaxcens.core.types import Numbers
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.exact.chain import solve
 from jaxcens.exact.events import EventTime
@@ -17,18 +17,19 @@ from jaxcens.fitting.provenance import realized_scheme
 from jaxcens.fitting.replay import fit_each, keys_for, order_quantile, simulate_each
 from jaxcens.fitting.result import Fit, check_fit
 from jaxcens.lifetimes.families.exponential import Exponential
+from jaxcens.lifetimes.law import Law
 from jaxcens.plans.progressive import Complete, Progressive
 
 
-@functools.partial(jax.jit, static_argnames=("seen", "resamples"))
+@jit(static=("seen", "resamples"))
 def _estimated_waits(fit: Fit, whole: Progressive, key: Array, seen: int, resamples: int) -> Array:
     """Replay the whole test, and time each run's later failures on the clock fitted to the rest."""
     life = fit.distribution
     tests = simulate_each(keys_for(key, jnp.arange(resamples)), life, whole)
     past = jax.tree.map(lambda column: column[:, :seen], tests)
     running = (tests.removed + tests.failed)[:, seen:].sum(1, dtype=past.removed.dtype)
-    past = past._replace(removed=past.removed.at[:, -1].add(running))
-    fits = fit_each(fit._model, past, life)
+    past = replaced(past, removed=past.removed.at[:, -1].add(running))
+    fits = fit_each(fit.model, past, life)
     clocks = jax.vmap(lambda f, t: f.distribution.cumulative_hazard(t))(fits, tests.times)
     return clocks[:, seen:] - clocks[:, seen - 1 : seen]
 
@@ -45,7 +46,7 @@ def _unit_waits(future: Progressive, chances: Array) -> Array:
 
 def prediction_interval(
     fit: Fit,
-    removals: Any = None,
+    removals: Numbers | None = None,
     *,
     method: str = "calibrated",
     level: float = 0.95,
@@ -90,5 +91,5 @@ def prediction_interval(
         draws = _estimated_waits(fit, whole, key, len(past), whole_number("resamples", resamples))
         waits, failed = order_quantile(draws, chances), jnp.isnan(draws[:, 0]).sum()
     life = fit.distribution
-    lower, upper, median = life._time(life.cumulative_hazard(now) + waits)
+    lower, upper, median = Law(life).time(life.cumulative_hazard(now) + waits)
     return Interval(lower, upper, median, level, method, "next failures", failed)

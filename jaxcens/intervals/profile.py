@@ -1,13 +1,12 @@
 """Profile-likelihood intervals, for parameters and for any function of them."""
 
-import functools
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcens.core.compiling import jit, while_loop
 from jaxcens.fitting.likelihood import Rows
 from jaxcens.fitting.result import Fit
 from jaxcens.intervals.targets import Targets
@@ -34,7 +33,7 @@ class _Path:
         self.origin, self.unit = value[index], side * stderr[index]
 
     def position(self, u: Sequence[Array] | Array) -> Array:
-        linked = self.targets.link(self.targets(self.fit._model.life(u)))
+        linked = self.targets.link(self.targets(self.fit.model.life(u)))
         return (linked[self.index] - self.origin) / self.unit
 
     def pull(self, goal: Array, start: Array) -> tuple[Point, Array, Array]:
@@ -42,10 +41,10 @@ class _Path:
 
         def energy(u: Sequence[Array]) -> Array:
             spring = _STIFFNESS / 2 * (self.position(u) - goal) ** 2
-            return self.fit._model.loss(self.rows, u) + spring
+            return self.fit.model.loss(self.rows, u) + spring
 
         point = Minimizer().run(energy, start)
-        drop = self.fit._model.loss(self.rows, point.params) + self.fit.log_likelihood
+        drop = self.fit.model.loss(self.rows, point.params) + self.fit.log_likelihood
         return point, self.position(point.params), jnp.sqrt(2 * jnp.maximum(drop, 0))
 
     def crossing(self, z: Array) -> Array:
@@ -68,11 +67,11 @@ class _Path:
             return ~bracket.done & near & (tries < _MOST_TRIES) & (abs(self.unit) > 0)
 
         bracket = Bracket.around(z * (1 + 1 / _STIFFNESS))._replace(low=jnp.zeros_like(z))
-        end = lax.while_loop(unfinished, step, (bracket, self.fit._u, jnp.zeros_like(z), 0))[2]
+        end = while_loop(unfinished, step, (bracket, self.fit.coordinates, jnp.zeros_like(z), 0))[2]
         return self.origin + self.unit * end
 
 
-@jax.jit
+@jit
 def profile_ends(fit: Fit, targets: Targets, z: Array) -> Array:
     """Lower and upper ends. A side that never reaches the threshold gets the end of the range."""
     size = len(targets.positive)
@@ -81,25 +80,25 @@ def profile_ends(fit: Fit, targets: Targets, z: Array) -> Array:
     return targets.unlink(ends.reshape(2, size))
 
 
-@jax.jit
+@jit
 def profile_curve(fit: Fit, targets: Targets, goals: Array) -> tuple[Array, Array]:
     """Values of the first quantity, near ``goals`` standard errors out, and the deviance there."""
     path = _Path(fit, targets, jnp.asarray(0), jnp.asarray(1.0))
-    _, positions, roots = lax.map(lambda goal: path.pull(goal, fit._u), goals)
+    _, positions, roots = lax.map(lambda goal: path.pull(goal, fit.coordinates), goals)
     return targets.unlink((path.origin + path.unit * positions)[:, None])[:, 0], roots**2
 
 
-@functools.partial(jax.jit, static_argnames="names")
+@jit(static="names")
 def profile_surface(fit: Fit, names: tuple[str, str], steps: Array) -> tuple[Array, Array, Array]:
     """Two parameters on a grid of ``steps`` along whitened axes, and the profile deviance there."""
-    model, rows = fit._model, Rows.of(fit.data)
+    model, rows = fit.model, Rows.of(fit.data)
     held = np.array([model.free.index(name) for name in names])
     rest = np.setdiff1d(np.arange(len(model.free)), held)
-    root = jnp.linalg.cholesky(fit._u_covariance[np.ix_(held, held)])
+    root = jnp.linalg.cholesky(fit.coordinate_covariance[np.ix_(held, held)])
 
     def at(z: Array) -> tuple[Array, Array, Array]:
         # The quadratic approximation's best values for the rest start their search.
-        u = fit._u + fit._u_covariance[:, held] @ jnp.linalg.solve(root.T, z)
+        u = fit.coordinates + fit.coordinate_covariance[:, held] @ jnp.linalg.solve(root.T, z)
         loss = model.loss(rows, u)
         if len(rest):
             best = Minimizer().run(

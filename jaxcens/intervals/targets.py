@@ -1,19 +1,17 @@
 """What an interval is for, and the scale on which that quantity is unbounded."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcens.core.checks import as_array
-from jaxcens.core.fields import static
-from jaxcens.core.pytree import Pytree
+from jaxcens.core.compiling import jit
+from jaxcens.core.pytree import Pytree, ranges_of
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.result import Fit
 from jaxcens.lifetimes.base import Lifetime
-from jaxcens.lifetimes.quantity import Of, value_of
+from jaxcens.lifetimes.quantity import Quantity
 
 _PROBES = np.array([1.0, 3.0, 10.0, 30.0, 80.0])
 
@@ -21,7 +19,7 @@ _PROBES = np.array([1.0, 3.0, 10.0, 30.0, 80.0])
 class Targets(Pytree):
     """Quantities as one vector. Each entry is real, positive, or a probability."""
 
-    of: tuple[Of, ...] = static()
+    of: tuple[Quantity, ...]
     positive: Array
     below_one: Array
 
@@ -42,36 +40,38 @@ class Targets(Pytree):
         """Estimates and delta-method standard errors, on the natural or the linked scale."""
 
         def at(u: Array) -> tuple[Array, Array]:
-            value = self(fit._model.life(u))
+            value = self(fit.model.life(u))
             return (self.link(value) if linked else value,) * 2
 
-        slopes, value = jax.jacfwd(at, has_aux=True)(fit._u)
+        slopes, value = jax.jacfwd(at, has_aux=True)(fit.coordinates)
         size = abs(slopes).max(-1)  # kept apart, so that its square cannot overflow
         slopes /= jnp.where(size > 0, size, 1)[:, None]
-        variance = jnp.sum(slopes[:, :, None] * fit._u_covariance * slopes[:, None, :], (1, 2))
+        variance = jnp.sum(
+            slopes[:, :, None] * fit.coordinate_covariance * slopes[:, None, :], (1, 2)
+        )
         return value, jnp.where(jnp.isinf(value), 0, size * jnp.sqrt(variance))
 
 
-def _values(of: tuple[Of, ...], life: Lifetime) -> Array:
-    return jnp.concatenate([value_of(one, life).ravel() for one in of])
+def _values(of: tuple[Quantity, ...], life: Lifetime) -> Array:
+    return jnp.concatenate([one(life).ravel() for one in of])
 
 
-def find_targets(of: tuple[Of, ...], life: Lifetime) -> Targets:
+def find_targets(of: tuple[Quantity, ...], life: Lifetime) -> Targets:
     """The quantities with their ranges, which parameters declare and functions are probed for."""
-    if not all(isinstance(one, str) for one in of):
-        return _probed(of, life)
-    ranges = [life._ranges[str(name)] for name in of]
+    if not all(one.name for one in of):
+        return Targets(of, *_probed(of, life))
+    ranges = [ranges_of(life)[str(one.name)] for one in of]
     flags = [r.low == 0 for r in ranges], [r.high == 1 for r in ranges]
     return Targets(of, as_array(flags[0], bool), as_array(flags[1], bool))
 
 
-@functools.partial(jax.jit, static_argnames="of")
-def _probed(of: tuple[Of, ...], life: Lifetime) -> Targets:
+@jit
+def _probed(of: tuple[Quantity, ...], life: Lifetime) -> tuple[Array, Array]:
     """Learn each quantity's range by moving each parameter, and all, far to both sides.
 
     The fixed ones move too: a median can stay below 1 only because the scale is held there.
     """
-    whole = Model(life, tuple(life._ranges))
+    whole = Model(life, tuple(ranges_of(life)))
     size = len(whole.free)
     moves = np.kron(np.r_[0, _PROBES, -_PROBES][:, None], np.vstack([np.eye(size), np.ones(size)]))
     center = whole.coordinates(life.params)
@@ -79,4 +79,4 @@ def _probed(of: tuple[Of, ...], life: Lifetime) -> Targets:
         jnp.asarray(moves, float)
     )
     positive = ~jnp.any(values < 0, 0)
-    return Targets(of, positive, positive & ~jnp.any(values > 1, 0))
+    return positive, positive & ~jnp.any(values > 1, 0)

@@ -2,16 +2,19 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcens.core.checks import check_choice, check_probability
+from jaxcens.core.checks import as_floats, check_choice, check_probability
+from jaxcens.core.fields import static
+from jaxcens.core.programs import Program
+from jaxcens.core.pytree import Pytree
+from jaxcens.core.types import Numbers, Scalar
 from jaxcens.lifetimes.base import Lifetime
 
-Of = str | Callable[[Lifetime], Any]
+Of = str | Callable[[Lifetime], Numbers]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,9 +33,33 @@ class Quantile:
         return life.ppf(self.p)
 
 
-def value_of(of: Of, life: Lifetime) -> Array:
-    """A parameter, or a function's value."""
-    return jnp.asarray(getattr(life, of) if isinstance(of, str) else of(life), float)
+class Quantity(Pytree):
+    """A user's ``of`` as compiled code takes it: a parameter's name, or a function as it is now."""
+
+    name: str | None = static(default=None)
+    function: Program | None = None
+    p: Scalar | None = None  # if the function is a Quantile
+
+    @classmethod
+    def of(cls, of: Of, life: Lifetime, free: tuple[str, ...]) -> Self:
+        """Require a free parameter, or a function of members of the family of ``life``."""
+        if isinstance(of, cls):
+            return of
+        if not callable(of):
+            check_choice("free parameter in of:", of, free)
+            return cls(name=of)
+        function = Program.of(lambda life: jnp.asarray(of(life), float), as_floats(life))
+        return cls(function=function, p=of.p if isinstance(of, Quantile) else None)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the value."""
+        return () if self.function is None else self.function.output.shape
+
+    def __call__(self, life: Lifetime) -> Array:
+        if self.function is None:
+            return jnp.asarray(getattr(life, str(self.name)), float)
+        return self.function(life)
 
 
 def label_of(of: Of) -> str:
@@ -40,15 +67,3 @@ def label_of(of: Of) -> str:
     if isinstance(of, Quantile):
         return f"quantile {of.p:g}"
     return of if isinstance(of, str) else getattr(of, "__name__", "function").strip("<>")
-
-
-def checked_of(of: Of, free: tuple[str, ...]) -> Of:
-    """Require a free parameter or a function, in a form that can key a compiled program."""
-    if not callable(of):
-        check_choice("free parameter in of:", of, free)
-        return of
-    try:
-        hash(of)
-    except TypeError:
-        return jax.tree_util.Partial(of)
-    return of

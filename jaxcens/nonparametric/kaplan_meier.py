@@ -1,7 +1,5 @@
 """The product-limit estimate of survival."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,12 +7,14 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jaxcens.core.checks import check_probability
+from jaxcens.core.compiling import jit
 from jaxcens.core.interval import normal_quantiles
+from jaxcens.core.pytree import Pytree
 from jaxcens.core.report import Report, Row, rows_of
 from jaxcens.data.lifetest import LifeTest, check_data
 
 
-@jax.jit
+@jit
 def product_limit(data: LifeTest) -> tuple[Array, Array]:
     """The units at risk at each row, and the survival just after it.
 
@@ -27,8 +27,7 @@ def product_limit(data: LifeTest) -> tuple[Array, Array]:
     return at_risk, jnp.cumprod(1 - data.failed / at_risk.clip(min=1))
 
 
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class KaplanMeier(Report):
+class KaplanMeier(Report, Pytree):
     """Survival just after each failure time, with Greenwood's error and a pointwise band.
 
     Calling it gives the step function at any times.

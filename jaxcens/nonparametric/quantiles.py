@@ -7,14 +7,15 @@ import numpy as np
 from jax import Array
 
 from jaxcens.core.checks import check_probability, is_traced
-from jaxcens.core.fields import Scalar, static
+from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.report import Report, Row
+from jaxcens.core.types import Scalar
 from jaxcens.data.lifetest import LifeTest, check_data
 from jaxcens.exact.ranks import best_ranks, rank_curves
 from jaxcens.exact.rules import has_thresholds
 from jaxcens.fitting.provenance import check_source, realized_scheme
-from jaxcens.plans.base import Plan
+from jaxcens.plans.base import Plan, defines
 from jaxcens.plans.progressive import Progressive
 
 
@@ -46,7 +47,7 @@ class QuantileInterval(Report, Pytree):
 def _check_blind(data: LifeTest, plan: Plan | None) -> None:
     if plan is not None:
         check_source(data, plan)
-        if has_thresholds(plan) or plan._defines("deadline"):
+        if has_thresholds(plan) or defines(plan, "deadline"):
             raise ValueError(
                 f"a {type(plan).__name__} plan reacts to the failure times, so its data are not a "
                 "progressive Type-II sample"
@@ -82,10 +83,10 @@ def quantile_interval(
     return QuantileInterval(ends[0], ends[1], (lower + 1, upper + 1), coverage, least, p, level)
 
 
-def simulated_quantile_ends(data: LifeTest, plan: Plan | None, p: float, level: Scalar) -> Array:
+def simulated_quantile_ends(data: LifeTest, plan: Plan | None, p: Scalar, level: Scalar) -> Array:
     """The same ends for data that may be traced. They are then NaN where there is no interval."""
-    if not is_traced(data, level):
-        return jnp.array(list(quantile_interval(data, p, float(level), plan=plan)))
+    if not is_traced(data, p, level):
+        return jnp.array(list(quantile_interval(data, float(p), float(level), plan=plan)))
     if plan is None or len(data.times) != plan.m:
         raise ValueError("traced data need plan, and one row for each of its failures")
     _check_blind(data, plan)

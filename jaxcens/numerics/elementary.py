@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxcens.core.compiling import jit
+
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _MANTISSA_BITS = 52
 
@@ -38,7 +40,7 @@ def _log(x: Array, excess: Array) -> Array:
 
 
 @jax.custom_jvp
-@jax.jit
+@jit
 def log(x: ArrayLike) -> Array:
     """The natural logarithm."""
     x = jnp.asarray(x, jnp.result_type(x, float))
@@ -46,7 +48,7 @@ def log(x: ArrayLike) -> Array:
 
 
 @jax.custom_jvp
-@jax.jit
+@jit
 def log1p(x: Array) -> Array:
     """log(1 + x)."""
     return _log(1 + x, x)
@@ -57,7 +59,7 @@ log1p.defjvps(lambda dx, _, x: dx / (1 + x))
 
 
 @jax.custom_jvp
-@jax.jit
+@jit
 def _log1mexp_and_slope(a: Array) -> tuple[Array, Array]:
     decay = jnp.exp(-a)
     series: Array | float = 0.0

@@ -1,12 +1,13 @@
 """Many small problems in one compiled loop, in blocks that suit the back end."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcens.core.compiling import while_loop
+from jaxcens.core.types import Tree
 from jaxcens.numerics.minimize import Code, Minimizer, Point, Search
 
 
@@ -21,7 +22,7 @@ def block_lanes(cost: int, backend: str | None = None) -> int:
     return min(most, 2 ** (max(1, elements // cost).bit_length() - 1))
 
 
-def map_blocks(f: Callable[[Any], Any], items: Any, lanes: int) -> Any:
+def map_blocks(f: Callable[[Tree], Tree], items: Tree, lanes: int) -> Tree:
     """``vmap(f)``, ``lanes`` at a time. A short last block is padded, so ``f`` compiles once."""
     count = len(jax.tree.leaves(items)[0])
     lanes = min(lanes, count)
@@ -35,7 +36,7 @@ def map_blocks(f: Callable[[Any], Any], items: Any, lanes: int) -> Any:
 
 
 def minimize_each(
-    f: Callable[[Any, Sequence[Array]], Array], items: Any, starts: Array, lanes: int
+    f: Callable[[Tree, Sequence[Array]], Array], items: Tree, starts: Array, lanes: int
 ) -> Point:
     """Minimise ``f(item, params)`` for every item, from each of ``starts`` until one converges.
 
@@ -46,7 +47,7 @@ def minimize_each(
     lanes = min(lanes, count)
     minimizer = Minimizer()
 
-    def advance(search: Search, item: Any, attempt: Array) -> Search:
+    def advance(search: Search, item: Tree, attempt: Array) -> Search:
         return minimizer.advance(lambda params: f(item, params), search, starts[attempt])
 
     def restart(search: Search, attempt: Array, ended: Array) -> Search:
@@ -73,4 +74,4 @@ def minimize_each(
 
     indices = jnp.arange(lanes, dtype=jnp.int32)
     first = unstarted(lanes), 0 * indices, indices, unstarted(count).best
-    return lax.while_loop(lambda carry: carry[2].min() < count, step, first)[3]
+    return while_loop(lambda carry: carry[2].min() < count, step, first)[3]

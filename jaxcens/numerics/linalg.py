@@ -1,11 +1,12 @@
 """Symmetric matrices of a few rows, unrolled to scalar arithmetic so that batches vectorise."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcens.core.types import Tree
 from jaxcens.numerics.logspace import at_least, epsilon
 
 
@@ -16,7 +17,7 @@ class Factors(NamedTuple):
     pivots: list[Array]
     definite: Array
 
-    def solve(self, right: Any) -> list[Array]:
+    def solve(self, right: Tree) -> list[Array]:
         """The solution of L D L' x = right, entry by entry."""
         size = len(self.pivots)
         x: list[Array] = []
@@ -32,7 +33,7 @@ class Factors(NamedTuple):
         return jnp.array([self.solve([float(i == j) for j in size]) for i in size])
 
 
-def factorize(matrix: Any) -> Factors:
+def factorize(matrix: Tree) -> Factors:
     """Factor ``matrix[i][j]``, whose entries may be arrays of any one shape."""
     lower: list[list[Array]] = []
     pivots: list[Array] = []

@@ -5,11 +5,11 @@ no branch ever holds an infinity.
 """
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcens.core.types import Scalar
 from jaxcens.numerics.elementary import log, log1mexp, log1p
 
 
@@ -28,17 +28,17 @@ def negligible() -> float:
     return 2 - math.log(epsilon())
 
 
-def at_most(x: Any, limit: Any) -> Array:
+def at_most(x: Scalar, limit: Scalar) -> Array:
     """The minimum, with a plain derivative at ties. NaN in ``x`` passes through."""
     return jnp.where(x > limit, limit, x)
 
 
-def at_least(x: Any, limit: Any) -> Array:
+def at_least(x: Scalar, limit: Scalar) -> Array:
     """The maximum, with a plain derivative at ties. NaN in ``x`` passes through."""
     return jnp.where(x < limit, limit, x)
 
 
-def overshoot(x: Any, limit: Any) -> Array:
+def overshoot(x: Scalar, limit: Scalar) -> Array:
     """How far ``x`` is past the limit, and exactly 0 if it is not.
 
     x - at_most(x, limit) would not do: the compiler may round its two copies of x differently.

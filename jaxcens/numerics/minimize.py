@@ -1,14 +1,21 @@
 """The one minimisation loop, for any optax optimiser, and its rules for stopping."""
 
 import enum
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
+from jax.tree_util import Partial
 
+from jaxcens.core.compiling import varying_alike, while_loop
+from jaxcens.core.fields import static
+from jaxcens.core.programs import Program
+from jaxcens.core.pytree import Pytree
+from jaxcens.core.types import Tree
 from jaxcens.numerics.linalg import factorize
 from jaxcens.numerics.logspace import epsilon, log_largest
 from jaxcens.numerics.newton import newton, no_worse
@@ -46,7 +53,7 @@ class Search(NamedTuple):
 
     best: Point
     trial: Array
-    memory: Any
+    memory: Tree
     close: Array
 
 
@@ -57,7 +64,7 @@ def derivatives(f: Objective, params: Array) -> tuple[Array, Array, Array]:
     zero. The passes repeat each other's work, which ``merged`` removes.
     """
 
-    def along(g: Callable[[Sequence[Array]], Any], i: int) -> Callable[[Sequence[Array]], Any]:
+    def along(g: Callable[[Sequence[Array]], Tree], i: int) -> Callable[[Sequence[Array]], Tree]:
         return lambda p: jax.jvp(
             lambda x: g((*p[:i], x, *p[i + 1 :])), (p[i],), (jnp.ones_like(p[i]),)
         )
@@ -68,27 +75,62 @@ def derivatives(f: Objective, params: Array) -> tuple[Array, Array, Array]:
     return jets[0, 0][0][0], jnp.stack([jets[i, i][0][1] for i in axes]), hessian
 
 
-class Minimizer(NamedTuple):
+class Optimizer(NamedTuple):
+    """A user's optax optimiser, as programs for one kind of objective."""
+
+    init: Program
+    update: Program
+
+    @classmethod
+    def of(cls, optimizer: optax.GradientTransformation, f: Partial, start: Array) -> "Optimizer":
+        """Trace it for objectives like ``f``, a pytree that holds its data."""
+        try:
+            transformation = optax.with_extra_args_support(optimizer)
+        except (TypeError, ValueError):
+            raise ValueError(f"optimizer must be an optax optimiser, got {optimizer!r}") from None
+        start = varying_alike(start, f)
+        examples = f, start, transformation.init(start), start, start[0], jnp.outer(start, start)
+        update = Program.of(functools.partial(_update, transformation), *examples)
+        return cls(Program.of(transformation.init, start), update)
+
+
+def _update(
+    transformation: optax.GradientTransformationExtraArgs,
+    f: Objective,
+    gradient: Array,
+    memory: Tree,
+    params: Array,
+    value: Array,
+    hessian: Array,
+) -> tuple[Array, Tree]:
+    return transformation.update(
+        gradient,
+        memory,
+        params,
+        value=value,
+        grad=gradient,
+        hessian=hessian,
+        value_fn=lambda p, hessian=None: f(tuple(p)),  # line searches pass extras on
+    )
+
+
+class Minimizer(Pytree):
     """An optimiser (None for Newton's) and a limit on its steps.
 
     A converged point is exact to rounding, but its Hessian is from one step before: 1e-6 standard
     errors away at most. ``confirm`` spends one more evaluation on the Hessian at the point itself.
     """
 
-    optimizer: optax.GradientTransformation | None = None
-    max_steps: int | None = None
-    confirm: bool = False
-
-    @property
-    def _transformation(self) -> optax.GradientTransformationExtraArgs:
-        return optax.with_extra_args_support(self.optimizer or newton())
+    optimizer: Optimizer | None = None
+    max_steps: int | None = static(default=None)
+    confirm: bool = static(default=False)
 
     def begin(self, start: Array) -> Search:
         """A search that has taken no step."""
         hessian = jnp.full(start.shape * 2, jnp.nan, start.dtype)
         worst = jnp.asarray(jnp.inf, start.dtype)
         best = Point(start, worst, hessian, jnp.int32(0), jnp.int32(Code.RUNNING))
-        return Search(best, start, self._transformation.init(start), jnp.asarray(False))
+        return Search(best, start, (self.optimizer or newton()).init(start), jnp.asarray(False))
 
     def advance(self, f: Objective, search: Search, start: Array) -> Search:
         """Evaluate the trial point, judge it, and choose the next.
@@ -129,21 +171,14 @@ class Minimizer(NamedTuple):
             steps,
             code.astype(jnp.int32),
         )
-        update, memory = self._transformation.update(
-            gradient,
-            memory,
-            trial,
-            value=value,
-            grad=gradient,
-            hessian=hessian,
-            value_fn=lambda p, hessian=None: f(tuple(p)),  # line searches pass extras on
-        )
+        propose = self.optimizer.update if self.optimizer else functools.partial(_update, newton())
+        update, memory = propose(f, gradient, memory, trial, value, hessian)
         following = jnp.where(converged, params, trial + update) if self.confirm else trial + update
         return Search(best, following, memory, converged)
 
     def run(self, f: Objective, start: Array) -> Point:
         """Minimise ``f`` from ``start``."""
-        return lax.while_loop(
+        return while_loop(
             lambda search: search.best.code == Code.RUNNING,
             lambda search: self.advance(f, search, start),
             self.begin(start),

@@ -1,11 +1,14 @@
 """A safeguarded Newton step, as an optax transformation."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
+from jaxcens.core.types import Tree
 from jaxcens.numerics.linalg import factorize
 from jaxcens.numerics.logspace import epsilon
 
@@ -26,13 +29,22 @@ def no_worse(value: Array, best: Array) -> Array:
     return value <= best + 100 * epsilon() * (1 + abs(best))
 
 
+def _as_matrix(hessian: Tree, sizes: list[int]) -> Array:
+    blocks = jax.tree.leaves(hessian)
+    if len(blocks) == 1:
+        return jnp.reshape(blocks[0], (sum(sizes), sum(sizes)))
+    remaining = iter(blocks)
+    return jnp.block([[jnp.reshape(next(remaining), (i, j)) for j in sizes] for i in sizes])
+
+
 def newton(radius: float = 1.0) -> optax.GradientTransformationExtraArgs:
-    """Newton's method for a vector of parameters, at one evaluation per update.
+    """Newton's method for any pytree of parameters, at one evaluation per update.
 
     The step is -H^-1 g, with any negative pivot of H reflected so that it always leads downhill,
     and cut to a radius that doubles while steps succeed. An update that finds the value higher, or
     anything not finite, goes back toward the last good point: a line search with no inner loop for
-    the lanes of a batch to wait on. ``update`` needs the keywords ``value`` and ``hessian``.
+    the lanes of a batch to wait on. ``update`` needs the keywords ``value`` and ``hessian``:
+    what ``jax.hessian`` gives, or one matrix over the flattened parameters.
 
     Reference: Nocedal and Wright (2006), Numerical Optimization, section 3.4.
 
@@ -43,19 +55,22 @@ def newton(radius: float = 1.0) -> optax.GradientTransformationExtraArgs:
     [0.0]
     """
 
-    def init(params: Array) -> NewtonState:
+    def init(tree: Tree) -> NewtonState:
+        params = ravel_pytree(tree)[0]
         scalar = jnp.ones((), params.dtype)
         return NewtonState(params, jnp.inf * scalar, jnp.zeros_like(params), radius * scalar)
 
     def update(
-        gradient: Array,
+        gradient: Tree,
         state: NewtonState,
-        params: Array,
+        params: Tree,
         *,
         value: Array,
-        hessian: Array,
-        **_: Any,
-    ) -> tuple[Array, NewtonState]:
+        hessian: Tree,
+        **_: object,
+    ) -> tuple[Tree, NewtonState]:
+        hessian = _as_matrix(hessian, [jnp.size(leaf) for leaf in jax.tree.leaves(params)])
+        gradient, (params, unravel) = ravel_pytree(gradient)[0], ravel_pytree(params)
         direction = -jnp.stack(factorize(hessian).solve(gradient))
         length, tried = jnp.max(abs(direction)), jnp.max(abs(state.step))
         accept = no_worse(value, state.value) & jnp.isfinite(value + jnp.sum(direction))
@@ -63,6 +78,6 @@ def newton(radius: float = 1.0) -> optax.GradientTransformationExtraArgs:
         step = jnp.where(accept, direction * jnp.minimum(1, reach / length), _RETREAT * state.step)
         anchor = jnp.where(accept, params, state.anchor)
         best = jnp.where(accept, value, state.value)
-        return anchor - params + step, NewtonState(anchor, best, step, reach)
+        return unravel(anchor - params + step), NewtonState(anchor, best, step, reach)
 
     return optax.GradientTransformationExtraArgs(init, update)

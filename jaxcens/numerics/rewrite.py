@@ -1,15 +1,31 @@
-"""Replay a traced function with its repeated steps merged, or with faster logarithms."""
+"""Replay a traced function with its repeated steps merged, or with better elementary functions.
+
+Both are optional: if a program holds anything that cannot be replayed, it runs as it was written.
+"""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Literal, jaxpr_as_fun, primitives
+from jax.extend.core import (
+    ClosedJaxpr,
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    Primitive,
+    jaxprs_in_params,
+    primitives,
+)
 
+from jaxcens.core.jaxprs import Traced, equations_in, evaluate, parts_of, replay
+from jaxcens.core.types import Tree
 from jaxcens.numerics.elementary import log, log1p
+from jaxcens.numerics.incomplete import betainc, gammainc, gammaincc
+
+Substitutes = Mapping[Primitive, Callable[..., Array]]
 
 
 def _power(base: Array, exponent: Array) -> Array:
@@ -23,58 +39,55 @@ def _power(base: Array, exponent: Array) -> Array:
     return size * jnp.where(zero, at_zero, jnp.where(base < 0, sign, 1))
 
 
-_FASTER: dict[Any, Callable[..., Array]] = {lax.log_p: log, lax.log1p_p: log1p, lax.pow_p: _power}
-
-
-def _callee(step: Any) -> Any:
-    """The program that a step merely calls, if any."""
-    return step.params.get("jaxpr" if step.primitive is primitives.jit_p else "call_jaxpr")
+_FASTER: Substitutes = {lax.log_p: log, lax.log1p_p: log1p, lax.pow_p: _power}
+_DIFFERENTIABLE: Substitutes = {
+    lax.igamma_p: gammainc,
+    lax.igammac_p: gammaincc,
+    lax.regularized_incomplete_beta_p: betainc,
+}
+_BRANCHES = lax.max_p, lax.min_p, lax.clamp_p, lax.select_n_p, lax.cond_p, lax.abs_p
 
 
 class _Replay:
-    """Runs a program with all calls inlined, and each distinct step once."""
+    """Runs a program with its ``calls`` inlined, and each distinct step once."""
 
-    def __init__(self, substitutes: Mapping[Any, Callable[..., Array]]) -> None:
-        self.substitutes = substitutes
-        self.results: dict[Hashable, tuple[Any, list[Any]]] = {}
+    def __init__(self, calls: Sequence[Primitive], substitutes: Substitutes) -> None:
+        self.calls, self.substitutes = calls, substitutes
+        self.results: dict[Hashable, tuple[list[Tree], list[Tree]]] = {}
 
-    def run(self, program: Any, arguments: Sequence[Any]) -> list[Any]:
-        jaxpr = getattr(program, "jaxpr", program)
-        inputs = [*getattr(program, "consts", ()), *arguments]
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+    def values(self, program: Traced, arguments: Tree) -> list[Tree]:
+        return [_value(x) for x in self.run(program, jax.tree.leaves(arguments))]
 
-        def read(variable: Any) -> Any:
-            return variable if isinstance(variable, Literal) else values[variable]
+    def run(self, program: Traced, arguments: Sequence[Tree]) -> list[Tree]:
+        jaxpr, constants = parts_of(program)
+        return replay(jaxpr, [*constants, *arguments], self.apply, lambda literal: literal)
 
-        for step in jaxpr.eqns:
-            inputs, callee = [read(variable) for variable in step.invars], _callee(step)
-            outputs = self.apply(step, inputs) if callee is None else self.run(callee, inputs)
-            values.update(zip(step.outvars, outputs, strict=True))
-        return [read(variable) for variable in jaxpr.outvars]
-
-    def apply(self, step: Any, inputs: list[Any]) -> list[Any]:
+    def apply(self, step: JaxprEqn, inputs: list[Tree]) -> list[Tree]:
+        if step.primitive in self.calls:
+            (callee,) = (x for x in step.params.values() if isinstance(x, ClosedJaxpr | Jaxpr))
+            return self.run(callee, inputs)
         key: Hashable = step.primitive, tuple(step.params.items()), tuple(map(_identity, inputs))
         try:
             hash(key)
         except TypeError:
             key = object()
         if step.effects or key not in self.results:
-            operands = [_value(x) for x in inputs]
-            doubles = all(variable.aval.dtype == jnp.float64 for variable in step.invars)
-            if doubles and step.primitive in self.substitutes:
-                result = self.substitutes[step.primitive](*map(jnp.asarray, operands))
-            else:
-                result = step.primitive.bind(*operands, **step.params)
             # The inputs are kept so that their ids stay theirs.
-            self.results[key] = result if step.primitive.multiple_results else [result], inputs
+            self.results[key] = self.compute(step, [_value(x) for x in inputs]), inputs
         return self.results[key][0]
 
+    def compute(self, step: JaxprEqn, operands: list[Tree]) -> list[Tree]:
+        floats = all(jnp.result_type(x) == jnp.result_type(float) for x in operands)
+        if step.primitive in self.substitutes and floats:
+            return [self.substitutes[step.primitive](*map(jnp.asarray, operands))]
+        return evaluate(step, operands)
 
-def _identity(x: Any) -> Hashable:
+
+def _identity(x: Tree) -> Hashable:
     return (x.aval, np.asarray(x.val).tobytes()) if isinstance(x, Literal) else id(x)
 
 
-def _value(x: Any) -> Any:
+def _value(x: Tree) -> Tree:
     return x.val if isinstance(x, Literal) else x
 
 
@@ -84,37 +97,63 @@ def _final(values: list[Array]) -> list[Array]:
 
 
 @_final.defjvp
-def _refuse(*_: Any) -> NoReturn:
+def _refuse(*_: Tree) -> NoReturn:
     raise TypeError("this result comes from an iterative search and cannot be differentiated")
 
 
-def merged(f: Callable[..., Any], *arguments: Any) -> Any:
+def merged(f: Callable[..., Tree], *arguments: Tree) -> Tree:
     """``f(*arguments)`` with nothing computed twice, for results that need no derivative.
 
     XLA merges repeats too, but inside a loop it first hoists their constants apart, and then no
     longer sees that they are alike. Custom derivative rules are lost here, hence the restriction.
     """
     program, shapes = jax.make_jaxpr(f, return_shape=True)(*arguments)
-    outputs = _Replay({}).run(program, jax.tree.leaves(arguments))
-    return jax.tree.unflatten(jax.tree.structure(shapes), _final([_value(x) for x in outputs]))
+    try:
+        outputs = _Replay((primitives.jit_p, primitives.custom_jvp_call_p), {}).values(
+            program, arguments
+        )
+    except Exception:
+        outputs = jax.tree.leaves(f(*arguments))
+    return jax.tree.unflatten(jax.tree.structure(shapes), _final(outputs))
 
 
-def _is_plain(program: Any) -> bool:
-    """Whether every step is a simple primitive, or a call to a program of them."""
-    return all(
-        _is_plain(_callee(step))
-        if step.primitive is primitives.jit_p
-        else not any("jaxpr" in name or name == "branches" for name in step.params)
-        for step in program.jaxpr.eqns
+def _traced(f: Callable[..., Array], arguments: Tree) -> Traced:
+    return jax.make_jaxpr(lambda *arguments: f(*arguments))(*arguments)  # never a cached trace
+
+
+def _is_nested(step: JaxprEqn) -> bool:
+    """Whether a step is a loop, a branch or a function with its own derivative."""
+    return step.primitive is not primitives.jit_p and any(jaxprs_in_params(step.params))
+
+
+def improved(f: Callable[..., Array], *arguments: Tree) -> Array:
+    """A user's formula, with incomplete gamma and beta functions that have every derivative.
+
+    In float64 it also gets this package's logarithms, and powers built on them, unless it has
+    loops or custom derivatives.
+    """
+    program = _traced(f, arguments)
+    nested = [step for step in equations_in(program.jaxpr) if _is_nested(step)]
+    faster = _FASTER if not nested and jnp.result_type(float) == jnp.float64 else {}
+    try:
+        return _Replay((primitives.jit_p,), {**_DIFFERENTIABLE, **faster}).values(
+            program, arguments
+        )[0]
+    except Exception:
+        return f(*arguments)
+
+
+def hides_incomplete_functions(f: Callable[..., Array], *arguments: Tree) -> bool:
+    """Whether an incomplete gamma or beta function lies in a loop, where it cannot be replaced."""
+    return any(
+        inner.primitive in _DIFFERENTIABLE
+        for step in equations_in(_traced(f, arguments).jaxpr)
+        if step.primitive in (lax.scan_p, lax.while_p, lax.cond_p)
+        for jaxpr in jaxprs_in_params(step.params)
+        for inner in equations_in(jaxpr)
     )
 
 
-def with_fast_logs(f: Callable[..., Array], *arguments: Any) -> Array:
-    """``f(*arguments)`` with this package's logarithms in place of XLA's, and powers built on them.
-
-    A formula with loops or custom derivatives runs as it was written.
-    """
-    program, leaves = jax.make_jaxpr(f)(*arguments), jax.tree.leaves(arguments)
-    if not _is_plain(program):
-        return jaxpr_as_fun(program)(*leaves)[0]
-    return _value(_Replay(_FASTER).run(program, leaves)[0])
+def is_piecewise(f: Callable[..., Array], *arguments: Tree) -> bool:
+    """Whether a formula chooses between cases."""
+    return any(step.primitive in _BRANCHES for step in equations_in(_traced(f, arguments).jaxpr))

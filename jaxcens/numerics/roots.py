@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcens.core.compiling import while_loop
 from jaxcens.numerics.logspace import epsilon
 
 _MOST_STEPS = 200
@@ -60,7 +61,7 @@ def find_root(f: Callable[[Array], Array], start: Array) -> Array:
         def unfinished(carry: tuple[Bracket, int]) -> Array:
             return ~jnp.all(carry[0].done) & (carry[1] < _MOST_STEPS)
 
-        return lax.while_loop(unfinished, step, (Bracket.around(start), 0))[0].x
+        return while_loop(unfinished, step, (Bracket.around(start), 0))[0].x
 
     start = lax.stop_gradient(start)
     return lax.custom_root(f, start, solve, lambda line, y: y / line(jnp.ones_like(y)))

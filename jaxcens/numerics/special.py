@@ -1,16 +1,17 @@
-"""Normal and gamma tails, in log space and differentiable to any order in every argument."""
+"""Normal, gamma and beta tails, in log space and differentiable to any order in every argument."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import erfc, gammaln
 
+from jaxcens.core.compiling import jit, scan
+from jaxcens.core.types import Scalar
 from jaxcens.numerics.elementary import log, log1mexp
-from jaxcens.numerics.logspace import at_least, at_most, log_complement, negligible
+from jaxcens.numerics.logspace import at_least, at_most, epsilon, log_complement, negligible
 from jaxcens.numerics.quadrature import gauss_legendre
 
 
@@ -25,9 +26,13 @@ class Tail(NamedTuple):
     def _log_mass(self) -> Array:
         return self.log_density + self.log_ratio
 
+    def log_side(self, upper: bool) -> Array:
+        """The log of the upper tail, or of the lower."""
+        return jnp.where(self.upper == upper, self._log_mass, log1mexp(-self._log_mass))
+
     def cumulative_hazard(self) -> Array:
         """Minus the log of the upper tail."""
-        return -jnp.where(self.upper, self._log_mass, log1mexp(-self._log_mass))
+        return -self.log_side(True)
 
     def log_cumulative_hazard(self) -> Array:
         """Its logarithm, which outlasts it in the lower tail."""
@@ -38,7 +43,7 @@ class Tail(NamedTuple):
         return jnp.where(self.upper, -self.log_ratio, self.log_density - log1mexp(-self._log_mass))
 
 
-@jax.jit
+@jit
 def normal_tail(z: Array) -> Tail:
     """The standard normal tail beyond ``z``."""
     size = jnp.where(z > 0, z, -z)
@@ -56,8 +61,8 @@ _SERIES_TERMS = 26
 _GAMMA_NODES = 40
 
 
-@jax.jit
-def gamma_tail(shape: Array, log_x: Array) -> Tail:
+@jit
+def gamma_tail(shape: Scalar, log_x: Array) -> Tail:
     """The tail of log(X) beyond ``log_x``, for X gamma with unit rate.
 
     With s = 1 for the upper tail and -1 for the lower, the tail over the density is the integral
@@ -83,7 +88,7 @@ def gamma_tail(shape: Array, log_x: Array) -> Tail:
     return Tail(upper, shape * log_x - x - gammaln(shape), jnp.where(small, series, integral))
 
 
-def _gamma_reach(shape: Array, x: Array, upper: Array) -> Array:
+def _gamma_reach(shape: Scalar, x: Array, upper: Array) -> Array:
     """A bound on the v at which the integrand of ``gamma_tail`` has died away."""
     drop = negligible()
     linear = drop / at_least(abs(x - shape), 1e-3)
@@ -93,11 +98,38 @@ def _gamma_reach(shape: Array, x: Array, upper: Array) -> Array:
     return jnp.minimum(linear, jnp.where(upper, above, below))
 
 
-def log_factorial(k: Any) -> np.ndarray:
+_FRACTION_TERMS = 200
+
+
+@jit
+def beta_tail(a: Array, b: Array, log_x: Array, log_rest: Array) -> Tail:
+    """The tail of logit(X) beyond x, for X beta, given log(x) and log(1 - x).
+
+    This is the continued fraction 8.17.22 of the DLMF, summed from a fixed depth so that it has
+    derivatives. Where that is not deep enough, near the middle for shapes over 1e5, it is NaN.
+    """
+    upper = log_x > jnp.log((a + 1) / (a + b + 2))
+    p, q = jnp.where(upper, b, a), jnp.where(upper, a, b)
+    x = jnp.exp(jnp.where(upper, log_rest, log_x))
+
+    def deepen(rest: Array, k: Array) -> tuple[Array, None]:
+        odd = -(p + k) * (p + q + k) * x / ((p + 2 * k) * (p + 2 * k + 1))
+        even = (k + 1) * (q - k - 1) * x / ((p + 2 * k + 1) * (p + 2 * k + 2))
+        return 1 + odd / (1 + even / rest), None
+
+    # Two different starts must lead to one value.
+    starts = jnp.stack([jnp.ones_like(p * x), jnp.full_like(p * x, 2)])
+    value, other = scan(deepen, starts, jnp.arange(_FRACTION_TERMS, dtype=x.dtype), reverse=True)[0]
+    value = jnp.where(abs(other - value) <= epsilon() ** 0.7 * value, value, jnp.nan)
+    log_beta = gammaln(a) + gammaln(b) - gammaln(a + b)
+    return Tail(upper, a * log_x + b * log_rest - log_beta, -log(p * value))
+
+
+def log_factorial(k: int | np.ndarray) -> np.ndarray:
     """log(k!) for static k, in float64 whatever the working precision."""
     return np.vectorize(math.lgamma)(k + 1.0)
 
 
-def log_choose(n: Any, k: np.ndarray) -> Array:
+def log_choose(n: int | np.ndarray, k: np.ndarray) -> Array:
     """The log of the binomial coefficient, for static 0 <= k <= n."""
     return jnp.asarray(log_factorial(n) - log_factorial(k) - log_factorial(n - k), float)

@@ -1,12 +1,10 @@
 """Adaptive progressive censoring."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcens.core import fields
-from jaxcens.core.fields import Scalar
+from jaxcens.core.types import Numbers, Scalar
 from jaxcens.plans.progressive import Scheduled
 
 
@@ -20,7 +18,7 @@ class Adaptive(Scheduled):
 
     _scalars = ("threshold",)
 
-    def __init__(self, removals: Any, threshold: Scalar, *, n: int | None = None) -> None:
+    def __init__(self, removals: Numbers, threshold: Scalar, *, n: int | None = None) -> None:
         self._schedule(removals, n, threshold=threshold)
 
     def withdraw(self, i: Array, time: Array, spare: Array, key: Array) -> Array:

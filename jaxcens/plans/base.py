@@ -1,20 +1,22 @@
 """What every plan has in common: a removal rule and a stopping rule."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcens.core.checks import whole_number
-from jaxcens.core.fields import Scalar, static
-from jaxcens.core.pytree import Pytree
+from jaxcens.core.fields import static
+from jaxcens.core.programs import is_built_in, meaning_of
+from jaxcens.core.pytree import Value, ranges_of
+from jaxcens.core.types import Scalar
 
 MOST_FAILURES = 10_000_000
 _MOST_UNITS = 100_000_000
 
 
-class Plan(Pytree):
+class Plan(Value):
     """A way to run ``n`` units to at most ``m`` failures.
 
     A new plan defines ``withdraw`` or ``removal_probabilities``, and ``deadline`` if it can stop
@@ -50,7 +52,7 @@ class Plan(Pytree):
 
     def withdraw(self, i: Array, time: Array, spare: Array, key: Array) -> Array:
         """How many units to withdraw at a failure. The count is clipped to 0..spare."""
-        if not self._defines("removal_probabilities"):
+        if not defines(self, "removal_probabilities"):
             raise TypeError(f"{type(self).__name__} must define withdraw or removal_probabilities")
         chances = self.removal_probabilities(i, time, spare)
         return jax.random.choice(key, len(chances), p=chances)
@@ -63,30 +65,64 @@ class Plan(Pytree):
         """When a test with this many failures stops. If that time is past, it stops at once."""
         return jnp.inf
 
-    def _deadlines(self) -> Array:
-        """The deadline for each number of failures short of m."""
-        return jnp.asarray(jax.vmap(self.deadline)(jnp.arange(self.m)), float)
-
-    def _defines(self, rule: str) -> bool:
-        return getattr(type(self), rule) is not getattr(Plan, rule)
-
     def _uniforms_needed(self) -> int:
-        """How many uniform numbers ``_draws`` takes. They are drawn along with the waits."""
         return 0
 
     def _draws(self, key: Array, uniforms: Array) -> Array:
-        """What ``withdraw`` gets as its last argument, for each failure."""
         return jax.random.split(key, self.m)
 
     def _is_valid(self) -> Array:
-        """The traced form of the constructor's checks."""
-        inside = [jnp.all(r.contains(getattr(self, name))) for name, r in self._ranges.items()]
+        inside = [jnp.all(r.contains(getattr(self, name))) for name, r in ranges_of(self).items()]
         return jnp.all(jnp.asarray(inside, bool))
 
 
-def check_plan(plan: Any) -> None:
+def defines(plan: Plan, rule: str) -> bool:
+    """Whether the plan has its own ``withdraw``, ``removal_probabilities`` or ``deadline``."""
+    return getattr(type(plan), rule) is not getattr(Plan, rule)
+
+
+def deadlines_of(plan: Plan) -> Array:
+    """The deadline for each number of failures short of m."""
+    return jnp.asarray(jax.vmap(plan.deadline)(jnp.arange(plan.m)), float)
+
+
+def uniforms_needed(plan: Plan) -> int:
+    """How many uniform numbers ``draws_of`` takes. They are drawn along with the waits."""
+    return plan._uniforms_needed()
+
+
+def draws_of(plan: Plan, key: Array, uniforms: Array) -> Array:
+    """What ``withdraw`` gets as its last argument, for each failure."""
+    return plan._draws(key, uniforms)
+
+
+def is_valid(plan: Plan) -> Array:
+    """The traced form of the constructor's checks."""
+    return plan._is_valid()
+
+
+def examine_plan(plan: Plan) -> str | None:
+    """Look at a user's plan as it is now, and give a digest of it. Every verb does this first."""
+    if is_built_in(type(plan)):
+        return None
+
+    def state() -> tuple[Array, Array, Array]:
+        # lax.full_like is traced, so that a rule cannot take a branch on these.
+        count = jax.lax.full_like(0, 0, jnp.int32)
+        return count, jax.lax.full_like(0, 0, jnp.result_type(float)), count
+
+    def withdraw(plan: Plan) -> Array:
+        draws = draws_of(plan, jax.random.key(0), jnp.zeros(uniforms_needed(plan)))
+        return plan.withdraw(*state(), draws[0])
+
+    rules = [withdraw, lambda plan: plan.removal_probabilities(*state()), deadlines_of]
+    return meaning_of(plan, [*rules, lambda plan: plan.deterministic]).digest
+
+
+def check_plan(plan: object) -> None:
     """Require a plan."""
     if not isinstance(plan, Plan):
         raise ValueError(f"plan must be a Plan, such as Progressive([0, 0, 5]), got {plan!r}")
     if any(jnp.ndim(getattr(plan, name)) for name in plan._scalars):
         raise ValueError(f"plan has an array for {plan._scalars[0]}: map over it with jax.vmap")
+    examine_plan(plan)

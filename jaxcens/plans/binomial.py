@@ -4,7 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcens.core.fields import Scalar, unit_interval
+from jaxcens.core.fields import unit_interval
+from jaxcens.core.types import Scalar
 from jaxcens.numerics.elementary import log
 from jaxcens.numerics.special import log_factorial
 from jaxcens.plans.base import Plan

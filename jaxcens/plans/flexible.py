@@ -1,13 +1,12 @@
 """Flexible progressive censoring."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcens.core.checks import is_traced
 from jaxcens.core.fields import counts, threshold
+from jaxcens.core.types import AnyArray, Numbers
 from jaxcens.plans.base import Plan
 from jaxcens.plans.scheme import as_scheme, expand
 
@@ -20,13 +19,13 @@ class Flexible(Plan):
     Reference: Bairamov and Parsi (2011), On flexible progressive censoring, section 3.
     """
 
-    early: Any = counts()
-    late: Any = counts()
-    thresholds: Any = threshold()
+    early: AnyArray = counts()
+    late: AnyArray = counts()
+    thresholds: AnyArray = threshold()
 
     deterministic = True
 
-    def __init__(self, n: int, early: Any, late: Any, thresholds: Any) -> None:
+    def __init__(self, n: int, early: Numbers, late: Numbers, thresholds: Numbers) -> None:
         early, late = as_scheme("early", early), as_scheme("late", late)
         times = expand("thresholds", thresholds)
         self._set(n=n, m=len(early) + 1, early=early, late=late, thresholds=times)

@@ -1,14 +1,12 @@
 """Progressive hybrid censoring, and Type-I censoring as its special case."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcens.core import fields
 from jaxcens.core.checks import whole_number
-from jaxcens.core.fields import Scalar
 from jaxcens.core.pytree import checked
+from jaxcens.core.types import Numbers, Scalar
 from jaxcens.plans.base import Plan
 from jaxcens.plans.progressive import Scheduled
 
@@ -25,7 +23,7 @@ class Hybrid(Scheduled):
     _scalars = ("threshold",)
 
     def __init__(
-        self, removals: Any, threshold: Scalar, min_failures: int = 0, *, n: int | None = None
+        self, removals: Numbers, threshold: Scalar, min_failures: int = 0, *, n: int | None = None
     ) -> None:
         least = whole_number("min_failures", min_failures, least=0)
         self._schedule(removals, n, threshold=threshold, min_failures=least)
@@ -37,7 +35,10 @@ class Hybrid(Scheduled):
 
 
 class TypeI(Hybrid):
-    """Run ``n`` units until ``time``."""
+    """Run ``n`` units until ``time``, which may also be given as the plan's ``threshold``."""
 
-    def __init__(self, n: int, time: Scalar) -> None:
-        super().__init__([0] * Plan(n, n).n, checked("time", time, fields.TIME))
+    def __init__(
+        self, n: int, time: Scalar | None = None, *, threshold: Scalar | None = None
+    ) -> None:
+        end = checked("time", threshold if time is None else time, fields.TIME)
+        super().__init__([0] * Plan(n, n).n, end)

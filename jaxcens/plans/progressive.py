@@ -1,12 +1,11 @@
 """Progressive Type-II censoring and its special cases."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcens.core.checks import is_traced
 from jaxcens.core.fields import counts
+from jaxcens.core.types import AnyArray, Numbers
 from jaxcens.plans.base import Plan
 from jaxcens.plans.scheme import as_scheme
 
@@ -14,11 +13,11 @@ from jaxcens.plans.scheme import as_scheme
 class Scheduled(Plan):
     """A plan built on a list of removals, one for each failure."""
 
-    removals: Any = counts()
+    removals: AnyArray = counts()
 
     deterministic = True
 
-    def _schedule(self, removals: Any, n: int | None, **others: Any) -> None:
+    def _schedule(self, removals: Numbers, n: int | None, **others: object) -> None:
         removals = as_scheme("removals", removals)
         if len(removals) == 0:
             raise ValueError("removals needs an entry for each failure, and is empty")
@@ -51,7 +50,7 @@ class Progressive(Scheduled):
     (15, 5)
     """
 
-    def __init__(self, removals: Any, *, n: int | None = None) -> None:
+    def __init__(self, removals: Numbers, *, n: int | None = None) -> None:
         self._schedule(removals, n)
 
 

@@ -2,19 +2,33 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcens.core.checks import as_floats
+from jaxcens.core.compiling import jit, scan
+from jaxcens.core.pytree import unchecked
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
+from jaxcens.lifetimes.law import Law
 from jaxcens.numerics.elementary import log
-from jaxcens.plans.base import Plan, check_plan
+from jaxcens.plans.base import (
+    Plan,
+    check_plan,
+    deadlines_of,
+    defines,
+    draws_of,
+    is_valid,
+    uniforms_needed,
+)
 
 
 def sample(key: Array, life: Lifetime, plan: Plan) -> LifeTest:
     """Simulate one test. The result has ``plan.m`` rows, padded if the test stops early.
 
     On the cumulative-hazard clock, with g units on test the next failure comes after Exp(1) / g.
+
+    ``jax.grad`` holds the counts fixed, so it is biased wherever they are random or depend on the
+    times. Differentiate ``expected_time`` and the other exact results instead.
 
     >>> import jaxcens as jc
     >>> data = jc.sample(jax.random.key(0), jc.Weibull(2.0, 1.0), jc.Progressive("2*3"))
@@ -31,17 +45,17 @@ def side_key(key: Array, index: int) -> Array:
     return jax.random.fold_in(key, jnp.uint32(2**32 - 1 - index))
 
 
-@jax.jit
+@jit
 def simulate(key: Array, life: Lifetime, plan: Plan) -> LifeTest:
     """``sample`` without the checks."""
     m = plan.m
     tiny = jnp.finfo(jnp.result_type(float)).tiny
-    uniforms = jax.random.uniform(key, (m + plan._uniforms_needed(),), minval=tiny)
-    waits, draws = -log(uniforms[:m]), plan._draws(side_key(key, 0), uniforms[m:])
+    uniforms = jax.random.uniform(key, (m + uniforms_needed(plan),), minval=tiny)
+    waits, draws = -log(uniforms[:m]), draws_of(plan, side_key(key, 0), uniforms[m:])
     order = jnp.arange(m, dtype=jnp.int32)
 
     def time_at(clock: Array) -> Array:
-        return jnp.exp(life._sampled_log_time(clock))
+        return jnp.exp(Law(life).sampled_log_time(clock))
 
     def fail(
         state: tuple[Array, Array], step: tuple[Array, Array, Array]
@@ -51,17 +65,18 @@ def simulate(key: Array, life: Lifetime, plan: Plan) -> LifeTest:
         clock += wait / on_test
         # The compiler drops this inversion for the many rules that ignore the time.
         wanted = plan.withdraw(i, time_at(clock), spare, draw)
-        return (clock, spare - jnp.clip(wanted, 0, spare).astype(jnp.int32)), (clock, on_test)
+        gone = jnp.minimum(jnp.clip(wanted, 0, 2**30).astype(jnp.int32), spare)
+        return (clock, spare - gone), (clock, on_test)
 
     start = jnp.zeros((), waits.dtype), jnp.int32(plan.n - m)
-    clocks, on_test = lax.scan(fail, start, (order, waits, draws))[1]
+    clocks, on_test = scan(fail, start, (order, waits, draws))[1]
     times = time_at(clocks)
     failed = jnp.ones(m, jnp.int32)
-    if plan._defines("deadline"):
-        times, on_test, failed = _stop(times, on_test, plan._deadlines())
+    if defines(plan, "deadline"):
+        times, on_test, failed = _stop(times, on_test, deadlines_of(plan))
     removed = on_test - jnp.append(on_test[1:], jnp.int32(0)) - failed
-    times = jnp.where(life._in_range() & plan._is_valid(), times, jnp.nan)
-    return LifeTest._unchecked(times=times, removed=removed, failed=failed)
+    times = jnp.where(Law(life).is_proper() & is_valid(plan), times, jnp.nan)
+    return unchecked(LifeTest, times=times, removed=removed, failed=failed)
 
 
 def _stop(times: Array, on_test: Array, deadlines: Array) -> tuple[Array, Array, Array]:

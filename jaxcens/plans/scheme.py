@@ -3,16 +3,17 @@
 import itertools
 import re
 from collections.abc import Iterable
-from typing import Any
+from typing import SupportsInt
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcens.core.checks import as_numbers, is_traced
+from jaxcens.core.checks import as_numbers, holds_counts, is_traced
+from jaxcens.core.types import AnyArray, Numbers
 from jaxcens.plans.base import MOST_FAILURES
 
 
-def expand(name: str, value: Any) -> Any:
+def expand(name: str, value: Numbers) -> Numbers:
     """Shorthand as a list of numbers. Anything but a string passes through."""
     if not isinstance(value, str):
         return value
@@ -32,10 +33,10 @@ def expand(name: str, value: Any) -> Any:
     return numbers
 
 
-def as_scheme(name: str, value: Any) -> Any:
+def as_scheme(name: str, value: Numbers) -> AnyArray:
     """A sequence or shorthand as an array of counts."""
     if is_traced(value):
-        return jnp.asarray(value, float)
+        return jnp.asarray(value, int if holds_counts(value) else float)
     counts = as_numbers(name, expand(name, value))
     if counts.ndim != 1:
         raise ValueError(f"{name} must be a sequence of counts, got {value!r}")
@@ -50,7 +51,7 @@ def as_scheme(name: str, value: Any) -> Any:
     return scheme
 
 
-def shorthand(removals: Iterable[Any]) -> str:
+def shorthand(removals: Iterable[SupportsInt]) -> str:
     """A scheme with its runs abbreviated.
 
     >>> shorthand([0, 0, 0, 0, 10, 1, 1])

@@ -12,7 +12,7 @@ from jaxcens.core.checks import check_choice, check_probability
 from jaxcens.fitting.result import Fit, check_fit
 from jaxcens.intervals.profile import profile_curve, profile_surface
 from jaxcens.intervals.targets import find_targets
-from jaxcens.lifetimes.quantity import Of, checked_of, label_of
+from jaxcens.lifetimes.quantity import Of, Quantity, label_of
 from jaxcens.plot.axes import labelled
 
 _WIDE = 30  # a ratio of ends past which an axis is logarithmic
@@ -27,7 +27,7 @@ def profile(fit: Fit, of: Of, ax: Axes | None = None, *, level: float = 0.95) ->
     """The profile log-likelihood of a parameter or function, and the cut for its interval."""
     check_fit(fit)
     check_probability("level", level)
-    targets = find_targets((checked_of(of, fit.free),), fit.distribution)
+    targets = find_targets((Quantity.of(of, fit.distribution, fit.free),), fit.distribution)
     cut = chdtri(1, 1 - level)
     goals = cut**0.5 * jnp.sinh(jnp.linspace(-2, 2, 121))
     values, deviance = jax.device_get(profile_curve(fit, targets, goals))
@@ -74,14 +74,14 @@ def contours(
 
 def posterior(belief: Posterior, of: Of | None = None, ax: Axes | None = None) -> Axes:
     """A posterior density, over the prior if the quantity is a parameter with its own prior."""
-    of = belief._resolve(of)
+    of = belief.resolve(of)
     chances = expit(np.linspace(-7, 7, 81))
     edges = np.asarray(belief.quantile(chances, of))
     x, density = (edges[1:] + edges[:-1]) / 2, np.diff(chances) / np.diff(edges)
     ax = labelled(ax, label_of(of), "density")
     (line,) = ax.plot(x, density, label="posterior")
     ax.fill_between(x, density, color=line.get_color(), alpha=0.18, linewidth=0)
-    prior = belief._prior.get(label_of(of)) if isinstance(belief._prior, dict) else None
+    prior = belief.prior.get(label_of(of)) if isinstance(belief.prior, dict) else None
     if prior is not None and isinstance(of, str):
         heights = np.exp(jax.vmap(priors.log_density(prior))(jnp.asarray(x)))
         ax.plot(x, heights, "k--", linewidth=1, label="prior")

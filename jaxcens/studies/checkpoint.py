@@ -2,23 +2,42 @@
 
 The file is a NumPy ``.npz`` archive with no pickled objects. ``header`` is JSON with the format
 version, the study's description and the number of replications done. ``probe`` holds the column
-means of the first few replications, which identifies user-defined code as no name could. ``sums``
-is the tally, and ``errors`` has the estimates' errors if the study keeps them.
+means of the first few replications. ``sums`` is the tally, and ``errors`` has the estimates' errors
+if the study keeps them.
+
+The header's optional ``code`` has a digest of each of the user's functions. Digests are of traced
+programs, which differ between releases of JAX and of this package, so they are compared only under
+the same ``tracer``.
 """
 
 import dataclasses
+import functools
+import hashlib
 import json
 import os
-import tempfile
+import secrets
+import shutil
+import warnings
 import zipfile
 from pathlib import Path
-from typing import Any
 
+import jax
 import numpy as np
 
+from jaxcens.core.programs import Program
+from jaxcens.core.pytree import Pytree, replaced
+from jaxcens.core.report import plain
+from jaxcens.core.spread import spread
+from jaxcens.core.types import AnyArray, Tree
+from jaxcens.lifetimes.soundness import examine
+from jaxcens.numerics.logspace import epsilon
+from jaxcens.plans.base import examine_plan
+from jaxcens.studies.kernel import Setup, chunk_tasks, run_chunk
 from jaxcens.studies.tally import Tally
 
 FORMAT_VERSION = 1
+_PROBE = 8
+_MOST_REPLAYED = 32  # chunks
 
 
 @dataclasses.dataclass
@@ -35,13 +54,15 @@ class Checkpoint:
     """The file of one particular study."""
 
     path: Path
-    description: dict[str, Any]
+    setup: Setup
+    description: dict[str, Tree]
+    code: dict[str, str]
     probe: Tally
 
     def load(self) -> Progress:
         """The progress on file, which is none if there is no file yet."""
         if not self.path.exists():
-            if not self.path.parent.is_dir():
+            if not self.path.resolve().parent.is_dir():
                 raise ValueError(f"checkpoint {self.path} is in a folder that does not exist")
             return Progress()
         try:
@@ -58,20 +79,36 @@ class Checkpoint:
             )
         stored, mine = header["study"], json.loads(json.dumps(self.description))
         differences = [name for name in mine if stored.get(name) != mine[name]]
-        if not differences and not self._same_probe(arrays["probe"]):
+        if not differences and not _agree(arrays["probe"], self.probe.sums[1], 0.25):
             differences = ["results for the first replications"]
+        differences = differences or self._changed_code(header, arrays["sums"])
         if differences:
             raise ValueError(
                 f"checkpoint {self.path} belongs to another study, with different "
                 f"{', '.join(differences)}: delete it or choose another path"
             )
         errors = [arrays["errors"]] if "errors" in arrays else []
-        return Progress(header["done"], self.probe._replace(sums=arrays["sums"]), errors)
+        return Progress(header["done"], replaced(self.probe, sums=arrays["sums"]), errors)
 
-    def _same_probe(self, stored: np.ndarray) -> bool:
-        mine = self.probe.sums[1]
-        rtol = np.finfo(mine.dtype).eps ** 0.25
-        return stored.shape == mine.shape and np.allclose(stored, mine, rtol, 0, equal_nan=True)
+    def _changed_code(self, header: dict[str, Tree], sums: np.ndarray) -> list[str]:
+        """The user's functions that have changed: by their digests, or else by a new run."""
+        stored = header.get("code", {})
+        if stored.get("tracer") == _tracer():
+            digests = stored["digests"]
+            return [
+                name for name in digests | self.code if digests.get(name) != self.code.get(name)
+            ]
+        if not self.code:
+            return []
+        if header["done"] <= _MOST_REPLAYED * self.setup.chunk:
+            same = _agree(sums[:2], _tally(self.setup, header["done"]).sums[:2], 0.45)
+            return [] if same else ["results for the replications done"]
+        warnings.warn(
+            f"checkpoint {self.path} is from another release, so only its first {_PROBE} "
+            f"replications show that these are unchanged: {', '.join(self.code)}",
+            stacklevel=5,
+        )
+        return []
 
     def save(self, progress: Progress) -> None:
         """Write beside the file and rename, so that a kill leaves the old one or the new one."""
@@ -80,17 +117,82 @@ class Checkpoint:
             "format_version": FORMAT_VERSION,
             "study": self.description,
             "done": progress.done,
+            "code": {"tracer": _tracer(), "digests": self.code},
         }
         arrays = {"header": json.dumps(header), "probe": self.probe.sums[1]}
         arrays["sums"] = progress.tally.sums
         if progress.errors:
             arrays["errors"] = np.concatenate(progress.errors, axis=1)
-        handle, partial = tempfile.mkstemp(".partial", self.path.name + ".", self.path.parent)
+        target = self.path.resolve()
+        partial = target.with_name(f"{target.name}.{secrets.token_hex(4)}.partial")
         try:
-            with os.fdopen(handle, "wb") as file:
+            with partial.open("xb") as file:
+                if target.exists():
+                    shutil.copymode(target, partial)
                 np.savez(file, allow_pickle=False, **arrays)
                 file.flush()
                 os.fsync(file.fileno())
-            os.replace(partial, self.path)
+            os.replace(partial, target)
         finally:
-            Path(partial).unlink(missing_ok=True)
+            partial.unlink(missing_ok=True)
+
+
+def checkpoint_of(path: Path, setup: Setup) -> Checkpoint:
+    """Describe a study well enough to tell its file from any other's."""
+
+    def described(tree: Pytree) -> list[Tree]:
+        return [type(tree).__name__, plain(vars(tree))]
+
+    probe = _tally(setup, _PROBE)
+    description = {
+        "key": plain(jax.random.key_data(setup.key)),
+        "life": described(setup.life),
+        "plan": described(setup.plan),
+        "fixed": {name: plain(getattr(setup.model.template, name)) for name in setup.model.fixed},
+        "estimator": setup.model.method if setup.estimator is None else "function",
+        "level": float(setup.level),
+        "resamples": setup.resamples,
+        "keep": setup.keep,
+        "precision": str(setup.level.dtype),
+        "measures": probe.names,
+    }
+    return Checkpoint(path, setup, description, _digests(setup), probe)
+
+
+def _digests(setup: Setup) -> dict[str, str]:
+    """A digest of each part of the study that is the user's own code."""
+    priors = setup.prior if isinstance(setup.prior, dict) else {"all": setup.prior}
+    programs = {
+        "estimator": setup.estimator,
+        **{f"statistic {name}": program for name, program in setup.statistics.items()},
+        **{f"quantity {k}": x.function for k, x in zip(setup.names, setup.targets.of, strict=True)},
+        **{f"prior for {name}": prior for name, prior in priors.items()},
+    }
+    digests = {
+        "family": examine(setup.life),
+        "plan rules": examine_plan(setup.plan),
+        **{k: x.digest if isinstance(x, Program) else x and repr(x) for k, x in programs.items()},
+    }
+    return {name: str(digest) for name, digest in digests.items() if digest}
+
+
+@functools.cache
+def _source_digest() -> str:
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:16]
+
+
+def _tracer() -> str:
+    """All that a traced program depends on, besides the user's code."""
+    return f"jax {jax.__version__} on {jax.default_backend()}, jaxcens {_source_digest()}"
+
+
+def _tally(setup: Setup, replications: int) -> Tally:
+    parts = spread(run_chunk, setup, chunk_tasks(0, replications, setup.chunk))
+    return functools.reduce(Tally.merged, (tally for tally, _ in parts))
+
+
+def _agree(stored: np.ndarray, mine: AnyArray, share: float) -> bool:
+    """Whether the numbers have this share of their digits in common."""
+    tolerance = epsilon() ** share
+    return stored.shape == mine.shape and np.allclose(stored, mine, tolerance, 0, equal_nan=True)

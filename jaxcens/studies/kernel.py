@@ -1,14 +1,18 @@
 """One chunk of a study as one compiled program: simulate, estimate, form intervals, tally."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcens.bayes.priors import Captured
+from jaxcens.core.checks import whole_number
 from jaxcens.core.fields import static
-from jaxcens.core.pytree import Pytree
+from jaxcens.core.programs import Program
+from jaxcens.core.pytree import Pytree, with_values
+from jaxcens.core.types import AnyArray, Scalar
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.replay import fit_each, keys_for, simulate_each
@@ -23,6 +27,8 @@ from jaxcens.plans.base import Plan
 from jaxcens.plans.sampler import side_key
 from jaxcens.studies.tally import Name, Tally
 
+Estimate: TypeAlias = Fit | Lifetime | Mapping[str, Scalar]
+MOST_REPLICATIONS = 2**31 - 2**24
 CLOSED_FORMS = ("wald", "log")
 FAILURE_CODES = tuple(code for code in Code if code > Code.CONVERGED)
 
@@ -36,12 +42,13 @@ class Setup(Pytree):
     model: Model
     targets: Targets
     level: Array
-    prior: Any
+    prior: Captured | None
+    truth: Array
     names: tuple[str, ...] = static()
     intervals: tuple[str, ...] = static()
     resamples: int = static()
-    estimator: Callable[[LifeTest], Any] | None = static()
-    statistics: tuple[tuple[str, Callable[[LifeTest, Any], Any]], ...] = static()
+    estimator: Program | None
+    statistics: dict[str, Program]
     keep: bool = static()
     chunk: int = static()
 
@@ -51,23 +58,41 @@ class Setup(Pytree):
         return any(method in (*BOOTSTRAPS, "credible", "hpd") for method in self.intervals)
 
 
-def _estimates(setup: Setup, result: Any) -> tuple[Array, Array]:
-    """The targets' values and the status code, from whatever an estimator gave."""
+def chunk_tasks(done: int, replications: int, chunk: int) -> Iterator[tuple[int, int]]:
+    """The first and the stopping index of each chunk still to run."""
+    if whole_number("replications", replications) > MOST_REPLICATIONS:
+        raise ValueError(f"replications must be at most {MOST_REPLICATIONS:,}")
+    end = int(replications)
+    return ((first, min(first + chunk, end)) for first in range(done, end, chunk))
+
+
+def default_chunk(plan: Plan) -> int:
+    """Enough blocks that lanes left idle at the end of a chunk matter little."""
+    return block_lanes(plan.m) * (32 if jax.default_backend() == "cpu" else 8)
+
+
+def estimated_life(result: Estimate, truth: Lifetime, free: tuple[str, ...]) -> Lifetime:
+    """The lifetime in whatever an estimator gave."""
     if isinstance(result, Fit):
-        return setup.targets(result.distribution), result.status.code
-    if isinstance(result, Mapping) and set(result) >= set(setup.model.free):
-        result = setup.life._with(setup.model.free, (result[name] for name in setup.model.free))
+        return result.distribution
+    if isinstance(result, Mapping) and set(result) >= set(free):
+        return with_values(truth, free, (result[name] for name in free))
     if not isinstance(result, Lifetime):
-        raise ValueError(
-            f"estimator must give a Fit, a Lifetime, or a dict with {', '.join(setup.model.free)}"
-        )
-    values = setup.targets(result)
+        raise ValueError(f"estimator must give a Fit, a Lifetime, or a dict with {', '.join(free)}")
+    return result
+
+
+def _estimates(setup: Setup, result: Estimate) -> tuple[Array, Array]:
+    """The targets' values and the status code."""
+    values = setup.targets(estimated_life(result, setup.life, setup.model.free))
+    if isinstance(result, Fit):
+        return values, result.status.code
     return values, jnp.where(jnp.isnan(values).any(), Code.INVALID_INPUT, Code.CONVERGED)
 
 
-def _measure(setup: Setup, key: Array, data: LifeTest, result: Any) -> dict[Name, Array]:
+def _measure(setup: Setup, key: Array, data: LifeTest, result: Estimate) -> dict[Name, Array]:
     """Everything that one replication contributes. What it cannot contribute is NaN."""
-    truth = setup.targets(setup.life)
+    truth = setup.truth
     values, code = _estimates(setup, result)
     blank = jnp.where(code == Code.CONVERGED, 1, jnp.nan)
     vectors: dict[Name, Array] = {("error",): values - truth, ("squared",): (values - truth) ** 2}
@@ -91,12 +116,12 @@ def _measure(setup: Setup, key: Array, data: LifeTest, result: Any) -> dict[Name
         raise ValueError("intervals need an estimator that gives a Fit")
     for group, vector in vectors.items():
         columns |= {(*group, name): vector[i] * blank for i, name in enumerate(setup.names)}
-    for name, statistic in setup.statistics:
-        columns["statistic", name] = jnp.asarray(statistic(data, result), float).reshape(())
+    for name, statistic in setup.statistics.items():
+        columns["statistic", name] = statistic(data, result)
     return columns
 
 
-def run_chunk(setup: Setup, task: Array) -> tuple[Tally, Array | None]:
+def run_chunk(setup: Setup, task: AnyArray) -> tuple[Tally, Array | None]:
     """Tally replications ``task[0]`` up to ``task[1]``; give their errors too if they are kept."""
     indices = task[0] + jnp.arange(setup.chunk)
     wanted = indices < task[1]
@@ -108,7 +133,7 @@ def run_chunk(setup: Setup, task: Array) -> tuple[Tally, Array | None]:
     else:
         results = map_blocks(setup.estimator, tests, lanes)
 
-    def measure(item: tuple[Array, LifeTest, Any]) -> dict[Name, Array]:
+    def measure(item: tuple[Array, LifeTest, Estimate]) -> dict[Name, Array]:
         return _measure(setup, *item)
 
     items = keys, tests, results

@@ -1,9 +1,7 @@
 """Simulated counterparts of the exact quantities, for plans that the exact engine cannot take."""
 
-import dataclasses
 import functools
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,22 +10,23 @@ from jax import Array
 
 from jaxcens.core.checks import as_floats
 from jaxcens.core.fields import static
-from jaxcens.core.pytree import Pytree
+from jaxcens.core.pytree import Pytree, with_values
 from jaxcens.core.report import Report, Row
 from jaxcens.core.spread import spread
+from jaxcens.core.types import AnyArray, Tree
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.fitting.likelihood import Rows
 from jaxcens.fitting.replay import keys_for, simulate_each
-from jaxcens.lifetimes.base import Lifetime, check_lifetime
+from jaxcens.lifetimes.base import Lifetime, check_lifetime, free_names
+from jaxcens.lifetimes.law import Law
 from jaxcens.plans.base import Plan, check_plan
-from jaxcens.studies.running import chunk_tasks, default_chunk
+from jaxcens.studies.kernel import chunk_tasks, default_chunk
 from jaxcens.studies.tally import Name, Tally
 
 _SCALARS = ("expected_time", "time_variance", "expected_failures", "expected_time_on_test")
 
 
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class MonteCarlo(Report):
+class MonteCarlo(Report, Pytree):
     """Simulated means. ``mcse`` has the Monte Carlo standard error of each, by name."""
 
     expected_time: float
@@ -35,7 +34,7 @@ class MonteCarlo(Report):
     expected_failures: float
     expected_time_on_test: float
     fisher_information: np.ndarray
-    mcse: dict[str, Any]
+    mcse: dict[str, Tree]
 
     def _facts(self) -> Row:
         return dict(vars(self))
@@ -53,12 +52,14 @@ class _Setup(Pytree):
     chunk: int = static()
 
 
-def _run_chunk(setup: _Setup, task: Array) -> Tally:
+def _run_chunk(setup: _Setup, task: AnyArray) -> Tally:
     life, free = setup.life, setup.free
 
     def measure(data: LifeTest) -> dict[Name, Array]:
         rows, values = Rows.of(data), jnp.array([getattr(life, name) for name in free])
-        slopes = jax.jacfwd(lambda v: life._with(free, v)._log_hazard(rows.log_times))(values).T
+        slopes = jax.jacfwd(lambda v: Law(with_values(life, free, v)).log_hazard(rows.log_times))(
+            values
+        ).T
         return {
             ("expected_time",): data.duration,
             ("time_variance",): (data.duration - setup.center) ** 2,
@@ -89,7 +90,7 @@ def monte_carlo(
     """
     check_lifetime(life)
     check_plan(plan)
-    free, chunk = life._free(fixed), default_chunk(plan)
+    free, chunk = free_names(life, fixed), default_chunk(plan)
 
     def run(center: float, count: int) -> Tally:
         setup = _Setup(

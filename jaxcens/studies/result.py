@@ -1,16 +1,16 @@
 """The results of studies."""
 
-import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from jaxcens.core.report import Report, Row
+from jaxcens.core.fields import static
+from jaxcens.core.pytree import Pytree
+from jaxcens.core.report import Report, Row, shown_rows_of
+from jaxcens.core.types import Tree
 from jaxcens.fitting.status import code_name
 from jaxcens.lifetimes.base import Lifetime
-from jaxcens.lifetimes.quantity import value_of
 from jaxcens.plans.base import Plan
 from jaxcens.studies.checkpoint import Progress
 from jaxcens.studies.kernel import FAILURE_CODES, Setup
@@ -19,8 +19,7 @@ _BY_NAME = ("bias", "rmse", "variance")
 _BY_METHOD = ("coverage", "width")
 
 
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Study(Report):
+class Study(Report, Pytree):
     """How an estimator and its intervals behave, over the replications whose fit converged.
 
     ``variance`` is the mean estimated variance. ``mcse`` has the Monte Carlo standard error of each
@@ -31,7 +30,7 @@ class Study(Report):
 
     life: Lifetime
     plan: Plan
-    replications: int
+    replications: int = static()
     level: float
     truth: dict[str, float]
     bias: dict[str, float]
@@ -40,7 +39,7 @@ class Study(Report):
     coverage: dict[str, dict[str, float]]
     width: dict[str, dict[str, float]]
     statistics: dict[str, float]
-    mcse: dict[str, Any]
+    mcse: dict[str, Tree]
     failed: int
     failures: dict[str, int]
     missing: dict[str, dict[str, int]]
@@ -48,7 +47,7 @@ class Study(Report):
     estimates: dict[str, np.ndarray] | None
 
     @classmethod
-    def _of(cls, setup: Setup, life: Lifetime, plan: Plan, progress: Progress) -> "Study":
+    def of(cls, setup: Setup, life: Lifetime, plan: Plan, progress: Progress) -> "Study":
         tally = progress.tally
         assert tally is not None
 
@@ -62,23 +61,20 @@ class Study(Report):
             square, error = mean("squared", name)
             return square**0.5, error / (2 * square**0.5) if square else 0.0
 
-        def by_name(figure: Callable[..., Any], *group: str) -> dict[str, Any]:
+        def by_name(figure: Callable[..., Tree], *group: str) -> dict[str, Tree]:
             return {name: figure(*group, name) for name in setup.names}
 
         methods = [m for m in setup.intervals if ("width", m, setup.names[0]) in tally.names]
-        pairs: dict[str, Any] = {
+        pairs: dict[str, Tree] = {
             "bias": by_name(mean, "error"),
             "rmse": by_name(root_mean),
             "variance": by_name(mean, "variance"),
             **{kind: {m: by_name(mean, kind, m) for m in methods} for kind in _BY_METHOD},
-            "statistics": {name: mean("statistic", name) for name, _ in setup.statistics},
+            "statistics": {name: mean("statistic", name) for name in setup.statistics},
         }
         failures = {name: total("status", name) for name in map(code_name, FAILURE_CODES)}
         good = progress.done - sum(failures.values())
-        truth = {
-            name: value_of(of, setup.life).item()
-            for name, of in zip(setup.names, setup.targets.of, strict=True)
-        }
+        truth = dict(zip(setup.names, setup.truth.tolist(), strict=True))
         estimates = None
         if setup.keep:
             errors = zip(truth.items(), np.concatenate(progress.errors, axis=1), strict=True)
@@ -119,7 +115,7 @@ class Study(Report):
         ]
 
     def _shown_rows(self) -> list[Row]:
-        def shown(row: Row, name: str) -> Any:
+        def shown(row: Row, name: str) -> Tree:
             error = row.get(f"{name}_mcse", math.nan)
             return f"{row[name]:.4g} ({error:.1g})" if math.isfinite(error) else row[name]
 
@@ -145,14 +141,13 @@ class Study(Report):
         return vars(self) | {"life": repr(self.life), "plan": repr(self.plan)}
 
 
-def _pick(pairs: Any, index: int) -> Any:
+def _pick(pairs: Tree, index: int) -> Tree:
     if isinstance(pairs, dict):
         return {name: _pick(inner, index) for name, inner in pairs.items()}
     return pairs[index]
 
 
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class StudyGrid(Report):
+class StudyGrid(Report, Pytree):
     """Several ``studies``, whose rows make one tidy table."""
 
     studies: list[Study]
@@ -174,7 +169,7 @@ class StudyGrid(Report):
         ]
 
     def _rows(self) -> list[Row]:
-        return self._labelled(Study._rows)
+        return self._labelled(Study.rows)
 
     def _shown_rows(self) -> list[Row]:
-        return self._labelled(Study._shown_rows)
+        return self._labelled(shown_rows_of)

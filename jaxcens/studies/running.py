@@ -1,12 +1,10 @@
 """Running a study, or a grid of them."""
 
-import functools
 import itertools
 import os
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any
 
 import jax
 from jax import Array
@@ -22,36 +20,26 @@ from jaxcens.core.checks import (
     whole_number,
 )
 from jaxcens.core.progress import progress_bar
-from jaxcens.core.report import plain
+from jaxcens.core.pytree import replaced
 from jaxcens.core.spread import spread
+from jaxcens.core.types import Fixed, Tree
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.fitting.model import OBJECTIVES, Model, parameter_values
 from jaxcens.intervals.methods import METHODS
-from jaxcens.intervals.targets import find_targets
-from jaxcens.lifetimes.base import Lifetime, check_lifetime
-from jaxcens.lifetimes.quantity import Of, checked_of
-from jaxcens.numerics.lanes import block_lanes
+from jaxcens.lifetimes.base import Lifetime, check_lifetime, free_names
+from jaxcens.lifetimes.quantity import Of
 from jaxcens.plans.base import Plan, check_plan
-from jaxcens.studies.checkpoint import Checkpoint, Progress
-from jaxcens.studies.kernel import CLOSED_FORMS, Setup, run_chunk
+from jaxcens.studies.checkpoint import Checkpoint, Progress, checkpoint_of
+from jaxcens.studies.functions import Statistic, trace_functions, trace_targets
+from jaxcens.studies.kernel import (
+    CLOSED_FORMS,
+    Estimate,
+    Setup,
+    chunk_tasks,
+    default_chunk,
+    run_chunk,
+)
 from jaxcens.studies.result import Study, StudyGrid
-from jaxcens.studies.tally import Tally
-
-MOST_REPLICATIONS = 2**31 - 2**24
-_PROBE = 8
-
-
-def chunk_tasks(done: int, replications: int, chunk: int) -> Iterator[tuple[int, int]]:
-    """The first and the stopping index of each chunk still to run."""
-    if whole_number("replications", replications) > MOST_REPLICATIONS:
-        raise ValueError(f"replications must be at most {MOST_REPLICATIONS:,}")
-    end = int(replications)
-    return ((first, min(first + chunk, end)) for first in range(done, end, chunk))
-
-
-def default_chunk(plan: Plan) -> int:
-    """Enough blocks that lanes left idle at the end of a chunk matter little."""
-    return block_lanes(plan.m) * (32 if jax.default_backend() == "cpu" else 8)
 
 
 def study(
@@ -60,14 +48,14 @@ def study(
     plan: Plan,
     replications: int,
     *,
-    fixed: Mapping[str, Any] | Iterable[str] | None = None,
+    fixed: Fixed = None,
     intervals: Iterable[str] = ("wald",),
     level: float = 0.95,
     of: Mapping[str, Of] | None = None,
-    estimator: str | Callable[[LifeTest], Any] = "likelihood",
-    statistics: Mapping[str, Callable[[LifeTest, Any], Any]] | None = None,
+    estimator: str | Callable[[LifeTest], Estimate] = "likelihood",
+    statistics: Mapping[str, Statistic] | None = None,
     resamples: int = 999,
-    prior: Any = None,
+    prior: priors.Prior | None = None,
     keep: bool = False,
     chunk_size: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -114,17 +102,13 @@ def study(
         check_choice("method in intervals:", method, METHODS)
     if not callable(estimator):
         check_choice("estimator", estimator, OBJECTIVES)
-    free = life._free(fixed)
+    free = free_names(life, fixed)
     held = parameter_values(type(life), fixed) if isinstance(fixed, Mapping) else {}
     objective = "likelihood" if callable(estimator) else estimator
-    model = Model(as_floats(life._replace(**held)), free, objective)
-    quantities = {
-        name: checked_of(x, free) for name, x in ({k: k for k in free} | dict(of or {})).items()
-    }
-    truth = as_floats(life)
-    targets = find_targets(tuple(quantities.values()), truth)
-    if len(targets.positive) != len(quantities):
-        raise ValueError("each function in of must give one number")
+    model = Model(as_floats(replaced(life, **held)), free, objective)
+    truth, wanted = as_floats(life), {name: name for name in free} | dict(of or {})
+    programs = trace_functions(key, truth, as_floats(plan), model, estimator, statistics or {})
+    targets, true_values = trace_targets(wanted, truth, programs.estimated, free)
     setup = Setup(
         key,
         truth,
@@ -132,46 +116,26 @@ def study(
         model,
         targets,
         as_array(level),
-        names=tuple(quantities),
+        truth=true_values,
+        names=tuple(wanted),
         intervals=methods,
         resamples=whole_number("resamples", resamples),
-        prior=None if prior is None else priors.as_pytree(prior, free),
-        estimator=estimator if callable(estimator) else None,
-        statistics=tuple((statistics or {}).items()),
+        prior=None if prior is None else priors.captured(prior, programs.estimated, free),
+        estimator=programs.estimator,
+        statistics=programs.statistics,
         keep=keep,
         chunk=default_chunk(plan),
     )
     if chunk_size is not None:
-        setup = setup._replace(chunk=whole_number("chunk_size", chunk_size))
+        setup = replaced(setup, chunk=whole_number("chunk_size", chunk_size))
     elif setup.one_at_a_time:
-        setup = setup._replace(chunk=32)
+        setup = replaced(setup, chunk=32)
     elif not set(methods) <= set(CLOSED_FORMS):
-        setup = setup._replace(chunk=setup.chunk // 8)
-    file = None if checkpoint is None else _checkpoint(Path(checkpoint), setup)
-    return Study._of(
+        setup = replaced(setup, chunk=setup.chunk // 8)
+    file = None if checkpoint is None else checkpoint_of(Path(checkpoint), setup)
+    return Study.of(
         setup, life, plan, _run(setup, replications, file, checkpoint_seconds, progress)
     )
-
-
-def _checkpoint(path: Path, setup: Setup) -> Checkpoint:
-    def described(tree: Any) -> list[Any]:
-        return [type(tree).__name__, plain(vars(tree))]
-
-    parts = spread(run_chunk, setup, chunk_tasks(0, _PROBE, setup.chunk))
-    probe = functools.reduce(Tally.merged, (tally for tally, _ in parts))
-    description = {
-        "key": plain(jax.random.key_data(setup.key)),
-        "life": described(setup.life),
-        "plan": described(setup.plan),
-        "fixed": {name: plain(getattr(setup.model.template, name)) for name in setup.model.fixed},
-        "estimator": setup.model.method if setup.estimator is None else "function",
-        "level": float(setup.level),
-        "resamples": setup.resamples,
-        "keep": setup.keep,
-        "precision": str(setup.level.dtype),
-        "measures": probe.names,
-    }
-    return Checkpoint(path, description, probe)
 
 
 def _run(
@@ -204,9 +168,9 @@ def study_grid(
     plans: Plan | Iterable[Plan],
     replications: int,
     *,
-    fixed: Mapping[str, Any] | Iterable[str] | None = None,
+    fixed: Fixed = None,
     checkpoint: str | os.PathLike[str] | None = None,
-    **options: Any,
+    **options: Tree,
 ) -> StudyGrid:
     """Run ``study`` for every pair of a lifetime and a plan.
 

@@ -1,14 +1,14 @@
 """Running means and variances of named columns, in constant memory."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcens.core.fields import static
-from jaxcens.core.pytree import Pytree
+from jaxcens.core.pytree import Pytree, replaced
+from jaxcens.core.types import AnyArray
 
 Name = tuple[str, ...]
 
@@ -19,7 +19,7 @@ class Tally(Pytree):
     NaN entries are missing values.
     """
 
-    sums: Any
+    sums: AnyArray
     names: tuple[Name, ...] = static()
 
     @classmethod
@@ -36,17 +36,17 @@ class Tally(Pytree):
     def merged(self, other: "Tally | None") -> "Tally":
         """The tally of both sets of rows, on the host and in float64."""
         if other is None:
-            return self._replace(sums=np.asarray(self.sums, float))
+            return replaced(self, sums=np.asarray(self.sums, float))
         a, b = np.asarray(self.sums, float), np.asarray(other.sums, float)
         count, gap = a[0] + b[0], b[1] - a[1]
         share = b[0] / np.maximum(count, 1)
         with np.errstate(over="ignore", invalid="ignore"):
             sums = count, a[1] + share * gap, a[2] + b[2] + gap**2 * a[0] * share, a[3] + b[3]
-        return self._replace(sums=np.stack(sums))
+        return replaced(self, sums=np.stack(sums))
 
     def count(self, *name: str) -> int:
         """How many finite entries a column has."""
-        return round(self.sums[0, self.names.index(name)])
+        return round(float(self.sums[0, self.names.index(name)]))
 
     def mean(self, *name: str) -> tuple[float, float]:
         """A column's mean and its Monte Carlo standard error."""

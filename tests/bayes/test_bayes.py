@@ -2,12 +2,13 @@ import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import pytest
 from scipy import optimize, stats
 
 import jaxcens as jc
 from experiments.exponential_binomial import SAMPLES
-from tests.support import FLUID, KEY, close, to_digits
+from tests.support import FLUID, KEY, close, to_digits, within_error
 
 FIRST, SECOND = SAMPLES
 BEARINGS = jc.datasets.ball_bearings()
@@ -144,6 +145,29 @@ def test_quadrature_matches_a_long_blackjax_run(family):
         batches = np.c_[values, values[:, None] < ends].reshape(40, -1, 3).mean(1)
         gaps = batches.mean(0) - [belief.mean(name), 0.05, 0.95]
         assert np.all(abs(gaps) < 4 * batches.std(0) / 40**0.5)
+
+
+def test_numpyro_priors():
+    total, priors = float(FLUID.time_on_test), numpyro.distributions
+    close(jc.posterior(jc.Exponential, FLUID, priors.Gamma(2.0, 1.0)).mean(), 10 / (1 + total))
+    bounded = {"rate": priors.Uniform(0.01, 0.12, validate_args=False)}
+    exact = stats.gamma(9, scale=1 / total).expect(lb=0.01, ub=0.12, conditional=True)
+    close(jc.posterior(jc.Exponential, FLUID, bounded).mean(), exact, 1e-3)
+    with pytest.raises(ValueError, match="must be a dict"):
+        jc.posterior(jc.Weibull, FLUID, priors.Gamma(2.0, 1.0))
+
+
+def test_a_numpyro_model_samples_with_the_log_likelihood():
+    def model():
+        rate = numpyro.sample("rate", numpyro.distributions.Gamma(2.0, 1.0))
+        numpyro.factor("test", jc.log_likelihood(jc.Exponential(rate), FLUID))
+
+    chain = numpyro.infer.MCMC(
+        numpyro.infer.NUTS(model), num_warmup=300, num_samples=8000, progress_bar=False
+    )
+    chain.run(KEY)
+    batches = np.reshape(chain.get_samples()["rate"], (40, -1)).mean(1)
+    within_error(batches, 10 / (1 + FLUID.time_on_test))
 
 
 def test_four_parameters_go_to_blackjax():

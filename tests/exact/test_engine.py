@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +21,7 @@ from tests.support import (
     float32,
     literal,
     samples,
+    sharded,
     within_error,
 )
 
@@ -87,7 +90,7 @@ def test_gradients_match_finite_differences(name):
 
     def figure(x):
         life, value = unravel(x)
-        changed = plan._replace(**{setting: value})
+        changed = dataclasses.replace(plan, **{setting: value})
         time = jc.expected_time(life, changed)
         return time + jc.fisher_information(life, changed)[0, 0] if name == "hybrid" else time
 
@@ -100,6 +103,16 @@ def test_gradients_match_finite_differences(name):
         if name == "binomial":
             step = np.array([0, 0, 1e-8 - 2e-8 * edge])
             close(both(at)[1][2], (both(at + step)[0] - both(at)[0]) / step[2], 1e-5, 1e-6)
+
+
+def test_exact_results_under_shard_map():
+    def figures(rate):
+        life, plan = jc.Exponential(rate), jc.Adaptive("0, 1", 0.5)
+        variance = jc.asymptotic_variance(life, plan, lambda life: life.mean())
+        return jc.expected_time(life, plan), variance
+
+    rates = np.array([1.0, 2.0])
+    close(sharded(figures, rates), [5 / 6 / rates, 0.5 / rates**2])
 
 
 def test_limits_agree():

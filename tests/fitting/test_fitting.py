@@ -18,6 +18,7 @@ from tests.support import (
     close,
     float32,
     outside,
+    sharded,
     to_digits,
 )
 
@@ -210,6 +211,21 @@ def test_each_lane_has_its_own_status():
     assert "shape runs off" in str(fits.status[1])
     assert np.isfinite(fits.stderr["shape"]).tolist() == [True] + [False] * 4
     assert "2 invalid_input" in repr(fits)
+
+
+@pytest.mark.parametrize(
+    ("family", "optimizer"), [(MyWeibull, None), (jc.Weibull, optax.adam(0.05))]
+)
+def test_fits_and_intervals_under_shard_map(family, optimizer):
+    def figures(factor):
+        fit = jc.fit(family, jc.LifeTest(factor * FLUID.times, FLUID.removed), optimizer=optimizer)
+        return fit.params["scale"], jc.interval(fit, lambda life: 2 * life.shape).estimate
+
+    close(
+        sharded(figures, jnp.array([1.0, 2.0])),
+        np.c_[[9.22542429, 1.94864672], [18.45084858, 1.94864672]],
+        1e-8,
+    )
 
 
 def test_estimates_are_differentiable_in_the_data():

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxcens as jc
-from tests.support import Chen, MyWeibull, close, float32, samples, to_digits
+from tests.support import Chen, MyWeibull, close, float32, samples, sharded, to_digits
 
 
 def from_log_cdf(log_cdf):
@@ -127,14 +127,14 @@ def test_edges(life):
 
 
 @each_family
-def test_jit_vmap_and_float32_agree(life):
+def test_shard_map_and_float32_agree(life):
     def evaluate(life, p):
         return life.ppf(p), life.logpdf(life.ppf(p)), life.sf(life.ppf(p))
 
     expected = [life.ppf(CHANCES)[2:5], life.logpdf(np.resize(life.ppf(CHANCES), 10))[2:5]]
     expected.append(1 - CHANCES[2:5])
     pair = jax.tree.map(lambda x: np.array([x, np.nan, x]), life)
-    batched = jax.jit(jax.vmap(evaluate))(pair, CHANCES[2:5])
+    batched = sharded(lambda x: evaluate(*x), (pair, CHANCES[2:5]))
     close(np.array(batched)[:, ::2], np.array(expected)[:, ::2], 1e-11)
     assert np.isnan(np.array(batched)[:, 1]).all()
     with float32():

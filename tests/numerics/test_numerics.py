@@ -4,10 +4,11 @@ import mpmath as mp
 import numpy as np
 import pytest
 
+from jaxcens.numerics import rewrite
 from jaxcens.numerics.elementary import log, log1mexp, log1p
 from jaxcens.numerics.lanes import minimize_each
 from jaxcens.numerics.minimize import Code
-from jaxcens.numerics.rewrite import merged, with_fast_logs
+from jaxcens.numerics.rewrite import improved, merged
 from jaxcens.numerics.roots import find_root
 from jaxcens.numerics.special import gamma_tail
 from tests.support import close
@@ -65,8 +66,26 @@ def test_lanes_keep_each_problem_apart():
 def test_rewritten_powers_keep_their_meaning():
     base = jnp.array([2.0, 0.0, -2.0, -2.0, 0.0, -2.0, 0.0])
     exponent = jnp.array([0.5, 2.5, 3.0, 2.0, 0.0, 0.5, -1.0])
-    np.testing.assert_allclose(with_fast_logs(jnp.power, base, exponent), base**exponent, 1e-15)
-    assert with_fast_logs(lambda x: jax.nn.softplus(x) ** 1.5, 1.0) == jax.nn.softplus(1.0) ** 1.5
+    np.testing.assert_allclose(improved(jnp.power, base, exponent), base**exponent, 1e-15)
+    assert improved(lambda x: jax.nn.softplus(x) ** 1.5, 1.0) == jax.nn.softplus(1.0) ** 1.5
+
+
+def test_what_cannot_be_replayed_runs_as_written(monkeypatch):
+    def unknown(*_):
+        raise NotImplementedError
+
+    monkeypatch.setattr(rewrite, "evaluate", unknown)
+    for replay in (merged, improved):
+        close(replay(lambda x: jnp.sin(x) ** 1.5 + jnp.log(x), 2.0), np.sin(2) ** 1.5 + np.log(2))
+
+
+def test_loops_and_custom_derivatives_are_replayed():
+    def f(x):
+        tripled = jax.custom_jvp(lambda x: x)
+        tripled.defjvps(lambda dx, *_: 3 * dx)
+        return jax.lax.fori_loop(0, 2, lambda _, y: y * x, jax.checkpoint(tripled)(x))
+
+    close([merged(f, 2.0), jax.grad(lambda x: improved(f, x))(2.0)], [8, 20])
 
 
 def test_merging_drops_repeats_and_refuses_derivatives():

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxcens as jc
-from tests.support import KEY, PLANS, WEIBULL, close, float32, lane, literal, samples
+from tests.support import KEY, PLANS, WEIBULL, close, float32, lane, literal, samples, sharded
 
 each_plan = pytest.mark.parametrize("name", PLANS)
 
@@ -34,11 +34,14 @@ def test_agrees_in_distribution_with_a_literal_test(name):
 
 
 @each_plan
-def test_eager_jit_vmap_and_float32_agree(name):
+def test_eager_jit_vmap_shard_map_and_float32_agree(name):
     plan = PLANS[name][0]
     batch = samples(WEIBULL, plan, 20_000)
     one = jc.sample(jax.random.split(KEY, 20_000)[7], WEIBULL, plan)
     jax.tree.map(lambda a, b: close(a, b, 1e-13), one, lane(batch, 7))
+    keys = jax.random.split(KEY, 20_000)[7:8]
+    shards = sharded(lambda key: jc.sample(key, WEIBULL, plan), keys)
+    jax.tree.map(lambda a, b: close(a, b, 1e-13), one, lane(shards, 0))
     with float32():
         single = jax.device_get(samples(WEIBULL, plan, 20_000))
     assert single.times.dtype == np.float32

@@ -19,7 +19,7 @@ from jaxcens.core.checks import as_floats
 from jaxcens.design.caps import Goal
 from jaxcens.design.scoring import Problem
 from jaxcens.design.tiles import cover, run_tile
-from jaxcens.studies import running
+from jaxcens.studies import checkpoint, running
 from tests.support import EW, FLUID, KEY, ROOT, Chen, close, python
 
 UNIT, PLAN = jc.Exponential(1.0), jc.Adaptive("1*10", 0.5)
@@ -139,6 +139,45 @@ def test_foreign_checkpoints_are_refused(tmp_path):
     path.write_bytes(path.read_bytes()[:40])
     with pytest.raises(ValueError, match="damaged"):
         jc.study(**base)
+
+
+def rare(limit):
+    return {"statistics": {"long": lambda data, _: data.duration > limit}, "chunk_size": 256}
+
+
+def test_a_checkpoint_knows_a_changed_function(tmp_path):
+    path = tmp_path / "study.npz"
+    jc.study(KEY, UNIT, PLAN, 100, checkpoint=path, **rare(50.0))
+    with pytest.raises(ValueError, match="different statistic long"):
+        jc.study(KEY, UNIT, PLAN, 200, checkpoint=path, **rare(60.0))
+    assert jc.study(KEY, UNIT, PLAN, 200, checkpoint=path, **rare(50.0)).replications == 200
+
+
+def test_a_stored_checkpoint_without_digests_is_checked_by_running_it(tmp_path, monkeypatch):
+    path = tmp_path / "study.npz"
+    path.write_bytes((ROOT / "tests/studies/checkpoint-v1-statistic.npz").read_bytes())
+    with pytest.raises(ValueError, match="different results for the replications done"):
+        jc.study(KEY, UNIT, PLAN, 3000, checkpoint=path, **rare(2.5))
+    whole = jc.study(KEY, UNIT, PLAN, 3000, **rare(2.0))
+    stored = path.read_bytes()
+    resumed = jc.study(KEY, UNIT, PLAN, 3000, checkpoint=path, **rare(2.0))
+    close(resumed.statistics["long"], whole.statistics["long"])
+    path.write_bytes(stored)
+    monkeypatch.setattr(checkpoint, "_MOST_REPLAYED", 1)
+    with pytest.warns(UserWarning, match="another release.*statistic long"):
+        jc.study(KEY, UNIT, PLAN, 3000, checkpoint=path, **rare(2.0))
+
+
+def test_saving_keeps_the_mode_and_follows_a_link(tmp_path):
+    link, target, usual = (tmp_path / name for name in ("link.npz", "target.npz", "usual"))
+    link.symlink_to(target)
+    usual.touch()
+    jc.study(KEY, UNIT, PLAN, 100, checkpoint=link)
+    assert target.stat().st_mode == usual.stat().st_mode
+    target.chmod(0o640)
+    jc.study(KEY, UNIT, PLAN, 200, checkpoint=link)
+    assert link.is_symlink()
+    assert target.stat().st_mode & 0o777 == 0o640
 
 
 def test_progress_goes_to_standard_error(capsys):

@@ -53,6 +53,14 @@ def test_new_values_do_not_recompile(caplog):
     ]
 
 
+@pytest.mark.parametrize("kind", ["rbg", "unsafe_rbg"])
+def test_other_kinds_of_key_give_each_replication_its_own_sample(kind):
+    key = jax.random.key(0, impl=kind)
+    rates = jc.study(key, UNIT, PLAN, 20, keep=True, chunk_size=7).estimates["rate"]
+    tests = (jc.sample(jax.random.fold_in(key, i), UNIT, PLAN) for i in range(20))
+    close(rates, [10 / data.time_on_test for data in tests])
+
+
 def test_failures_are_counted_by_status():
     study = jc.study(KEY, UNIT, jc.TypeI(5, 0.2), 20_000)
     assert study.failures == {"no_failures": study.failed}

@@ -1,13 +1,13 @@
 """The Burr XII family."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jaxcens.core.fields import Scalar, positive
-from jaxcens.lifetimes.base import Lifetime, frozen_scipy
+from jaxcens.core.fields import positive
+from jaxcens.core.types import Scalar
+from jaxcens.lifetimes.base import Lifetime, ScipyDistribution, frozen_scipy
+from jaxcens.lifetimes.families.weibull import Weibull
 from jaxcens.numerics.logspace import log_expm1_exp, log_softplus, softplus
 
 
@@ -21,26 +21,26 @@ class BurrXII(Lifetime):
     def _log_z(self, x: Array) -> Array:
         return self.c * (x - jnp.log(self.scale))
 
-    def _cumulative(self, x: Array) -> Array:
+    def cumulative_hazard_at_log(self, x: Array) -> Array:
         return self.k * softplus(self._log_z(x))
 
-    def _log_cumulative(self, x: Array) -> Array:
+    def log_cumulative_hazard_at_log(self, x: Array) -> Array:
         return jnp.log(self.k) + log_softplus(self._log_z(x))
 
-    def _log_hazard(self, x: Array) -> Array:
+    def log_hazard_at_log(self, x: Array) -> Array:
         return jnp.log(self.c) + jnp.log(self.k) - x - softplus(-self._log_z(x))
 
-    def _log_time(self, log_clock: Array) -> Array:
+    def log_time_at_log(self, log_clock: Array) -> Array:
         return jnp.log(self.scale) + log_expm1_exp(log_clock - jnp.log(self.k)) / self.c
 
-    def _mean(self) -> Array:
+    def mean(self) -> Array:
         margin = self.k - 1 / self.c
         log_mean = gammaln(jnp.where(margin > 0, margin, 1)) + gammaln(1 + 1 / self.c)
         return jnp.where(margin > 0, self.scale * jnp.exp(log_mean - gammaln(self.k)), jnp.inf)
 
     @classmethod
-    def _guess(cls, center: Array, spread: Array) -> tuple[Scalar, ...]:
-        return 1 / spread, 1.5, jnp.exp(center)
+    def starting_guess(cls, rough: Weibull) -> tuple[Scalar, ...]:
+        return rough.shape, 1.5, rough.scale
 
-    def to_scipy(self) -> Any:
+    def to_scipy(self) -> ScipyDistribution:
         return frozen_scipy("burr12", self.c, self.k, scale=self.scale)

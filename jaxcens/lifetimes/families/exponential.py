@@ -1,12 +1,12 @@
 """The exponential family."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcens.core.fields import Scalar, positive
-from jaxcens.lifetimes.base import Lifetime, frozen_scipy
+from jaxcens.core.fields import positive
+from jaxcens.core.types import Scalar
+from jaxcens.lifetimes.base import Lifetime, ScipyDistribution, frozen_scipy
+from jaxcens.lifetimes.families.weibull import Weibull
 
 
 class Exponential(Lifetime):
@@ -14,24 +14,24 @@ class Exponential(Lifetime):
 
     rate: Scalar = positive()
 
-    def _cumulative(self, x: Array) -> Array:
+    def cumulative_hazard_at_log(self, x: Array) -> Array:
         return self.rate * jnp.exp(x)
 
-    def _log_cumulative(self, x: Array) -> Array:
+    def log_cumulative_hazard_at_log(self, x: Array) -> Array:
         return jnp.log(self.rate) + x
 
-    def _log_hazard(self, x: Array) -> Array:
+    def log_hazard_at_log(self, x: Array) -> Array:
         return jnp.log(self.rate) + jnp.zeros_like(x)
 
-    def _log_time(self, log_clock: Array) -> Array:
+    def log_time_at_log(self, log_clock: Array) -> Array:
         return log_clock - jnp.log(self.rate)
 
-    def _mean(self) -> Array:
+    def mean(self) -> Array:
         return jnp.reciprocal(self.rate)
 
     @classmethod
-    def _guess(cls, center: Array, spread: Array) -> tuple[Scalar, ...]:
-        return (jnp.exp(-center),)
+    def starting_guess(cls, rough: Weibull) -> tuple[Scalar, ...]:
+        return (1 / rough.scale,)
 
-    def to_scipy(self) -> Any:
+    def to_scipy(self) -> ScipyDistribution:
         return frozen_scipy("expon", scale=1 / self.rate)

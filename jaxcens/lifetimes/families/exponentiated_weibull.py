@@ -1,12 +1,12 @@
 """The exponentiated Weibull family."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcens.core.fields import Scalar, positive
-from jaxcens.lifetimes.base import Lifetime, frozen_scipy
+from jaxcens.core.fields import positive
+from jaxcens.core.types import Scalar
+from jaxcens.lifetimes.base import Lifetime, ScipyDistribution, frozen_scipy
+from jaxcens.lifetimes.families.weibull import Weibull
 from jaxcens.numerics.elementary import log1mexp
 from jaxcens.numerics.logspace import (
     at_least,
@@ -50,25 +50,25 @@ class ExponentiatedWeibull(Lifetime):
         log_hazard = constant - x + (log_raised - log_base) - z + log_cdf + cumulative
         return cumulative + overshoot(raised, limit), log_hazard
 
-    def _cumulative(self, x: Array) -> Array:
+    def cumulative_hazard_at_log(self, x: Array) -> Array:
         return self._hazards(x)[0]
 
-    def _log_cumulative(self, x: Array) -> Array:
+    def log_cumulative_hazard_at_log(self, x: Array) -> Array:
         return swap_tails(jnp.log(self.power) + swap_tails(self._log_z(x)))
 
-    def _log_hazard(self, x: Array) -> Array:
+    def log_hazard_at_log(self, x: Array) -> Array:
         return self._hazards(x)[1]
 
-    def _log_time(self, log_clock: Array) -> Array:
+    def log_time_at_log(self, log_clock: Array) -> Array:
         log_z = swap_tails(swap_tails(log_clock) - jnp.log(self.power))
         return jnp.log(self.scale) + log_z / self.shape
 
-    def _sampled_log_time(self, clock: Array) -> Array:
+    def log_time_at(self, clock: Array) -> Array:
         return jnp.log(self.scale) + log_complement(log1mexp(clock) / self.power) / self.shape
 
     @classmethod
-    def _guess(cls, center: Array, spread: Array) -> tuple[Scalar, ...]:
-        return 1 / spread, 1.0, jnp.exp(center)
+    def starting_guess(cls, rough: Weibull) -> tuple[Scalar, ...]:
+        return rough.shape, 1.0, rough.scale
 
-    def to_scipy(self) -> Any:
+    def to_scipy(self) -> ScipyDistribution:
         return frozen_scipy("exponweib", self.power, self.shape, scale=self.scale)

@@ -1,13 +1,13 @@
 """The Fréchet family."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jaxcens.core.fields import Scalar, positive
-from jaxcens.lifetimes.base import Lifetime, frozen_scipy
+from jaxcens.core.fields import positive
+from jaxcens.core.types import Scalar
+from jaxcens.lifetimes.base import Lifetime, ScipyDistribution, frozen_scipy
+from jaxcens.lifetimes.families.weibull import Weibull
 from jaxcens.numerics.logspace import at_least, log1mexp_exp, negligible, swap_tails
 
 
@@ -20,27 +20,27 @@ class Frechet(Lifetime):
     def _log_z(self, x: Array) -> Array:
         return self.shape * (jnp.log(self.scale) - x)
 
-    def _cumulative(self, x: Array) -> Array:
+    def cumulative_hazard_at_log(self, x: Array) -> Array:
         return -log1mexp_exp(self._log_z(x))
 
-    def _log_cumulative(self, x: Array) -> Array:
+    def log_cumulative_hazard_at_log(self, x: Array) -> Array:
         return swap_tails(self._log_z(x))
 
-    def _log_hazard(self, x: Array) -> Array:
+    def log_hazard_at_log(self, x: Array) -> Array:
         log_z = at_least(self._log_z(x), -negligible())
         return jnp.log(self.shape) - x + (log_z - log1mexp_exp(log_z)) - jnp.exp(log_z)
 
-    def _log_time(self, log_clock: Array) -> Array:
+    def log_time_at_log(self, log_clock: Array) -> Array:
         return jnp.log(self.scale) - swap_tails(log_clock) / self.shape
 
-    def _mean(self) -> Array:
+    def mean(self) -> Array:
         margin = 1 - 1 / self.shape
         factor = jnp.exp(gammaln(jnp.where(margin > 0, margin, 1)))
         return jnp.where(margin > 0, self.scale * factor, jnp.inf)
 
     @classmethod
-    def _guess(cls, center: Array, spread: Array) -> tuple[Scalar, ...]:
-        return 0.8 / spread, jnp.exp(center - spread)
+    def starting_guess(cls, rough: Weibull) -> tuple[Scalar, ...]:
+        return 0.8 * rough.shape, rough.scale * jnp.exp(-1 / rough.shape)
 
-    def to_scipy(self) -> Any:
+    def to_scipy(self) -> ScipyDistribution:
         return frozen_scipy("invweibull", self.shape, scale=self.scale)

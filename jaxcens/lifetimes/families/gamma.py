@@ -1,13 +1,14 @@
 """The gamma family."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jaxcens.core.fields import Scalar, positive
-from jaxcens.lifetimes.base import Lifetime, frozen_scipy
+from jaxcens.core.fields import positive
+from jaxcens.core.types import Scalar
+from jaxcens.lifetimes.base import Lifetime, ScipyDistribution, frozen_scipy
+from jaxcens.lifetimes.families.weibull import Weibull
+from jaxcens.numerics.roots import find_root
 from jaxcens.numerics.special import Tail, gamma_tail
 
 
@@ -20,28 +21,28 @@ class Gamma(Lifetime):
     def _tail(self, x: Array) -> Tail:
         return gamma_tail(self.shape, x + jnp.log(self.rate))
 
-    def _cumulative(self, x: Array) -> Array:
+    def cumulative_hazard_at_log(self, x: Array) -> Array:
         return self._tail(x).cumulative_hazard()
 
-    def _log_cumulative(self, x: Array) -> Array:
+    def log_cumulative_hazard_at_log(self, x: Array) -> Array:
         return self._tail(x).log_cumulative_hazard()
 
-    def _log_hazard(self, x: Array) -> Array:
+    def log_hazard_at_log(self, x: Array) -> Array:
         return self._tail(x).log_hazard() - x
 
-    def _log_time(self, log_clock: Array) -> Array:
+    def log_time_at_log(self, log_clock: Array) -> Array:
         lower = (log_clock + gammaln(self.shape + 1)) / self.shape
         upper = jnp.log(self.shape + jnp.exp(log_clock))
         start = jnp.where(log_clock < 0, lower, upper) - jnp.log(self.rate)
-        return self._solve_log_time(log_clock, start)
+        return find_root(lambda x: self.log_cumulative_hazard_at_log(x) - log_clock, start)
 
-    def _mean(self) -> Array:
+    def mean(self) -> Array:
         return jnp.divide(self.shape, self.rate)
 
     @classmethod
-    def _guess(cls, center: Array, spread: Array) -> tuple[Scalar, ...]:
-        shape = (1 / spread + 1 / spread**2) / 2
-        return shape, shape * jnp.exp(-center)
+    def starting_guess(cls, rough: Weibull) -> tuple[Scalar, ...]:
+        shape = (rough.shape + rough.shape**2) / 2
+        return shape, shape / rough.scale
 
-    def to_scipy(self) -> Any:
+    def to_scipy(self) -> ScipyDistribution:
         return frozen_scipy("gamma", self.shape, scale=1 / self.rate)

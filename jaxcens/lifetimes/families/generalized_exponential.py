@@ -4,10 +4,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import digamma
 
-from jaxcens.core.fields import Scalar, positive
+from jaxcens.core.fields import positive
+from jaxcens.core.pytree import unchecked
+from jaxcens.core.types import Scalar
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.families.exponentiated_weibull import ExponentiatedWeibull
 from jaxcens.lifetimes.families.special_case import SpecialCase
+from jaxcens.lifetimes.families.weibull import Weibull
 
 
 class GeneralizedExponential(SpecialCase):
@@ -17,12 +20,11 @@ class GeneralizedExponential(SpecialCase):
     rate: Scalar = positive()
 
     def _general(self) -> Lifetime:
-        return ExponentiatedWeibull._unchecked(shape=1.0, power=self.power, scale=1 / self.rate)
+        return unchecked(ExponentiatedWeibull, shape=1.0, power=self.power, scale=1 / self.rate)
 
-    def _mean(self) -> Array:
+    def mean(self) -> Array:
         return (digamma(self.power + 1) + jnp.euler_gamma) / self.rate
 
     @classmethod
-    def _guess(cls, center: Array, spread: Array) -> tuple[Scalar, ...]:
-        power = 1 / spread
-        return power, jnp.log1p(power) * jnp.exp(-center)
+    def starting_guess(cls, rough: Weibull) -> tuple[Scalar, ...]:
+        return rough.shape, jnp.log1p(rough.shape) / rough.scale

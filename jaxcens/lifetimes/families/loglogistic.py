@@ -1,14 +1,14 @@
 """The log-logistic family."""
 
-from typing import Any
-
 import jax.numpy as jnp
-from jax import Array
 
-from jaxcens.core.fields import Scalar, positive
-from jaxcens.lifetimes.base import Lifetime, frozen_scipy
+from jaxcens.core.fields import positive
+from jaxcens.core.pytree import unchecked
+from jaxcens.core.types import Scalar
+from jaxcens.lifetimes.base import Lifetime, ScipyDistribution, frozen_scipy
 from jaxcens.lifetimes.families.burr import BurrXII
 from jaxcens.lifetimes.families.special_case import SpecialCase
+from jaxcens.lifetimes.families.weibull import Weibull
 
 
 class LogLogistic(SpecialCase):
@@ -18,11 +18,11 @@ class LogLogistic(SpecialCase):
     scale: Scalar = positive()
 
     def _general(self) -> Lifetime:
-        return BurrXII._unchecked(c=self.shape, k=1.0, scale=self.scale)
+        return unchecked(BurrXII, c=self.shape, k=1.0, scale=self.scale)
 
     @classmethod
-    def _guess(cls, center: Array, spread: Array) -> tuple[Scalar, ...]:
-        return 1.3 / spread, jnp.exp(center - 0.4 * spread)
+    def starting_guess(cls, rough: Weibull) -> tuple[Scalar, ...]:
+        return 1.3 * rough.shape, rough.scale * jnp.exp(-0.4 / rough.shape)
 
-    def to_scipy(self) -> Any:
+    def to_scipy(self) -> ScipyDistribution:
         return frozen_scipy("fisk", self.shape, scale=self.scale)

@@ -1,10 +1,9 @@
 """Families that are another family with something held fixed."""
 
-from typing import Any
-
 from jax import Array
 
-from jaxcens.lifetimes.base import Lifetime
+from jaxcens.lifetimes.base import Lifetime, ScipyDistribution
+from jaxcens.lifetimes.law import Law
 
 
 class SpecialCase(Lifetime):
@@ -13,23 +12,23 @@ class SpecialCase(Lifetime):
     def _general(self) -> Lifetime:
         raise NotImplementedError
 
-    def _cumulative(self, x: Array) -> Array:
-        return self._general()._cumulative(x)
+    def cumulative_hazard_at_log(self, x: Array) -> Array:
+        return Law(self._general()).cumulative(x)
 
-    def _log_cumulative(self, x: Array) -> Array:
-        return self._general()._log_cumulative(x)
+    def log_cumulative_hazard_at_log(self, x: Array) -> Array:
+        return Law(self._general()).log_cumulative(x)
 
-    def _log_hazard(self, x: Array) -> Array:
-        return self._general()._log_hazard(x)
+    def log_hazard_at_log(self, x: Array) -> Array:
+        return Law(self._general()).log_hazard(x)
 
-    def _log_time(self, log_clock: Array) -> Array:
-        return self._general()._log_time(log_clock)
+    def log_time_at_log(self, log_clock: Array) -> Array:
+        return Law(self._general()).log_time(log_clock)
 
-    def _sampled_log_time(self, clock: Array) -> Array:
-        return self._general()._sampled_log_time(clock)
+    def log_time_at(self, clock: Array) -> Array:
+        return Law(self._general()).sampled_log_time(clock)
 
-    def _mean(self) -> Array:
-        return self._general()._mean()
+    def mean(self) -> Array:
+        return Law(self._general()).mean()
 
-    def to_scipy(self) -> Any:
+    def to_scipy(self) -> ScipyDistribution:
         return self._general().to_scipy()

@@ -1,13 +1,12 @@
 """The Weibull family."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jaxcens.core.fields import Scalar, positive
-from jaxcens.lifetimes.base import Lifetime, frozen_scipy
+from jaxcens.core.fields import positive
+from jaxcens.core.types import Scalar
+from jaxcens.lifetimes.base import Lifetime, ScipyDistribution, frozen_scipy
 
 
 class Weibull(Lifetime):
@@ -20,24 +19,21 @@ class Weibull(Lifetime):
     shape: Scalar = positive()
     scale: Scalar = positive()
 
-    def _cumulative(self, x: Array) -> Array:
-        return jnp.exp(self._log_cumulative(x))
-
-    def _log_cumulative(self, x: Array) -> Array:
+    def log_cumulative_hazard_at_log(self, x: Array) -> Array:
         return self.shape * (x - jnp.log(self.scale))
 
-    def _log_hazard(self, x: Array) -> Array:
-        return jnp.log(self.shape) + self._log_cumulative(x) - x
+    def log_hazard_at_log(self, x: Array) -> Array:
+        return jnp.log(self.shape) + self.log_cumulative_hazard_at_log(x) - x
 
-    def _log_time(self, log_clock: Array) -> Array:
+    def log_time_at_log(self, log_clock: Array) -> Array:
         return jnp.log(self.scale) + log_clock / self.shape
 
-    def _mean(self) -> Array:
+    def mean(self) -> Array:
         return self.scale * jnp.exp(gammaln(1 + 1 / self.shape))
 
     @classmethod
-    def _guess(cls, center: Array, spread: Array) -> tuple[Scalar, ...]:
-        return 1 / spread, jnp.exp(center)
+    def starting_guess(cls, rough: "Weibull") -> tuple[Scalar, ...]:
+        return rough.shape, rough.scale
 
-    def to_scipy(self) -> Any:
+    def to_scipy(self) -> ScipyDistribution:
         return frozen_scipy("weibull_min", self.shape, scale=self.scale)

@@ -1,0 +1,176 @@
+"""Reading traced programs: replaying their equations, and telling two programs apart."""
+
+import hashlib
+import re
+import weakref
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params, primitives
+
+from jaxcens.core.types import Tree
+
+Traced: TypeAlias = Any
+"""A jaxpr, with or without its constants: JAX's releases differ on whether those are two types."""
+
+_LIBRARIES = str(Path(jax.__file__).parent), str(Path(__file__).parents[1])
+_CUSTOM_RULES = primitives.custom_jvp_call_p, primitives.custom_vjp_call_p
+_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
+
+
+def parts_of(program: Traced) -> tuple[Traced, Sequence[Tree]]:
+    """The equations of a program, and the constants that go with them."""
+    return getattr(program, "jaxpr", program), getattr(program, "consts", ())
+
+
+def evaluate(equation: JaxprEqn, operands: Sequence[Tree]) -> list[Tree]:
+    """Run one equation, as ``jax.core.eval_jaxpr`` does."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        result = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return list(result) if primitive.multiple_results else [result]
+
+
+def replay(
+    jaxpr: Jaxpr,
+    inputs: Sequence[Tree],
+    apply: Callable[[JaxprEqn, list[Tree]], list[Tree]],
+    literal: Callable[[Literal], Tree],
+) -> list[Tree]:
+    """Run each equation by ``apply``, on constants and arguments. ``literal`` reads literals."""
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[Tree]:
+        return [literal(atom) if isinstance(atom, Literal) else values[atom] for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        values.update(zip(equation.outvars, apply(equation, read(equation.invars)), strict=True))
+    return read(jaxpr.outvars)
+
+
+def literals_of(jaxpr: Jaxpr) -> list[Literal]:
+    """The numbers written into a program, in the order in which ``replay`` reads them."""
+    atoms = [*(atom for equation in jaxpr.eqns for atom in equation.invars), *jaxpr.outvars]
+    return [atom for atom in atoms if isinstance(atom, Literal)]
+
+
+def equations_in(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """Every equation, those of the programs that it calls too."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations_in(inner)
+
+
+class Fingerprint(NamedTuple):
+    """Equal fingerprints mean the same computation.
+
+    ``digest`` is the same in any process. ``objects`` are what no text can stand for: callbacks.
+    """
+
+    digest: str
+    objects: tuple[Hashable, ...]
+
+
+_KNOWN: weakref.WeakKeyDictionary[Traced, Fingerprint] = weakref.WeakKeyDictionary()
+
+
+def fingerprint(*values: object, rules: bool = True) -> Fingerprint:
+    """The fingerprint of programs, arrays and settings, or of sequences of them."""
+    reader = _Reader(rules)
+    reader.add(values)
+    return Fingerprint(reader.hash.hexdigest(), tuple(reader.objects))
+
+
+class _Reader:
+    """Gathers a fingerprint. With ``rules``, it also reads the derivatives that users define."""
+
+    def __init__(self, rules: bool) -> None:
+        self.hash, self.rules = hashlib.sha256(), rules
+        self.objects: list[Hashable] = []
+
+    def write(self, *words: object) -> None:
+        self.hash.update(repr(words).encode())
+
+    def add(self, value: Tree) -> None:
+        if isinstance(value, ClosedJaxpr | Jaxpr):
+            known = _KNOWN.get(value) or self.of_program(value)
+            self.write(known.digest)
+            self.objects += known.objects
+        elif isinstance(value, tuple | list):
+            self.write(len(value))
+            for item in value:
+                self.add(item)
+        elif isinstance(value, jax.core.Tracer):
+            self.objects.append(id(value))
+        elif hasattr(value, "__array__") and not isinstance(value, type):
+            is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+            with jax.ensure_compile_time_eval():
+                array = np.asarray(jax.random.key_data(value) if is_key else value)
+            self.write(array.shape, str(array.dtype))
+            self.hash.update(array.tobytes())
+        else:
+            text, addresses = _ADDRESS.subn("", repr(value))
+            self.write(text)
+            if addresses or callable(value):
+                self.objects.append(value if isinstance(value, Hashable) else object())
+
+    def of_program(self, program: Traced) -> Fingerprint:
+        jaxpr, constants = parts_of(program)
+        numbers: dict[object, int] = {}
+
+        def named(atoms: Sequence[Any]) -> list[object]:
+            return [
+                (
+                    str(x.aval),
+                    x.val if isinstance(x, Literal) else numbers.setdefault(x, len(numbers)),
+                )
+                for x in atoms
+            ]
+
+        lines = [constants, named([*jaxpr.constvars, *jaxpr.invars])]
+        for step in jaxpr.eqns:
+            atoms = named(step.invars), named(step.outvars)
+            lines.append([step.primitive.name, *atoms, *self.settings_of(step)])
+        found = fingerprint(lines, named(jaxpr.outvars), rules=self.rules)
+        if self.rules:
+            _KNOWN[program] = found
+        return found
+
+    def settings_of(self, step: JaxprEqn) -> Sequence[object]:
+        if step.primitive not in _CUSTOM_RULES:
+            return sorted(item for item in step.params.items() if item[0] != "name")
+        # A rule is a new Python object at each tracing, so it is known by what it computes.
+        programs: list[Traced] = [
+            x for x in step.params.values() if isinstance(x, ClosedJaxpr | Jaxpr)
+        ]
+        source = parts_of(programs[0])[0].debug_info.func_filename or ""
+        is_users = step.primitive is primitives.custom_jvp_call_p and not source.startswith(
+            _LIBRARIES
+        )
+        if self.rules and is_users:
+            programs.append(fingerprint(_derivative(step), rules=False).digest)
+        return programs
+
+
+def _derivative(step: JaxprEqn) -> Traced:
+    """The program of an equation's custom derivative, or None if it has none in all its floats."""
+    shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in step.invars]  # type: ignore[attr-defined]
+
+    def slope(*operands: Tree) -> Tree:
+        def moved(by: Tree) -> list[Tree]:
+            inexact = (jnp.issubdtype(x.dtype, jnp.inexact) for x in operands)
+            return evaluate(
+                step, [x + by if y else x for x, y in zip(operands, inexact, strict=True)]
+            )
+
+        return jax.jvp(moved, (0.0,), (1.0,))
+
+    try:
+        return jax.make_jaxpr(slope)(*shapes)
+    except Exception:  # a faulty rule raises again where it is needed
+        return None

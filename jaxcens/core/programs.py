@@ -1,0 +1,144 @@
+"""Users' functions, taken for what they compute at the time of the call.
+
+JAX knows a function by its identity, so a compiled one goes on using the old value of a variable
+that it reads. Users never asked for anything to be compiled. So their functions are traced afresh
+on every call: what they compute picks the compiled program, and what they read is passed to it.
+"""
+
+import dataclasses
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import jaxpr_as_fun
+
+from jaxcens.core.compiling import forget_compiled, varying_alike
+from jaxcens.core.fields import static
+from jaxcens.core.jaxprs import Fingerprint, Traced, evaluate, fingerprint, literals_of, replay
+from jaxcens.core.pytree import Pytree
+from jaxcens.core.types import Tree
+
+_MOST_PROGRAMS = 100  # each keeps some megabytes of compiled code
+_SEEN: set[Hashable] = set()
+_MEANINGS: weakref.WeakKeyDictionary[type, dict[Hashable, Fingerprint]]
+_MEANINGS = weakref.WeakKeyDictionary()
+
+
+@dataclasses.dataclass(frozen=True)
+class _Body:
+    """A traced program, equal to any other that computes the same."""
+
+    traced: Traced = dataclasses.field(compare=False, repr=False)
+    identity: Fingerprint
+    inputs: Any
+    outputs: Any
+
+
+class Program(Pytree):
+    """A user's function as a pytree, for arguments like those that it was traced with.
+
+    >>> programs = [Program.of(lambda x: x * factor, 1.0) for factor in (2.0, 3.0)]
+    >>> jax.tree.structure(programs[0]) == jax.tree.structure(programs[1])
+    True
+    >>> print(programs[1](2.0))
+    6.0
+    """
+
+    captured: list[Tree]
+    body: _Body = static()
+
+    @classmethod
+    def of(cls, f: Callable[..., Tree], *examples: Tree) -> Self:
+        """Trace ``f`` now. The examples are arrays or shapes."""
+        examples = varying_alike(examples)
+        traced, shapes = _trace(f, examples)
+        try:
+            traced, captured = _lifted(traced, jax.tree.leaves(examples))
+        except Exception:  # an unknown release of JAX: new values then compile anew
+            captured = []
+        body = _Body(traced, fingerprint(traced), *map(jax.tree.structure, (examples, shapes)))
+        _count(body.identity)
+        return cls(captured, body)
+
+    def __call__(self, *arguments: Tree) -> Tree:
+        body = self.body
+        leaves = [*self.captured, *body.inputs.flatten_up_to(varying_alike(arguments))]
+        typed = (
+            x if getattr(x, "dtype", None) == aval.dtype else jnp.asarray(x, aval.dtype)
+            for x, aval in zip(leaves, body.traced.in_avals, strict=True)
+        )
+        return body.outputs.unflatten(jaxpr_as_fun(body.traced)(*typed))
+
+    @property
+    def output(self) -> Tree:
+        """The shapes of what the function gives."""
+        shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype) for x in self.body.traced.out_avals)
+        return self.body.outputs.unflatten(shapes)
+
+    @property
+    def digest(self) -> str:
+        """Text that changes with the program or with any value that it has captured."""
+        return fingerprint(self.body.identity.digest, self.captured).digest
+
+
+def _trace(f: Callable[..., Tree], examples: tuple[Tree, ...]) -> tuple[Traced, Tree]:
+    # The wrapper is new each time, which keeps JAX from answering with an earlier trace of f.
+    return jax.make_jaxpr(lambda *arguments: f(*arguments), return_shape=True)(*examples)
+
+
+def _lifted(traced: Traced, examples: list[Tree]) -> tuple[Traced, list[Tree]]:
+    """The program with its constants and literals as its first arguments, and their values."""
+    constants = [x if isinstance(x, jax.Array) else np.array(x) for x in traced.consts]
+    literals = [np.array(x.val, x.aval.dtype) for x in literals_of(traced.jaxpr)]  # type: ignore[attr-defined]
+
+    def run(constants: list[Tree], literals: list[Tree], arguments: list[Tree]) -> list[Tree]:
+        remaining = iter(literals)
+        return replay(traced.jaxpr, constants + arguments, evaluate, lambda _: next(remaining))
+
+    return jax.make_jaxpr(run)(constants, literals, examples), constants + literals
+
+
+def _count(identity: Fingerprint) -> None:
+    """Bound the memory of a process that keeps meeting new functions."""
+    if identity not in _SEEN and len(_SEEN) >= _MOST_PROGRAMS:
+        _SEEN.clear()
+        forget_compiled()
+    _SEEN.add(identity)
+
+
+def is_built_in(cls: type) -> bool:
+    """Whether a class is this package's own."""
+    return cls.__module__.startswith("jaxcens.")
+
+
+def meaning_of(
+    example: Pytree, methods: list[Callable[[Any], Tree]], check: Callable[[], None] = lambda: None
+) -> Fingerprint:
+    """What the methods of a user's class compute now. A meaning that is new must pass ``check``.
+
+    A class is part of the key of every program compiled for it, and cannot carry values as a
+    function does. So when its meaning changes, the compiled programs are dropped.
+    """
+    shapes = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(float)), example
+    )
+
+    def traced(method: Callable[[Any], Tree]) -> Traced:
+        try:
+            return _trace(method, (shapes,))[0]
+        except Exception:  # it raises again if it is ever needed
+            return None
+
+    now = fingerprint([traced(method) for method in methods])
+    leaves, structure = jax.tree.flatten(shapes)
+    known, case = _MEANINGS.setdefault(type(example), {}), (str(structure), *leaves)
+    if known.get(case) != now:
+        if case in known:
+            forget_compiled()
+            known.clear()
+        check()
+        known[case] = now
+    return now

@@ -1,0 +1,293 @@
+"""All of a lifetime's functions, from the few that its family writes.
+
+The rest of the package works on a ``Law``, in x = log(t), where nothing overflows. The clock is
+the cumulative hazard: the time scale on which every lifetime is a unit exponential.
+"""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcens.core.compiling import varying_alike
+from jaxcens.core.pytree import in_range, ranges_of, unchecked
+from jaxcens.core.types import Scalar, Tree
+from jaxcens.lifetimes.hooks import IN_LOG_TIME, IN_TIME, Hooks, hooks_of, running
+from jaxcens.numerics.elementary import log, log1mexp, log1p
+from jaxcens.numerics.logspace import log_complement
+from jaxcens.numerics.quadrature import clock_rule, sum_terms
+from jaxcens.numerics.rewrite import improved, is_piecewise
+from jaxcens.numerics.roots import find_root
+
+if TYPE_CHECKING:
+    from jaxcens.lifetimes.base import Lifetime
+
+Curve = Callable[[Array], Array]
+MOST_STRAY = 1e-6  # the chance that a family may put outside its support, and still be simulated
+INF = jnp.inf
+
+
+def _log(x: Array) -> Array:
+    """The logarithm, with a derivative of 0 and not NaN where it is -inf."""
+    return jnp.where(x == 0, -INF, log(jnp.where(x == 0, 1, x)))
+
+
+def _slope(f: Curve, x: Array) -> Array:
+    return jax.jvp(f, (x,), (jnp.ones_like(x),))[1]
+
+
+def _capped(f: Curve, x: Array, certain: Array, harmless: float) -> Array:
+    return jnp.where(certain, INF, f(jnp.where(certain, harmless, x)))
+
+
+_CLOCK_FROM: dict[str, Curve] = {
+    "cumulative_hazard": lambda h: h,
+    "logsf": lambda y: -y,
+    "sf": lambda s: -_log(s),
+    "logcdf": lambda y: _capped(lambda y: -log1mexp(-y), y, y >= 0, -1),
+    "cdf": lambda p: _capped(lambda p: -log1p(-p), p, p >= 1, 0),
+}
+
+
+class Law:
+    """A lifetime under the hooks of its own family, or under those of an ancestor."""
+
+    def __init__(self, life: "Lifetime", hooks: Hooks | None = None) -> None:
+        self.hooks = hooks or hooks_of(type(life))
+        self.written = self.hooks.written
+        if self.hooks.definer is None:
+            raise TypeError(f"{type(life).__name__} must define one of {', '.join(IN_TIME)}")
+        # An ancestor's formulas call one another, and must not reach those of the subclass.
+        is_borrowed = IN_LOG_TIME in self.written and self.hooks.family is not type(life)
+        self.life: Tree = unchecked(self.hooks.family, **vars(life)) if is_borrowed else life
+
+    def call(self, name: str, life: "Lifetime", *arguments: Array) -> Array:
+        """Run a hook as it was written."""
+        with running(type(life), self.hooks.definer if name in IN_TIME else None):
+            return jnp.asarray(self.written[name](life, *arguments), float)
+
+    def run(self, name: str, *arguments: Array) -> Array:
+        """Run a hook that a user may have written with JAX's slower or less smooth functions."""
+        return improved(functools.partial(self.call, name), self.life, *arguments)
+
+    # The support
+
+    @functools.cached_property
+    def support(self) -> tuple[Scalar, Scalar] | None:
+        """The least and greatest lifetime, if the family declares them."""
+        declared = (
+            None if "support" in ranges_of(self.life) else getattr(self.life, "support", None)
+        )
+        return declared() if callable(declared) else declared
+
+    @property
+    def ends(self) -> tuple[Scalar, Scalar]:
+        """The support, declared or not."""
+        return (0.0, INF) if self.support is None else self.support
+
+    def _middle(self) -> Array:
+        low, high = self.ends
+        return jnp.where(high < INF, (low + jnp.where(high < INF, high, 0)) / 2, 2 * low + 1.0)
+
+    def on_support(
+        self, f: Curve, t: Array, below: float, above: float, closed: bool = False
+    ) -> Array:
+        """``f(t)`` inside the support, and at its ends if ``closed``; else the given limits."""
+        low, high = self.ends
+        inside = (t >= low) & (t <= high) & (t < INF) if closed else (t > low) & (t < high)
+        value = f(jnp.where(inside, t, lax.stop_gradient(self._middle())))
+        return jnp.where(inside, value, jnp.where(t > low, above, below))
+
+    def _in_log_time(self, f: Curve, x: Array, below: float, above: float) -> Array:
+        if self.support is None:
+            return f(x)
+        return self.on_support(lambda t: f(log(t)), jnp.exp(x), below, above)
+
+    def _in_time(self, f: Curve, x: Array, below: float, above: float) -> Array:
+        t = jnp.exp(x)
+        return f(t) if self.support is None else self.on_support(f, t, below, above)
+
+    def strays(self) -> tuple[Array, Array]:
+        """The chances that the formula leaves before the support starts, and after it ends."""
+        if IN_LOG_TIME in self.written:
+            return jnp.zeros(()), jnp.zeros(())
+        still, shape = Law(lax.stop_gradient(self.life), self.hooks), in_range(self.life).shape
+        low, high = (jnp.broadcast_to(jnp.asarray(end, float), shape) for end in still.ends)
+        before, after = -jnp.expm1(-still._clock(low)), jnp.exp(-still._clock(high))
+        return jnp.nan_to_num(before), jnp.where(high < INF, jnp.nan_to_num(after), 0)
+
+    def is_proper(self) -> Array:
+        """Elementwise, whether the parameters are in range and every unit fails in the support."""
+        if IN_LOG_TIME in self.written:
+            return in_range(self.life)
+        return in_range(self.life) & (jnp.maximum(*self.strays()) <= MOST_STRAY)
+
+    # From formulas in time
+
+    @functools.cached_property
+    def sources(self) -> list[str]:
+        """The written hooks that give the clock: one, or one for each tail."""
+        names = [name for name in IN_TIME if name in self.written]
+        return names[:2] if names[:1] == ["sf"] else names[:1]
+
+    def _clock(self, t: Array) -> Array:
+        upper, *lower = (_CLOCK_FROM[name](self.smooth(name, t)) for name in self.sources)
+        return jnp.where(upper < 0.7, lower[0], upper) if lower else upper
+
+    def smooth(self, name: str, t: Array) -> Array:
+        """A written function, with derivatives of 0 wherever no unit can have failed yet.
+
+        A piecewise formula such as maximum(t - 1, 0) ** shape has NaN derivatives there.
+        """
+        formula = functools.partial(self.call, name)
+        if name not in IN_TIME or not is_piecewise(formula, self.life, t):
+            return self.run(name, t)
+        leaves, structure = jax.tree.flatten(self.life)
+
+        def at(t: Array, *leaves: Array) -> Array:
+            return improved(formula, jax.tree.unflatten(structure, leaves), t)
+
+        def guarded(*inputs: Array) -> Array:
+            t, *leaves = still = lax.stop_gradient(inputs)
+            value, slope = jax.jvp(lambda t: at(t, *leaves), (t,), (jnp.ones_like(t),))
+            idle = (_CLOCK_FROM[name](value) == 0) & ~(abs(slope) > 0)
+            held = (jnp.where(idle, *pair) for pair in zip(still, inputs, strict=True))
+            return jnp.where(idle, value, at(*held))
+
+        return jnp.vectorize(guarded)(t, *(jnp.asarray(leaf, float) for leaf in leaves))
+
+    # Functions of log time
+
+    def _formula(self, name: str, x: Array, below: float, above: float) -> Array:
+        return self._in_log_time(functools.partial(self.written[name], self.life), x, below, above)
+
+    def cumulative(self, x: Array) -> Array:
+        """The clock."""
+        if IN_LOG_TIME not in self.written:
+            return self._in_time(self._clock, x, 0, INF)
+        if "cumulative_hazard_at_log" in self.written:
+            return self._formula("cumulative_hazard_at_log", x, 0, INF)
+        return jnp.exp(self.log_cumulative(x))
+
+    def log_cumulative(self, x: Array) -> Array:
+        """Its logarithm."""
+        if IN_LOG_TIME in self.written:
+            return self._formula(IN_LOG_TIME, x, -INF, INF)
+        if self.sources == ["logcdf"]:
+            return self._in_time(lambda t: log_complement(self.smooth("logcdf", t)), x, -INF, INF)
+        return _log(self.cumulative(x))
+
+    def log_hazard(self, x: Array) -> Array:
+        """The log of the hazard in time."""
+        if "log_hazard_at_log" in self.written:
+            return self._formula("log_hazard_at_log", x, -INF, -INF)
+        if IN_LOG_TIME in self.written or self.sources == ["logcdf"]:
+            return _log(_slope(self.log_cumulative, x)) + self.log_cumulative(x) - x
+        return _log(_slope(self.cumulative, x)) - x
+
+    @property
+    def is_from_cdf(self) -> bool:
+        """Whether the clock runs out of digits in the upper tail, where the density does not."""
+        return self.sources in (["cdf"], ["logcdf"])
+
+    def log_density_from_cdf(self, x: Array) -> Array:
+        """The log of the density in time, for such a family."""
+        (name,) = self.sources
+        given = functools.partial(
+            self._in_time, functools.partial(self.smooth, name), below=0, above=0
+        )
+        return _log(_slope(given, x)) - x + (given(x) if name == "logcdf" else 0)
+
+    def log_likelihood(self, x: Array, failed: Array, leaving: Array) -> Array:
+        """For each row: a failure adds its log hazard, and each unit takes off its clock."""
+        if self.is_from_cdf:
+            densities = jnp.where(failed > 0, failed * self.log_density_from_cdf(x), 0)
+            return densities - (leaving - failed) * jnp.where(
+                leaving > failed, self.cumulative(x), 0
+            )
+        return jnp.where(failed > 0, failed * self.log_hazard(x), 0) - leaving * self.cumulative(x)
+
+    # Inverses
+
+    def log_time(self, log_clock: Array) -> Array:
+        """The inverse of ``log_cumulative``."""
+        if "log_time_at_log" in self.written:
+            return self.written["log_time_at_log"](self.life, log_clock)
+        still = Law(lax.stop_gradient(self.life), self.hooks)
+        start = still._rough_log_time(lax.stop_gradient(log_clock))
+        return find_root(
+            lambda x: self.log_cumulative(x) - log_clock, varying_alike(start, self.life)
+        )
+
+    def _rough_log_time(self, log_clock: Array) -> Array:
+        """Where a search starts. An exact ``ppf`` ends it at once, and a rough one is safe."""
+        middle = jnp.log(self._middle()) + jnp.zeros_like(log_clock)
+        if "ppf" not in self.written:
+            return middle
+        try:
+            t = self.run("ppf", -jnp.expm1(-jnp.exp(log_clock)))
+        except TypeError:  # not written in JAX
+            return middle
+        return jnp.where((t > self.ends[0]) & (t < self.ends[1]), log(t), middle)
+
+    def sampled_log_time(self, clock: Array) -> Array:
+        """The same for the clock values that random draws give, which are never extreme."""
+        if "log_time_at" in self.written:
+            return self.written["log_time_at"](self.life, clock)
+        return self.log_time(log(clock))
+
+    def time(self, clock: Array) -> Array:
+        """The time at which the cumulative hazard reaches ``clock``."""
+        inside = (clock > 0) & (clock < INF)
+        time = jnp.exp(self.log_time(log(jnp.where(inside, clock, 1))))
+        time = jnp.where(inside, time, jnp.where(clock > 0, self.ends[1], self.ends[0]))
+        if IN_LOG_TIME not in self.written:
+            before, after = self.strays()
+            lost = (-jnp.expm1(-clock) < before) | (jnp.exp(-clock) < after)
+            time = jnp.where(
+                inside & lost & (jnp.maximum(before, after) > MOST_STRAY), jnp.nan, time
+            )
+        return jnp.where(clock >= 0, time, jnp.nan)
+
+    def nodes(self, log_clock: Array) -> tuple[Array, Array]:
+        """Log times for quadrature along the last axis, and which of them can be used.
+
+        Toward a finite end of the support, a node past the reach of the family's formulas moves to
+        the last one within it. In an endless tail it gets a harmless time, and is marked.
+        """
+        if "log_time_at_log" in self.written:
+            return self.log_time(log_clock), jnp.ones(log_clock.shape, bool)
+        life, target = lax.stop_gradient((self.life, log_clock))
+        still = Law(life, self.hooks)
+        x = still.log_time(target)
+        ones = jax.tree.map(jnp.ones_like, (life, x))
+        log_hazard, slope = jax.jvp(lambda y, x: Law(y, self.hooks).log_hazard(x), (life, x), ones)
+        sound = (abs(still.log_cumulative(x) - target) < 1e-3) & jnp.isfinite(log_hazard + slope)
+        first = jnp.where(sound, target, INF).min(-1, keepdims=True)
+        last = jnp.where(sound, target, -INF).max(-1, keepdims=True)
+        moved = (first <= last) & ((target < last) | (self.ends[1] < INF))
+        below = lax.cummax(jnp.where(sound, target, -INF), target.ndim - 1)
+        nearest = jnp.where(moved, jnp.maximum(below, first), -1)
+        return self.log_time(jnp.where(sound, log_clock, nearest)), sound | moved
+
+    def guess(self, rough: "Lifetime") -> dict[str, Scalar]:
+        """The parameters that the family offers, if any, for data that suit this Weibull."""
+        hook: Tree = self.written.get("starting_guess")
+        found = {} if hook is None else hook.__get__(self.life, type(self.life))(rough)
+        found = getattr(found, "params", found)
+        return dict(
+            found if isinstance(found, Mapping) else zip(ranges_of(self.life), found, strict=True)
+        )
+
+    def mean(self) -> Array:
+        """The mean life, by quadrature unless the family writes it."""
+        if "mean" in self.written:
+            return self.call("mean", self.life)
+        shape = in_range(self.life).shape
+        law = Law(jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], self.life), self.hooks)
+        log_clock, log_weight = (jnp.asarray(part, float) for part in clock_rule(1))
+        x, usable = law.nodes(jnp.broadcast_to(log_clock, shape + log_clock.shape))
+        return sum_terms(x - jnp.exp(log_clock) + log_weight, usable).value()

@@ -1,0 +1,125 @@
+"""What a lifetime's public methods give, at any time or chance, in or out of range."""
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcens.core.checks import as_array, as_floats, is_traced
+from jaxcens.core.compiling import broadcasting, jit
+from jaxcens.core.programs import is_built_in
+from jaxcens.core.pytree import in_range
+from jaxcens.core.types import Tree
+from jaxcens.lifetimes.hooks import hooks_of, is_running
+from jaxcens.lifetimes.law import INF, Law
+from jaxcens.lifetimes.soundness import check_no_strays, examine
+from jaxcens.numerics.elementary import log, log1p
+from jaxcens.numerics.logspace import log1mexp_exp, log_largest
+
+if TYPE_CHECKING:
+    from jaxcens.lifetimes.base import Lifetime
+
+# Each function's value before the support and after it.
+_LIMITS = {
+    "cumulative_hazard": (0, INF),
+    "logsf": (0, -INF),
+    "sf": (1, 0),
+    "logcdf": (-INF, 0),
+    "cdf": (0, 1),
+    "hazard": (0, jnp.nan),
+    "logpdf": (-INF, -INF),
+    "pdf": (0, 0),
+}
+_DENSITIES = ("hazard", "logpdf", "pdf")
+
+
+def _cumulative(law: Law, t: Array) -> Array:
+    return law.on_support(lambda t: law.cumulative(log(t)), t, 0, INF)
+
+
+def _log_cdf(law: Law, t: Array) -> Array:
+    return law.on_support(lambda t: log1mexp_exp(law.log_cumulative(log(t))), t, -INF, 0)
+
+
+def _log_hazard(law: Law, t: Array) -> Array:
+    """At 0 it is the limit, read off the trend just above 0."""
+    inside = law.on_support(lambda t: law.log_hazard(log(t)), t, -INF, jnp.nan)
+    probes = log_largest() * jnp.array([-0.3, -0.4]).reshape(2, *[1] * t.ndim)
+    still = Law(lax.stop_gradient(law.life), law.hooks)
+    near, nearer = still.log_hazard(probes + jnp.zeros(in_range(law.life).shape))
+    trend = jnp.where(nearer > near, INF, -INF)
+    return jnp.where(t == 0, jnp.where(abs(nearer - near) < 1e-4, nearer, trend), inside)
+
+
+def _log_pdf(law: Law, t: Array) -> Array:
+    cumulative = _cumulative(law, t)
+    value = jnp.where(cumulative < INF, _log_hazard(law, t) - cumulative, -INF)
+    if not law.is_from_cdf:
+        return value
+    direct = law.on_support(lambda t: law.log_density_from_cdf(log(t)), t, -INF, -INF)
+    return jnp.where(t == 0, value, direct)
+
+
+_DERIVED: dict[str, Callable[[Law, Array], Array]] = {
+    "cumulative_hazard": _cumulative,
+    "logsf": lambda law, t: -_cumulative(law, t),
+    "sf": lambda law, t: jnp.exp(-_cumulative(law, t)),
+    "logcdf": _log_cdf,
+    "cdf": lambda law, t: -jnp.expm1(-_cumulative(law, t)),
+    "hazard": lambda law, t: jnp.exp(_log_hazard(law, t)),
+    "logpdf": _log_pdf,
+    "pdf": lambda law, t: jnp.exp(_log_pdf(law, t)),
+    "ppf": lambda law, p: law.time(-log1p(-p)),
+    "isf": lambda law, p: law.time(-log(p)),
+}
+
+
+@broadcasting
+def _evaluate(life: "Lifetime", start: type, name: str, x: Array | None = None) -> Array:
+    """A method's value, broadcast with the parameters, and NaN for bad ones."""
+    law = Law(life, hooks_of(type(life), start, name))
+    if x is None:
+        return jnp.where(law.is_proper(), law.mean(), jnp.nan)
+    valid = in_range(life) & ~jnp.isnan(x)
+    x = jnp.broadcast_to(x, valid.shape)
+    if name not in law.written:
+        value = _DERIVED[name](law, x)
+    elif name in _LIMITS:
+        written = functools.partial(law.smooth, name)
+        value = law.on_support(written, x, *_LIMITS[name], closed=name in _DENSITIES)
+    else:
+        value = jnp.where((x >= 0) & (x <= 1), law.run(name, x), jnp.nan)
+    return jnp.where(valid, value, jnp.nan)
+
+
+_compiled = jit(_evaluate, static_argnames=("start", "name"))
+
+
+def answer(life: "Lifetime", start: type, name: str, /, *arguments: Tree, **keywords: Tree) -> Tree:
+    """Call a method as the class ``start`` has it: the lifetime's own, or an ancestor."""
+    family, given = type(life), [*arguments, *keywords.values()]
+    is_plain = name != "to_scipy" and len(given) == (name != "mean")
+    if is_plain and is_built_in(family):
+        return _compiled(as_floats(life), start, name, *map(as_array, given))
+    written = hooks_of(family, start, name).written.get(name)
+    if not is_plain:
+        if written is not None:
+            return written(life, *arguments, **keywords)
+        if name == "to_scipy":
+            raise ValueError(f"SciPy has no counterpart of {family.__name__}")
+        raise TypeError(f"{name} takes {'no' if name == 'mean' else 'one'} argument")
+    inside = is_running(family)
+    if not inside:
+        examine(life)
+    try:
+        run = _evaluate if inside else _compiled
+        value = run(as_floats(life), start, name, *map(as_array, given))
+    except TypeError:
+        if written is None:
+            raise
+        return written(life, *arguments, **keywords)  # a method that is not written in JAX
+    if name not in _LIMITS and not inside and not is_traced(value) and jnp.isnan(value).any():
+        check_no_strays(life)
+    return value

@@ -1,0 +1,147 @@
+"""Checks on a user's family: that it means what it did, and that it is a lifetime at all."""
+
+import dataclasses
+import functools
+from typing import TYPE_CHECKING, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcens.core.checks import as_floats, as_numbers, is_traced
+from jaxcens.core.compiling import jit
+from jaxcens.core.jaxprs import equations_in
+from jaxcens.core.programs import is_built_in, meaning_of
+from jaxcens.core.pytree import ranges_of, replaced, with_values
+from jaxcens.core.types import Tree
+from jaxcens.lifetimes.hooks import IN_TIME, Hook, hooks_of, running, written_in
+from jaxcens.lifetimes.law import MOST_STRAY, Law
+from jaxcens.numerics.rewrite import hides_incomplete_functions
+
+if TYPE_CHECKING:
+    from jaxcens.lifetimes.base import Lifetime
+
+_ANY_LENGTH = 23  # of a vector that no formula is written for in particular
+
+
+def examine(life: "Lifetime") -> str | None:
+    """Look at a user's family as it is now, and give a digest of it. Every verb does this first."""
+    family = type(life)
+    if is_built_in(family):
+        return None
+    names = ranges_of(family)
+    example = with_values(life, names, [0.5] * len(names))
+    probes: list[Hook] = [
+        functools.partial(_probe, base, name, hook)
+        for base in family.__mro__
+        if not is_built_in(base)
+        for name, hook in written_in(base).items()
+        if name not in ("to_scipy", "starting_guess")
+    ]
+    probes += [lambda life: Law(life).ends, _probe_guess]
+    return meaning_of(example, probes, lambda: _check_formula(as_floats(example))).digest
+
+
+def _probe(base: type, name: str, hook: Hook, life: "Lifetime") -> Tree:
+    with running(type(life), base if name in IN_TIME else None):
+        return hook(life) if name == "mean" else hook(life, _unknown(life))
+
+
+def _unknown(life: "Lifetime") -> Array:
+    """A traced number, so that a formula cannot take a branch on it."""
+    return jnp.asarray(0.0, float) + sum(jax.tree.leaves(life))
+
+
+def _probe_guess(life: "Lifetime") -> Tree:
+    from jaxcens.lifetimes.families.weibull import Weibull  # which imports this module
+
+    return Law(life).guess(Weibull(_unknown(life), _unknown(life)))
+
+
+def _check_formula(life: "Lifetime") -> None:
+    family = type(life)
+    if hooks_of(family).definer is None:
+        return
+    law = Law(life)
+    if law.support is not None and not is_traced(law.support):
+        ends = as_numbers(f"{family.__name__}.support", law.support)
+        moves = not isinstance(getattr(family, "support", None), tuple | list)
+        if ends.shape != (2,) or not (moves or 0 <= ends[0] < ends[1]):
+            raise ValueError(
+                f"{family.__name__}.support must be a pair (low, high) with 0 <= low < high, got "
+                f"{law.support!r}"
+            )
+    for source in law.sources:
+        formula = functools.partial(law.call, source)
+        for field in dataclasses.fields(family):
+            if field.name in ranges_of(family) and _is_vector(formula, life, field):
+                raise ValueError(
+                    f"{family.__name__}.{source} uses {field.name} as a vector, but each parameter "
+                    "must be one number. Declare one for each entry, and stack them in the formula"
+                )
+        if _shape_of(formula, life) == () and hides_incomplete_functions(formula, life, 1.0):
+            raise ValueError(
+                f"{family.__name__}.{source} needs derivatives that JAX's incomplete gamma and "
+                "beta functions lack: call those of jaxcens.special, such as gammaincc and betainc"
+            )
+
+
+def _shape_of(formula: Hook, life: "Lifetime") -> tuple[int, ...] | None:
+    """The shape of the formula at one time, or None if it cannot be worked out."""
+    try:
+        return jax.eval_shape(lambda life, t: formula(life, t), life, 1.0).shape
+    except Exception:
+        return None
+
+
+def _is_vector(formula: Hook, life: "Lifetime", field: dataclasses.Field[Tree]) -> bool:
+    """Whether the formula makes one number of a vector in this parameter's place.
+
+    One rate times three weights, summed, looks just like three rates. Then the declaration decides.
+    """
+
+    def reduces(length: int) -> bool:
+        return _shape_of(formula, replaced(life, **{field.name: np.full(length, 0.5)})) == ()
+
+    if np.ndim(cast(Tree, field.default)):
+        return True
+    if _shape_of(formula, life) != ():
+        return any(map(reduces, range(2, _ANY_LENGTH + 1)))
+    program = jax.make_jaxpr(lambda life, t: formula(life, t))(life, 1.0)
+    results = (x for step in equations_in(program.jaxpr) for x in step.outvars)
+    lengths = {size for x in results for size in getattr(x.aval, "shape", ()) if size > 1}
+    is_one = "float" in str(field.type).lower() and "[" not in str(field.type)
+    is_plural = field.name.endswith("s") and len(field.name) > 3
+    if reduces(_ANY_LENGTH) and _is_read(formula, life, field.name):
+        return True
+    return (
+        (is_plural or not is_one)
+        and any(map(reduces, lengths))
+        and _is_read(formula, life, field.name)
+    )
+
+
+def _is_read(formula: Hook, life: "Lifetime", name: str) -> bool:
+    return _shape_of(formula, replaced(life, **{name: None})) is None
+
+
+@jit
+def _strays(life: "Lifetime") -> tuple[Array, Array]:
+    return Law(life).strays()
+
+
+def check_no_strays(life: "Lifetime") -> None:
+    """Require that all units fail within the support, as anything that simulates them needs."""
+    if is_built_in(type(life)) or is_traced(life):
+        return
+    with jax.ensure_compile_time_eval():
+        before, after = (np.max(x) for x in jax.device_get(_strays(as_floats(life))))
+    low, high = Law(life).ends
+    if before > MOST_STRAY:
+        raise ValueError(
+            f"{life} has a chance of {before:.3g} of having failed by time {low}, but a lifetime's "
+            f"cumulative hazard must start at 0. To truncate it there, use H(t) - H({low})"
+        )
+    if after > MOST_STRAY:
+        raise ValueError(f"{life} has a chance of {after:.3g} of outlasting its support, at {high}")
