@@ -27,27 +27,22 @@ def starting_point(model: Model, rows: Rows, given: Mapping[str, Scalar]) -> Arr
     if len(given) == len(model.free):
         return model.coordinates(given)
     rows = _thin(rows)
-    pinned = np.array([name in given for name in model.free])
-    chosen = model.coordinates({**model.template.params, **given})
+    center, spread = _weibull_like(rows)
+    guesses = jax.vmap(functools.partial(_guess, model))(center, spread)
+    is_whole = set(guesses) | set(given) >= set(model.free)
+    # A partial guess is held, like what the user gave, while the rest is searched for.
+    known = {**({} if is_whole else {name: x[0] for name, x in guesses.items()}), **given}
+    pinned = np.array([name in known for name in model.free])
+    chosen = model.coordinates({**model.template.params, **known})
 
     def best(candidates: Array, handicaps: Array | float = 0.0) -> Array:
         candidates = jnp.where(pinned, chosen, candidates)
         values = lax.map(lambda u: rows.log_likelihood(model.life(u)), candidates, batch_size=64)
         return candidates[jnp.argmax(jnp.where(jnp.isfinite(values), values - handicaps, -jnp.inf))]
 
-    center, spread = _weibull_like(rows)
-    guesses = jax.vmap(functools.partial(_guess, model))(center, spread)
-    if set(guesses) | set(given) >= set(model.free):
-        return best(
-            jax.vmap(model.coordinates)({**dict.fromkeys(model.free, 0 * center), **guesses})
-        )
-    # What the family does offer is held while the rest is searched for.
-    known = {name: values[0] for name, values in guesses.items() if name in model.free} | dict(
-        given
-    )
-    pinned = np.array([name in known for name in model.free])
-    chosen = model.coordinates({**model.template.params, **known})
-    return _search(best, center[0], len(model.free))
+    if not is_whole:
+        return _search(best, center[0], len(model.free))
+    return best(jax.vmap(model.coordinates)(dict.fromkeys(model.free, center) | guesses))
 
 
 def _guess(model: Model, center: Array, spread: Array) -> dict[str, Array]:

@@ -16,7 +16,7 @@ from jax.scipy.special import logsumexp
 from jax.typing import ArrayLike
 
 from jaxcens.core.checks import as_floats, is_traced, whole_number
-from jaxcens.core.compiling import jit, scan
+from jaxcens.core.compiling import broadcasting, jit, scan
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.types import Tree
 from jaxcens.data.lifetest import LifeTest
@@ -155,6 +155,7 @@ class ConditionalEstimator(Pytree):
     def _has_moment(self, order: int) -> Array:
         return (self._setting()[1] > 0) | (self.plan.m > order)
 
+    @broadcasting
     def pdf(self, rate: ArrayLike) -> Array:
         """The conditional density of the estimated rate."""
         rate = jnp.asarray(rate, float)
@@ -163,6 +164,7 @@ class ConditionalEstimator(Pytree):
         density = jnp.exp(log_density).reshape(rate.shape) * self.plan.m / (scale * rate**2)
         return jnp.where((rate > 0) & (self._position(rate) > 0), density, 0)
 
+    @broadcasting
     def cdf(self, rate: ArrayLike) -> Array:
         """The conditional distribution function of the estimated rate."""
 

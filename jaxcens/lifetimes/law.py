@@ -110,9 +110,14 @@ class Law:
         t = jnp.exp(x)
         return f(t) if self.support is None else self.on_support(f, t, below, above)
 
+    @property
+    def _is_whole(self) -> bool:
+        """Whether the family is written in log time, and so for all times from 0 on."""
+        return IN_LOG_TIME in self.written and self.support is None
+
     def strays(self) -> tuple[Array, Array]:
         """The chances that the formula leaves before the support starts, and after it ends."""
-        if IN_LOG_TIME in self.written:
+        if self._is_whole:
             return jnp.zeros(()), jnp.zeros(())
         still, shape = Law(lax.stop_gradient(self.life), self.hooks), in_range(self.life).shape
         low, high = (jnp.broadcast_to(jnp.asarray(end, float), shape) for end in still.ends)
@@ -121,7 +126,7 @@ class Law:
 
     def is_proper(self) -> Array:
         """Elementwise, whether the parameters are in range and every unit fails in the support."""
-        if IN_LOG_TIME in self.written:
+        if self._is_whole:
             return in_range(self.life)
         return in_range(self.life) & (jnp.maximum(*self.strays()) <= MOST_STRAY)
 
@@ -130,10 +135,12 @@ class Law:
     @functools.cached_property
     def sources(self) -> list[str]:
         """The written hooks that give the clock: one, or one for each tail."""
-        names = [name for name in IN_TIME if name in self.written]
+        names = [x for x in IN_TIME if x in self.written and IN_LOG_TIME not in self.written]
         return names[:2] if names[:1] == ["sf"] else names[:1]
 
     def _clock(self, t: Array) -> Array:
+        if IN_LOG_TIME in self.written:
+            return jnp.exp(self.written[IN_LOG_TIME](self.life, log(t)))
         upper, *lower = (_CLOCK_FROM[name](self.smooth(name, t)) for name in self.sources)
         return jnp.where(upper < 0.7, lower[0], upper) if lower else upper
 
@@ -244,7 +251,7 @@ class Law:
         inside = (clock > 0) & (clock < INF)
         time = jnp.exp(self.log_time(log(jnp.where(inside, clock, 1))))
         time = jnp.where(inside, time, jnp.where(clock > 0, self.ends[1], self.ends[0]))
-        if IN_LOG_TIME not in self.written:
+        if not self._is_whole:
             before, after = self.strays()
             lost = (-jnp.expm1(-clock) < before) | (jnp.exp(-clock) < after)
             time = jnp.where(

@@ -135,7 +135,7 @@ def check_no_strays(life: "Lifetime") -> None:
     """Require that all units fail within the support, as anything that simulates them needs."""
     if is_built_in(type(life)) or is_traced(life):
         return
-    with jax.ensure_compile_time_eval():
+    with jax.core.eval_context():
         before, after = (np.max(x) for x in jax.device_get(_strays(as_floats(life))))
     low, high = Law(life).ends
     if before > MOST_STRAY:

@@ -1,5 +1,3 @@
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +6,7 @@ from jax.flatten_util import ravel_pytree
 from scipy import integrate, stats
 
 import jaxcens as jc
+from jaxcens.core.pytree import replaced
 from tests.support import (
     EW,
     KEY,
@@ -90,7 +89,7 @@ def test_gradients_match_finite_differences(name):
 
     def figure(x):
         life, value = unravel(x)
-        changed = dataclasses.replace(plan, **{setting: value})
+        changed = replaced(plan, **{setting: value})
         time = jc.expected_time(life, changed)
         return time + jc.fisher_information(life, changed)[0, 0] if name == "hybrid" else time
 

@@ -212,8 +212,9 @@ def test_units_cannot_fail_outside_the_support():
     assert np.isnan(jax.jit(jc.sample)(KEY, life, plan).times).all()
     close([life.ppf(0.5), Logistic(50.0, 1.0).ppf(0.25)], [1, 50 - np.log(3)])
     short = type("Short", (KUMARASWAMY["cdf"],), {"support": (0, 0.5)})
-    with pytest.raises(ValueError, match="outlasting its support"):
-        jc.sample(KEY, short(1.0, 1.0), plan)
+    for family in (short, type("Cut", (jc.Weibull,), {"support": (0, 2)})):
+        with pytest.raises(ValueError, match="outlasting its support"):
+            jc.sample(KEY, family(1.0, 1.0), plan)
     with pytest.raises(ValueError, match="support must be a pair"):
         type("Odd", (short,), {"support": (-1, 1)})(1.0, 1.0).sf(0.5)
 

@@ -16,6 +16,7 @@ import pytest
 
 import jaxcens as jc
 from jaxcens.core.checks import as_floats
+from jaxcens.core.compiling import jit
 from jaxcens.design.caps import Goal
 from jaxcens.design.scoring import Problem
 from jaxcens.design.tiles import cover, run_tile
@@ -25,6 +26,7 @@ from tests.support import EW, FLUID, KEY, ROOT, Chen, close, python
 UNIT, PLAN = jc.Exponential(1.0), jc.Adaptive("1*10", 0.5)
 WORK = """
 import jaxcens as jc
+from jaxcens.core.compiling import jit
 study = jc.study(jax.random.key(0), jc.Exponential(1.0), jc.Adaptive("1*10", 0.5), 30_001,
                  keep=True, chunk_size=CHUNK)
 design = jc.optimal_scheme(20, 10, jc.criteria.IntervalMass(0.5, 0.95))
@@ -66,7 +68,7 @@ def test_two_processes_on_loopback():
 
 
 def check_cuda(function, *arguments):
-    module = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+    module = jax.export.export(jit(function), platforms=["cuda"])(*arguments).mlir_module()
     assert "stablehlo.while" in module
     assert not re.search("callback|lapack|infeed|outfeed", module)
 
@@ -98,6 +100,7 @@ def test_the_search_kernel_lowers_for_cuda():
 def test_a_killed_study_resumes_to_the_same_result(tmp_path):
     path, count = tmp_path / "study.npz", 3_000_000
     code = """import jaxcens as jc
+from jaxcens.core.compiling import jit
 jc.study(jax.random.key(0), jc.Exponential(1.0), jc.Adaptive("1*10", 0.5), 10**9,
          checkpoint=sys.argv[1], checkpoint_seconds=0)"""
     with subprocess.Popen([sys.executable, "-c", PRELUDE + code, path]) as child:
