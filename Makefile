@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint experiments benchmark
+.PHONY: demo test test-slow lint experiments stress benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxcens fit insulating_fluid --family weibull --quantile 0.1
@@ -10,7 +10,10 @@ demo: $(VENV)/.installed
 		--plan "binomial n=50 m=25 p=0.1"
 
 test: $(VENV)/.installed-test
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-slow: $(VENV)/.installed-test
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .
@@ -20,6 +23,9 @@ lint: $(VENV)/.installed-lint
 
 experiments: $(VENV)/.installed
 	$(BIN)/python -m experiments --out results
+
+stress: $(VENV)/.installed
+	$(BIN)/python -m experiments.stress
 
 benchmark: $(VENV)/.installed-benchmark
 	$(BIN)/python -m experiments.benchmarks

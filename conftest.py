@@ -1,3 +1,5 @@
+import os
+
 import jax
 import matplotlib
 import pytest
@@ -9,13 +11,24 @@ matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
-
 # Compiling takes most of the suite's time. These tests check the logic and run little, so they get
-# less optimised code; those of rounding, fitting and simulation get what users get.
-QUICKLY_COMPILED = {"cli", "data", "design", "exact", "files", "plot", "test_package.py"}
+# less optimised code than those of rounding, fitting and simulation.
+QUICKLY_COMPILED = {"cli", "core", "data", "design", "exact", "files", "plot", "test_package.py"}
+
+
+def pytest_addoption(parser):
+    parser.addoption("--as-shipped", action="store_true", help="compile as for a user: slower")
+
+
+def pytest_configure(config):
+    # XLA's older code generator compiles in half the time. Later releases of JAX do not have it.
+    if not config.getoption("--as-shipped") and jax.__version_info__ < (0, 11):
+        flags = os.environ.get("XLA_FLAGS", "")
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
 
 
 @pytest.fixture(autouse=True)
 def compiler_effort(request):
-    quick = bool(QUICKLY_COMPILED & set(request.path.parts[-2:]))
-    jax.config.update("jax_disable_most_optimizations", quick)
+    quick = QUICKLY_COMPILED & set(request.path.parts[-2:])
+    is_shipped = request.config.getoption("--as-shipped")
+    jax.config.update("jax_disable_most_optimizations", bool(quick) and not is_shipped)

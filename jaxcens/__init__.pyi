@@ -59,7 +59,9 @@ from .lifetimes.families.gompertz import Gompertz as Gompertz
 from .lifetimes.families.loglogistic import LogLogistic as LogLogistic
 from .lifetimes.families.lognormal import LogNormal as LogNormal
 from .lifetimes.families.weibull import Weibull as Weibull
+from .lifetimes.quantity import Hazard as Hazard
 from .lifetimes.quantity import Quantile as Quantile
+from .lifetimes.quantity import Reliability as Reliability
 from .nonparametric.kaplan_meier import kaplan_meier as kaplan_meier
 from .nonparametric.quantiles import quantile_interval as quantile_interval
 from .numerics.newton import newton as newton

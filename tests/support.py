@@ -88,6 +88,11 @@ def samples(life, plan, count):
     return jax.vmap(lambda key: jc.sample(key, life, plan))(jax.random.split(KEY, count))
 
 
+def padded(data, rows=26):
+    """The same test with empty rows added, so that tests of one family share compiled code."""
+    return jc.LifeTest(*(np.pad(c, (0, rows - len(c))) for c in jax.tree.leaves(data)))
+
+
 def lane(batch, index):
     return jax.tree.map(lambda x: x[index], batch)
 

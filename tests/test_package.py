@@ -36,6 +36,7 @@ def test_the_reference_covers_every_public_name():
     assert [name for name in names if not re.search(rf"`{name}\b", text)] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_manual_runs(page, tmp_path, monkeypatch):
     """Python blocks run in order, and print what their "# prints" comments say; so do commands."""

@@ -43,7 +43,7 @@ class Ranking(Report, Pytree):
                 "aic": result.aic,
                 "delta_aic": result.aic - self.best.aic,
                 "bic": result.bic,
-                "status": "converged",
+                "status": "local maximum" if result.status.is_local else "converged",
             }
             for name, result in self.fits.items()
         ]
@@ -52,14 +52,18 @@ class Ranking(Report, Pytree):
         return ranked + [blank | row for row in failed]
 
     def _notes(self) -> list[str]:
-        return [f"{name}, {why}" for name, why in self.failures.items()]
+        return [f"{name}, {why}" for name, why in self._messages().items()]
+
+    def _messages(self) -> dict[str, str]:
+        local = {name: str(x.status) for name, x in self.fits.items() if x.status.is_local}
+        return local | self.failures
 
     def _facts(self) -> Row:
         rows = [
             row | {"params": self.fits[row["family"]].params} if row["family"] in self.fits else row
             for row in self._rows()
         ]
-        return {"ranking": rows, "messages": self.failures}
+        return {"ranking": rows, "messages": self._messages()}
 
 
 def compare(data: LifeTest, families: Iterable[type[Lifetime]] | None = None) -> Ranking:

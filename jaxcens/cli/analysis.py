@@ -32,6 +32,7 @@ def fit(
         Option(help="wald, log, profile, percentile, bootstrap-t, exact or exact-conditional."),
     ] = "log",
     level: options.Level = 0.95,
+    side: options.Side = "both",
     at: Annotated[
         list[float] | None, Option(help="Also give the reliability at this time.")
     ] = None,
@@ -48,14 +49,18 @@ def fit(
 ) -> None:
     """Fit a family to a test, with intervals.
 
+    If nothing failed, hold all the parameters but one, and get one-sided Weibayes bounds.
+
     \b
     Examples:
       jaxcens fit insulating_fluid --family weibull --quantile 0.1 --plot fit.png
       jaxcens fit test.xlsx --family exponentiated-weibull --fix scale=1 --json
+      jaxcens fit no_failures.csv --family weibull --fix shape=2 --at 500
     """
     output = Output(json, csv, plot, file)
     from jaxcens.cli import spelling
     from jaxcens.core.report import Row, Table, notes_of, title_of
+    from jaxcens.fitting.result import has_only_a_bound
     from jaxcens.lifetimes.quantity import Of
 
     data, kind = spelling.data(file, reading), spelling.family(family)
@@ -63,16 +68,18 @@ def fit(
         _compile_quickly(data)
     result = jc.fit(kind, data, fixed=spelling.held(fix), method=method)
     facts = result.to_dict() | {"family": spelling.name_of(kind)}
-    if not result.converged:
+    is_bound = has_only_a_bound(result)
+    if not (result.converged or is_bound):
         if json:
             output.show(Table("", result.rows(), [], facts))
         raise ValueError(f"the fit to {title_of(data)} did not converge, {result.status}")
     wanted: dict[str, Of] = {name: name for name in result.free}
-    wanted |= {f"reliability at {t:g}": (lambda life, t=t: life.sf(t)) for t in at or ()}
+    wanted |= {f"reliability at {t:g}": jc.Reliability(t) for t in at or ()}
     wanted |= {f"quantile {p:g}": jc.Quantile(p) for p in quantile or ()}
     replay: Row = {"plan": spelling.plan(plan), "key": spelling.key(seed)} if plan else {}
     spans = {
-        k: jc.interval(result, x, method=interval, level=level, **replay) for k, x in wanted.items()
+        k: jc.interval(result, x, method=interval, level=level, side=side, **replay)
+        for k, x in wanted.items()
     }
     rows: list[Row] = [
         {"quantity": name, "estimate": span.estimate, "stderr": result.stderr.get(name)}
@@ -83,10 +90,17 @@ def fit(
     rows += [{"quantity": f"{name} (fixed)", "estimate": value} for name, value in fixed.items()]
     lost = int(spans[result.free[0]].failed or 0)
     notes = notes_of(result) + ([f"{lost} resamples failed and are left out."] if lost else [])
-    title = f"{kind.__name__} by maximum {method}, with {100 * level:g}% {interval} intervals"
+    notes += [span.caution for span in spans.values() if span.caution]
+    spanned = "intervals" if side == "both" else f"{side} bounds"
+    title = f"{kind.__name__} by maximum {method}, with {100 * level:g}% {interval} {spanned}"
+    if is_bound:
+        title = f"{kind.__name__}, with one-sided {100 * level:g}% Weibayes bounds"
+        notes = ["No failures, so there is no estimate."]
     facts["intervals"] = {name: span.to_dict() for name, span in spans.items()}
     panels = [jc.plot.survival, jc.plot.probability, jc.plot.hazard] if plot else []
     drawn = [functools.partial(panel, result, level=level) for panel in panels]
+    if is_bound:
+        drawn = drawn[:1]
     output.show(Table(title, rows, notes, facts), drawn, data)
 
 
@@ -125,6 +139,7 @@ def quantile(
     file: options.File,
     p: Annotated[float, Option("--p", help="The fraction failed: 0.5 for the median.")] = 0.5,
     level: options.Level = 0.95,
+    side: options.Side = "both",
     json: options.Json = False,
     csv: options.Csv = None,
     plot: options.Plot = None,
@@ -140,10 +155,16 @@ def quantile(
     from jaxcens.cli import spelling
 
     data = spelling.data(file, reading)
-    span = jc.quantile_interval(data, p, level)
+    span = jc.quantile_interval(data, p, level, side=side)
 
     def draw(ax: "Axes") -> None:
-        ax.hlines(1 - p, span.lower, span.upper, linewidth=4, label=f"{p:g} quantile")
+        ax.hlines(
+            1 - p,
+            span.lower,
+            min(span.upper, 2 * float(data.duration)),
+            linewidth=4,
+            label=f"{p:g} quantile",
+        )
         jc.plot.survival(data, ax, level=level)
 
     output.show(span, [draw], data)

@@ -34,6 +34,7 @@ Fix = Annotated[
     list[str] | None, Option("--fix", help="Hold a parameter, as in scale=1. May be repeated.")
 ]
 Level = Annotated[float, Option(help="The confidence level.")]
+Side = Annotated[str, Option(help="both, or lower or upper for one-sided bounds.")]
 Seed = Annotated[int, Option(help="The random seed.", min=0, max=2**63 - 1)]
 Json = Annotated[bool, Option("--json", help="Print JSON. What is not finite is null.")]
 Csv = Annotated[Path | None, Option("--csv", help="Save the table as CSV.", dir_okay=False)]

@@ -54,6 +54,7 @@ def study(
         list[str] | None, Option(help="A method to measure; by default wald and log.")
     ] = None,
     level: options.Level = 0.95,
+    side: options.Side = "both",
     seed: options.Seed = 0,
     checkpoint: Annotated[Path | None, Option(help="Save progress here, and resume.")] = None,
     json: options.Json = False,
@@ -79,6 +80,7 @@ def study(
         fixed=spelling.held(fix, life),
         intervals=interval or ("wald", "log"),
         level=level,
+        side=side,
         keep=plot is not None,
         checkpoint=checkpoint,
     )

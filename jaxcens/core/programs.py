@@ -134,7 +134,10 @@ def meaning_of(
 
     now = fingerprint([traced(method) for method in methods])
     leaves, structure = jax.tree.flatten(shapes)
-    known, case = _MEANINGS.setdefault(type(example), {}), (str(structure), *leaves)
+    known, case = (
+        _MEANINGS.setdefault(type(example), {}),
+        (str(structure), *leaves, jax.sharding.get_abstract_mesh()),
+    )
     if known.get(case) != now:
         if case in known:
             forget_compiled()

@@ -21,7 +21,8 @@ from jaxcens.fitting.result import Fit
 from jaxcens.fitting.start import starting_point
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.numerics.linalg import factorize
-from jaxcens.numerics.minimize import Minimizer, Optimizer, Point, derivatives
+from jaxcens.numerics.minimize import Code, Minimizer, Optimizer, Point, derivatives
+from jaxcens.numerics.restarts import run_with_restarts
 
 
 def fit(
@@ -45,7 +46,8 @@ def fit(
         method: "likelihood" or "spacings".
         max_steps: 300 for the default optimiser and 20,000 for another, unless given.
 
-    The estimates are differentiable in the times and in the fixed values.
+    The estimates are differentiable in the times and in the fixed values. With no failures and one
+    free parameter there is no estimate, but ``interval`` gives a one-sided bound.
 
     >>> import jaxcens as jc
     >>> result = jc.fit(jc.Weibull, jc.datasets.insulating_fluid())
@@ -54,7 +56,9 @@ def fit(
     """
     check_choice("method", method, OBJECTIVES)
     model = Model.of(family, fixed, method)
-    check_failures(data)
+    check_data(data)
+    if len(model.free) > 1:
+        check_failures(data)
     given = start.params if isinstance(start, Lifetime) else start or {}
     for name in given:
         check_choice(f"{family.__name__} parameter in start:", name, ranges_of(family))
@@ -76,7 +80,10 @@ def check_failures(data: LifeTest) -> None:
     """Require one test with something to fit."""
     check_data(data)
     if not is_traced(data.failed) and not np.asarray(data.failed).any():
-        raise ValueError("data has no failures, so no lifetime can be estimated from it")
+        raise ValueError(
+            "data has no failures, so no lifetime can be estimated from it. For a one-sided bound, "
+            "hold all the parameters but one fixed, such as a Weibull's shape"
+        )
 
 
 @jit
@@ -84,7 +91,14 @@ def _fit(model: Model, data: LifeTest, given: Mapping[str, Scalar], minimizer: M
     rows = Rows.of(data)
     still_model, still_rows, given, minimizer = lax.stop_gradient((model, rows, given, minimizer))
     start = starting_point(still_model, still_rows, given)
-    point = minimizer.run(_objective(still_model, still_rows), varying_alike(start, model, rows))
+    loss, start = _objective(still_model, still_rows), varying_alike(start, model, rows)
+    if model.has_one_peak:
+        point = minimizer.run(loss, start)
+    else:
+        # A user's own start, optimiser or limit is not second-guessed, short of running off.
+        is_own = given or minimizer.optimizer or minimizer.max_steps
+        codes = [Code.NO_MAXIMUM, *([] if is_own else [Code.STEP_LIMIT, Code.INVALID_INPUT])]
+        point = run_with_restarts(minimizer, loss, start, jnp.array(codes))
     u, value, hessian = _implicit(model, rows, point.params, point.value, point.hessian)
     return finish(model, data, start, point._replace(params=u, value=value, hessian=hessian))
 

@@ -1,6 +1,7 @@
 """A family with some parameters held, seen as a function of unconstrained coordinates."""
 
 from collections.abc import Mapping, Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jaxcens.core.types import Scalar
 from jaxcens.fitting.likelihood import Rows
 from jaxcens.fitting.spacings import log_spacings
 from jaxcens.lifetimes.base import Lifetime, free_names, template_of
+from jaxcens.lifetimes.hooks import Limits, hooks_of
 from jaxcens.lifetimes.soundness import examine
 
 OBJECTIVES = {"likelihood": Rows.log_likelihood, "spacings": log_spacings}
@@ -51,6 +53,16 @@ class Model(Pytree):
     def fixed(self) -> tuple[str, ...]:
         """The names of the parameters held."""
         return tuple(name for name in ranges_of(self.template) if name not in self.free)
+
+    @property
+    def limiting_families(self) -> Limits | None:
+        """The limits that the family declares, or None if it does not say."""
+        return cast(Limits | None, hooks_of(type(self.template)).written.get("limiting_families"))
+
+    @property
+    def has_one_peak(self) -> bool:
+        """Whether the family declares that its likelihood has no ridge and no second maximum."""
+        return self.limiting_families == {}
 
     def life(self, u: Sequence[Array] | Array) -> Lifetime:
         """The lifetime at coordinates ``u``."""

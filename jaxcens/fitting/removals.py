@@ -10,10 +10,10 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 from jax.scipy.special import logit, xlog1py, xlogy
 
-from jaxcens.core.checks import check_choice, check_probability, is_traced
+from jaxcens.core.checks import check_choice, is_traced
 from jaxcens.core.compiling import jit
 from jaxcens.core.fields import UNIT
-from jaxcens.core.interval import Interval, normal_quantiles
+from jaxcens.core.interval import Interval, central_level, normal_quantiles, one_sided
 from jaxcens.core.pytree import Pytree, checked
 from jaxcens.core.report import Report, Row, cell, notes_of, rows_of, title_of
 from jaxcens.core.types import Scalar
@@ -45,7 +45,7 @@ def removal_log_likelihood(p: Scalar, data: LifeTest) -> Array:
 
 
 @jit
-def _profile_ends(gone: Array, kept: Array, z: Array) -> Array:
+def _profile_ends(gone: Array, kept: Array, z: Scalar) -> Array:
     p = gone / (gone + kept)
     sides = jnp.array([-1.0, 1.0])
     closed = jnp.stack([gone, kept]) > 0
@@ -106,11 +106,12 @@ class RemovalFit(Report, Pytree):
         own = removal_kernel(self.p, self._gone, self._kept)
         return own + self.lifetime.log_likelihood if self.lifetime else own
 
-    def interval(self, *, method: str = "profile", level: Scalar = 0.95) -> Interval:
+    def interval(
+        self, *, method: str = "profile", level: Scalar = 0.95, side: str = "both"
+    ) -> Interval:
         """An interval for p: "profile", "wald", or "log" (Wald for the logit)."""
         check_choice("method", method, ("profile", "wald", "log"))
-        check_probability("level", level)
-        z, stderr = normal_quantiles(level), jnp.sqrt(self._variance)
+        z, stderr = normal_quantiles(central_level(level, side)), jnp.sqrt(self._variance)
         if method == "profile":
             ends = _profile_ends(self._gone, self._kept, z[1])
         elif not is_traced(stderr) and jnp.isnan(stderr):
@@ -119,7 +120,8 @@ class RemovalFit(Report, Pytree):
             ends = self.p + z * stderr
         else:
             ends = jax.nn.sigmoid(logit(self.p) + z * stderr / (self.p * (1 - self.p)))
-        return Interval(ends[0], ends[1], self.p, level, method, "p")
+        lower, upper = one_sided(ends, side, 0, 1)
+        return Interval(lower, upper, self.p, level, method, "p", side=side)
 
     def _title(self) -> str:
         return "Binomial removals" + (f" and {title_of(self.lifetime)}" if self.lifetime else "")

@@ -43,7 +43,9 @@ def fit_each(model: Model, tests: LifeTest, life: Lifetime) -> Fit:
     """Fit a batch of tests that were drawn from ``life``."""
     starts = starts_near(model, life)
     lanes = block_lanes(tests.times.shape[-1])
-    points = minimize_each(model.loss, jax.vmap(Rows.of)(tests), starts, lanes)
+    rows, scatter = jax.vmap(Rows.of)(tests), not model.has_one_peak
+    hopeful = tests.failures > 0
+    points = minimize_each(model.loss, rows, starts, lanes, scatter=scatter, hopeful=hopeful)
     return jax.vmap(lambda data, point: finish(model, data, starts[-1], point))(tests, points)
 
 

@@ -1,10 +1,11 @@
 """The result of a fit."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcens.core.checks import is_traced
 from jaxcens.core.compiling import jit
@@ -28,31 +29,39 @@ class Fit(Report, Pytree):
 
     data: LifeTest
     log_likelihood: Array
-    status: Status
     steps: Array
     model: Model
     coordinates: Array  # the estimate, in the model's coordinates
     coordinate_covariance: Array
+    _code: Array
+    _origin: Array
 
     @classmethod
     def of(cls, model: Model, data: LifeTest, start: Array, point: Point) -> "Fit":
+        """The end of a search that began at ``start``."""
         code = jnp.where(data.failures > 0, point.code, Code.NO_FAILURES)
         code = jnp.where(in_range(model.template), code, Code.INVALID_INPUT).astype(jnp.int32)
         blank = jnp.where(code == Code.CONVERGED, 1, jnp.nan)
         return cls(
             data,
             jnp.where(code <= Code.STEP_LIMIT, -point.value, jnp.nan),
-            Status.of(model, code, point.params - start),
             point.steps,
             model,
             point.params * blank,
             factorize(point.hessian).inverse() * blank,
+            code,
+            lax.stop_gradient(jnp.where(code == Code.CONVERGED, point.params, start)),
         )
+
+    @functools.cached_property
+    def status(self) -> Status:
+        """How the search ended."""
+        return Status(self._code, self.model, self.data, self._origin)
 
     @property
     def converged(self) -> Array:
-        """Whether a maximum was found."""
-        return self.status.code == Code.CONVERGED
+        """Whether a maximum was found. ``status`` says if it is only a local one."""
+        return self._code == Code.CONVERGED
 
     @property
     def method(self) -> str:
@@ -112,11 +121,16 @@ class Fit(Report, Pytree):
         ]
 
     def _notes(self) -> list[str]:
+        if has_only_a_bound(self):
+            return [
+                f"No failures, so there is no estimate. interval gives a bound on {self.free[0]}."
+            ]
         if self.status.shape or not self.converged:
             return [f"{'' if self.status.shape else 'NOT CONVERGED, '}{self.status}"]
         figures = {"log-likelihood": self.log_likelihood, "AIC": self.aic, "BIC": self.bic}
         return [
-            ", ".join(f"{name} {cell(float(x))}" for name, x in figures.items()) + "; converged"
+            ", ".join(f"{name} {cell(float(x))}" for name, x in figures.items())
+            + f"; {self.status}"
         ]
 
     def _facts(self) -> Row:
@@ -136,6 +150,10 @@ class Fit(Report, Pytree):
             "converged": self.converged,
             "status": self.status.name,
             "message": str(self.status),
+        } | {
+            name: getattr(self.status, name)
+            for name in ("is_local", "highest", "limit")
+            if not self.status.shape
         }
 
 
@@ -158,6 +176,12 @@ def _derived(fit: Fit) -> _Derived:
     return _Derived(
         life, stderr, slopes[..., :, None] * covariance * slopes[..., None, :], aic, bic
     )
+
+
+def has_only_a_bound(fit: Fit) -> bool:
+    """Whether this is one finished fit of one parameter, to data with no failures."""
+    is_one = isinstance(fit, Fit) and not fit.status.shape and not is_traced(fit)
+    return is_one and len(fit.free) == 1 and int(fit.status) == Code.NO_FAILURES
 
 
 def check_fit(fit: Fit) -> None:

@@ -1,5 +1,7 @@
 """How a fit ended, and what to do about it."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,10 +9,11 @@ from jax import Array
 from numpy.typing import DTypeLike
 
 from jaxcens.core.checks import is_abstract
-from jaxcens.core.fields import static
-from jaxcens.core.pytree import Pytree, ranges_of
+from jaxcens.core.pytree import Pytree
 from jaxcens.core.types import AnyArray, Tree
+from jaxcens.data.lifetest import LifeTest
 from jaxcens.fitting.model import Model
+from jaxcens.fitting.outlook import Outlook, outlook_of
 from jaxcens.numerics.minimize import Code
 
 _ADVICE = {
@@ -21,7 +24,6 @@ _ADVICE = {
     Code.INVALID_INPUT: "invalid input: the log-likelihood is not finite at the start. Check the "
     "times, the counts and the values in fixed and start.",
 }
-_RUNAWAY_DRIFT = 1.5
 
 
 def code_name(code: int | AnyArray) -> str:
@@ -34,19 +36,27 @@ class Status(Pytree):
 
     ``str`` gives the explanation, ``name`` a short label, and ``code`` an integer array that is 0
     on convergence. A status compares with codes and names, and a batch can be indexed.
+
+    ``is_local``, ``highest``, ``limit`` and ``runs_off`` are for one fit. They and the explanation
+    come from a survey of the likelihood, which is made when it is first needed.
     """
 
     code: Array
-    _directions: Array
-    _limits: tuple[tuple[str, float, float], ...] = static()
+    _model: Model
+    _data: LifeTest
+    _origin: Array  # the estimate, or else where the search began
 
-    @classmethod
-    def of(cls, model: Model, code: Array, drift: Array) -> "Status":
-        far = abs(drift) >= jnp.minimum(_RUNAWAY_DRIFT, abs(drift).max())
-        directions = jnp.where(far & (code == Code.NO_MAXIMUM), jnp.sign(drift), 0)
-        ranges = ranges_of(model.template)
-        limits = tuple((name, ranges[name].low, ranges[name].high) for name in model.free)
-        return cls(code, directions.astype(jnp.int32), limits)
+    @functools.cached_property
+    def _outlook(self) -> Outlook | None:
+        """The survey, if there is no maximum or there is something higher."""
+        if self.shape or is_abstract(self):
+            raise ValueError("this is for one finished fit: index a batch, as in status[0]")
+        if int(self) == Code.NO_MAXIMUM:
+            return outlook_of(self._model, self._data, self._origin)
+        if int(self) != Code.CONVERGED or self._model.has_one_peak:
+            return None
+        outlook = outlook_of(self._model, self._data, self._origin)
+        return outlook if outlook.is_higher else None
 
     @property
     def name(self) -> str | list[Tree]:
@@ -54,10 +64,24 @@ class Status(Pytree):
         return np.vectorize(code_name, otypes=[object])(np.asarray(self.code)).tolist()
 
     @property
+    def is_local(self) -> bool:
+        """Whether the fit converged to a maximum that is beaten elsewhere."""
+        return self._outlook is not None and int(self) == Code.CONVERGED
+
+    @property
+    def highest(self) -> float | None:
+        """The highest log-likelihood found, if it is not at the estimate."""
+        return self._outlook.log_likelihood if self._outlook else None
+
+    @property
+    def limit(self) -> str | None:
+        """The limiting family that has that log-likelihood, where it is known."""
+        return self._outlook.limit if self._outlook else None
+
+    @property
     def runs_off(self) -> dict[str, float]:
-        """For one fit with no maximum: the parameters that run off, and the limit of each."""
-        moves = zip(self._limits, np.asarray(self._directions), strict=True)
-        return {name: high if way > 0 else low for (name, low, high), way in moves if way}
+        """If there is no maximum: the parameters that run off, and the limit of each."""
+        return dict(self._outlook.moves) if self._outlook and not self.is_local else {}
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -87,11 +111,29 @@ class Status(Pytree):
         if self.shape:
             names, counts = np.unique(self.name, return_counts=True)
             return ", ".join(f"{count} {name}" for name, count in zip(names, counts, strict=True))
-        if int(self) != Code.NO_MAXIMUM:
-            return _ADVICE[Code(int(self.code))]
-        moves = " and ".join(f"{name} runs off to {end:g}" for name, end in self.runs_off.items())
-        trend = f"keeps rising or stays level as {moves}" if moves else "is flat in some direction"
-        return (
-            f"no maximum: the likelihood {trend}. Try holding a parameter fixed, a family with "
-            "fewer parameters, or data with more failures."
-        )
+        if self._outlook is None:
+            return _ADVICE[Code(int(self))]
+        return (_beaten if self.is_local else _no_maximum)(self._outlook)
+
+
+def _route(outlook: Outlook) -> str:
+    moves = " and ".join(f"{name} runs off to {end:g}" for name, end in outlook.moves.items())
+    return moves + (f", toward the {outlook.limit} family" if outlook.limit else "")
+
+
+def _beaten(outlook: Outlook) -> str:
+    opening, height = "converged, but only to a local maximum:", f"{outlook.log_likelihood:.6g}"
+    if outlook.moves:
+        return f"{opening} the log-likelihood reaches {height} in the limit as {_route(outlook)}."
+    start = ", ".join(f"{name!r}: {value:.5g}" for name, value in outlook.params.items())
+    return f"{opening} the log-likelihood is {height} elsewhere. Try start={{{start}}}."
+
+
+def _no_maximum(outlook: Outlook) -> str:
+    trend = "is flat in some direction, or rises to the edge of where the family can be computed"
+    if outlook.moves:
+        trend = f"keeps rising or stays level as {_route(outlook)}"
+    return (
+        f"no maximum: the likelihood {trend}. Try holding a parameter fixed, a family with fewer "
+        "parameters, or data with more failures."
+    )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable
 from typing import cast
 
@@ -12,22 +13,26 @@ from jax import Array
 
 from jaxcens.bayes.posterior import Posterior
 from jaxcens.bayes.priors import Prior
-from jaxcens.core.checks import as_floats, check_choice, check_probability, is_traced
+from jaxcens.core.checks import as_floats, check_choice, is_traced
 from jaxcens.core.compiling import jit
-from jaxcens.core.interval import Interval, normal_quantiles, tails_of
-from jaxcens.core.pytree import unchecked
+from jaxcens.core.interval import Interval, central_level, normal_quantiles, one_sided, tails_of
+from jaxcens.core.pytree import replaced, unchecked
 from jaxcens.core.types import AnyArray, Scalar
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.fitting.provenance import check_replay, check_source, realized_scheme
 from jaxcens.fitting.replay import order_quantile, refit
-from jaxcens.fitting.result import Fit, check_fit
+from jaxcens.fitting.result import Fit, check_fit, has_only_a_bound
+from jaxcens.fitting.scales import Scale, ends_of
 from jaxcens.intervals.conditional import checked_adaptive, conditional_rate_ends
 from jaxcens.intervals.profile import profile_ends
 from jaxcens.intervals.targets import Targets, find_targets
+from jaxcens.intervals.weibayes import weibayes_ends
 from jaxcens.lifetimes.families.exponential import Exponential
 from jaxcens.lifetimes.families.gamma import Gamma
 from jaxcens.lifetimes.quantity import Of, Quantity, label_of
+from jaxcens.lifetimes.soundness import examine
 from jaxcens.nonparametric.quantiles import simulated_quantile_ends
+from jaxcens.numerics.logspace import epsilon
 from jaxcens.plans.adaptive import Adaptive
 from jaxcens.plans.base import Plan, defines
 
@@ -40,11 +45,12 @@ class Question:
 
     fit: Fit
     targets: Targets
-    level: Scalar
+    level: Scalar  # of the central interval
     plan: Plan | None
     key: Array | None
     resamples: int
     prior: Prior | None
+    side: str
 
     @property
     def tails(self) -> Array:
@@ -68,6 +74,7 @@ class Question:
 
 @jit(static="linked")
 def _normal_ends(targets: Targets, fit: Fit, z: AnyArray, linked: bool) -> Array:
+    targets = targets.around(fit) if linked else targets
     value, stderr = targets.estimate(fit, linked=linked)
     ends = value + z[:, None] * stderr
     return targets.unlink(ends) if linked else ends
@@ -86,9 +93,11 @@ def _percentile_ends(targets: Targets, refits: Fit, tails: Array) -> Array:
 
 @jit
 def _studentized_ends(targets: Targets, fit: Fit, refits: Fit, tails: Array) -> Array:
+    targets = targets.around(fit)
     estimate = functools.partial(targets.estimate, linked=True)
     (value, stderr), (values, stderrs) = estimate(fit), jax.vmap(estimate)(refits)
-    return targets.unlink(value - order_quantile((values - value) / stderrs, tails)[::-1] * stderr)
+    pivots = order_quantile((values - value) / stderrs, tails)[::-1]
+    return targets.unlink(value - jnp.where(stderr == 0, 0, pivots * stderr))
 
 
 def _check_exponential(q: Question, method: str) -> None:
@@ -143,8 +152,8 @@ def _exact_conditional(q: Question) -> Array:
 
 
 def _bayes(q: Question, method: str) -> Array:
-    spans = [q.posterior.interval(of, method=method, level=q.level) for of in q.targets.of]
-    return jnp.array([[span.lower, span.upper] for span in spans]).T
+    is_shortest = method == "hpd" and q.side == "both"
+    return jnp.stack([q.posterior.ends(of, q.level, is_shortest) for of in q.targets.of], 1)
 
 
 def _distribution_free(q: Question) -> Array:
@@ -152,7 +161,7 @@ def _distribution_free(q: Question) -> Array:
     if all(p is None for p in chosen):
         raise ValueError("method 'distribution-free' needs a Quantile(p) in of")
     ends = [
-        simulated_quantile_ends(q.fit.data, q.plan, p, q.level)
+        simulated_quantile_ends(q.fit.data, q.plan, p, q.level, q.side)
         if p is not None
         else jnp.full(2, jnp.nan)
         for p in chosen
@@ -173,6 +182,22 @@ METHODS: dict[str, Callable[[Question], Array]] = {
     "distribution-free": _distribution_free,
 }
 BOOTSTRAPS = ("percentile", "bootstrap-t")
+_WHY_MISSING = {
+    "profile": "the likelihood could not be followed that far",
+    "percentile": "no resample gave a value",
+    "bootstrap-t": "no resample gave a value",
+}
+
+
+def ends_by(method: str, question: Question) -> Array:
+    """The lower and upper ends of every target."""
+    ends = METHODS[method](question)
+    return ends if question.side == "both" else _opened(ends, question.targets, question.side)
+
+
+@jit(static="side")
+def _opened(ends: Array, targets: Targets, side: str) -> Array:
+    return one_sided(ends, side, *ends_of(targets.scale))
 
 
 @jit
@@ -188,22 +213,28 @@ def interval(
     *,
     method: str = "log",
     level: Scalar = 0.95,
+    side: str = "both",
     plan: Plan | None = None,
     key: Array | None = None,
     resamples: int = RESAMPLES,
     prior: Prior | None = None,
 ) -> Interval:
-    """A two-sided interval for a parameter, or for a function of the lifetime.
+    """An interval for a parameter, or for a function of the lifetime.
+
+    An end that cannot be found is NaN, with a warning. If nothing failed and one parameter is free,
+    the result is the one-sided Weibayes bound, whatever the method.
 
     Args:
         fit: a converged fit.
         of: a parameter's name, or a function from a lifetime to a number or an array.
         method: "wald" is the estimate plus or minus z standard errors, and can leave the range.
-            "log" is the same for the log of a positive quantity, or the logit of a probability.
+            "log" is the same for the log of a positive quantity, or the logit of a probability
+            (log H for a ``Reliability``).
             "profile" inverts the likelihood-ratio test. "percentile" and "bootstrap-t" replay
             ``plan``. "exact" and "exact-conditional" are for the exponential family. "credible"
             and "hpd" use ``prior``. "distribution-free" is for a ``Quantile``.
         level: the confidence level.
+        side: "lower" or "upper" for a one-sided bound.
         plan: the plan that gave the data.
         key: a random key, for the bootstraps.
         resamples: how many runs a bootstrap makes.
@@ -215,12 +246,50 @@ def interval(
     >>> print(f"{span.lower:.3f} {span.upper:.3f}")
     0.645 0.905
     """
-    check_fit(fit)
     check_choice("method", method, METHODS)
-    check_probability("level", level)
-    quantity = Quantity.of(of, fit.distribution, fit.free)
-    targets = find_targets((quantity,), fit.distribution)
-    question = Question(fit, targets, level, plan, key, resamples, prior)
-    lower, upper, estimate = _shaped(METHODS[method](question), fit, quantity)
+    central = central_level(level, side)
+    if has_only_a_bound(fit) and method not in ("credible", "hpd"):
+        return _weibayes(fit, of, level, side)
+    check_fit(fit)
+    targets = find_targets([of], fit.distribution, fit.model, profiled=method == "profile")
+    question = Question(fit, targets, central, plan, key, resamples, prior, side)
+    lower, upper, estimate = _shaped(ends_by(method, question), fit, targets.of[0])
     failed = jnp.sum(~question.refits.converged) if method in BOOTSTRAPS else None
-    return Interval(lower, upper, estimate, level, method, label_of(of), failed)
+    span = Interval(lower, upper, estimate, level, method, label_of(of), failed, side)
+    caution = None if is_traced(span) else _caution(span, question)
+    if caution:
+        warnings.warn(caution, stacklevel=2)
+    return replaced(span, caution=caution)
+
+
+def _caution(span: Interval, question: Question) -> str | None:
+    """What the user must be told of an interval with an end that is missing or misleading."""
+    lower, upper, estimate = (np.ravel(x) for x in (span.lower, span.upper, span.estimate))
+    missing, name = np.isnan(lower) | np.isnan(upper), f"the {span.method} interval for {span.of}"
+    is_chance = np.asarray(question.targets.scale) >= Scale.LOGIT
+    rounded = (estimate == 0) | (is_chance & (1 - estimate < 1e3 * epsilon())) | np.isinf(estimate)
+    rounded &= ~np.asarray(question.targets.constant)
+    if np.any(missing & rounded):
+        return (
+            f"{name} is NaN, since the estimate has rounded to {estimate[missing & rounded][0]:g}. "
+            "Reliability(t) and Hazard(t) work in log space, as far as the family's formula does"
+        )
+    if missing.any():
+        return (
+            f"an end of {name} is NaN: {_WHY_MISSING.get(span.method, 'it could not be computed')}"
+        )
+    if span.method == "wald" and np.any((lower == upper) & (estimate == 0) & rounded):
+        return f"{name} has no width only because the estimate has rounded to 0: use 'profile'"
+    return None
+
+
+def _weibayes(fit: Fit, of: Of, level: Scalar, side: str) -> Interval:
+    examine(fit.model.template)
+    targets = find_targets([of], fit.model.template, fit.model)
+    ends = weibayes_ends(fit, targets, level)
+    is_open = np.asarray(ends == ends_of(targets.scale))
+    known = "lower" if is_open[1].all() else "upper" if is_open[0].all() else "both"
+    if "both" not in (side, known) and side != known:
+        raise ValueError(f"data has no failures, so {label_of(of)} has no {side} bound")
+    lower, upper = ends.reshape(2, *targets.of[0].shape)
+    return Interval(lower, upper, lower * jnp.nan, level, "weibayes", label_of(of), side=known)

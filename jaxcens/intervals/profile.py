@@ -1,111 +1,189 @@
-"""Profile-likelihood intervals, for parameters and for any function of them."""
+"""Profile-likelihood intervals, for parameters and for any function of them.
+
+An end is the extreme of the quantity over all parameters whose likelihood is above the threshold.
+It is climbed to from the estimate, and from wherever a survey of the likelihood suggests a rival.
+It is open only on evidence: a point above the threshold whose value rounds to the end of the range,
+or a ridge above it along which the quantity diverges. What is not found is NaN.
+"""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcens.core.checks import is_traced
 from jaxcens.core.compiling import jit, while_loop
+from jaxcens.core.pytree import replaced
+from jaxcens.core.types import Scalar
 from jaxcens.fitting.likelihood import Rows
+from jaxcens.fitting.outlook import limits_of, optimum_of, ridges_of
 from jaxcens.fitting.result import Fit
 from jaxcens.intervals.targets import Targets
-from jaxcens.numerics.logspace import epsilon, log_largest
-from jaxcens.numerics.minimize import Code, Minimizer, Point
-from jaxcens.numerics.roots import Bracket
+from jaxcens.lifetimes.quantity import Quantity
+from jaxcens.numerics.barrier import climb
+from jaxcens.numerics.logspace import epsilon
+from jaxcens.numerics.ridges import Ridges
 
-_STIFFNESS = 30.0
-_MOST_TRIES = 60
-_FARTHEST = 1e4  # in standard errors
+_CLOSE = 1e-3  # on a quantity's scale: a gap that does not make an end doubtful
 
 
-class _Path:
-    """One side of one quantity's profile, measured in standard errors from the estimate.
+class _Ends(NamedTuple):
+    """By side and entry. Each is on its scale and signed so that more is farther out."""
 
-    A spring pulls the quantity toward a goal. Wherever the likelihood and the spring balance, the
-    point lies exactly on the profile, so no constraint has to be solved for a parameter.
+    found: Array  # the best maximum
+    reached: Array  # the best point of any search that did not finish, or inf for a lost ridge
+    heading: Array  # the signs of the move to that point
+
+
+class _Seeds(NamedTuple):
+    points: Array
+    held: Array
+    wanted: Array
+
+
+def _seeds(ridges: Ridges, ceiling: Array, values: Array, slopes: Array) -> _Seeds:
+    """Where else to climb from: the best of the slices along each path, and any open end.
+
+    A slice is judged by a linear quantity and a quadratic likelihood. If those along a coordinate
+    have one peak and no open end, the climb from the estimate finds that peak.
     """
-
-    def __init__(self, fit: Fit, targets: Targets, index: Array, side: Array) -> None:
-        self.fit, self.targets, self.index = fit, targets, index
-        self.rows = Rows.of(fit.data)
-        value, stderr = targets.estimate(fit, linked=True)
-        self.origin, self.unit = value[index], side * stderr[index]
-
-    def position(self, u: Sequence[Array] | Array) -> Array:
-        linked = self.targets.link(self.targets(self.fit.model.life(u)))
-        return (linked[self.index] - self.origin) / self.unit
-
-    def pull(self, goal: Array, start: Array) -> tuple[Point, Array, Array]:
-        """The balance point, its position, and the root of its deviance."""
-
-        def energy(u: Sequence[Array]) -> Array:
-            spring = _STIFFNESS / 2 * (self.position(u) - goal) ** 2
-            return self.fit.model.loss(self.rows, u) + spring
-
-        point = Minimizer().run(energy, start)
-        drop = self.fit.model.loss(self.rows, point.params) + self.fit.log_likelihood
-        return point, self.position(point.params), jnp.sqrt(2 * jnp.maximum(drop, 0))
-
-    def crossing(self, z: Array) -> Array:
-        """The linked value at which the root of the deviance reaches ``z``; infinite if never."""
-        tolerance = epsilon() ** 0.35
-
-        def step(carry: tuple[Bracket, Array, Array, int]) -> tuple[Bracket, Array, Array, int]:
-            bracket, start, _, tries = carry
-            point, position, root = self.pull(bracket.x, start)
-            slope = _STIFFNESS * (bracket.x - position) / root
-            sound = (point.code <= Code.NO_MAXIMUM) & (abs(point.params).max() < log_largest() / 2)
-            miss = jnp.where(sound | (root < z), root - z, jnp.inf)
-            end = jnp.where(sound & (abs(miss) <= tolerance), position - miss / slope, jnp.inf)
-            start = jnp.where((point.code == Code.CONVERGED) & (miss < 1), point.params, start)
-            return bracket.advance(miss, slope, tolerance), start, end, tries + 1
-
-        def unfinished(carry: tuple[Bracket, Array, Array, int]) -> Array:
-            bracket, _, _, tries = carry
-            near = (bracket.low < _FARTHEST) & (bracket.high - bracket.low > 1e-3 * tolerance)
-            return ~bracket.done & near & (tries < _MOST_TRIES) & (abs(self.unit) > 0)
-
-        bracket = Bracket.around(z * (1 + 1 / _STIFFNESS))._replace(low=jnp.zeros_like(z))
-        end = while_loop(unfinished, step, (bracket, self.fit.coordinates, jnp.zeros_like(z), 0))[2]
-        return self.origin + self.unit * end
+    paths, slots, size = ridges.points.shape
+    room = ceiling - ridges.values
+    variances = jnp.einsum("psi,psij,psj->ps", slopes, ridges.spreads, slopes)
+    reach = values + jnp.sqrt(2 * room.clip(0) * abs(variances))
+    reach = jnp.where((room > 0) & ~jnp.isnan(reach), reach, -jnp.inf)
+    lines = jnp.concatenate([reach[::2, :0:-1], reach[1::2]], 1)
+    steps = jnp.nan_to_num(jnp.diff(lines))
+    has_dip = jnp.any((steps > 0) & (lax.cummin(steps, 1) < 0), 1)
+    is_doubtful = jnp.repeat(has_dip | ridges.is_open.reshape(-1, 2).any(1), 2)
+    best, last = reach.argmax(1), jnp.where(room > 0, jnp.arange(slots), 0).max(1)
+    path = jnp.tile(jnp.arange(paths), 2)
+    wanted = jnp.append(is_doubtful, ridges.is_open & (last > best))
+    wanted &= reach[path, jnp.append(best, last)] > -jnp.inf
+    held = path[:, None] // 2 == jnp.arange(size)
+    return _Seeds(ridges.points[path, jnp.append(best, last)], held, wanted)
 
 
 @jit
-def profile_ends(fit: Fit, targets: Targets, z: Array) -> Array:
-    """Lower and upper ends. A side that never reaches the threshold gets the end of the range."""
-    size = len(targets.positive)
-    tasks = jnp.tile(jnp.arange(size), 2), jnp.repeat(jnp.array([-1.0, 1.0]), size)
-    ends = lax.map(lambda task: _Path(fit, targets, *task).crossing(z), tasks)
-    return targets.unlink(ends.reshape(2, size))
+def _search(fit: Fit, targets: Targets, ceiling: Array, ridges: Ridges | None) -> _Ends:
+    """The extremes of each quantity where the loss is under ``ceiling``."""
+    model, rows, size = fit.model, Rows.of(fit.data), len(fit.free)
+    drop = ceiling + fit.log_likelihood
+    centers, stderrs = targets.estimate(fit, linked=True)
+    units = jnp.where(stderrs > 0, stderrs, 1) * jnp.sqrt(2 * drop)
+
+    def linked(u: Sequence[Array] | Array) -> Array:
+        return targets.linked(model.life(u))
+
+    def slack(u: Sequence[Array]) -> Array:
+        return (ceiling - model.loss(rows, u)) / drop
+
+    if ridges is not None:
+        with_slopes = jax.jacfwd(lambda u: (linked(u),) * 2, has_aux=True)
+        slopes, values = jax.vmap(jax.vmap(with_slopes))(ridges.points)
+
+    def end(task: tuple[Array, Array]) -> _Ends:
+        index, side = task
+        center, unit = side * centers[index], units[index]
+        edge = side * targets.edges[(side > 0).astype(int), index]
+
+        def height(u: Sequence[Array]) -> Array:
+            return jnp.arcsinh((side * linked(u)[index] - center) / unit)
+
+        seeds = _Seeds(fit.coordinates[None], jnp.zeros((1, size), bool), jnp.ones(1, bool))
+        ends = _Ends(-jnp.inf + 0 * drop, -jnp.inf + 0 * drop, jnp.zeros(size))
+        if ridges is not None:
+            series = side * values[..., index]
+            more = _seeds(ridges, ceiling, series, side * slopes[..., index, :])
+            seeds = jax.tree.map(lambda *x: jnp.concatenate(x), seeds, more)
+            ends = _along_ridges(ridges, ceiling, series, edge)
+
+        def attempt(carry: tuple[_Ends, Array]) -> tuple[_Ends, Array]:
+            ends, wanted = carry
+            i, top = wanted.argmax(), jnp.arcsinh((edge - center) / unit)
+            summit = climb(height, slack, seeds.points[i], seeds.held[i], top)
+            value = center + unit * jnp.sinh(summit.value)
+            found = jnp.maximum(ends.found, jnp.where(summit.found, value, -jnp.inf))
+            lost = _Ends(found, value, jnp.sign(summit.point - fit.coordinates))
+            is_worst = ~summit.found & (value > ends.reached)
+            kept = ends._replace(found=found)
+            ends = jax.tree.map(lambda *x: jnp.where(is_worst, *x), lost, kept)
+            return ends, wanted.at[i].set(False)
+
+        def unfinished(carry: tuple[_Ends, Array]) -> Array:
+            return carry[1].any() & (carry[0].found < jnp.inf)
+
+        is_possible = jnp.isfinite(center) & (drop > 0)
+        return while_loop(unfinished, attempt, (ends, seeds.wanted & is_possible))[0]
+
+    count = len(centers)
+    tasks = jnp.tile(jnp.arange(count), 2), jnp.repeat(jnp.array([-1.0, 1.0]), count)
+    return jax.tree.map(lambda x: x.reshape(2, count, *x.shape[1:]), lax.map(end, tasks))
+
+
+def _along_ridges(ridges: Ridges, ceiling: Array, series: Array, edge: Array) -> _Ends:
+    """What the survey alone shows: that an end is open, or may lie out of the reach of floats."""
+    stays_above = ridges.limits < ceiling
+    is_open = jnp.any(stays_above & (ridges.drift(series) > 0))
+    is_open |= jnp.any((ridges.values < ceiling) & (series >= edge))
+    # A ridge that only passes the threshold beyond its last point cannot be climbed from.
+    is_lost = stays_above & (ridges.values[:, -1] >= ceiling) & (ridges.drift(series) == 0)
+    moves = ridges.points[is_lost.argmax(), -1] - ridges.points[0, 0]
+    found, reached = (jnp.where(x, jnp.inf, -jnp.inf) for x in (is_open, is_lost.any()))
+    return _Ends(found, reached, jnp.sign(moves))
 
 
 @jit
-def profile_curve(fit: Fit, targets: Targets, goals: Array) -> tuple[Array, Array]:
-    """Values of the first quantity, near ``goals`` standard errors out, and the deviance there."""
-    path = _Path(fit, targets, jnp.asarray(0), jnp.asarray(1.0))
-    _, positions, roots = lax.map(lambda goal: path.pull(goal, fit.coordinates), goals)
-    return targets.unlink((path.origin + path.unit * positions)[:, None])[:, 0], roots**2
+def _with_limit(ends: _Ends, other: _Ends, heading: Array, usable: Array) -> _Ends:
+    """Let a limiting family's ends finish the searches that were cut short on the way to it."""
+    settles = usable & (other.found > -jnp.inf) & (other.reached <= other.found + _CLOSE)
+    excused = settles & jnp.all(ends.heading == heading, -1)
+    found = jnp.maximum(ends.found, jnp.where(settles, other.found, -jnp.inf))
+    on_the_way = jnp.where(excused & (ends.reached < jnp.inf), ends.reached, -jnp.inf)
+    reached = jnp.where(excused, -jnp.inf, ends.reached)
+    return ends._replace(found=jnp.maximum(found, on_the_way), reached=reached)
 
 
-@jit(static="names")
-def profile_surface(fit: Fit, names: tuple[str, str], steps: Array) -> tuple[Array, Array, Array]:
-    """Two parameters on a grid of ``steps`` along whitened axes, and the profile deviance there."""
-    model, rows = fit.model, Rows.of(fit.data)
-    held = np.array([model.free.index(name) for name in names])
-    rest = np.setdiff1d(np.arange(len(model.free)), held)
-    root = jnp.linalg.cholesky(fit.coordinate_covariance[np.ix_(held, held)])
+def _through_limit(fit: Fit, targets: Targets, ceiling: Array, ends: _Ends) -> _Ends:
+    limit = next(x for x in limits_of(fit.model) if x.model)
+    assert limit.model is not None
+    point = optimum_of(limit.model, fit.data)
+    if not is_traced(point, ceiling) and not point.value < ceiling:
+        return ends
+    usable = targets.each_entry([x is not None for x in targets.at_limit])
+    others = replaced(targets, of=tuple(x or Quantity() for x in targets.at_limit))
+    other = _search(Fit.of(limit.model, fit.data, point.params, point), others, ceiling, None)
+    return _with_limit(ends, other, jnp.asarray(limit.heading(fit.free)), jnp.asarray(usable))
 
-    def at(z: Array) -> tuple[Array, Array, Array]:
-        # The quadratic approximation's best values for the rest start their search.
-        u = fit.coordinates + fit.coordinate_covariance[:, held] @ jnp.linalg.solve(root.T, z)
-        loss = model.loss(rows, u)
-        if len(rest):
-            best = Minimizer().run(
-                lambda v: model.loss(rows, u.at[rest].set(jnp.stack(v))), u[rest]
-            )
-            loss = best.value
-        life = model.life(u)
-        return getattr(life, names[0]), getattr(life, names[1]), 2 * (loss + fit.log_likelihood)
 
-    return lax.map(lambda line: lax.map(at, line), jnp.stack(jnp.meshgrid(steps, steps), -1))
+@jit
+def _decided(fit: Fit, targets: Targets, ends: _Ends, z: Scalar) -> Array:
+    centers, stderrs = targets.estimate(fit, linked=True)
+    is_sure = (ends.found > -jnp.inf) & ~(ends.reached > ends.found + _CLOSE * stderrs.clip(max=1))
+    linked = jnp.where(is_sure, ends.found, jnp.nan) * jnp.array([[-1], [1]])
+    return targets.unlink(jnp.where(targets.constant | (z == 0), centers, linked))
+
+
+@jit
+def _prepared(fit: Fit, targets: Targets, z: Scalar) -> tuple[Targets, Array]:
+    return targets.stabilized(), jnp.maximum(z**2 / 2, epsilon() ** 0.5) - fit.log_likelihood
+
+
+def profile_ends(fit: Fit, targets: Targets, z: Scalar) -> Array:
+    """The lower and upper ends at which the root of the deviance reaches ``z``."""
+    fit = lax.stop_gradient(fit) if is_traced(fit) else fit
+    targets, ceiling = _prepared(fit, targets, z)
+    # With one peak, these have one extreme on each side. A hazard or a function can have more.
+    is_simple = np.all(
+        [x.function is None or x.method in ("sf", "cdf") or x.p is not None for x in targets.of]
+    )
+    ridges = None
+    if not (fit.model.has_one_peak and is_simple):
+        ridges = ridges_of(fit.model, fit.data, fit.coordinates)
+    ends = _search(fit, targets, ceiling, ridges)
+    if any(targets.at_limit):
+        ends = _through_limit(fit, targets, ceiling, ends)
+    return _decided(fit, targets, ends, z)

@@ -1,82 +1,115 @@
 """What an interval is for, and the scale on which that quantity is unbounded."""
 
+import math
+from collections.abc import Sequence
+from typing import Self
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcens.core.checks import as_array
-from jaxcens.core.compiling import jit
-from jaxcens.core.pytree import Pytree, ranges_of
+from jaxcens.core.pytree import Pytree, replaced
+from jaxcens.core.types import AnyArray
 from jaxcens.fitting.model import Model
+from jaxcens.fitting.outlook import limits_of
 from jaxcens.fitting.result import Fit
+from jaxcens.fitting.scales import STABLE_SCALES, Scale, scales_of, unlink
 from jaxcens.lifetimes.base import Lifetime
-from jaxcens.lifetimes.quantity import Quantity
-
-_PROBES = np.array([1.0, 3.0, 10.0, 30.0, 80.0])
+from jaxcens.lifetimes.quantity import Of, Quantity
+from jaxcens.numerics.elementary import wide_log
+from jaxcens.numerics.logspace import epsilon, log_expm1_exp, log_largest, negligible
 
 
 class Targets(Pytree):
-    """Quantities as one vector. Each entry is real, positive, or a probability."""
+    """Quantities as one vector, with the scale of each entry and whether it is a constant.
+
+    ``at_limit`` has the same quantities for the family's limit, if that has a model of its own.
+    """
 
     of: tuple[Quantity, ...]
-    positive: Array
-    below_one: Array
+    scale: Array
+    constant: Array
+    at_limit: tuple[Quantity | None, ...] = ()
 
     def __call__(self, life: Lifetime) -> Array:
-        return _values(self.of, life)
+        return jnp.concatenate([one(life).ravel() for one in self.of])
 
-    def link(self, value: Array) -> Array:
-        """The identity, the log or the logit."""
-        upper = jnp.log1p(-jnp.where(self.below_one, value, 0))
-        return jnp.where(self.positive, jnp.log(jnp.where(self.positive, value, 1)) - upper, value)
+    def each_entry(self, values: Sequence[object]) -> np.ndarray:
+        """One value for each quantity, repeated for each of its entries."""
+        return np.repeat(np.array(values), [math.prod(one.shape) for one in self.of])
 
-    def unlink(self, linked: Array) -> Array:
-        """The inverse of ``link``."""
-        positive = jnp.where(self.below_one, jax.nn.sigmoid(linked), jnp.exp(linked))
-        return jnp.where(self.positive, positive, linked)
+    def linked(self, life: Lifetime) -> Array:
+        """The quantities on their scales."""
+        sizes = np.cumsum([math.prod(one.shape) for one in self.of])
+        pairs = zip(self.of, jnp.split(self.scale, sizes[:-1]), strict=True)
+        return jnp.concatenate([_linked(one, scale, life) for one, scale in pairs])
+
+    def unlink(self, y: AnyArray) -> Array:
+        """From the scales back to values."""
+        return unlink(self.scale, y)
+
+    @property
+    def edges(self) -> Array:
+        """The points on each scale past which values round to the two ends of the range."""
+        far, near = 0.95 * log_largest(), negligible()
+        ends = [
+            (-math.exp(far), math.exp(far)),
+            (-far, far),
+            (-far, near),
+            (-math.log(1.05 * log_largest()), near),
+            (-far, math.log(near)),
+        ]
+        return jnp.array(ends)[self.scale].T
+
+    def stabilized(self, where: Array | bool = True) -> Self:
+        """The same, with log H in place of the logit of a reliability."""
+        stable = self.each_entry([STABLE_SCALES.get(one.method or "", -1) for one in self.of])
+        return replaced(self, scale=jnp.where(where & (stable >= 0), stable, self.scale))
+
+    def around(self, fit: Fit) -> Self:
+        """The same, but stabilised wherever the estimate has rounded to 0 or 1."""
+        if not any(one.method for one in self.of):
+            return self
+        linked = self.linked(fit.model.life(fit.coordinates))
+        return self.stabilized(~(abs(linked) < log_largest()))
 
     def estimate(self, fit: Fit, linked: bool = False) -> tuple[Array, Array]:
-        """Estimates and delta-method standard errors, on the natural or the linked scale."""
+        """Estimates and delta-method standard errors, on the natural or the linked scale.
+
+        An estimate that has rounded to an end of its scale has no error there: it is NaN.
+        """
 
         def at(u: Array) -> tuple[Array, Array]:
-            value = self(fit.model.life(u))
-            return (self.link(value) if linked else value,) * 2
+            life = fit.model.life(u)
+            return (self.linked(life) if linked else self(life),) * 2
 
         slopes, value = jax.jacfwd(at, has_aux=True)(fit.coordinates)
         size = abs(slopes).max(-1)  # kept apart, so that its square cannot overflow
         slopes /= jnp.where(size > 0, size, 1)[:, None]
-        variance = jnp.sum(
-            slopes[:, :, None] * fit.coordinate_covariance * slopes[:, None, :], (1, 2)
-        )
-        return value, jnp.where(jnp.isinf(value), 0, size * jnp.sqrt(variance))
+        pairs = slopes[:, :, None] * fit.coordinate_covariance * slopes[:, None, :]
+        stderr = jnp.where(jnp.isinf(value), jnp.nan, size * jnp.sqrt(pairs.sum((1, 2))))
+        return value, jnp.where(self.constant, 0, stderr)
 
 
-def _values(of: tuple[Quantity, ...], life: Lifetime) -> Array:
-    return jnp.concatenate([one(life).ravel() for one in of])
+def _linked(quantity: Quantity, scale: Array, life: Lifetime) -> Array:
+    if quantity.stable is None:
+        value = quantity(life).ravel()
+        rest = 1 - jnp.where(scale == Scale.LOGIT, value, 0)
+        rest = jnp.where(rest > 100 * epsilon(), rest, 0)  # any less is only rounding
+        logs = wide_log(jnp.where(scale == Scale.IDENTITY, 1, value)) - jnp.log(rest)
+        return jnp.where(scale == Scale.IDENTITY, value, logs)
+    y = quantity.stable(life).ravel()
+    if quantity.method != "hazard" and not quantity.is_reliability:
+        y = jnp.where(scale == Scale.LOGIT, log_expm1_exp(jnp.where(scale == Scale.LOGIT, y, 0)), y)
+    return -y if quantity.method == "sf" else y
 
 
-def find_targets(of: tuple[Quantity, ...], life: Lifetime) -> Targets:
+def find_targets(
+    wanted: Sequence[Of], life: Lifetime, model: Model, profiled: bool = False
+) -> Targets:
     """The quantities with their ranges, which parameters declare and functions are probed for."""
-    if not all(one.name for one in of):
-        return Targets(of, *_probed(of, life))
-    ranges = [ranges_of(life)[str(one.name)] for one in of]
-    flags = [r.low == 0 for r in ranges], [r.high == 1 for r in ranges]
-    return Targets(of, as_array(flags[0], bool), as_array(flags[1], bool))
-
-
-@jit
-def _probed(of: tuple[Quantity, ...], life: Lifetime) -> tuple[Array, Array]:
-    """Learn each quantity's range by moving each parameter, and all, far to both sides.
-
-    The fixed ones move too: a median can stay below 1 only because the scale is held there.
-    """
-    whole = Model(life, tuple(ranges_of(life)))
-    size = len(whole.free)
-    moves = np.kron(np.r_[0, _PROBES, -_PROBES][:, None], np.vstack([np.eye(size), np.ones(size)]))
-    center = whole.coordinates(life.params)
-    values = jax.vmap(lambda move: _values(of, whole.life(center + move)))(
-        jnp.asarray(moves, float)
-    )
-    positive = ~jnp.any(values < 0, 0)
-    return positive, positive & ~jnp.any(values > 1, 0)
+    of = tuple(Quantity.of(one, life, model.free) for one in wanted)
+    limits = [limit.model for limit in limits_of(model) if limit.model and profiled]
+    others = [Quantity.of_stand_in(one, x.template) for x in limits[:1] for one in wanted]
+    return Targets(of, *scales_of(wanted, of, life), tuple(others))

@@ -6,12 +6,15 @@ and all. Mixins and bases that define none keep their say.
 
 import contextlib
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 from jaxcens.core.types import Tree
 
 Hook = Callable[..., Tree]
+Limits = Mapping[str | type, Mapping[str, float]]
+"""For each limiting family, or its name: the parameters that run off, and the end of each."""
+
 IN_TIME = ("cumulative_hazard", "logsf", "sf", "logcdf", "cdf")
 IN_LOG_TIME = "log_cumulative_hazard_at_log"
 FORMULAS = (
@@ -22,7 +25,8 @@ FORMULAS = (
     "log_time_at",
 )
 METHODS = (*IN_TIME, "hazard", "logpdf", "pdf", "ppf", "isf", "mean", "to_scipy")
-_ALL = (*METHODS, *FORMULAS, "starting_guess")
+ADVICE = ("starting_guess", "limiting_families")
+_ALL = (*METHODS, *FORMULAS, *ADVICE)
 
 
 class Hooks(NamedTuple):
@@ -36,7 +40,7 @@ class Hooks(NamedTuple):
 def written_in(cls: type) -> dict[str, Hook]:
     """The hooks in a class's own body. A method that the package put there knows the original."""
     found = {name: getattr(x, "written", x) for name, x in vars(cls).items() if name in _ALL}
-    usable = {name: x for name, x in found.items() if callable(x) or name == "starting_guess"}
+    usable = {name: x for name, x in found.items() if callable(x) or name in ADVICE}
     return {name: x for name, x in usable.items() if x is not None}
 
 

@@ -1,7 +1,9 @@
 """What a lifetime's public methods give, at any time or chance, in or out of range."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
@@ -32,11 +34,16 @@ _LIMITS = {
     "logpdf": (-INF, -INF),
     "pdf": (0, 0),
 }
+_STABLE = {"sf": "log_clock", "cdf": "log_clock", "hazard": "log_hazard"}
 _DENSITIES = ("hazard", "logpdf", "pdf")
 
 
 def _cumulative(law: Law, t: Array) -> Array:
     return law.on_support(lambda t: law.cumulative(log(t)), t, 0, INF)
+
+
+def _log_clock(law: Law, t: Array) -> Array:
+    return law.on_support(lambda t: law.log_cumulative(log(t)), t, -INF, INF)
 
 
 def _log_cdf(law: Law, t: Array) -> Array:
@@ -71,6 +78,8 @@ _DERIVED: dict[str, Callable[[Law, Array], Array]] = {
     "hazard": lambda law, t: jnp.exp(_log_hazard(law, t)),
     "logpdf": _log_pdf,
     "pdf": lambda law, t: jnp.exp(_log_pdf(law, t)),
+    "log_clock": _log_clock,
+    "log_hazard": _log_hazard,
     "ppf": lambda law, p: law.time(-log1p(-p)),
     "isf": lambda law, p: law.time(-log(p)),
 }
@@ -97,8 +106,40 @@ def _evaluate(life: "Lifetime", start: type, name: str, x: Array | None = None) 
 _compiled = jit(_evaluate, static_argnames=("start", "name"))
 
 
+class _Watch(threading.local):
+    calls: list[tuple[str, Array]] | None = None
+    stabilize: int | None = None
+
+
+_watch = _Watch()
+
+
+@contextlib.contextmanager
+def watching(stabilize: int | None = None) -> Iterator[list[tuple[str, Array]]]:
+    """List what ``sf``, ``cdf`` and ``hazard`` give. Call ``stabilize`` gives its stable form."""
+    before = _watch.calls, _watch.stabilize
+    calls: list[tuple[str, Array]] = []
+    _watch.calls, _watch.stabilize = calls, stabilize
+    try:
+        yield calls
+    finally:
+        _watch.calls, _watch.stabilize = before
+
+
 def answer(life: "Lifetime", start: type, name: str, /, *arguments: Tree, **keywords: Tree) -> Tree:
     """Call a method as the class ``start`` has it: the lifetime's own, or an ancestor."""
+    calls, is_wanted = _watch.calls, _watch.stabilize
+    if calls is None or name not in _STABLE or len(arguments) + len(keywords) != 1:
+        return _answer(life, start, name, *arguments, **keywords)
+    with watching():  # which hides the calls that this one makes
+        form = _STABLE[name] if is_wanted == len(calls) else name
+        calls.append((name, _answer(life, start, form, *arguments, *keywords.values())))
+    return calls[-1][1]
+
+
+def _answer(
+    life: "Lifetime", start: type, name: str, /, *arguments: Tree, **keywords: Tree
+) -> Tree:
     family, given = type(life), [*arguments, *keywords.values()]
     is_plain = name != "to_scipy" and len(given) == (name != "mean")
     if is_plain and is_built_in(family):
@@ -120,6 +161,11 @@ def answer(life: "Lifetime", start: type, name: str, /, *arguments: Tree, **keyw
         if written is None:
             raise
         return written(life, *arguments, **keywords)  # a method that is not written in JAX
-    if name not in _LIMITS and not inside and not is_traced(value) and jnp.isnan(value).any():
+    if (
+        name in ("ppf", "isf", "mean")
+        and not inside
+        and not is_traced(value)
+        and jnp.isnan(value).any()
+    ):
         check_no_strays(life)
     return value

@@ -1,18 +1,25 @@
 """Things to estimate: parameters and functions of a lifetime."""
 
+import contextlib
 import dataclasses
+import types
 from collections.abc import Callable
 from typing import Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcens.core.checks import as_floats, check_choice, check_probability
-from jaxcens.core.fields import static
+from jaxcens.core.fields import TIME, static
 from jaxcens.core.programs import Program
-from jaxcens.core.pytree import Pytree
-from jaxcens.core.types import Numbers, Scalar
+from jaxcens.core.pytree import Pytree, checked, ranges_of
+from jaxcens.core.types import Numbers, Scalar, Tree
 from jaxcens.lifetimes.base import Lifetime
+from jaxcens.lifetimes.hooks import METHODS
+from jaxcens.lifetimes.methods import watching
+from jaxcens.numerics.elementary import wide_log
+from jaxcens.numerics.logspace import log1mexp_exp
 
 Of = str | Callable[[Lifetime], Numbers]
 
@@ -33,11 +40,50 @@ class Quantile:
         return life.ppf(self.p)
 
 
-class Quantity(Pytree):
-    """A user's ``of`` as compiled code takes it: a parameter's name, or a function as it is now."""
+@dataclasses.dataclass(frozen=True)
+class _AtTime:
+    t: Numbers
 
-    name: str | None = static(default=None)
+    def __post_init__(self) -> None:
+        checked("t", self.t, TIME)
+
+
+class Reliability(_AtTime):
+    """The chance of surviving past ``t``, as a function of a lifetime.
+
+    Its intervals are worked on the log of the cumulative hazard, so they hold even where the
+    reliability itself rounds to 0 or 1.
+
+    >>> import jaxcens as jc
+    >>> fit = jc.fit(jc.Weibull, jc.LifeTest([900, 950, 1000], removed=[0, 0, 60]))
+    >>> span = jc.interval(fit, Reliability(1700), method="profile")
+    >>> print(f"{span.estimate:g} {span.lower:g} {span.upper:.3f}")
+    0 0 0.582
+    """
+
+    def __call__(self, life: Lifetime) -> Array:
+        return life.sf(self.t)
+
+
+class Hazard(_AtTime):
+    """The failure rate at ``t``, as a function of a lifetime. It is worked on its logarithm."""
+
+    def __call__(self, life: Lifetime) -> Array:
+        return life.hazard(self.t)
+
+
+class Quantity(Pytree):
+    """A user's ``of`` for compiled code: a parameter's position, or a function as it is now.
+
+    If the function hands back what a lifetime's ``sf``, ``cdf`` or ``hazard`` gave it, ``method``
+    says which, and ``stable`` computes log H or the log hazard in its place.
+    """
+
+    position: int = 0
     function: Program | None = None
+    method: str | None = static(default=None)
+    stable: Program | None = None
+    is_reliability: bool = static(default=False)
     p: Scalar | None = None  # if the function is a Quantile
 
     @classmethod
@@ -47,9 +93,38 @@ class Quantity(Pytree):
             return of
         if not callable(of):
             check_choice("free parameter in of:", of, free)
-            return cls(name=of)
-        function = Program.of(lambda life: jnp.asarray(of(life), float), as_floats(life))
-        return cls(function=function, p=of.p if isinstance(of, Quantile) else None)
+            return cls(position=list(ranges_of(life)).index(of))
+        sources: list[tuple[int, str]] = []
+
+        def plain(life: Lifetime) -> Array:
+            with watching() as calls:
+                value = of(life)
+            sources.extend((i, name) for i, (name, x) in enumerate(calls) if x is value)
+            return jnp.asarray(value, float)
+
+        def stable(life: Lifetime) -> Numbers:
+            with watching(stabilize=sources[0][0]):
+                return of(life)
+
+        life = as_floats(life)
+        function, p = Program.of(plain, life), of.p if isinstance(of, Quantile) else None
+        if not sources:
+            return cls(function=function, p=p)
+        is_reliability = isinstance(of, Reliability)
+        return cls(0, function, sources[0][1], Program.of(stable, life), is_reliability)
+
+    @classmethod
+    def of_stand_in(cls, of: Of, life: Lifetime) -> Self | None:
+        """The function for a lifetime of another family, unless it reads parameters by name."""
+
+        def without_parameters(life: Lifetime) -> Numbers:
+            view: Tree = types.SimpleNamespace(**{name: getattr(life, name) for name in METHODS})
+            return of(view)  # type: ignore[operator]
+
+        if callable(of):
+            with contextlib.suppress(Exception):
+                return cls.of(without_parameters, life, ())
+        return None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -58,12 +133,24 @@ class Quantity(Pytree):
 
     def __call__(self, life: Lifetime) -> Array:
         if self.function is None:
-            return jnp.asarray(getattr(life, str(self.name)), float)
+            return jnp.array([getattr(life, name) for name in ranges_of(life)], float)[
+                self.position
+            ]
         return self.function(life)
+
+    def log(self, life: Lifetime) -> Array:
+        """The log of the value's size, which outlasts the value if there is a stable form."""
+        if self.stable is None:
+            return wide_log(abs(self(life)))
+        y = self.stable(life)
+        return {"sf": -jnp.exp(y), "cdf": log1mexp_exp(y), "hazard": y}[str(self.method)]
 
 
 def label_of(of: Of) -> str:
     """A name to print."""
     if isinstance(of, Quantile):
-        return f"quantile {of.p:g}"
+        return "quantile" if np.ndim(of.p) else f"quantile {of.p:g}"
+    if isinstance(of, _AtTime):
+        name = type(of).__name__.lower()
+        return f"{name} at {of.t:g}" if isinstance(of.t, int | float) else name
     return of if isinstance(of, str) else getattr(of, "__name__", "function").strip("<>")

@@ -15,7 +15,7 @@ from jaxcens.core.jaxprs import equations_in
 from jaxcens.core.programs import is_built_in, meaning_of
 from jaxcens.core.pytree import ranges_of, replaced, with_values
 from jaxcens.core.types import Tree
-from jaxcens.lifetimes.hooks import IN_TIME, Hook, hooks_of, running, written_in
+from jaxcens.lifetimes.hooks import ADVICE, IN_TIME, Hook, hooks_of, running, written_in
 from jaxcens.lifetimes.law import MOST_STRAY, Law
 from jaxcens.numerics.rewrite import hides_incomplete_functions
 
@@ -37,7 +37,7 @@ def examine(life: "Lifetime") -> str | None:
         for base in family.__mro__
         if not is_built_in(base)
         for name, hook in written_in(base).items()
-        if name not in ("to_scipy", "starting_guess")
+        if name not in ("to_scipy", *ADVICE)
     ]
     probes += [lambda life: Law(life).ends, _probe_guess]
     return meaning_of(example, probes, lambda: _check_formula(as_floats(example))).digest

@@ -7,12 +7,14 @@ import numpy as np
 from jax import Array
 
 from jaxcens.core.checks import check_probability, is_traced
+from jaxcens.core.compiling import jit
 from jaxcens.core.fields import static
+from jaxcens.core.interval import central_level
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.report import Report, Row
-from jaxcens.core.types import Scalar
+from jaxcens.core.types import AnyArray, Scalar, Tree
 from jaxcens.data.lifetest import LifeTest, check_data
-from jaxcens.exact.ranks import best_ranks, rank_curves
+from jaxcens.exact.ranks import best_ranks, rank_curves, reachable
 from jaxcens.exact.rules import has_thresholds
 from jaxcens.fitting.provenance import check_source, realized_scheme
 from jaxcens.plans.base import Plan, defines
@@ -55,12 +57,13 @@ def _check_blind(data: LifeTest, plan: Plan | None) -> None:
 
 
 def quantile_interval(
-    data: LifeTest, p: float, level: float = 0.95, *, plan: Plan | None = None
+    data: LifeTest, p: float, level: float = 0.95, *, plan: Plan | None = None, side: str = "both"
 ) -> QuantileInterval:
     """The pair of failure times of least expected mass that covers the p-quantile at the level.
 
     The removals must not have depended on the failure times. The data cannot show whether they
-    did; give ``plan`` to have that checked.
+    did; give ``plan`` to have that checked. With ``side`` "lower" or "upper" it is the one failure
+    that best bounds the quantile; the other end is 0 or inf, with a rank of 0 or m + 1.
 
     >>> import jaxcens as jc
     >>> jc.quantile_interval(jc.datasets.insulating_fluid(), 0.25, level=0.9).ranks
@@ -68,27 +71,62 @@ def quantile_interval(
     """
     check_data(data)
     check_probability("p", p)
-    check_probability("level", level)
+    central_level(level, side)
     _check_blind(data, plan)
     times, removals = realized_scheme(data)
-    curves = np.asarray(rank_curves(removals, p))
-    above = curves[0]
-    lower, upper, least = (x.item() for x in best_ranks(curves, level))
+    curves, ends = _with_open_ends(rank_curves(removals, p), times)
+    lower, upper, least = (x.item() for x in _best_pair(curves, level, side))
+    above = np.asarray(curves[0])
     if least == np.inf:
-        raise ValueError(
-            f"no two failures enclose the {p:g} quantile at level {level:g}: the highest level "
-            f"that these data can reach is {above[-1] - above[0]:.6f}"
+        reach = above[-1 if side == "lower" else -2] - above[0 if side == "upper" else 1]
+        failures = (
+            "two failures enclose"
+            if side == "both"
+            else f"failure is {'a' if side == 'lower' else 'an'} {side} bound for"
         )
-    ends, coverage = times[[lower, upper]].tolist(), float(above[upper] - above[lower])
-    return QuantileInterval(ends[0], ends[1], (lower + 1, upper + 1), coverage, least, p, level)
+        raise ValueError(
+            f"no {failures} the {p:g} quantile at level {level:g}: the highest level "
+            f"that these data can reach is {reach:.6f}"
+        )
+    low, high = np.asarray(ends)[[lower, upper]].tolist()
+    return QuantileInterval(
+        low, high, (lower, upper), float(above[upper] - above[lower]), least, p, level
+    )
 
 
-def simulated_quantile_ends(data: LifeTest, plan: Plan | None, p: Scalar, level: Scalar) -> Array:
+def _with_open_ends(curves: Array, times: AnyArray) -> tuple[Array, AnyArray]:
+    """Add the times 0 and inf as ranks 0 and m + 1."""
+    xp: Tree = np if isinstance(times, np.ndarray) else jnp
+    padded = jnp.pad(curves, ((0, 0), (1, 1)), constant_values=((0, 0), (0, 1)))
+    return padded, xp.pad(times, 1, constant_values=(0, np.inf))
+
+
+@jit(static="side")
+def _best_pair(curves: Array, level: Scalar, side: str) -> tuple[Array, Array, Array]:
+    """The two ranks and the mass between them, which is inf if no pair reaches the level."""
+    if side == "both":
+        lower, upper, least = best_ranks(curves[:, 1:-1], level)
+        return lower + 1, upper + 1, least
+    (above, mass), last = curves, curves.shape[1] - 1
+    if side == "lower":
+        lower, upper = jnp.sum(1 - above >= reachable(level)) - 1, jnp.asarray(last)
+    else:
+        lower, upper = jnp.asarray(0), jnp.sum(above < reachable(level))
+    return lower, upper, jnp.where(upper - lower < last, mass[upper] - mass[lower], jnp.inf)
+
+
+def simulated_quantile_ends(
+    data: LifeTest, plan: Plan | None, p: Scalar, central: Scalar, side: str
+) -> Array:
     """The same ends for data that may be traced. They are then NaN where there is no interval."""
+    level = central if side == "both" else (1 + central) / 2
     if not is_traced(data, p, level):
-        return jnp.array(list(quantile_interval(data, float(p), float(level), plan=plan)))
+        return jnp.array(
+            list(quantile_interval(data, float(p), float(level), plan=plan, side=side))
+        )
     if plan is None or len(data.times) != plan.m:
         raise ValueError("traced data need plan, and one row for each of its failures")
     _check_blind(data, plan)
-    lower, upper, least = best_ranks(rank_curves(Progressive(data.removed, n=plan.n), p), level)
-    return jnp.where(least < jnp.inf, data.times[jnp.stack([lower, upper])], jnp.nan)
+    curves, ends = _with_open_ends(rank_curves(Progressive(data.removed, n=plan.n), p), data.times)
+    lower, upper, least = _best_pair(curves, level, side)
+    return jnp.where(least < jnp.inf, jnp.asarray(ends)[jnp.stack([lower, upper])], jnp.nan)

@@ -54,8 +54,41 @@ def log1p(x: Array) -> Array:
     return _log(1 + x, x)
 
 
-log.defjvps(lambda dx, _, x: dx / x)
-log1p.defjvps(lambda dx, _, x: dx / (1 + x))
+# JAX's derivatives of a quotient raise the divisor to ever higher powers. Those leave the floats
+# while the result is still modest, and can leave a Hessian that is finite but wrong.
+
+
+@jax.custom_jvp
+def _reciprocal(x: Array) -> Array:
+    return 1 / x
+
+
+@jax.custom_jvp
+def wide_divide(x: Array, y: Array) -> Array:
+    """x / y, with derivatives that hold at any size."""
+    return x / y
+
+
+@jax.custom_jvp
+def wide_log(x: ArrayLike) -> Array:
+    """XLA's logarithm, likewise."""
+    return jnp.log(x)
+
+
+@jax.custom_jvp
+def wide_log1p(x: Array) -> Array:
+    """XLA's log(1 + x), likewise."""
+    return jnp.log1p(x)
+
+
+_reciprocal.defjvps(lambda dx, r, _: -(dx * r) * r)
+wide_divide.defjvps(
+    lambda dx, _, x, y: dx * _reciprocal(y), lambda dy, q, x, y: -q * (dy * _reciprocal(y))
+)
+for _logarithm in (log, wide_log):
+    _logarithm.defjvps(lambda dx, _, x: dx * _reciprocal(x))
+for _shifted in (log1p, wide_log1p):
+    _shifted.defjvps(lambda dx, _, x: dx * _reciprocal(1 + x))
 
 
 @jax.custom_jvp

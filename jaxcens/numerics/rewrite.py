@@ -22,7 +22,7 @@ from jax.extend.core import (
 
 from jaxcens.core.jaxprs import Traced, equations_in, evaluate, parts_of, replay
 from jaxcens.core.types import Tree
-from jaxcens.numerics.elementary import log, log1p
+from jaxcens.numerics.elementary import log, log1p, wide_divide, wide_log, wide_log1p
 from jaxcens.numerics.incomplete import betainc, gammainc, gammaincc
 
 Substitutes = Mapping[Primitive, Callable[..., Array]]
@@ -40,6 +40,7 @@ def _power(base: Array, exponent: Array) -> Array:
 
 
 _FASTER: Substitutes = {lax.log_p: log, lax.log1p_p: log1p, lax.pow_p: _power}
+_WIDER: Substitutes = {lax.log_p: wide_log, lax.log1p_p: wide_log1p, lax.div_p: wide_divide}
 _DIFFERENTIABLE: Substitutes = {
     lax.igamma_p: gammainc,
     lax.igammac_p: gammaincc,
@@ -127,7 +128,7 @@ def _is_nested(step: JaxprEqn) -> bool:
 
 
 def improved(f: Callable[..., Array], *arguments: Tree) -> Array:
-    """A user's formula, with incomplete gamma and beta functions that have every derivative.
+    """A user's formula, with derivatives that JAX's own functions lack, or lose at extreme sizes.
 
     In float64 it also gets this package's logarithms, and powers built on them, unless it has
     loops or custom derivatives.
@@ -136,7 +137,7 @@ def improved(f: Callable[..., Array], *arguments: Tree) -> Array:
     nested = [step for step in equations_in(program.jaxpr) if _is_nested(step)]
     faster = _FASTER if not nested and jnp.result_type(float) == jnp.float64 else {}
     try:
-        return _Replay((primitives.jit_p,), {**_DIFFERENTIABLE, **faster}).values(
+        return _Replay((primitives.jit_p,), {**_DIFFERENTIABLE, **_WIDER, **faster}).values(
             program, arguments
         )[0]
     except Exception:

@@ -1,13 +1,13 @@
 """Data and fitted curves over time."""
 
-import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from jaxcens.data.lifetest import LifeTest
-from jaxcens.fitting.result import Fit, check_fit
+from jaxcens.fitting.result import Fit, check_fit, has_only_a_bound
 from jaxcens.intervals.methods import interval
+from jaxcens.lifetimes.quantity import Hazard, Reliability
 from jaxcens.nonparametric.kaplan_meier import kaplan_meier
 from jaxcens.plot.axes import labelled, literal
 
@@ -24,14 +24,18 @@ def _few(*columns: np.ndarray) -> list[np.ndarray]:
 
 
 def _curve(ax: Axes, fit: Fit, method: str, times: np.ndarray, level: float) -> None:
-    span = jax.device_get(interval(fit, lambda life: getattr(life, method)(times), level=level))
+    span = interval(fit, Hazard(times) if method == "hazard" else Reliability(times), level=level)
+    curves = np.array([span.estimate, span.lower, span.upper])
+    estimate, *band = 1 - curves if method == "cdf" else curves
     name = literal(type(fit.distribution).__name__)
-    (line,) = ax.plot(times, span.estimate, label=f"{name}, {100 * level:g}% band")
-    ax.fill_between(times, span.lower, span.upper, color=line.get_color(), alpha=0.18, linewidth=0)
+    kind = "lower bound" if span.method == "weibayes" else "band"
+    (line,) = ax.plot(times, estimate, label=f"{name}, {100 * level:g}% {kind}")
+    ax.fill_between(times, *band, color=line.get_color(), alpha=0.18, linewidth=0)
 
 
 def _span(fit: Fit) -> np.ndarray:
-    check_fit(fit)
+    if not has_only_a_bound(fit):
+        check_fit(fit)
     return np.linspace(0, 1.05 * float(fit.data.duration), _POINTS + 1)[1:]
 
 
@@ -65,6 +69,7 @@ def survival(source: Fit | LifeTest, ax: Axes | None = None, *, level: float = 0
 
 def hazard(fit: Fit, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
     """The fitted hazard with its pointwise band."""
+    check_fit(fit)
     times = _span(fit)
     ax = labelled(ax, "time", "hazard")
     _curve(ax, fit, "hazard", times, level)

@@ -10,9 +10,9 @@ from jaxcens.bayes import priors
 from jaxcens.bayes.posterior import Posterior
 from jaxcens.core.checks import check_choice, check_probability
 from jaxcens.fitting.result import Fit, check_fit
-from jaxcens.intervals.profile import profile_curve, profile_surface
+from jaxcens.intervals.curves import profile_curve, profile_surface
 from jaxcens.intervals.targets import find_targets
-from jaxcens.lifetimes.quantity import Of, Quantity, label_of
+from jaxcens.lifetimes.quantity import Of, label_of
 from jaxcens.plot.axes import labelled
 
 _WIDE = 30  # a ratio of ends past which an axis is logarithmic
@@ -27,7 +27,7 @@ def profile(fit: Fit, of: Of, ax: Axes | None = None, *, level: float = 0.95) ->
     """The profile log-likelihood of a parameter or function, and the cut for its interval."""
     check_fit(fit)
     check_probability("level", level)
-    targets = find_targets((Quantity.of(of, fit.distribution, fit.free),), fit.distribution)
+    targets = find_targets([of], fit.distribution, fit.model)
     cut = chdtri(1, 1 - level)
     goals = cut**0.5 * jnp.sinh(jnp.linspace(-2, 2, 121))
     values, deviance = jax.device_get(profile_curve(fit, targets, goals))

@@ -78,10 +78,8 @@ class Checkpoint:
                 f"version {FORMAT_VERSION}"
             )
         stored, mine = header["study"], json.loads(json.dumps(self.description))
-        differences = [name for name in mine if stored.get(name) != mine[name]]
-        if not differences and not _agree(arrays["probe"], self.probe.sums[1], 0.25):
-            differences = ["results for the first replications"]
-        differences = differences or self._changed_code(header, arrays["sums"])
+        differences = [name for name in mine | stored if stored.get(name) != mine.get(name)]
+        differences = differences or self._changed_code(header, arrays)
         if differences:
             raise ValueError(
                 f"checkpoint {self.path} belongs to another study, with different "
@@ -90,25 +88,52 @@ class Checkpoint:
         errors = [arrays["errors"]] if "errors" in arrays else []
         return Progress(header["done"], replaced(self.probe, sums=arrays["sums"]), errors)
 
-    def _changed_code(self, header: dict[str, Tree], sums: np.ndarray) -> list[str]:
+    def _changed_code(self, header: dict[str, Tree], arrays: dict[str, np.ndarray]) -> list[str]:
         """The user's functions that have changed: by their digests, or else by a new run."""
-        stored = header.get("code", {})
+        stored, first = header.get("code", {}), "results for the first replications"
         if stored.get("tracer") == _tracer():
+            if not _agree(arrays["probe"], self.probe.sums[1], 0.25).all():
+                return [first]
             digests = stored["digests"]
             return [
                 name for name in digests | self.code if digests.get(name) != self.code.get(name)
             ]
-        if not self.code:
-            return []
-        if header["done"] <= _MOST_REPLAYED * self.setup.chunk:
-            same = _agree(sums[:2], _tally(self.setup, header["done"]).sums[:2], 0.45)
-            return [] if same else ["results for the replications done"]
-        warnings.warn(
-            f"checkpoint {self.path} is from another release, so only its first {_PROBE} "
-            f"replications show that these are unchanged: {', '.join(self.code)}",
-            stacklevel=5,
-        )
+        if self._differs(arrays["probe"], self.probe, 0.25):
+            return [first]
+        if self.code and header["done"] <= _MOST_REPLAYED * self.setup.chunk:
+            differs = self._differs(arrays["sums"][1], _tally(self.setup, header["done"]), 0.4)
+            return ["results for the replications done"] if differs else []
+        if self.code:
+            parts = ", ".join(self.code)
+            self._warn(
+                f"only its first {_PROBE} replications show that these are unchanged: {parts}"
+            )
         return []
+
+    def _differs(self, stored: np.ndarray, mine: Tally, share: float) -> bool:
+        """Whether another release's means differ from ours in a way that only the user can cause.
+
+        Releases may differ in their intervals, and in which hard fits they bring to converge.
+        """
+        means, names = np.asarray(mine.sums[1]), mine.names
+        kinds = np.array([name[0] for name in names])
+        is_status, is_own = kinds == "status", np.isin(kinds, ["error", "squared", "statistic"])
+        is_bayes = np.array([name[1:-1] in (("credible",), ("hpd",)) for name in names])
+        same = _agree(stored, means, share)
+        is_rescued = (
+            self.setup.estimator is None
+            and stored[is_status].sum() > means[is_status].sum() + 1e-12
+        )
+        is_changed = (is_own & ~same) | (is_bayes & ~_agree(stored, means, 0.12))
+        if self.code and is_changed.any() and not is_rescued:
+            return True
+        if not _agree(stored, means, 0.25).all():
+            self._warn("some of its results have since been corrected: delete it to redo them")
+        return False
+
+    def _warn(self, consequence: str) -> None:
+        message = f"checkpoint {self.path} is from another release, and {consequence}"
+        warnings.warn(message, stacklevel=6)
 
     def save(self, progress: Progress) -> None:
         """Write beside the file and rename, so that a kill leaves the old one or the new one."""
@@ -155,7 +180,7 @@ def checkpoint_of(path: Path, setup: Setup) -> Checkpoint:
         "keep": setup.keep,
         "precision": str(setup.level.dtype),
         "measures": probe.names,
-    }
+    } | ({} if setup.side == "both" else {"side": setup.side})
     return Checkpoint(path, setup, description, _digests(setup), probe)
 
 
@@ -192,7 +217,6 @@ def _tally(setup: Setup, replications: int) -> Tally:
     return functools.reduce(Tally.merged, (tally for tally, _ in parts))
 
 
-def _agree(stored: np.ndarray, mine: AnyArray, share: float) -> bool:
-    """Whether the numbers have this share of their digits in common."""
-    tolerance = epsilon() ** share
-    return stored.shape == mine.shape and np.allclose(stored, mine, tolerance, 0, equal_nan=True)
+def _agree(stored: np.ndarray, mine: AnyArray, share: float) -> np.ndarray:
+    """Whether each pair of numbers has this share of its digits in common."""
+    return np.isclose(stored, mine, epsilon() ** share, 0, equal_nan=True)

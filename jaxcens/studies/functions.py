@@ -70,18 +70,17 @@ def _own_fit(model: Model, data: LifeTest) -> Fit:
 
 
 def trace_targets(
-    wanted: Mapping[str, Of], life: Lifetime, estimated: Lifetime, free: tuple[str, ...]
+    wanted: Mapping[str, Of], life: Lifetime, estimated: Lifetime, model: Model, profiled: bool
 ) -> tuple[Targets, Array]:
     """The quantities as functions of the ``estimated`` family, and their true values."""
-
-    def quantities(member: Lifetime) -> tuple[Quantity, ...]:
-        return tuple(Quantity.of(of, member, free) for of in wanted.values())
-
-    targets = find_targets(quantities(life), life)
-    if len(targets.positive) != len(wanted):
+    targets = find_targets(list(wanted.values()), life, model, profiled and estimated is life)
+    if len(targets.scale) != len(wanted):
         raise ValueError("each function in of must give one number")
     truth = _values(targets, life)
-    return targets if estimated is life else replaced(targets, of=quantities(estimated)), truth
+    if estimated is life:
+        return targets, truth
+    of = tuple(Quantity.of(one, estimated, model.free) for one in wanted.values())
+    return replaced(targets, of=of), truth
 
 
 @jit

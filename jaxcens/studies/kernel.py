@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxcens.bayes.priors import Captured
 from jaxcens.core.checks import whole_number
 from jaxcens.core.fields import static
+from jaxcens.core.interval import central_level
 from jaxcens.core.programs import Program
 from jaxcens.core.pytree import Pytree, with_values
 from jaxcens.core.types import AnyArray, Scalar
@@ -18,7 +19,7 @@ from jaxcens.fitting.model import Model
 from jaxcens.fitting.replay import fit_each, keys_for, simulate_each
 from jaxcens.fitting.result import Fit
 from jaxcens.fitting.status import code_name
-from jaxcens.intervals.methods import BOOTSTRAPS, METHODS, Question
+from jaxcens.intervals.methods import BOOTSTRAPS, Question, ends_by
 from jaxcens.intervals.targets import Targets
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.numerics.lanes import block_lanes, map_blocks
@@ -46,6 +47,7 @@ class Setup(Pytree):
     truth: Array
     names: tuple[str, ...] = static()
     intervals: tuple[str, ...] = static()
+    side: str = static()
     resamples: int = static()
     estimator: Program | None
     statistics: dict[str, Program]
@@ -99,12 +101,12 @@ def _measure(setup: Setup, key: Array, data: LifeTest, result: Estimate) -> dict
     columns: dict[Name, Array] = {("status", code_name(c)): code == c for c in FAILURE_CODES}
     if isinstance(result, Fit):
         vectors["variance",] = setup.targets.estimate(result)[1] ** 2
-        key = side_key(key, 1)
+        key, level = side_key(key, 1), central_level(setup.level, setup.side)
         question = Question(
-            result, setup.targets, setup.level, setup.plan, key, setup.resamples, setup.prior
+            result, setup.targets, level, setup.plan, key, setup.resamples, setup.prior, setup.side
         )
         for method in setup.intervals:
-            lower, upper = METHODS[method](question)
+            lower, upper = ends_by(method, question)
             covered = (lower <= truth) & (truth <= upper)
             vectors["coverage", method] = jnp.where(
                 jnp.isnan(lower) | jnp.isnan(upper), jnp.nan, covered

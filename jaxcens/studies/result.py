@@ -16,6 +16,8 @@ from jaxcens.studies.checkpoint import Progress
 from jaxcens.studies.kernel import FAILURE_CODES, Setup
 
 _BY_NAME = ("bias", "rmse", "variance")
+_HEADINGS = {"variance": "mean_estimated_variance"}
+_MOST_LOST = 0.01
 _BY_METHOD = ("coverage", "width")
 
 
@@ -32,6 +34,7 @@ class Study(Report, Pytree):
     plan: Plan
     replications: int = static()
     level: float
+    side: str = static()
     truth: dict[str, float]
     bias: dict[str, float]
     rmse: dict[str, float]
@@ -84,6 +87,7 @@ class Study(Report, Pytree):
             plan=plan,
             replications=progress.done,
             level=float(setup.level),
+            side=setup.side,
             truth=truth,
             **_pick(pairs, 0),
             mcse=_pick(pairs, 1),
@@ -107,25 +111,35 @@ class Study(Report, Pytree):
                 for kind in _BY_METHOD if method else ():
                     row |= {"method": method, kind: vars(self)[kind][method][name]}
                     row[f"{kind}_mcse"] = self.mcse[kind][method][name]
-                rows.append(row)
+                rows.append(row | ({"missing": self.missing[method][name]} if method else {}))
         errors = self.mcse["statistics"]
-        return rows + [
+        rows += [
             {"quantity": name, "mean": mean, "mean_mcse": errors[name]}
             for name, mean in self.statistics.items()
         ]
+        counts = {"replications": self.replications, "failed": self.failed, **self.failures}
+        return [row | counts for row in rows]
 
     def _shown_rows(self) -> list[Row]:
         def shown(row: Row, name: str) -> Tree:
             error = row.get(f"{name}_mcse", math.nan)
             return f"{row[name]:.4g} ({error:.1g})" if math.isfinite(error) else row[name]
 
-        rows = self.rows()
-        return [{k: shown(row, k) for k in row if not k.endswith("_mcse")} for row in rows]
+        hidden = {"missing", "replications", "failed", *self.failures}  # the notes have these
+        return [
+            {
+                _HEADINGS.get(k, k): shown(row, k)
+                for k in row
+                if not (k.endswith("_mcse") or k in hidden)
+            }
+            for row in self.rows()
+        ]
 
     def _notes(self) -> list[str]:
         causes = ", ".join(f"{count:,} {name}" for name, count in self.failures.items())
         notes = [
-            f"Level {self.level:g}. Monte Carlo standard errors are in brackets.",
+            f"Level {self.level:g}{'' if self.side == 'both' else f', {self.side} bounds'}. "
+            "Monte Carlo standard errors are in brackets.",
             f"{self.failed:,} fits failed" + (f" and are left out: {causes}." if causes else "."),
         ]
         if self.failed_resamples:
@@ -139,6 +153,23 @@ class Study(Report, Pytree):
 
     def _facts(self) -> Row:
         return vars(self) | {"life": repr(self.life), "plan": repr(self.plan)}
+
+
+def cautions_of(study: Study) -> list[str]:
+    """Warnings for figures that leave out so many replications that they may mislead."""
+    most, where = _MOST_LOST * study.replications, f"for {study.life} under {study.plan}"
+    causes = ", ".join(f"{count:,} {name}" for name, count in study.failures.items())
+    cautions = [
+        f"{study.failed:,} of {study.replications:,} fits failed ({causes}) {where}. The figures "
+        "leave them out, and so describe only the tests that could be fitted"
+    ] * (study.failed > most)
+    return cautions + [
+        f"{method} gave no interval for {name} in {count:,} of {study.replications:,} replications "
+        f"{where}. Its coverage and width leave them out"
+        for method, counts in study.missing.items()
+        for name, count in counts.items()
+        if count > most and method != "distribution-free"
+    ]
 
 
 def _pick(pairs: Tree, index: int) -> Tree:

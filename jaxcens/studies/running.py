@@ -3,6 +3,7 @@
 import itertools
 import os
 import time
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
@@ -15,10 +16,10 @@ from jaxcens.core.checks import (
     as_floats,
     as_names,
     check_choice,
-    check_probability,
     is_traced,
     whole_number,
 )
+from jaxcens.core.interval import central_level
 from jaxcens.core.progress import progress_bar
 from jaxcens.core.pytree import replaced
 from jaxcens.core.spread import spread
@@ -39,7 +40,7 @@ from jaxcens.studies.kernel import (
     default_chunk,
     run_chunk,
 )
-from jaxcens.studies.result import Study, StudyGrid
+from jaxcens.studies.result import Study, StudyGrid, cautions_of
 
 
 def study(
@@ -51,6 +52,7 @@ def study(
     fixed: Fixed = None,
     intervals: Iterable[str] = ("wald",),
     level: float = 0.95,
+    side: str = "both",
     of: Mapping[str, Of] | None = None,
     estimator: str | Callable[[LifeTest], Estimate] = "likelihood",
     statistics: Mapping[str, Statistic] | None = None,
@@ -65,7 +67,8 @@ def study(
     """Simulate a plan many times, fit each test, and measure the estimates and their intervals.
 
     Replication i analyses ``sample(jax.random.fold_in(key, i), life, plan)``, however the work is
-    divided. Its fit starts from the true values, and again from a guess if that fails.
+    divided. Its fit starts from the true values, and from others if that fails. If over 1% of
+    the fits or of a method's intervals fail, there is a warning.
 
     Args:
         key: a random key.
@@ -75,6 +78,7 @@ def study(
         fixed: values to hold in each fit, or the names of parameters to hold at the truth.
         intervals: any methods of ``interval``.
         level: their confidence level.
+        side: "lower" or "upper" to measure one-sided bounds.
         of: more quantities to estimate, by name: functions from a lifetime to a number.
         estimator: "likelihood", "spacings", or a JAX function from a test to a ``Fit``, a lifetime
             or a dict of parameters.
@@ -96,7 +100,7 @@ def study(
     check_plan(plan)
     if is_traced(key, life, plan):
         raise ValueError("study compiles and batches itself: call it outside jit, vmap and grad")
-    check_probability("level", level)
+    central_level(level, side)
     methods = tuple(dict.fromkeys(as_names(intervals)))
     for method in methods:
         check_choice("method in intervals:", method, METHODS)
@@ -108,7 +112,9 @@ def study(
     model = Model(as_floats(replaced(life, **held)), free, objective)
     truth, wanted = as_floats(life), {name: name for name in free} | dict(of or {})
     programs = trace_functions(key, truth, as_floats(plan), model, estimator, statistics or {})
-    targets, true_values = trace_targets(wanted, truth, programs.estimated, free)
+    targets, true_values = trace_targets(
+        wanted, truth, programs.estimated, model, "profile" in methods
+    )
     setup = Setup(
         key,
         truth,
@@ -119,6 +125,7 @@ def study(
         truth=true_values,
         names=tuple(wanted),
         intervals=methods,
+        side=side,
         resamples=whole_number("resamples", resamples),
         prior=None if prior is None else priors.captured(prior, programs.estimated, free),
         estimator=programs.estimator,
@@ -133,9 +140,11 @@ def study(
     elif not set(methods) <= set(CLOSED_FORMS):
         setup = replaced(setup, chunk=setup.chunk // 8)
     file = None if checkpoint is None else checkpoint_of(Path(checkpoint), setup)
-    return Study.of(
-        setup, life, plan, _run(setup, replications, file, checkpoint_seconds, progress)
-    )
+    progress_made = _run(setup, replications, file, checkpoint_seconds, progress)
+    result = Study.of(setup, life, plan, progress_made)
+    for caution in cautions_of(result):
+        warnings.warn(caution, stacklevel=2)
+    return result
 
 
 def _run(

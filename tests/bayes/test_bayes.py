@@ -101,8 +101,9 @@ def test_functions_and_moments_that_do_not_exist():
         total / stats.gamma(8).ppf([0.975, 0.025]),
         1e-6,
     )
-    assert np.isnan(belief.estimate(loss="entropy", c=9.0))
-    assert np.isnan(belief.estimate(lambda life: life.mean(), loss="linex", c=-1.0))
+    for of, loss, c in (("rate", "entropy", 9.0), (lambda life: life.mean(), "linex", -1.0)):
+        with pytest.warns(UserWarning, match="does not exist"):
+            assert np.isnan(belief.estimate(of, loss=loss, c=c))
 
 
 def test_a_posterior_that_escapes_is_refused():
@@ -114,6 +115,7 @@ def test_a_posterior_that_escapes_is_refused():
         jc.posterior(jc.Weibull, FLUID, {"shape": jc.Gamma(1, 1)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [jc.Weibull, jc.ExponentiatedWeibull])
 def test_quadrature_matches_a_long_blackjax_run(family):
     centers = {"shape": 0.5, "power": 0.0, "scale": 4.0}
@@ -170,6 +172,7 @@ def test_a_numpyro_model_samples_with_the_log_likelihood():
     within_error(batches, 10 / (1 + FLUID.time_on_test))
 
 
+@pytest.mark.slow
 def test_four_parameters_go_to_blackjax():
     class Competing(jc.Lifetime):
         a: float = jc.positive()

@@ -7,6 +7,7 @@ import jaxcens as jc
 from tests.support import FLUID, KEY, WEIBULL, close, samples
 
 
+@pytest.mark.slow
 def test_the_fit_test_has_its_size_and_power():
     plan = jc.Adaptive("1*40", 2.0)
 

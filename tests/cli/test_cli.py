@@ -51,6 +51,16 @@ def test_a_fit_without_a_maximum_fails_with_valid_json(run, tmp_path):
     assert (result["converged"], result["stderr"]["shape"]) == (False, None)
 
 
+def test_bounds_when_nothing_failed(run, tmp_path):
+    (tmp_path / "none.csv").write_text("hours,status,count\n600,S,8\n900,S,5\n")
+    assert "hold all the parameters but one" in run("fit", "none.csv", status=1)
+    shown = run("fit", "none.csv", "--fix", "shape=2", "--at", "500", "--plot", "p.png")
+    assert "Weibayes" in shown
+    assert "1520.95" in shown
+    scale = run("fit", "none.csv", "--fix", "shape=2", "--json")["intervals"]["scale"]
+    assert (scale["side"], scale["upper"]) == ("lower", None)
+
+
 def test_fit_reads_what_simulate_writes(run, tmp_path):
     plan = "--plan", "hybrid removals=0*4, 10, 0*3 threshold=0.4"
     drawn = run("simulate", *LIFE, *plan, "--json")

@@ -34,6 +34,7 @@ def test_han(size):
             close(design.type2_efficiency, design.value / (row["exact_type2_mass"] or np.inf))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [(15, 5), (25, 8)])
 def test_weibull_optima(size):
     for row in table("weibull_optimal_schemes"):
@@ -132,6 +133,7 @@ def test_searches_are_in_float64_whatever_the_setting():
     close(design.value, 0.4510653307, 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build", [lambda x: jc.BinomialRemovals(12, 5, x), lambda x: jc.Hybrid("7, 0*4", 5 * x)]
 )
@@ -142,6 +144,7 @@ def test_one_setting_runs_up_to_the_cap(build):
     assert design.expected_time <= 1.8
 
 
+@pytest.mark.slow
 def test_flexible_thresholds_beat_a_random_search():
     def build(thresholds):
         return jc.Flexible(12, [4, 3], [0, 0], thresholds)
@@ -173,6 +176,7 @@ def test_the_cheapest_test_against_a_closed_form():
     close(design.value, min(prices.values()))
 
 
+@pytest.mark.slow
 def test_a_study_confirms_the_predicted_precision():
     life = jc.Weibull(2.0, 1.0)
     design = jc.optimal_scheme(150, 100, QuantileVariance(life, 0.5), max_time=1.2, starts=0)

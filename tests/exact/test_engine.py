@@ -81,6 +81,7 @@ def test_the_duration_has_an_atom_at_a_deadline():
     close(integrate.quad(end.pdf, 0, 0.9)[0], before, 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["binomial", "adaptive", "hybrid", "flexible"])
 def test_gradients_match_finite_differences(name):
     plan = PLANS[name][0]
@@ -152,6 +153,7 @@ def test_a_barely_finite_mean_and_an_infinite_variance():
     assert jc.duration(life, plan).variance() == np.inf
 
 
+@pytest.mark.slow
 def test_user_families_and_float32():
     plan = PLANS["adaptive"][0]
     time, information = jc.expected_time(WEIBULL, plan), jc.fisher_information(WEIBULL, plan)

@@ -18,6 +18,7 @@ from tests.support import (
     close,
     float32,
     outside,
+    padded,
     sharded,
     to_digits,
 )
@@ -37,9 +38,9 @@ LOCAL = {
 
 
 def load(name):
-    """A data set, padded to one length so that each family compiles once."""
+    """A data set, padded to one of two lengths so that little is compiled."""
     data = LOCAL[name] if name in LOCAL else outside(name)
-    return jc.LifeTest(*(np.pad(c, (0, 100 - len(c))) for c in jax.tree.leaves(data)))
+    return padded(data, 26 if len(data.times) <= 26 else 100)
 
 
 @pytest.mark.parametrize(
@@ -292,6 +293,7 @@ def fit_replications(life, plan, indices):
     return jax.vmap(one)(indices)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("life", "lost"), [(EW, (0.035, 0.07)), (EXPW(5.0, 0.1), (0.5, 0.8))])
 def test_a_study_fits_as_fit_does(life, lost):
     """With the second lifetime, the likelihood is often flat at the true values."""

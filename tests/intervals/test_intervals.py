@@ -46,6 +46,7 @@ def test_profile_of_a_function_against_reparameterisation(fit):
     close([*jc.interval(fit, jc.Quantile(0.1), method="profile")], ends, 1e-7)
 
 
+@pytest.mark.slow
 def test_a_profile_that_never_crosses_is_open():
     fit = jc.fit(jc.Gompertz, jc.LifeTest([0.3, 0.9, 1.4, 2.2, 3.9]))
     lower, upper = jc.interval(fit, "shape", method="profile")
@@ -113,6 +114,7 @@ def test_the_conditional_estimator_against_simulation():
         close(integrate.simpson(estimator.pdf(grid), x=grid), estimator.cdf(mean), 1e-5)
 
 
+@pytest.mark.slow
 def test_coverage_and_width_match_their_known_limits():
     names = {"bayes flat": "credible"}
     methods = ["wald", "log", "profile", "percentile", "bootstrap-t", "credible", "exact"]
@@ -130,6 +132,7 @@ def test_coverage_and_width_match_their_known_limits():
     assert study.width["hpd"]["rate"] < study.width["credible"]["rate"]
 
 
+@pytest.mark.slow
 def test_predictions_for_the_exponential_are_f_quantiles():
     fit, total = jc.fit(jc.Exponential, FLUID), float(FLUID.time_on_test)
     plain = jc.prediction_interval(fit, method="plug-in")

@@ -235,6 +235,7 @@ def test_gradients_before_the_first_possible_failure(ramp, shape):
     close(jc.score(life, data), expected)
 
 
+@pytest.mark.slow
 def test_families_built_on_incomplete_functions():
     class MyGamma(jc.Lifetime):
         shape: float = jc.positive()

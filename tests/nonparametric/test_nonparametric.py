@@ -17,6 +17,15 @@ def test_kaplan_meier_matches_scipy_with_ties():
     close([ours.lower, ours.upper], [band.low.evaluate(ours.times), band.high.evaluate(ours.times)])
 
 
+def test_one_sided_bounds_are_binomial_on_complete_data():
+    data = jc.LifeTest(np.arange(1.0, 21))
+    lower, upper = (jc.quantile_interval(data, 0.5, side=side) for side in ("lower", "upper"))
+    assert ([*lower], [*upper], lower.ranks) == ([6, np.inf], [0, 15], (6, 21))
+    close([lower.coverage, upper.coverage], stats.binom.sf(5, 20, 0.5))
+    with pytest.raises(ValueError, match=f"lower bound.*{1 - 0.99**20:.6f}"):
+        jc.quantile_interval(data, 0.01, side="lower")
+
+
 def test_distribution_free_intervals():
     span = jc.quantile_interval(FLUID, 0.25, 0.9)
     assert (span.ranks, span.lower, span.upper) == ((2, 7), 0.78, 6.5)

@@ -43,12 +43,14 @@ def check_work(result, devices):
     close([mass, feasible], [0.5007002801, 53293])
 
 
+@pytest.mark.slow
 def test_several_devices():
     check_work(
         python(PRELUDE + "jax.config.update('jax_num_cpu_devices', 3); CHUNK = 128" + WORK), 3
     )
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback():
     if not socket.gethostbyname(socket.gethostname()).startswith("127."):
         pytest.skip("the CPU collectives bind to the host's name, which is not loopback here")
@@ -97,6 +99,7 @@ def test_the_search_kernel_lowers_for_cuda():
     check_cuda(run_tile, as_floats(tiling), np.array(next(tiling.tasks(groups))))
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes_to_the_same_result(tmp_path):
     path, count = tmp_path / "study.npz", 3_000_000
     code = """import jaxcens as jc
@@ -169,6 +172,15 @@ def test_a_stored_checkpoint_without_digests_is_checked_by_running_it(tmp_path, 
     monkeypatch.setattr(checkpoint, "_MOST_REPLAYED", 1)
     with pytest.warns(UserWarning, match="another release.*statistic long"):
         jc.study(KEY, UNIT, PLAN, 3000, checkpoint=path, **rare(2.0))
+
+
+def test_a_stored_checkpoint_resumes_though_its_intervals_were_corrected(tmp_path):
+    path, life = tmp_path / "study.npz", jc.Exponential(1.0)
+    path.write_bytes((ROOT / "tests/studies/checkpoint-v1-rounded.npz").read_bytes())
+    options = {"of": {"far": lambda life: life.sf(900.0)}, "intervals": ["log"], "chunk_size": 256}
+    with pytest.warns(UserWarning, match="since been corrected"):
+        resumed = jc.study(KEY, life, PLAN, 300, checkpoint=path, **options)
+    close(resumed.bias["rate"], jc.study(KEY, life, PLAN, 300, **options).bias["rate"])
 
 
 def test_saving_keeps_the_mode_and_follows_a_link(tmp_path):

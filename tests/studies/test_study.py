@@ -11,6 +11,7 @@ from tests.support import EW, KEY, WEIBULL, MyWeibull, close
 UNIT, PLAN = jc.Exponential(1.0), jc.Adaptive("1*10", 0.5)
 
 
+@pytest.mark.slow
 def test_the_eissa_simulation():
     rows = [r for r in table("eissa_simulation") if (r["n"], r["m"]) == (50, 30) and r["p"] >= 0.1]
     assert len(rows) == 3
@@ -62,12 +63,14 @@ def test_other_kinds_of_key_give_each_replication_its_own_sample(kind):
 
 
 def test_failures_are_counted_by_status():
-    study = jc.study(KEY, UNIT, jc.TypeI(5, 0.2), 20_000)
+    with pytest.warns(UserWarning, match="of 20,000 fits failed"):
+        study = jc.study(KEY, UNIT, jc.TypeI(5, 0.2), 20_000)
     assert study.failures == {"no_failures": study.failed}
     assert abs(study.failed / 20_000 - np.exp(-1)) < 0.012
     assert "no_failures" in study.summary()
 
 
+@pytest.mark.slow
 def test_a_user_family_gives_its_twins_results():
     a, b = (jc.study(KEY, life, PLAN, 5000) for life in (WEIBULL, MyWeibull(1.5, 2.0)))
     close(list(a.rmse.values()), list(b.rmse.values()))

@@ -1,5 +1,8 @@
 """The Burr XII family."""
 
+import math
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
@@ -8,6 +11,8 @@ from jaxcens.core.fields import positive
 from jaxcens.core.types import Scalar
 from jaxcens.lifetimes.base import Lifetime, ScipyDistribution, frozen_scipy
 from jaxcens.lifetimes.families.weibull import Weibull
+from jaxcens.lifetimes.hooks import Limits
+from jaxcens.numerics.elementary import wide_log
 from jaxcens.numerics.logspace import log_expm1_exp, log_softplus, softplus
 
 
@@ -18,20 +23,25 @@ class BurrXII(Lifetime):
     k: Scalar = positive()
     scale: Scalar = positive(default=1.0)
 
+    limiting_families: ClassVar[Limits] = {
+        "Weibull": {"k": math.inf, "scale": math.inf},
+        "Pareto": {"c": math.inf, "k": 0},
+    }
+
     def _log_z(self, x: Array) -> Array:
-        return self.c * (x - jnp.log(self.scale))
+        return self.c * (x - wide_log(self.scale))
 
     def cumulative_hazard_at_log(self, x: Array) -> Array:
         return self.k * softplus(self._log_z(x))
 
     def log_cumulative_hazard_at_log(self, x: Array) -> Array:
-        return jnp.log(self.k) + log_softplus(self._log_z(x))
+        return wide_log(self.k) + log_softplus(self._log_z(x))
 
     def log_hazard_at_log(self, x: Array) -> Array:
-        return jnp.log(self.c) + jnp.log(self.k) - x - softplus(-self._log_z(x))
+        return jnp.log(self.c) + wide_log(self.k) - x - softplus(-self._log_z(x))
 
     def log_time_at_log(self, log_clock: Array) -> Array:
-        return jnp.log(self.scale) + log_expm1_exp(log_clock - jnp.log(self.k)) / self.c
+        return wide_log(self.scale) + log_expm1_exp(log_clock - wide_log(self.k)) / self.c
 
     def mean(self) -> Array:
         margin = self.k - 1 / self.c

@@ -1,5 +1,7 @@
 """The exponential family."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -7,6 +9,8 @@ from jaxcens.core.fields import positive
 from jaxcens.core.types import Scalar
 from jaxcens.lifetimes.base import Lifetime, ScipyDistribution, frozen_scipy
 from jaxcens.lifetimes.families.weibull import Weibull
+from jaxcens.lifetimes.hooks import Limits
+from jaxcens.numerics.elementary import wide_log
 
 
 class Exponential(Lifetime):
@@ -14,17 +18,19 @@ class Exponential(Lifetime):
 
     rate: Scalar = positive()
 
+    limiting_families: ClassVar[Limits] = {}
+
     def cumulative_hazard_at_log(self, x: Array) -> Array:
         return self.rate * jnp.exp(x)
 
     def log_cumulative_hazard_at_log(self, x: Array) -> Array:
-        return jnp.log(self.rate) + x
+        return wide_log(self.rate) + x
 
     def log_hazard_at_log(self, x: Array) -> Array:
-        return jnp.log(self.rate) + jnp.zeros_like(x)
+        return wide_log(self.rate) + jnp.zeros_like(x)
 
     def log_time_at_log(self, log_clock: Array) -> Array:
-        return log_clock - jnp.log(self.rate)
+        return log_clock - wide_log(self.rate)
 
     def mean(self) -> Array:
         return jnp.reciprocal(self.rate)

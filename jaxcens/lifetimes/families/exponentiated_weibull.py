@@ -1,13 +1,18 @@
 """The exponentiated Weibull family."""
 
+import math
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcens.core.fields import positive
 from jaxcens.core.types import Scalar
 from jaxcens.lifetimes.base import Lifetime, ScipyDistribution, frozen_scipy
+from jaxcens.lifetimes.families.frechet import Frechet
 from jaxcens.lifetimes.families.weibull import Weibull
-from jaxcens.numerics.elementary import log1mexp
+from jaxcens.lifetimes.hooks import Limits
+from jaxcens.numerics.elementary import log1mexp, wide_log
 from jaxcens.numerics.logspace import (
     at_least,
     at_most,
@@ -29,8 +34,13 @@ class ExponentiatedWeibull(Lifetime):
     power: Scalar = positive()
     scale: Scalar = positive(default=1.0)
 
+    limiting_families: ClassVar[Limits] = {
+        "power-function": {"shape": math.inf, "power": 0},
+        Frechet: {"shape": 0, "power": math.inf, "scale": 0},
+    }
+
     def _log_z(self, x: Array) -> Array:
-        return self.shape * (x - jnp.log(self.scale))
+        return self.shape * (x - wide_log(self.scale))
 
     def _hazards(self, x: Array) -> tuple[Array, Array]:
         """The cumulative and log hazards, from z = (t / scale) ** shape.
@@ -41,12 +51,12 @@ class ExponentiatedWeibull(Lifetime):
         log_z = self._log_z(x)
         log_raised = at_least(log_z, -negligible())
         raised = jnp.exp(log_raised)
-        limit = negligible() + at_least(jnp.log(self.power), 0)
+        limit = negligible() + at_least(wide_log(self.power), 0)
         z = at_most(raised, limit)
         log_base = log1mexp(z)
         log_cdf = self.power * (log_base - overshoot(-log_z, negligible()))
         cumulative = -log1mexp(-log_cdf)
-        constant = jnp.log(self.shape) + jnp.log(self.power)
+        constant = jnp.log(self.shape) + wide_log(self.power)
         log_hazard = constant - x + (log_raised - log_base) - z + log_cdf + cumulative
         return cumulative + overshoot(raised, limit), log_hazard
 
@@ -54,17 +64,17 @@ class ExponentiatedWeibull(Lifetime):
         return self._hazards(x)[0]
 
     def log_cumulative_hazard_at_log(self, x: Array) -> Array:
-        return swap_tails(jnp.log(self.power) + swap_tails(self._log_z(x)))
+        return swap_tails(wide_log(self.power) + swap_tails(self._log_z(x)))
 
     def log_hazard_at_log(self, x: Array) -> Array:
         return self._hazards(x)[1]
 
     def log_time_at_log(self, log_clock: Array) -> Array:
-        log_z = swap_tails(swap_tails(log_clock) - jnp.log(self.power))
-        return jnp.log(self.scale) + log_z / self.shape
+        log_z = swap_tails(swap_tails(log_clock) - wide_log(self.power))
+        return wide_log(self.scale) + log_z / self.shape
 
     def log_time_at(self, clock: Array) -> Array:
-        return jnp.log(self.scale) + log_complement(log1mexp(clock) / self.power) / self.shape
+        return wide_log(self.scale) + log_complement(log1mexp(clock) / self.power) / self.shape
 
     @classmethod
     def starting_guess(cls, rough: Weibull) -> tuple[Scalar, ...]:

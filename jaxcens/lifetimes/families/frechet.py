@@ -1,5 +1,7 @@
 """The Fréchet family."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
@@ -8,6 +10,8 @@ from jaxcens.core.fields import positive
 from jaxcens.core.types import Scalar
 from jaxcens.lifetimes.base import Lifetime, ScipyDistribution, frozen_scipy
 from jaxcens.lifetimes.families.weibull import Weibull
+from jaxcens.lifetimes.hooks import Limits
+from jaxcens.numerics.elementary import wide_log
 from jaxcens.numerics.logspace import at_least, log1mexp_exp, negligible, swap_tails
 
 
@@ -17,8 +21,10 @@ class Frechet(Lifetime):
     shape: Scalar = positive()
     scale: Scalar = positive()
 
+    limiting_families: ClassVar[Limits] = {}
+
     def _log_z(self, x: Array) -> Array:
-        return self.shape * (jnp.log(self.scale) - x)
+        return self.shape * (wide_log(self.scale) - x)
 
     def cumulative_hazard_at_log(self, x: Array) -> Array:
         return -log1mexp_exp(self._log_z(x))
@@ -31,7 +37,7 @@ class Frechet(Lifetime):
         return jnp.log(self.shape) - x + (log_z - log1mexp_exp(log_z)) - jnp.exp(log_z)
 
     def log_time_at_log(self, log_clock: Array) -> Array:
-        return jnp.log(self.scale) - swap_tails(log_clock) / self.shape
+        return wide_log(self.scale) - swap_tails(log_clock) / self.shape
 
     def mean(self) -> Array:
         margin = 1 - 1 / self.shape

@@ -1,5 +1,7 @@
 """The gamma family."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
@@ -8,6 +10,8 @@ from jaxcens.core.fields import positive
 from jaxcens.core.types import Scalar
 from jaxcens.lifetimes.base import Lifetime, ScipyDistribution, frozen_scipy
 from jaxcens.lifetimes.families.weibull import Weibull
+from jaxcens.lifetimes.hooks import Limits
+from jaxcens.numerics.elementary import wide_log
 from jaxcens.numerics.roots import find_root
 from jaxcens.numerics.special import Tail, gamma_tail
 
@@ -18,8 +22,10 @@ class Gamma(Lifetime):
     shape: Scalar = positive()
     rate: Scalar = positive()
 
+    limiting_families: ClassVar[Limits] = {}
+
     def _tail(self, x: Array) -> Tail:
-        return gamma_tail(self.shape, x + jnp.log(self.rate))
+        return gamma_tail(self.shape, x + wide_log(self.rate))
 
     def cumulative_hazard_at_log(self, x: Array) -> Array:
         return self._tail(x).cumulative_hazard()
@@ -33,7 +39,7 @@ class Gamma(Lifetime):
     def log_time_at_log(self, log_clock: Array) -> Array:
         lower = (log_clock + gammaln(self.shape + 1)) / self.shape
         upper = jnp.log(self.shape + jnp.exp(log_clock))
-        start = jnp.where(log_clock < 0, lower, upper) - jnp.log(self.rate)
+        start = jnp.where(log_clock < 0, lower, upper) - wide_log(self.rate)
         return find_root(lambda x: self.log_cumulative_hazard_at_log(x) - log_clock, start)
 
     def mean(self) -> Array:

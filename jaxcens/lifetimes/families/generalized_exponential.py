@@ -1,5 +1,7 @@
 """The generalised exponential family."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import digamma
@@ -11,6 +13,7 @@ from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.families.exponentiated_weibull import ExponentiatedWeibull
 from jaxcens.lifetimes.families.special_case import SpecialCase
 from jaxcens.lifetimes.families.weibull import Weibull
+from jaxcens.lifetimes.hooks import Limits
 
 
 class GeneralizedExponential(SpecialCase):
@@ -18,6 +21,8 @@ class GeneralizedExponential(SpecialCase):
 
     power: Scalar = positive()
     rate: Scalar = positive()
+
+    limiting_families: ClassVar[Limits] = {}
 
     def _general(self) -> Lifetime:
         return unchecked(ExponentiatedWeibull, shape=1.0, power=self.power, scale=1 / self.rate)

@@ -1,5 +1,7 @@
 """The Gompertz family."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -7,6 +9,8 @@ from jaxcens.core.fields import positive
 from jaxcens.core.types import Scalar
 from jaxcens.lifetimes.base import Lifetime, ScipyDistribution, frozen_scipy
 from jaxcens.lifetimes.families.weibull import Weibull
+from jaxcens.lifetimes.hooks import Limits
+from jaxcens.numerics.elementary import wide_log
 from jaxcens.numerics.logspace import log_expm1_exp, log_softplus
 
 
@@ -16,19 +20,21 @@ class Gompertz(Lifetime):
     shape: Scalar = positive()
     rate: Scalar = positive()
 
+    limiting_families: ClassVar[Limits] = {"exponential": {"shape": 0}}
+
     def cumulative_hazard_at_log(self, x: Array) -> Array:
         return self.rate * jnp.expm1(self.shape * jnp.exp(x)) / self.shape
 
     def log_cumulative_hazard_at_log(self, x: Array) -> Array:
-        log_shape = jnp.log(self.shape)
-        return jnp.log(self.rate) - log_shape + log_expm1_exp(log_shape + x)
+        log_shape = wide_log(self.shape)
+        return wide_log(self.rate) - log_shape + log_expm1_exp(log_shape + x)
 
     def log_hazard_at_log(self, x: Array) -> Array:
-        return jnp.log(self.rate) + jnp.exp(jnp.log(self.shape) + x)
+        return wide_log(self.rate) + jnp.exp(wide_log(self.shape) + x)
 
     def log_time_at_log(self, log_clock: Array) -> Array:
-        log_shape = jnp.log(self.shape)
-        return log_softplus(log_clock + log_shape - jnp.log(self.rate)) - log_shape
+        log_shape = wide_log(self.shape)
+        return log_softplus(log_clock + log_shape - wide_log(self.rate)) - log_shape
 
     @classmethod
     def starting_guess(cls, rough: Weibull) -> tuple[Scalar, ...]:

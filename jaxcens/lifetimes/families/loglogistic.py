@@ -1,5 +1,7 @@
 """The log-logistic family."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 
 from jaxcens.core.fields import positive
@@ -9,6 +11,7 @@ from jaxcens.lifetimes.base import Lifetime, ScipyDistribution, frozen_scipy
 from jaxcens.lifetimes.families.burr import BurrXII
 from jaxcens.lifetimes.families.special_case import SpecialCase
 from jaxcens.lifetimes.families.weibull import Weibull
+from jaxcens.lifetimes.hooks import Limits
 
 
 class LogLogistic(SpecialCase):
@@ -16,6 +19,8 @@ class LogLogistic(SpecialCase):
 
     shape: Scalar = positive()
     scale: Scalar = positive()
+
+    limiting_families: ClassVar[Limits] = {}
 
     def _general(self) -> Lifetime:
         return unchecked(BurrXII, c=self.shape, k=1.0, scale=self.scale)

@@ -1,5 +1,7 @@
 """The lognormal family."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
@@ -8,6 +10,7 @@ from jaxcens.core.fields import positive, real
 from jaxcens.core.types import Scalar
 from jaxcens.lifetimes.base import Lifetime, ScipyDistribution, frozen_scipy
 from jaxcens.lifetimes.families.weibull import Weibull
+from jaxcens.lifetimes.hooks import Limits
 from jaxcens.numerics.roots import find_root
 from jaxcens.numerics.special import Tail, normal_tail
 
@@ -17,6 +20,8 @@ class LogNormal(Lifetime):
 
     mu: Scalar = real()
     sigma: Scalar = positive()
+
+    limiting_families: ClassVar[Limits] = {}
 
     def _tail(self, x: Array) -> Tail:
         return normal_tail((x - self.mu) / self.sigma)

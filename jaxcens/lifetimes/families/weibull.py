@@ -1,5 +1,7 @@
 """The Weibull family."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
@@ -7,6 +9,8 @@ from jax.scipy.special import gammaln
 from jaxcens.core.fields import positive
 from jaxcens.core.types import Scalar
 from jaxcens.lifetimes.base import Lifetime, ScipyDistribution, frozen_scipy
+from jaxcens.lifetimes.hooks import Limits
+from jaxcens.numerics.elementary import wide_log
 
 
 class Weibull(Lifetime):
@@ -19,14 +23,16 @@ class Weibull(Lifetime):
     shape: Scalar = positive()
     scale: Scalar = positive()
 
+    limiting_families: ClassVar[Limits] = {}
+
     def log_cumulative_hazard_at_log(self, x: Array) -> Array:
-        return self.shape * (x - jnp.log(self.scale))
+        return self.shape * (x - wide_log(self.scale))
 
     def log_hazard_at_log(self, x: Array) -> Array:
         return jnp.log(self.shape) + self.log_cumulative_hazard_at_log(x) - x
 
     def log_time_at_log(self, log_clock: Array) -> Array:
-        return jnp.log(self.scale) + log_clock / self.shape
+        return wide_log(self.scale) + log_clock / self.shape
 
     def mean(self) -> Array:
         return self.scale * jnp.exp(gammaln(1 + 1 / self.shape))

@@ -1,0 +1,74 @@
+"""The unnormalised log posterior, in a model's coordinates."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcens.bayes.priors import Captured, log_prior
+from jaxcens.core.fields import UNIT
+from jaxcens.core.pytree import Pytree, ranges_of
+from jaxcens.data.lifetest import LifeTest
+from jaxcens.fitting.likelihood import Rows
+from jaxcens.fitting.model import Model
+from jaxcens.fitting.removals import removal_counts, removal_kernel
+from jaxcens.fitting.start import starting_point
+from jaxcens.numerics.elementary import wide_log
+from jaxcens.numerics.logspace import log_largest, negligible
+from jaxcens.plans.binomial import BinomialRemovals
+
+Coordinates = Sequence[Array] | Array
+
+
+class Density(Pytree):
+    """For a lifetime's parameters, or for the removal probability of a binomial plan."""
+
+    model: Model
+    evidence: Rows | tuple[Array, Array]
+    prior: Captured
+
+    @classmethod
+    def of(cls, model: Model, data: LifeTest, prior: Captured) -> "Density":
+        """Put the data in the form that the likelihood reads."""
+        is_plan = isinstance(model.template, BinomialRemovals)
+        return cls(model, removal_counts(data) if is_plan else Rows.of(data), prior)
+
+    def start(self) -> Array:
+        """A point that suits the data."""
+        if not isinstance(self.evidence, Rows):
+            return jnp.zeros(1)
+        return jnp.nan_to_num(starting_point(self.model, self.evidence, {}), posinf=0, neginf=0)
+
+    def log_likelihood(self, u: Coordinates) -> Array:
+        """The data's part."""
+        if isinstance(self.evidence, Rows):
+            return self.evidence.log_likelihood(self.model.life(u))
+        return removal_kernel(UNIT.constrain(u[0]), *self.evidence)
+
+    def log_prior(self, u: Coordinates) -> Array:
+        """The prior's part, with the change of variables."""
+        stretch = wide_log(self.model.slopes(jnp.stack(u))).sum()
+        return log_prior(self.prior, self.model.life(u)) + stretch
+
+    def __call__(self, u: Coordinates) -> Array:
+        return self.log_likelihood(u) + self.log_prior(u)
+
+    @property
+    def walls(self) -> np.ndarray:
+        """The least and greatest coordinates at which floats still hold the parameters well."""
+        ranges, far = ranges_of(self.model.template), 0.7 * log_largest()
+        tops = [0.6 * negligible() if ranges[name] is UNIT else far for name in self.model.free]
+        return np.array([[-far] * len(tops), tops])
+
+    def extended(self, u: Array) -> Array:
+        """The density past the walls too, where a vague prior can have most of its mass.
+
+        There the likelihood is taken to have levelled off, and the log prior to go on straight.
+        It is NaN where the likelihood's formula fails.
+        """
+        inside = u.clip(*self.walls)
+        prior, slopes = jax.value_and_grad(self.log_prior)(inside)
+        prior += jnp.sum(jnp.where(u == inside, 0, slopes * (u - inside)))
+        return jnp.where(prior > -jnp.inf, prior + self.log_likelihood(inside), -jnp.inf)

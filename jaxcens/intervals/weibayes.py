@@ -1,0 +1,67 @@
+"""Bounds from a test with no failures, for a family with one free parameter.
+
+The chance of no failure is exp(-H), for H the sum of the units' cumulative hazards. The bound is
+where that chance falls to 1 - level. For a Weibull of known shape engineers call it Weibayes.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcens.core.compiling import jit
+from jaxcens.core.types import Scalar
+from jaxcens.fitting.likelihood import Rows
+from jaxcens.fitting.result import Fit
+from jaxcens.intervals.targets import Targets
+from jaxcens.lifetimes.law import Law
+from jaxcens.numerics.logspace import log_largest
+from jaxcens.numerics.ridges import divergence
+from jaxcens.numerics.roots import find_root
+
+_NODES = 257
+
+
+@jit
+def _ends(fit: Fit, targets: Targets, level: Scalar) -> tuple[Array, Array]:
+    model, rows, targets = fit.model, Rows.of(fit.data), targets.stabilized()
+    far = 0.8 * log_largest()
+    steps = jnp.sinh(jnp.linspace(0, jnp.arcsinh(far), _NODES))
+
+    def excess(u: Array) -> Array:
+        logs = Law(model.life(u[None])).log_cumulative(rows.log_times)
+        return jax.nn.logsumexp(logs, b=rows.leaving) - jnp.log(-jnp.log1p(-level))
+
+    # The values that the data allow must be all those on one side of the bound.
+    grid = jnp.append(-steps[:0:-1], steps)
+    excesses = jax.lax.map(excess, grid)
+    allowed, known = excesses < 0, ~jnp.isnan(excesses)
+    spans = [
+        (jnp.where(x, grid, jnp.inf).min(), jnp.where(x, grid, -jnp.inf).max())
+        for x in (allowed, known & ~allowed)
+    ]
+    way = jnp.where(spans[0][0] > spans[1][1], 1.0, -1.0)
+    is_sound = allowed.any() & (known & ~allowed).any() & ((way > 0) | (spans[0][1] < spans[1][0]))
+    bound = find_root(lambda u: -way * excess(u), jnp.where(way > 0, spans[0][0], spans[0][1]))
+
+    def linked(distance: Array) -> Array:
+        return targets.linked(model.life((bound + way * distance)[None]))
+
+    reach = far - way * bound
+    values = jax.lax.map(linked, reach * jnp.append(steps / far, jnp.array([0.25, 0.5, 1])))
+    drift = divergence(values[-2] - values[-3], values[-1] - values[-2], values[-1], math.log(2))
+    lower = jnp.where(drift < 0, -jnp.inf, jnp.nanmin(values, 0))
+    upper = jnp.where(drift > 0, jnp.inf, jnp.nanmax(values, 0))
+    return targets.unlink(jnp.stack([lower, upper])), is_sound
+
+
+def weibayes_ends(fit: Fit, targets: Targets, level: Scalar) -> Array:
+    """The range of each quantity over the values under which no failure is likely enough."""
+    ends, is_sound = _ends(fit, targets, level)
+    if not is_sound:
+        raise ValueError(
+            f"data has no failures, and that puts no one-sided bound on {fit.free[0]}: hold it "
+            "fixed, and leave the scale free"
+        )
+    return ends
