@@ -21,6 +21,7 @@ from jaxcens.core.types import Scalar
 from jaxcens.fitting.likelihood import Rows
 from jaxcens.fitting.outlook import limits_of, optimum_of, ridges_of
 from jaxcens.fitting.result import Fit
+from jaxcens.fitting.scales import Scale
 from jaxcens.intervals.targets import Targets
 from jaxcens.lifetimes.quantity import Quantity
 from jaxcens.numerics.barrier import climb
@@ -28,6 +29,7 @@ from jaxcens.numerics.logspace import epsilon
 from jaxcens.numerics.ridges import Ridges
 
 _CLOSE = 1e-3  # on a quantity's scale: a gap that does not make an end doubtful
+_LINEAR = 10.0  # the size up to which a logarithm is hardly compressed
 
 
 class _Ends(NamedTuple):
@@ -36,6 +38,32 @@ class _Ends(NamedTuple):
     found: Array  # the best maximum
     reached: Array  # the best point of any search that did not finish, or inf for a lost ridge
     heading: Array  # the signs of the move to that point
+
+
+class _Ruler(NamedTuple):
+    """An increasing map of a quantity's scale, on which an end is at a height of about 1.
+
+    A logarithm is compressed first. Its estimate can be in the thousands, with an end near 0 that
+    must still be found to a small absolute error.
+    """
+
+    center: Array
+    unit: Array
+    is_log: Array
+
+    def _compressed(self, y: Array) -> Array:
+        return jnp.where(self.is_log, _LINEAR * jnp.arcsinh(y / _LINEAR), y)
+
+    @property
+    def _step(self) -> Array:
+        return self.unit / jnp.where(self.is_log, jnp.hypot(1, self.center / _LINEAR), 1)
+
+    def height(self, y: Array) -> Array:
+        return jnp.arcsinh((self._compressed(y) - self._compressed(self.center)) / self._step)
+
+    def value(self, height: Array) -> Array:
+        y = self._compressed(self.center) + self._step * jnp.sinh(height)
+        return jnp.where(self.is_log, _LINEAR * jnp.sinh(y / _LINEAR), y)
 
 
 class _Seeds(NamedTuple):
@@ -87,11 +115,11 @@ def _search(fit: Fit, targets: Targets, ceiling: Array, ridges: Ridges | None) -
 
     def end(task: tuple[Array, Array]) -> _Ends:
         index, side = task
-        center, unit = side * centers[index], units[index]
         edge = side * targets.edges[(side > 0).astype(int), index]
+        ruler = _Ruler(side * centers[index], units[index], targets.scale[index] != Scale.IDENTITY)
 
         def height(u: Sequence[Array]) -> Array:
-            return jnp.arcsinh((side * linked(u)[index] - center) / unit)
+            return ruler.height(side * linked(u)[index])
 
         seeds = _Seeds(fit.coordinates[None], jnp.zeros((1, size), bool), jnp.ones(1, bool))
         ends = _Ends(-jnp.inf + 0 * drop, -jnp.inf + 0 * drop, jnp.zeros(size))
@@ -103,9 +131,9 @@ def _search(fit: Fit, targets: Targets, ceiling: Array, ridges: Ridges | None) -
 
         def attempt(carry: tuple[_Ends, Array]) -> tuple[_Ends, Array]:
             ends, wanted = carry
-            i, top = wanted.argmax(), jnp.arcsinh((edge - center) / unit)
-            summit = climb(height, slack, seeds.points[i], seeds.held[i], top)
-            value = center + unit * jnp.sinh(summit.value)
+            i = wanted.argmax()
+            summit = climb(height, slack, seeds.points[i], seeds.held[i], ruler.height(edge))
+            value = ruler.value(summit.value)
             found = jnp.maximum(ends.found, jnp.where(summit.found, value, -jnp.inf))
             lost = _Ends(found, value, jnp.sign(summit.point - fit.coordinates))
             is_worst = ~summit.found & (value > ends.reached)
@@ -116,7 +144,7 @@ def _search(fit: Fit, targets: Targets, ceiling: Array, ridges: Ridges | None) -
         def unfinished(carry: tuple[_Ends, Array]) -> Array:
             return carry[1].any() & (carry[0].found < jnp.inf)
 
-        is_possible = jnp.isfinite(center) & (drop > 0)
+        is_possible = jnp.isfinite(ruler.center) & (drop > 0)
         return while_loop(unfinished, attempt, (ends, seeds.wanted & is_possible))[0]
 
     count = len(centers)

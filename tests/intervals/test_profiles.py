@@ -110,6 +110,7 @@ def test_an_end_that_cannot_be_found_is_nan():
         Case("Gompertz", 8, "wrong family"),
         Case("Gompertz", 25, "huge"),
         Case("Gompertz", 8, "outlier"),
+        Case("Frechet", 3, "ties"),
     ],
     ids=str,
 )
