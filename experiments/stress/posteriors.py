@@ -33,8 +33,10 @@ def _moved(nodes: A, logs: A, count: int) -> A:
     logs = np.maximum(logs - np.nan_to_num(logs.max(-1, keepdims=True)), -60)
     gaps = np.diff(s)
     need = np.exp(np.maximum(logs[..., 1:], logs[..., :-1]) / 3) * gaps
-    need = need / need.sum(-1, keepdims=True) + 0.1 * gaps / gaps.sum(-1, keepdims=True)
-    totals = np.cumsum(np.concatenate([0 * need[..., :1], need], -1), -1) / 1.1
+    # Some nodes go evenly wherever there is any mass, so that the last gap in a tail stays short.
+    within = gaps * (np.maximum(logs[..., 1:], logs[..., :-1]) > -25) + 0.02 * gaps
+    need = need / need.sum(-1, keepdims=True) + 0.5 * within / within.sum(-1, keepdims=True)
+    totals = np.cumsum(np.concatenate([0 * need[..., :1], need], -1), -1) / 1.5
     lines = zip(totals.reshape(-1, s.shape[-1]), s.reshape(-1, s.shape[-1]), strict=True)
     moved = [np.interp(np.linspace(0, 1, count), *line) for line in lines]
     return peak + _FINEST * np.sinh(np.reshape(moved, (*nodes.shape[:-1], count)))
@@ -107,10 +109,11 @@ class Rule(NamedTuple):
         return np.array([mean, *back(np.array(ends))])
 
 
-def integrate(family: Family, sample: Sample, priors: Sequence[Prior]) -> Rule:
+def integrate(family: Family, sample: Sample, priors: Sequence[Prior], fine: bool = False) -> Rule:
     """Start from the data's choice and the prior's, and refine each axis in turn."""
     size = len(family.names) - 1
     outer_count, count = _NODES[size]
+    outer_count = (outer_count - 1) * (3 if fine else 1) + 1
 
     def evaluated(rule: Rule) -> Rule:
         u = rule.u

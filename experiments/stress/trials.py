@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxcens as jc
 from experiments.stress.families import FAMILIES, A, Family, Sample
-from experiments.stress.posteriors import Prior, integrate
+from experiments.stress.posteriors import Prior, Rule, integrate
 from experiments.stress.profiles import Measure, extremes
 
 SIZES = (3, 8, 25)
@@ -193,18 +193,24 @@ def posterior_trial(case: Case, kind: str) -> Verdict:
     """The mean and the 95% interval of each parameter, and of a reliability."""
     family, names = case.family, case.family.names
     ours, theirs = zip(*_priors(case, kind), strict=True)
-    rule, wanted = integrate(family, case.sample, theirs), _quantities(case)
-    rows = [
-        rule.extrapolated(*wanted[what][1:], min(i, len(names) - 1))
-        for i, what in enumerate([*names, "middle reliability"])
-    ]
+    wanted, asked = _quantities(case), [*names, "middle reliability"]
     try:
         with warnings.catch_warnings(action="ignore"):
             belief = jc.posterior(type(family.life), case.data, dict(zip(names, ours, strict=True)))
-            spans = [belief.interval(wanted[what][0]) for what in [*names, "middle reliability"]]
+            spans = [belief.interval(wanted[what][0]) for what in asked]
     except ValueError as error:
-        return Verdict(case, kind, "declined", str(error), rows)
-    found, right = np.array([[x.estimate, *x] for x in spans]), np.array(rows)
-    if "mu" in names:  # it can be 0, so it is judged as the median that it is the log of
-        found[1], right[1] = np.exp(found[1]), np.exp(right[1])
-    return _judged(case, kind, found, right)
+        return Verdict(case, kind, "declined", str(error), None)
+
+    def judged(rule: Rule) -> Verdict:
+        found = np.array([[x.estimate, *x] for x in spans])
+        right = np.array(
+            [rule.extrapolated(*wanted[x][1:], min(i, len(names) - 1)) for i, x in enumerate(asked)]
+        )
+        if "mu" in names:  # it can be 0, so it is judged as the median that it is the log of
+            found[1], right[1] = np.exp(found[1]), np.exp(right[1])
+        return _judged(case, kind, found, right)
+
+    verdict = judged(integrate(family, case.sample, theirs))
+    if verdict.outcome == "wrong":  # the grid may be at fault
+        return judged(integrate(family, case.sample, theirs, fine=True))
+    return verdict

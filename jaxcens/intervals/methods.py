@@ -1,8 +1,7 @@
-"""Intervals for parameters and functions of a lifetime: one table of methods, one entry point."""
+"""Intervals for parameters and functions of a lifetime: the table of methods."""
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable
 from typing import cast
 
@@ -13,30 +12,24 @@ from jax import Array
 
 from jaxcens.bayes.posterior import Posterior
 from jaxcens.bayes.priors import Prior
-from jaxcens.core.checks import as_floats, check_choice, is_traced
+from jaxcens.core.checks import as_floats, is_traced
 from jaxcens.core.compiling import jit
-from jaxcens.core.interval import Interval, central_level, normal_quantiles, one_sided, tails_of
-from jaxcens.core.pytree import replaced, unchecked
+from jaxcens.core.interval import normal_quantiles, one_sided, tails_of
+from jaxcens.core.pytree import unchecked
 from jaxcens.core.types import AnyArray, Scalar
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.fitting.provenance import check_replay, check_source, realized_scheme
 from jaxcens.fitting.replay import order_quantile, refit
-from jaxcens.fitting.result import Fit, check_fit, has_only_a_bound
-from jaxcens.fitting.scales import Scale, ends_of
+from jaxcens.fitting.result import Fit
+from jaxcens.fitting.scales import ends_of
 from jaxcens.intervals.conditional import checked_adaptive, conditional_rate_ends
 from jaxcens.intervals.profile import profile_ends
-from jaxcens.intervals.targets import Targets, find_targets
-from jaxcens.intervals.weibayes import weibayes_ends
+from jaxcens.intervals.targets import Targets
 from jaxcens.lifetimes.families.exponential import Exponential
 from jaxcens.lifetimes.families.gamma import Gamma
-from jaxcens.lifetimes.quantity import Of, Quantity, label_of
-from jaxcens.lifetimes.soundness import examine
 from jaxcens.nonparametric.quantiles import simulated_quantile_ends
-from jaxcens.numerics.logspace import epsilon
 from jaxcens.plans.adaptive import Adaptive
 from jaxcens.plans.base import Plan, defines
-
-RESAMPLES = 1999
 
 
 @dataclasses.dataclass
@@ -182,11 +175,6 @@ METHODS: dict[str, Callable[[Question], Array]] = {
     "distribution-free": _distribution_free,
 }
 BOOTSTRAPS = ("percentile", "bootstrap-t")
-_WHY_MISSING = {
-    "profile": "the likelihood could not be followed that far",
-    "percentile": "no resample gave a value",
-    "bootstrap-t": "no resample gave a value",
-}
 
 
 def ends_by(method: str, question: Question) -> Array:
@@ -198,98 +186,3 @@ def ends_by(method: str, question: Question) -> Array:
 @jit(static="side")
 def _opened(ends: Array, targets: Targets, side: str) -> Array:
     return one_sided(ends, side, *ends_of(targets.scale))
-
-
-@jit
-def _shaped(ends: Array, fit: Fit, quantity: Quantity) -> tuple[Array, Array, Array]:
-    """The two ends and the estimate, in the quantity's own shape."""
-    lower, upper = jnp.where(fit.converged, ends, jnp.nan).reshape(2, *quantity.shape)
-    return lower, upper, quantity(fit.distribution)
-
-
-def interval(
-    fit: Fit,
-    of: Of,
-    *,
-    method: str = "log",
-    level: Scalar = 0.95,
-    side: str = "both",
-    plan: Plan | None = None,
-    key: Array | None = None,
-    resamples: int = RESAMPLES,
-    prior: Prior | None = None,
-) -> Interval:
-    """An interval for a parameter, or for a function of the lifetime.
-
-    An end that cannot be found is NaN, with a warning. If nothing failed and one parameter is free,
-    the result is the one-sided Weibayes bound, whatever the method.
-
-    Args:
-        fit: a converged fit.
-        of: a parameter's name, or a function from a lifetime to a number or an array.
-        method: "wald" is the estimate plus or minus z standard errors, and can leave the range.
-            "log" is the same for the log of a positive quantity, or the logit of a probability
-            (log H for a ``Reliability``).
-            "profile" inverts the likelihood-ratio test. "percentile" and "bootstrap-t" replay
-            ``plan``. "exact" and "exact-conditional" are for the exponential family. "credible"
-            and "hpd" use ``prior``. "distribution-free" is for a ``Quantile``.
-        level: the confidence level.
-        side: "lower" or "upper" for a one-sided bound.
-        plan: the plan that gave the data.
-        key: a random key, for the bootstraps.
-        resamples: how many runs a bootstrap makes.
-        prior: as for ``posterior``.
-
-    >>> import jaxcens as jc
-    >>> result = jc.fit(jc.Weibull, jc.datasets.insulating_fluid())
-    >>> span = jc.interval(result, lambda life: life.sf(2.0), method="profile", level=0.9)
-    >>> print(f"{span.lower:.3f} {span.upper:.3f}")
-    0.645 0.905
-    """
-    check_choice("method", method, METHODS)
-    central = central_level(level, side)
-    if has_only_a_bound(fit) and method not in ("credible", "hpd"):
-        return _weibayes(fit, of, level, side)
-    check_fit(fit)
-    targets = find_targets([of], fit.distribution, fit.model, profiled=method == "profile")
-    question = Question(fit, targets, central, plan, key, resamples, prior, side)
-    lower, upper, estimate = _shaped(ends_by(method, question), fit, targets.of[0])
-    failed = jnp.sum(~question.refits.converged) if method in BOOTSTRAPS else None
-    span = Interval(lower, upper, estimate, level, method, label_of(of), failed, side)
-    caution = None if is_traced(span) else _caution(span, question)
-    if caution:
-        warnings.warn(caution, stacklevel=2)
-    return replaced(span, caution=caution)
-
-
-def _caution(span: Interval, question: Question) -> str | None:
-    """What the user must be told of an interval with an end that is missing or misleading."""
-    lower, upper, estimate = (np.ravel(x) for x in (span.lower, span.upper, span.estimate))
-    missing, name = np.isnan(lower) | np.isnan(upper), f"the {span.method} interval for {span.of}"
-    is_chance = np.asarray(question.targets.scale) >= Scale.LOGIT
-    rounded = (estimate == 0) | (is_chance & (1 - estimate < 1e3 * epsilon())) | np.isinf(estimate)
-    rounded &= ~np.asarray(question.targets.constant)
-    if np.any(missing & rounded):
-        return (
-            f"{name} is NaN, since the estimate has rounded to {estimate[missing & rounded][0]:g}. "
-            "Reliability(t) and Hazard(t) work in log space, as far as the family's formula does"
-        )
-    if missing.any():
-        return (
-            f"an end of {name} is NaN: {_WHY_MISSING.get(span.method, 'it could not be computed')}"
-        )
-    if span.method == "wald" and np.any((lower == upper) & (estimate == 0) & rounded):
-        return f"{name} has no width only because the estimate has rounded to 0: use 'profile'"
-    return None
-
-
-def _weibayes(fit: Fit, of: Of, level: Scalar, side: str) -> Interval:
-    examine(fit.model.template)
-    targets = find_targets([of], fit.model.template, fit.model)
-    ends = weibayes_ends(fit, targets, level)
-    is_open = np.asarray(ends == ends_of(targets.scale))
-    known = "lower" if is_open[1].all() else "upper" if is_open[0].all() else "both"
-    if "both" not in (side, known) and side != known:
-        raise ValueError(f"data has no failures, so {label_of(of)} has no {side} bound")
-    lower, upper = ends.reshape(2, *targets.of[0].shape)
-    return Interval(lower, upper, lower * jnp.nan, level, "weibayes", label_of(of), side=known)

@@ -56,7 +56,8 @@ class _Ruler(NamedTuple):
 
     @property
     def _step(self) -> Array:
-        return self.unit / jnp.where(self.is_log, jnp.hypot(1, self.center / _LINEAR), 1)
+        slope = 1 / jnp.hypot(1, self.center / _LINEAR)
+        return jnp.where(self.is_log, jnp.minimum(self.unit * slope, _LINEAR), self.unit)
 
     def height(self, y: Array) -> Array:
         return jnp.arcsinh((self._compressed(y) - self._compressed(self.center)) / self._step)

@@ -8,14 +8,19 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcens.core.compiling import jit
+from jaxcens.core.interval import Interval
 from jaxcens.core.types import Scalar
 from jaxcens.fitting.likelihood import Rows
 from jaxcens.fitting.result import Fit
-from jaxcens.intervals.targets import Targets
+from jaxcens.fitting.scales import ends_of
+from jaxcens.intervals.targets import Targets, find_targets
 from jaxcens.lifetimes.law import Law
+from jaxcens.lifetimes.quantity import Of, label_of
+from jaxcens.lifetimes.soundness import examine
 from jaxcens.numerics.logspace import log_largest
 from jaxcens.numerics.ridges import divergence
 from jaxcens.numerics.roots import find_root
@@ -56,12 +61,20 @@ def _ends(fit: Fit, targets: Targets, level: Scalar) -> tuple[Array, Array]:
     return targets.unlink(jnp.stack([lower, upper])), is_sound
 
 
-def weibayes_ends(fit: Fit, targets: Targets, level: Scalar) -> Array:
-    """The range of each quantity over the values under which no failure is likely enough."""
+def weibayes_bound(fit: Fit, of: Of, level: Scalar, side: str) -> Interval:
+    """The range of a quantity over the values under which no failure is likely enough."""
+    examine(fit.model.template)
+    targets = find_targets([of], fit.model.template, fit.model)
     ends, is_sound = _ends(fit, targets, level)
     if not is_sound:
         raise ValueError(
             f"data has no failures, and that puts no one-sided bound on {fit.free[0]}: hold it "
             "fixed, and leave the scale free"
         )
-    return ends
+    varies = ~np.asarray(targets.constant)
+    is_open = np.asarray(ends == ends_of(targets.scale))[:, varies].all(1) & varies.any()
+    known = "lower" if is_open[1] else "upper" if is_open[0] else "both"
+    if "both" not in (side, known) and side != known:
+        raise ValueError(f"data has no failures, so {label_of(of)} has no {side} bound")
+    lower, upper = ends.reshape(2, *targets.of[0].shape)
+    return Interval(lower, upper, lower * jnp.nan, level, "weibayes", label_of(of), side=known)

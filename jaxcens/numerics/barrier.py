@@ -88,7 +88,9 @@ def climb(height: Objective, slack: Objective, start: Array, held: Array, ceilin
         full = (weight - multiplier * (opening @ direction)) / room
         stuck = ~accept & ((state.steps == 0) | (radius < 100 * epsilon()))
         # The step to a weight of 0 would add this much, and leave an error of the weight squared.
-        reached = jnp.where(unbounded, jnp.inf, value + jnp.where(found, rise @ upward, 0))
+        # On a ridge the multiplier lags behind weight / room, hence the factor.
+        rest = (rise @ upward * multiplier * room / weight).clip(0, weight)
+        reached = jnp.where(unbounded, jnp.inf, value + jnp.where(found, rest, 0))
         return _Climb(
             best,
             jets,

@@ -6,7 +6,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.fitting.result import Fit, check_fit, has_only_a_bound
-from jaxcens.intervals.methods import interval
+from jaxcens.intervals.asking import interval
 from jaxcens.lifetimes.quantity import Hazard, Reliability
 from jaxcens.nonparametric.kaplan_meier import kaplan_meier
 from jaxcens.plot.axes import labelled, literal

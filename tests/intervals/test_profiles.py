@@ -118,6 +118,12 @@ def test_a_slice_of_the_stress_experiment(case):
     assert [x for x in profile_trial(case) if x.outcome != "right"] == []
 
 
+def test_an_end_far_along_a_ridge_from_an_estimate_with_a_vast_error():
+    # The right end is from Nelder-Mead on the profile, in NumPy.
+    fit = jc.fit(jc.ExponentiatedWeibull, Case("ExponentiatedWeibull", 3, "plain", 1).data)
+    close([*jc.interval(fit, "scale", method="profile")], [0, 7.477], 1e-3)
+
+
 def test_one_sided_bounds():
     fit, total = jc.fit(jc.Exponential, FLUID), float(FLUID.time_on_test)
     low, high = stats.gamma(8, scale=1 / total).ppf([0.1, 0.9])
