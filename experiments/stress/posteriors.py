@@ -33,13 +33,19 @@ def _moved(nodes: A, logs: A, count: int) -> A:
     logs = np.maximum(logs - np.nan_to_num(logs.max(-1, keepdims=True)), -60)
     gaps = np.diff(s)
     need = np.exp(np.maximum(logs[..., 1:], logs[..., :-1]) / 3) * gaps
-    # Some nodes go evenly wherever there is any mass, so that the last gap in a tail stays short.
-    within = gaps * (np.maximum(logs[..., 1:], logs[..., :-1]) > -25) + 0.02 * gaps
-    need = need / need.sum(-1, keepdims=True) + 0.5 * within / within.sum(-1, keepdims=True)
-    totals = np.cumsum(np.concatenate([0 * need[..., :1], need], -1), -1) / 1.5
+    need = need / need.sum(-1, keepdims=True) + 0.1 * gaps / gaps.sum(-1, keepdims=True)
+    totals = np.cumsum(np.concatenate([0 * need[..., :1], need], -1), -1) / 1.1
     lines = zip(totals.reshape(-1, s.shape[-1]), s.reshape(-1, s.shape[-1]), strict=True)
     moved = [np.interp(np.linspace(0, 1, count), *line) for line in lines]
     return peak + _FINEST * np.sinh(np.reshape(moved, (*nodes.shape[:-1], count)))
+
+
+def _even(nodes: A, logs: A, count: int) -> A:
+    """New nodes, nearly even over all that has mass. A ridge across two axes needs that."""
+    index = np.flatnonzero(logs > logs.max() - 16)[[0, -1]] + [-1, 1]
+    ends = nodes[index.clip(0, len(nodes) - 1)]
+    peak = nodes[np.argmax(logs - np.log(np.gradient(nodes)))]
+    return peak + 6 * np.sinh(np.linspace(*np.arcsinh((ends - peak) / 6), count))
 
 
 class Rule(NamedTuple):
@@ -113,7 +119,6 @@ def integrate(family: Family, sample: Sample, priors: Sequence[Prior], fine: boo
     """Start from the data's choice and the prior's, and refine each axis in turn."""
     size = len(family.names) - 1
     outer_count, count = _NODES[size]
-    outer_count = (outer_count - 1) * (3 if fine else 1) + 1
 
     def evaluated(rule: Rule) -> Rule:
         u = rule.u
@@ -139,13 +144,14 @@ def integrate(family: Family, sample: Sample, priors: Sequence[Prior], fine: boo
         )
         for x, prior in zip(centers, priors, strict=False)
     ]
-    for nodes in (outer_count // 2, outer_count // 2, outer_count):
+    for nodes in (outer_count // 2, outer_count // 2, 2 * outer_count - 1 if fine else outer_count):
         rule = on(axes, [count // 2])
         tilted = rule.masses + rule.tilt
         totals = (
             logsumexp(np.moveaxis(tilted, i, 0).reshape(len(x), -1), 1) for i, x in enumerate(axes)
         )
         axes = [
-            _moved(x, y - np.log(np.gradient(x)), nodes) for x, y in zip(axes, totals, strict=True)
+            _even(x, y, nodes) if size > 1 else _moved(x, y - np.log(np.gradient(x)), nodes)
+            for x, y in zip(axes, totals, strict=True)
         ]
     return on(axes, [count // 2, count])
