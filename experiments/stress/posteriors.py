@@ -16,6 +16,7 @@ Prior = tuple[Callable[[A], A], float]
 _NODES = {0: (1, 4001), 1: (401, 301), 2: (121, 121)}  # on each outer axis, and on the last
 _FINEST = 0.05
 _REACH = 3e4
+_CHANCES = (0.025, 0.975, 0.02475, 0.97475, 0.02525, 0.97525)
 
 
 def _ladder(center: float, count: int, reach: float = _REACH) -> A:
@@ -84,7 +85,7 @@ class Rule(NamedTuple):
         return np.log(1 + sum(np.exp(x) for x in logs))
 
     def figures(self, measure: Measure, back: Callable[[A], A], axis: int) -> A:
-        """The mean of back(measure), and the measure's 2.5% and 97.5% quantiles.
+        """The mean of back(measure), and the measure's quantiles at ``_CHANCES``.
 
         For those, the density is taken to be linear between nodes along the axis.
         """
@@ -105,11 +106,11 @@ class Rule(NamedTuple):
             share = 2 * start * share + (1 - 2 * start) * share**2
             return mass @ np.where(second >= first, share, 1 - share) / mass.sum() - chance
 
-        ends = [optimize.brentq(excess, -15, 15, (p,), xtol=1e-7) for p in (0.025, 0.975)]
+        ends = [optimize.brentq(excess, -15, 15, (p,), xtol=1e-7) for p in _CHANCES]
         return np.array([mean, *np.sinh(ends)])
 
     def extrapolated(self, measure: Measure, back: Callable[[A], A], axis: int) -> A:
-        """The mean and the 95% interval, with the error in the square of the spacing taken out."""
+        """The same figures as values, with the error in the square of the spacing taken out."""
         fine, coarse = (rule.figures(measure, back, axis) for rule in (self, self.halved))
         mean, *ends = fine + (fine - coarse) / 3
         return np.array([mean, *back(np.array(ends))])
@@ -119,6 +120,7 @@ def integrate(family: Family, sample: Sample, priors: Sequence[Prior], fine: boo
     """Start from the data's choice and the prior's, and refine each axis in turn."""
     size = len(family.names) - 1
     outer_count, count = _NODES[size]
+    count = 4 * count - 3 if fine else count
 
     def evaluated(rule: Rule) -> Rule:
         u = rule.u
@@ -144,7 +146,7 @@ def integrate(family: Family, sample: Sample, priors: Sequence[Prior], fine: boo
         )
         for x, prior in zip(centers, priors, strict=False)
     ]
-    for nodes in (outer_count // 2, outer_count // 2, 2 * outer_count - 1 if fine else outer_count):
+    for nodes in (outer_count // 2, outer_count // 2, outer_count):
         rule = on(axes, [count // 2])
         tilted = rule.masses + rule.tilt
         totals = (

@@ -62,7 +62,7 @@ class Case(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """``outcome`` is right, declined or wrong."""
+    """``outcome`` is right, right in probability, declined or wrong."""
 
     case: Case
     what: str
@@ -203,12 +203,20 @@ def posterior_trial(case: Case, kind: str) -> Verdict:
 
     def judged(rule: Rule) -> Verdict:
         found = np.array([[x.estimate, *x] for x in spans])
-        right = np.array(
+        rows = np.array(
             [rule.extrapolated(*wanted[x][1:], min(i, len(names) - 1)) for i, x in enumerate(asked)]
         )
         if "mu" in names:  # it can be 0, so it is judged as the median that it is the log of
-            found[1], right[1] = np.exp(found[1]), np.exp(right[1])
-        return _judged(case, kind, found, right)
+            found[1], rows[1] = np.exp(found[1]), np.exp(rows[1])
+        verdict = _judged(case, kind, found, rows[:, :3])
+        # Far down a long tail, an end can move by many percent for next to no probability.
+        is_as_likely = (rows[:, 3:5] <= found[:, 1:]) & (found[:, 1:] <= rows[:, 5:])
+        rows[:, 1:3] = np.where(is_as_likely, found[:, 1:], rows[:, 1:3])
+        if verdict.outcome == "wrong":
+            verdict = _judged(case, kind, found, rows[:, :3])
+            if verdict.outcome == "right":
+                return verdict._replace(outcome="right in probability")
+        return verdict
 
     verdict = judged(integrate(family, case.sample, theirs))
     if verdict.outcome == "wrong":  # the grid may be at fault

@@ -117,14 +117,21 @@ class Boxes:
         """
         if not abs(cubature.log_total) < 1e11:
             return np.inf
-        walls, nearer = (self.axes.inverse(x * self.axes.density.walls) for x in (1, 0.8))
-        s, shares = cubature.weighted_nodes(1e-12, outside=walls)
+        s, shares = cubature.weighted_nodes(1e-12, outside=self._walls(1))
+        return cubature.cliff + shares @ self._doubts(s, factor)
+
+    def _walls(self, share: float) -> np.ndarray:
+        return self.axes.inverse(share * self.axes.density.walls)
+
+    def _doubts(self, s: np.ndarray, factor: LogFunction = lambda s: 0 * s[:, 0]) -> np.ndarray:
+        """For points past the walls: the share of the integrand that may not be there."""
+        walls, nearer = self._walls(1), self._walls(0.8)
         inner = np.where(s < walls[0], nearer[0], np.where(s > walls[1], nearer[1], s))
         at_wall, before = (
             _batched(self.axes.likelihoods, x) + factor(x) for x in (s.clip(*walls), inner)
         )
         change = np.nan_to_num(abs(at_wall - before), nan=1).clip(max=1)
-        return cubature.cliff + shares @ np.where(np.any(abs(s) > self.reach - 2, 1), 1, change)
+        return np.where(np.any(abs(s) > self.reach - 2, 1), 1, change)
 
     def values(self, quantity: Quantity, s: np.ndarray) -> np.ndarray:
         """A quantity and the log of its size, as two rows."""
@@ -153,8 +160,11 @@ class Boxes:
     @functools.cached_property
     @_quiet
     def scattered(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Two independent sets of weighted points."""
-        return [self.cubature.scatter(_SCATTERED, seed) for seed in (0, 1)]
+        """Two independent sets of weighted points. The second leaves out the mass in doubt."""
+        first, (s, weights) = (self.cubature.scatter(_SCATTERED, seed) for seed in (0, 1))
+        is_past = np.any(s != s.clip(*self._walls(1)), 1)
+        weights[is_past] *= 1 - self._doubts(s[is_past])
+        return [first, (s, weights)]
 
 
 class BoxMarginal:
