@@ -4,7 +4,7 @@ import argparse
 import subprocess
 import sys
 
-PARTS = ("studies", "scaling", "exact", "resampling", "searches", "files")
+PARTS = ("waits", "studies", "scaling", "exact", "resampling", "searches", "files")
 
 
 def main() -> None:

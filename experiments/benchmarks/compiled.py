@@ -108,6 +108,26 @@ def gamma(u: ndarray, x: ndarray, r: ndarray, g: ndarray, h: ndarray) -> float:
 
 
 @jit
+def lognormal(u: ndarray, x: ndarray, r: ndarray, g: ndarray, h: ndarray) -> float:
+    """The first log parameter is mu itself: the log of the median."""
+    precision = math.exp(-u[1])
+    value = dz = dz_z = dzz = dzz_z = dzz_zz = 0.0
+    for i in range(len(x)):
+        z = (x[i] - u[0]) * precision
+        value, slope, bend = value - z * z / 2, -z, -1.0
+        if r[i]:
+            survival = math.erfc(z / math.sqrt(2)) / 2
+            hazard = math.exp(-z * z / 2) / math.sqrt(2 * math.pi) / survival
+            value += r[i] * math.log(survival)
+            slope, bend = slope - r[i] * hazard, bend - r[i] * hazard * (hazard - z)
+        dz, dz_z = dz + slope, dz_z + slope * z
+        dzz, dzz_z, dzz_zz = dzz + bend, dzz_z + bend * z, dzz_zz + bend * z * z
+    g[0], g[1] = -precision * dz, -len(x) - dz_z
+    h[0, 0], h[1, 0], h[1, 1] = precision**2 * dzz, precision * (dzz_z + dz), dzz_zz + dz_z
+    return value - len(x) * u[1]
+
+
+@jit
 def _newton_step(g: ndarray, h: ndarray, step: ndarray) -> bool:
     """Solve -h step = g by L D L' in place, reflecting bad pivots. Says whether none was bad."""
     size, definite = len(g), True

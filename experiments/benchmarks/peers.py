@@ -84,4 +84,5 @@ LIBRARIES: dict[str, dict[str, Peer]] = {
         "SurPyval": lambda t, r: _surpyval(surpyval.Gamma, t, r),
         "reliability": _reliability_gamma,
     },
+    "lognormal": {"SciPy fit": lambda t, r: _scipy(stats.lognorm, t, r)[::-2]},
 }

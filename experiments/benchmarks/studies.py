@@ -1,4 +1,4 @@
-"""``study`` against other ways to fit the same tests. Only ours samples and forms intervals."""
+"""``study`` against other ways to fit the same tests. Only ours also forms intervals."""
 
 import dataclasses
 import functools
@@ -12,7 +12,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 import jaxcens as jc
-from experiments.benchmarks import compiled, peers
+from experiments.benchmarks import compiled, peers, sampling
 from experiments.benchmarks.timing import KEY, seconds
 
 PLAN = jc.BinomialRemovals(50, 25, 0.1)
@@ -40,22 +40,45 @@ class UserEW(jc.Lifetime):
 class Workload:
     life: jc.Lifetime
     by_hand: Any
+    draw: Any
     count: int
     fixed: tuple[str, ...] = ()
     twin: jc.Lifetime | None = None
 
 
 EW = jc.ExponentiatedWeibull(0.8, 1.7)
+DRAW_EW = sampling.by_inversion(sampling.exponentiated_time)
 WORKLOADS = {
-    "EW, scale fixed": Workload(EW, compiled.exponentiated, 200_000, ("scale",), UserEW(0.8, 1.7)),
-    "Weibull": Workload(jc.Weibull(1.5, 1.0), compiled.weibull, 200_000, (), UserWeibull(1.5, 1.0)),
-    "EW, three parameters": Workload(EW, compiled.exponentiated, 32_768),
-    "gamma": Workload(jc.Gamma(2.0, 1.0), compiled.gamma, 32_768),
+    "EW, scale fixed": Workload(
+        EW, compiled.exponentiated, DRAW_EW, 200_000, ("scale",), UserEW(0.8, 1.7)
+    ),
+    "Weibull": Workload(
+        jc.Weibull(1.5, 1.0),
+        compiled.weibull,
+        sampling.by_inversion(sampling.weibull_time),
+        200_000,
+        twin=UserWeibull(1.5, 1.0),
+    ),
+    "EW, three parameters": Workload(EW, compiled.exponentiated, DRAW_EW, 32_768),
+    "gamma": Workload(
+        jc.Gamma(2.0, 1.0), compiled.gamma, sampling.by_units(sampling.gamma_life), 32_768
+    ),
+    "lognormal": Workload(
+        jc.LogNormal(0.0, 1.0),
+        compiled.lognormal,
+        sampling.by_units(sampling.lognormal_life),
+        98_304,
+    ),
 }
 
 
+def positive(values: dict[str, Any]) -> np.ndarray:
+    """Parameters on the last axis, with the median in place of mu."""
+    return np.transpose([np.exp(x) if name == "mu" else x for name, x in values.items()])
+
+
 def estimates(study: jc.Study) -> np.ndarray:
-    return np.transpose(list((study.estimates or {}).values()))
+    return positive(study.estimates or {})
 
 
 def agreement(name: str, theirs: Any, ours: np.ndarray, rtol: float) -> str:
@@ -76,20 +99,26 @@ def measure(name: str, work: Workload) -> None:
     study = functools.partial(jc.study, KEY, work.life, PLAN, work.count, fixed=work.fixed)
     compile_time = seconds(study) - seconds(study)
     kept = study(keep=True)
-    ours, start = estimates(kept), np.log(list(kept.truth.values()))
+    ours, start = estimates(kept), np.log(positive(kept.truth))
     draw = jax.vmap(lambda i: jc.sample(jax.random.fold_in(KEY, i), work.life, PLAN))
     tests = jax.lax.map(draw, jnp.arange(work.count).reshape(-1, 64))
     times, removed = (np.array(x).reshape(work.count, -1) for x in (tests.times, tests.removed))
 
-    loop = functools.partial(compiled.fitter(work.by_hand), start, times, removed)
-    numba_compile = seconds(loop) - seconds(loop)
+    fit_all, sample = compiled.fitter(work.by_hand), sampling.sampler(work.draw)
+    loop = functools.partial(fit_all, start, times, removed)
+
+    def whole() -> np.ndarray:
+        return fit_all(start, *sample(np.exp(start), PLAN.n, PLAN.m, PLAN.p, work.count))
+
+    gap = abs(np.nanmedian(whole(), 0) / np.nanmedian(ours, 0) - 1).max()
     entries: dict[str, tuple[Callable[[], Any], int, str]] = {
         "jaxcens": (study, work.count, f"{kept.failed} failed; compiles in {compile_time:.1f} s"),
         "Numba": (
             loop,
             work.count,
-            agreement("Numba", loop(), ours, 1e-7) + f"; compiles in {numba_compile:.1f} s",
+            agreement("Numba", loop(), ours, 1e-7),
         ),
+        "Numba, sampling too": (whole, work.count, f"medians within {gap:.1%}"),
     }
     if work.twin:
         twin = functools.partial(jc.study, KEY, work.twin, PLAN, work.count)

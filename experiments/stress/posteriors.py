@@ -44,7 +44,7 @@ def _moved(nodes: A, logs: A, count: int) -> A:
 def _even(nodes: A, logs: A, count: int) -> A:
     """New nodes, nearly even over all that has mass. A ridge across two axes needs that."""
     index = np.flatnonzero(logs > logs.max() - 16)[[0, -1]] + [-1, 1]
-    ends = nodes[index.clip(0, len(nodes) - 1)]
+    ends = np.r_[nodes[0] - 5, nodes, nodes[-1] + 5][index + 1]  # it grows if it was cut short
     peak = nodes[np.argmax(logs - np.log(np.gradient(nodes)))]
     return peak + 6 * np.sinh(np.linspace(*np.arcsinh((ends - peak) / 6), count))
 

@@ -43,7 +43,7 @@ class _Stretched(Pytree):
     def _coordinates(self, s: Array) -> Array:
         return jnp.sinh(s) * self.unit + self.center
 
-    @jit
+    @jit(effort="full")
     def logs(self, s: AnyArray) -> Array:
         """The log density on these axes."""
 
@@ -53,7 +53,7 @@ class _Stretched(Pytree):
 
         return map_blocks(at, s, BLOCK)
 
-    @jit
+    @jit(effort="full")
     def values(self, quantity: Quantity, s: AnyArray) -> Array:
         """A quantity and the log of its size. A function stops at the walls; a parameter does not.
 
@@ -70,7 +70,7 @@ class _Stretched(Pytree):
 
         return map_blocks(at, s, BLOCK)
 
-    @jit
+    @jit(effort="full")
     def likelihoods(self, s: AnyArray) -> Array:
         """The log-likelihood."""
         return map_blocks(lambda s: self.density.log_likelihood(self._coordinates(s)), s, BLOCK)
@@ -100,7 +100,7 @@ class Boxes:
     def __init__(self, density: Density, scouted: Scouted) -> None:
         points, logs, widths = (np.asarray(x, float) for x in scouted.marks)
         unit = widths[0].clip(1e-6, 1)
-        self.axes = _Stretched(density, points[0], unit)
+        self.axes = _Stretched(density.in_bulk, points[0], unit)
         self.tolerance = max(_TOLERANCES[len(unit)], 1e3 * epsilon())
         s, self.reach = self.axes.inverse(points), np.arcsinh(_REACH / unit)
         stretch = unit * np.cosh(s)

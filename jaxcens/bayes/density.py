@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxcens.bayes.priors import Captured, log_prior
-from jaxcens.core.fields import UNIT
-from jaxcens.core.pytree import Pytree, ranges_of
-from jaxcens.data.lifetest import LifeTest
+from jaxcens.core.compiling import jit
+from jaxcens.core.fields import UNIT, static
+from jaxcens.core.pytree import Pytree, ranges_of, replaced
+from jaxcens.data.lifetest import LifeTest, padded
 from jaxcens.fitting.likelihood import Rows
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.removals import removal_counts, removal_kernel
@@ -20,6 +21,7 @@ from jaxcens.numerics.logspace import log_largest, negligible
 from jaxcens.plans.binomial import BinomialRemovals
 
 Coordinates = Sequence[Array] | Array
+_rows_of = jit(Rows.of)
 
 
 class Density(Pytree):
@@ -28,12 +30,13 @@ class Density(Pytree):
     model: Model
     evidence: Rows | tuple[Array, Array]
     prior: Captured
+    is_bulk: bool = static(default=False)
 
     @classmethod
     def of(cls, model: Model, data: LifeTest, prior: Captured) -> "Density":
         """Put the data in the form that the likelihood reads."""
         is_plan = isinstance(model.template, BinomialRemovals)
-        return cls(model, removal_counts(data) if is_plan else Rows.of(data), prior)
+        return cls(model, removal_counts(data) if is_plan else _rows_of(padded(data)), prior)
 
     def start(self) -> Array:
         """A point that suits the data."""
@@ -41,10 +44,16 @@ class Density(Pytree):
             return jnp.zeros(1)
         return jnp.nan_to_num(starting_point(self.model, self.evidence, {}), posinf=0, neginf=0)
 
+    @property
+    def in_bulk(self) -> "Density":
+        """The same density, to be evaluated at very many points and not differentiated."""
+        return replaced(self, is_bulk=True)
+
     def log_likelihood(self, u: Coordinates) -> Array:
         """The data's part."""
         if isinstance(self.evidence, Rows):
-            return self.evidence.log_likelihood(self.model.life(u))
+            total = Rows.log_likelihood_by_blocks if self.is_bulk else Rows.log_likelihood
+            return total(self.evidence, self.model.life(u))
         return removal_kernel(UNIT.constrain(u[0]), *self.evidence)
 
     def log_prior(self, u: Coordinates) -> Array:

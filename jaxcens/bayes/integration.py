@@ -14,7 +14,7 @@ from jax.scipy.special import logsumexp
 from jaxcens.bayes.density import Density
 from jaxcens.bayes.marginals import MOST_AT_EDGE, MOST_SHIFT
 from jaxcens.bayes.scouting import BLOCK, Landmarks, Scouted, scout
-from jaxcens.core.compiling import repeat, scan
+from jaxcens.core.loops import repeat, scan
 from jaxcens.core.types import Tree
 from jaxcens.numerics.lanes import map_blocks
 from jaxcens.numerics.logspace import epsilon
@@ -64,7 +64,7 @@ class _Grid(NamedTuple):
         mesh = jnp.stack(jnp.meshgrid(*[jnp.asarray(s, float)] * len(center), indexing="ij"), -1)
         z, root = _CORE * jnp.sinh(mesh), jnp.linalg.cholesky(covariance)
         u = center + z @ root.T
-        logs = evaluate(density, u)
+        logs = evaluate(density.in_bulk, u)
         logs = jnp.where(logs < jnp.inf, logs, -jnp.inf)
         cells = jnp.log(_CORE * step * jnp.cosh(mesh) * jnp.diag(root)).sum(-1)
         return cls(center, root, z, u, logs, logs + cells)

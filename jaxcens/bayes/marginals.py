@@ -8,7 +8,8 @@ from jax import Array
 from jax.scipy.special import betainc, digamma, gammaln, logit, logsumexp
 
 from jaxcens.bayes import priors
-from jaxcens.core.compiling import jit, repeat
+from jaxcens.core.compiling import jit
+from jaxcens.core.loops import repeat
 from jaxcens.core.pytree import Pytree, unchecked
 from jaxcens.core.types import Tree
 from jaxcens.lifetimes.families.gamma import Gamma

@@ -278,7 +278,7 @@ def _conjugate(model: Model, data: LifeTest, prior: priors.Captured) -> Marginal
     return None
 
 
-@jit(static="nodes")
+@jit(static="nodes", effort="full")
 def _integrate(density: Density, key: Tree, nodes: int | None) -> Cloud:
     return grid_cloud(density, nodes) if nodes else sampled_cloud(density, key)
 

@@ -10,7 +10,8 @@ from jax.scipy.special import logsumexp
 
 from jaxcens.bayes.integration import Cloud, evaluate
 from jaxcens.bayes.marginals import MOST_AT_EDGE, MOST_SHIFT, Marginal, allowance
-from jaxcens.core.compiling import jit, repeat
+from jaxcens.core.compiling import jit
+from jaxcens.core.loops import repeat
 from jaxcens.core.types import Scalar
 from jaxcens.fitting.model import Model
 from jaxcens.lifetimes.quantity import Quantity

@@ -55,7 +55,7 @@ def _net(density: Density, center: Array) -> Landmarks:
         np.stack(np.meshgrid(*[x] * size), -1).reshape(-1, size) for x in (offsets, gaps)
     )
     points = (center + moves).clip(*density.walls)
-    return _marks(points, map_blocks(density, points, BLOCK), jnp.asarray(widths, float))
+    return _marks(points, map_blocks(density.in_bulk, points, BLOCK), jnp.asarray(widths, float))
 
 
 def _prior_peaks(density: Density, center: Array) -> Array:

@@ -16,12 +16,13 @@ from jaxcens.core.pytree import Pytree
 from jaxcens.core.report import Report, Row, rows_of
 from jaxcens.fitting.provenance import check_replay
 from jaxcens.fitting.replay import refit
-from jaxcens.fitting.result import Fit, check_fit
+from jaxcens.fitting.result import Fit, check_fit, with_padding
 from jaxcens.lifetimes.law import Law
 from jaxcens.nonparametric.kaplan_meier import product_limit
 from jaxcens.numerics.lanes import block_lanes, map_blocks
 from jaxcens.numerics.minimize import Code, Minimizer
 from jaxcens.plans.base import Plan
+from jaxcens.plans.padding import Padded
 
 
 class Verdict(Report, Pytree):
@@ -58,11 +59,12 @@ def _distance(fit: Fit, statistic: str) -> Array:
     return jnp.where(fit.converged, value, jnp.nan)
 
 
-@jit(static=("statistic", "resamples"))
-def _goodness(fit: Fit, plan: Plan, key: Array, statistic: str, resamples: int) -> Verdict:
+@jit(static=("statistic", "resamples"), effort="abreast")
+def _goodness(fit: Fit, padded: Padded, key: Array, statistic: str, resamples: int) -> Verdict:
     distance = functools.partial(_distance, statistic=statistic)
     seen = distance(fit)
-    others = map_blocks(distance, refit(fit, plan, key, resamples), block_lanes(plan.m))
+    refits = refit(fit.model, fit.distribution, padded, key, resamples)
+    others = map_blocks(distance, refits, block_lanes(padded.plan.m))
     count = jnp.sum(~jnp.isnan(others))
     p_value = jnp.where(count > 0, (1.0 + jnp.sum(others >= seen)) / (1.0 + count), jnp.nan)
     return Verdict(seen, p_value, statistic, failed=resamples - count)
@@ -79,7 +81,7 @@ def goodness_of_fit(
     """
     check_fit(fit)
     check_choice("statistic", statistic, _DISTANCES)
-    return _goodness(fit, check_replay(fit, plan, key), key, statistic, resamples)
+    return _goodness(with_padding(fit), check_replay(fit, plan, key), key, statistic, resamples)
 
 
 @jit
@@ -113,7 +115,7 @@ def likelihood_ratio_test(small: Fit, large: Fit) -> Verdict:
     df = len(large.free) - len(small.free)
     if df < 1:
         raise ValueError("large must have more free parameters than small")
-    nested, at_limit = _nesting(small, large)
+    nested, at_limit = _nesting(*(with_padding(x) for x in (small, large)))
     if not is_traced(nested):
         if not all(jax.tree.leaves(jax.tree.map(np.array_equal, small.data, large.data))):
             raise ValueError("small and large must be fitted to the same data")

@@ -4,10 +4,13 @@ import math
 from collections.abc import Iterable
 
 from jaxcens.core.fields import static
+from jaxcens.core.programs import is_built_in
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.report import Report, Row
+from jaxcens.core.spread import in_threads
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.fitting.estimation import check_failures, fit
+from jaxcens.fitting.model import Model
 from jaxcens.fitting.result import Fit
 from jaxcens.lifetimes.base import Lifetime, template_of
 from jaxcens.lifetimes.families.catalog import FAMILIES
@@ -69,17 +72,23 @@ class Ranking(Report, Pytree):
 def compare(data: LifeTest, families: Iterable[type[Lifetime]] | None = None) -> Ranking:
     """Fit each family, by default all the built-in ones, and rank those that converge by AIC."""
     check_failures(data)
-    fits, failures = {}, {}
-    for family in FAMILIES.values() if families is None else families:
+    chosen = list(FAMILIES.values() if families is None else families)
+    for family in chosen:
         template_of(family)
+
+    def attempt(family: type[Lifetime]) -> Fit | str:
         try:
             result = fit(family, data)
         except Exception as error:  # a user's family can raise anything
-            failures[family.__name__] = f"error: {error}"
-            continue
-        if result.converged:
-            fits[family.__name__] = result
-        else:
-            failures[family.__name__] = str(result.status)
+            return f"error: {error}"
+        message = str(result.status)  # which makes any survey now
+        return result if result.converged else message
+
+    # Those with a survey to make take longest. A user's own code stays on the user's thread.
+    ours = sorted(filter(is_built_in, chosen), key=lambda x: Model.of(x, None).has_one_peak)
+    done = dict(zip(ours, in_threads(attempt, ours), strict=True))
+    outcomes = {x.__name__: done[x] if x in done else attempt(x) for x in chosen}
+    fits = {name: x for name, x in outcomes.items() if isinstance(x, Fit)}
+    failures = {name: x for name, x in outcomes.items() if isinstance(x, str)}
     ranked = sorted(fits.items(), key=lambda item: float(item[1].aic))
     return Ranking(dict(ranked), tuple(failures.items()))

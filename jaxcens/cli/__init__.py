@@ -1,11 +1,13 @@
 """The command line. Nothing here imports JAX until a command runs."""
 
+import contextlib
 import sys
 import warnings
 
 import typer
 
 from jaxcens.cli import analysis, planning
+from jaxcens.cli.cache import compilation_cache
 from jaxcens.cli.output import printable
 
 app = typer.Typer(
@@ -33,10 +35,12 @@ def _say(kind: str, message: object) -> None:
 
 def main() -> None:
     """Run a command. A failure is one message on standard error, and exit status 1."""
+    has_work = len(sys.argv) > 1 and "--help" not in sys.argv
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
         try:
-            app(prog_name="jaxcens")
+            with compilation_cache() if has_work else contextlib.nullcontext():
+                app(prog_name="jaxcens")
         except (ValueError, OSError, MemoryError, OverflowError, RuntimeError) as error:
             _say("error", str(error) or "out of memory")
             sys.exit(1)

@@ -12,7 +12,7 @@ from jaxcens.cli.output import Output
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_SMALL = 2000
+_SMALL = 512
 
 
 def _compile_quickly(data: "jc.LifeTest") -> None:

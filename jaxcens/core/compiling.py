@@ -1,4 +1,4 @@
-"""JAX's ``jit`` and loops, in forms that work under whatever settings the caller has."""
+"""Compiling: under whatever settings the caller has, and with no more effort than pays."""
 
 import functools
 import weakref
@@ -6,14 +6,35 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast, overload
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+from jax.extend.core import get_opaque_trace_state
 
 from jaxcens.core.types import Tree
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
+Options = dict[str, int | str]
 _COMPILED: weakref.WeakSet[Any] = weakref.WeakSet()
+with jax.core.eval_context():
+    _UNTRANSFORMED = get_opaque_trace_state()
+
+# XLA's options on CPU. Each is used only if the installed XLA has it.
+_FULL: Options = {"xla_cpu_parallel_codegen_split_count": 2}  # each part costs several kernels
+_BRISK: Options = {"xla_cpu_use_fusion_emitters": False}  # half the wait, for somewhat slower code
+_ABREAST: Options = {
+    "xla_cpu_prefer_vector_width": 512,
+    # Without the first pass, ``stored`` holds; the second would then fail. Without the third, and
+    # with no fusions handed to a library, a short sum stays in the loop that makes its terms.
+    "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting,"
+    "tree_reduction_rewriter",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+EFFORTS = {"brisk": _FULL | _BRISK, "full": _FULL, "abreast": _FULL | _ABREAST}
+
+
+def is_outermost() -> bool:
+    """Whether this call is under no ``jit``, ``vmap``, ``grad`` or other transformation."""
+    return bool(get_opaque_trace_state() == _UNTRANSFORMED)
 
 
 def broadcasting(f: F) -> F:
@@ -27,17 +48,45 @@ def broadcasting(f: F) -> F:
     return cast(F, allowed)
 
 
+@functools.cache
+def _known(*options: tuple[str, int | str]) -> Options:
+    """Those of the options that this XLA accepts."""
+    try:
+        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        parts = [] if len(options) == 1 else options
+        return {name: value for part in parts for name, value in _known(part).items()}
+    return dict(options)
+
+
 @overload
-def jit(f: F, /, **options: object) -> F: ...
+def jit(f: F, /, *, static: str | tuple[str, ...] = (), effort: str = "brisk") -> F: ...
 @overload
-def jit(*, static: str | tuple[str, ...]) -> Callable[[F], F]: ...
-def jit(f: F | None = None, /, **options: Any) -> F | Callable[[F], F]:
-    """``jax.jit`` of a ``broadcasting`` function, whose programs ``forget_compiled`` can drop."""
+def jit(*, static: str | tuple[str, ...] = (), effort: str = "brisk") -> Callable[[F], F]: ...
+def jit(
+    f: F | None = None, /, *, static: str | tuple[str, ...] = (), effort: str = "brisk"
+) -> F | Callable[[F], F]:
+    """``jax.jit`` of a ``broadcasting`` function, whose programs ``forget_compiled`` can drop.
+
+    ``effort`` is "brisk" where compiling outlasts running, "full" for long work, and "abreast" for
+    many small problems at once. Inside a caller's own ``jit``, the caller's settings hold.
+    """
     if f is None:
-        return functools.partial(jit, static_argnames=options["static"])
-    compiled = jax.jit(broadcasting(f), **options)
-    _COMPILED.add(compiled)
-    return cast(F, compiled)
+        return functools.partial(jit, static=static, effort=effort)
+    body = broadcasting(f)
+
+    @functools.cache
+    def compiled(is_tuned: bool) -> Callable[..., Tree]:
+        options = _known(*EFFORTS[effort].items()) if is_tuned else None
+        made = jax.jit(body, static_argnames=static, compiler_options=options)
+        _COMPILED.add(made)
+        return made
+
+    @functools.wraps(f)
+    def call(*arguments: Tree, **keywords: Tree) -> Tree:
+        return compiled(is_outermost() and jax.default_backend() == "cpu")(*arguments, **keywords)
+
+    return cast(F, call)
 
 
 def forget_compiled() -> None:
@@ -46,47 +95,6 @@ def forget_compiled() -> None:
         compiled.clear_cache()
 
 
-def _is_sharded() -> bool:
-    return bool(jax.sharding.get_abstract_mesh().manual_axes)
-
-
-def varying_alike(tree: T, *others: Tree) -> T:
-    """Under ``shard_map``, mark every leaf as varying over the devices that any leaf here does.
-
-    Otherwise a constant and a result have different types, and cannot stand in for each other. The
-    values do not change, and the compiler removes the marking.
-    """
-    if not _is_sharded():
-        return tree
-    mark = jnp.any(jnp.array([jnp.all(x == x) for x in jax.tree.leaves((tree, others))]))
-    return jax.tree.map(lambda x: jnp.where(mark, x, x), tree)
-
-
-def while_loop(unfinished: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
-    """``lax.while_loop``, for a start that may be constant under ``shard_map``."""
-    if not _is_sharded():
-        return lax.while_loop(unfinished, step, start)
-    start = varying_alike(start, step(start), unfinished(start))
-    return lax.while_loop(unfinished, lambda carry: varying_alike(step(carry), carry), start)
-
-
-def scan(
-    step: Callable[[T, Tree], tuple[T, Tree]], start: T, items: Tree, reverse: bool = False
-) -> tuple[T, Tree]:
-    """``lax.scan``, likewise."""
-    if not _is_sharded():
-        return lax.scan(step, start, items, reverse=reverse)
-
-    def marked(carry: T, item: Tree) -> tuple[T, Tree]:
-        following, output = step(carry, item)
-        return varying_alike(following, carry), output
-
-    item = jax.tree.map(lambda x: jnp.zeros_like(x, shape=x.shape[1:]), items)
-    return lax.scan(
-        marked, varying_alike(start, step(start, item)[0], items), items, reverse=reverse
-    )
-
-
-def repeat(count: int, step: Callable[[T], T], start: T) -> T:
-    """Apply ``step`` a set number of times, in a compiled loop."""
-    return scan(lambda carry, _: (step(carry), None), start, jnp.arange(count))[0]
+def stored(tree: T) -> T:
+    """The same values, computed once. XLA would copy their formula into each of their readers."""
+    return jax.tree.map(lax.optimization_barrier, tree)

@@ -6,6 +6,7 @@ on every call: what they compute picks the compiled program, and what they read 
 """
 
 import dataclasses
+import math
 import weakref
 from collections.abc import Callable, Hashable
 from typing import Any, Self
@@ -15,9 +16,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
-from jaxcens.core.compiling import forget_compiled, varying_alike
+from jaxcens.core.compiling import forget_compiled
 from jaxcens.core.fields import static
-from jaxcens.core.jaxprs import Fingerprint, Traced, evaluate, fingerprint, literals_of, replay
+from jaxcens.core.jaxprs import (
+    Fingerprint,
+    Traced,
+    equations_in,
+    evaluate,
+    fingerprint,
+    literals_of,
+    replay,
+)
+from jaxcens.core.loops import varying_alike
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.types import Tree
 
@@ -77,6 +87,12 @@ class Program(Pytree):
         """The shapes of what the function gives."""
         shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype) for x in self.body.traced.out_avals)
         return self.body.outputs.unflatten(shapes)
+
+    @property
+    def largest(self) -> int:
+        """The most elements in any array that the function works with."""
+        results = (x for step in equations_in(self.body.traced.jaxpr) for x in step.outvars)
+        return max((math.prod(getattr(x.aval, "shape", ())) for x in results), default=1)
 
     @property
     def digest(self) -> str:

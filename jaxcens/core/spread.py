@@ -5,6 +5,7 @@ import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -14,6 +15,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxcens.core.compiling import jit
 from jaxcens.core.types import AnyArray, Tree
 
+T = TypeVar("T")
+U = TypeVar("U")
 Kernel = Callable[[Tree, AnyArray], Tree]
 _CALLS_PER_WAVE = 32
 
@@ -26,19 +29,23 @@ def _threads(devices: int) -> int:
     return max(1, (cores or 1) // devices)
 
 
-@functools.cache
-def _compiler_options() -> dict[str, int]:
-    """Ask for full-width vectors, which XLA leaves unused on CPU, if this XLA has the option."""
-    wanted = {"xla_cpu_prefer_vector_width": 512}
+def in_threads(f: Callable[[T], U], items: Iterable[T]) -> list[U]:
+    """``f`` of each item, on every core. The compiler runs beside Python, so programs overlap."""
+    x64 = jax.config.read("jax_enable_x64")
+
+    def call(item: T) -> U:
+        with jax.enable_x64(x64):  # the setting can be local to the calling thread
+            return f(item)
+
+    pool = ThreadPoolExecutor(_threads(1))
     try:
-        jax.jit(lambda: None, compiler_options=wanted).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return wanted
+        return list(pool.map(call, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 @functools.cache
-def _sharded(kernel: Kernel, mesh: Mesh) -> Kernel:
+def _sharded(kernel: Kernel, mesh: Mesh, effort: str) -> Kernel:
     """The kernel over a stack of tasks, one to a device."""
 
     def one(shared: Tree, tasks: AnyArray) -> Tree:
@@ -46,7 +53,7 @@ def _sharded(kernel: Kernel, mesh: Mesh) -> Kernel:
 
     specs = PartitionSpec(), PartitionSpec("tasks")
     each = jax.shard_map(one, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False)
-    return jit(each if mesh.size > 1 else one, compiler_options=_compiler_options())
+    return jit(each if mesh.size > 1 else one, effort=effort)
 
 
 def spread(
@@ -54,6 +61,7 @@ def spread(
     shared: Tree,
     tasks: Iterable[Sequence[int]],
     digest: Callable[[np.ndarray, Tree], Tree] = lambda task, result: result,
+    effort: str = "abreast",
 ) -> Iterator[Tree]:
     """Yield ``digest(task, kernel(shared, task))`` for each task, in order, on every process.
 
@@ -62,7 +70,7 @@ def spread(
     their number.
     """
     mesh = Mesh(np.array(jax.local_devices()), ("tasks",))
-    compiled, width = _sharded(kernel, mesh), mesh.size
+    compiled, width = _sharded(kernel, mesh, effort), mesh.size
     if width > 1:
         shared = jax.device_put(shared, NamedSharding(mesh, PartitionSpec()))
     x64 = jax.config.read("jax_enable_x64")

@@ -1,5 +1,6 @@
 """The outcome of a life test."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self
 
 import jax.numpy as jnp
@@ -7,15 +8,17 @@ import numpy as np
 from jax import Array
 
 from jaxcens.core.checks import as_array, as_numbers, holds_counts, is_traced
-from jaxcens.core.compiling import jit
-from jaxcens.core.pytree import Pytree
+from jaxcens.core.compiling import is_outermost
+from jaxcens.core.pytree import Pytree, replaced
 from jaxcens.core.report import Report, Row, rows_of
+from jaxcens.core.sizes import capacity
 from jaxcens.core.types import AnyArray, Numbers, Tree
 
 if TYPE_CHECKING:
     from scipy.stats import CensoredData
 
 _MOST_UNITS = 2**31 - 1
+_LEAST_ROWS = 64
 
 
 class LifeTest(Report, Pytree):
@@ -98,34 +101,35 @@ class LifeTest(Report, Pytree):
     @property
     def failures(self) -> Array:
         """The number of units that failed."""
-        return self.failed.sum(-1)
+        return self._total(lambda times, failed, removed: failed.sum(-1))
 
     @property
     def withdrawn(self) -> Array:
         """The number of units that left unfailed."""
-        return self.removed.sum(-1)
+        return self._total(lambda times, failed, removed: removed.sum(-1))
 
     @property
-    @jit
     def n(self) -> Array:
         """The number of units put on test."""
-        return self.failures + self.withdrawn
+        return self._total(lambda times, failed, removed: (failed + removed).sum(-1))
 
     @property
-    def _used_times(self) -> Array:
-        return jnp.where(self.failed + self.removed > 0, self.times, 0)
-
-    @property
-    @jit
     def duration(self) -> Array:
         """The time at which the last unit left."""
-        return self._used_times.max(-1)
+        return self._total(lambda times, failed, removed: times.max(-1))
 
     @property
-    @jit
     def time_on_test(self) -> Array:
         """The running time of all units together."""
-        return jnp.sum((self.failed + self.removed) * self._used_times, -1)
+        return self._total(lambda times, failed, removed: ((failed + removed) * times).sum(-1))
+
+    def _total(self, over_rows: Callable[[Tree, Tree, Tree], Tree]) -> Array:
+        """One concrete test is summed on the host, which compiles nothing. Padding is at time 0."""
+        on_host = self.times.ndim == 1 and not is_traced(self)
+        xp: Any = np if on_host else jnp
+        times, failed, removed = map(xp.asarray, (self.times, self.failed, self.removed))
+        total = over_rows(xp.where(failed + removed > 0, times, 0), failed, removed)
+        return as_array(total, total.dtype) if on_host else total
 
     def _title(self) -> str:
         failed, removed = (np.asarray(counts).sum(-1) for counts in (self.failed, self.removed))
@@ -182,3 +186,21 @@ def check_data(data: object) -> None:
         raise ValueError(f"data must be a LifeTest, got {type(data).__name__}: use LifeTest(times)")
     if data.times.ndim != 1:
         raise ValueError("data holds a batch of tests: map over it with jax.vmap")
+
+
+def padded(data: LifeTest) -> LifeTest:
+    """One test at one of a few lengths, so that tests of many lengths share compiled programs.
+
+    Under a transformation it stays as it is, since the caller then compiles for its own shapes.
+    """
+    rows = len(data.times)
+    extra = capacity(rows, _LEAST_ROWS, leaps=2) - rows
+    if not extra or not is_outermost():
+        return data
+    times, removed, failed = (np.asarray(x) for x in (data.times, data.removed, data.failed))
+    return replaced(
+        data,
+        times=as_array(np.pad(times, (0, extra), "edge"), times.dtype),
+        removed=as_array(np.pad(removed, (0, extra)), np.int32),
+        failed=as_array(np.pad(failed, (0, extra)), np.int32),
+    )

@@ -277,7 +277,7 @@ class IntervalMass(Criterion):
         check_probability("level", self.level)
 
     def __call__(self, plan: Plan) -> Array:
-        return best_ranks(rank_curves(plan, self.p), self.level)[2]
+        return jnp.asarray(best_ranks(rank_curves(plan, self.p), self.level)[2])
 
     def scheme_terms(self, units: int, last: Array) -> Array:
         table = rank_table(units, self.p)

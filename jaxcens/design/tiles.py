@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcens.core.compiling import scan
 from jaxcens.core.fields import static
+from jaxcens.core.loops import scan
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.types import AnyArray
 from jaxcens.design.caps import SLACK

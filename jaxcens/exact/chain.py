@@ -11,15 +11,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcens.core.checks import as_floats
-from jaxcens.core.compiling import jit, scan
+from jaxcens.core.compiling import jit
+from jaxcens.core.loops import scan
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.types import Tree
-from jaxcens.exact.rules import check_exact, rank_thresholds, rule_at, spare_units
+from jaxcens.exact.rules import check_exact, for_solving, rank_thresholds, rule_at, spare_units
 from jaxcens.exact.segment import clock_at, count_chances
 from jaxcens.exact.timeline import Timeline
 from jaxcens.exact.weights import seen_chance
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
-from jaxcens.plans.base import Plan, deadlines_of, is_valid
+from jaxcens.plans.base import Plan, deadlines_of
+from jaxcens.plans.padding import Padded
 
 
 class Chain(Pytree):
@@ -62,31 +64,32 @@ def solve(life: Lifetime, plan: Plan) -> Chain:
     return run(*prepared(life, plan))
 
 
-def prepared(life: Lifetime, plan: Plan, repeats: int = 1) -> tuple[Lifetime, Plan]:
+def prepared(life: Lifetime, plan: Plan, repeats: int = 1) -> tuple[Lifetime, Padded]:
     """A user's lifetime and plan, checked and ready for a compiled function."""
     check_lifetime(life)
     check_exact(plan, repeats)
-    return as_floats((life, plan))
+    return as_floats(life), for_solving(plan, repeats)
 
 
-def run(life: Lifetime, plan: Plan, given: tuple[Array, Array] | None = None) -> Chain:
+def run(life: Lifetime, padded: Padded, given: tuple[Array, Array] | None = None) -> Chain:
     """Solve the test. With ``given`` = (time, count), keep only runs with that count by then."""
     extra = given[0][None] if given else np.zeros(0)
-    ranked, starts, cut = rank_thresholds(plan, extra)
+    ranked, starts, cut = rank_thresholds(padded.plan, extra)
     timeline = Timeline.of(life, starts)
     return Chain(
-        timeline, *_propagate(plan, ranked, timeline.lengths, given and (cut[0], given[1]))
+        timeline, *_propagate(padded, ranked, timeline.lengths, given and (cut[0], given[1]))
     )
 
 
-@jit
+@jit(effort="full")
 def _propagate(
-    plan: Plan, ranked: Plan, lengths: Array, given: tuple[Array, Array] | None
+    padded: Padded, ranked: Plan, lengths: Array, given: tuple[Array, Array] | None
 ) -> tuple[Array, ...]:
     """The fields of a chain. The lifetime enters only through the segments' lengths."""
-    n, m, ranks = plan.n, plan.m, jnp.arange(len(lengths))
-    ended = jnp.append(deadlines_of(ranked), 0) <= ranks[:, None]
-    on_test = spare_units(plan) + jnp.arange(m, 0, -1.0)[:, None]
+    n, m, ranks = ranked.n, ranked.m, jnp.arange(len(lengths))
+    to_come = padded.m - jnp.arange(m + 1.0)
+    ended = (jnp.append(deadlines_of(ranked), 0) <= ranks[:, None]) | (to_come <= 0)
+    on_test = spare_units(padded) + to_come[:-1, None]
 
     def segment(state: Array, part: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:
         k, length = part
@@ -113,8 +116,9 @@ def _propagate(
         (_, mixed), (occupancy, flow, left) = scan(step, (state, 0 * state), steps)
         return mixed, (occupancy, flow[:-1], left[:-1], dismissed)
 
-    certain = jnp.where(~jnp.isnan(lengths[0]) & is_valid(plan), 1.0, jnp.nan)
-    first = jnp.zeros((m + 1, on_test.shape[1])).at[0, -1].set(certain)
+    certain = jnp.where(~jnp.isnan(lengths[0]) & padded.is_valid, 1.0, jnp.nan)
+    column = jnp.minimum(padded.n - padded.m, on_test.shape[1] - 1)
+    first = jnp.zeros((m + 1, on_test.shape[1])).at[0, column].set(certain)
     occupancy, flow, *units = scan(segment, first, (ranks, lengths))[1]
     if given:  # runs that end before the time count only if they end on that many failures
         kept = (ranks >= given[0])[:, None, None] | (jnp.arange(m + 1) == given[1])

@@ -5,10 +5,11 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcens.core.checks import whole_number
+from jaxcens.core.checks import as_array, whole_number
 from jaxcens.core.compiling import jit
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.report import Report, Row
@@ -25,7 +26,7 @@ def _pointwise(
     method: Callable[["EventTime", Array], Array],
 ) -> Callable[["EventTime", ArrayLike], Array]:
     compiled = jit(lambda event, x: jnp.vectorize(functools.partial(method, event))(x))
-    return functools.wraps(method)(lambda self, x: compiled(self, jnp.asarray(x, float)))
+    return functools.wraps(method)(lambda self, x: compiled(self, as_array(x)))
 
 
 class EventTime(Report, Pytree):
@@ -148,4 +149,5 @@ def failure_time(life: Lifetime, plan: Plan, i: int) -> EventTime:
     chain = solve(life, plan)
     if whole_number("i", i) > plan.m:
         raise ValueError(f"i must be at most m = {plan.m}, got {i}")
-    return EventTime(chain, jnp.broadcast_to(jnp.arange(plan.m + 1) >= i, chain.ended.shape))
+    shape = chain.ended.shape
+    return EventTime(chain, as_array(np.broadcast_to(np.arange(shape[1]) >= i, shape), bool))

@@ -4,20 +4,25 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxcens.core.checks import as_array
 from jaxcens.core.compiling import jit
 from jaxcens.core.fields import TIME
 from jaxcens.core.pytree import checked
+from jaxcens.core.sizes import trimmed
 from jaxcens.core.types import Scalar
 from jaxcens.exact.chain import Chain, prepared, run, solve
 from jaxcens.exact.events import EventTime
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.plans.base import Plan
 from jaxcens.plans.flexible import Flexible
+from jaxcens.plans.padding import Padded
 from jaxcens.plans.progressive import Complete, TypeII
 
 
-def _expected_time(life: Lifetime, plan: Plan, given: tuple[Array, Array] | None = None) -> Array:
-    chain = run(life, plan, given)
+def _expected_time(
+    life: Lifetime, padded: Padded, given: tuple[Array, Array] | None = None
+) -> Array:
+    chain = run(life, padded, given)
     return EventTime(chain, chain.ended).mean()
 
 
@@ -59,18 +64,18 @@ def _counts_by(chain: Chain, times: Array) -> Array:
 
 def failure_count_probabilities(life: Lifetime, plan: Plan, time: ArrayLike) -> Array:
     """P(J = j) for j = 0..m on the last axis, where J counts the failures seen by ``time``."""
-    return _counts_by(solve(life, plan), jnp.asarray(checked("time", time, TIME), float))
+    return trimmed(_counts_by(solve(life, plan), as_array(checked("time", time, TIME))), plan.m + 1)
 
 
 @jit
-def _times_by_count(life: Lifetime, plan: Plan, time: Array) -> Array:
-    return lax.map(lambda j: _expected_time(life, plan, (time, j)), jnp.arange(plan.m + 1))
+def _times_by_count(life: Lifetime, padded: Padded, time: Array) -> Array:
+    return lax.map(lambda j: _expected_time(life, padded, (time, j)), jnp.arange(padded.plan.m + 1))
 
 
 def expected_time_by_count(life: Lifetime, plan: Plan, time: Scalar) -> Array:
     """E[duration | J = j] for j = 0..m, with J as above. It is NaN where P(J = j) is 0."""
     pair = prepared(life, plan, repeats=getattr(plan, "m", 0) + 1)
-    return _times_by_count(*pair, jnp.asarray(checked("time", time, TIME), float))
+    return trimmed(_times_by_count(*pair, as_array(checked("time", time, TIME))), plan.m + 1)
 
 
 def late_probabilities(life: Lifetime, plan: Flexible) -> Array:

@@ -6,15 +6,18 @@ Reference: Han, Optimal nonparametric quantile estimation under progressive Type
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxcens.core.checks import check_probability, whole_number
+from jaxcens.core.checks import as_array, check_probability, is_traced, whole_number
 from jaxcens.core.compiling import jit
-from jaxcens.core.types import AnyArray, Numbers, Scalar
+from jaxcens.core.types import AnyArray, Numbers, Scalar, Tree
+from jaxcens.exact.rules import for_solving
 from jaxcens.exact.segment import count_chances
-from jaxcens.exact.weights import as_progressive, mixture_weights
+from jaxcens.exact.weights import as_progressive, units_on_test, weights_of
 from jaxcens.numerics.logspace import epsilon
 from jaxcens.plans.base import Plan
+from jaxcens.plans.padding import Padded
 
 
 @jit(static="n")
@@ -24,10 +27,18 @@ def rank_table(n: int, p: Scalar) -> Array:
     return jnp.stack([above, jnp.arange(1, n + 1) / (n + 1)], -1)
 
 
-def rank_curves(scheme: Plan | Numbers, p: Scalar) -> Array:
-    """The same two for each failure of a scheme, as two rows."""
-    weights = mixture_weights(scheme)
-    return (weights @ rank_table(weights.shape[1], p)).T
+@jit
+def _curves(padded: Padded, p: Scalar) -> Array:
+    plan: Tree = padded.plan
+    on_test = jnp.where(jnp.arange(plan.m) < padded.m, units_on_test(plan.removals, padded.n), 0)
+    return rank_table(plan.n, p).T @ weights_of(on_test, plan.n)
+
+
+def rank_curves(scheme: Plan | Numbers, p: Scalar) -> AnyArray:
+    """The same two for each failure of a scheme, as two rows: on the host, unless traced."""
+    plan = as_progressive(scheme)
+    curves = _curves(for_solving(plan), as_array(p))
+    return (curves if is_traced(curves) else np.asarray(curves))[:, : plan.m]
 
 
 def reachable(level: Scalar) -> Scalar:
@@ -35,17 +46,18 @@ def reachable(level: Scalar) -> Scalar:
     return level - 16 * epsilon()
 
 
-@jit
 def best_ranks(curves: AnyArray, level: Scalar) -> tuple[Array, Array, Array]:
     """The ranks (from 0) of least mass that reach the level, and that mass: inf if none do.
 
     Among equal masses the highest coverage wins.
     """
-    above, mass = curves
-    upper = jnp.searchsorted(above, above + reachable(level))
-    masses = jnp.where(upper < len(above), mass[upper] - mass, jnp.inf)
+    xp: Tree = jnp if is_traced(curves, level) else np
+    above, mass = xp.asarray(curves)
+    reaching = xp.searchsorted(above, above + reachable(level))
+    upper = reaching.clip(max=len(above) - 1)
+    masses = xp.where(reaching < len(above), mass[upper] - mass, np.inf)
     tied = masses <= masses.min() + 100 * epsilon()
-    lower = jnp.argmax(jnp.where(tied, above[upper] - above, -1))
+    lower = xp.argmax(xp.where(tied, above[upper] - above, -1))
     return lower, upper[lower], masses[lower]
 
 
@@ -55,7 +67,7 @@ def _between(scheme: Plan | Numbers, ranks: tuple[int, int], p: Scalar) -> Array
     if not lower < upper <= plan.m:
         raise ValueError(f"ranks must satisfy 1 <= lower < upper <= m = {plan.m}, got {ranks}")
     curves = rank_curves(plan, p)
-    return curves[:, upper - 1] - curves[:, lower - 1]
+    return as_array(curves[:, upper - 1] - curves[:, lower - 1])
 
 
 def rank_coverage(scheme: Plan | Numbers, ranks: tuple[int, int], p: Scalar) -> Array:

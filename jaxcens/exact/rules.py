@@ -10,17 +10,20 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcens.core.checks import as_floats, is_traced
-from jaxcens.core.compiling import jit
+from jaxcens.core.compiling import is_outermost, jit
 from jaxcens.core.fields import TIME
 from jaxcens.core.programs import is_built_in
 from jaxcens.core.pytree import ranges_of, replaced
+from jaxcens.core.sizes import capacity
 from jaxcens.exact.weights import MOST_CELLS, units_on_test
 from jaxcens.plans.base import Plan, check_plan, deadlines_of, defines
+from jaxcens.plans.padding import LEAST_ROWS, Padded, can_pad
 from jaxcens.plans.progressive import Scheduled
 
 MOST_UNITS = 5000
 MOST_WORK = 2e10
 _SCATTER_COST = 10
+_MOST_PADDED, _MOST_PADDED_WORK = 256, 2e8
 _SIMULATE = "Estimate it with jaxcens.monte_carlo(key, life, plan, replications)."
 
 
@@ -57,11 +60,16 @@ def _is_random(plan: Plan) -> bool:
     return defines(plan, "removal_probabilities")
 
 
-def spare_units(plan: Plan) -> Array:
-    """The spare counts that each of the m stages can have: one, or all of 0..n - m."""
+def spare_units(padded: Padded) -> Array:
+    """The spare counts that each stage can have: one, or all from 0 up."""
+    plan, n, m = padded
     if _has_one_path(plan):
-        on_test = units_on_test(plan.removals, plan.n)  # type: ignore[attr-defined]
-        return (on_test - jnp.arange(plan.m, 0, -1))[:, None]
+        on_test = units_on_test(plan.removals, n)  # type: ignore[attr-defined]
+        return (on_test - m + jnp.arange(plan.m))[:, None]
+    return _all_spare(plan)
+
+
+def _all_spare(plan: Plan) -> Array:
     return jnp.broadcast_to(jnp.arange(plan.n - plan.m + 1), (plan.m, plan.n - plan.m + 1))
 
 
@@ -80,7 +88,7 @@ def _table(plan: Plan, time: Array) -> Array:
             return jnp.asarray(plan.removal_probabilities(i, time, spare))
         return jnp.clip(plan.withdraw(i, time, spare, jax.random.key(0)), 0, spare).astype(int)
 
-    return jax.vmap(jax.vmap(entry, (None, 0)))(jnp.arange(plan.m), spare_units(plan))
+    return jax.vmap(jax.vmap(entry, (None, 0)))(jnp.arange(plan.m), _all_spare(plan))
 
 
 def rule_at(plan: Plan, time: Array) -> Rule:
@@ -101,7 +109,7 @@ def _declaration_faults(plan: Plan) -> tuple[Array, Array]:
     """Whether a rule changes anywhere but at a threshold, and whether probabilities are unsound."""
     ranked, starts, _ = rank_thresholds(plan, jnp.zeros(0))
     ends = jnp.append(starts[1:], jnp.inf)
-    spare = spare_units(plan)
+    spare = _all_spare(plan)
 
     def examine(segment: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         rank, start, end = segment
@@ -120,6 +128,29 @@ def _declaration_faults(plan: Plan) -> tuple[Array, Array]:
     return ~(jnp.all(steady) & jnp.all(stops == deadlines_of(plan))), ~jnp.all(sound)
 
 
+def _costs(plan: Plan) -> tuple[int, int]:
+    """The entries in the largest table, and the operations in one solution."""
+    n, m = plan.n, plan.m
+    segments = 1 + sum(np.size(getattr(plan, name)) for name in _threshold_names(plan))
+    width = 1 if _has_one_path(plan) else n - m + 1
+    states = m * width * (width if _is_random(plan) else 1)
+    work = segments * n * states * (1 if _is_random(plan) else _SCATTER_COST)
+    return max(states, segments * n * m), work
+
+
+def for_solving(plan: Plan, repeats: int = 1) -> Padded:
+    """The plan padded, for as long as the extra work takes far less time than compiling.
+
+    The ordinary lifetimes that the chain steps through may be any number from n up.
+    """
+    size = capacity(max(plan.m, plan.n - plan.m), LEAST_ROWS)
+    if size <= _MOST_PADDED and can_pad(plan) and is_outermost():
+        padded = Padded.to(plan, 2 * size, size)
+        if repeats * _costs(padded.plan)[1] <= _MOST_PADDED_WORK:
+            return padded
+    return Padded.exactly(plan)
+
+
 def check_exact(plan: Plan, repeats: int = 1) -> None:
     """Refuse, before any work, a plan that hides its rules or is too large."""
     check_plan(plan)
@@ -129,15 +160,11 @@ def check_exact(plan: Plan, repeats: int = 1) -> None:
             f"plan {name} declares neither removal_probabilities nor deterministic = True, so "
             f"nothing exact can be computed for it. {_SIMULATE}"
         )
-    n, m = plan.n, plan.m
-    segments = 1 + sum(np.size(getattr(plan, name)) for name in _threshold_names(plan))
-    width = 1 if _has_one_path(plan) else n - m + 1
-    states = m * width * (width if _is_random(plan) else 1)
-    work = repeats * segments * n * states * (1 if _is_random(plan) else _SCATTER_COST)
+    n, m, (cells, work) = plan.n, plan.m, _costs(plan)
     for what, size, limit in (
         ("n", n, MOST_UNITS),
-        ("table size", max(states, segments * n * m), MOST_CELLS),
-        ("work", work, MOST_WORK),
+        ("table size", cells, MOST_CELLS),
+        ("work", repeats * work, MOST_WORK),
     ):
         if size > limit:
             raise ValueError(

@@ -7,13 +7,15 @@ from jax.scipy.special import gammaln
 
 from jaxcens.core.checks import as_floats, is_traced, whole_number
 from jaxcens.core.compiling import jit
-from jaxcens.exact.chain import prepared, run
-from jaxcens.exact.rules import has_thresholds
+from jaxcens.exact.chain import run
+from jaxcens.exact.rules import check_exact, has_thresholds
 from jaxcens.exact.weights import MOST_CELLS
+from jaxcens.lifetimes.base import check_lifetime
 from jaxcens.lifetimes.families.exponentiated_weibull import ExponentiatedWeibull
 from jaxcens.numerics.logspace import epsilon
 from jaxcens.numerics.special import log_choose
 from jaxcens.plans.base import Plan
+from jaxcens.plans.padding import Padded
 
 _MOST_UNITS = 60
 
@@ -26,7 +28,7 @@ def _series(life: ExponentiatedWeibull, plan: Plan, terms: int) -> tuple[Array, 
     # coefficients: those of the Type-II formula (eq. 18), mixed over order statistics j.
     j, h = np.arange(1, n + 1)[:, None], np.arange(1, n + 1)
     sizes = (h >= j) * j * jnp.exp(log_choose(n, j) + log_choose(n - j, (h - j).clip(0)))
-    weights = run(life, plan).flow[0, :, -1]
+    weights = run(life, Padded.exactly(plan)).flow[0, :, -1]
     coefficients, coefficient_sizes = weights @ (sizes * (-1.0) ** (h - j)), weights @ sizes
 
     # Each power h has its own series: the sum over k of (-1)^k C(b - 1, k) (k + 1)^-s.
@@ -60,7 +62,9 @@ def expected_time_series(
     """
     if not isinstance(life, ExponentiatedWeibull):
         raise ValueError(f"life must be an ExponentiatedWeibull, got {life!r}")
-    plan = prepared(life, plan)[1]
+    check_lifetime(life)
+    check_exact(plan)
+    plan = as_floats(plan)
     advice = "Use expected_time, which has no such limit."
     if has_thresholds(plan):
         raise ValueError(f"the series does not cover plans with thresholds. {advice}")

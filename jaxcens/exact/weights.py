@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcens.core.checks import as_floats
-from jaxcens.core.compiling import jit, scan
+from jaxcens.core.compiling import jit
+from jaxcens.core.loops import scan
 from jaxcens.core.types import AnyArray, Numbers
 from jaxcens.plans.base import Plan
 from jaxcens.plans.progressive import Progressive

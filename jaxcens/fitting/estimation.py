@@ -11,10 +11,11 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxcens.core.checks import as_floats, check_choice, is_traced, whole_number
-from jaxcens.core.compiling import broadcasting, jit, varying_alike
-from jaxcens.core.pytree import ranges_of
+from jaxcens.core.compiling import broadcasting, jit
+from jaxcens.core.loops import varying_alike
+from jaxcens.core.pytree import ranges_of, replaced
 from jaxcens.core.types import Scalar, Tree
-from jaxcens.data.lifetest import LifeTest, check_data
+from jaxcens.data.lifetest import LifeTest, check_data, padded
 from jaxcens.fitting.likelihood import Rows
 from jaxcens.fitting.model import OBJECTIVES, Model, parameter_values
 from jaxcens.fitting.result import Fit
@@ -64,12 +65,13 @@ def fit(
         check_choice(f"{family.__name__} parameter in start:", name, ranges_of(family))
     given = parameter_values(family, {k: v for k, v in given.items() if k in model.free})
     limit = None if max_steps is None else whole_number("max_steps", max_steps)
-    traced = None
+    traced, whole = None, padded(data)
     if optimizer is not None:
         traced = Optimizer.of(
-            optimizer, _objective(model, Rows.of(data)), jnp.zeros(len(model.free))
+            optimizer, _objective(model, Rows.of(whole)), jnp.zeros(len(model.free))
         )
-    return _fit(model, data, as_floats(given), Minimizer(traced, limit, confirm=True))
+    result = _fit(model, whole, as_floats(given), Minimizer(traced, limit, confirm=True))
+    return replaced(result, data=data)
 
 
 def _objective(model: Model, rows: Rows) -> Partial:

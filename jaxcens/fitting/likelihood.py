@@ -3,17 +3,21 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcens.core.checks import as_floats
 from jaxcens.core.compiling import jit
+from jaxcens.core.loops import fold
 from jaxcens.core.pytree import in_range, with_values
-from jaxcens.data.lifetest import LifeTest, check_data
+from jaxcens.data.lifetest import LifeTest, check_data, padded
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
 from jaxcens.lifetimes.law import Law
 from jaxcens.numerics.elementary import log
 from jaxcens.numerics.minimize import derivatives
+
+_BLOCK = 8
 
 
 class Rows(NamedTuple):
@@ -36,6 +40,19 @@ class Rows(NamedTuple):
         """The sum over the rows."""
         return jnp.sum(Law(life).log_likelihood(*self))
 
+    def log_likelihood_by_blocks(self, life: Lifetime) -> Array:
+        """The same for very many lifetimes, where it pays to stop at the last row in use."""
+        count = len(self.leaving)
+        if count <= _BLOCK or count % _BLOCK:
+            return self.log_likelihood(life)
+        blocks = jax.tree.map(lambda x: x.reshape(-1, _BLOCK), self)
+        used = jnp.where(blocks.leaving.any(1), jnp.arange(count // _BLOCK) + 1, 0).max()
+
+        def add(i: Array, total: Array) -> Array:
+            return total + Law(life).log_likelihood(*jax.tree.map(lambda x: x[i], blocks))
+
+        return fold(used, add, jnp.zeros(_BLOCK, self.leaving.dtype)).sum()
+
 
 @jit
 def _log_likelihood(life: Lifetime, data: LifeTest) -> Array:
@@ -53,7 +70,7 @@ def _derivatives(life: Lifetime, data: LifeTest) -> tuple[Array, Array, Array]:
 def _checked(life: Lifetime, data: LifeTest) -> tuple[Lifetime, LifeTest]:
     check_lifetime(life, simulated=False)
     check_data(data)
-    return as_floats(life), data
+    return as_floats(life), padded(data)
 
 
 def log_likelihood(life: Lifetime, data: LifeTest) -> Array:

@@ -12,7 +12,7 @@ from jaxcens.core.checks import as_floats
 from jaxcens.core.compiling import jit
 from jaxcens.core.pytree import ranges_of
 from jaxcens.core.types import Tree
-from jaxcens.data.lifetest import LifeTest
+from jaxcens.data.lifetest import LifeTest, padded
 from jaxcens.fitting.likelihood import Rows
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.start import starting_point
@@ -109,6 +109,7 @@ def outlook_of(model: Model, data: LifeTest, origin: Array) -> Outlook:
     """Survey the likelihood from ``origin``. The arguments must be concrete."""
     examine(model.template)
     with jax.core.eval_context():
+        data = padded(data)
         summary = _summarize(model, data, origin, ridges_of(model, data, origin))
         gains, heights, params, drifts = jax.tree.map(np.array, summary)
         names: list[str | None] = [None] * len(gains)

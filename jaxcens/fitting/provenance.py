@@ -3,12 +3,14 @@
 import numpy as np
 from jax import Array
 
-from jaxcens.core.checks import as_floats, is_traced
+from jaxcens.core.checks import is_traced
+from jaxcens.core.compiling import is_outermost
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.exact.weights import MOST_CELLS
 from jaxcens.fitting.result import Fit
 from jaxcens.lifetimes.base import check_lifetime
 from jaxcens.plans.base import Plan, check_plan, defines
+from jaxcens.plans.padding import Padded, for_sampling
 
 
 def realized_scheme(data: LifeTest, *, strict: bool = True) -> tuple[np.ndarray, np.ndarray]:
@@ -30,8 +32,8 @@ def realized_scheme(data: LifeTest, *, strict: bool = True) -> tuple[np.ndarray,
     return failures, counts.astype(int)
 
 
-def check_replay(fit: Fit, plan: Plan | None, key: Array | None) -> Plan:
-    """Require a key, and a plan that could have given the fitted data."""
+def check_replay(fit: Fit, plan: Plan | None, key: Array | None) -> Padded:
+    """Require a key, and a plan that could have given the fitted data. Get it ready to be run."""
     if plan is None or key is None:
         raise ValueError(
             "this method replays the test, so it needs plan (the plan that gave the data) and "
@@ -39,7 +41,7 @@ def check_replay(fit: Fit, plan: Plan | None, key: Array | None) -> Plan:
         )
     check_source(fit.data, plan)
     check_lifetime(fit.distribution)
-    return as_floats(plan)
+    return for_sampling(plan, key) if is_outermost() else Padded.exactly(plan)
 
 
 def check_source(data: LifeTest, plan: Plan) -> None:

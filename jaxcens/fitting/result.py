@@ -9,10 +9,10 @@ from jax import Array, lax
 
 from jaxcens.core.checks import is_traced
 from jaxcens.core.compiling import jit
-from jaxcens.core.pytree import Pytree, in_range
+from jaxcens.core.pytree import Pytree, in_range, replaced
 from jaxcens.core.report import Report, Row, cell, rows_of, title_of
 from jaxcens.core.types import Scalar
-from jaxcens.data.lifetest import LifeTest
+from jaxcens.data.lifetest import LifeTest, padded
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.status import Status
 from jaxcens.lifetimes.base import Lifetime
@@ -61,7 +61,11 @@ class Fit(Report, Pytree):
     @property
     def converged(self) -> Array:
         """Whether a maximum was found. ``status`` says if it is only a local one."""
-        return self._code == Code.CONVERGED
+        return self._derived.converged
+
+    @property
+    def _derived(self) -> "_Derived":
+        return _derived(replaced(self, data=None), self.data.n)
 
     @property
     def method(self) -> str:
@@ -76,7 +80,7 @@ class Fit(Report, Pytree):
     @property
     def distribution(self) -> Lifetime:
         """The fitted lifetime."""
-        return _derived(self).life
+        return self._derived.life
 
     @property
     def params(self) -> dict[str, Scalar]:
@@ -86,22 +90,22 @@ class Fit(Report, Pytree):
     @property
     def stderr(self) -> dict[str, Array]:
         """Standard errors of the free parameters, from the observed information."""
-        return dict(zip(self.free, _derived(self).stderr, strict=True))
+        return dict(zip(self.free, self._derived.stderr, strict=True))
 
     @property
     def covariance(self) -> Array:
         """The covariance of the free parameters."""
-        return _derived(self).covariance
+        return self._derived.covariance
 
     @property
     def aic(self) -> Array:
         """Akaike's criterion: 2 k - 2 log L, for k free parameters."""
-        return _derived(self).aic
+        return self._derived.aic
 
     @property
     def bic(self) -> Array:
         """The Bayesian criterion: k log(n) - 2 log L, for n units on test."""
-        return _derived(self).bic
+        return self._derived.bic
 
     def _title(self) -> str:
         family = type(self.model.template).__name__
@@ -163,18 +167,20 @@ class _Derived(NamedTuple):
     covariance: Array
     aic: Array
     bic: Array
+    converged: Array
 
 
 @jit
-def _derived(fit: Fit) -> _Derived:
+def _derived(fit: Fit, n: Array) -> _Derived:
     """What a fit reports, out of the model's coordinates, for one lane or a batch."""
     slopes, covariance = fit.model.slopes(fit.coordinates), fit.coordinate_covariance
     stderr = [slopes[..., i] * jnp.sqrt(covariance[..., i, i]) for i in range(len(fit.free))]
     life = fit.model.life(jnp.moveaxis(fit.coordinates, -1, 0))
-    deviance = jnp.where(fit.converged, -2 * fit.log_likelihood, jnp.nan)
-    aic, bic = (deviance + cost * len(fit.free) for cost in (2, jnp.log(fit.data.n.astype(float))))
+    converged = fit.status.code == Code.CONVERGED
+    deviance = jnp.where(converged, -2 * fit.log_likelihood, jnp.nan)
+    aic, bic = (deviance + cost * len(fit.free) for cost in (2, jnp.log(n.astype(float))))
     return _Derived(
-        life, stderr, slopes[..., :, None] * covariance * slopes[..., None, :], aic, bic
+        life, stderr, slopes[..., :, None] * covariance * slopes[..., None, :], aic, bic, converged
     )
 
 
@@ -193,3 +199,8 @@ def check_fit(fit: Fit) -> None:
     examine(fit.model.template)
     if not is_traced(fit.status) and np.asarray(fit.status) != Code.CONVERGED:
         raise ValueError(f"fit has not converged, {fit.status}")
+
+
+def with_padding(fit: Fit) -> Fit:
+    """The fit with its data ``padded``, for compiled code."""
+    return replaced(fit, data=padded(fit.data))

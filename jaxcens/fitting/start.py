@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcens.core.compiling import scan
+from jaxcens.core.loops import scan
 from jaxcens.core.pytree import unchecked
 from jaxcens.core.types import Scalar
 from jaxcens.fitting.likelihood import Rows
@@ -112,4 +112,6 @@ def _thin(rows: Rows) -> Rows:
         return rows.log_times[index], share
 
     (x, failed), (y, removed) = pick(rows.failed), pick(rows.leaving - rows.failed)
-    return Rows(jnp.append(x, y), jnp.append(failed, 0 * removed), jnp.append(failed, removed))
+    thin = Rows(jnp.append(x, y), jnp.append(failed, 0 * removed), jnp.append(failed, removed))
+    is_long = rows.leaving[2 * _SAMPLE_ROWS :].any()  # and not merely padded
+    return jax.tree.map(lambda few, every: jnp.where(is_long, few, every[: len(few)]), thin, rows)

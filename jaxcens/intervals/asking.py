@@ -12,7 +12,7 @@ from jaxcens.core.compiling import jit
 from jaxcens.core.interval import Interval, central_level
 from jaxcens.core.pytree import replaced
 from jaxcens.core.types import Scalar
-from jaxcens.fitting.result import Fit, check_fit, has_only_a_bound
+from jaxcens.fitting.result import Fit, check_fit, has_only_a_bound, with_padding
 from jaxcens.fitting.scales import Scale
 from jaxcens.intervals.methods import BOOTSTRAPS, METHODS, Question, ends_by
 from jaxcens.intervals.targets import find_targets
@@ -78,8 +78,9 @@ def interval(
     check_choice("method", method, METHODS)
     central = central_level(level, side)
     if has_only_a_bound(fit) and method not in ("credible", "hpd"):
-        return weibayes_bound(fit, of, level, side)
+        return weibayes_bound(with_padding(fit), of, level, side)
     check_fit(fit)
+    fit = with_padding(fit)
     targets = find_targets([of], fit.distribution, fit.model, profiled=method == "profile")
     question = Question(fit, targets, central, plan, key, resamples, prior, side)
     lower, upper, estimate = _shaped(ends_by(method, question), fit, targets.of[0])

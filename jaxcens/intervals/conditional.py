@@ -16,7 +16,8 @@ from jax.scipy.special import logsumexp
 from jax.typing import ArrayLike
 
 from jaxcens.core.checks import as_floats, is_traced, whole_number
-from jaxcens.core.compiling import broadcasting, jit, scan
+from jaxcens.core.compiling import broadcasting, jit
+from jaxcens.core.loops import scan
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.types import Tree
 from jaxcens.data.lifetest import LifeTest

@@ -30,6 +30,7 @@ from jaxcens.lifetimes.families.gamma import Gamma
 from jaxcens.nonparametric.quantiles import simulated_quantile_ends
 from jaxcens.plans.adaptive import Adaptive
 from jaxcens.plans.base import Plan, defines
+from jaxcens.plans.padding import Padded
 
 
 @dataclasses.dataclass
@@ -44,6 +45,7 @@ class Question:
     resamples: int
     prior: Prior | None
     side: str
+    padded: Padded | None = None  # the plan ready to be run, if the caller has that
 
     @property
     def tails(self) -> Array:
@@ -55,8 +57,8 @@ class Question:
 
     @functools.cached_property
     def refits(self) -> Fit:
-        plan = check_replay(self.fit, self.plan, self.key)
-        return refit(self.fit, plan, cast(Array, self.key), self.resamples)
+        fit, padded = self.fit, self.padded or check_replay(self.fit, self.plan, self.key)
+        return refit(fit.model, fit.distribution, padded, cast(Array, self.key), self.resamples)
 
     @functools.cached_property
     def posterior(self) -> Posterior:

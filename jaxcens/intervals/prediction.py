@@ -12,18 +12,20 @@ from jaxcens.core.compiling import jit
 from jaxcens.core.interval import Interval, central_level, one_sided, tails_of
 from jaxcens.core.pytree import replaced
 from jaxcens.core.types import Numbers
-from jaxcens.data.lifetest import LifeTest
+from jaxcens.data.lifetest import LifeTest, padded
 from jaxcens.exact.chain import solve
 from jaxcens.exact.events import EventTime
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.outlook import ridges_of
 from jaxcens.fitting.provenance import realized_scheme
-from jaxcens.fitting.replay import fit_each, keys_for, order_quantile, simulate_each
+from jaxcens.fitting.replay import fit_each, order_quantile, simulate_each
 from jaxcens.fitting.result import Fit, check_fit
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
 from jaxcens.lifetimes.families.exponential import Exponential
 from jaxcens.lifetimes.law import Law
+from jaxcens.plans.padding import Padded
 from jaxcens.plans.progressive import Complete, Progressive
+from jaxcens.plans.streams import keys_for
 
 _MOST_RATIO = 1.2
 _FARTHEST_RIVAL = 8.0  # in log parameters: as good as a limit, and still a sound start for refits
@@ -33,7 +35,7 @@ def _estimated_waits(
     model: Model, life: Lifetime, whole: Progressive, key: Array, seen: int, resamples: int
 ) -> Array:
     """Replay the whole test, and time each run's later failures on the clock fitted to the rest."""
-    tests = simulate_each(keys_for(key, jnp.arange(resamples)), life, whole)
+    tests = simulate_each(keys_for(key, jnp.arange(resamples)), life, Padded.exactly(whole))
     past = jax.tree.map(lambda column: column[:, :seen], tests)
     running = (tests.removed + tests.failed)[:, seen:].sum(1, dtype=past.removed.dtype)
     past = replaced(past, removed=past.removed.at[:, -1].add(running))
@@ -42,7 +44,7 @@ def _estimated_waits(
     return clocks[:, seen:] - clocks[:, seen - 1 : seen]
 
 
-@jit(static=("seen", "resamples"))
+@jit(static=("seen", "resamples"), effort="abreast")
 def _replayed(
     model: Model,
     points: Array,
@@ -66,7 +68,7 @@ def _likely_points(fit: Fit) -> np.ndarray:
     estimate = np.asarray(fit.coordinates)[None]
     if fit.model.has_one_peak:
         return estimate
-    ridges = jax.device_get(ridges_of(fit.model, fit.data, fit.coordinates))
+    ridges = jax.device_get(ridges_of(fit.model, padded(fit.data), fit.coordinates))
     is_near = np.logical_and.accumulate(ridges.values + float(fit.log_likelihood) < 1.92, 1)
     is_near &= abs(ridges.points - estimate).max(-1) < _FARTHEST_RIVAL
     return np.r_[estimate, ridges.points[np.arange(len(is_near)), (is_near.sum(1) - 1).clip(0)]]
@@ -96,7 +98,7 @@ def _unit_waits(future: Progressive, chances: Array) -> Array:
     chain = solve(Exponential(1.0), future)
 
     def quantiles(i: Array) -> Array:
-        return EventTime(chain, jnp.arange(future.m + 1)[None] > i).ppf(chances)
+        return EventTime(chain, jnp.arange(chain.ended.shape[1])[None] > i).ppf(chances)
 
     return jax.lax.map(quantiles, jnp.arange(future.m)).T
 

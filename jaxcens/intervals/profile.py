@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcens.core.checks import is_traced
-from jaxcens.core.compiling import jit, while_loop
+from jaxcens.core.compiling import jit
+from jaxcens.core.loops import while_loop
 from jaxcens.core.pytree import replaced
 from jaxcens.core.types import Scalar
 from jaxcens.fitting.likelihood import Rows

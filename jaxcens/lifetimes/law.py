@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcens.core.compiling import varying_alike
+from jaxcens.core.loops import varying_alike
 from jaxcens.core.pytree import in_range, ranges_of, unchecked
 from jaxcens.core.types import Scalar, Tree
 from jaxcens.lifetimes.hooks import IN_LOG_TIME, IN_TIME, Hooks, hooks_of, running

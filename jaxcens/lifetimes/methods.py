@@ -103,7 +103,7 @@ def _evaluate(life: "Lifetime", start: type, name: str, x: Array | None = None) 
     return jnp.where(valid, value, jnp.nan)
 
 
-_compiled = jit(_evaluate, static_argnames=("start", "name"))
+_compiled = jit(_evaluate, static=("start", "name"))
 
 
 class _Watch(threading.local):

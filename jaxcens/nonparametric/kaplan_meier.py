@@ -11,7 +11,7 @@ from jaxcens.core.compiling import jit
 from jaxcens.core.interval import normal_quantiles
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.report import Report, Row, rows_of
-from jaxcens.data.lifetest import LifeTest, check_data
+from jaxcens.data.lifetest import LifeTest, check_data, padded
 
 
 @jit
@@ -63,6 +63,7 @@ def kaplan_meier(data: LifeTest, level: float = 0.95) -> KaplanMeier:
     """
     check_data(data)
     check_probability("level", level)
+    data = padded(data)
     columns = jax.device_get((data.times, data.failed, *product_limit(data)))
     times, failed, at_risk, survival = (column[columns[1] > 0] for column in columns)
     last = times != np.append(times[1:], np.inf)

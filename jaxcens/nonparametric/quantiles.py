@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcens.core.checks import check_probability, is_traced
-from jaxcens.core.compiling import jit
 from jaxcens.core.fields import static
 from jaxcens.core.interval import central_level
 from jaxcens.core.pytree import Pytree
@@ -74,7 +74,8 @@ def quantile_interval(
     central_level(level, side)
     _check_blind(data, plan)
     times, removals = realized_scheme(data)
-    curves, ends = _with_open_ends(rank_curves(removals, p), times)
+    with jax.core.eval_context():
+        curves, ends = _with_open_ends(rank_curves(removals, p), times)
     lower, upper, least = (x.item() for x in _best_pair(curves, level, side))
     above = np.asarray(curves[0])
     if least == np.inf:
@@ -94,25 +95,25 @@ def quantile_interval(
     )
 
 
-def _with_open_ends(curves: Array, times: AnyArray) -> tuple[Array, AnyArray]:
+def _with_open_ends(curves: AnyArray, times: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Add the times 0 and inf as ranks 0 and m + 1."""
-    xp: Tree = np if isinstance(times, np.ndarray) else jnp
-    padded = jnp.pad(curves, ((0, 0), (1, 1)), constant_values=((0, 0), (0, 1)))
+    xp: Tree = jnp if is_traced(curves, times) else np
+    padded = xp.pad(curves, ((0, 0), (1, 1)), constant_values=((0, 0), (0, 1)))
     return padded, xp.pad(times, 1, constant_values=(0, np.inf))
 
 
-@jit(static="side")
-def _best_pair(curves: Array, level: Scalar, side: str) -> tuple[Array, Array, Array]:
+def _best_pair(curves: AnyArray, level: Scalar, side: str) -> tuple[Array, Array, Array]:
     """The two ranks and the mass between them, which is inf if no pair reaches the level."""
     if side == "both":
         lower, upper, least = best_ranks(curves[:, 1:-1], level)
         return lower + 1, upper + 1, least
-    (above, mass), last = curves, curves.shape[1] - 1
+    xp: Tree = jnp if is_traced(curves, level) else np
+    (above, mass), last = xp.asarray(curves), curves.shape[1] - 1
     if side == "lower":
-        lower, upper = jnp.sum(1 - above >= reachable(level)) - 1, jnp.asarray(last)
+        lower, upper = xp.sum(1 - above >= reachable(level)) - 1, xp.asarray(last)
     else:
-        lower, upper = jnp.asarray(0), jnp.sum(above < reachable(level))
-    return lower, upper, jnp.where(upper - lower < last, mass[upper] - mass[lower], jnp.inf)
+        lower, upper = xp.asarray(0), xp.sum(above < reachable(level))
+    return lower, upper, xp.where(upper - lower < last, mass[upper] - mass[lower], jnp.inf)
 
 
 def simulated_quantile_ends(

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcens.core.compiling import while_loop
+from jaxcens.core.loops import while_loop
 from jaxcens.numerics.linalg import factorize
 from jaxcens.numerics.logspace import epsilon
 from jaxcens.numerics.minimize import Objective, derivatives
@@ -88,8 +88,8 @@ def climb(height: Objective, slack: Objective, start: Array, held: Array, ceilin
         full = (weight - multiplier * (opening @ direction)) / room
         stuck = ~accept & ((state.steps == 0) | (radius < 100 * epsilon()))
         # The step to a weight of 0 would add this much, and leave an error of the weight squared.
-        # On a ridge the multiplier lags behind weight / room, hence the factor.
-        rest = (rise @ upward * multiplier * room / weight).clip(0, weight)
+        # It is about the weight at most, but comes out more on a ridge, where the multiplier lags.
+        rest = jnp.minimum(rise @ upward, 1.01 * weight)
         reached = jnp.where(unbounded, jnp.inf, value + jnp.where(found, rest, 0))
         return _Climb(
             best,

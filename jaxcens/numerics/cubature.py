@@ -12,7 +12,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
+import scipy  # whose modules load on first use
 
 LogFunction = Callable[[np.ndarray], np.ndarray]
 _NODES = (1 + np.array([-1, -((3 / 7) ** 0.5), 0, (3 / 7) ** 0.5, 1])) / 2
@@ -103,7 +103,7 @@ class Cubature:
     @property
     def log_total(self) -> float:
         """The log of the integral."""
-        return float(logsumexp(self.leaves.peak, b=self.leaves.mass))
+        return float(scipy.special.logsumexp(self.leaves.peak, b=self.leaves.mass))
 
     def _from_faces(self, floor: float) -> Witnesses:
         """The highest node on each face of each box, moved just outside, if it has any weight."""

@@ -12,7 +12,8 @@ from jax.typing import ArrayLike
 
 from jaxcens.core.compiling import jit
 from jaxcens.numerics.elementary import log, log1p
-from jaxcens.numerics.special import Tail, beta_tail, gamma_tail
+from jaxcens.numerics.gamma import gamma_tail
+from jaxcens.numerics.special import Tail, beta_tail
 
 
 def _log_side(tail: Callable[[Array], Tail], x: ArrayLike, end: float, upper: bool) -> Array:

@@ -10,6 +10,16 @@ from jaxcens.core.types import Tree
 from jaxcens.numerics.logspace import at_least, epsilon
 
 
+def longest(vector: Tree) -> Array:
+    """The largest size of an entry."""
+    return functools.reduce(jnp.maximum, (abs(vector[i]) for i in range(len(vector))))
+
+
+def dot(a: Tree, b: Tree) -> Array:
+    """The scalar product."""
+    return functools.reduce(jnp.add, (a[i] * b[i] for i in range(len(a))))
+
+
 class Factors(NamedTuple):
     """L D L' with D forced positive: the matrix itself if ``definite``, else a stand-in for it."""
 

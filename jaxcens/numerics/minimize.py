@@ -11,12 +11,13 @@ import optax
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxcens.core.compiling import varying_alike, while_loop
+from jaxcens.core.compiling import stored
 from jaxcens.core.fields import static
+from jaxcens.core.loops import varying_alike, while_loop
 from jaxcens.core.programs import Program
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.types import Tree
-from jaxcens.numerics.linalg import factorize
+from jaxcens.numerics.linalg import dot, factorize, longest
 from jaxcens.numerics.logspace import epsilon, log_largest
 from jaxcens.numerics.newton import newton, no_worse
 from jaxcens.numerics.rewrite import merged
@@ -143,20 +144,20 @@ class Minimizer(Pytree):
         value, gradient, hessian = merged(lambda params: derivatives(f, params), trial)
         factors = factorize(hessian)
         step = -jnp.stack(factors.solve(gradient))
-        gain, length = -jnp.sum(step * gradient), jnp.max(abs(step))
+        gain, length = -dot(step, gradient), longest(step)
         finite = jnp.isfinite(value + gain)
         eps = epsilon()
-        settled = (gain <= eps**0.75) | (length <= 4 * eps * jnp.max(abs(trial)))
-        converged = finite & factors.definite & settled & (length <= eps**0.2)
-        better = converged | (finite & no_worse(value, best.value))
+        settled = (gain <= eps**0.75) | (length <= 4 * eps * longest(trial))
+        converged = stored(finite & factors.definite & settled & (length <= eps**0.2))
+        better = stored(converged | (finite & no_worse(value, best.value)))
         level = (gain <= eps**0.4 * jnp.minimum(1, length**2)) | (settled & ~factors.definite)
-        escaped = jnp.max(abs(trial)) > 0.95 * log_largest()
+        escaped = longest(trial) > 0.95 * log_largest()
 
         params = jnp.where(better, jnp.where(converged, trial + step, trial), best.params)
         steps = best.steps + 1
         is_newton = self.optimizer is None
         spent = steps >= (self.max_steps or (NEWTON_STEPS if is_newton else OTHER_STEPS))
-        adrift = is_newton & (steps >= NEWTON_STEPS) & (jnp.max(abs(params - start)) > _FAR)
+        adrift = is_newton & (steps >= NEWTON_STEPS) & (longest(params - start) > _FAR)
         code = jnp.where(spent, Code.STEP_LIMIT, Code.RUNNING)
         code = jnp.where((better & (level | escaped)) | (spent & adrift), Code.NO_MAXIMUM, code)
         code = jnp.where(converged, Code.CONVERGED, code)

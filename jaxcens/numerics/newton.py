@@ -8,8 +8,9 @@ import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxcens.core.compiling import stored
 from jaxcens.core.types import Tree
-from jaxcens.numerics.linalg import factorize
+from jaxcens.numerics.linalg import factorize, longest
 from jaxcens.numerics.logspace import epsilon
 
 _RETREAT = 0.3
@@ -72,8 +73,8 @@ def newton(radius: float = 1.0) -> optax.GradientTransformationExtraArgs:
         hessian = _as_matrix(hessian, [jnp.size(leaf) for leaf in jax.tree.leaves(params)])
         gradient, (params, unravel) = ravel_pytree(gradient)[0], ravel_pytree(params)
         direction = -jnp.stack(factorize(hessian).solve(gradient))
-        length, tried = jnp.max(abs(direction)), jnp.max(abs(state.step))
-        accept = no_worse(value, state.value) & jnp.isfinite(value + jnp.sum(direction))
+        length, tried = longest(direction), longest(state.step)
+        accept = stored(no_worse(value, state.value) & jnp.isfinite(value + length))
         reach = jnp.where(accept, jnp.maximum(state.radius, 2 * tried), _RETREAT * tried)
         step = jnp.where(accept, direction * jnp.minimum(1, reach / length), _RETREAT * state.step)
         anchor = jnp.where(accept, params, state.anchor)

@@ -21,6 +21,20 @@ def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, weights / 2
 
 
+def falling_rule(count: int, linear: float, square: float) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights on [0, 1], for integrands that fall like exp(-linear s - square s^2).
+
+    This is Gauss's rule for that weight, by the method of Golub and Welsch (1969).
+    """
+    s, masses = gauss_legendre(100)
+    masses = masses * np.exp(-linear * s - square * s**2)
+    basis = np.sqrt(masses / masses.sum())[:, None]
+    for _ in range(count - 1):
+        basis = np.linalg.qr(np.c_[basis, s * basis[:, -1]])[0]
+    nodes, vectors = np.linalg.eigh(basis.T * s @ basis)
+    return nodes, vectors[0] ** 2 * masses.sum() * np.exp(linear * nodes + square * nodes**2)
+
+
 def clock_rule(n: int) -> tuple[np.ndarray, np.ndarray]:
     """Log nodes and log weights on (0, inf), for the order statistics of n unit exponentials.
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcens.core.compiling import while_loop
+from jaxcens.core.loops import while_loop
 from jaxcens.numerics.minimize import Minimizer, Objective, Point
 
 RETREATS = (1.5, 4.0, 8.0, 16.0, -2.0)
@@ -21,10 +21,9 @@ def other_starts(start: Array, end: Array) -> Array:
     return start - jnp.array(RETREATS)[:, None] * heading.clip(-1, 1)
 
 
-def best_of(points: Point) -> Point:
-    """The lowest of the points with the soundest ending, along the first axis."""
-    index = jnp.argmin(jnp.where(points.code == points.code.min(), points.value, jnp.inf))
-    return jax.tree.map(lambda x: x[index], points)
+def best_index(points: Point) -> Array:
+    """Which of the points with the soundest ending is lowest."""
+    return jnp.argmin(jnp.where(points.code == points.code.min(), points.value, jnp.inf))
 
 
 def run_with_restarts(minimizer: Minimizer, f: Objective, start: Array, codes: Array) -> Point:
@@ -33,8 +32,9 @@ def run_with_restarts(minimizer: Minimizer, f: Objective, start: Array, codes: A
     def attempt(carry: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
         best, starts, i = carry
         point = minimizer.run(f, starts[i])
-        better = best_of(jax.tree.map(lambda *x: jnp.stack(x), best, point))
-        best = jax.tree.map(lambda *x: jnp.where(i == 0, *x), point, better)
+        is_lower = (point.code == best.code) & (point.value < best.value)
+        is_better = (i == 0) | (point.code < best.code) | is_lower
+        best = jax.tree.map(lambda *x: jnp.where(is_better, *x), point, best)
         starts = jnp.where(i == 0, starts.at[1:].set(other_starts(start, point.params)), starts)
         return best, starts, jnp.where((i > 0) | jnp.any(point.code == codes), i + 1, len(starts))
 

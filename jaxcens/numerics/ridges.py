@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcens.core.compiling import while_loop
+from jaxcens.core.loops import while_loop
 from jaxcens.core.types import Scalar
 from jaxcens.numerics.linalg import factorize
 from jaxcens.numerics.logspace import epsilon, log_largest

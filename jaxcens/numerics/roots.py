@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcens.core.compiling import while_loop
+from jaxcens.core.loops import while_loop
 from jaxcens.numerics.logspace import epsilon
 
 _MOST_STEPS = 200

@@ -1,18 +1,18 @@
-"""Normal, gamma and beta tails, in log space and differentiable to any order in every argument."""
+"""Normal and beta tails, in log space and differentiable to any order in every argument."""
 
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import erfc, gammaln
 
-from jaxcens.core.compiling import jit, scan
-from jaxcens.core.types import Scalar
+from jaxcens.core.compiling import jit, stored
+from jaxcens.core.loops import scan
 from jaxcens.numerics.elementary import log, log1mexp
-from jaxcens.numerics.logspace import at_least, at_most, epsilon, log_complement, negligible
-from jaxcens.numerics.quadrature import gauss_legendre
+from jaxcens.numerics.logspace import at_least, at_most, epsilon, log_complement
 
 
 class Tail(NamedTuple):
@@ -43,59 +43,34 @@ class Tail(NamedTuple):
         return jnp.where(self.upper, -self.log_ratio, self.log_density - log1mexp(-self._log_mass))
 
 
+_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+
+
+@jax.custom_jvp
+@jit
+def _log_mills(z: Array) -> Array:
+    """The log of the normal tail over the density, for z from 0 to about 12."""
+    return stored(log(stored(erfc(z / math.sqrt(2))) / 2) + z**2 / 2 + _LOG_ROOT_TWO_PI)
+
+
+_log_mills.defjvps(lambda dz, ratio, z: dz * (z - jnp.exp(-ratio)))
+
+
+def _far_log_mills(z: Array) -> Array:
+    """The same beyond that, by its asymptotic series."""
+    series, step = jnp.ones_like(z), stored(z**-2)
+    for k in range(15, 1, -1):
+        series = 1 - (2 * k - 1) * step * series
+    return stored(log((1 - step * series) / z))
+
+
 @jit
 def normal_tail(z: Array) -> Tail:
     """The standard normal tail beyond ``z``."""
     size = jnp.where(z > 0, z, -z)
     switch = 12.0 if size.dtype == jnp.float64 else 6.0
-    near, far = at_most(size, switch), at_least(size, switch)
-    log_root_two_pi = math.log(2 * math.pi) / 2
-    direct = log(erfc(near / math.sqrt(2)) / 2) + near**2 / 2 + log_root_two_pi
-    terms = np.cumprod([1.0, *(1.0 - 2 * np.arange(1, 16))])  # the asymptotic Mills ratio
-    series = log(jnp.polyval(jnp.asarray(terms[::-1], size.dtype), far**-2) / far)
-    return Tail(z > 0, -(z**2) / 2 - log_root_two_pi, jnp.where(size > switch, series, direct))
-
-
-_SERIES_BELOW = 2.0
-_SERIES_TERMS = 26
-_GAMMA_NODES = 40
-
-
-@jit
-def gamma_tail(shape: Scalar, log_x: Array) -> Tail:
-    """The tail of log(X) beyond ``log_x``, for X gamma with unit rate.
-
-    With s = 1 for the upper tail and -1 for the lower, the tail over the density is the integral
-    over v > 0 of exp(s shape v - x expm1(s v)). A fixed rule on that costs the same at any shape,
-    where continued fractions need a loop that grows with it. Small x takes a power series.
-    """
-    small = log_x < math.log(_SERIES_BELOW)
-    x = jnp.exp(log_x)
-    a = jnp.asarray(shape)[..., None]
-
-    k = np.arange(_SERIES_TERMS)
-    coefficients = np.array([(-1.0) ** i / math.factorial(i) for i in range(_SERIES_TERMS)])
-    log_low = at_most(log_x, math.log(_SERIES_BELOW))
-    powers = jnp.exp(k * log_low[..., None])
-    series = log(jnp.sum(coefficients * powers / (a + k), axis=-1)) + jnp.exp(log_low)
-
-    high = at_least(x, _SERIES_BELOW)
-    upper = ~small & (x >= shape)
-    reach = lax.stop_gradient(_gamma_reach(shape, high, upper))
-    nodes, weights = gauss_legendre(_GAMMA_NODES)
-    v = jnp.where(upper, reach, -reach)[..., None] * nodes
-    integral = log(reach * jnp.sum(weights * jnp.exp(a * v - high[..., None] * jnp.expm1(v)), -1))
-    return Tail(upper, shape * log_x - x - gammaln(shape), jnp.where(small, series, integral))
-
-
-def _gamma_reach(shape: Scalar, x: Array, upper: Array) -> Array:
-    """A bound on the v at which the integrand of ``gamma_tail`` has died away."""
-    drop = negligible()
-    linear = drop / at_least(abs(x - shape), 1e-3)
-    quadratic = jnp.sqrt(2 * drop / x)
-    above = jnp.log1p(drop / x + quadratic)
-    below = jnp.minimum(quadratic + drop / x, (drop + x) / shape)
-    return jnp.minimum(linear, jnp.where(upper, above, below))
+    near, far = _log_mills(at_most(size, switch)), _far_log_mills(at_least(size, switch))
+    return Tail(z > 0, -(z**2) / 2 - _LOG_ROOT_TWO_PI, jnp.where(size > switch, far, near))
 
 
 _FRACTION_TERMS = 200

@@ -68,10 +68,10 @@ class Plan(Value):
     def _uniforms_needed(self) -> int:
         return 0
 
-    def _draws(self, key: Array, uniforms: Array) -> Array:
+    def _draws(self, key: Array, uniforms: Array, spare: Array) -> Array:
         return jax.random.split(key, self.m)
 
-    def _is_valid(self) -> Array:
+    def _is_valid(self, spare: Array) -> Array:
         inside = [jnp.all(r.contains(getattr(self, name))) for name, r in ranges_of(self).items()]
         return jnp.all(jnp.asarray(inside, bool))
 
@@ -91,14 +91,14 @@ def uniforms_needed(plan: Plan) -> int:
     return plan._uniforms_needed()
 
 
-def draws_of(plan: Plan, key: Array, uniforms: Array) -> Array:
-    """What ``withdraw`` gets as its last argument, for each failure."""
-    return plan._draws(key, uniforms)
+def draws_of(plan: Plan, key: Array, uniforms: Array, spare: Array) -> Array:
+    """What ``withdraw`` gets as its last argument, for each failure. ``spare`` is n - m."""
+    return plan._draws(key, uniforms, spare)
 
 
-def is_valid(plan: Plan) -> Array:
-    """The traced form of the constructor's checks."""
-    return plan._is_valid()
+def is_valid(plan: Plan, spare: Array) -> Array:
+    """The traced form of the constructor's checks, likewise."""
+    return plan._is_valid(spare)
 
 
 def examine_plan(plan: Plan) -> str | None:
@@ -112,7 +112,7 @@ def examine_plan(plan: Plan) -> str | None:
         return count, jax.lax.full_like(0, 0, jnp.result_type(float)), count
 
     def withdraw(plan: Plan) -> Array:
-        draws = draws_of(plan, jax.random.key(0), jnp.zeros(uniforms_needed(plan)))
+        draws = draws_of(plan, jax.random.key(0), jnp.zeros(uniforms_needed(plan)), state()[2])
         return plan.withdraw(*state(), draws[0])
 
     rules = [withdraw, lambda plan: plan.removal_probabilities(*state()), deadlines_of]

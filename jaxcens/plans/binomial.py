@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcens.core.compiling import stored
 from jaxcens.core.fields import unit_interval
 from jaxcens.core.types import Scalar
 from jaxcens.numerics.elementary import log
@@ -21,10 +22,12 @@ class BinomialRemovals(Plan):
     def _uniforms_needed(self) -> int:
         return self.n - self.m
 
-    def _draws(self, key: Array, uniforms: Array) -> Array:
+    def _draws(self, key: Array, uniforms: Array, spare: Array) -> Array:
         # Each spare unit leaves at a geometric stage: far cheaper to draw than m binomials.
-        stage = jnp.where(self.p > 0, log(uniforms) / jnp.log1p(-self.p), self.m)
-        return jnp.zeros(self.m, jnp.int32).at[stage.clip(0, self.m - 1).astype(jnp.int32)].add(1)
+        leaves = (self.p > 0) & (jnp.arange(len(uniforms)) < spare)
+        stage = jnp.where(leaves, log(uniforms) / jnp.log1p(-self.p), self.m)
+        stage = stored(jnp.nan_to_num(stage).clip(0, self.m - 1).astype(jnp.int32))
+        return jnp.zeros(self.m, jnp.int32).at[stage].add(1, mode="promise_in_bounds")
 
     def withdraw(self, i: Array, time: Array, spare: Array, key: Array) -> Array:
         return key  # _draws has made the counts already

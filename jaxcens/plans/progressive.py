@@ -35,9 +35,9 @@ class Scheduled(Plan):
     def withdraw(self, i: Array, time: Array, spare: Array, key: Array) -> Array:
         return jnp.asarray(self.removals)[i]
 
-    def _is_valid(self) -> Array:
-        adds_up = abs(jnp.sum(self.removals) - (self.n - self.m)) < 1e-3
-        return super()._is_valid() & adds_up & jnp.all(self.removals >= 0)
+    def _is_valid(self, spare: Array) -> Array:
+        adds_up = abs(jnp.sum(self.removals) - spare) < 1e-3
+        return super()._is_valid(spare) & adds_up & jnp.all(self.removals >= 0)
 
 
 class Progressive(Scheduled):

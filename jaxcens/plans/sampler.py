@@ -5,8 +5,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcens.core.checks import as_floats
-from jaxcens.core.compiling import jit, scan
+from jaxcens.core.compiling import is_outermost, jit, stored
+from jaxcens.core.loops import scan
 from jaxcens.core.pytree import unchecked
+from jaxcens.core.sizes import trimmed
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
 from jaxcens.lifetimes.law import Law
@@ -17,9 +19,10 @@ from jaxcens.plans.base import (
     deadlines_of,
     defines,
     draws_of,
-    is_valid,
     uniforms_needed,
 )
+from jaxcens.plans.padding import Padded, for_sampling
+from jaxcens.plans.streams import side_key, uniforms_at
 
 
 def sample(key: Array, life: Lifetime, plan: Plan) -> LifeTest:
@@ -37,22 +40,20 @@ def sample(key: Array, life: Lifetime, plan: Plan) -> LifeTest:
     """
     check_lifetime(life)
     check_plan(plan)
-    return simulate(key, *as_floats((life, plan)))
+    if not is_outermost():
+        return simulate(key, as_floats(life), Padded.exactly(plan))
+    data = simulate(key, as_floats(life), for_sampling(plan, key))
+    return jax.tree.map(lambda column: trimmed(column, plan.m), data)
 
 
-def side_key(key: Array, index: int) -> Array:
-    """A key for other needs of a test, from counters far past those that its sample uses."""
-    return jax.random.fold_in(key, jnp.uint32(2**32 - 1 - index))
-
-
-@jit
-def simulate(key: Array, life: Lifetime, plan: Plan) -> LifeTest:
-    """``sample`` without the checks."""
-    m = plan.m
-    tiny = jnp.finfo(jnp.result_type(float)).tiny
-    uniforms = jax.random.uniform(key, (m + uniforms_needed(plan),), minval=tiny)
-    waits, draws = -log(uniforms[:m]), draws_of(plan, side_key(key, 0), uniforms[m:])
-    order = jnp.arange(m, dtype=jnp.int32)
+@jit(effort="full")
+def simulate(key: Array, life: Lifetime, padded: Padded) -> LifeTest:
+    """``sample`` without the checks, and with a row for each stage of the padded plan."""
+    plan, n, m = padded
+    order, later = (jnp.arange(x, dtype=jnp.int32) for x in (plan.m, uniforms_needed(plan)))
+    uniforms = uniforms_at(key, jnp.concatenate([order, m + later]))
+    waits = -log(uniforms[: plan.m])
+    draws = draws_of(plan, side_key(key, 0), uniforms[plan.m :], n - m)
 
     def time_at(clock: Array) -> Array:
         return jnp.exp(Law(life).sampled_log_time(clock))
@@ -61,30 +62,28 @@ def simulate(key: Array, life: Lifetime, plan: Plan) -> LifeTest:
         state: tuple[Array, Array], step: tuple[Array, Array, Array]
     ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         (clock, spare), (i, wait, draw) = state, step
-        on_test = spare + m - i
-        clock += wait / on_test
+        on_test = jnp.where(i < m, spare + m - i, 0)
+        clock += jnp.where(i < m, wait / on_test.clip(min=1), 0)
         # The compiler drops this inversion for the many rules that ignore the time.
         wanted = plan.withdraw(i, time_at(clock), spare, draw)
         gone = jnp.minimum(jnp.clip(wanted, 0, 2**30).astype(jnp.int32), spare)
         return (clock, spare - gone), (clock, on_test)
 
-    start = jnp.zeros((), waits.dtype), jnp.int32(plan.n - m)
-    clocks, on_test = scan(fail, start, (order, waits, draws))[1]
-    times = time_at(clocks)
-    failed = jnp.ones(m, jnp.int32)
+    clocks, on_test = scan(fail, (jnp.zeros((), waits.dtype), n - m), (order, waits, draws))[1]
+    times, failed = stored(time_at(stored(clocks))), (order < m).astype(jnp.int32)
     if defines(plan, "deadline"):
-        times, on_test, failed = _stop(times, on_test, deadlines_of(plan))
+        times, on_test, failed = _stop(times, on_test, deadlines_of(plan), m)
     removed = on_test - jnp.append(on_test[1:], jnp.int32(0)) - failed
-    times = jnp.where(Law(life).is_proper() & is_valid(plan), times, jnp.nan)
+    times = jnp.where(Law(life).is_proper() & padded.is_valid, times, jnp.nan)
     return unchecked(LifeTest, times=times, removed=removed, failed=failed)
 
 
-def _stop(times: Array, on_test: Array, deadlines: Array) -> tuple[Array, Array, Array]:
+def _stop(times: Array, on_test: Array, deadlines: Array, m: Array) -> tuple[Array, Array, Array]:
     """Cut a full run short at the first failure that misses its deadline."""
     order = jnp.arange(len(times))
-    seen = jnp.argmax(jnp.append(times > deadlines, True))
+    seen = jnp.minimum(jnp.argmax(jnp.append(times > deadlines, True)), m)
     latest = jnp.append(0, times)[seen]
-    deadline = jnp.append(deadlines, 0)[seen]
+    deadline = jnp.where(seen < m, deadlines[seen], 0)
     # Units that outlast a deadline get a row of their own, unless it fell before the last failure.
     rows = seen + ((deadline > latest) | (seen == 0))
     return (

@@ -12,7 +12,7 @@ class UniformRemovals(Plan):
     def _uniforms_needed(self) -> int:
         return self.m
 
-    def _draws(self, key: Array, uniforms: Array) -> Array:
+    def _draws(self, key: Array, uniforms: Array, spare: Array) -> Array:
         return uniforms
 
     def withdraw(self, i: Array, time: Array, spare: Array, key: Array) -> Array:

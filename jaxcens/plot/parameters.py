@@ -9,7 +9,7 @@ from scipy.special import chdtri, expit
 from jaxcens.bayes import priors
 from jaxcens.bayes.posterior import Posterior
 from jaxcens.core.checks import check_choice, check_probability
-from jaxcens.fitting.result import Fit, check_fit
+from jaxcens.fitting.result import Fit, check_fit, with_padding
 from jaxcens.intervals.curves import profile_curve, profile_surface
 from jaxcens.intervals.targets import find_targets
 from jaxcens.lifetimes.quantity import Of, label_of
@@ -30,7 +30,7 @@ def profile(fit: Fit, of: Of, ax: Axes | None = None, *, level: float = 0.95) ->
     targets = find_targets([of], fit.distribution, fit.model)
     cut = chdtri(1, 1 - level)
     goals = cut**0.5 * jnp.sinh(jnp.linspace(-2, 2, 121))
-    values, deviance = jax.device_get(profile_curve(fit, targets, goals))
+    values, deviance = jax.device_get(profile_curve(with_padding(fit), targets, goals))
     shown = deviance < 2.2 * cut
     ax = labelled(ax, label_of(of), "profile log-likelihood, from its maximum")
     ax.plot(values[shown], -deviance[shown] / 2)
@@ -60,7 +60,7 @@ def contours(
         raise ValueError("contours need two different free parameters")
     cuts = chdtri(2, 1 - np.sort(levels))
     steps = cuts[-1] ** 0.5 * jnp.sinh(jnp.linspace(-1.7, 1.7, 61))
-    xs, ys, deviance = jax.device_get(profile_surface(fit, (x, y), steps))
+    xs, ys, deviance = jax.device_get(profile_surface(with_padding(fit), (x, y), steps))
     ax = labelled(ax, x, y)
     lines = ax.contour(xs, ys, np.sqrt(deviance.clip(0)), np.sqrt(cuts), colors="C0")
     ax.plot(fit.params[x], fit.params[y], "k+", markersize=10)

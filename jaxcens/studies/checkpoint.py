@@ -24,15 +24,15 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from jaxcens.core.checks import as_floats
 from jaxcens.core.programs import Program
 from jaxcens.core.pytree import Pytree, replaced
 from jaxcens.core.report import plain
-from jaxcens.core.spread import spread
 from jaxcens.core.types import AnyArray, Tree
 from jaxcens.lifetimes.soundness import examine
 from jaxcens.numerics.logspace import epsilon
-from jaxcens.plans.base import examine_plan
-from jaxcens.studies.kernel import Setup, chunk_tasks, run_chunk
+from jaxcens.plans.base import Plan, examine_plan
+from jaxcens.studies.kernel import Setup, run_chunks
 from jaxcens.studies.tally import Tally
 
 FORMAT_VERSION = 1
@@ -162,7 +162,7 @@ class Checkpoint:
             partial.unlink(missing_ok=True)
 
 
-def checkpoint_of(path: Path, setup: Setup) -> Checkpoint:
+def checkpoint_of(path: Path, setup: Setup, plan: Plan, keep: bool) -> Checkpoint:
     """Describe a study well enough to tell its file from any other's."""
 
     def described(tree: Pytree) -> list[Tree]:
@@ -172,12 +172,12 @@ def checkpoint_of(path: Path, setup: Setup) -> Checkpoint:
     description = {
         "key": plain(jax.random.key_data(setup.key)),
         "life": described(setup.life),
-        "plan": described(setup.plan),
+        "plan": described(as_floats(plan)),
         "fixed": {name: plain(getattr(setup.model.template, name)) for name in setup.model.fixed},
         "estimator": setup.model.method if setup.estimator is None else "function",
         "level": float(setup.level),
         "resamples": setup.resamples,
-        "keep": setup.keep,
+        "keep": keep,
         "precision": str(setup.level.dtype),
         "measures": probe.names,
     } | ({} if setup.side == "both" else {"side": setup.side})
@@ -195,7 +195,7 @@ def _digests(setup: Setup) -> dict[str, str]:
     }
     digests = {
         "family": examine(setup.life),
-        "plan rules": examine_plan(setup.plan),
+        "plan rules": examine_plan(setup.padded.plan),
         **{k: x.digest if isinstance(x, Program) else x and repr(x) for k, x in programs.items()},
     }
     return {name: str(digest) for name, digest in digests.items() if digest}
@@ -213,8 +213,7 @@ def _tracer() -> str:
 
 
 def _tally(setup: Setup, replications: int) -> Tally:
-    parts = spread(run_chunk, setup, chunk_tasks(0, replications, setup.chunk))
-    return functools.reduce(Tally.merged, (tally for tally, _ in parts))
+    return functools.reduce(Tally.merged, (x for x, _ in run_chunks(setup, 0, replications)))
 
 
 def _agree(stored: np.ndarray, mine: AnyArray, share: float) -> np.ndarray:

@@ -22,6 +22,7 @@ from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.quantity import Of, Quantity
 from jaxcens.numerics.minimize import Minimizer
 from jaxcens.plans.base import Plan
+from jaxcens.plans.padding import Padded
 from jaxcens.plans.sampler import simulate
 from jaxcens.studies.kernel import Estimate, estimated_life
 
@@ -47,7 +48,7 @@ def trace_functions(
     """Trace the estimator on a test of the plan, and the statistics on that and its estimate."""
     if not (callable(estimator) or statistics):
         return Programs(None, {}, life)
-    data = jax.eval_shape(lambda: simulate(key, life, plan))
+    data = jax.eval_shape(lambda: simulate(key, life, Padded.exactly(plan)))
     program = Program.of(estimator, data) if callable(estimator) else None
     result = program.output if program else jax.eval_shape(lambda x: _own_fit(model, x), data)
     estimated = jax.eval_shape(lambda x: estimated_life(x, life, model.free), result)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcens.core.checks import as_floats
+from jaxcens.core.checks import as_array, as_floats, whole_number
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree, with_values
 from jaxcens.core.report import Report, Row
@@ -16,12 +16,14 @@ from jaxcens.core.spread import spread
 from jaxcens.core.types import AnyArray, Tree
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.fitting.likelihood import Rows
-from jaxcens.fitting.replay import keys_for, simulate_each
+from jaxcens.fitting.replay import simulate_each
 from jaxcens.lifetimes.base import Lifetime, check_lifetime, free_names
 from jaxcens.lifetimes.law import Law
 from jaxcens.plans.base import Plan, check_plan
-from jaxcens.studies.kernel import chunk_tasks, default_chunk
-from jaxcens.studies.tally import Name, Tally
+from jaxcens.plans.padding import Padded, for_sampling
+from jaxcens.plans.streams import keys_for
+from jaxcens.studies.kernel import chunk_tasks, default_chunk, effort_for
+from jaxcens.studies.tally import Columns, Groups, Tally
 
 _SCALARS = ("expected_time", "time_variance", "expected_failures", "expected_time_on_test")
 
@@ -46,21 +48,21 @@ class MonteCarlo(Report, Pytree):
 class _Setup(Pytree):
     key: Array
     life: Lifetime
-    plan: Plan
+    padded: Padded
     center: Array
     free: tuple[str, ...] = static()
     chunk: int = static()
 
 
-def _run_chunk(setup: _Setup, task: AnyArray) -> Tally:
+def _run_chunk(setup: _Setup, task: AnyArray) -> Columns:
     life, free = setup.life, setup.free
 
-    def measure(data: LifeTest) -> dict[Name, Array]:
+    def measure(data: LifeTest) -> Groups:
         rows, values = Rows.of(data), jnp.array([getattr(life, name) for name in free])
         slopes = jax.jacfwd(lambda v: Law(with_values(life, free, v)).log_hazard(rows.log_times))(
             values
         ).T
-        return {
+        columns = {
             ("expected_time",): data.duration,
             ("time_variance",): (data.duration - setup.center) ** 2,
             ("expected_failures",): data.failures,
@@ -70,10 +72,14 @@ def _run_chunk(setup: _Setup, task: AnyArray) -> Tally:
             for i, a in enumerate(free)
             for j, b in enumerate(free)
         }
+        return {tuple(columns): jnp.stack(list(columns.values()))}
 
-    indices = task[0] + jnp.arange(setup.chunk)
-    tests = simulate_each(keys_for(setup.key, indices.astype(jnp.uint32)), life, setup.plan)
-    return Tally.of(jax.vmap(measure)(tests), indices < task[1])
+    keys = keys_for(setup.key, (task[0] + jnp.arange(setup.chunk)).astype(jnp.uint32))
+    return Columns.of(jax.vmap(measure)(simulate_each(keys, life, setup.padded, task[1] - task[0])))
+
+
+def _tallied(task: np.ndarray, columns: Columns) -> Tally:
+    return Tally.of(columns, task[1] - task[0])
 
 
 def monte_carlo(
@@ -90,17 +96,17 @@ def monte_carlo(
     """
     check_lifetime(life)
     check_plan(plan)
-    free, chunk = free_names(life, fixed), default_chunk(plan)
+    free, padded = free_names(life, fixed), for_sampling(plan, key)
+    chunk = default_chunk(padded.plan)
 
     def run(center: float, count: int) -> Tally:
-        setup = _Setup(
-            key, as_floats(life), as_floats(plan), jnp.asarray(center, float), free, chunk
-        )
-        return functools.reduce(
-            Tally.merged, spread(_run_chunk, setup, chunk_tasks(0, count, chunk))
-        )
+        setup = _Setup(key, as_floats(life), padded, as_array(center), free, chunk)
+        parts = spread(_run_chunk, setup, chunk_tasks(0, count, chunk), _tallied, effort_for(plan))
+        return functools.reduce(Tally.merged, parts)
 
-    center = run(0.0, chunk).mean("expected_time")[0]
+    center = run(0.0, min(chunk, whole_number("replications", replications))).mean("expected_time")[
+        0
+    ]
     tally = run(center, replications)
     means, errors = ({name: tally.mean(name)[i] for name in _SCALARS} for i in (0, 1))
     means["time_variance"] -= (means["expected_time"] - center) ** 2

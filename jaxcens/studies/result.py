@@ -79,7 +79,7 @@ class Study(Report, Pytree):
         good = progress.done - sum(failures.values())
         truth = dict(zip(setup.names, setup.truth.tolist(), strict=True))
         estimates = None
-        if setup.keep:
+        if progress.errors:
             errors = zip(truth.items(), np.concatenate(progress.errors, axis=1), strict=True)
             estimates = {name: value + error for (name, value), error in errors}
         return cls(

@@ -1,5 +1,7 @@
 """Running a study, or a grid of them."""
 
+import contextvars
+import functools
 import itertools
 import os
 import time
@@ -8,6 +10,7 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxcens.bayes import priors
@@ -22,7 +25,7 @@ from jaxcens.core.checks import (
 from jaxcens.core.interval import central_level
 from jaxcens.core.progress import progress_bar
 from jaxcens.core.pytree import replaced
-from jaxcens.core.spread import spread
+from jaxcens.core.sizes import capacity
 from jaxcens.core.types import Fixed, Tree
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.fitting.model import OBJECTIVES, Model, parameter_values
@@ -30,17 +33,21 @@ from jaxcens.intervals.methods import METHODS
 from jaxcens.lifetimes.base import Lifetime, check_lifetime, free_names
 from jaxcens.lifetimes.quantity import Of
 from jaxcens.plans.base import Plan, check_plan
+from jaxcens.plans.padding import LEAST_ROWS, Padded, for_sampling
 from jaxcens.studies.checkpoint import Checkpoint, Progress, checkpoint_of
 from jaxcens.studies.functions import Statistic, trace_functions, trace_targets
 from jaxcens.studies.kernel import (
     CLOSED_FORMS,
     Estimate,
     Setup,
-    chunk_tasks,
     default_chunk,
-    run_chunk,
+    run_chunks,
 )
 from jaxcens.studies.result import Study, StudyGrid, cautions_of
+
+_COUNTING_ROWS = ("exact-conditional", "distribution-free")
+_ROWS_PER_COMPILATION = 2e7  # about as many padding rows as take the time that compiling does
+_least_rows = contextvars.ContextVar("least_rows", default=LEAST_ROWS)
 
 
 def study(
@@ -115,10 +122,13 @@ def study(
     targets, true_values = trace_targets(
         wanted, truth, programs.estimated, model, "profile" in methods
     )
+    # A user's function sees a test in its public shape, and two methods count its rows.
+    is_seen = callable(estimator) or statistics or set(methods) & set(_COUNTING_ROWS)
+    padded = Padded.exactly(plan) if is_seen else for_sampling(plan, key, _least_rows.get())
     setup = Setup(
         key,
         truth,
-        as_floats(plan),
+        padded,
         model,
         targets,
         as_array(level),
@@ -130,39 +140,47 @@ def study(
         prior=None if prior is None else priors.captured(prior, programs.estimated, free),
         estimator=programs.estimator,
         statistics=programs.statistics,
-        keep=keep,
-        chunk=default_chunk(plan),
+        chunk=1,
     )
-    if chunk_size is not None:
-        setup = replaced(setup, chunk=whole_number("chunk_size", chunk_size))
-    elif setup.one_at_a_time:
-        setup = replaced(setup, chunk=32)
-    elif not set(methods) <= set(CLOSED_FORMS):
-        setup = replaced(setup, chunk=setup.chunk // 8)
-    file = None if checkpoint is None else checkpoint_of(Path(checkpoint), setup)
-    progress_made = _run(setup, replications, file, checkpoint_seconds, progress)
+    chunk = _chunk_for(setup) if chunk_size is None else whole_number("chunk_size", chunk_size)
+    setup = replaced(setup, chunk=chunk)
+    file = None if checkpoint is None else checkpoint_of(Path(checkpoint), setup, plan, keep)
+    progress_made = _run(setup, replications, keep, file, checkpoint_seconds, progress)
     result = Study.of(setup, life, plan, progress_made)
     for caution in cautions_of(result):
         warnings.warn(caution, stacklevel=2)
     return result
 
 
+def _chunk_for(setup: Setup) -> int:
+    """Fewer replications at a time where each is slower, so that all the cores get some."""
+    chunk = default_chunk(setup.padded.plan, setup.largest)
+    if setup.one_at_a_time:
+        return min(chunk, 32)
+    return chunk if set(setup.intervals) <= set(CLOSED_FORMS) else max(chunk // 8, 1)
+
+
 def _run(
-    setup: Setup, replications: int, file: Checkpoint | None, seconds: float, show: bool | None
+    setup: Setup,
+    replications: int,
+    keep: bool,
+    file: Checkpoint | None,
+    seconds: float,
+    show: bool | None,
 ) -> Progress:
     state = file.load() if file else Progress()
-    tasks = chunk_tasks(state.done, replications, setup.chunk)
+    parts = run_chunks(setup, state.done, replications, keep)
     if state.done > replications:
         raise ValueError(
             f"checkpoint belongs to another study: it holds {state.done:,} replications already"
         )
     saved = time.monotonic()
     with progress_bar("study", replications, show) as report:
-        for tally, errors in spread(run_chunk, setup, tasks):
+        for tally, errors in parts:
             count = min(setup.chunk, int(replications) - state.done)
             state.done, state.tally = state.done + count, tally.merged(state.tally)
-            if setup.keep:
-                state.errors.append(errors[:, :count])
+            if errors is not None:
+                state.errors.append(np.asarray(errors)[:, :count])
             due = state.done == replications or time.monotonic() - saved >= seconds
             if file and due and jax.process_index() == 0:
                 file.save(state)
@@ -195,9 +213,27 @@ def study_grid(
         check_choice("parameter in fixed:", name, {k: 0 for life in lives for k in life.params})
     if checkpoint is not None:
         Path(checkpoint).mkdir(parents=True, exist_ok=True)
-    studies = []
+    studies, context = [], contextvars.copy_context()
+    if set(as_names(options.get("intervals"))) <= set(CLOSED_FORMS):
+        context.run(
+            _least_rows.set, _shared_rows(plans, whole_number("replications", replications))
+        )
+    run = functools.partial(context.run, study)
     for index, (life, plan) in enumerate(itertools.product(lives, plans)):
         own = {k: x if held[k] is None else held[k] for k, x in life.params.items() if k in held}
         file = None if checkpoint is None else Path(checkpoint, f"study-{index}.npz")
-        studies.append(study(key, life, plan, replications, fixed=own, checkpoint=file, **options))
+        studies.append(run(key, life, plan, replications, fixed=own, checkpoint=file, **options))
     return StudyGrid(studies)
+
+
+def _shared_rows(plans: list[Plan], replications: int) -> int:
+    """The rows to pad a grid's shorter plans to, for the least time in compiling and running."""
+    for plan in plans:
+        check_plan(plan)
+    sizes = [capacity(plan.m, LEAST_ROWS) for plan in plans]
+
+    def cost(least: int) -> float:
+        padded = [max(size, least) for size in sizes]
+        return len(set(padded)) * _ROWS_PER_COMPILATION + replications * sum(padded)
+
+    return min(sizes, key=cost, default=LEAST_ROWS)

@@ -1,7 +1,5 @@
 """Running means and variances of named columns, in constant memory."""
 
-from collections.abc import Mapping
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,6 +9,21 @@ from jaxcens.core.pytree import Pytree, replaced
 from jaxcens.core.types import AnyArray
 
 Name = tuple[str, ...]
+Groups = dict[tuple[Name, ...], Array]
+"""Values with a name for each entry on their last axis."""
+
+
+class Columns(Pytree):
+    """What a chunk's replications gave, with a row of ``table`` for each name."""
+
+    table: AnyArray
+    names: tuple[Name, ...] = static()
+
+    @classmethod
+    def of(cls, groups: Groups) -> "Columns":
+        """Stack them, on the device."""
+        table = jnp.concatenate([x.astype(float).T for x in groups.values()])
+        return cls(table, tuple(name for names in groups for name in names))
 
 
 class Tally(Pytree):
@@ -19,25 +32,35 @@ class Tally(Pytree):
     NaN entries are missing values.
     """
 
-    sums: AnyArray
+    sums: np.ndarray
     names: tuple[Name, ...] = static()
 
     @classmethod
-    def of(cls, columns: Mapping[Name, Array], wanted: Array) -> "Tally":
-        """Tally the ``wanted`` rows of a chunk, on the device."""
-        table = jnp.stack([column.astype(float) for column in columns.values()])
-        finite = wanted & jnp.isfinite(table)
-        count = finite.sum(1, dtype=table.dtype)
-        mean = jnp.where(finite, table, 0).sum(1) / count.clip(min=1)
-        squares = jnp.where(finite, (table - mean[:, None]) ** 2, 0).sum(1)
-        infinite = jnp.where(wanted & jnp.isinf(table), table, 0).sum(1)
-        return cls(jnp.stack([count, mean, squares, infinite]), tuple(columns))
+    @np.errstate(all="ignore")
+    def of(cls, columns: Columns, rows: int) -> "Tally":
+        """Tally the first rows of a chunk, on the host and in float64."""
+        table = np.asarray(columns.table[:, :rows], float)
+        count, total, infinite = (
+            np.full(len(table), float(rows)),
+            table.sum(1),
+            np.zeros(len(table)),
+        )
+        gaps = table - (total / rows)[:, None]
+        for i in np.flatnonzero(~np.isfinite(total)):
+            finite = np.isfinite(table[i])
+            count[i], total[i] = finite.sum(), table[i].sum(where=finite)
+            gaps[i] = np.where(finite, table[i] - total[i] / count[i], 0)
+            infinite[i] = table[i].sum(where=np.isinf(table[i]))
+        squares = np.einsum("ij,ij->i", gaps, gaps)
+        sums = np.stack([count, total / count.clip(min=1), squares, infinite])
+        order = sorted(range(len(table)), key=columns.names.__getitem__)  # as checkpoints have them
+        return cls(sums[:, order], tuple(sorted(columns.names)))
 
     def merged(self, other: "Tally | None") -> "Tally":
-        """The tally of both sets of rows, on the host and in float64."""
+        """The tally of both sets of rows."""
         if other is None:
-            return replaced(self, sums=np.asarray(self.sums, float))
-        a, b = np.asarray(self.sums, float), np.asarray(other.sums, float)
+            return self
+        a, b = self.sums, other.sums
         count, gap = a[0] + b[0], b[1] - a[1]
         share = b[0] / np.maximum(count, 1)
         with np.errstate(over="ignore", invalid="ignore"):

@@ -16,17 +16,16 @@ import pytest
 
 import jaxcens as jc
 from jaxcens.core.checks import as_floats
-from jaxcens.core.compiling import jit
+from jaxcens.core.compiling import broadcasting
 from jaxcens.design.caps import Goal
 from jaxcens.design.scoring import Problem
 from jaxcens.design.tiles import cover, run_tile
-from jaxcens.studies import checkpoint, running
+from jaxcens.studies import checkpoint, kernel
 from tests.support import EW, FLUID, KEY, ROOT, Chen, close, python
 
 UNIT, PLAN = jc.Exponential(1.0), jc.Adaptive("1*10", 0.5)
 WORK = """
 import jaxcens as jc
-from jaxcens.core.compiling import jit
 study = jc.study(jax.random.key(0), jc.Exponential(1.0), jc.Adaptive("1*10", 0.5), 30_001,
                  keep=True, chunk_size=CHUNK)
 design = jc.optimal_scheme(20, 10, jc.criteria.IntervalMass(0.5, 0.95))
@@ -70,7 +69,9 @@ def test_two_processes_on_loopback():
 
 
 def check_cuda(function, *arguments):
-    module = jax.export.export(jit(function), platforms=["cuda"])(*arguments).mlir_module()
+    module = jax.export.export(jax.jit(broadcasting(function)), platforms=["cuda"])(
+        *arguments
+    ).mlir_module()
     assert "stablehlo.while" in module
     assert not re.search("callback|lapack|infeed|outfeed", module)
 
@@ -83,12 +84,12 @@ def test_kernels_lower_for_cuda(life, monkeypatch):
     check_cuda(lambda *x: (jc.expected_time(*x), jc.fisher_information(*x)), life, PLAN)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
 
-    def export(kernel, setup, tasks):
+    def export(run_chunk, setup, tasks, *_):
         assert setup.chunk >= 2**15
-        check_cuda(kernel, setup, np.array(next(tasks)))
+        check_cuda(run_chunk, setup, np.array(next(tasks)))
         raise InterruptedError
 
-    monkeypatch.setattr(running, "spread", export)
+    monkeypatch.setattr(kernel, "spread", export)
     with pytest.raises(InterruptedError):
         jc.study(KEY, life, plan, 10**6)
 
@@ -103,7 +104,6 @@ def test_the_search_kernel_lowers_for_cuda():
 def test_a_killed_study_resumes_to_the_same_result(tmp_path):
     path, count = tmp_path / "study.npz", 3_000_000
     code = """import jaxcens as jc
-from jaxcens.core.compiling import jit
 jc.study(jax.random.key(0), jc.Exponential(1.0), jc.Adaptive("1*10", 0.5), 10**9,
          checkpoint=sys.argv[1], checkpoint_seconds=0)"""
     with subprocess.Popen([sys.executable, "-c", PRELUDE + code, path]) as child:

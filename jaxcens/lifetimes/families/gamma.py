@@ -11,9 +11,11 @@ from jaxcens.core.types import Scalar
 from jaxcens.lifetimes.base import Lifetime, ScipyDistribution, frozen_scipy
 from jaxcens.lifetimes.families.weibull import Weibull
 from jaxcens.lifetimes.hooks import Limits
-from jaxcens.numerics.elementary import wide_log
+from jaxcens.numerics.elementary import log, wide_log
+from jaxcens.numerics.gamma import gamma_tail
+from jaxcens.numerics.logspace import log1mexp_exp
 from jaxcens.numerics.roots import find_root
-from jaxcens.numerics.special import Tail, gamma_tail
+from jaxcens.numerics.special import Tail
 
 
 class Gamma(Lifetime):
@@ -37,9 +39,13 @@ class Gamma(Lifetime):
         return self._tail(x).log_hazard() - x
 
     def log_time_at_log(self, log_clock: Array) -> Array:
-        lower = (log_clock + gammaln(self.shape + 1)) / self.shape
-        upper = jnp.log(self.shape + jnp.exp(log_clock))
-        start = jnp.where(log_clock < 0, lower, upper) - wide_log(self.rate)
+        lower = (log1mexp_exp(log_clock) + gammaln(self.shape + 1)) / self.shape
+        upper = log(self.shape + jnp.exp(log_clock))
+        # Wilson and Hilferty (1931): the cube root is nearly normal, here with Tukey's quantiles.
+        clock, variance = jnp.exp(log_clock), 1 / (9 * self.shape)
+        z = 4.91 * (jnp.exp(0.14 * log1mexp_exp(log_clock)) - jnp.exp(-0.14 * clock))
+        middle = log(self.shape * (1 - variance + z * jnp.sqrt(variance)) ** 3)
+        start = jnp.fmax(middle, jnp.where(log_clock < 3, lower, upper)) - wide_log(self.rate)
         return find_root(lambda x: self.log_cumulative_hazard_at_log(x) - log_clock, start)
 
     def mean(self) -> Array:

@@ -1,0 +1,60 @@
+"""Time to the first answer, in new processes. ``--against CHECKOUT`` times another release too."""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+ROOT = Path(__file__).parents[2]
+JOBS = str(Path(__file__).with_name("jobs.py"))
+FIT, COMPARE = ["-m", "jaxcens", "fit"], ["-m", "jaxcens", "compare"]
+MORE = ["--quantile", "0.1", "--at", "50", "--plot", "fit.png"]
+# Each is what runs before, untimed; what is timed; and the job that is its alternative.
+WAITS: dict[str, tuple[list[str], list[str], str | None]] = {
+    "table, by a loop": ([], [JOBS, "loop"], "numba"),
+    "table, by study_grid": ([], [JOBS, "grid"], "numba"),
+    "twelve fits": ([], [JOBS, "fits"], "scipy"),
+    "fit": ([*FIT, "17.csv"], [*FIT, "40.csv"], "imports"),
+    "fit, with more": ([*FIT, "17.csv", *MORE], [*FIT, "40.csv", *MORE], None),
+    "compare": ([*COMPARE, "17.csv"], [*COMPARE, "40.csv"], None),
+    "compare, first run": ([], [*COMPARE, "40.csv"], None),
+}
+
+
+def seconds(checkout: Path, before: list[str], arguments: list[str]) -> float:
+    """The wall time of one process, in a new folder and with an empty cache."""
+    with tempfile.TemporaryDirectory() as folder:
+        generator = np.random.default_rng(0)
+        for rows in (17, 40):
+            columns = np.c_[100 * generator.weibull(1.5, rows), generator.integers(0, 3, rows)]
+            np.savetxt(
+                f"{folder}/{rows}.csv", columns, "%.5g", ",", header="time,removed", comments=""
+            )
+        env = os.environ | {"PYTHONPATH": str(checkout), "XDG_CACHE_HOME": folder}
+        env["MPLCONFIGDIR"] = tempfile.gettempdir()  # so that its list of fonts is kept
+        for command in filter(None, (before, arguments)):
+            start = time.perf_counter()
+            output = subprocess.check_output([sys.executable, *command], env=env, cwd=folder)
+        wall = time.perf_counter() - start
+    return float(output.split()[-1]) if arguments[-1] in ("fits", "scipy") else wall
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help="by default all")
+    parser.add_argument("--against", type=Path, metavar="CHECKOUT")
+    options = parser.parse_args()
+    print("| job | ours, s | the other release, s | alternative, s |\n|---|---|---|---|")
+    for name in options.names or WAITS:
+        before, timed, rival = WAITS[name]
+        ours = f"{seconds(ROOT, before, timed):.2f}"
+        other = (
+            f"{seconds(options.against.resolve(), before, timed):.2f}" if options.against else ""
+        )
+        alternative = f"{rival}: {seconds(ROOT, [], [JOBS, rival]):.2f}" if rival else ""
+        print(f"| {name} | {ours} | {other} | {alternative} |", flush=True)

@@ -1,0 +1,65 @@
+"""JAX's loops, in forms that also work under ``shard_map``."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcens.core.types import Tree
+
+T = TypeVar("T")
+
+
+def _is_sharded() -> bool:
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def varying_alike(tree: T, *others: Tree) -> T:
+    """Under ``shard_map``, mark every leaf as varying over the devices that any leaf here does.
+
+    Otherwise a constant and a result have different types, and cannot stand in for each other. The
+    values do not change, and the compiler removes the marking.
+    """
+    if not _is_sharded():
+        return tree
+    mark = jnp.any(jnp.array([jnp.all(x == x) for x in jax.tree.leaves((tree, others))]))
+    return jax.tree.map(lambda x: jnp.where(mark, x, x), tree)
+
+
+def while_loop(unfinished: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
+    """``lax.while_loop``, for a start that may be constant under ``shard_map``."""
+    if not _is_sharded():
+        return lax.while_loop(unfinished, step, start)
+    start = varying_alike(start, step(start), unfinished(start))
+    return lax.while_loop(unfinished, lambda carry: varying_alike(step(carry), carry), start)
+
+
+def scan(
+    step: Callable[[T, Tree], tuple[T, Tree]], start: T, items: Tree, reverse: bool = False
+) -> tuple[T, Tree]:
+    """``lax.scan``, likewise."""
+    if not _is_sharded():
+        return lax.scan(step, start, items, reverse=reverse)
+
+    def marked(carry: T, item: Tree) -> tuple[T, Tree]:
+        following, output = step(carry, item)
+        return varying_alike(following, carry), output
+
+    item = jax.tree.map(lambda x: jnp.zeros_like(x, shape=x.shape[1:]), items)
+    return lax.scan(
+        marked, varying_alike(start, step(start, item)[0], items), items, reverse=reverse
+    )
+
+
+def repeat(count: int, step: Callable[[T], T], start: T) -> T:
+    """Apply ``step`` a set number of times, in a compiled loop."""
+    return scan(lambda carry, _: (step(carry), None), start, jnp.arange(count))[0]
+
+
+def fold(count: Array | int, step: Callable[[Array, T], T], start: T) -> T:
+    """Apply ``step(i, carry)`` for each i below a count that may be traced."""
+    return while_loop(
+        lambda x: x[0] < count, lambda x: (x[0] + 1, step(*x)), (jnp.int32(0), start)
+    )[1]

@@ -1,0 +1,30 @@
+"""The few array lengths that are compiled for. Anything shorter is padded to the next."""
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcens.core.checks import is_traced
+
+_FINE_FROM = 2**16
+
+
+def capacity(count: int, least: int, leaps: int = 0) -> int:
+    """The next length up from ``least``: eightfold for the first ``leaps`` steps, then twofold.
+
+    Long arrays, whose work outlasts compiling, have eight lengths to each doubling.
+    """
+    size = least
+    while size < count:
+        size += (
+            7 * size if leaps > 0 else size if size < _FINE_FROM else 2 ** (size.bit_length() - 4)
+        )
+        leaps -= 1
+    return size
+
+
+def trimmed(values: Array, count: int) -> Array:
+    """The first entries on the last axis. Concrete ones are cut on the host, to compile nothing."""
+    if is_traced(values) or values.shape[-1] == count:
+        return values[..., :count]
+    return jax.device_put(np.asarray(values)[..., :count])

@@ -1,0 +1,72 @@
+"""JAX's random numbers, by their position in a key's stream.
+
+The default generator is a hash of the key and a counter. Computing that here lets the position be
+traced, so that a padded test draws just what the unpadded one does. It also vectorises on CPU,
+where JAX runs it as a loop. Any other generator is left to JAX.
+
+Reference: Salmon, Moraes, Dror and Shaw (2011), Parallel random numbers: as easy as 1, 2, 3.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcens.core.compiling import jit, stored
+
+_ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
+_PARITY = 0x1BD11BDA
+
+
+def is_counted(key: Array) -> bool:
+    """Whether a key's numbers depend on their position alone, and not on how many are drawn."""
+    return "threefry2x32" in str(jax.random.key_impl(key)) and jax.config.jax_threefry_partitionable
+
+
+def can_batch(keys: Array) -> bool:
+    """Under ``vmap`` an "rbg" key draws for all the lanes, so results would depend on the batch."""
+    return "rbg" not in str(jax.random.key_impl(keys))
+
+
+@jit
+def _threefry(key: Array, counters: Array) -> tuple[Array, Array]:
+    """The two words of the hash of each counter."""
+    a, b = (jnp.broadcast_to(word, counters.shape) for word in jax.random.key_data(key))
+    words, x, y = (a, b, a ^ b ^ np.uint32(_PARITY)), a, b + counters.astype(jnp.uint32)
+    for i in range(1, 6):
+        for bits in _ROTATIONS[(i - 1) % 2]:
+            x += y
+            y = ((y << bits) | (y >> (32 - bits))) ^ x
+        x, y = x + words[i % 3], y + words[(i + 1) % 3] + np.uint32(i)
+    return x, y
+
+
+def keys_for(key: Array, indices: Array) -> Array:
+    """``fold_in(key, i)`` for each index: the key of replication i depends on nothing else."""
+    if is_counted(key):
+        words = stored(jnp.stack(_threefry(key, indices), -1))
+        return jax.random.wrap_key_data(words, impl="threefry2x32")
+    fold = functools.partial(jax.random.fold_in, key)
+    return jax.vmap(fold)(indices) if can_batch(key) else lax.map(fold, indices)
+
+
+def side_key(key: Array, index: int) -> Array:
+    """A key for other needs of a test, from counters far past those that its sample uses."""
+    return jax.random.fold_in(key, jnp.uint32(2**32 - 1 - index))
+
+
+def uniforms_at(key: Array, positions: Array) -> Array:
+    """Entries of ``jax.random.uniform``, kept above 0.
+
+    Unless the key ``is_counted``, the positions must be all those from 0 up.
+    """
+    info = jnp.finfo(jnp.result_type(float))
+    if not is_counted(key):
+        return jax.random.uniform(key, positions.shape, minval=info.tiny)
+    x, y = _threefry(key, positions)
+    bits = x ^ y if info.bits == 32 else (x.astype(jnp.uint64) << 32) | y.astype(jnp.uint64)
+    one = np.ones((), info.dtype).view(bits.dtype)
+    fraction = lax.bitcast_convert_type((bits >> (info.bits - info.nmant)) | one, info.dtype) - 1
+    return stored(jnp.maximum(fraction, info.tiny))
