@@ -46,7 +46,8 @@ def _even(nodes: A, logs: A, count: int) -> A:
     index = np.flatnonzero(logs > logs.max() - 16)[[0, -1]] + [-1, 1]
     ends = np.r_[nodes[0] - 5, nodes, nodes[-1] + 5][index + 1]  # it grows if it was cut short
     peak = nodes[np.argmax(logs - np.log(np.gradient(nodes)))]
-    return peak + 6 * np.sinh(np.linspace(*np.arcsinh((ends - peak) / 6), count))
+    first, last = np.arcsinh((ends - peak) / 6)
+    return peak + 6 * np.sinh(np.linspace(first, last, count))
 
 
 class Rule(NamedTuple):

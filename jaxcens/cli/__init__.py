@@ -1,6 +1,8 @@
 """The command line. Nothing here imports JAX until a command runs."""
 
+import atexit
 import contextlib
+import gc
 import sys
 import warnings
 
@@ -35,6 +37,9 @@ def _say(kind: str, message: object) -> None:
 
 def main() -> None:
     """Run a command. A failure is one message on standard error, and exit status 1."""
+    # Importing and tracing make millions of lasting objects, which are not worth searching often.
+    gc.set_threshold(500_000)
+    atexit.register(gc.freeze)
     has_work = len(sys.argv) > 1 and "--help" not in sys.argv
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)

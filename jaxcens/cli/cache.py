@@ -72,8 +72,10 @@ def _check_out(store: Path, folder: Path) -> None:
 
 
 def _check_in(store: Path, folder: Path, known: set[Path]) -> None:
+    from jaxcens.core.shelf import NEVER_AGAIN
+
     processor = _processor()
-    for new in set(folder.glob("*-cache")) - known:
+    for new in set(folder.glob("*-cache")) - known - set(folder.glob(f"*{NEVER_AGAIN}*")):
         new.replace(store / f"{new.name}.{processor}.{_checksum(new.read_bytes())}.program")
 
 
@@ -97,6 +99,8 @@ def _using(folder: Path) -> Iterator[list[str]]:
     import jax
     from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
+    from jaxcens.core.shelf import shelved_in
+
     complaints: list[str] = []
     show: Callable[..., None] = warnings.showwarning
 
@@ -119,7 +123,7 @@ def _using(folder: Path) -> Iterator[list[str]]:
     before = {name: getattr(jax.config, name) for name in wanted}
     configure(wanted)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), shelved_in(folder):
             warnings.filterwarnings("always", ".*persistent compilation cache")
             warnings.showwarning = sort
             yield complaints

@@ -1,6 +1,7 @@
 """Compiling: under whatever settings the caller has, and with no more effort than pays."""
 
 import functools
+import inspect
 import weakref
 from collections.abc import Callable
 from typing import Any, TypeVar, cast, overload
@@ -9,6 +10,7 @@ import jax
 from jax import lax
 from jax.extend.core import get_opaque_trace_state
 
+from jaxcens.core.shelf import current_shelf
 from jaxcens.core.types import Tree
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -73,18 +75,26 @@ def jit(
     """
     if f is None:
         return functools.partial(jit, static=static, effort=effort)
-    body = broadcasting(f)
+    body, names = broadcasting(f), (static,) if isinstance(static, str) else static
+
+    def tuned(g: Callable[..., Tree], static: tuple[str, ...] = ()) -> jax.stages.Wrapped:
+        return jax.jit(g, static_argnames=static, compiler_options=_known(*EFFORTS[effort].items()))
 
     @functools.cache
     def compiled(is_tuned: bool) -> Callable[..., Tree]:
-        options = _known(*EFFORTS[effort].items()) if is_tuned else None
-        made = jax.jit(body, static_argnames=static, compiler_options=options)
+        made = tuned(body, names) if is_tuned else jax.jit(body, static_argnames=names)
         _COMPILED.add(made)
         return made
 
     @functools.wraps(f)
     def call(*arguments: Tree, **keywords: Tree) -> Tree:
-        return compiled(is_outermost() and jax.default_backend() == "cpu")(*arguments, **keywords)
+        is_tuned = is_outermost() and jax.default_backend() == "cpu"
+        if is_tuned and (shelf := current_shelf()):
+            given = dict(inspect.signature(f).bind(*arguments, **keywords).arguments)
+            statics = {name: given.pop(name) for name in names if name in given}
+            if ready := shelf.bind(body, given, statics, tuned):
+                return ready()
+        return compiled(is_tuned)(*arguments, **keywords)
 
     return cast(F, call)
 

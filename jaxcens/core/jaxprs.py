@@ -116,7 +116,8 @@ class _Reader:
         else:
             text, addresses = _ADDRESS.subn("", repr(value))
             self.write(text)
-            if addresses or callable(value):
+            is_no_mesh = isinstance(value, jax.sharding.Mesh) and value.empty
+            if addresses or (callable(value) and not is_no_mesh):
                 self.objects.append(value if isinstance(value, Hashable) else object())
 
     def of_program(self, program: Traced) -> Fingerprint:

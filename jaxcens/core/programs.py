@@ -46,6 +46,11 @@ class _Body:
     inputs: Any
     outputs: Any
 
+    @property
+    def description(self) -> list[object]:
+        """The same in any process, for the ``Shelf``."""
+        return [*self.identity, self.inputs, self.outputs]
+
 
 class Program(Pytree):
     """A user's function as a pytree, for arguments like those that it was traced with.

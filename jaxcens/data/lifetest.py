@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -129,7 +130,7 @@ class LifeTest(Report, Pytree):
         xp: Any = np if on_host else jnp
         times, failed, removed = map(xp.asarray, (self.times, self.failed, self.removed))
         total = over_rows(xp.where(failed + removed > 0, times, 0), failed, removed)
-        return as_array(total, total.dtype) if on_host else total
+        return as_array(total, jax.dtypes.canonicalize_dtype(total.dtype)) if on_host else total
 
     def _title(self) -> str:
         failed, removed = (np.asarray(counts).sum(-1) for counts in (self.failed, self.removed))

@@ -2,11 +2,11 @@
 
 import functools
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 from jax.tree_util import Partial
 
@@ -25,6 +25,9 @@ from jaxcens.numerics.linalg import factorize
 from jaxcens.numerics.minimize import Code, Minimizer, Optimizer, Point, derivatives
 from jaxcens.numerics.restarts import run_with_restarts
 
+if TYPE_CHECKING:
+    import optax
+
 
 def fit(
     family: type[Lifetime],
@@ -32,7 +35,7 @@ def fit(
     *,
     fixed: Mapping[str, Scalar] | None = None,
     start: Mapping[str, Scalar] | Lifetime | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     method: str = "likelihood",
     max_steps: int | None = None,
 ) -> Fit:

@@ -72,7 +72,8 @@ def weibayes_bound(fit: Fit, of: Of, level: Scalar, side: str) -> Interval:
             "fixed, and leave the scale free"
         )
     varies = ~np.asarray(targets.constant)
-    is_open = np.asarray(ends == ends_of(targets.scale))[:, varies].all(1) & varies.any()
+    at_limit = np.asarray(ends == ends_of(targets.scale))[:, varies]
+    is_open = [x.all() and varies.any() for x in at_limit]
     known = "lower" if is_open[1] else "upper" if is_open[0] else "both"
     if "both" not in (side, known) and side != known:
         raise ValueError(f"data has no failures, so {label_of(of)} has no {side} bound")

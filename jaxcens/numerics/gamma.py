@@ -113,7 +113,7 @@ def _ratio(order: int) -> Callable[[Array, Array], Array]:
         return stored(total * jnp.where(small, 1, abs(reach) * reach**order))
 
     def rule(arguments: Tree, tangents: Tree) -> tuple[Array, Array]:
-        slopes = _ratio(order + 1), functools.partial(_slope_in_log_x, order)
+        slopes: Tree = _ratio(order + 1), functools.partial(_slope_in_log_x, order)
         pairs = zip(slopes, tangents, strict=True)
         parts = (f(*arguments) * dx for f, dx in pairs if not isinstance(dx, SymbolicZero))
         return ratio(*arguments), functools.reduce(jnp.add, parts)

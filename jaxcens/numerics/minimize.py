@@ -3,11 +3,10 @@
 import enum
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 from jax.tree_util import Partial
 
@@ -19,8 +18,11 @@ from jaxcens.core.pytree import Pytree
 from jaxcens.core.types import Tree
 from jaxcens.numerics.linalg import dot, factorize, longest
 from jaxcens.numerics.logspace import epsilon, log_largest
-from jaxcens.numerics.newton import newton, no_worse
+from jaxcens.numerics.newton import newton_start, newton_update, no_worse
 from jaxcens.numerics.rewrite import merged
+
+if TYPE_CHECKING:
+    import optax
 
 Objective = Callable[[Sequence[Array]], Array]
 NEWTON_STEPS = 300
@@ -83,20 +85,22 @@ class Optimizer(NamedTuple):
     update: Program
 
     @classmethod
-    def of(cls, optimizer: optax.GradientTransformation, f: Partial, start: Array) -> "Optimizer":
+    def of(cls, optimizer: "optax.GradientTransformation", f: Partial, start: Array) -> "Optimizer":
         """Trace it for objectives like ``f``, a pytree that holds its data."""
+        import optax
+
         try:
             transformation = optax.with_extra_args_support(optimizer)
         except (TypeError, ValueError):
             raise ValueError(f"optimizer must be an optax optimiser, got {optimizer!r}") from None
         start = varying_alike(start, f)
         examples = f, start, transformation.init(start), start, start[0], jnp.outer(start, start)
-        update = Program.of(functools.partial(_update, transformation), *examples)
+        update = Program.of(functools.partial(_update, transformation.update), *examples)
         return cls(Program.of(transformation.init, start), update)
 
 
 def _update(
-    transformation: optax.GradientTransformationExtraArgs,
+    update: Callable[..., tuple[Array, Tree]],
     f: Objective,
     gradient: Array,
     memory: Tree,
@@ -104,7 +108,7 @@ def _update(
     value: Array,
     hessian: Array,
 ) -> tuple[Array, Tree]:
-    return transformation.update(
+    return update(
         gradient,
         memory,
         params,
@@ -113,6 +117,9 @@ def _update(
         hessian=hessian,
         value_fn=lambda p, hessian=None: f(tuple(p)),  # line searches pass extras on
     )
+
+
+_NEWTON = functools.partial(_update, newton_update)
 
 
 class Minimizer(Pytree):
@@ -131,7 +138,8 @@ class Minimizer(Pytree):
         hessian = jnp.full(start.shape * 2, jnp.nan, start.dtype)
         worst = jnp.asarray(jnp.inf, start.dtype)
         best = Point(start, worst, hessian, jnp.int32(0), jnp.int32(Code.RUNNING))
-        return Search(best, start, (self.optimizer or newton()).init(start), jnp.asarray(False))
+        memory = self.optimizer.init(start) if self.optimizer else newton_start(start)
+        return Search(best, start, memory, jnp.asarray(False))
 
     def advance(self, f: Objective, search: Search, start: Array) -> Search:
         """Evaluate the trial point, judge it, and choose the next.
@@ -172,7 +180,7 @@ class Minimizer(Pytree):
             steps,
             code.astype(jnp.int32),
         )
-        propose = self.optimizer.update if self.optimizer else functools.partial(_update, newton())
+        propose = self.optimizer.update if self.optimizer else _NEWTON
         update, memory = propose(f, gradient, memory, trial, value, hessian)
         following = jnp.where(converged, params, trial + update) if self.confirm else trial + update
         return Search(best, following, memory, converged)

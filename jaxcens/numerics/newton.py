@@ -1,10 +1,10 @@
 """A safeguarded Newton step, as an optax transformation."""
 
-from typing import NamedTuple
+import functools
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
@@ -12,6 +12,9 @@ from jaxcens.core.compiling import stored
 from jaxcens.core.types import Tree
 from jaxcens.numerics.linalg import factorize, longest
 from jaxcens.numerics.logspace import epsilon
+
+if TYPE_CHECKING:
+    import optax
 
 _RETREAT = 0.3
 
@@ -38,7 +41,36 @@ def _as_matrix(hessian: Tree, sizes: list[int]) -> Array:
     return jnp.block([[jnp.reshape(next(remaining), (i, j)) for j in sizes] for i in sizes])
 
 
-def newton(radius: float = 1.0) -> optax.GradientTransformationExtraArgs:
+def newton_start(tree: Tree, radius: float = 1.0) -> NewtonState:
+    """The state before any step."""
+    params = ravel_pytree(tree)[0]
+    scalar = jnp.ones((), params.dtype)
+    return NewtonState(params, jnp.inf * scalar, jnp.zeros_like(params), radius * scalar)
+
+
+def newton_update(
+    gradient: Tree,
+    state: NewtonState,
+    params: Tree,
+    *,
+    value: Array,
+    hessian: Tree,
+    **_: object,
+) -> tuple[Tree, NewtonState]:
+    """The next move and state: see ``newton``."""
+    hessian = _as_matrix(hessian, [jnp.size(leaf) for leaf in jax.tree.leaves(params)])
+    gradient, (params, unravel) = ravel_pytree(gradient)[0], ravel_pytree(params)
+    direction = -jnp.stack(factorize(hessian).solve(gradient))
+    length, tried = longest(direction), longest(state.step)
+    accept = stored(no_worse(value, state.value) & jnp.isfinite(value + length))
+    reach = jnp.where(accept, jnp.maximum(state.radius, 2 * tried), _RETREAT * tried)
+    step = jnp.where(accept, direction * jnp.minimum(1, reach / length), _RETREAT * state.step)
+    anchor = jnp.where(accept, params, state.anchor)
+    best = jnp.where(accept, value, state.value)
+    return unravel(anchor - params + step), NewtonState(anchor, best, step, reach)
+
+
+def newton(radius: float = 1.0) -> "optax.GradientTransformationExtraArgs":
     """Newton's method for any pytree of parameters, at one evaluation per update.
 
     The step is -H^-1 g, with any negative pivot of H reflected so that it always leads downhill,
@@ -55,30 +87,7 @@ def newton(radius: float = 1.0) -> optax.GradientTransformationExtraArgs:
     >>> (x + step).tolist()
     [0.0]
     """
+    import optax  # slow to import, and the default fit does without it
 
-    def init(tree: Tree) -> NewtonState:
-        params = ravel_pytree(tree)[0]
-        scalar = jnp.ones((), params.dtype)
-        return NewtonState(params, jnp.inf * scalar, jnp.zeros_like(params), radius * scalar)
-
-    def update(
-        gradient: Tree,
-        state: NewtonState,
-        params: Tree,
-        *,
-        value: Array,
-        hessian: Tree,
-        **_: object,
-    ) -> tuple[Tree, NewtonState]:
-        hessian = _as_matrix(hessian, [jnp.size(leaf) for leaf in jax.tree.leaves(params)])
-        gradient, (params, unravel) = ravel_pytree(gradient)[0], ravel_pytree(params)
-        direction = -jnp.stack(factorize(hessian).solve(gradient))
-        length, tried = longest(direction), longest(state.step)
-        accept = stored(no_worse(value, state.value) & jnp.isfinite(value + length))
-        reach = jnp.where(accept, jnp.maximum(state.radius, 2 * tried), _RETREAT * tried)
-        step = jnp.where(accept, direction * jnp.minimum(1, reach / length), _RETREAT * state.step)
-        anchor = jnp.where(accept, params, state.anchor)
-        best = jnp.where(accept, value, state.value)
-        return unravel(anchor - params + step), NewtonState(anchor, best, step, reach)
-
-    return optax.GradientTransformationExtraArgs(init, update)
+    init = functools.partial(newton_start, radius=radius)
+    return optax.GradientTransformationExtraArgs(init, newton_update)

@@ -16,7 +16,7 @@ from jaxcens.core.types import Scalar
 from jaxcens.numerics.linalg import factorize
 from jaxcens.numerics.logspace import epsilon, log_largest
 from jaxcens.numerics.minimize import Objective, derivatives
-from jaxcens.numerics.newton import NewtonState, newton, no_worse
+from jaxcens.numerics.newton import NewtonState, newton_start, newton_update, no_worse
 from jaxcens.numerics.rewrite import merged
 
 _SLOTS = 48
@@ -106,7 +106,7 @@ class _Walk(NamedTuple):
 
 def _follow(f: Objective, origin: Array, axis: Array, side: Array, cutoff: float) -> Ridges:
     """Predict along the valley's tangent, correct by Newton's method, and record the point."""
-    held, corrector = jnp.arange(len(origin)) == axis, newton()
+    held = jnp.arange(len(origin)) == axis
 
     def step(walk: _Walk) -> _Walk:
         path, n = walk.path, walk.filled
@@ -144,12 +144,12 @@ def _follow(f: Objective, origin: Array, axis: Array, side: Array, cutoff: float
         found = Ridges(walk.trial, value, jnp.where(held, 0, factors.inverse()), closed, level)
         slot = jnp.where(settled, n, _SLOTS)
         kept = (old.at[slot].set(x, mode="drop") for old, x in zip(path[:3], found, strict=False))
-        move, memory = corrector.update(slope, walk.memory, walk.trial, value=value, hessian=inner)
+        move, memory = newton_update(slope, walk.memory, walk.trial, value=value, hessian=inner)
         onward = jnp.where(settled, walk.trial, path.points[n - 1]) + stride * heading
         anew = settled | lost
         return _Walk(
             jnp.where(anew, onward, walk.trial + move),
-            jax.tree.map(lambda *x: jnp.where(anew, *x), corrector.init(onward), memory),
+            jax.tree.map(lambda *x: jnp.where(anew, *x), newton_start(onward), memory),
             jnp.where(anew, 0, walk.corrections + 1),
             stride,
             heading,
@@ -162,7 +162,7 @@ def _follow(f: Objective, origin: Array, axis: Array, side: Array, cutoff: float
     size, zero, no = len(origin), jnp.int32(0), jnp.asarray(False)
     blank = jnp.full(_SLOTS, jnp.inf, origin.dtype), jnp.zeros((_SLOTS, size, size), origin.dtype)
     empty = Ridges(jnp.tile(origin, (_SLOTS, 1)), *blank, no, no)
-    start = _Walk(origin, corrector.init(origin), zero, origin[0], origin, zero, zero, no, empty)
+    start = _Walk(origin, newton_start(origin), zero, origin[0], origin, zero, zero, no, empty)
     end = while_loop(lambda walk: ~walk.done, step, start)
     filled = jnp.arange(_SLOTS).clip(0, jnp.maximum(end.filled - 1, 0))
     return Ridges._make((*(x[filled] for x in end.path[:3]), *end.path[3:]))

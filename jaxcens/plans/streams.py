@@ -22,7 +22,8 @@ _PARITY = 0x1BD11BDA
 
 def is_counted(key: Array) -> bool:
     """Whether a key's numbers depend on their position alone, and not on how many are drawn."""
-    return "threefry2x32" in str(jax.random.key_impl(key)) and jax.config.jax_threefry_partitionable
+    is_threefry = "threefry2x32" in str(jax.random.key_impl(key))
+    return is_threefry and jax.threefry_partitionable.value
 
 
 def can_batch(keys: Array) -> bool:

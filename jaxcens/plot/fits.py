@@ -2,7 +2,7 @@
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
+from matplotlib.ticker import FuncFormatter, LogFormatter, MaxNLocator, NullLocator
 
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.fitting.result import Fit, check_fit, has_only_a_bound
@@ -88,6 +88,8 @@ def probability(fit: Fit, ax: Axes | None = None, *, level: float = 0.95) -> Axe
     _curve(ax, fit, "cdf", np.geomspace(times[0] / 1.5, times[-1] * 1.5, _POINTS), level)
     ax.plot(times, failed, "ko", markersize=4, label="data")
     ax.set_xscale("log")
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter(LogFormatter(labelOnlyBase=False))
     ax.set_yscale(
         "function",
         functions=(

@@ -1,10 +1,11 @@
 """What the data say about parameters: likelihoods and posteriors."""
 
+from statistics import NormalDist
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from matplotlib.axes import Axes
-from scipy.special import chdtri, expit
 
 from jaxcens.bayes import priors
 from jaxcens.bayes.posterior import Posterior
@@ -28,7 +29,7 @@ def profile(fit: Fit, of: Of, ax: Axes | None = None, *, level: float = 0.95) ->
     check_fit(fit)
     check_probability("level", level)
     targets = find_targets([of], fit.distribution, fit.model)
-    cut = chdtri(1, 1 - level)
+    cut = NormalDist().inv_cdf((1 - level) / 2) ** 2
     goals = cut**0.5 * jnp.sinh(jnp.linspace(-2, 2, 121))
     values, deviance = jax.device_get(profile_curve(with_padding(fit), targets, goals))
     shown = deviance < 2.2 * cut
@@ -58,7 +59,7 @@ def contours(
     x, y = x or next(others, None), y or next(others, None)
     if x is None or y is None or x == y:
         raise ValueError("contours need two different free parameters")
-    cuts = chdtri(2, 1 - np.sort(levels))
+    cuts = -2 * np.log1p(-np.sort(levels))  # chi-square quantiles
     steps = cuts[-1] ** 0.5 * jnp.sinh(jnp.linspace(-1.7, 1.7, 61))
     xs, ys, deviance = jax.device_get(profile_surface(with_padding(fit), (x, y), steps))
     ax = labelled(ax, x, y)
@@ -75,7 +76,7 @@ def contours(
 def posterior(belief: Posterior, of: Of | None = None, ax: Axes | None = None) -> Axes:
     """A posterior density, over the prior if the quantity is a parameter with its own prior."""
     of = belief.resolve(of)
-    chances = expit(np.linspace(-7, 7, 81))
+    chances = 1 / (1 + np.exp(np.linspace(7, -7, 81)))
     edges = np.asarray(belief.quantile(chances, of))
     x, density = (edges[1:] + edges[:-1]) / 2, np.diff(chances) / np.diff(edges)
     ax = labelled(ax, label_of(of), "density")

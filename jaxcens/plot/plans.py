@@ -1,13 +1,19 @@
 """What plans deliver: durations, studies and designs."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 from matplotlib.axes import Axes
 
 from jaxcens.core.checks import check_choice
-from jaxcens.design.result import TradeOff
-from jaxcens.exact.events import EventTime
 from jaxcens.plot.axes import labelled, literal
-from jaxcens.studies.result import Study
+
+if TYPE_CHECKING:
+    from jaxcens.design.result import TradeOff
+    from jaxcens.exact.events import EventTime
+    from jaxcens.studies.result import Study
 
 
 def duration(event: EventTime, ax: Axes | None = None) -> Axes:

@@ -218,11 +218,11 @@ def study_grid(
         context.run(
             _least_rows.set, _shared_rows(plans, whole_number("replications", replications))
         )
-    run = functools.partial(context.run, study)
     for index, (life, plan) in enumerate(itertools.product(lives, plans)):
         own = {k: x if held[k] is None else held[k] for k, x in life.params.items() if k in held}
         file = None if checkpoint is None else Path(checkpoint, f"study-{index}.npz")
-        studies.append(run(key, life, plan, replications, fixed=own, checkpoint=file, **options))
+        run = functools.partial(study, fixed=own, checkpoint=file, **options)
+        studies.append(context.run(run, key, life, plan, replications))
     return StudyGrid(studies)
 
 
