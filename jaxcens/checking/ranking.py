@@ -44,7 +44,7 @@ class Ranking(Report, Pytree):
                 "parameters": len(result.free),
                 "log_likelihood": result.log_likelihood,
                 "aic": result.aic,
-                "delta_aic": result.aic - self.best.aic,
+                "delta_aic": float(result.aic) - float(self.best.aic),
                 "bic": result.bic,
                 "status": "local maximum" if result.status.is_local else "converged",
             }

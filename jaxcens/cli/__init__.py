@@ -40,6 +40,7 @@ def main() -> None:
     # Importing and tracing make millions of lasting objects, which are not worth searching often.
     gc.set_threshold(500_000)
     atexit.register(gc.freeze)
+    sys.setswitchinterval(1)  # a thread traces to the end, and then compiles while the next traces
     has_work = len(sys.argv) > 1 and "--help" not in sys.argv
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)

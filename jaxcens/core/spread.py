@@ -37,7 +37,7 @@ def in_threads(f: Callable[[T], U], items: Iterable[T]) -> list[U]:
         with jax.enable_x64(x64):  # the setting can be local to the calling thread
             return f(item)
 
-    pool = ThreadPoolExecutor(_threads(1))
+    pool = ThreadPoolExecutor(_threads(1) + 1)
     try:
         return list(pool.map(call, items))
     finally:

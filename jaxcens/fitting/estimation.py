@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxcens.core.checks import as_floats, check_choice, is_traced, whole_number
-from jaxcens.core.compiling import broadcasting, jit
+from jaxcens.core.compiling import broadcasting, is_outermost, jit
 from jaxcens.core.loops import varying_alike
 from jaxcens.core.pytree import ranges_of, replaced
 from jaxcens.core.types import Scalar, Tree
@@ -21,12 +21,15 @@ from jaxcens.fitting.model import OBJECTIVES, Model, parameter_values
 from jaxcens.fitting.result import Fit
 from jaxcens.fitting.start import starting_point
 from jaxcens.lifetimes.base import Lifetime
+from jaxcens.numerics.jets import derivatives
 from jaxcens.numerics.linalg import factorize
-from jaxcens.numerics.minimize import Code, Minimizer, Optimizer, Point, derivatives
+from jaxcens.numerics.minimize import Code, Minimizer, Optimizer, Point
 from jaxcens.numerics.restarts import run_with_restarts
 
 if TYPE_CHECKING:
     import optax
+
+_SMALL = 4096  # rows up to which compiling outlasts a fit
 
 
 def fit(
@@ -73,7 +76,9 @@ def fit(
         traced = Optimizer.of(
             optimizer, _objective(model, Rows.of(whole)), jnp.zeros(len(model.free))
         )
-    result = _fit(model, whole, as_floats(given), Minimizer(traced, limit, confirm=True))
+    is_small = is_outermost() and len(whole.times) <= _SMALL
+    minimizer = Minimizer(traced, limit, confirm=True, compact=is_small)
+    result = _fit(model, whole, as_floats(given), minimizer)
     return replaced(result, data=data)
 
 

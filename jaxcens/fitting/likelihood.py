@@ -15,7 +15,7 @@ from jaxcens.data.lifetest import LifeTest, check_data, padded
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
 from jaxcens.lifetimes.law import Law
 from jaxcens.numerics.elementary import log
-from jaxcens.numerics.minimize import derivatives
+from jaxcens.numerics.jets import derivatives
 
 _BLOCK = 8
 

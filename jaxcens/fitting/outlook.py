@@ -4,14 +4,13 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcens.core.checks import as_floats
 from jaxcens.core.compiling import jit
 from jaxcens.core.pytree import ranges_of
-from jaxcens.core.types import Tree
+from jaxcens.core.types import Scalar, Tree
 from jaxcens.data.lifetest import LifeTest, padded
 from jaxcens.fitting.likelihood import Rows
 from jaxcens.fitting.model import Model
@@ -73,56 +72,45 @@ def optimum_of(model: Model, data: LifeTest) -> Point:
 class Outlook(NamedTuple):
     """The highest place that was found, and how the parameters get there."""
 
-    gain: float  # in what was maximised, over the origin
     log_likelihood: float
     moves: dict[str, float]  # the parameters that run off, and their ends
     limit: str | None
     params: dict[str, float]
 
-    @property
-    def is_higher(self) -> bool:
-        """Whether the gain is more than rounding."""
-        return self.gain > epsilon() ** 0.25
-
 
 @jit
-def _summarize(model: Model, data: LifeTest, origin: Array, ridges: Ridges) -> tuple[Tree, ...]:
-    """For the best point of each path: its gain, log-likelihood, parameters and their drifts."""
-    rows, ends = Rows.of(data), ridges.values[:, -1]
-    at_end = ridges.is_open & (ends <= ridges.values.min(1) + epsilon() ** 0.25)
-    index = jnp.where(at_end, -1, ridges.values.argmin(1))
-    best = ridges.points[jnp.arange(len(index)), index]
-    drifts = jax.vmap(ridges.drift, 2, 1)(ridges.points) * at_end[:, None]
-    lives = jax.vmap(model.life)(best)
-    gains = model.loss(rows, origin) - ridges.values.min(1)
-    return gains, jax.vmap(rows.log_likelihood)(lives), lives.params, drifts
+def _member(model: Model, data: LifeTest, u: Array) -> tuple[Array, Mapping[str, Scalar]]:
+    life = model.life(u)
+    return Rows.of(data).log_likelihood(life), life.params
 
 
-@jit
-def _at_limit(model: Model, limit: Model, data: LifeTest, origin: Array) -> tuple[Array, Array]:
-    rows, point = Rows.of(data), optimum_of(limit, data)
-    gain = jnp.where(point.code == Code.CONVERGED, model.loss(rows, origin) - point.value, -jnp.inf)
-    return gain, rows.log_likelihood(limit.life(point.params))
-
-
-def outlook_of(model: Model, data: LifeTest, origin: Array) -> Outlook:
-    """Survey the likelihood from ``origin``. The arguments must be concrete."""
+def outlook_of(model: Model, data: LifeTest, origin: Array, is_peak: bool) -> Outlook | None:
+    """Survey the likelihood from a concrete ``origin``. A peak that nothing beats gives None."""
     examine(model.template)
-    with jax.core.eval_context():
-        data = padded(data)
-        summary = _summarize(model, data, origin, ridges_of(model, data, origin))
-        gains, heights, params, drifts = jax.tree.map(np.array, summary)
-        names: list[str | None] = [None] * len(gains)
+    with jax.core.eval_context(), np.errstate(all="ignore"):
+        data, rounding = padded(data), epsilon() ** 0.25
+        ridges = jax.device_get(ridges_of(model, data, origin))
+        losses = ridges.values.min(1)
+        at_end = ridges.is_open & (ridges.values[:, -1] <= losses + rounding)
+        drifts = np.transpose([at_end * ridges.drift(x.T) for x in ridges.points.T])
+        index = np.where(at_end, -1, ridges.values.argmin(1))
+        points = ridges.points[np.arange(len(index)), index]
+        places = [(model, u) for u in points]
+        names: list[str | None] = [None] * len(points)
         for limit in limits_of(model):
             for path in np.flatnonzero((drifts == limit.heading(model.free)).all(1)):
                 names[path] = limit.name
                 if limit.model is not None:
-                    exact = jax.device_get(_at_limit(model, limit.model, data, origin))
-                    gains[path], heights[path] = max(exact, (gains[path], heights[path]))
-    # Among paths that end equally high, one that has been followed to its limit says the most.
-    best = np.argmax(np.nan_to_num(gains, nan=-np.inf) + 10 * epsilon() ** 0.25 * drifts.any(1))
+                    exact = jax.device_get(optimum_of(limit.model, data))
+                    if exact.code == Code.CONVERGED and exact.value < losses[path]:
+                        losses[path], places[path] = exact.value, (limit.model, exact.params)
+        # Among paths that end equally high, one that has been followed to its limit says the most.
+        best = np.argmin(np.nan_to_num(losses, nan=np.inf) - 10 * rounding * drifts.any(1))
+        if is_peak and not losses[best] < ridges.values[:, 0].min() - rounding:
+            return None
+        height = _member(places[best][0], data, places[best][1])[0]
+        params = _member(model, data, points[best])[1]
     ends = {name: (r.low, r.high) for name, r in ranges_of(model.template).items()}
     ways = zip(model.free, drifts[best], strict=True)
     moves = {name: ends[name][int(way > 0)] for name, way in ways if way}
-    there = {name: float(params[name][best]) for name in model.free}
-    return Outlook(float(gains[best]), float(heights[best]), moves, names[best], there)
+    return Outlook(float(height), moves, names[best], {k: float(params[k]) for k in model.free})

@@ -51,12 +51,10 @@ class Status(Pytree):
         """The survey, if there is no maximum or there is something higher."""
         if self.shape or is_abstract(self):
             raise ValueError("this is for one finished fit: index a batch, as in status[0]")
-        if int(self) == Code.NO_MAXIMUM:
-            return outlook_of(self._model, self._data, self._origin)
-        if int(self) != Code.CONVERGED or self._model.has_one_peak:
-            return None
-        outlook = outlook_of(self._model, self._data, self._origin)
-        return outlook if outlook.is_higher else None
+        is_peak = int(self) == Code.CONVERGED
+        if int(self) == Code.NO_MAXIMUM or (is_peak and not self._model.has_one_peak):
+            return outlook_of(self._model, self._data, self._origin, is_peak)
+        return None
 
     @property
     def name(self) -> str | list[Tree]:

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcens.core.loops import while_loop
+from jaxcens.numerics.jets import Objective, derivatives
 from jaxcens.numerics.linalg import factorize
 from jaxcens.numerics.logspace import epsilon
-from jaxcens.numerics.minimize import Objective, derivatives
 from jaxcens.numerics.rewrite import merged
 from jaxcens.numerics.ridges import holding
 

@@ -2,10 +2,9 @@
 
 import enum
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
@@ -16,6 +15,7 @@ from jaxcens.core.loops import varying_alike, while_loop
 from jaxcens.core.programs import Program
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.types import Tree
+from jaxcens.numerics.jets import Objective, derivatives
 from jaxcens.numerics.linalg import dot, factorize, longest
 from jaxcens.numerics.logspace import epsilon, log_largest
 from jaxcens.numerics.newton import newton_start, newton_update, no_worse
@@ -24,7 +24,6 @@ from jaxcens.numerics.rewrite import merged
 if TYPE_CHECKING:
     import optax
 
-Objective = Callable[[Sequence[Array]], Array]
 NEWTON_STEPS = 300
 OTHER_STEPS = 20_000
 _FAR = 5.0  # a drift, in log parameters, that no search with a maximum to find is left at
@@ -58,24 +57,6 @@ class Search(NamedTuple):
     trial: Array
     memory: Tree
     close: Array
-
-
-def derivatives(f: Objective, params: Array) -> tuple[Array, Array, Array]:
-    """Value, gradient and Hessian.
-
-    Forward mode along one pair of axes at a time skips the symmetric half and every structural
-    zero. The passes repeat each other's work, which ``merged`` removes.
-    """
-
-    def along(g: Callable[[Sequence[Array]], Tree], i: int) -> Callable[[Sequence[Array]], Tree]:
-        return lambda p: jax.jvp(
-            lambda x: g((*p[:i], x, *p[i + 1 :])), (p[i],), (jnp.ones_like(p[i]),)
-        )
-
-    axes = range(len(params))
-    jets = {(i, j): along(along(f, i), j)(tuple(params)) for i in axes for j in axes if j <= i}
-    hessian = jnp.array([[jets[max(i, j), min(i, j)][1][1] for j in axes] for i in axes])
-    return jets[0, 0][0][0], jnp.stack([jets[i, i][0][1] for i in axes]), hessian
 
 
 class Optimizer(NamedTuple):
@@ -132,6 +113,7 @@ class Minimizer(Pytree):
     optimizer: Optimizer | None = None
     max_steps: int | None = static(default=None)
     confirm: bool = static(default=False)
+    compact: bool = static(default=False)  # as for ``derivatives``
 
     def begin(self, start: Array) -> Search:
         """A search that has taken no step."""
@@ -149,7 +131,7 @@ class Minimizer(Pytree):
         is negligible but the step is not, the function is levelling off toward a limit.
         """
         best, trial, memory, was_close = search
-        value, gradient, hessian = merged(lambda params: derivatives(f, params), trial)
+        value, gradient, hessian = merged(lambda u: derivatives(f, u, self.compact), trial)
         factors = factorize(hessian)
         step = -jnp.stack(factors.solve(gradient))
         gain, length = -dot(step, gradient), longest(step)

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcens.core.loops import while_loop
-from jaxcens.numerics.minimize import Minimizer, Objective, Point
+from jaxcens.numerics.jets import Objective
+from jaxcens.numerics.minimize import Minimizer, Point
 
 RETREATS = (1.5, 4.0, 8.0, 16.0, -2.0)
 

@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcens.core.loops import while_loop
 from jaxcens.core.types import Scalar
+from jaxcens.numerics.jets import Objective, derivatives
 from jaxcens.numerics.linalg import factorize
 from jaxcens.numerics.logspace import epsilon, log_largest
-from jaxcens.numerics.minimize import Objective, derivatives
 from jaxcens.numerics.newton import NewtonState, newton_start, newton_update, no_worse
 from jaxcens.numerics.rewrite import merged
 
@@ -29,7 +30,7 @@ class Ridges(NamedTuple):
     """Two paths for each coordinate, down and then up. Axes: path, point along it, coordinate.
 
     At each point the path's own coordinate is held and the others are at their best. Past the end
-    of a path its last point repeats.
+    of a path its last point repeats. ``drift`` also works on NumPy arrays, and so compiles nothing.
     """
 
     points: Array
@@ -41,7 +42,8 @@ class Ridges(NamedTuple):
     @property
     def lengths(self) -> Array:
         """How far along its path each point is."""
-        return jnp.cumsum(abs(jnp.diff(self.points, axis=1, prepend=self.points[:, :1])).max(-1), 1)
+        xp = self.points.__array_namespace__()
+        return abs(xp.diff(self.points, axis=1, prepend=self.points[:, :1])).max(-1).cumsum(1)
 
     @property
     def is_open(self) -> Array:
@@ -54,17 +56,21 @@ class Ridges(NamedTuple):
         Some ridges converge exponentially, and have levelled off within a few units. The others
         converge as 1 / distance, and end at the range of floats; their stretches are in its log.
         """
-        distances = lax.cummin(jnp.log(abs(self.points).max(-1) + 1e-9), 1, reverse=True)
-        places = jnp.where(self.level[:, None], self.lengths, distances)
-        spans = jnp.where(self.level, 2.5, jnp.minimum(distances[:, -1] - distances[:, 0], 0.7) / 2)
-        wanted = places[:, -1:] - spans[:, None] * jnp.array([2, 1, 0])
-        before, last = jnp.diff(jax.vmap(jnp.interp)(wanted, places, series)).T
+        xp = self.points.__array_namespace__()
+        logs = xp.log(abs(self.points).max(-1) + 1e-9)[:, None]
+        distances = xp.where(np.tri(_SLOTS, dtype=bool).T, logs, xp.inf).min(-1)
+        places = xp.where(self.level[:, None], self.lengths, distances)
+        spans = xp.where(self.level, 2.5, xp.minimum(distances[:, -1] - distances[:, 0], 0.7) / 2)
+        past = places[:, -1:] - spans[:, None] * np.reshape([2, 1, 0], (3, 1, 1)) - places[:, :-1]
+        widths = xp.diff(places)
+        shares = xp.diff(xp.where(past >= widths, 1, (past / widths).clip(0, 1)), axis=0)
+        before, last = xp.where(shares > 0, shares * xp.diff(series), 0).sum(-1)
         return before, last, spans
 
     def drift(self, series: Array) -> Array:
         """For a quantity at each point: 1 or -1 if it runs off along an open path, and else 0."""
         before, last, spans = self._trend(series)
-        return jnp.where(self.is_open, divergence(before, last, series[:, -1], spans), 0)
+        return self.is_open * divergence(before, last, series[:, -1], spans)
 
     @property
     def limits(self) -> Array:
@@ -79,8 +85,9 @@ def divergence(before: Array, last: Array, value: Array, span: Scalar) -> Array:
 
     Over a ``span`` of log distance, changes fade by exp(-span) if it converges as 1 / distance.
     """
-    steady = (before * last > 0) & (abs(last) > jnp.exp(-0.37 * span) * abs(before))
-    return jnp.where(steady & (abs(last) > 1e-3 + 1e-4 * abs(value)), jnp.sign(last), 0)
+    xp = last.__array_namespace__()
+    steady = (before * last > 0) & (abs(last) > xp.exp(-0.37 * span) * abs(before))
+    return xp.where(steady & (abs(last) > 1e-3 + 1e-4 * abs(value)), xp.sign(last), 0)
 
 
 def holding(hessian: Array, held: Array) -> Array:
@@ -110,7 +117,7 @@ def _follow(f: Objective, origin: Array, axis: Array, side: Array, cutoff: float
 
     def step(walk: _Walk) -> _Walk:
         path, n = walk.path, walk.filled
-        value, gradient, hessian = merged(lambda u: derivatives(f, u), walk.trial)
+        value, gradient, hessian = merged(lambda u: derivatives(f, u, compact=True), walk.trial)
         inner, slope = holding(hessian, held), jnp.where(held, 0, gradient)
         factors = factorize(inner)
         gain = slope @ jnp.stack(factors.solve(slope))
