@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -8,6 +9,7 @@ from hypothesis import settings
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")  # the stricter setting shows more
 matplotlib.use("Agg")
+gc.set_threshold(200_000)  # tracing makes millions of lasting objects
 os.environ["JAXCENS_NO_CACHE"] = "1"
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

@@ -15,7 +15,7 @@ UNIT = jc.Exponential(1.0)
 
 
 def test_eissa_times():
-    """The extreme sizes. Each size compiles anew, so the experiments check the rest."""
+    """The extreme sizes. The experiments check the rest."""
     rows = [
         r for r in table("eissa_expected_time") if (r["n"], r["m"]) in ((8, 4), (15, 8), (15, 15))
     ]
