@@ -80,6 +80,7 @@ class Shelf:
         jit: Callable[[Function], jax.stages.Wrapped],
     ) -> Callable[[], Tree] | None:
         """A call of ``f``, ready to run, or None if it cannot be shelved."""
+        structure: Tree
         leaves, structure = jax.tree.flatten(arguments)
         label = _label(f, statics, structure, [repr(jax.typeof(x)) for x in leaves])
         if label is None:
@@ -97,9 +98,9 @@ class Shelf:
 
     def _read(self, label: str) -> Function | None:
         try:
-            parts = pickle.loads((self.folder / label).read_bytes())
+            code, inputs, outputs = pickle.loads((self.folder / label).read_bytes())
             return serialize_executable.deserialize_and_load(
-                *parts, execution_devices=jax.local_devices()[:1]
+                code, inputs, outputs, execution_devices=jax.local_devices()[:1]
             )
         except Exception:
             return None

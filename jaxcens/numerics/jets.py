@@ -38,7 +38,7 @@ def _unrolled(f: Objective, params: Array) -> Jet:
 
 
 def _batched(f: Objective, params: Array) -> Jet:
-    def jet(*directions: Array) -> Tree:
+    def jet(*directions: Tree) -> Tree:
         first, second = (tuple(varying_alike(x, params)) for x in directions)
         return jax.jvp(lambda p: jax.jvp(f, (p,), (first,)), (tuple(params),), (second,))
 

@@ -100,6 +100,7 @@ def heavy(data):
     logs = data.failures * jnp.log(rates) - rates * data.time_on_test
     return {{"rate": rates @ jax.nn.softmax(logs)}}
 assert jc.study(jax.random.key(0), jc.Exponential(1.0), {arguments}).failed == 0
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6))
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+print(peak / (1e9 if sys.platform == "darwin" else 1e6))
 """
     assert float(python(code).stdout) < (1 if "heavy" in arguments else 3)
