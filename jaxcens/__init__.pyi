@@ -64,10 +64,12 @@ from .lifetimes.quantity import Quantile as Quantile
 from .lifetimes.quantity import Reliability as Reliability
 from .nonparametric.kaplan_meier import kaplan_meier as kaplan_meier
 from .nonparametric.quantiles import quantile_interval as quantile_interval
+from .nonparametric.turnbull import turnbull as turnbull
 from .numerics.newton import newton as newton
 from .plans.adaptive import Adaptive as Adaptive
 from .plans.base import Plan as Plan
 from .plans.binomial import BinomialRemovals as BinomialRemovals
+from .plans.first_failure import FirstFailure as FirstFailure
 from .plans.flexible import Flexible as Flexible
 from .plans.hybrid import Hybrid as Hybrid
 from .plans.hybrid import TypeI as TypeI
@@ -75,6 +77,8 @@ from .plans.progressive import Complete as Complete
 from .plans.progressive import Progressive as Progressive
 from .plans.progressive import TypeII as TypeII
 from .plans.sampler import sample as sample
+from .plans.timed import Inspections as Inspections
+from .plans.timed import ProgressiveTypeI as ProgressiveTypeI
 from .plans.uniform import UniformRemovals as UniformRemovals
 from .studies.monte_carlo import monte_carlo as monte_carlo
 from .studies.result import Study as Study

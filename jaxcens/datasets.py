@@ -1,5 +1,5 @@
 """The data sets that ship with the package."""
 
-from jaxcens.data.published import aarset_devices, ball_bearings, insulating_fluid
+from jaxcens.data.published import aarset_devices, ball_bearings, insulating_fluid, plasma_myeloma
 
-__all__ = ["aarset_devices", "ball_bearings", "insulating_fluid"]
+__all__ = ["aarset_devices", "ball_bearings", "insulating_fluid", "plasma_myeloma"]

@@ -4,7 +4,7 @@ import argparse
 import subprocess
 import sys
 
-PARTS = ("waits", "studies", "scaling", "exact", "resampling", "searches", "files")
+PARTS = ("waits", "studies", "scaling", "exact", "resampling", "searches", "files", "intervals")
 
 
 def main() -> None:

@@ -31,7 +31,8 @@ from jaxcens.core.interval import Interval, central_level, one_sided, tails_of
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.report import Report, Row
 from jaxcens.core.types import Numbers, Scalar, Tree
-from jaxcens.data.lifetest import LifeTest, check_data
+from jaxcens.data.kinds import warn_of_pooling
+from jaxcens.data.lifetest import LifeTest, check_data, has_intervals
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.removals import removal_counts
 from jaxcens.fitting.scales import ends_of, scales_of
@@ -273,7 +274,11 @@ def _conjugate(model: Model, data: LifeTest, prior: priors.Captured) -> Marginal
     if isinstance(model.template, BinomialRemovals) and isinstance(only, priors.Beta):
         gone, kept = removal_counts(data)
         return _proper(BetaMarginal(only.a + gone, only.b + kept))
-    if type(model.template) is Exponential and isinstance(only, priors.Gamma):
+    if (
+        type(model.template) is Exponential
+        and isinstance(only, priors.Gamma)
+        and not has_intervals(data)
+    ):
         return _proper(GammaMarginal(only.a + data.failures, only.b + data.time_on_test))
     return None
 
@@ -316,6 +321,7 @@ def posterior(
         template: Tree = as_floats(BinomialRemovals(1, 1, 0.5))
         model = Model(template, ("p",))
     else:
-        model = Model.of(cast(type[Lifetime], family), fixed)
+        model = Model.of(cast(type[Lifetime], family), fixed).for_data(data)
+        warn_of_pooling(data)
     odd = None if nodes is None else whole_number("nodes", nodes, 9) | 1
     return Posterior.of(model, data, prior, odd, key)

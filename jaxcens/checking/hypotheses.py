@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable, Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,6 +13,8 @@ from jaxcens.core.compiling import jit
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.report import Report, Row, rows_of
+from jaxcens.data.kinds import require_exact
+from jaxcens.data.lifetest import LifeTest, bare
 from jaxcens.fitting.provenance import check_replay
 from jaxcens.fitting.replay import refit
 from jaxcens.fitting.result import Fit, check_fit, with_padding
@@ -64,7 +65,7 @@ def _goodness(fit: Fit, padded: Padded, key: Array, statistic: str, resamples: i
     distance = functools.partial(_distance, statistic=statistic)
     seen = distance(fit)
     refits = refit(fit.model, fit.distribution, padded, key, resamples)
-    others = map_blocks(distance, refits, block_lanes(padded.plan.m))
+    others = map_blocks(distance, refits, block_lanes(padded.rows))
     count = jnp.sum(~jnp.isnan(others))
     p_value = jnp.where(count > 0, (1.0 + jnp.sum(others >= seen)) / (1.0 + count), jnp.nan)
     return Verdict(seen, p_value, statistic, failed=resamples - count)
@@ -80,6 +81,7 @@ def goodness_of_fit(
     and "kolmogorov-smirnov".
     """
     check_fit(fit)
+    require_exact(fit.data, "goodness_of_fit", "use compare, or plot.probability")
     check_choice("statistic", statistic, _DISTANCES)
     return _goodness(with_padding(fit), check_replay(fit, plan, key), key, statistic, resamples)
 
@@ -95,6 +97,10 @@ def _nesting(small: Fit, large: Fit) -> tuple[Array, Array]:
 
     point = Minimizer().run(mismatch, large.coordinates)
     return point.value < 1e-4, point.code == Code.NO_MAXIMUM
+
+
+def _are_same(a: LifeTest, b: LifeTest) -> bool:
+    return all(np.array_equal(column, vars(b)[name]) for name, column in vars(a).items())
 
 
 def likelihood_ratio_test(small: Fit, large: Fit) -> Verdict:
@@ -117,7 +123,7 @@ def likelihood_ratio_test(small: Fit, large: Fit) -> Verdict:
         raise ValueError("large must have more free parameters than small")
     nested, at_limit = _nesting(*(with_padding(x) for x in (small, large)))
     if not is_traced(nested):
-        if not all(jax.tree.leaves(jax.tree.map(np.array_equal, small.data, large.data))):
+        if not _are_same(bare(small.data), bare(large.data)):
             raise ValueError("small and large must be fitted to the same data")
         if not nested:
             raise ValueError("small is not a special case of large: rank them by AIC with compare")

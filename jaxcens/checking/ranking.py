@@ -5,10 +5,11 @@ from collections.abc import Iterable
 
 from jaxcens.core.fields import static
 from jaxcens.core.programs import is_built_in
-from jaxcens.core.pytree import Pytree
+from jaxcens.core.pytree import Pytree, replaced
 from jaxcens.core.report import Report, Row
 from jaxcens.core.spread import in_threads
-from jaxcens.data.lifetest import LifeTest
+from jaxcens.data.kinds import warn_of_pooling
+from jaxcens.data.lifetest import LifeTest, bare
 from jaxcens.fitting.estimation import check_failures, fit
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.result import Fit
@@ -72,13 +73,14 @@ class Ranking(Report, Pytree):
 def compare(data: LifeTest, families: Iterable[type[Lifetime]] | None = None) -> Ranking:
     """Fit each family, by default all the built-in ones, and rank those that converge by AIC."""
     check_failures(data)
+    warn_of_pooling(data)
     chosen = list(FAMILIES.values() if families is None else families)
     for family in chosen:
         template_of(family)
 
     def attempt(family: type[Lifetime]) -> Fit | str:
         try:
-            result = fit(family, data)
+            result = replaced(fit(family, bare(data)), data=data)
         except Exception as error:  # a user's family can raise anything
             return f"error: {error}"
         message = str(result.status)  # which makes any survey now

@@ -71,7 +71,7 @@ def fit(
     is_bound = has_only_a_bound(result)
     if not (result.converged or is_bound):
         if json:
-            output.show(Table("", result.rows(), [], facts))
+            output.show(Table("", result.rows(), [], facts), data=data)
         raise ValueError(f"the fit to {title_of(data)} did not converge, {result.status}")
     wanted: dict[str, Of] = {name: name for name in result.free}
     wanted |= {f"reliability at {t:g}": jc.Reliability(t) for t in at or ()}

@@ -14,14 +14,18 @@ _FAMILIES = (
 )
 _PLANS = (
     'Removals, as in "0*4, 10", or a name with settings: "type2 n= m=", "complete n=", '
-    '"type1 n= time=", "binomial n= m= p=", "uniform n= m=", "adaptive removals= threshold=", '
-    '"hybrid removals= threshold= min_failures=" or "flexible n= early= late= thresholds=".'
+    '"type1 n= time=", "binomial n= m= p=", "uniform n= m=", '
+    '"adaptive removals= threshold= stop=", '
+    '"hybrid removals= threshold= min_failures=", "flexible n= early= late= thresholds=", '
+    '"inspections n= times= shares=" or "progressive-type1 n= times= shares=". Add size= to run '
+    "any of them on groups, to each group's first failure."
 )
 
 File = Annotated[
     str,
     Argument(
-        help="A CSV, TSV, text or xlsx file, or insulating_fluid, ball_bearings or aarset_devices."
+        help="A CSV, TSV, text or workbook file, or insulating_fluid, ball_bearings, "
+        "aarset_devices or plasma_myeloma."
     ),
 ]
 Family = Annotated[str, Option("--family", help=f"One of {_FAMILIES}.")]
@@ -52,8 +56,20 @@ COLUMN_OPTIONS = {
     "event": "A status column, true for a failure.",
     "censored": "A status column, true for a censored unit.",
     "count": "The column of how many units a row stands for.",
+    "since": "The column of when failed units were last seen working; or previous; or 0.",
+    "entry": "The column of ages at entry, or of dates in.",
+    "cause": "The column of failure modes.",
+    "suspensions": "A column of suspension times, beside one of failure times.",
+}
+_LIST_OPTIONS = {
+    "covariates": "A column to carry as a covariate.",
+    "ignore": "A column to pass over.",
+    "failure": "A value of the status or cause that means failed.",
+    "where": "Keep only the rows with a value, as in DegreesC=60.",
 }
 _FILE_OPTIONS = {
+    "dates": "The order of day and month: dmy or mdy.",
+    "until": "The date up to which units with no date out have run.",
     "decimal": "The decimal mark: . or ,",
     "delimiter": "One character, or tab, space or none.",
     "encoding": "The text encoding, such as cp1250.",
@@ -67,7 +83,8 @@ def reads_a_file(command: Callable[..., None]) -> Callable[..., None]:
         name: Annotated[str | None, Option(f"--{name}", help=text)]
         for name, text in (COLUMN_OPTIONS | _FILE_OPTIONS).items()
     }
-    hints["ignore"] = Annotated[list[str] | None, Option(help="A column to pass over.")]
+    for name, text in _LIST_OPTIONS.items():
+        hints[name] = Annotated[list[str] | None, Option(help=f"{text} May be repeated.")]
     kind = inspect.Parameter.KEYWORD_ONLY
     extra = [inspect.Parameter(name, kind, default=None, annotation=h) for name, h in hints.items()]
     own = list(inspect.signature(command).parameters.values())[:-1]

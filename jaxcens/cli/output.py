@@ -74,15 +74,19 @@ class Output:
         self, report: "Report", panels: Sequence[Draw] = (), data: "LifeTest | None" = None
     ) -> None:
         """Print a report, and save what was asked for. ``data`` is what was read, if anything."""
-        from jaxcens.core.report import plain, title_of
+        from jaxcens.core.report import notes_of, plain, title_of
 
         if self.as_json:
             names = () if data is None else ("n", "failures", "withdrawn")
             facts = {name: plain(getattr(data, name)) for name in names} | report.to_dict()
+            if data is not None and data.reading:
+                facts |= {"columns": data.reading.columns, "left_out": data.reading.left_out}
             print(json.dumps(_finite(facts), indent=2, allow_nan=False))
         else:
             if data is not None:
                 print(f"Read {printable(str(self.source))}, {title_of(data)}")
+                for note in notes_of(data):
+                    print(printable(note))
             _print_table(report)
         if self.table:
             with self.table.open("w", encoding="utf-8", newline="") as file:

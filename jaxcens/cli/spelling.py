@@ -1,5 +1,6 @@
 """From the words on a command line to families, lifetimes, plans and data."""
 
+import functools
 import inspect
 import re
 from collections.abc import Mapping
@@ -26,8 +27,10 @@ _PLANS: dict[str, type[jc.Plan]] = {
     "adaptive": jc.Adaptive,
     "hybrid": jc.Hybrid,
     "flexible": jc.Flexible,
+    "inspections": jc.Inspections,
+    "progressive-type1": jc.ProgressiveTypeI,
 }
-_LISTS = ("removals", "early", "late", "thresholds")
+_LISTS = ("removals", "early", "late", "thresholds", "times", "shares")
 _SHORT = {"ew": "exponentiatedweibull", "burr": "burrxii", "exp": "exponential"}
 
 
@@ -61,7 +64,7 @@ def _named(kind: str, text: str, choices: Mapping[str, type[T]]) -> tuple[type[T
 
 def _build(kind: str, text: str, choices: Mapping[str, type[T]]) -> T:
     cls, given = _named(kind, text, choices)
-    signature = inspect.signature(cls)
+    signature = inspect.signature(functools.partial(cls.__init__, None))
     try:
         signature.bind(**given)
     except TypeError as error:
@@ -89,7 +92,15 @@ def life(text: str) -> jc.Lifetime:
 
 
 def plan(text: str) -> jc.Plan:
-    """A plan, or bare removals."""
+    """A plan, or bare removals. With a size, it is run on groups."""
+    if size := re.search(r"\bsize\s*=\s*[^\s,;)]*", text):
+        rest = re.sub(r"^\s*first[-_ ]?failure[\s:]*", "", text.replace(size[0], ""), flags=re.I)
+        inner = f"progressive {rest}" if re.match(r"\s*\w+\s*=", rest) else rest
+        return jc.FirstFailure(plan(inner.strip(" ,")), settings(size[0])["size"])
+    if plain_name(text).startswith("firstfailure"):
+        raise ValueError(
+            'plan first-failure takes size=, as in "first-failure removals=2*5 size=3"'
+        )
     return _build("plan", text, _PLANS) if text.strip()[:1].isalpha() else jc.Progressive(text)
 
 
@@ -103,7 +114,10 @@ def held(fix: list[str] | None, truth: jc.Lifetime | None = None) -> Settings:
 
 def data(file: str, reading: Mapping[str, Any]) -> jc.LifeTest:
     """A file, or else a shipped data set."""
+    given = {name: value for name, value in reading.items() if value}
     if file in DATASETS and not Path(file).is_file():
+        if given:
+            raise ValueError(f"--{min(given)} is for a file, and {file} is a shipped data set")
         return DATASETS[file]()
     if not Path(file).exists():
         raise ValueError(f"{file} is neither a file nor a data set ({', '.join(DATASETS)})")
@@ -111,10 +125,14 @@ def data(file: str, reading: Mapping[str, Any]) -> jc.LifeTest:
     def column(name: str) -> str | int:
         return int(name) if name.isdecimal() else name
 
-    options: dict[str, Any] = {
-        k: column(v) if k in COLUMN_OPTIONS else v for k, v in reading.items() if v
-    }
-    options["ignore"] = [column(name) for name in reading["ignore"] or ()]
+    options: Settings = {k: column(x) if k in COLUMN_OPTIONS else x for k, x in given.items()}
+    options |= {k: list(map(column, given[k])) for k in ("covariates", "ignore") if k in given}
+    options["where"] = {}
+    for text in given.get("where", ()):
+        name, equals, value = text.partition("=")
+        if not equals:
+            raise ValueError(f"--where takes a column and a value, as in DegreesC=60, got {text!r}")
+        options["where"].setdefault(column(name.strip()), []).append(value)
     return jc.read(file, **options)
 
 

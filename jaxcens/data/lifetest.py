@@ -1,32 +1,52 @@
 """The outcome of a life test."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self
+import functools
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcens.core.checks import as_array, as_numbers, holds_counts, is_traced
+from jaxcens.core.checks import as_array, is_traced
 from jaxcens.core.compiling import is_outermost
-from jaxcens.core.pytree import Pytree, replaced
+from jaxcens.core.pytree import Pytree, unchecked
 from jaxcens.core.report import Report, Row, rows_of
 from jaxcens.core.sizes import capacity
-from jaxcens.core.types import AnyArray, Numbers, Tree
+from jaxcens.core.types import Numbers, Tree
+from jaxcens.data import columns
+from jaxcens.data.labels import Labels
 
 if TYPE_CHECKING:
     from scipy.stats import CensoredData
 
-_MOST_UNITS = 2**31 - 1
 _LEAST_ROWS = 64
+_SCIPY_PARTS = "_uncensored", "_right", "_left", "_interval"
+
+
+class Reading(NamedTuple):
+    """How a file was understood: the heading for each role, what was left out, and in words."""
+
+    columns: dict[str, str | list[str]]
+    left_out: list[str]
+    notes: list[str]
 
 
 class LifeTest(Report, Pytree):
     """Rows of a time, the units withdrawn then, and the units that failed then.
 
-    This holds the outcome of any plan, and any right-censored data. Rows are kept in order of time.
-    A row with both counts 0 is padding, whatever its time, so that a batch keeps one shape.
+    Rows are kept in order of time. A row with both counts 0 is padding, whatever its time, so that
+    a batch keeps one shape. Each keyword is another column, and is None unless it is given.
+
+    Args:
+        times: positive times. Units may also be withdrawn at 0.
+        removed: the units withdrawn at each, by default 0.
+        failed: the units that failed, by default 1.
+        since: the failures fell in (since, time]. Equal to the time is exact; 0 is left-censored.
+        entry: the age at which the row's units came under observation (left truncation).
+        cause: why they failed: a label, or None if that is unknown.
+        covariates: columns of numbers or labels, by name.
 
     >>> data = LifeTest([2.5, 0.7, 4.0], removed=[0, 2, 1])
     >>> int(data.n), int(data.failures), data.times.tolist()
@@ -36,68 +56,125 @@ class LifeTest(Report, Pytree):
     times: Array
     removed: Array
     failed: Array
+    since: Array | None = None
+    entry: Array | None = None
+    cause: Labels | None = None
+    covariates: dict[str, Array | Labels] | None = None
+
+    reading: ClassVar[Reading | None] = None  # set by ``read``, and no part of the pytree
 
     def __init__(
-        self, times: Numbers, removed: Numbers | None = None, failed: Numbers | None = None
+        self,
+        times: Numbers,
+        removed: Numbers | None = None,
+        failed: Numbers | None = None,
+        *,
+        since: Numbers | None = None,
+        entry: Numbers | None = None,
+        cause: Tree = None,
+        covariates: Mapping[str, Tree] | None = None,
     ) -> None:
-        self._arrange(*_columns(times=times, removed=removed, failed=failed))
+        traced = is_traced(times, removed, failed, since, entry, cause, covariates)
+        given = {"removed": removed, "failed": failed, "since": since, "entry": entry}
+        numbers = columns.same_length(traced, times=times, **given)
+        labels = columns.as_causes(cause, numbers[0]), columns.as_covariates(covariates, numbers[0])
+        self._arrange(jnp if traced else np, *numbers, *labels)
 
-    def _arrange(self, times: AnyArray, removed: Tree, failed: Tree) -> None:
-        xp: Any = np if isinstance(times, np.ndarray) else jnp
+    def _arrange(self, xp: Tree, times: Tree, removed: Tree, failed: Tree, *rest: Tree) -> None:
+        since, entry, cause, covariates = rest
         removed = xp.zeros(times.shape, int) if removed is None else removed
         failed = xp.ones(times.shape, int) if failed is None else failed
-        whole = _is_count(removed) & _is_count(failed)
+        counts = [columns.count_rule("removed", removed), columns.count_rule("failed", failed)]
+        rules = list(columns.row_rules(times, removed, failed, since, entry))
         used = removed + failed > 0
         if xp is np:
-            _require(_is_count(removed), "removed", removed, "a whole number of 0 or more")
-            _require(_is_count(failed), "failed", failed, "a whole number of 0 or more")
-            _require(~used | ((times > 0) & (times < np.inf)), "time", times, "positive and finite")
-            if np.any((removed + failed).sum(-1) > _MOST_UNITS):
-                raise ValueError(f"the counts add up to more than {_MOST_UNITS:,} units")
-        else:  # a bad traced count becomes a bad time, which every verb reports
-            times, failed = xp.where(whole, times, xp.nan), xp.where(whole, failed, 1)
+            columns.require(*counts, *rules)
+            if np.any((removed + failed).sum(-1) > columns.MOST_UNITS):
+                raise ValueError(f"the counts add up to more than {columns.MOST_UNITS:,} units")
+        else:  # a bad traced row gets a bad time, which every verb reports
+            sound = functools.reduce(xp.logical_and, (x[0] for x in counts + rules[1:]))
+            times, failed = xp.where(sound, times, xp.nan), xp.where(sound, failed, 1)
         order = xp.argsort(xp.where(used, times, xp.inf), axis=-1, stable=True)
-        times, removed, failed = (
-            xp.take_along_axis(c, order, -1) for c in (times, removed, failed)
-        )
+
+        def arranged(column: Tree, kind: type = float) -> Array:
+            return as_array(xp.take_along_axis(xp.asarray(column), order, -1), kind)
+
+        def either(column: Tree) -> Tree:
+            if isinstance(column, Labels):
+                return Labels(arranged(column.codes, np.int32), column.names)
+            return None if column is None else arranged(column)
+
         self._set(
-            times=as_array(times),
-            removed=as_array(removed, np.int32),
-            failed=as_array(failed, np.int32),
+            times=arranged(times),
+            removed=arranged(removed, np.int32),
+            failed=arranged(failed, np.int32),
+            since=None if since is None else arranged(xp.where(failed > 0, since, times)),
+            entry=None if entry is None else arranged(xp.where(used, entry, 0)),
+            cause=either(cause),
+            covariates=covariates and {name: either(x) for name, x in covariates.items()},
         )
 
     @classmethod
-    def from_events(cls, time: Numbers, event: Numbers, count: Numbers | None = None) -> Self:
-        """Build from times, flags (1 for a failure, 0 for a censored unit) and optional counts."""
-        times, flags, counts = _columns(time=time, event=event, count=count)
+    def from_events(
+        cls, time: Numbers, event: Numbers, count: Numbers | None = None, **more: Tree
+    ) -> Self:
+        """Build from times, flags (1 for a failure, 0 for a censored unit) and optional counts.
+
+        The keywords ``since``, ``entry``, ``cause`` and ``covariates`` are the constructor's.
+        """
+        times, flags, counts = columns.same_length(time=time, event=event, count=count)
         counts = 1 if counts is None else counts
         if isinstance(times, np.ndarray):
-            _require((flags == 0) | (flags == 1), "event", flags, "1 (failed) or 0 (censored)")
-            _require(
-                _is_count(np.asarray(counts)),
-                "count",
-                np.asarray(counts),
-                "a whole number of 0 or more",
+            is_flag = (flags == 0) | (flags == 1), "event", flags, "1 (failed) or 0 (censored)"
+            columns.require(is_flag, columns.count_rule("count", np.asarray(counts)))
+        return cls(times, removed=(1 - flags) * counts, failed=flags * counts, **more)
+
+    @classmethod
+    def from_intervals(
+        cls, lower: Numbers, upper: Numbers, count: Numbers | None = None, **more: Tree
+    ) -> Self:
+        """Build from failures in (lower, upper]. An upper end of inf is right-censored.
+
+        Equal ends are an exact time. The keywords are ``entry``, ``cause`` and ``covariates``.
+
+        >>> LifeTest.from_intervals([0, 2, 5], [2, 5, np.inf], count=[3, 1, 6]).removed.tolist()
+        [0, 0, 6]
+        """
+        low, high, counts = columns.same_length(lower=lower, upper=upper, count=count)
+        xp: Any = np if isinstance(low, np.ndarray) else jnp
+        if xp is np:
+            columns.require(
+                ((low >= 0) & (low < np.inf), "lower", low, "0 or more, and finite"),
+                ((high >= low) & (high > 0), "upper", high, "positive and no less than lower"),
             )
-        return cls(times, removed=(1 - flags) * counts, failed=flags * counts)
+        is_open = high == np.inf
+        return cls.from_events(xp.where(is_open, low, high), ~is_open, counts, since=low, **more)
 
     @classmethod
     def from_scipy(cls, data: "CensoredData") -> Self:
-        """Build from a ``scipy.stats.CensoredData`` with no left- or interval-censored values."""
-        # CensoredData has no public accessor for its values.
-        parts = vars(data)
-        if len(parts["_left"]) or len(parts["_interval"]):
-            raise ValueError("data has left- or interval-censored values; only right is supported")
-        times = np.concatenate([parts["_uncensored"], parts["_right"]])
-        return cls.from_events(times, np.arange(len(times)) < len(parts["_uncensored"]))
+        """Build from a ``scipy.stats.CensoredData``."""
+        parts = vars(data)  # it has no public accessor for its values
+        exact, right, left, spans = (parts[x] for x in _SCIPY_PARTS)
+        if not len(left) + len(spans):
+            return cls.from_events(np.r_[exact, right], np.arange(len(data)) < len(exact))
+        lower = np.r_[exact, right, 0 * left, spans[:, 0]]
+        return cls.from_intervals(lower, np.r_[exact, right + np.inf, left, spans[:, 1]])
 
     def to_scipy(self) -> "CensoredData":
-        """The same data as a ``scipy.stats.CensoredData``, with one value per unit."""
+        """The same times as a ``scipy.stats.CensoredData``, with one value per unit."""
         from scipy.stats import CensoredData
 
-        times = np.asarray(self.times)
-        failures, right = (np.repeat(times, np.asarray(c)) for c in (self.failed, self.removed))
-        return CensoredData(failures, right=right)
+        if has_late_entry(self):
+            raise ValueError("to_scipy cannot keep entry: SciPy's CensoredData has no truncation")
+        times, since = np.asarray(self.times), self.times if self.since is None else self.since
+        spans = np.repeat(np.c_[since, times], np.asarray(self.failed), 0)
+        is_exact, is_left = spans[:, 0] == spans[:, 1], spans[:, 0] == 0
+        return CensoredData(
+            spans[is_exact, 1],
+            left=spans[is_left, 1],
+            right=np.repeat(times, np.asarray(self.removed)),
+            interval=spans[~is_exact & ~is_left],
+        )
 
     @property
     def failures(self) -> Array:
@@ -121,14 +198,17 @@ class LifeTest(Report, Pytree):
 
     @property
     def time_on_test(self) -> Array:
-        """The running time of all units together."""
-        return self._total(lambda times, failed, removed: ((failed + removed) * times).sum(-1))
+        """The total running time, from each unit's entry until it left or was found failed."""
+        return self._total(
+            lambda times, failed, removed: ((failed + removed) * times).sum(-1), self.entry
+        )
 
-    def _total(self, over_rows: Callable[[Tree, Tree, Tree], Tree]) -> Array:
+    def _total(self, over_rows: Callable[[Tree, Tree, Tree], Tree], origin: Tree = None) -> Array:
         """One concrete test is summed on the host, which compiles nothing. Padding is at time 0."""
         on_host = self.times.ndim == 1 and not is_traced(self)
         xp: Any = np if on_host else jnp
         times, failed, removed = map(xp.asarray, (self.times, self.failed, self.removed))
+        times = times if origin is None else times - xp.asarray(origin)
         total = over_rows(xp.where(failed + removed > 0, times, 0), failed, removed)
         return as_array(total, jax.dtypes.canonicalize_dtype(total.dtype)) if on_host else total
 
@@ -136,49 +216,33 @@ class LifeTest(Report, Pytree):
         failed, removed = (np.asarray(counts).sum(-1) for counts in (self.failed, self.removed))
         if failed.ndim:
             return f"{failed.size} life tests"
-        return f"n = {failed + removed}: {failed} failures, {removed} withdrawn"
+        since = np.asarray(self.times if self.since is None else self.since)
+        is_inside = (since > 0) & (since < np.asarray(self.times))
+        kinds = {"left-censored": since == 0, "in intervals": is_inside}
+        counts = {name: np.asarray(self.failed)[rows].sum() for name, rows in kinds.items()}
+        vague = ", ".join(f"{count} {name}" for name, count in counts.items() if count)
+        title = f"n = {failed + removed}: {failed} failures{f' ({vague})' * bool(vague)}"
+        return f"{title}, {removed} withdrawn{', with late entry' * has_late_entry(self)}"
+
+    def _extras(self) -> Row:
+        found = {name: getattr(self, name) for name in ("since", "entry", "cause", "covariates")}
+        return {name: column for name, column in found.items() if column is not None}
 
     def _rows(self) -> list[Row]:
-        rows = rows_of(time=self.times, failed=self.failed, removed=self.removed)
-        return [row for row in rows if row["failed"] or row["removed"]]
+        own: Row = {
+            "time": self.times,
+            "failed": self.failed,
+            "removed": self.removed,
+        } | self._extras()
+        others = {k if k not in own else f"{k}_": x for k, x in own.pop("covariates", {}).items()}
+        return [row for row in rows_of(**own, **others) if row["failed"] or row["removed"]]
+
+    def _notes(self) -> list[str]:
+        return list(self.reading.notes) if self.reading else []
 
     def _facts(self) -> Row:
-        return {"times": self.times, "removed": self.removed, "failed": self.failed}
-
-
-def _columns(**columns: Numbers | None) -> list[Tree]:
-    """Columns of one shape: NumPy arrays, or JAX arrays if any is traced. None stays None."""
-    traced = is_traced(columns)
-    arrays = {
-        name: jnp.asarray(value, int if index and holds_counts(value) else float)
-        if traced
-        else as_numbers(name, value)
-        for index, (name, value) in enumerate(columns.items())
-        if value is not None or index == 0
-    }
-    first, times = next(iter(arrays.items()))
-    if times.ndim == 0 or times.size == 0:
-        raise ValueError(f"{first} must be a sequence with at least one entry")
-    for name, array in arrays.items():
-        if array.shape != times.shape:
-            raise ValueError(
-                f"{first} and {name} must have the same length, "
-                f"got shapes {times.shape} and {array.shape}"
-            )
-    return [arrays.get(name) for name in columns]
-
-
-def _is_count(values: AnyArray) -> AnyArray:
-    return (values >= 0) & (values <= _MOST_UNITS) & (values.round() == values)
-
-
-def _require(good: AnyArray, name: str, values: AnyArray, rule: str) -> None:
-    if not good.all():
-        index = tuple(np.argwhere(~good)[0])
-        raise ValueError(
-            f"{name} must be {rule}, but row {index[-1] + 1} (index {index[-1]}) "
-            f"has {values[index]:g}"
-        )
+        own = {"times": self.times, "removed": self.removed, "failed": self.failed}
+        return own | self._extras()
 
 
 def check_data(data: object) -> None:
@@ -189,19 +253,44 @@ def check_data(data: object) -> None:
         raise ValueError("data holds a batch of tests: map over it with jax.vmap")
 
 
-def padded(data: LifeTest) -> LifeTest:
-    """One test at one of a few lengths, so that tests of many lengths share compiled programs.
+def has_intervals(data: LifeTest) -> bool:
+    """Whether any failure is, or if traced may be, known only to an interval."""
+    if data.since is None or is_traced(data):
+        return data.since is not None
+    since, times, failed = map(np.asarray, (data.since, data.times, data.failed))
+    return bool(np.any((since != times) & (failed > 0)))
 
-    Under a transformation it stays as it is, since the caller then compiles for its own shapes.
+
+def has_late_entry(data: LifeTest) -> bool:
+    """Likewise, whether any unit came under observation after age 0."""
+    return data.entry is not None and (is_traced(data) or bool(np.asarray(data.entry).any()))
+
+
+def bare(data: LifeTest) -> LifeTest:
+    """The test with only the columns that bear on a likelihood."""
+    return unchecked(
+        LifeTest,
+        times=data.times,
+        removed=data.removed,
+        failed=data.failed,
+        since=data.since if has_intervals(data) else None,
+        entry=data.entry if has_late_entry(data) else None,
+    )
+
+
+def padded(data: LifeTest) -> LifeTest:
+    """One ``bare`` test at one of a few lengths, so that many tests share compiled programs.
+
+    Under a transformation it keeps its length, since the caller then compiles for its own shapes.
     """
-    rows = len(data.times)
+    rows, data = len(data.times), bare(data)
     extra = capacity(rows, _LEAST_ROWS, leaps=2) - rows
     if not extra or not is_outermost():
         return data
-    times, removed, failed = (np.asarray(x) for x in (data.times, data.removed, data.failed))
-    return replaced(
-        data,
-        times=as_array(np.pad(times, (0, extra), "edge"), times.dtype),
-        removed=as_array(np.pad(removed, (0, extra)), np.int32),
-        failed=as_array(np.pad(failed, (0, extra)), np.int32),
-    )
+
+    def longer(column: Array) -> Array:
+        is_count = column.dtype.kind == "i"
+        values = np.pad(np.asarray(column), (0, extra), "constant" if is_count else "edge")
+        return as_array(values, values.dtype)
+
+    return jax.tree.map(longer, data)

@@ -29,4 +29,16 @@ def aarset_devices() -> LifeTest:
     return LifeTest(_numbers(times))
 
 
-DATASETS = {load.__name__: load for load in (insulating_fluid, ball_bearings, aarset_devices)}
+def plasma_myeloma() -> LifeTest:
+    """Months to death of 112 patients, counted at nine inspections, with withdrawals at each.
+
+    Data from Carbone, Kellerhouse and Gehan (1967), as given in Teimouri's R package bccp.
+    """
+    visits = _numbers("0 5.5 10.5 15.5 20.5 25.5 30.5 40.5 50.5 60.5")
+    removed, failed = [1, 1, 3, 0, 0, 1, 2, 3, 2], [18, 16, 18, 10, 11, 8, 13, 4, 1]
+    return LifeTest(visits[1:], removed, failed, since=visits[:-1])
+
+
+DATASETS = {
+    x.__name__: x for x in (insulating_fluid, ball_bearings, aarset_devices, plasma_myeloma)
+}

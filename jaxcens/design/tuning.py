@@ -20,6 +20,8 @@ from jaxcens.design.descent import descend, onto_cap, read
 from jaxcens.design.result import Design
 from jaxcens.exact.rules import check_exact
 from jaxcens.plans.base import Plan, check_plan
+from jaxcens.plans.first_failure import FirstFailure
+from jaxcens.plans.timed import Timed
 
 _SCOUTS = 24
 _EDGE = 1e3  # a coordinate at which a setting is exactly at the end of its range
@@ -91,6 +93,10 @@ def optimal_plan(
     by default all. The other arguments are those of ``optimal_scheme``.
     """
     check_plan(plan)
+    if isinstance(plan, Timed | FirstFailure):
+        raise ValueError(
+            f"optimal_plan does not tune {type(plan).__name__}: call the criterion on each plan"
+        )
     names = as_names(over) or tuple(ranges_of(plan))
     if not sum(np.size(getattr(plan, name)) for name in ranges_of(plan)):
         raise ValueError(

@@ -1,4 +1,4 @@
-"""The one engine: a test as a Markov chain on (failures seen, spare units).
+"""A test that acts at failures, as a Markov chain on (failures seen, spare units).
 
 Thresholds cut time into segments with one rule each. The cumulative-hazard clock has no memory, so
 each segment starts n fresh ordinary lifetimes and steps through their failures as in ``weights``.
@@ -8,20 +8,22 @@ Any expectation is then a positive mixture of one-dimensional integrals.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxcens.core.checks import as_floats
 from jaxcens.core.compiling import jit
 from jaxcens.core.loops import scan
 from jaxcens.core.pytree import Pytree
-from jaxcens.core.types import Tree
+from jaxcens.core.types import AnyArray, Tree
 from jaxcens.exact.rules import check_exact, for_solving, rank_thresholds, rule_at, spare_units
-from jaxcens.exact.segment import clock_at, count_chances
+from jaxcens.exact.segment import count_chances
+from jaxcens.exact.stages import Stages
 from jaxcens.exact.timeline import Timeline
 from jaxcens.exact.weights import seen_chance
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
 from jaxcens.plans.base import Plan, deadlines_of
 from jaxcens.plans.padding import Padded
+from jaxcens.plans.timed import Timed
 
 
 class Chain(Pytree):
@@ -41,27 +43,49 @@ class Chain(Pytree):
         return self.flow.sum(-1)
 
     @property
-    def counts(self) -> Array:
-        """[k, j]: the chance that the segment holds just j ordinary failures."""
-        return jax.vmap(lambda length: count_chances(self.flow.shape[1], length))(
-            self.timeline.lengths
-        )
+    def exits(self) -> tuple[Array, Array]:
+        """The units expected to leave at ordinary failures, and as each segment starts."""
+        return self.leaving, self.dismissed
+
+    @jit
+    def event(self, past: AnyArray) -> tuple[Array, Array]:
+        """The chances that an ordinary failure brings an event, and that a segment's start does.
+
+        ``past[k, i]`` is whether a test with i failures has had it.
+        """
+        weights = jnp.sum(self.flow * (past[:, 1:] & ~past[:, :-1])[:, None], -1)
+        return weights, jnp.append(0, jnp.sum(self.occupancy[1:, 0] * (past[1:] & ~past[:-1]), -1))
 
     @property
-    def chances(self) -> Array:
-        """[k, j]: the chance that it holds more than j."""
-        return lax.cumsum(self.counts, 1, reverse=True)[:, 1:]
+    def ending(self) -> tuple[Array, Array]:
+        """Those chances for the end of the test."""
+        return self.event(self.ended)
 
-    def locate(self, time: Array) -> tuple[Array, Array]:
-        """The segment that holds ``time``, and the chances of 0..n ordinary failures into it."""
-        k = jnp.sum(self.timeline.starts[1:] <= time)
-        elapsed = clock_at(self.timeline.life, time) - self.timeline.clocks[k]
-        return k, count_chances(self.flow.shape[1], elapsed) * jnp.where(jnp.isnan(time), time, 1)
+    def information(self, free: tuple[str, ...]) -> Array:
+        """The expected information."""
+        return self.timeline.information(self.seen, free)
+
+    def counts_by(self, time: Array) -> Array:
+        """The chances of 0, 1, ... failures seen by a time."""
+        k, elapsed = self.timeline.locate(time)
+        return count_chances(self.flow.shape[1], elapsed) @ self.occupancy[k]
 
 
-def solve(life: Lifetime, plan: Plan) -> Chain:
+def solve(life: Lifetime, plan: Plan) -> Chain | Stages:
     """Check a user's lifetime and plan, and solve the test."""
-    return run(*prepared(life, plan))
+    life, padded = prepared(life, plan)
+    return Stages.of(life, padded) if isinstance(padded.plan, Timed) else run(life, padded)
+
+
+def by_failure(life: Lifetime, plan: Plan, verb: str, repeats: int = 1) -> tuple[Lifetime, Padded]:
+    """``prepared``, for a verb that needs a chain."""
+    life, padded = prepared(life, plan, repeats)
+    if isinstance(padded.plan, Timed):
+        raise ValueError(
+            f"{verb} does not cover {type(padded.plan).__name__}, which withdraws at set times: "
+            "use failure_count_probabilities, or a study with statistics"
+        )
+    return life, padded
 
 
 def prepared(life: Lifetime, plan: Plan, repeats: int = 1) -> tuple[Lifetime, Padded]:
@@ -75,7 +99,7 @@ def run(life: Lifetime, padded: Padded, given: tuple[Array, Array] | None = None
     """Solve the test. With ``given`` = (time, count), keep only runs with that count by then."""
     extra = given[0][None] if given else np.zeros(0)
     ranked, starts, cut = rank_thresholds(padded.plan, extra)
-    timeline = Timeline.of(life, starts)
+    timeline = Timeline.of(life, starts, padded.size)
     return Chain(
         timeline, *_propagate(padded, ranked, timeline.lengths, given and (cut[0], given[1]))
     )

@@ -14,7 +14,9 @@ from jaxcens.core.compiling import jit
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.report import Report, Row
 from jaxcens.core.types import Scalar
-from jaxcens.exact.chain import Chain, solve
+from jaxcens.exact.chain import by_failure, run, solve
+from jaxcens.exact.segment import count_chances
+from jaxcens.exact.timeline import Timeline
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
 from jaxcens.numerics.logspace import epsilon
@@ -34,29 +36,18 @@ class EventTime(Report, Pytree):
 
     A plan with a deadline may stop before a given failure. ``probability`` is the chance that the
     event happens at all, and everything else is conditional on that. The end of such a test has an
-    atom at the deadline, which ``pdf`` leaves out.
+    atom at each time that it can stop, which ``pdf`` leaves out.
     """
 
-    _chain: Chain
-    _past: Array  # [k, i] whether a test with i failures has had the event
-
-    @property
-    def _weights(self) -> Array:
-        """[k, j]: the chance that an ordinary failure brings the event."""
-        brings = self._past[:, 1:] & ~self._past[:, :-1]
-        return jnp.sum(self._chain.flow * brings[:, None], -1)
-
-    @property
-    def _atoms(self) -> Array:
-        """[k]: the chance that the start of a segment brings the event."""
-        brings = self._past[1:] & ~self._past[:-1]
-        return jnp.append(0, jnp.sum(self._chain.occupancy[1:, 0] * brings, -1))
+    _timeline: Timeline
+    _weights: Array  # [k, j] the chance that an ordinary failure brings the event
+    _atoms: Array  # [k] the chance that the start of a segment does
 
     @property
     @jit
     def probability(self) -> Array:
         """The chance that the event happens."""
-        return jnp.sum(self._weights * self._chain.chances) + self._atoms.sum()
+        return self._timeline.total(self._weights) + self._atoms.sum()
 
     @jit
     def _shares(self) -> tuple[Array, Array]:
@@ -64,7 +55,7 @@ class EventTime(Report, Pytree):
 
     def moment(self, order: Scalar) -> Array:
         """E[T ** order], for a positive order. It may be infinite."""
-        return self._chain.timeline.moment(*self._shares(), order)
+        return self._timeline.moment(*self._shares(), order)
 
     def mean(self) -> Array:
         """The expected time."""
@@ -81,12 +72,14 @@ class EventTime(Report, Pytree):
 
     def _tails(self, t: Array) -> tuple[Array, Array]:
         """P(T <= t) and P(T > t), each a sum of positive terms."""
-        k, counts = self._chain.locate(t)
-        below = counts @ self._chain.occupancy[k] @ self._past[k]
+        (k, elapsed), weights, n = self._timeline.locate(t), self._weights, self._weights.shape[1]
+        counts, segments = count_chances(n, elapsed), jnp.arange(len(weights))
+        within = jnp.sum(weights * self._timeline.chances(n), 1)
+        before = (segments < k) @ within + (segments <= k) @ self._atoms
+        below = before + counts[1:] @ jnp.cumsum(weights[k])
         # Those to come in later segments, and those in this one that are not among the first j.
-        weights, chances = self._weights, self._chain.chances
-        later = (jnp.arange(len(weights)) > k) @ (jnp.sum(weights * chances, 1) + self._atoms)
-        pending = jnp.cumsum(counts - self._chain.counts[k])[:-1]
+        later = (segments > k) @ (within + self._atoms)
+        pending = jnp.cumsum(counts - self._timeline.counts(n)[k])[:-1]
         return below / self.probability, (later + weights[k] @ pending).clip(0) / self.probability
 
     @_pointwise
@@ -102,21 +95,20 @@ class EventTime(Report, Pytree):
     @_pointwise
     def pdf(self, t: Array) -> Array:
         """The density."""
-        k, counts = self._chain.locate(t)
+        k, elapsed = self._timeline.locate(t)
+        counts = self._timeline.size * count_chances(self._weights.shape[1], elapsed)
         rate = jnp.sum(counts[:-1] * jnp.arange(len(counts) - 1, 0, -1) * self._weights[k])
-        return jnp.where(
-            rate == 0, 0, self._chain.timeline.life.hazard(t) * rate / self.probability
-        )
+        return jnp.where(rate == 0, 0, self._timeline.life.hazard(t) * rate / self.probability)
 
     @_pointwise
     def ppf(self, p: Array) -> Array:
         """The time by which the event has happened with chance p."""
-        starts, atoms = self._chain.timeline.starts, self._atoms / self.probability
+        starts, atoms = self._timeline.starts, self._atoms / self.probability
         after = jax.vmap(lambda t: self._tails(t)[0])(starts)
         within = (atoms > 0) & (p > after - atoms) & (p <= after + 100 * epsilon())
         smooth = ~jnp.any(within) & (p > 0) & (p < 1)
         chance = jnp.where(smooth, p, 0.5)
-        start = lax.stop_gradient(Law(self._chain.timeline.life).log_time(jnp.zeros(())))
+        start = lax.stop_gradient(Law(self._timeline.life).log_time(jnp.zeros(())))
 
         def miss(x: Array) -> Array:
             below, above = self._tails(jnp.exp(jnp.where(smooth, x, start)))
@@ -140,14 +132,14 @@ def duration(life: Lifetime, plan: Plan) -> EventTime:
     >>> print(f"90% sure to end by {end.ppf(0.9):.4f}")
     90% sure to end by 1.0378
     """
-    chain = solve(life, plan)
-    return EventTime(chain, chain.ended)
+    solved = solve(life, plan)
+    return EventTime(solved.timeline, *solved.ending)
 
 
 def failure_time(life: Lifetime, plan: Plan, i: int) -> EventTime:
     """The distribution of the time of failure ``i``, counted from 1."""
-    chain = solve(life, plan)
+    chain = run(*by_failure(life, plan, "failure_time"))
     if whole_number("i", i) > plan.m:
         raise ValueError(f"i must be at most m = {plan.m}, got {i}")
     shape = chain.ended.shape
-    return EventTime(chain, as_array(np.broadcast_to(np.arange(shape[1]) >= i, shape), bool))
+    return EventTime(chain.timeline, *chain.event(np.broadcast_to(np.arange(shape[1]) >= i, shape)))

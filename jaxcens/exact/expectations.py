@@ -10,20 +10,15 @@ from jaxcens.core.fields import TIME
 from jaxcens.core.pytree import checked
 from jaxcens.core.sizes import trimmed
 from jaxcens.core.types import Scalar
-from jaxcens.exact.chain import Chain, prepared, run, solve
-from jaxcens.exact.events import EventTime
+from jaxcens.exact.chain import Chain, by_failure, run, solve
+from jaxcens.exact.events import EventTime, duration
+from jaxcens.exact.rules import check_exact
+from jaxcens.exact.stages import Stages
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.plans.base import Plan
 from jaxcens.plans.flexible import Flexible
 from jaxcens.plans.padding import Padded
 from jaxcens.plans.progressive import Complete, TypeII
-
-
-def _expected_time(
-    life: Lifetime, padded: Padded, given: tuple[Array, Array] | None = None
-) -> Array:
-    chain = run(life, padded, given)
-    return EventTime(chain, chain.ended).mean()
 
 
 def expected_time(life: Lifetime, plan: Plan) -> Array:
@@ -34,47 +29,47 @@ def expected_time(life: Lifetime, plan: Plan) -> Array:
     >>> print(f"{jc.expected_time(life, jc.BinomialRemovals(50, 25, 0.1)):.7f}")
     3.4307963
     """
-    return _expected_time(*prepared(life, plan))
-
-
-@jit
-def _failures(chain: Chain) -> Array:
-    return jnp.sum(chain.seen * chain.chances)
+    return duration(life, plan).mean()
 
 
 def expected_failures(life: Lifetime, plan: Plan) -> Array:
     """The expected number of failures, which is m unless the plan can stop early."""
-    return _failures(solve(life, plan))
+    solved = solve(life, plan)
+    return solved.timeline.total(solved.seen)
 
 
 def expected_time_on_test(life: Lifetime, plan: Plan) -> Array:
-    """The expected running time of all units together."""
-    chain = solve(life, plan)
-    return chain.timeline.moment(chain.leaving, chain.dismissed, 1.0)
+    """The expected running time of all units together, until each leaves or is found failed."""
+    solved = solve(life, plan)
+    return solved.timeline.size * solved.timeline.moment(*solved.exits, 1.0)
 
 
 @jit
-def _counts_by(chain: Chain, times: Array) -> Array:
-    def at(time: Array) -> Array:
-        k, counts = chain.locate(time)
-        return counts @ chain.occupancy[k]
-
-    return jnp.vectorize(at, signature="()->(i)")(times)
+def _counts_by(solved: Chain | Stages, times: Array) -> Array:
+    return jnp.vectorize(solved.counts_by, signature="()->(i)")(times)
 
 
 def failure_count_probabilities(life: Lifetime, plan: Plan, time: ArrayLike) -> Array:
     """P(J = j) for j = 0..m on the last axis, where J counts the failures seen by ``time``."""
-    return trimmed(_counts_by(solve(life, plan), as_array(checked("time", time, TIME))), plan.m + 1)
+    times = as_array(checked("time", time, TIME))
+    solved = solve(life, plan)
+    if isinstance(solved, Stages):
+        check_exact(plan, repeats=times.size * (1 + plan.m // 100))
+    return trimmed(_counts_by(solved, times), plan.m + 1)
 
 
 @jit
 def _times_by_count(life: Lifetime, padded: Padded, time: Array) -> Array:
-    return lax.map(lambda j: _expected_time(life, padded, (time, j)), jnp.arange(padded.plan.m + 1))
+    def given(count: Array) -> Array:
+        chain = run(life, padded, (time, count))
+        return EventTime(chain.timeline, *chain.ending).mean()
+
+    return lax.map(given, jnp.arange(padded.plan.m + 1))
 
 
 def expected_time_by_count(life: Lifetime, plan: Plan, time: Scalar) -> Array:
     """E[duration | J = j] for j = 0..m, with J as above. It is NaN where P(J = j) is 0."""
-    pair = prepared(life, plan, repeats=getattr(plan, "m", 0) + 1)
+    pair = by_failure(life, plan, "expected_time_by_count", repeats=getattr(plan, "m", 0) + 1)
     return trimmed(_times_by_count(*pair, as_array(checked("time", time, TIME))), plan.m + 1)
 
 

@@ -21,13 +21,13 @@ def fisher_information(life: Lifetime, plan: Plan, fixed: Fixed = ()) -> Array:
     """The expected information for the parameters not named in ``fixed``, in parameter order.
 
     It is the expected sum, over the failures seen, of g g', for g the gradient of the log hazard.
+    Under ``Inspections`` it is that of the counts.
 
     >>> import jaxcens as jc
     >>> print(f"{jc.fisher_information(jc.Exponential(2.0), jc.TypeII(20, 8))[0, 0]:.6f}")
     2.000000
     """
-    chain = solve(life, plan)
-    return chain.timeline.information(chain.seen, free_names(life, fixed))
+    return solve(life, plan).information(free_names(life, fixed))
 
 
 def gradient_of(of: Callable[[Lifetime], Array], life: Lifetime, free: tuple[str, ...]) -> Array:

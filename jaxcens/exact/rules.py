@@ -17,8 +17,10 @@ from jaxcens.core.pytree import ranges_of, replaced
 from jaxcens.core.sizes import capacity
 from jaxcens.exact.weights import MOST_CELLS, units_on_test
 from jaxcens.plans.base import Plan, check_plan, deadlines_of, defines
+from jaxcens.plans.first_failure import ungrouped
 from jaxcens.plans.padding import LEAST_ROWS, Padded, can_pad
 from jaxcens.plans.progressive import Scheduled
+from jaxcens.plans.timed import Timed
 
 MOST_UNITS = 5000
 MOST_WORK = 2e10
@@ -62,7 +64,7 @@ def _is_random(plan: Plan) -> bool:
 
 def spare_units(padded: Padded) -> Array:
     """The spare counts that each stage can have: one, or all from 0 up."""
-    plan, n, m = padded
+    plan, n, m, _ = padded
     if _has_one_path(plan):
         on_test = units_on_test(plan.removals, n)  # type: ignore[attr-defined]
         return (on_test - m + jnp.arange(plan.m))[:, None]
@@ -131,6 +133,8 @@ def _declaration_faults(plan: Plan) -> tuple[Array, Array]:
 def _costs(plan: Plan) -> tuple[int, int]:
     """The entries in the largest table, and the operations in one solution."""
     n, m = plan.n, plan.m
+    if isinstance(plan, Timed):
+        return m * max(m, len(plan.times)), _SCATTER_COST * len(plan.times) * m**2
     segments = 1 + sum(np.size(getattr(plan, name)) for name in _threshold_names(plan))
     width = 1 if _has_one_path(plan) else n - m + 1
     states = m * width * (width if _is_random(plan) else 1)
@@ -143,7 +147,7 @@ def for_solving(plan: Plan, repeats: int = 1) -> Padded:
 
     The ordinary lifetimes that the chain steps through may be any number from n up.
     """
-    size = capacity(max(plan.m, plan.n - plan.m), LEAST_ROWS)
+    size = capacity(max(plan.m, ungrouped(plan)[0].n - plan.m), LEAST_ROWS)
     if size <= _MOST_PADDED and can_pad(plan) and is_outermost():
         padded = Padded.to(plan, 2 * size, size)
         if repeats * _costs(padded.plan)[1] <= _MOST_PADDED_WORK:
@@ -154,6 +158,7 @@ def for_solving(plan: Plan, repeats: int = 1) -> Padded:
 def check_exact(plan: Plan, repeats: int = 1) -> None:
     """Refuse, before any work, a plan that hides its rules or is too large."""
     check_plan(plan)
+    plan = ungrouped(plan)[0]
     name = type(plan).__name__
     if not (_is_random(plan) or plan.deterministic):
         raise ValueError(
@@ -171,7 +176,8 @@ def check_exact(plan: Plan, repeats: int = 1) -> None:
                 f"plan {name} with n = {n} and m = {m} is too large for exact results: its {what} "
                 f"is {size:,}, past the limit of {limit:,.0f}. {_SIMULATE}"
             )
-    if is_built_in(type(plan)) or _has_one_path(plan) or is_traced(plan):
+    is_known = is_built_in(type(plan)) or isinstance(plan, Timed) or _has_one_path(plan)
+    if is_known or is_traced(plan):
         return
     with jax.ensure_compile_time_eval():
         unsteady, unsound = _declaration_faults(as_floats(plan))

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcens.core.pytree import with_values
+from jaxcens.core.types import Scalar, Tree
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
 from jaxcens.numerics.elementary import log, log1mexp, log1p
@@ -35,13 +36,18 @@ def _share(length: Array) -> tuple[Array, Array]:
     return share, at_least(share, epsilon() ** 3)
 
 
-def count_chances(n: int, length: Array) -> Array:
-    """The binomial chances that 0..n units fail within ``length`` of the clock."""
+def binomial_chances(log_ways: Tree, failing: Tree, lasting: Tree, length: Array) -> Array:
+    """The chance that so many units fail within ``length`` of the clock, and so many outlast it."""
     share, floored = _share(length)
-    count = np.arange(n + 1)
     # One factor of the share stays outside the exponential, for the gradient at length 0.
-    log_rest = log_choose(n, count) + (count - 1).clip(0) * jnp.log(floored) - (n - count) * length
-    return jnp.where(count > 0, share, 1) * jnp.exp(log_rest)
+    log_rest = log_ways + (failing - 1).clip(0) * jnp.log(floored) - lasting * length
+    return jnp.where(failing > 0, share, 1) * jnp.exp(log_rest)
+
+
+def count_chances(n: int, length: Array) -> Array:
+    """The chances that 0..n of n units fail within it."""
+    count = np.arange(n + 1)
+    return binomial_chances(log_choose(n, count), count, n - count, length)
 
 
 class Segment(NamedTuple):
@@ -54,9 +60,12 @@ class Segment(NamedTuple):
 
     @classmethod
     def of(
-        cls, life: Lifetime, n: int, start: Array | float = 0.0, length: Array | float = FOREVER
+        cls, life: Lifetime, n: int, start: Scalar = 0.0, length: Scalar = FOREVER, size: Scalar = 1
     ) -> "Segment":
-        """Map the rule on (0, inf) into the segment by the truncated exponential's quantiles."""
+        """Map the rule on (0, inf) into the segment by the truncated exponential's quantiles.
+
+        The clock is that of a group of ``size`` units.
+        """
         log_y, log_dy = (jnp.asarray(part, float) for part in clock_rule(n))
         y = jnp.exp(log_y)
         share, floored = _share(jnp.asarray(length, float))
@@ -66,7 +75,7 @@ class Segment(NamedTuple):
         clock = jnp.where(gone < 0.5, -log1p(-at_most(gone, 0.5)), late)
         before = np.arange(n)[:, None]
         log_density = log_choose(n - 1, before) + before * log_gone - (n - 1 - before) * clock
-        log_clock = log(at_least(start + clock, jnp.finfo(y.dtype).tiny ** 0.5))
+        log_clock = log(at_least((start + clock) / size, jnp.finfo(y.dtype).tiny ** 0.5))
         return cls(*Law(life).nodes(log_clock), np.log(n) + log_density - y + log_dy, share)
 
     def moments(self, order: Array | float) -> Integral:

@@ -15,6 +15,7 @@ from jaxcens.lifetimes.families.exponentiated_weibull import ExponentiatedWeibul
 from jaxcens.numerics.logspace import epsilon
 from jaxcens.numerics.special import log_choose
 from jaxcens.plans.base import Plan
+from jaxcens.plans.first_failure import FirstFailure
 from jaxcens.plans.padding import Padded
 
 _MOST_UNITS = 60
@@ -66,8 +67,8 @@ def expected_time_series(
     check_exact(plan)
     plan = as_floats(plan)
     advice = "Use expected_time, which has no such limit."
-    if has_thresholds(plan):
-        raise ValueError(f"the series does not cover plans with thresholds. {advice}")
+    if has_thresholds(plan) or isinstance(plan, FirstFailure):
+        raise ValueError(f"the series does not cover plans with thresholds or groups. {advice}")
     if plan.n > _MOST_UNITS or plan.n * whole_number("terms", terms) > MOST_CELLS:
         raise ValueError(
             f"the series is limited to n <= {_MOST_UNITS}, where it cancels completely, and to "

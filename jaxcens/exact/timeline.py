@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxcens.core.compiling import jit
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.types import Tree
-from jaxcens.exact.segment import FOREVER, Segment, clock_at
+from jaxcens.exact.segment import FOREVER, Segment, clock_at, count_chances
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
 from jaxcens.numerics.quadrature import Integral
@@ -25,21 +25,42 @@ class Timeline(Pytree):
     starts: Array
     clocks: Array  # the same on the clock
     lengths: Array  # on the clock; NaN for a lifetime that is out of range
+    size: Array  # the units in a group, whose clock runs that many times as fast
 
     @staticmethod
     @jit
-    def of(life: Lifetime, starts: Array) -> "Timeline":
+    def of(life: Lifetime, starts: Array, size: Array | None = None) -> "Timeline":
+        size = jnp.asarray(1 if size is None else size, float)
         clocks = jnp.zeros(1) if len(starts) == 1 else jnp.append(0, clock_at(life, starts[1:]))
-        lengths = jnp.append(jnp.diff(clocks), FOREVER) * jnp.where(
+        lengths = jnp.append(size * jnp.diff(clocks), FOREVER) * jnp.where(
             Law(life).is_proper(), 1, jnp.nan
         )
-        return Timeline(life, starts, clocks, lengths)
+        return Timeline(life, starts, size * clocks, lengths, size)
+
+    def counts(self, n: int) -> Array:
+        """[k, j]: the chance that a segment holds just j failures of n ordinary units."""
+        return jax.vmap(lambda length: count_chances(n, length))(self.lengths)
+
+    def chances(self, n: int) -> Array:
+        """[k, j]: the chance that it holds more than j."""
+        return lax.cumsum(self.counts(n), 1, reverse=True)[:, 1:]
+
+    def locate(self, time: Array) -> tuple[Array, Array]:
+        """The segment that holds ``time``, and how far into it that is on the clock."""
+        k = jnp.sum(self.starts[1:] <= time)
+        elapsed = self.size * clock_at(self.life, time) - self.clocks[k]
+        return k, jnp.where(jnp.isnan(time), time, elapsed)
+
+    @jit
+    def total(self, weights: Array) -> Array:
+        """The weighted count of the failures that happen."""
+        return jnp.sum(weights * self.chances(weights.shape[1]))
 
     def _mix(self, weights: Array, integrate: Callable[[Segment], Tree]) -> Tree:
         @jax.checkpoint
         def one(part: tuple[Array, Array, Array]) -> Tree:
             start, length, weights = part
-            integrals = integrate(Segment.of(self.life, len(weights), start, length))
+            integrals = integrate(Segment.of(self.life, len(weights), start, length, self.size))
             return jax.tree.map(lambda x: jnp.tensordot(weights, x, 1), integrals)
 
         sums = lax.map(one, (self.clocks, self.lengths, weights))

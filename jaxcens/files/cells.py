@@ -1,10 +1,12 @@
-"""Columns of cells as numbers and flags, however a locale spells them."""
+"""Columns of cells as numbers and labels, however a locale spells them."""
 
+import dataclasses
+import itertools
 import re
 import unicodedata
 import warnings
-from collections.abc import Sequence
-from typing import NamedTuple, NoReturn
+from collections.abc import Callable, Mapping, Sequence
+from typing import NoReturn
 
 import numpy as np
 
@@ -13,19 +15,22 @@ from jaxcens.files.sources import Cell
 _NUMBERLIKE = re.compile(r"[-+\u2212]?[.,]?\d[\d.,'\u2019\s]*(?:[eE][-+]?\d+)?\s*\+?")
 _GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _ORDINARY = str.maketrans("", "", "0123456789.eE+- ")
-_FAILED = "f fail failed failure event dead died death observed broken"
-_CENSORED = (
-    "s c susp suspended suspension censored right-censored survived alive running removed withdrawn"
-)
-_FATES = dict.fromkeys(_FAILED.split(), True) | dict.fromkeys(_CENSORED.split(), False)
-_TRUTHS = dict.fromkeys(["true", "t", "yes", "y"], True) | dict.fromkeys(
-    ["false", "no", "n"], False
-)
+_PLAIN_NUMBER = re.compile(r"[-+]?\d+(?:[.,]\d*)?")
+_ENDLESS = re.compile(r"([-+]?)(?:inf|infinity|\u221e)")
+MISSING = frozenset(["", "na", "n/a", "nan", "null", "#n/a", "*", ".", "-", "--", "?"])
+_HEAD = 1000  # cells that are enough to guess from
 
 
 def _text(cell: Cell) -> str:
     text = unicodedata.normalize("NFKC", str(cell)).strip()
     return text.removeprefix("'").replace("\u2212", "-")  # a spreadsheet marks text with '
+
+
+def spelling(cell: Cell) -> str:
+    """A cell's plain form, which is the same for 2, 2.0 and "2,00"."""
+    text = _text(cell).casefold()
+    is_decimal = _PLAIN_NUMBER.fullmatch(text) and re.search("[.,]", text)
+    return text.replace(",", ".").rstrip("0").rstrip(".") if is_decimal else text
 
 
 def looks_numeric(cell: Cell) -> bool:
@@ -47,12 +52,42 @@ _TO_PLAIN = {
 }
 
 
-class Column(NamedTuple):
-    """A column's label, its cells, and the number of the row that each is in."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Column:
+    """A column's number from 1, its heading if any, its cells, and the row that each is in."""
 
-    label: str
+    number: int
+    heading: Cell
     cells: Sequence[Cell]
     rows: Sequence[int]
+
+    @property
+    def name(self) -> str:
+        """What a result calls it."""
+        return str(self.heading or "").strip() or f"column {self.number}"
+
+    @property
+    def label(self) -> str:
+        """What a message calls it."""
+        return f"{self.number} ({self.heading!r:.40})" if self.heading else str(self.number)
+
+    def with_cells(self, cells: Sequence[Cell]) -> "Column":
+        """The same column, rewritten."""
+        return dataclasses.replace(self, cells=cells)
+
+    def take(self, kept: np.ndarray) -> "Column":
+        """Some of the rows."""
+        if kept.all():
+            return self
+        cells, rows = (list(itertools.compress(x, kept)) for x in (self.cells, self.rows))
+        return dataclasses.replace(self, cells=cells, rows=rows)
+
+    def head(self) -> "Column":
+        """The first filled rows, to guess from."""
+        filled = (
+            x for x in self.cells if not isinstance(x, str) or x.strip().casefold() not in MISSING
+        )
+        return self.with_cells(list(itertools.islice(filled, _HEAD)))
 
     def reject(self, index: int | np.integer, problem: str) -> NoReturn:
         """Raise for one cell."""
@@ -67,12 +102,21 @@ class Column(NamedTuple):
 
     def without_plus(self) -> tuple["Column", np.ndarray]:
         """The column without its marks of censoring, as in "500+", and where they were."""
-        marked = np.array([isinstance(c, str) and c.rstrip().endswith("+") for c in self.cells])
+        marked = np.array(
+            [isinstance(c, str) and c.rstrip().endswith("+") for c in self.cells], bool
+        )
         cells = [c.rstrip()[:-1] if plus else c for c, plus in zip(self.cells, marked, strict=True)]
-        return self._replace(cells=cells), marked
+        return self.with_cells(cells), marked
 
-    def numbers(self, mark: str) -> np.ndarray:
-        """The cells as floats, under a decimal mark."""
+    def numbers(self, mark: str, gaps: bool = False) -> np.ndarray:
+        """The cells as floats, under a decimal mark. With ``gaps``, they may be missing or inf."""
+        if gaps:
+            words = {x: _text(x).casefold() for x in set(self.cells) if not str(x)[-1:].isdecimal()}
+            special = {k: np.nan for k, x in words.items() if x in MISSING}
+            special |= {
+                k: float(f"{m[1]}inf") for k, x in words.items() if (m := _ENDLESS.fullmatch(x))
+            }
+            return self.with_cells([special.get(x, x) for x in self.cells]).numbers(mark)
         texts = [cell for cell in self.cells if isinstance(cell, str)]
         if not texts or (mark == "." and not "".join(texts).translate(_ORDINARY)):
             try:
@@ -98,28 +142,71 @@ class Column(NamedTuple):
 
     def spellings(self) -> dict[Cell, str]:
         """Each distinct cell, and its plain form."""
-        return {c: re.sub(r"^([01])[.,]0+$", r"\1", _text(c).casefold()) for c in set(self.cells)}
+        return {cell: spelling(cell) for cell in dict.fromkeys(self.cells)}
 
-    def is_status(self, words_only: bool = False) -> bool:
-        """Whether every cell is a flag or, if ``words_only``, names a fate outright."""
-        known = {*_FATES} if words_only else {*_FATES, *_TRUTHS, "0", "1"}
-        return len(set(self.cells[:1000])) < 50 and set(self.spellings().values()) <= known
+    def labels(self) -> dict[Cell, Cell]:
+        """Each distinct cell as a label: a whole number, its first spelling, or None if missing."""
+        spelled = self.spellings()
+        first = {text: _text(cell) for cell, text in reversed(spelled.items())}
+        return {
+            cell: None
+            if text in MISSING
+            else int(text)
+            if re.fullmatch(r"0|[1-9]\d*", text)
+            else first[text]
+            for cell, text in spelled.items()
+        }
 
-    def failures(self, true_is_failure: bool) -> np.ndarray:
-        """Whether each row failed. A word that names a fate means it under any heading."""
-        spellings = self.spellings()
-        truths = _TRUTHS | {"1": True, "0": False}
-        if "t" in spellings.values():
-            truths["f"] = False
-        meanings = _FATES | {word: true == true_is_failure for word, true in truths.items()}
-        codes = {cell: meanings.get(word, -1) for cell, word in spellings.items()}
-        flags = np.array([codes[cell] for cell in self.cells], int)
-        self.require(
-            flags >= 0,
-            "is not a status (1/0, F/S, true/false, failed/censored/suspended); if the column "
-            "counts units, name it with the option removed or failed",
+    def examples(self) -> str:
+        """A few of its values, for a message."""
+        values = [repr(x) for x in dict.fromkeys(self.labels().values()) if x is not None]
+        return ", ".join(values[:8]) + ", ..." * (len(values) > 8)
+
+    def mapped(self, meanings: Mapping[Cell, int], otherwise: int) -> np.ndarray:
+        """A code for each cell."""
+        return np.array([meanings.get(cell, otherwise) for cell in self.cells], int)
+
+    def share(self, test: Callable[[Cell, str], object]) -> float:
+        """The share of cells that pass a test of the cell and its plain form."""
+        passes = {cell: bool(test(cell, text)) for cell, text in self.spellings().items()}
+        return sum(passes[cell] for cell in self.cells) / max(len(self.cells), 1)
+
+    # What the cells look like. One strange cell must not change that.
+
+    @property
+    def is_empty(self) -> bool:
+        return not self.head().cells
+
+    @property
+    def has_gaps(self) -> bool:
+        return any(not str(cell).strip() for cell in self.cells)
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.head().share(lambda cell, _: looks_numeric(cell)) >= 0.5
+
+    @property
+    def is_serial(self) -> bool:
+        values = self.whole_numbers()
+        return values is not None and len(values) > 3 and set(np.diff(sorted(values))) == {1}
+
+    def whole_numbers(self, most: bool = False) -> list[int] | None:
+        """The first filled cells, if all of them are whole numbers, or ``most`` of them."""
+        texts = [spelling(cell) for cell in self.head().cells]
+        whole = [int(text) for text in texts if text.isdecimal()]
+        return whole if whole and len(whole) >= len(texts) / (1 + most) else None
+
+    def rough(self) -> np.ndarray:
+        """The first rows as numbers, with NaN for any that are not."""
+        head = self.with_cells(self.cells[:_HEAD]).without_plus()[0]
+        texts = [_text(cell) for cell in head.cells]
+        mark = "." if all(_PATTERNS["."].fullmatch(x) for x in texts if "," in x) else ","
+        return np.array(
+            [
+                float(x.translate(_TO_PLAIN[mark])) if _PATTERNS[mark].fullmatch(x) else np.nan
+                for x in texts
+            ]
         )
-        return flags == 1
 
 
 def decimal_mark(columns: Sequence[Column], delimiter: str) -> str:
@@ -142,7 +229,7 @@ def decimal_mark(columns: Sequence[Column], delimiter: str) -> str:
         warnings.warn(
             f"column {column.label} is read with '.' as its decimal mark, so {texts[index]} is "
             "not thousands: set the option decimal to be sure",
-            stacklevel=4,
+            stacklevel=5,
         )
         return "."
     column.reject(index, "could have decimals or thousands: set the option decimal to '.' or ','")

@@ -1,49 +1,85 @@
-"""Which column is which, and the counts that they give. Nothing doubtful is guessed."""
+"""Which column is which. Options come first, then headings, then what the cells show."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 
-import numpy as np
+from jaxcens.files.cells import Column, looks_numeric
+from jaxcens.files.dates import holds_dates
+from jaxcens.files.headers import Guess, date_role, is_age, plain_name, role_of, words_of
+from jaxcens.files.statuses import is_spelled_out, share_of_flags
 
-from jaxcens.data.lifetest import LifeTest
-from jaxcens.files.cells import Column, decimal_mark, looks_numeric
-from jaxcens.files.headers import plain_name, role_of
-from jaxcens.files.sources import Cell
-
-Headed = tuple[Cell, Column]
-_FATE_ROLES = ("removed", "failed", "event", "censored")
-_SAY_WHICH = "name it with the option event, censored, removed, failed or count, or with ignore"
+Name = str | int
+FATES = "removed", "failed", "event", "censored"
 
 
-def _find(columns: Sequence[Headed], option: str, name: str | int) -> int:
+def find(columns: Sequence[Column], option: str, name: Name) -> Column:
     """A column by its heading, or by its number from 1."""
     if isinstance(name, int):
-        matches = [name - 1] if 1 <= name <= len(columns) else []
+        matches = [column for column in columns if column.number == name]
     else:
-        matches = [i for i, (heading, _) in enumerate(columns) if str(heading).strip() == name]
-        matches = matches or [
-            i for i, c in enumerate(columns) if plain_name(c[0]) == plain_name(name)
-        ]
+        matches = [column for column in columns if column.name == name]
+        matches = matches or [x for x in columns if plain_name(x.heading) == plain_name(name)]
     if len(matches) != 1:
-        labels = ", ".join(column.label for _, column in columns)
-        raise ValueError(f"option {option} = {name!r} must pick one of the columns {labels}")
+        raise ValueError(
+            f"option {option} = {name!r} must pick one of the columns {labels(columns)}"
+        )
     return matches[0]
 
 
-def _whole_numbers(column: Column) -> list[int] | None:
-    words = [str(cell).strip().removesuffix(".0") for cell in column.cells[:1000]]
-    words = [word for word in words if word]
-    return [int(word) for word in words] if words and all(w.isdecimal() for w in words) else None
+def labels(columns: Sequence[Column], joint: str = ", ") -> str:
+    """The columns, for a message."""
+    return joint.join(column.label for column in columns)
 
 
-def _is_serial(column: Column) -> bool:
-    values = _whole_numbers(column)
-    return values is not None and len(values) > 3 and set(np.diff(sorted(values))) == {1}
+@dataclasses.dataclass
+class Casting:
+    """The column in each role, and the guess at each of the ``rest``."""
+
+    roles: dict[str, Column]
+    rest: dict[Column, Guess]
+    named: frozenset[str]  # the options given
+
+    def guessed(self, *guesses: str) -> list[Column]:
+        """The remaining columns with these guesses."""
+        return [column for column, guess in self.rest.items() if guess in guesses]
+
+    def has(self, *roles: str) -> bool:
+        """Whether any of these roles is filled."""
+        return any(role in self.roles or role in self.named - {"failure"} for role in roles)
+
+    def cast(self, role: str, found: Sequence[Column]) -> None:
+        """Give an open role to the one column found."""
+        if self.has(role) or not found:
+            return
+        if len(found) > 1:
+            raise ValueError(
+                f"columns {labels(found, ' and ')} could each be {role}: set the option {role}"
+            )
+        self.roles[role] = found[0]
+        del self.rest[found[0]]
 
 
-def _could_be_fates(column: Column) -> bool:
-    filled = column._replace(cells=[cell for cell in column.cells if str(cell).strip()])
-    values = _whole_numbers(column) or []
-    return filled.is_status() or ((0 in values or set(values) == {1, 2}) and not _is_serial(column))
+def assign(
+    columns: Sequence[Column], chosen: Mapping[str, Column], options: frozenset[str], delimiter: str
+) -> Casting:
+    """Cast the columns that no option has ``chosen`` or put aside."""
+    rest = {column: role_of(column.heading) for column in columns}
+    for column, guess in list(rest.items()):
+        if column.is_empty and not (column.heading and guess in ("lower", "upper", "time")):
+            del rest[column]
+        elif holds_dates(column):
+            rest[column] = "note"
+    casting = Casting(dict(chosen), rest, options)
+    is_lone = len(rest) == 1 and not casting.guessed("censored", "removed", "suspensions", "note")
+    if rest and not chosen and (is_lone or not any(column.heading for column in columns)):
+        return Casting(_guess_unheaded(list(rest), delimiter), {}, options)
+    _cast_bounds(casting)
+    _cast_dates(casting)
+    _cast_side_by_side(casting)
+    _cast_time(casting, columns)
+    if not casting.has("suspensions"):
+        _cast_fates(casting)
+    return casting
 
 
 def _guess_unheaded(columns: list[Column], delimiter: str) -> dict[str, Column]:
@@ -51,11 +87,12 @@ def _guess_unheaded(columns: list[Column], delimiter: str) -> dict[str, Column]:
     time, *rest = columns
     if not rest:
         return {"time": time}
-    if len(rest) <= 2 and rest[0].is_status() and _whole_numbers(rest[0]) is None:
+    if len(rest) <= 2 and share_of_flags(rest[0]) == 1 and rest[0].whole_numbers() is None:
         return dict(zip(("time", "event", "count"), columns, strict=False))
-    values = _whole_numbers(rest[0]) or [1]
-    split_decimals = delimiter == "," and _whole_numbers(time) is not None
-    if len(rest) == 1 and min(values) == 0 and max(values) > 1 and not split_decimals:
+    values = rest[0].whole_numbers() or [1]
+    split_decimals = delimiter == "," and time.whole_numbers() is not None
+    is_count = min(values) == 0 and max(values) > 1
+    if len(rest) == 1 and is_count and not split_decimals and not _is_ordered(time, rest[0]):
         return {"time": time, "removed": rest[0]}
     raise ValueError(
         "it has no header that names a time: add one, or number the columns with the options time "
@@ -63,116 +100,124 @@ def _guess_unheaded(columns: list[Column], delimiter: str) -> dict[str, Column]:
     )
 
 
-def assign(
-    columns: Sequence[Headed],
-    named: Mapping[str, str | int],
-    ignore: Sequence[Cell],
-    delimiter: str,
-) -> dict[str, Column]:
-    """The column for each role. Options come first, then headings."""
-    chosen = {role: _find(columns, role, name) for role, name in named.items()}
-    if len(set(chosen.values())) < len(chosen):
-        raise ValueError("two options name the same column")
-    taken = {*chosen.values(), *(_find(columns, "ignore", name) for name in ignore)}
-    roles = {role: columns[index][1] for role, index in chosen.items()}
-    left = [
-        (role_of(heading or ""), column)
-        for i, (heading, column) in enumerate(columns)
-        if i not in taken and (role_of(heading or "") or any(str(c).strip() for c in column.cells))
-    ]
-    if left and not roles and (len(left) == 1 or not any(heading for heading, _ in columns)):
-        return _guess_unheaded([column for _, column in left], delimiter)
-    told_fates = any(role in named for role in _FATE_ROLES)
-    for role in ("time", "count", *(() if told_fates else _FATE_ROLES)):
-        found = [column for guess, column in left if guess == role]
-        if role == "time":
-            found = [c for c in found if any(map(looks_numeric, c.cells[:100]))] or found
-        if len(found) > 1 and role not in roles:
-            labels = " and ".join(column.label for column in found)
-            raise ValueError(f"columns {labels} could each be {role}: set the option {role}")
-        if found:
-            roles.setdefault(role, found[0])
-    if "time" not in roles:
-        labels = ", ".join(column.label for _, column in columns)
-        raise ValueError(f"none of the columns {labels} is headed as a time: set the option time")
-    unused = [
-        (guess, column) for guess, column in left if all(column is not c for c in roles.values())
-    ]
-    _settle_doubts(roles, unused)
-    return roles
+def _is_ordered(time: Column, other: Column) -> bool:
+    """Whether the other column starts each row where the one before ended."""
+    return len(time.cells) > 2 and bool((time.rough()[:-1] == other.rough()[1:]).all())
 
 
-def _settle_doubts(roles: dict[str, Column], unused: list[tuple[str | None, Column]]) -> None:
-    """Use or refuse the columns that would change the answer if they were passed over."""
-    for guess, column in unused:
-        fated = any(role in roles for role in _FATE_ROLES)
-        if not fated and column.is_status(words_only=True) and guess == "unclear flag":
-            roles["event"] = column
-        elif not fated and guess != "time" and _could_be_fates(column):
-            raise ValueError(f"column {column.label} may say which units failed: {_SAY_WHICH}")
-        elif guess == "unclear count" and "count" not in roles and "removed" not in roles:
-            if _whole_numbers(column) and not _is_serial(column):
-                raise ValueError(
-                    f"column {column.label} may count the units in a row: {_SAY_WHICH}"
-                )
-        elif guess == "removed" and "removed" not in roles:
-            raise ValueError(f"column {column.label} may count withdrawn units: {_SAY_WHICH}")
-
-
-def build(roles: Mapping[str, Column], decimal: str | None, delimiter: str) -> LifeTest:
-    """The test that the columns describe."""
-    time, plus = roles["time"].without_plus()
-    counted = [roles[role] for role in ("count", "removed", "failed") if role in roles]
-    mark = decimal or decimal_mark([time, *counted], delimiter)
-    times = time.numbers(mark)
-    time.require((times > 0) & (times < np.inf), "is not a positive time")
-    failed, removed = _fates(
-        {k: v for k, v in roles.items() if k not in ("time", "count")}, plus, mark
+def _cast_bounds(casting: Casting) -> None:
+    """Lower and upper ends, entry, and what is only named like them."""
+    rest, lowers = casting.rest, casting.guessed("lower")
+    for column in (
+        casting.guessed("removed") if [words_of(x.heading) for x in lowers] == [["l"]] else ()
+    ):
+        if words_of(column.heading) == ["r"] and not casting.guessed("upper", "time"):
+            rest[column] = "upper"
+    timed = casting.roles.get("time")
+    is_paired = casting.guessed("upper") or (
+        timed and role_of(timed.heading) in ("upper", "removed")
     )
-    roles["time"].require(~plus | (failed == 0), "is marked as censored, but its row has a failure")
-    if "count" in roles:
-        if "removed" in roles:
-            raise ValueError(
-                f"column {roles['count'].label} could count failures or repeat whole rows: name it "
-                "with the option failed, or with ignore"
-            )
-        count = roles["count"].counts(mark)
-        failed, removed = failed * count, removed * count
-    return LifeTest(times, removed, failed)
+    for column in lowers:
+        if not is_paired and "lower" not in words_of(column.heading):
+            rest[column] = "start"
+    if casting.has("since") or casting.guessed("lower", "since", "start"):
+        casting.cast("time", [] if casting.guessed("time") else casting.guessed("upper"))
+    casting.cast("since", casting.guessed("lower", "since"))
+    casting.cast("entry", casting.guessed("entry"))
+    if casting.has("entry"):
+        casting.cast("truncation", casting.guessed("truncation kind"))
 
 
-def _fates(roles: dict[str, Column], plus: np.ndarray, mark: str) -> tuple[np.ndarray, np.ndarray]:
-    """The units that failed and that were withdrawn in each row."""
-    present = set(roles)
-    if present == {"removed"}:
-        return np.ones(len(plus)), roles["removed"].counts(mark)
-    if present == {"failed"} and (values := _whole_numbers(roles["failed"])) and max(values) > 1:
-        failed = roles["failed"].counts(mark)
-        roles["failed"].require(
-            failed > 0, "could be a censored unit or no unit: add a removed column"
-        )
-        return failed, 0 * failed
-    if present in ({"failed", "removed"}, {"failed", "censored"}, {"event", "removed"}):
-        first, second = (
-            roles[role] for role in sorted(present, key=("removed", "censored").__contains__)
-        )
-        if (
-            "removed" in present
-            or not (first.is_status() and second.is_status())
-            or _whole_numbers(first)
-        ):
-            failed = first.failures(True) * 1.0 if first.is_status() else first.counts(mark)
-            removed = second.counts(mark)
-            if "event" in present:
-                second.require(failed + removed > 0, "leaves a censored row with no unit withdrawn")
-            return failed, removed
-    if "removed" in present:
-        labels = " and ".join(column.label for column in roles.values())
+def _cast_dates(casting: Casting) -> None:
+    """Dates in and out give the time, unless a column plainly does."""
+    timed = casting.roles.get("time")
+    if not (holds_dates(timed) if timed else not casting.guessed("time", "inspection")):
+        return
+    dated = [column for column in casting.guessed("note") if holds_dates(column)]
+    found = {role: [x for x in dated if date_role(x.heading) == role] for role in ("entry", "time")}
+    if all(found[role] or casting.has(role) for role in found):
+        for role, candidates in found.items():
+            casting.cast(role, candidates)
+    elif timed or (dated and not casting.guessed("timelike", "age")):
+        found_in = labels([*dated, *filter(None, [timed])])
         raise ValueError(
-            f"columns {labels} cannot be combined: pass over one with the option ignore"
+            f"the times would have to come from the dates in columns {found_in}: "
+            "name the date in with the option entry, and the date out with the option time"
         )
-    flags = [(column, column.failures(role != "censored")) for role, column in roles.items()]
-    for column, other in flags[1:]:
-        column.require(other == flags[0][1], f"contradicts column {flags[0][0].label}")
-    failed = flags[0][1] if flags else ~plus
-    return failed * 1.0, ~failed * 1.0
+
+
+def _cast_side_by_side(casting: Casting) -> None:
+    """Failure times in one column, and suspension times in another."""
+    others = casting.guessed("suspensions", "censored", "removed")
+    if casting.has("suspensions"):
+        casting.cast("time", casting.guessed("time") or casting.guessed("failed"))
+    if casting.has("suspensions", "since", *FATES) or len(others) != 1 or casting.guessed("event"):
+        return
+    (other,), times = others, [*casting.guessed("time", "timelike", "inspection", "age")]
+    times = [casting.roles["time"]] if "time" in casting.roles else times
+    is_told = casting.rest[other] == "suspensions"
+    if (
+        share_of_flags(other) > 0.5
+        or len(times) > 1
+        or (times and casting.guessed("failed", "events"))
+    ):
+        return
+    if not times:
+        if any(x.is_numeric for x in casting.guessed("")) or len(casting.guessed("failed")) != 1:
+            return
+        times, is_told = casting.guessed("failed"), True
+    is_ragged = times[0].has_gaps
+    if "censoring" in words_of(other.heading) or (not is_told and not is_ragged):
+        is_told = is_ragged
+        values = other.rough()
+        could_count = 0 in values or (casting.rest[other] == "removed" and not other.has_gaps)
+        if not is_ragged and not could_count and other.is_numeric:
+            raise ValueError(
+                f"column {other.label} may hold the times of other units, which did not fail: "
+                "name it with the option suspensions. If it counts units, use the option removed"
+            )
+    if is_told or is_ragged:
+        casting.cast("time", times)
+        casting.cast("suspensions", [other])
+
+
+def _cast_time(casting: Casting, columns: Sequence[Column]) -> None:
+    has_status = casting.has("event", "censored") or casting.guessed("event", "unclear flag")
+    ranks = [("time", "inspection"), ("timelike", *["suspensions"] * bool(has_status)), ("age",)]
+    for strict in (True, False):
+        for guesses in ranks:
+            found = casting.guessed(*guesses)
+            found = [x for x in found if not is_age(x.heading)] or found
+            numeric = [x for x in found if any(map(looks_numeric, x.cells[:100]))]
+            casting.cast(
+                "time",
+                [x for x in numeric if share_of_flags(x) < 1] if strict else numeric or found,
+            )
+    if "time" not in casting.roles:
+        raise ValueError(
+            f"none of the columns {labels(columns)} is headed as a time: set the option time"
+        )
+
+
+def _cast_fates(casting: Casting) -> None:
+    for column in casting.guessed("cause"):
+        if share_of_flags(column, words_only=True) == 1 and is_spelled_out(column):
+            casting.rest[column] = "" if casting.guessed("event") else "event"
+    for role in ("count", *FATES):
+        casting.cast(role, casting.guessed(role))
+    casting.cast("cause", casting.guessed("cause"))
+    if not casting.has("event"):
+        flags = casting.guessed("unclear flag")
+        is_told = "failure" in casting.named and not casting.has("censored")
+        casting.cast("event", [x for x in flags if is_told or share_of_flags(x, True) > 0.5])
+    if not casting.has("event", "censored", "failed"):
+        unknown = casting.guessed("", "group", "name", "other censoring")
+        spelled = [x for x in unknown if share_of_flags(x, True) == 1 and is_spelled_out(x)]
+        casting.cast("event", [x for x in spelled if not _is_sides(x)])
+    is_units = casting.has("event", "cause") and not casting.has("removed", "censored")
+    casting.cast("count" if is_units else "failed", casting.guessed("events"))
+
+
+def _is_sides(column: Column) -> bool:
+    """Left and right alone could be the sides of a vehicle."""
+    return set(column.spellings().values()) <= {"left", "right"}

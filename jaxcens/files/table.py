@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from jaxcens.files import sources
 from jaxcens.files.cells import Column, looks_numeric
-from jaxcens.files.headers import is_unit, plain_name, role_of
+from jaxcens.files.dates import looks_like_date
+from jaxcens.files.headers import TIMES, date_role, is_unit, plain_name, role_of, words_of
 from jaxcens.files.sources import NO_DELIMITER, SPACE, WIDE_SPACE, Cell, Line
 
 _SAMPLE_ROWS = 200
@@ -15,6 +16,7 @@ _DELIMITERS = ("\t", ";", "|", ",", NO_DELIMITER, WIDE_SPACE, SPACE)
 _MISSING = re.compile(
     r"[<>~+-]?[.,]?\d[\w.,+-]*( \w+)?|n/?a|nan|null|none|inf|-+|\?+|#[A-Z/0!?]+", re.I
 )
+_DURATION = re.compile(r"(-?\d+ days?,? )?\d+:\d\d(:[\d.]+)?")
 
 
 class Layout(NamedTuple):
@@ -28,12 +30,16 @@ def _filled(cells: list[Cell]) -> list[int]:
     return [index for index, cell in enumerate(cells) if str(cell).strip()]
 
 
+def _is_date_out(heading: Cell) -> bool:
+    return "date" in words_of(heading) and date_role(heading) == "time"
+
+
 def _time_columns(cells: list[Cell], time: str | int | None) -> list[int]:
-    if any(map(looks_numeric, cells)):
+    if any(_shape(cells)):
         return []
     if isinstance(time, str):
         return [i for i, cell in enumerate(cells) if plain_name(cell) == plain_name(time)]
-    return [i for i, cell in enumerate(cells) if role_of(cell) == "time"]
+    return [i for i, cell in enumerate(cells) if role_of(cell) in TIMES or _is_date_out(cell)]
 
 
 def _is_units_row(cells: list[Cell]) -> bool:
@@ -47,7 +53,7 @@ def _is_data(cells: list[Cell]) -> bool:
     """Whether a row starts with a number, or with a botched one that must not pass for a title."""
     first = str(cells[_filled(cells)[0]]).strip()
     botched = _MISSING.fullmatch(first) and not re.fullmatch(r"\d{4}-\d\d-\d\d", first)
-    return looks_numeric(first) or bool(botched)
+    return looks_numeric(first) or bool(botched or _DURATION.fullmatch(first))
 
 
 def locate(sample: list[Line], time: str | int | None) -> Layout | None:
@@ -64,7 +70,7 @@ def locate(sample: list[Line], time: str | int | None) -> Layout | None:
             below = rows[start] if start < len(rows) else []
             # A title can name a time too, but it is narrower than the rows below it.
             fits = not below or len(cells) >= max(_filled(below)) + 1
-            if fits and any(i < len(below) and looks_numeric(below[i]) for i in columns):
+            if fits and any(_shape(below[i : i + 1]) == [True] for i in columns):
                 return Layout(cells, start)
             if len(_filled(cells)) > 1 and (fallback is None or fits):
                 fallback = Layout(cells, start)
@@ -73,8 +79,8 @@ def locate(sample: list[Line], time: str | int | None) -> Layout | None:
         return fallback
     for index, cells in enumerate(rows):
         above = rows[index - 1] if index else []
-        headed = len(_filled(above)) > 1 and not any(map(looks_numeric, above))
-        labelled = len(_filled(cells)) > 1 and any(map(looks_numeric, cells))
+        headed = len(_filled(above)) > 1 and not any(_shape(above))
+        labelled = len(_filled(cells)) > 1 and any(_shape(cells))
         continues = index + 1 < len(rows) and _shape(rows[index + 1]) == _shape(cells)
         if not sources.is_comment(cells) and (_is_data(cells) or (labelled and continues)):
             if lone and len(_filled(cells)) == 1 and lone.start < index:
@@ -84,22 +90,33 @@ def locate(sample: list[Line], time: str | int | None) -> Layout | None:
 
 
 def _shape(cells: list[Cell]) -> list[bool]:
-    return [looks_numeric(cell) for cell in cells]
+    """Which cells are numbers, dates or durations."""
+    return [bool(looks_numeric(x) or looks_like_date(x) or _DURATION.fullmatch(x)) for x in cells]
 
 
-def _merit(sample: list[Line], time: str | int | None) -> tuple[float, ...]:
+def _with_row_names(header: list[Cell], body: list[list[Cell]]) -> list[Cell]:
+    """R's write.table numbers the rows, and gives that column no heading."""
+    is_wider = all(len(cells) == len(header) + 1 and str(cells[-1]).strip() for cells in body)
+    names = [str(cells[0]) for cells in body]
+    is_numbered = all(x.isdecimal() for x in names) and len(set(names)) == len(names)
+    return ["", *header] if len(header) > 1 and is_wider and is_numbered else header
+
+
+def _merit(sample: list[Line], time: str | int | None, delimiter: str) -> tuple[float, ...]:
     """How well a delimiter has cut a sample: the more that is understood, the better."""
     layout = locate(sample, time)
     body = [] if layout is None else [cells for _, cells in sample[layout.start :]]
     if layout is None or not body:
         return (-1,)
-    width = len(layout.header or body[0])
-    even = sum(len(cells) == width and any(map(looks_numeric, cells)) for cells in body) / len(body)
-    roles = {role_of(cell) for cell in layout.header} - {None}
+    width = len(_with_row_names(layout.header, body) or body[0])
+    even = sum(len(cells) == width and any(_shape(cells)) for cells in body) / len(body)
+    roles = {role_of(cell) for cell in layout.header} - {""}
     named = bool(_time_columns(layout.header, time))
     # Without a header the time comes first, so a + further on shows a number that has been cut.
     cut = any(cell.endswith("+") for cells in body for cell in cells[1:])
-    return even > 0.5, named, len(roles), not cut, width > 1, round(even, 1)
+    # Spaces would also cut a table with tabs, but they lose its empty cells.
+    is_sure = delimiter in ("\t", ";", "|") and len(layout.header) > 1 and even == 1
+    return even > 0.5, named, is_sure, len(roles), not cut, width > 1, round(even, 1)
 
 
 def text_rows(
@@ -117,7 +134,9 @@ def text_rows(
             ):
                 return (-2,)
             return _merit(
-                list(itertools.islice(sources.split(head, candidate), _SAMPLE_ROWS)), time
+                list(itertools.islice(sources.split(head, candidate), _SAMPLE_ROWS)),
+                time,
+                candidate,
             )
 
         delimiter = max(_DELIMITERS, key=merit)
@@ -138,12 +157,15 @@ def find_sheet(sheets: dict[str, list[Line]], time: str | int | None) -> list[Li
     return sheets[choices[0]] if choices else []
 
 
-def columns_of(lines: Iterable[Line], time: str | int | None) -> list[tuple[Cell, Column]]:
-    """Each column's heading (None if there is no header) and its cells."""
+def columns_of(lines: Iterable[Line], time: str | int | None, delimiter: str) -> list[Column]:
+    """The columns under the header, if there is one."""
     lines = iter(lines)
     sample = list(itertools.islice(lines, _SAMPLE_ROWS))
     layout = locate(sample, time)
     numbers, cells = [], []
+    if layout and delimiter != ",":  # where an extra cell is more likely a decimal comma
+        body = [row for _, row in sample[layout.start :]]
+        layout = layout._replace(header=_with_row_names(layout.header, body))
     if layout:
         width = max(len(layout.header), 0 if layout.header else len(sample[layout.start][1]))
         for number, row in itertools.chain(sample[layout.start :], lines):
@@ -160,12 +182,4 @@ def columns_of(lines: Iterable[Line], time: str | int | None) -> list[tuple[Cell
     if not layout or not numbers:
         raise ValueError("it has no rows of data")
     headings = layout.header or [None] * width
-    return [
-        (
-            heading,
-            Column(
-                f"{i + 1} ({heading!r:.40})" if heading else str(i + 1), cells[i::width], numbers
-            ),
-        )
-        for i, heading in enumerate(headings)
-    ]
+    return [Column(i + 1, x, cells[i::width], numbers) for i, x in enumerate(headings)]

@@ -15,6 +15,7 @@ from jaxcens.core.compiling import broadcasting, is_outermost, jit
 from jaxcens.core.loops import varying_alike
 from jaxcens.core.pytree import ranges_of, replaced
 from jaxcens.core.types import Scalar, Tree
+from jaxcens.data.kinds import warn_of_pooling
 from jaxcens.data.lifetest import LifeTest, check_data, padded
 from jaxcens.fitting.likelihood import Rows
 from jaxcens.fitting.model import OBJECTIVES, Model, parameter_values
@@ -64,8 +65,10 @@ def fit(
     check_choice("method", method, OBJECTIVES)
     model = Model.of(family, fixed, method)
     check_data(data)
+    model = model.for_data(data)
     if len(model.free) > 1:
         check_failures(data)
+    warn_of_pooling(data)
     given = start.params if isinstance(start, Lifetime) else start or {}
     for name in given:
         check_choice(f"{family.__name__} parameter in start:", name, ranges_of(family))

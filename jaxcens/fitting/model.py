@@ -11,6 +11,8 @@ from jaxcens.core.checks import as_floats
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree, checked, ranges_of, replaced, with_values
 from jaxcens.core.types import Scalar
+from jaxcens.data.kinds import require_exact
+from jaxcens.data.lifetest import LifeTest, has_intervals, has_late_entry
 from jaxcens.fitting.likelihood import Rows
 from jaxcens.fitting.spacings import log_spacings
 from jaxcens.lifetimes.base import Lifetime, free_names, template_of
@@ -34,6 +36,13 @@ class Model(Pytree):
     template: Lifetime
     free: tuple[str, ...] = static()
     method: str = static(default="likelihood")
+    is_right_censored: bool = static(default=True)  # with no intervals and no late entry
+
+    def for_data(self, data: LifeTest) -> "Model":
+        """The model for these data, if its method can serve them."""
+        if self.method == "spacings":
+            require_exact(data, "method 'spacings'", "use the likelihood")
+        return replaced(self, is_right_censored=not (has_intervals(data) or has_late_entry(data)))
 
     @classmethod
     def of(
@@ -61,8 +70,11 @@ class Model(Pytree):
 
     @property
     def has_one_peak(self) -> bool:
-        """Whether the family declares that its likelihood has no ridge and no second maximum."""
-        return self.limiting_families == {}
+        """Whether the family declares that its likelihood has no ridge and no second maximum.
+
+        That is a claim about right-censored data. Late entry and intervals can open a ridge.
+        """
+        return self.is_right_censored and self.limiting_families == {}
 
     def life(self, u: Sequence[Array] | Array) -> Lifetime:
         """The lifetime at coordinates ``u``."""

@@ -5,12 +5,15 @@ from jax import Array
 
 from jaxcens.core.checks import is_traced
 from jaxcens.core.compiling import is_outermost
-from jaxcens.data.lifetest import LifeTest
+from jaxcens.data.kinds import require_exact
+from jaxcens.data.lifetest import LifeTest, has_late_entry
 from jaxcens.exact.weights import MOST_CELLS
 from jaxcens.fitting.result import Fit
 from jaxcens.lifetimes.base import check_lifetime
-from jaxcens.plans.base import Plan, check_plan, defines
+from jaxcens.plans.base import Plan, check_plan
+from jaxcens.plans.first_failure import can_stop_early
 from jaxcens.plans.padding import Padded, for_sampling
+from jaxcens.plans.timed import Inspections
 
 
 def realized_scheme(data: LifeTest, *, strict: bool = True) -> tuple[np.ndarray, np.ndarray]:
@@ -45,14 +48,34 @@ def check_replay(fit: Fit, plan: Plan | None, key: Array | None) -> Padded:
 
 
 def check_source(data: LifeTest, plan: Plan) -> None:
-    """Require a plan with the units and failures of the data."""
+    """Require a plan with the units, the failures and the inspections of the data."""
     check_plan(plan)
+    name = type(plan).__name__
+    if has_late_entry(data):
+        raise ValueError("data with entry cannot be replayed, as no plan has it: use 'profile'")
+    if not isinstance(plan, Inspections):
+        require_exact(data, f"plan {name}", "give the Inspections plan, or use method 'profile'")
     if is_traced(data):
         return
     failures, withdrawn = (int(np.asarray(counts).sum()) for counts in (data.failed, data.removed))
     n = failures + withdrawn
-    if n != plan.n or failures > plan.m or (failures < plan.m and not defines(plan, "deadline")):
+    if n != plan.n or failures > plan.m or (failures < plan.m and not can_stop_early(plan)):
         raise ValueError(
             f"plan has n = {plan.n} and m = {plan.m}, so it cannot have given the data, which "
             f"have {n} units and {failures} failures"
+        )
+    if isinstance(plan, Inspections) and not is_traced(plan):
+        _check_inspected(data, np.append(0, plan.times))
+
+
+def _check_inspected(data: LifeTest, visits: np.ndarray) -> None:
+    times, failed, removed = (np.asarray(c) for c in (data.times, data.failed, data.removed))
+    since = times if data.since is None else np.asarray(data.since)
+    index = np.searchsorted((visits[1:] + visits[:-1]) / 2, times)
+    is_stray = (failed + removed > 0) & ~np.isclose(times, visits[index], 1e-5, 0)
+    is_stray |= (failed > 0) & ~np.isclose(since, visits[index - 1], 1e-5, 0)
+    if is_stray.any():
+        raise ValueError(
+            f"plan Inspections cannot have given the data: the row at {times[is_stray][0]:g} does "
+            "not run from one of its inspections to the next"
         )

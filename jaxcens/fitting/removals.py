@@ -17,6 +17,7 @@ from jaxcens.core.interval import Interval, central_level, normal_quantiles, one
 from jaxcens.core.pytree import Pytree, checked
 from jaxcens.core.report import Report, Row, cell, notes_of, rows_of, title_of
 from jaxcens.core.types import Scalar
+from jaxcens.data.kinds import require_exact
 from jaxcens.data.lifetest import LifeTest, check_data
 from jaxcens.fitting.provenance import realized_scheme
 from jaxcens.fitting.result import Fit
@@ -26,6 +27,7 @@ from jaxcens.numerics.roots import find_root
 def removal_counts(data: LifeTest) -> tuple[Array, Array]:
     """The trials in which a spare unit left, and those in which it stayed."""
     check_data(data)
+    require_exact(data, "the removal probability", "it is for binomial removals at failures")
     if is_traced(data):  # rows cannot be regrouped here, so each must be one failure
         removed = jnp.where(jnp.all(data.failed == 1), data.removed, jnp.nan)
     else:

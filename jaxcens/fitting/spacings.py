@@ -19,7 +19,7 @@ def log_spacings(rows: Rows, life: Lifetime) -> Array:
     The last spacing runs from the last failure to infinity. A tie would make a spacing zero, so a
     failure that ties with the one before it, or nearly, brings its density instead.
     """
-    x, failed, leaving = rows
+    x, failed, leaving, *_ = rows
     cumulative = Law(life).cumulative(x)
     latest = lax.cummax(jnp.where(failed > 0, jnp.arange(len(x)), -1))
     previous = jnp.append(-1, latest[:-1])

@@ -70,7 +70,8 @@ def _weibull_like(rows: Rows) -> tuple[Array, Array]:
 
     The diffuse ones are for when a fixed parameter rules the sharp ones out.
     """
-    x, failed, leaving = rows
+    x, failed, leaving, widths, log_entries = rows
+    x = x if widths is None else x - jnp.minimum(widths, 1.4) / 2
     mean = jnp.sum(failed * x) / failed.sum()
     latest = jnp.max(jnp.where(leaving > 0, x, -jnp.inf))
     deviation = jnp.sqrt(jnp.sum(failed * (x - mean) ** 2) / failed.sum())
@@ -78,6 +79,9 @@ def _weibull_like(rows: Rows) -> tuple[Array, Array]:
     spread = jnp.where(rough > 1e-6, rough, 1) * jnp.array([1, 0.5, 2, 4, 16, 256])
     # Given the shape, the Weibull's best scale has a closed form.
     exposure = jnp.sum(leaving * jnp.exp((x - latest) / spread[:, None]), -1)
+    if log_entries is not None:
+        spared = jnp.sum(leaving * jnp.exp((log_entries - latest) / spread[:, None]), -1)
+        exposure = jnp.maximum(exposure - spared, 1e-3 * exposure)
     center = latest + spread * jnp.log(exposure / failed.sum())
     return jnp.concatenate([center, jnp.full_like(center, latest)]), jnp.tile(spread, 2)
 
@@ -108,10 +112,11 @@ def _thin(rows: Rows) -> Rows:
 
     def pick(counts: Array) -> tuple[Array, Array]:
         share = jnp.full(_SAMPLE_ROWS, counts.sum() / _SAMPLE_ROWS)
-        index = jnp.searchsorted(jnp.cumsum(counts), (jnp.arange(_SAMPLE_ROWS) + 0.5) * share)
-        return rows.log_times[index], share
+        return jnp.searchsorted(jnp.cumsum(counts), (jnp.arange(_SAMPLE_ROWS) + 0.5) * share), share
 
-    (x, failed), (y, removed) = pick(rows.failed), pick(rows.leaving - rows.failed)
-    thin = Rows(jnp.append(x, y), jnp.append(failed, 0 * removed), jnp.append(failed, removed))
+    (i, failed), (j, removed) = pick(rows.failed), pick(rows.leaving - rows.failed)
+    thin = jax.tree.map(lambda column: column[jnp.append(i, j)], rows)._replace(
+        failed=jnp.append(failed, 0 * removed), leaving=jnp.append(failed, removed)
+    )
     is_long = rows.leaving[2 * _SAMPLE_ROWS :].any()  # and not merely padded
     return jax.tree.map(lambda few, every: jnp.where(is_long, few, every[: len(few)]), thin, rows)

@@ -17,6 +17,7 @@ from jaxcens.core.compiling import jit
 from jaxcens.core.interval import normal_quantiles, one_sided, tails_of
 from jaxcens.core.pytree import unchecked
 from jaxcens.core.types import AnyArray, Scalar
+from jaxcens.data.kinds import require_exact
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.fitting.provenance import check_replay, check_source, realized_scheme
 from jaxcens.fitting.replay import order_quantile, refit
@@ -29,7 +30,8 @@ from jaxcens.lifetimes.families.exponential import Exponential
 from jaxcens.lifetimes.families.gamma import Gamma
 from jaxcens.nonparametric.quantiles import simulated_quantile_ends
 from jaxcens.plans.adaptive import Adaptive
-from jaxcens.plans.base import Plan, defines
+from jaxcens.plans.base import Plan
+from jaxcens.plans.first_failure import can_stop_early
 from jaxcens.plans.padding import Padded
 
 
@@ -99,6 +101,7 @@ def _check_exponential(q: Question, method: str) -> None:
     family = type(q.fit.model.template)
     if family is not Exponential:
         raise ValueError(f"method {method!r} is for Exponential lifetimes, not {family.__name__}")
+    require_exact(q.fit.data, f"method {method!r}", "use 'profile'")
     if q.plan is not None:
         check_source(q.fit.data, q.plan)
 
@@ -120,7 +123,7 @@ def _exact(q: Question) -> Array:
     _check_exponential(q, "exact")
     data = q.fit.data
     reason = "method 'exact' holds only for tests that end at a set number of failures"
-    if q.plan is not None and defines(q.plan, "deadline"):
+    if q.plan is not None and can_stop_early(q.plan):
         raise ValueError(f"{reason}, and a {type(q.plan).__name__} plan can end before")
     if q.plan is None and not is_traced(data):
         try:

@@ -12,8 +12,9 @@ from jaxcens.core.compiling import jit
 from jaxcens.core.interval import Interval, central_level, one_sided, tails_of
 from jaxcens.core.pytree import replaced
 from jaxcens.core.types import Numbers
+from jaxcens.data.kinds import require_exact
 from jaxcens.data.lifetest import LifeTest, padded
-from jaxcens.exact.chain import solve
+from jaxcens.exact.chain import prepared, run
 from jaxcens.exact.events import EventTime
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.outlook import ridges_of
@@ -95,10 +96,11 @@ def _calibrated(
 
 def _unit_waits(future: Progressive, chances: Array) -> Array:
     """Quantiles of the waits on the true clock."""
-    chain = solve(Exponential(1.0), future)
+    chain = run(*prepared(Exponential(1.0), future))
 
     def quantiles(i: Array) -> Array:
-        return EventTime(chain, jnp.arange(chain.ended.shape[1])[None] > i).ppf(chances)
+        past = jnp.arange(chain.ended.shape[1])[None] > i
+        return EventTime(chain.timeline, *chain.event(past)).ppf(chances)
 
     return jax.lax.map(quantiles, jnp.arange(future.m)).T
 
@@ -149,6 +151,7 @@ def prediction_interval(
     elif key is None:
         raise ValueError("method 'calibrated' needs key, as in jax.random.key(0)")
     else:
+        require_exact(data, "prediction_interval's calibration", "use method 'plug-in'")
         past = realized_scheme(data, strict=False)[1]
         past[-1] -= future.n
         whole = as_floats(Progressive(np.append(past, future.removals)))

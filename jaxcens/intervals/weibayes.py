@@ -21,6 +21,7 @@ from jaxcens.intervals.targets import Targets, find_targets
 from jaxcens.lifetimes.law import Law
 from jaxcens.lifetimes.quantity import Of, label_of
 from jaxcens.lifetimes.soundness import examine
+from jaxcens.numerics.elementary import log1mexp
 from jaxcens.numerics.logspace import log_largest
 from jaxcens.numerics.ridges import divergence
 from jaxcens.numerics.roots import find_root
@@ -35,7 +36,12 @@ def _ends(fit: Fit, targets: Targets, level: Scalar) -> tuple[Array, Array]:
     steps = jnp.sinh(jnp.linspace(0, jnp.arcsinh(far), _NODES))
 
     def excess(u: Array) -> Array:
-        logs = Law(model.life(u[None])).log_cumulative(rows.log_times)
+        law = Law(model.life(u[None]))
+        logs = law.log_cumulative(rows.log_times)
+        if rows.log_entries is not None:
+            is_late = rows.log_entries > -jnp.inf
+            before = law.log_cumulative(jnp.where(is_late, rows.log_entries, rows.log_times))
+            logs += log1mexp(jnp.where(is_late, logs - before, jnp.inf))
         return jax.nn.logsumexp(logs, b=rows.leaving) - jnp.log(-jnp.log1p(-level))
 
     # The values that the data allow must be all those on one side of the bound.

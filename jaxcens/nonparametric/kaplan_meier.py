@@ -1,22 +1,22 @@
 """The product-limit estimate of survival."""
 
-import jax
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jaxcens.core.checks import check_probability
-from jaxcens.core.compiling import jit
 from jaxcens.core.interval import normal_quantiles
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.report import Report, Row, rows_of
-from jaxcens.data.lifetest import LifeTest, check_data, padded
+from jaxcens.data.kinds import require_exact
+from jaxcens.data.lifetest import LifeTest, check_data
 
 
-@jit
 def product_limit(data: LifeTest) -> tuple[Array, Array]:
-    """The units at risk at each row, and the survival just after it.
+    """The units at risk at each row, and the survival just after it, for traced data.
 
     Units withdrawn at a time are at risk for every failure at that time.
     """
@@ -57,19 +57,50 @@ class KaplanMeier(Report, Pytree):
 def kaplan_meier(data: LifeTest, level: float = 0.95) -> KaplanMeier:
     """The Kaplan-Meier curve. Its band is NaN once the curve reaches 0.
 
+    With late entry a unit is at risk on (entry, time], and survival is given the earliest entry.
+
     >>> import jaxcens as jc
     >>> print(f"{jc.kaplan_meier(jc.datasets.insulating_fluid())(1.0):.4f}")
     0.8421
     """
     check_data(data)
     check_probability("level", level)
-    data = padded(data)
-    columns = jax.device_get((data.times, data.failed, *product_limit(data)))
-    times, failed, at_risk, survival = (column[columns[1] > 0] for column in columns)
-    last = times != np.append(times[1:], np.inf)
+    require_exact(data, "kaplan_meier", "use turnbull", allow_entry=True)
+    ends, failed, removed = (np.asarray(x) for x in (data.times, data.failed, data.removed))
+    times, index = np.unique(ends[failed > 0], return_inverse=True)
+    deaths = np.bincount(index, failed[failed > 0], len(times))
+    at_risk = _units_from(times, ends, failed + removed)
+    if data.entry is not None:
+        # A unit that fails as it enters was at risk for that instant.
+        entry = np.asarray(data.entry)
+        at_risk -= _units_from(times, entry, np.where(entry < ends, failed, 0) + removed)
+        at_risk -= _units_from(times, np.nextafter(entry, -1), np.where(entry < ends, 0, failed))
+        warn_of_gaps(data)
     with np.errstate(divide="ignore", invalid="ignore"):
-        spread = np.sqrt(np.cumsum(failed / (at_risk * (at_risk - failed))))[last]
-        survival = survival[last]
+        survival = np.cumprod(1 - deaths / at_risk)
+        spread = np.sqrt(np.cumsum(deaths / (at_risk * (at_risk - deaths))))
         power = np.exp(normal_quantiles(level)[1] * spread / -np.log(survival))
         band = survival**power, survival ** (1 / power)
-        return KaplanMeier(times[last], survival, survival * spread, *band, level)
+        return KaplanMeier(times, survival, survival * spread, *band, level)
+
+
+def _units_from(times: np.ndarray, ages: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The sum of the counts whose age is at or after each time."""
+    order = np.argsort(np.where(counts > 0, ages, np.inf))
+    later = np.append(np.cumsum(counts[order][::-1])[::-1], 0).astype(float)
+    return later[np.searchsorted(np.where(counts > 0, ages, np.inf)[order], times)]
+
+
+def warn_of_gaps(data: LifeTest) -> None:
+    """Say so if, with late entry, there is a stretch over which no unit was watched."""
+    used = np.asarray(data.failed) + np.asarray(data.removed) > 0
+    entry, ends = (np.asarray(x)[used] for x in (data.entry, data.times))
+    order = np.argsort(entry)
+    reach = np.maximum.accumulate(ends[order])[:-1]
+    if np.any(gap := entry[order][1:] > reach):
+        start, end = reach[gap][0], entry[order][1:][gap][0]
+        warnings.warn(
+            f"no unit was under observation from {start:g} to {end:g}, so survival past that is "
+            "not determined: keep only the units that entered later",
+            stacklevel=3,
+        )

@@ -13,11 +13,13 @@ from jaxcens.core.interval import central_level
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.report import Report, Row
 from jaxcens.core.types import AnyArray, Scalar, Tree
+from jaxcens.data.kinds import require_exact
 from jaxcens.data.lifetest import LifeTest, check_data
 from jaxcens.exact.ranks import best_ranks, rank_curves, reachable
 from jaxcens.exact.rules import has_thresholds
 from jaxcens.fitting.provenance import check_source, realized_scheme
 from jaxcens.plans.base import Plan, defines
+from jaxcens.plans.first_failure import ungrouped
 from jaxcens.plans.progressive import Progressive
 
 
@@ -46,9 +48,15 @@ class QuantileInterval(Report, Pytree):
         return [self._facts()]
 
 
+def _check_exact(data: LifeTest) -> None:
+    verb = "quantile_interval, the distribution-free method,"
+    require_exact(data, verb, "use turnbull, or fit a family")
+
+
 def _check_blind(data: LifeTest, plan: Plan | None) -> None:
     if plan is not None:
         check_source(data, plan)
+        plan = ungrouped(plan)[0]
         if has_thresholds(plan) or defines(plan, "deadline"):
             raise ValueError(
                 f"a {type(plan).__name__} plan reacts to the failure times, so its data are not a "
@@ -70,6 +78,7 @@ def quantile_interval(
     (2, 7)
     """
     check_data(data)
+    _check_exact(data)
     check_probability("p", p)
     central_level(level, side)
     _check_blind(data, plan)
@@ -120,6 +129,7 @@ def simulated_quantile_ends(
     data: LifeTest, plan: Plan | None, p: Scalar, central: Scalar, side: str
 ) -> Array:
     """The same ends for data that may be traced. They are then NaN where there is no interval."""
+    _check_exact(data)
     level = central if side == "both" else (1 + central) / 2
     if not is_traced(data, p, level):
         return jnp.array(

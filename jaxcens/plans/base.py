@@ -65,6 +65,12 @@ class Plan(Value):
         """When a test with this many failures stops. If that time is past, it stops at once."""
         return jnp.inf
 
+    def _inner(self) -> "Plan | None":
+        return None
+
+    def _rows(self) -> int:
+        return self.m
+
     def _uniforms_needed(self) -> int:
         return 0
 
@@ -84,6 +90,11 @@ def defines(plan: Plan, rule: str) -> bool:
 def deadlines_of(plan: Plan) -> Array:
     """The deadline for each number of failures short of m."""
     return jnp.asarray(jax.vmap(plan.deadline)(jnp.arange(plan.m)), float)
+
+
+def rows_in(plan: Plan) -> int:
+    """The rows of a sample."""
+    return plan._rows()
 
 
 def uniforms_needed(plan: Plan) -> int:
@@ -123,6 +134,11 @@ def check_plan(plan: object) -> None:
     """Require a plan."""
     if not isinstance(plan, Plan):
         raise ValueError(f"plan must be a Plan, such as Progressive([0, 0, 5]), got {plan!r}")
-    if any(jnp.ndim(getattr(plan, name)) for name in plan._scalars):
-        raise ValueError(f"plan has an array for {plan._scalars[0]}: map over it with jax.vmap")
-    examine_plan(plan)
+    for name in plan._scalars:
+        if jnp.ndim(getattr(plan, name)):
+            raise ValueError(f"plan has an array for {name}: map over it with jax.vmap")
+    inner = plan._inner()
+    if inner is None:
+        examine_plan(plan)
+    else:
+        check_plan(inner)

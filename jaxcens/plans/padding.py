@@ -10,37 +10,50 @@ from jaxcens.core.fields import TIME
 from jaxcens.core.programs import is_built_in
 from jaxcens.core.pytree import fields_of, ranges_of, unchecked
 from jaxcens.core.sizes import capacity
-from jaxcens.plans.base import Plan, is_valid, uniforms_needed
+from jaxcens.plans.base import Plan, is_valid, rows_in, uniforms_needed
+from jaxcens.plans.first_failure import ungrouped
 from jaxcens.plans.streams import is_counted
+from jaxcens.plans.timed import Timed
 
 LEAST_ROWS = 32
 _RULES = {"withdraw", "removal_probabilities", "deadline"}
 
 
 class Padded(NamedTuple):
-    """The true n and m, with the same rules in a ``plan`` whose own n and m only set shapes."""
+    """The true n and m, with the same rules in a ``plan`` whose own n and m only set shapes.
+
+    With a ``size``, the units of all three are groups that leave at their first failure.
+    """
 
     plan: Plan
     n: Array
     m: Array
+    size: Array | None = None
 
     @classmethod
     def exactly(cls, plan: Plan) -> "Padded":
         """With no padding."""
-        return cls(as_floats(plan), as_array(plan.n, np.int32), as_array(plan.m, np.int32))
+        plan, size = ungrouped(plan)
+        n, m = (as_array(count, np.int32) for count in (plan.n, plan.m))
+        return cls(as_floats(plan), n, m, None if size is None else as_array(size, np.int32))
 
     @classmethod
-    def to(cls, plan: Plan, n: int, m: int) -> "Padded":
+    def to(cls, whole: Plan, n: int, m: int) -> "Padded":
         """With shapes for this n and m. The plan must be one that ``can_pad``."""
-        fields = fields_of(plan) | {"n": n, "m": m}
-        for name, value in fields.items():
-            if np.ndim(value):
-                filler = np.inf if ranges_of(plan).get(name) is TIME else 0
-                fields[name] = np.pad(value, (0, m - plan.m), constant_values=filler)
-        kind = next(cls for cls in type(plan).__mro__ if _RULES & set(vars(cls)))
-        return cls.exactly(unchecked(kind, **fields))._replace(
-            n=as_array(plan.n, np.int32), m=as_array(plan.m, np.int32)
-        )
+        plan = ungrouped(whole)[0]
+        kind, fields = type(plan), fields_of(plan) | {"n": n, "m": m}
+        if not isinstance(plan, Timed):  # whose arrays go by time, and not by failure
+            kind = next(cls for cls in kind.__mro__ if _RULES & set(vars(cls)))
+            for name, value in fields.items():
+                if np.ndim(value):
+                    filler = np.inf if ranges_of(plan).get(name) is TIME else 0
+                    fields[name] = np.pad(value, (0, m - plan.m), constant_values=filler)
+        return cls.exactly(whole)._replace(plan=as_floats(unchecked(kind, **fields)))
+
+    @property
+    def rows(self) -> int:
+        """The rows of a padded sample."""
+        return rows_in(self.plan)
 
     @property
     def is_valid(self) -> Array:
@@ -50,7 +63,7 @@ class Padded(NamedTuple):
 
 def can_pad(plan: Plan) -> bool:
     """A user's rules may read n and m, and a traced plan is compiled by its caller anyway."""
-    return is_built_in(type(plan)) and not is_traced(plan)
+    return is_built_in(type(ungrouped(plan)[0])) and not is_traced(plan)
 
 
 def for_sampling(plan: Plan, key: Array, least: int = LEAST_ROWS) -> Padded:
@@ -58,4 +71,4 @@ def for_sampling(plan: Plan, key: Array, least: int = LEAST_ROWS) -> Padded:
     if not (can_pad(plan) and is_counted(key)):
         return Padded.exactly(plan)
     rows = capacity(plan.m, least)
-    return Padded.to(plan, rows + capacity(uniforms_needed(plan), rows), rows)
+    return Padded.to(plan, rows + capacity(uniforms_needed(ungrouped(plan)[0]), rows), rows)

@@ -1,5 +1,7 @@
 """The one sampler, for every plan and family."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -7,8 +9,9 @@ from jax import Array
 from jaxcens.core.checks import as_floats
 from jaxcens.core.compiling import is_outermost, jit, stored
 from jaxcens.core.loops import scan
-from jaxcens.core.pytree import unchecked
+from jaxcens.core.pytree import replaced, unchecked
 from jaxcens.core.sizes import trimmed
+from jaxcens.core.types import Tree
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
 from jaxcens.lifetimes.law import Law
@@ -19,14 +22,16 @@ from jaxcens.plans.base import (
     deadlines_of,
     defines,
     draws_of,
+    rows_in,
     uniforms_needed,
 )
 from jaxcens.plans.padding import Padded, for_sampling
 from jaxcens.plans.streams import side_key, uniforms_at
+from jaxcens.plans.timed import Inspections, Timed
 
 
 def sample(key: Array, life: Lifetime, plan: Plan) -> LifeTest:
-    """Simulate one test. The result has ``plan.m`` rows, padded if the test stops early.
+    """Simulate one test. It has ``plan.m`` rows unless the plan says otherwise, some maybe padding.
 
     On the cumulative-hazard clock, with g units on test the next failure comes after Exp(1) / g.
 
@@ -43,20 +48,30 @@ def sample(key: Array, life: Lifetime, plan: Plan) -> LifeTest:
     if not is_outermost():
         return simulate(key, as_floats(life), Padded.exactly(plan))
     data = simulate(key, as_floats(life), for_sampling(plan, key))
-    return jax.tree.map(lambda column: trimmed(column, plan.m), data)
+    return jax.tree.map(lambda column: trimmed(column, rows_in(plan)), data)
 
 
 @jit(effort="full")
 def simulate(key: Array, life: Lifetime, padded: Padded) -> LifeTest:
     """``sample`` without the checks, and with a row for each stage of the padded plan."""
-    plan, n, m = padded
+    run = _at_set_times if isinstance(padded.plan, Timed) else _at_failures
+    data = run(key, Law(life), padded)
+    if padded.size is not None:
+        data = replaced(data, removed=padded.size * (data.removed + data.failed) - data.failed)
+    is_sound = Law(life).is_proper() & padded.is_valid
+    return replaced(data, times=jnp.where(is_sound, data.times, jnp.nan))
+
+
+def _time_at(law: Law, size: Array | None, clock: Array) -> Array:
+    return jnp.exp(law.sampled_log_time(clock if size is None else clock / size))
+
+
+def _at_failures(key: Array, law: Law, padded: Padded) -> LifeTest:
+    (plan, n, m, _), time_at = padded, functools.partial(_time_at, law, padded.size)
     order, later = (jnp.arange(x, dtype=jnp.int32) for x in (plan.m, uniforms_needed(plan)))
     uniforms = uniforms_at(key, jnp.concatenate([order, m + later]))
     waits = -log(uniforms[: plan.m])
     draws = draws_of(plan, side_key(key, 0), uniforms[plan.m :], n - m)
-
-    def time_at(clock: Array) -> Array:
-        return jnp.exp(Law(life).sampled_log_time(clock))
 
     def fail(
         state: tuple[Array, Array], step: tuple[Array, Array, Array]
@@ -74,7 +89,6 @@ def simulate(key: Array, life: Lifetime, padded: Padded) -> LifeTest:
     if defines(plan, "deadline"):
         times, on_test, failed = _stop(times, on_test, deadlines_of(plan), m)
     removed = on_test - jnp.append(on_test[1:], jnp.int32(0)) - failed
-    times = jnp.where(Law(life).is_proper() & padded.is_valid, times, jnp.nan)
     return unchecked(LifeTest, times=times, removed=removed, failed=failed)
 
 
@@ -90,4 +104,35 @@ def _stop(times: Array, on_test: Array, deadlines: Array, m: Array) -> tuple[Arr
         jnp.where(order < seen, times, jnp.maximum(latest, deadline)),
         jnp.where(order < rows, on_test, 0),
         (order < seen).astype(jnp.int32),
+    )
+
+
+def _at_set_times(key: Array, law: Law, padded: Padded) -> LifeTest:
+    """Each step ends at a failure or at the next set time, which the clock has no memory of."""
+    plan: Timed = padded.plan  # type: ignore[assignment]
+    times, last = plan.times, len(plan.times) - 1
+    limits = law.cumulative(log(times)) * (1 if padded.size is None else padded.size)
+    waits = -log(uniforms_at(key, jnp.arange(plan.m + len(times), dtype=jnp.int32)))
+
+    def step(state: Tree, wait: Array) -> tuple[Tree, Tree]:
+        clock, on_test, k = state
+        clock += wait / on_test.clip(min=1)
+        fails = (on_test > 0) & (clock <= limits[k])
+        gone = jnp.where(fails, 0, plan.withdraw_at(k, on_test))
+        after = (
+            jnp.where(fails, clock, limits[k]),
+            on_test - fails - gone,
+            k + (~fails & (k < last)),
+        )
+        return after, (jnp.where(fails, clock, 1), k, fails.astype(jnp.int32), gone)
+
+    first = jnp.zeros((), waits.dtype), padded.n, jnp.int32(0)
+    clocks, stages, failed, removed = scan(step, first, waits)[1]
+    since = jnp.append(0, times[:-1])
+    if isinstance(plan, Inspections):
+        failed, removed = (jax.ops.segment_sum(x, stages, len(times)) for x in (failed, removed))
+        return unchecked(LifeTest, times=times, removed=removed, failed=failed, since=since)
+    exact = _time_at(law, padded.size, stored(clocks)).clip(since[stages], times[stages])
+    return unchecked(
+        LifeTest, times=jnp.where(failed > 0, exact, times[stages]), removed=removed, failed=failed
     )

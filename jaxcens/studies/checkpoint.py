@@ -166,7 +166,8 @@ def checkpoint_of(path: Path, setup: Setup, plan: Plan, keep: bool) -> Checkpoin
     """Describe a study well enough to tell its file from any other's."""
 
     def described(tree: Pytree) -> list[Tree]:
-        return [type(tree).__name__, plain(vars(tree))]
+        parts = {k: described(x) if isinstance(x, Plan) else x for k, x in vars(tree).items()}
+        return [type(tree).__name__, plain(parts)]
 
     probe = _tally(setup, _PROBE)
     description = {

@@ -46,6 +46,7 @@ class Setup(Pytree):
     key: Array
     life: Lifetime
     padded: Padded
+    plan: Plan | None  # as the user gave it, unless it is padded
     model: Model
     targets: Targets
     level: Array
@@ -126,7 +127,9 @@ def _measure(setup: Setup, key: Array, data: LifeTest, result: Estimate) -> Grou
         vectors["variance",] = setup.targets.estimate(result)[1] ** 2
         key, level = side_key(key, 1), central_level(setup.level, setup.side)
         settings = key, setup.resamples, setup.prior, setup.side, setup.padded
-        question = Question(result, setup.targets, level, setup.padded.plan, *settings)
+        question = Question(
+            result, setup.targets, level, setup.plan or setup.padded.plan, *settings
+        )
         for method in setup.intervals:
             lower, upper = ends_by(method, question)
             covered = (lower <= truth) & (truth <= upper)

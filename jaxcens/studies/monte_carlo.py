@@ -59,16 +59,22 @@ def _run_chunk(setup: _Setup, task: AnyArray) -> Columns:
 
     def measure(data: LifeTest) -> Groups:
         rows, values = Rows.of(data), jnp.array([getattr(life, name) for name in free])
-        slopes = jax.jacfwd(lambda v: Law(with_values(life, free, v)).log_hazard(rows.log_times))(
-            values
-        ).T
+
+        def parts(values: Array) -> Array:
+            """What gives the information as the mean outer product of its gradient."""
+            moved = with_values(life, free, values)
+            if rows.widths is not None:
+                return rows.log_likelihood(moved)[None]
+            return jnp.where(rows.failed > 0, Law(moved).log_hazard(rows.log_times), 0)
+
+        slopes = jax.jacfwd(parts)(values).T
         columns = {
             ("expected_time",): data.duration,
             ("time_variance",): (data.duration - setup.center) ** 2,
             ("expected_failures",): data.failures,
             ("expected_time_on_test",): data.time_on_test,
         } | {
-            (a, b): jnp.sum(jnp.where(rows.failed > 0, slopes[i] * slopes[j], 0))
+            (a, b): jnp.sum(slopes[i] * slopes[j])
             for i, a in enumerate(free)
             for j, b in enumerate(free)
         }

@@ -34,6 +34,7 @@ from jaxcens.lifetimes.base import Lifetime, check_lifetime, free_names
 from jaxcens.lifetimes.quantity import Of
 from jaxcens.plans.base import Plan, check_plan
 from jaxcens.plans.padding import LEAST_ROWS, Padded, for_sampling
+from jaxcens.plans.timed import Inspections
 from jaxcens.studies.checkpoint import Checkpoint, Progress, checkpoint_of
 from jaxcens.studies.functions import Statistic, trace_functions, trace_targets
 from jaxcens.studies.kernel import (
@@ -117,6 +118,8 @@ def study(
     held = parameter_values(type(life), fixed) if isinstance(fixed, Mapping) else {}
     objective = "likelihood" if callable(estimator) else estimator
     model = Model(as_floats(replaced(life, **held)), free, objective)
+    if isinstance(plan, Inspections):
+        model = model.for_data(LifeTest([1], since=[0]))
     truth, wanted = as_floats(life), {name: name for name in free} | dict(of or {})
     programs = trace_functions(key, truth, as_floats(plan), model, estimator, statistics or {})
     targets, true_values = trace_targets(
@@ -129,6 +132,7 @@ def study(
         key,
         truth,
         padded,
+        as_floats(plan) if is_seen else None,
         model,
         targets,
         as_array(level),

@@ -5,7 +5,8 @@ import sys
 
 import pytest
 
-from jaxcens.cli import main
+import jaxcens as jc
+from jaxcens.cli import main, spelling
 from jaxcens.cli.output import write_csv
 from tests.support import close, python
 
@@ -122,3 +123,44 @@ for command in ("", "fit", "compare", "quantile", "simulate", "study", "time", "
 assert not {"jax", "numpy", "matplotlib", "python_calamine"} & set(sys.modules)
 """
     assert python(code).stdout.count("Example") == 8
+
+
+def test_what_was_read_is_said(run, tmp_path):
+    (tmp_path / "t.csv").write_text(
+        "Serial,Lower,Upper,Status,Volts\n1,0,3,2,5\n2,4,6,2,5\n3,9,9,1,5\n4,2,2,2,7\n5,8,8,2,7\n"
+    )
+    assert "option failure" in run("fit", "t.csv", status=1)
+    words = "fit", "t.csv", "--family", "exponential", "--failure", "2", "--where", "Volts=7"
+    result = run(*words, "--json")
+    assert result["columns"] == {
+        "time": "Upper",
+        "since": "Lower",
+        "event": "Status",
+        "covariates": ["Volts"],
+    }
+    assert (result["left_out"], result["n"]) == (["Serial"], 2)
+    close(result["params"]["rate"], 0.2)
+    assert "since = 'Lower'" in run(*words)
+
+
+@pytest.mark.parametrize(
+    ("text", "plan"),
+    [
+        ("inspections n=20 times=1, 2,3 shares=0.25", jc.Inspections(20, [1, 2, 3], 0.25)),
+        (
+            "progressive-type1 n=9 times=1,2 removals=3",
+            jc.ProgressiveTypeI(9, [1, 2], removals=[3]),
+        ),
+        ("adaptive removals=2*3 threshold=1 stop=2", jc.Adaptive("2*3", 1, 2)),
+        ("first-failure removals=2*3 size=4", jc.FirstFailure(jc.Progressive("2*3"), 4)),
+        ("type2 n=5 size=2 m=3", jc.FirstFailure(jc.TypeII(5, 3), 2)),
+    ],
+)
+def test_spellings_of_plans(text, plan):
+    assert spelling.plan(text) == plan
+
+
+def test_simulated_inspections_read_back(run):
+    plan = "inspections n=50 times=0.5,1,2 shares=0.2"
+    rows = run("simulate", *LIFE, "--plan", plan, "--csv", "t.csv", "--json")
+    assert jc.read("t.csv").to_dict() == rows

@@ -34,8 +34,7 @@ def test_scipy_both_ways():
         jc.log_likelihood(WEIBULL, jc.LifeTest.from_scipy(censored)),
         jc.log_likelihood(WEIBULL, FLUID),
     )
-    with pytest.raises(ValueError, match="left"):
-        jc.LifeTest.from_scipy(stats.CensoredData([1], left=[2]))
+    assert jc.LifeTest.from_scipy(stats.CensoredData([1], left=[2])).since.tolist() == [1, 0]
 
 
 @pytest.mark.parametrize(

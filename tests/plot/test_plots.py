@@ -79,3 +79,19 @@ def test_designs():
     assert np.all(np.diff(draw(jc.plot.trade_off, curve).lines[0].get_ydata()) < 0)
     x, y = draw(jc.plot.duration, jc.duration(WEIBULL, jc.Complete(3))).lines[0].get_data()
     close(y, WEIBULL.cdf(x) ** 3)
+
+
+def test_a_few_failures_among_many_units_show():
+    fit = jc.fit(jc.Weibull, jc.LifeTest([900, 1100, 1300, 1500], [0, 0, 0, 2000], [1, 1, 1, 0]))
+    assert 0.99 < jc.plot.survival(fit).get_ylim()[0] < 1 - 3 / 2003
+    ax = jc.plot.probability(fit)
+    low, high = ax.get_ylim()
+    assert sum(low <= tick <= high for tick in ax.get_yticks()) >= 3
+
+
+def test_intervals_and_late_entry_get_their_own_steps():
+    data = jc.datasets.plasma_myeloma()
+    lines = {line.get_label(): line for line in jc.plot.survival(data).lines}
+    close(lines["Turnbull"].get_ydata()[1:-1], jc.turnbull(data).survival)
+    late = jc.LifeTest([3, 4, 6], entry=[1, 1, 3.5])
+    assert jc.plot.timeline(late).lines[0].get_ydata().tolist() == [2, 1, 2, 1, 0]

@@ -1,0 +1,114 @@
+"""The columns that a user gives for a test: their forms, and the rules that each row must keep."""
+
+from collections.abc import Iterator, Mapping
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcens.core.checks import as_numbers, holds_counts, is_traced
+from jaxcens.core.types import AnyArray, Numbers, Tree
+from jaxcens.data.labels import Labels
+
+MOST_UNITS = 2**31 - 1
+_COUNTS = ("removed", "failed", "event", "count")
+_WHOLE = "a whole number of 0 or more"
+Rule = tuple[AnyArray, str, AnyArray, str]  # which rows keep it, the column, its values, the rule
+
+
+def same_length(is_abstract: bool = False, /, **columns: Numbers | None) -> list[Tree]:
+    """Columns of one shape: NumPy arrays, or JAX arrays if any is traced. None stays None."""
+    traced = is_abstract or is_traced(columns)
+    arrays = {
+        name: jnp.asarray(value, int if name in _COUNTS and holds_counts(value) else float)
+        if traced
+        else as_numbers(name, value)
+        for index, (name, value) in enumerate(columns.items())
+        if value is not None or index == 0
+    }
+    first, times = next(iter(arrays.items()))
+    if times.ndim == 0 or times.size == 0:
+        raise ValueError(f"{first} must be a sequence with at least one entry")
+    for name, array in arrays.items():
+        _check_shape(first, times, name, array)
+    return [arrays.get(name) for name in columns]
+
+
+def _check_shape(first: str, times: AnyArray, name: str, column: Tree) -> None:
+    if column.shape != times.shape:
+        raise ValueError(
+            f"{first} and {name} must have the same length, "
+            f"got shapes {times.shape} and {column.shape}"
+        )
+
+
+def as_causes(cause: Tree, times: AnyArray) -> Labels | None:
+    """One label for each row."""
+    if cause is None:
+        return None
+    if is_traced(cause) and not isinstance(cause, Labels):
+        raise ValueError("cause holds labels, so it cannot be traced")
+    labels = Labels.of(cause)
+    _check_shape("times", times, "cause", labels)
+    return labels
+
+
+def as_covariates(covariates: Tree, times: AnyArray) -> dict[str, Tree] | None:
+    """Numbers or labels for each row. One value stands for every row."""
+    if covariates is None:
+        return None
+    if not (isinstance(covariates, Mapping) or hasattr(covariates, "items")):
+        raise ValueError("covariates must map names to columns, as in {'temp': [150, 170]}")
+    found = {}
+    for name, values in covariates.items():
+        if not (isinstance(values, Labels) or is_traced(values)):
+            values = np.asarray(values, object if _has_text(values) else None)
+            values = values if values.ndim else np.broadcast_to(values, times.shape)
+            values = values.astype(float) if values.dtype.kind in "biuf" else _parsed(values)
+        _check_shape("times", times, f"covariate {name}", values)
+        found[str(name)] = values
+    return found or None
+
+
+def _has_text(values: Tree) -> bool:
+    return np.asarray(values).dtype.kind in "US"
+
+
+def _parsed(values: np.ndarray) -> np.ndarray | Labels:
+    """Numbers with gaps stay numbers."""
+    labels = Labels.of(values)
+    if all(isinstance(name, int | float) for name in labels.names):
+        return np.array([*labels.names, np.nan], float)[labels.codes]
+    return labels
+
+
+def count_rule(name: str, values: AnyArray) -> Rule:
+    """The rule for a column of counts."""
+    return (values >= 0) & (values <= MOST_UNITS) & (values.round() == values), name, values, _WHOLE
+
+
+def row_rules(times: Tree, removed: Tree, failed: Tree, since: Tree, entry: Tree) -> Iterator[Rule]:
+    """What makes a row sound, apart from its counts. ``since`` matters only with a failure."""
+    empty, is_time = removed + failed == 0, (times > 0) | ((times == 0) & (failed == 0))
+    yield empty | (is_time & (times < np.inf)), "time", times, "positive and finite"
+    if since is not None:
+        yield (
+            (failed == 0) | ((since >= 0) & (since <= times)),
+            "since",
+            since,
+            "from 0 to the time",
+        )
+    if entry is not None:
+        yield empty | ((entry >= 0) & (entry <= times)), "entry", entry, "from 0 to the time"
+    if since is not None and entry is not None:
+        yield (failed == 0) | (entry <= since), "entry", entry, "no later than since"
+
+
+def require(*rules: Rule) -> None:
+    """Raise for the first row that breaks a rule."""
+    for good, name, values, rule in rules:
+        if not good.all():
+            index = tuple(np.argwhere(~good)[0])
+            raise ValueError(
+                f"{name} must be {rule}, but row {index[-1] + 1} (index {index[-1]}) "
+                f"has {values[index]:g}"
+            )

@@ -1,0 +1,132 @@
+"""A plan with withdrawals at set times, as a Markov chain on the number of units still on test."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcens.core.compiling import jit
+from jaxcens.core.fields import static
+from jaxcens.core.loops import scan
+from jaxcens.core.pytree import Pytree, with_values
+from jaxcens.core.types import Tree
+from jaxcens.exact.segment import binomial_chances
+from jaxcens.exact.timeline import Timeline
+from jaxcens.lifetimes.base import Lifetime
+from jaxcens.numerics.special import log_factorial
+from jaxcens.plans.padding import Padded
+from jaxcens.plans.timed import Inspections, Timed
+
+
+def _log_choices(most: int) -> tuple[Array, Array, Array]:
+    """Counts u down the rows and v along them, and the log of the ways to choose v of u."""
+    counts = jnp.arange(most + 1)
+    logs, u = jnp.asarray(log_factorial(np.arange(most + 1)), float), counts[:, None]
+    ways = logs[u] - logs[counts] - logs[(u - counts).clip(0)]
+    return u, counts, jnp.where(u >= counts, ways, -jnp.inf)
+
+
+def _thinning(most: int, length: Array) -> Array:
+    """[u, v]: the chance that v of u units outlast ``length`` of the clock."""
+    u, v, log_ways = _log_choices(most)
+    return binomial_chances(log_ways, (u - v).clip(0), v, length)
+
+
+class Stages(Pytree):
+    """A solved test, with the members of a ``Chain``. Axes: k stages, u units on test.
+
+    Stage k ends at the plan's time k, and one more runs on from the last with no units.
+    """
+
+    timeline: Timeline
+    n: Array
+    starting: Array  # [k, u] the chances as a stage starts
+    arriving: Array  # [k, u] and as it ends, before the withdrawal
+    staying: Array  # [k, u] the units that the withdrawal leaves
+    is_inspected: bool = static()
+
+    @staticmethod
+    @jit
+    def of(life: Lifetime, padded: Padded) -> "Stages":
+        plan: Timed = padded.plan  # type: ignore[assignment]
+        timeline = Timeline.of(life, jnp.append(0, plan.times), padded.size)
+        units, stages = jnp.arange(plan.m + 1), jnp.arange(len(plan.times) + 1)
+        staying = units - jax.vmap(plan.withdraw_at, (0, None))(stages.clip(max=stages[-2]), units)
+
+        @jax.checkpoint
+        def stage(starting: Array, part: tuple[Array, Array]) -> tuple[Array, Tree]:
+            arriving = starting @ _thinning(plan.m, part[0])
+            return jnp.zeros_like(starting).at[part[1]].add(arriving), (starting, arriving)
+
+        certain = jnp.where(~jnp.isnan(timeline.lengths[0]) & padded.is_valid, 1.0, jnp.nan)
+        first = (units == padded.n) * certain
+        starting, arriving = scan(stage, first, (timeline.lengths, staying))[1]
+        return Stages(
+            timeline, padded.n, starting, arriving, staying, isinstance(plan, Inspections)
+        )
+
+    @property
+    def _units(self) -> Array:
+        return jnp.arange(self.starting.shape[1])
+
+    @property
+    @jit
+    def seen(self) -> Array:
+        """[k, 0]: the units expected on test, each a first ordinary order statistic of its own."""
+        return (self.starting @ self._units)[:, None]
+
+    @property
+    @jit
+    def exits(self) -> tuple[Array, Array]:
+        """The units expected to leave at failures, and as each stage starts."""
+        gone = jnp.sum(self.arriving * (self._units - self.staying), 1)
+        if self.is_inspected:
+            gone -= self.seen[:, 0] * jnp.expm1(-self.timeline.lengths)
+        return self.seen * (not self.is_inspected), jnp.append(0, gone[:-1])
+
+    @property
+    @jit
+    def ending(self) -> tuple[Array, Array]:
+        """The chances that the test ends at an ordinary failure, and as each stage starts."""
+        running, most = self.starting[:, 1:], len(self._units) - 1
+        emptied = jnp.sum(jnp.where(self.staying == 0, self.arriving, 0)[:, 1:], 1)
+        if self.is_inspected:
+            all_failed = jax.vmap(lambda x: binomial_chances(0, self._units[1:], 0, x))
+            emptied += jnp.sum(running * all_failed(self.timeline.lengths), 1)
+            return 0 * self.seen, jnp.append(0, emptied[:-1])
+        # The last of u units among the ordinary ones is failure j in C(j, u - 1) ways.
+        log_ways = _log_choices(most)[2]
+        last = jnp.exp(log_ways[:-1, :-1] - log_ways[-1, 1:])
+        return running @ last.T, jnp.append(0, emptied[:-1])
+
+    @jit(static="free")
+    def information(self, free: tuple[str, ...]) -> Array:
+        """An inspection sees only whether each unit has failed, as one Bernoulli trial."""
+        timeline = self.timeline
+        if not self.is_inspected:
+            return timeline.information(self.seen, free)
+
+        def lengths(values: Array) -> Array:
+            return Timeline.of(with_values(timeline.life, free, values), timeline.starts).lengths
+
+        slopes = jax.jacfwd(lengths)(jnp.array([getattr(timeline.life, name) for name in free]))
+        length = jnp.where(timeline.lengths == 0, 1, timeline.lengths)
+        odds = jnp.where(timeline.lengths == 0, 0, jnp.exp(-length) / -jnp.expm1(-length))
+        return (slopes.T * odds * self.seen[:, 0]) @ slopes
+
+    def counts_by(self, time: Array) -> Array:
+        """The chances of 0, 1, ... failures seen by a time, from those of [withdrawn, on test]."""
+        (now, elapsed), units = self.timeline.locate(time), self._units
+        stages = jnp.arange(len(self.staying))
+        partial = jnp.where(stages == now, elapsed * (not self.is_inspected), 0)
+        lengths = jnp.where(stages < now, self.timeline.lengths, partial)
+
+        def stage(joint: Array, part: tuple[Array, Array]) -> tuple[Array, None]:
+            joint = joint @ _thinning(len(units) - 1, part[0])
+            places = units[:, None] + units - part[1], part[1]
+            return jnp.zeros_like(joint).at[places].add(joint, mode="drop"), None
+
+        staying = jnp.where((stages < now)[:, None], self.staying, units)
+        joint = scan(stage, jnp.outer(units == 0, self.starting[0]), (lengths, staying))[0]
+        failures = (self.n - units[:, None] - units).clip(0)
+        return jnp.zeros_like(joint[0]).at[failures].add(joint)

@@ -1,0 +1,78 @@
+"""Columns of dates, as days."""
+
+import datetime
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxcens.files.cells import MISSING, Column
+from jaxcens.files.sources import Cell
+
+ORDERS = "dmy", "mdy"
+_MONTHS = "jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"
+_PART = rf"\d{{1,4}}|(?:{'|'.join(_MONTHS)})[a-z]*"
+_DATE = re.compile(
+    rf"({_PART})[-/. ] ?({_PART})[-/., ] ?(\d{{1,4}})"
+    r"(?:[ t]+(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?)? ?(z|[-+]\d\d:\d\d)?"
+)
+_NUMBER = re.compile(r"\d{1,3}([. ])\d{3}[\d., ]*|\d+ .*")
+
+
+def looks_like_date(cell: Cell) -> bool:
+    """Whether a cell has a day, a month and a year."""
+    text = str(cell).strip().casefold()
+    return bool(_DATE.fullmatch(text)) and not (
+        _NUMBER.fullmatch(text) and not re.search("[a-z]", text)
+    )
+
+
+def holds_dates(column: Column) -> bool:
+    """Whether most of the filled cells are dates."""
+    return column.head().share(lambda _, text: looks_like_date(text)) > 0.5
+
+
+def _day(text: str, order: str) -> float | None:
+    """Days from year 1, or None if the text is no date in that order."""
+    if not (found := _DATE.fullmatch(text)):
+        return None
+    *parts, hour, minute, second, half, zone = found.groups()
+    if parts[0].isdecimal() and len(parts[0]) == 4:
+        order = "ymd"
+    elif not (parts[0] + parts[1]).isdecimal():
+        order = "dmy" if parts[0].isdecimal() else "mdy"
+    try:
+        year, month, day = (parts[order.index(x)] for x in "ymd")
+        date = datetime.date(
+            int(year) if len(year) == 4 else datetime.datetime.strptime(year, "%y").year,
+            int(month) if month.isdecimal() else _MONTHS.index(month[:3]) + 1,
+            int(day),
+        )
+    except ValueError:
+        return None
+    hours = int(hour or 0) % (12 if half else 25) + 12 * (half == "pm") + int(minute or 0) / 60
+    if zone and zone != "z":
+        hours -= int(zone[:3]) + int(zone[0] + zone[4:]) / 60
+    return date.toordinal() + (hours + float(second or 0) / 3600) / 24
+
+
+def days_of(columns: Sequence[Column], order: str | None) -> list[np.ndarray]:
+    """The columns as days, with NaN for a gap. They share one order of day and month."""
+    spelled = [column.spellings() for column in columns]
+    texts = {text for known in spelled for text in known.values()} - MISSING
+    readings = [{text: _day(text, x) for text in texts} for x in ([order] if order else ORDERS)]
+    faults = [list(x.values()).count(None) for x in readings]
+    best = readings[int(np.argmin(faults))]
+    found = []
+    for column, known in zip(columns, spelled, strict=True):
+        days = np.array([best.get(known[cell], np.nan) or -1 for cell in column.cells])
+        column.require(days != -1, "is not a date")
+        if faults[0] == faults[-1]:
+            column.require(
+                np.array(
+                    [readings[0].get(known[x]) == readings[-1].get(known[x]) for x in column.cells]
+                ),
+                "could have the day or the month first: set the option dates to 'dmy' or 'mdy'",
+            )
+        found.append(days)
+    return found

@@ -1,0 +1,170 @@
+"""Columns that have no role, but could change what a row means. Each is asked about."""
+
+import numpy as np
+
+from jaxcens.files.cells import Column
+from jaxcens.files.dates import holds_dates
+from jaxcens.files.headers import Guess, is_age, measure_of, role_of, words_of
+from jaxcens.files.roles import FATES, Casting
+from jaxcens.files.statuses import (
+    Fate,
+    fates_named,
+    hints_at_survival,
+    is_spelled_out,
+    share_of_flags,
+)
+
+_OR_NOT = "If it is not, name it with the option covariates or ignore"
+_FEW_LABELS = 3
+
+
+def settle(casting: Casting) -> None:
+    """Raise for the first doubt. With the option failure, a lone would-be status becomes one."""
+    if (
+        "failure" in casting.named
+        and not casting.has("event", "censored", "cause")
+        and not _marks_survivors(casting)
+    ):
+        casting.cast(
+            "event", [x for x, guess in casting.rest.items() if _could_be_status(x, guess)]
+        )
+    time = casting.roles["time"]
+    if (
+        role_of(time.heading) == "inspection"
+        and not casting.has("since")
+        and "time" not in casting.named
+    ):
+        raise ValueError(
+            f"column {time.label} holds inspections, so failures came before them: set the option "
+            "since to 'previous' if the same units were seen at each, or to 0 if each was seen "
+            "once. If the times are exact, name the column with the option time"
+        )
+    # The likeliest is asked about first, since its answer may settle the others.
+    for column, guess in sorted(casting.rest.items(), key=lambda x: x[1] in ("", "group", "name")):
+        for doubt in (_as_time, _as_status, _as_count):
+            if not column.is_empty and (reason := doubt(casting, column, guess)):
+                raise ValueError(f"column {column.label} {reason}. {_OR_NOT}")
+
+
+def _as_time(casting: Casting, column: Column, guess: Guess) -> str | None:
+    """A start, or a second time."""
+    time = casting.roles["time"]
+    start = (
+        "may be a start: name it with the option entry if units came under observation at that "
+        "age, or with the option since if they were last seen working then"
+    )
+    end = "may be the end of an interval: name it with the option time, and the start with since"
+    if guess == "other censoring":
+        return (
+            "may be a kind of censoring or truncation that cannot be read so: give lower and upper "
+            "ends, or a status of exact, left, right or interval"
+        )
+    if not column.is_numeric or holds_dates(time):
+        return None
+    if guess in ("start", "lower", "since", "entry"):
+        return start if np.any(column.rough() > 0) else None
+    ours, theirs = time.rough(), column.rough()
+    is_before, is_after = not np.any(theirs > ours), not np.any(theirs < ours)
+    if guess == "age" or (is_before and is_after):
+        return None
+    is_chosen = "time" in casting.named
+    if guess in ("time", "timelike", "inspection", "suspensions", "upper"):
+        is_other_unit = is_chosen and measure_of(column.heading) != measure_of(time.heading)
+        if is_before and not is_other_unit:
+            return start
+        if (is_after and not is_other_unit) or guess == "suspensions":
+            return end
+    elif guess == "" and not column.is_serial:
+        touches = np.mean((theirs == ours) | (theirs == np.append(np.nan, ours[:-1]))) >= 0.5
+        if touches and len(ours) > 2 and (is_before or is_after):
+            return start if is_before else end
+        is_varied = len(set(theirs)) > min(10, len(theirs) / 2) and np.all(theirs > 0)
+        if is_age(time.heading) and not is_chosen and is_varied:
+            return f"may be the time, and not column {time.label}: name either with the option time"
+    return None
+
+
+def _could_be_status(column: Column, guess: Guess) -> bool:
+    """For a table that has none."""
+    if guess in ("unclear flag", "event") or is_spelled_out(column):
+        return True
+    if guess == "note":
+        return bool(hints_at_survival(column))
+    if share_of_flags(column) > 0.5 and not column.is_serial:
+        return guess != "group" or share_of_flags(column) == 1
+    if column.is_numeric:
+        values = set(column.head().rough().tolist())
+        is_code = (0 in values or values == {1, 2}) and all(x % 1 == 0 or x != x for x in values)
+        return guess in ("", "unclear count", "name") and is_code and not column.is_serial
+    labels = set(column.spellings().values())
+    is_few = 1 < len(labels) <= min(_FEW_LABELS, len(column.cells) - 1)
+    return bool(hints_at_survival(column)) or (guess == "" and is_few)
+
+
+def _as_status(casting: Casting, column: Column, guess: Guess) -> str | None:
+    statuses = [casting.roles[x] for x in (*FATES, "cause", "suspensions") if x in casting.roles]
+    marks = casting.has("since") or any(str(x).endswith("+") for x in casting.roles["time"].cells)
+    if guess == "cause" and not casting.has("cause"):
+        return (
+            "may be the cause of failure: give each unit a row, with a time, a status and a cause"
+        )
+    if not _marks_survivors(casting):
+        is_plain = guess in ("unclear flag", "event") or is_spelled_out(column)
+        if (is_plain or not marks) and _could_be_status(column, guess):
+            return (
+                "may say which units failed: name it with the option event, censored, removed or "
+                "cause, or set the option failure to its values that mean failed"
+            )
+        return None
+    if guess == "note" or any(_repeats(column, status) for status in statuses):
+        return None
+    named = fates_named(column.head())
+    is_sides = guess == "group" and set(named.values()) <= {Fate.LEFT, Fate.RIGHT}
+    is_finer = max(named.values(), default=0) > Fate.EXACT and not is_sides
+    is_rival = guess in ("unclear flag", "removed") or (is_spelled_out(column) and not guess)
+    if is_finer or (is_rival and not casting.named & {"event", "censored"}) or guess == "removed":
+        return (
+            f"may say which units failed, and differs from column {statuses[0].label}: name the "
+            "true status with the option event, or failure modes with the option cause"
+        )
+    return None
+
+
+def _marks_survivors(casting: Casting) -> bool:
+    cause, failed = casting.roles.get("cause"), casting.roles.get("failed")
+    if casting.has("event", "censored", "removed", "suspensions"):
+        return True
+    if failed is not None and max(failed.whole_numbers(most=True) or [0]) <= 1:
+        return set(failed.spellings().values()) != {"1"} or role_of(failed.heading) != "events"
+    return cause is not None and bool(
+        "failure" in casting.named or hints_at_survival(cause) or "0" in cause.spellings().values()
+    )
+
+
+def _repeats(column: Column, other: Column) -> bool:
+    """Whether two columns make the same distinctions."""
+    pairs = set(zip(column.cells, other.cells, strict=True))
+    return len(pairs) == len(set(column.cells)) == len(set(other.cells))
+
+
+def _as_count(casting: Casting, column: Column, guess: Guess) -> str | None:
+    values = np.array(column.whole_numbers(most=True) or [1])
+    is_serial = column.is_serial and (len(values) > 15 or np.all(np.diff(values) == 1))
+    if np.all(values == 1) or (is_serial and guess not in ("at risk", "count", "events")):
+        return None
+    is_counted = casting.has("removed") or (casting.has("failed") and casting.has("censored"))
+    if guess in ("at risk", "unclear count") and is_counted and np.all(np.diff(values) <= 0):
+        return None  # those on test before each row, which the counts already give
+    if guess == "at risk":
+        return "may count the units on test: give those withdrawn in a column headed removed"
+    is_named = guess in ("unclear count", "count", "events", "failed")
+    if "count" in casting.named or (casting.has("count") and "weight" in words_of(column.heading)):
+        return None
+    is_alone = list(casting.rest.values()).count("") == 1 and not (
+        is_counted or casting.has("count")
+    )
+    is_grouped = not guess and is_alone and values.min() == 1 and np.mean(values == 1) >= 0.4
+    if is_named or (is_grouped and values.max() > 4):
+        role = "failed" if casting.has("removed") else "count"
+        return f"may count the units in a row: name it with the option {role}"
+    return None

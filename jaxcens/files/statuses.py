@@ -1,0 +1,138 @@
+"""The words and codes that say what became of a unit."""
+
+import enum
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxcens.files.cells import MISSING, Column, spelling
+from jaxcens.files.sources import Cell
+
+
+class Fate(enum.IntEnum):
+    """From ``FAILED`` up a unit failed. The others on each side say more of when."""
+
+    UNKNOWN = -1
+    CENSORED = 0
+    RIGHT = 1
+    FAILED = 2
+    EXACT = 3
+    LEFT = 4
+    INTERVAL = 5
+
+
+_SPELLINGS = {
+    Fate.FAILED: """f fail fails failed failure event dead died death observed broken broke
+        fractured""",
+    Fate.CENSORED: """s c susp suspend suspended suspension censor censored cens survived survivor
+        survive surviving alive running removed withdrawn runout unfailed nofailure notfailed
+        didnotfail stillrunning inservice working operating""",
+    Fate.RIGHT: "right rightcensored rightcensor rcensored",
+    Fate.EXACT: "exact uncensored exactfailure",
+    Fate.LEFT: "left leftcensored leftcensor lcensored",
+    Fate.INTERVAL: "interval intervalcensored intervalcensor",
+}
+_WORDS = {word: fate for fate, words in _SPELLINGS.items() for word in words.split()}
+_LETTERS = {"e": Fate.EXACT, "l": Fate.LEFT, "r": Fate.RIGHT, "i": Fate.INTERVAL}
+_TRUE, _FALSE = ("1", "true", "t", "yes", "y"), ("0", "false", "no", "n")
+_NO_CAUSE = ("0", "none", "ok", "pass", "passed")
+_UNKNOWN_CAUSE = ("unknown", "masked", "unk", "undetermined")
+_HINT = re.compile(
+    r"censor|suspen|surviv|running|withdr|remov|unfail|(no|not) fail|intact|alive|end of|still|"
+    r"run.?out|\b(ok|pass(ed)?|good|stopped|terminated|complete(d)?)\b"
+)
+
+
+def _word(text: str) -> str:
+    return re.sub(r"[\W_]", "", text) if re.search("[a-z]", text) else text
+
+
+def fates_named(column: Column) -> dict[Cell, Fate]:
+    """The cells that name a fate, as they do under any heading."""
+    words = {cell: _word(text) for cell, text in column.spellings().items()}
+    seen = set(words.values())
+    known = _WORDS | (_LETTERS if seen & {"l", "i"} and seen <= {*_LETTERS, "f"} else {})
+    found = {cell: known[word] for cell, word in words.items() if word in known}
+    return {k: x for k, x in found.items() if not (words[k] == "f" and "t" in seen)}
+
+
+def is_spelled_out(column: Column) -> bool:
+    """Whether some cell names a fate in more than a letter."""
+    return any(len(str(cell).strip()) > 1 for cell in fates_named(column))
+
+
+def share_of_flags(column: Column, words_only: bool = False) -> float:
+    """The share of the filled cells that name a fate, or are true or false."""
+    head = column.head()
+    named, flags = fates_named(head), () if words_only else (*_TRUE, *_FALSE, "f")
+    return head.share(lambda cell, text: cell in named or text in flags)
+
+
+def hints_at_survival(column: Column) -> list[Cell]:
+    """The cells that sound as if a unit did not fail."""
+    return [cell for cell, text in column.spellings().items() if _HINT.search(text)]
+
+
+def _listed(column: Column, values: Sequence[Cell]) -> dict[Cell, Fate]:
+    """The user's own list of what means failed. The rest did not, unless they are left-censored."""
+    wanted, spelled = {spelling(value) for value in values}, column.spellings()
+    if not wanted & set(spelled.values()):
+        raise ValueError(
+            f"option failure = {', '.join(map(repr, values))} is nowhere in column {column.label}, "
+            f"which has {column.examples()}"
+        )
+    exact = {k: x for k, x in fates_named(column).items() if x > Fate.FAILED}
+    return {
+        cell: exact.get(cell, Fate.FAILED)
+        if text in wanted or exact.get(cell, Fate.EXACT) > Fate.EXACT
+        else Fate.CENSORED
+        for cell, text in spelled.items()
+    }
+
+
+def read_status(column: Column, true_is_failure: bool, failure: Sequence[Cell]) -> np.ndarray:
+    """Each row's fate."""
+    spelled = column.spellings()
+    if failure:
+        meanings = {k: x for k, x in _listed(column, failure).items() if spelled[k] not in MISSING}
+    else:
+        flags = dict.fromkeys(_TRUE, true_is_failure) | dict.fromkeys(
+            (*_FALSE, "f"), not true_is_failure
+        )
+        known = {cell: flags[text] for cell, text in spelled.items() if text in flags}
+        meanings = {k: Fate.FAILED if x else Fate.CENSORED for k, x in known.items()}
+        meanings |= fates_named(column)
+    fates = column.mapped(meanings, Fate.UNKNOWN)
+    column.require(fates != Fate.UNKNOWN, _why_no_status(column, true_is_failure, fates))
+    return fates
+
+
+def _why_no_status(column: Column, true_is_failure: bool, fates: np.ndarray) -> str:
+    texts = set(column.spellings().values())
+    advice = "set the option failure to the values that mean failed"
+    if spelling(column.cells[int(np.argmin(fates))]) in MISSING:
+        return "is not a status: fill it in, or delete the row"
+    if texts <= {"1", "2"}:
+        return f"is not a status that can be read, as packages use 1 and 2 in both senses: {advice}"
+    if not true_is_failure and all(text.isdecimal() for text in texts):
+        advice = f"if the column counts units, name it with the option removed, and else {advice}"
+    return f"is not a status (1/0, F/S, true/false, failed/censored, exact/left/right): {advice}"
+
+
+def read_causes(column: Column, failure: Sequence[Cell]) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's cause or None, and its fate as far as a column of failure modes shows it."""
+    spelled, named = column.spellings(), fates_named(column)
+    if not {_word(x) for x in spelled.values()} - {*_WORDS, *MISSING}:
+        meanings = named
+    else:  # among other labels, a letter such as C is a label too, and "left" is a side
+        meanings = {k: x for k, x in named.items() if x == Fate.CENSORED and len(spelled[k]) > 1}
+    meanings |= {cell: Fate.CENSORED for cell, text in spelled.items() if text in _NO_CAUSE}
+    unnamed = {*meanings, *(k for k, x in spelled.items() if x in MISSING or x in _UNKNOWN_CAUSE)}
+    meanings = {k: Fate.FAILED for k, x in spelled.items() if x not in MISSING} | meanings
+    if failure:
+        meanings = _listed(column, failure)
+    labels = {k: None if k in unnamed else x for k, x in column.labels().items()}
+    return np.array([labels[x] for x in column.cells], object), column.mapped(
+        meanings, Fate.UNKNOWN
+    )

@@ -1,0 +1,115 @@
+"""The nonparametric maximum likelihood estimate, for any mix of censoring and late entry.
+
+It is worked in the jumps of the cumulative hazard, where the log-likelihood is concave even with
+late entry: a unit pays for each jump that it is known to have outlived.
+
+Reference: Turnbull (1976), Journal of the Royal Statistical Society B 38, 290-295.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxcens.core.pytree import Pytree
+from jaxcens.core.report import Report, Row, cell, rows_of
+from jaxcens.data.lifetest import LifeTest, check_data
+from jaxcens.nonparametric.kaplan_meier import warn_of_gaps
+from jaxcens.numerics.spans import Spans, maximize
+
+
+class Turnbull(Report, Pytree):
+    """The ``mass`` in each interval (``since``, ``times``], and the ``survival`` after it.
+
+    The data do not say where in an interval its mass lies. Calling the estimate puts the mass at
+    the upper end, and ``bounds`` gives the range.
+    """
+
+    since: np.ndarray
+    times: np.ndarray
+    mass: np.ndarray
+    survival: np.ndarray
+    log_likelihood: float
+
+    def __call__(self, t: ArrayLike) -> np.ndarray:
+        return np.append(1, self.survival)[np.searchsorted(self.times, np.asarray(t), "right")]
+
+    def bounds(self, t: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest survival at t, which differ only inside an interval."""
+        least = np.append(1, self.survival)[np.searchsorted(self.since, np.asarray(t))]
+        return np.minimum(least, self(t)), self(t)
+
+    def _title(self) -> str:
+        return "Turnbull's estimate of survival"
+
+    def _notes(self) -> list[str]:
+        return [f"log-likelihood {cell(self.log_likelihood)}"]
+
+    def _facts(self) -> Row:
+        return dict(vars(self))
+
+    def _rows(self) -> list[Row]:
+        return rows_of(since=self.since, time=self.times, mass=self.mass, survival=self.survival)
+
+
+def _covering(first: np.ndarray, stop: np.ndarray, counts: np.ndarray, size: int) -> np.ndarray:
+    """For each cell, the sum of the counts whose run of cells has it."""
+    return np.cumsum(np.bincount(first, counts, size + 1) - np.bincount(stop, counts, size + 1))[
+        :-1
+    ]
+
+
+def turnbull(data: LifeTest) -> Turnbull:
+    """Turnbull's estimate. With exact failure times it is Kaplan-Meier's.
+
+    With late entry, survival is given the earliest entry.
+
+    >>> import jaxcens as jc
+    >>> print(f"{1 - jc.turnbull(jc.datasets.plasma_myeloma())(20.5):.6f}")
+    0.566108
+    """
+    check_data(data)
+    used = np.asarray(data.failed) + np.asarray(data.removed) > 0
+    times, failed, removed = (
+        np.asarray(x, float)[used] for x in (data.times, data.failed, data.removed)
+    )
+    since = times if data.since is None else np.asarray(data.since, float)[used]
+    entry = 0 * times if data.entry is None else np.asarray(data.entry, float)[used]
+    if data.entry is not None:
+        warn_of_gaps(data)
+    # Cell 2k is the point at age k, and cell 2k + 1 is the open stretch from there to the next.
+    ages, ranks = np.unique([entry, since, times], return_inverse=True)
+    entered, first, stop = 2 * ranks.reshape(3, -1) + 1
+    first, size = first - (first == stop), 2 * len(ages) - 1
+    outlived = _covering(np.minimum(entered, first), first, failed, size)
+    outlived += _covering(entered, stop, removed, size)
+    first, stop, failed = first[failed > 0], stop[failed > 0], failed[failed > 0]
+
+    # Between a start and the next stop of any failure's interval, only the cheapest cell can serve.
+    is_cut = np.isin(np.arange(size), np.r_[first, stop]) | (np.diff(outlived, prepend=-1) != 0)
+    starts = np.flatnonzero(is_cut)
+    stops, costs = np.append(starts[1:], size), outlived[starts]
+    is_open = np.isin(starts, first) | (np.diff(costs, prepend=np.inf) < 0)
+    is_closed = np.isin(stops, stop) | (np.diff(costs, append=np.inf) > 0)
+    kept = is_open & is_closed & (_covering(first, stop, failed, size)[starts] > 0)
+    starts, stops, costs = starts[kept], stops[kept], costs[kept]
+
+    first, stop = np.searchsorted(starts, [first, stop])
+    jumps, log_likelihood = _jumps(first, stop, failed, costs)
+    survival = np.exp(-np.cumsum(jumps))
+    mass = np.append(1, survival[:-1]) * -np.expm1(-jumps)
+    lower, upper = ages[starts[mass > 0] // 2], ages[stops[mass > 0] // 2]
+    return Turnbull(lower, upper, mass[mass > 0], survival[mass > 0], log_likelihood)
+
+
+def _jumps(
+    first: np.ndarray, stop: np.ndarray, failed: np.ndarray, costs: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """A cell that no unit outlives has an infinite jump, which settles every failure across it."""
+    is_finite = costs > 0
+    places = np.append(0, np.cumsum(is_finite))
+    is_open = places[stop] - places[first] == stop - first
+    jumps = np.where(is_finite, 0, np.inf)
+    if not is_open.any():
+        return jumps, 0.0
+    spans = Spans(places[first[is_open]], places[stop[is_open]], failed[is_open], costs[is_finite])
+    jumps[is_finite] = maximize(spans)
+    return jumps, spans.value(jumps[is_finite])
