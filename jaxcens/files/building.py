@@ -66,8 +66,12 @@ def _side_by_side(roles: Roles, mark: str) -> dict[str, Tree]:
             f"column {extra[0].label} cannot go with suspensions: give each unit a row"
         )
     parts: list[np.ndarray] = []
-    for column in (roles["time"], roles["suspensions"]):
-        column = column.take(np.array([bool(str(cell).strip()) for cell in column.cells]))
+    pair = roles["time"], roles["suspensions"]
+    filled = np.array([[bool(str(cell).strip()) for cell in column.cells] for column in pair])
+    for column, is_filled in zip(pair, filled, strict=True):
+        if filled.all(0).any():  # unless each row is one unit, a column has no gaps
+            column.require(is_filled | (is_filled[::-1].cumsum()[::-1] == 0), "is not a number")
+        column = column.take(is_filled)
         column = column if not parts else column.without_plus()[0]
         parts.append(times := column.numbers(mark))
         column.require(

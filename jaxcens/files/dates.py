@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxcens.files.cells import MISSING, Column
+from jaxcens.files.headers import measure_of, words_of
 from jaxcens.files.sources import Cell
 
 ORDERS = "dmy", "mdy"
@@ -28,12 +29,17 @@ def looks_like_date(cell: Cell) -> bool:
 
 
 def holds_dates(column: Column) -> bool:
-    """Whether most of the filled cells are dates."""
+    """Whether most of the filled cells are dates, or are numbers that the heading calls dates."""
+    if "date" in words_of(column.heading) and not measure_of(column.heading) and column.is_numeric:
+        return True
     return column.head().share(lambda _, text: looks_like_date(text)) > 0.5
 
 
 def _day(text: str, order: str) -> float | None:
     """Days from year 1, or None if the text is no date in that order."""
+    if re.fullmatch(r"\d{1,5}(\.\d+)?", text):  # as a spreadsheet counts days
+        return datetime.date(1899, 12, 30).toordinal() + float(text)
+    text = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", text)
     if not (found := _DATE.fullmatch(text)):
         return None
     *parts, hour, minute, second, half, zone = found.groups()

@@ -71,6 +71,7 @@ def assign(
             rest[column] = "note"
     casting = Casting(dict(chosen), rest, options)
     is_lone = len(rest) == 1 and not casting.guessed("censored", "removed", "suspensions", "note")
+    is_lone &= not any(x.is_empty and role_of(x.heading) in FATES for x in columns)
     if rest and not chosen and (is_lone or not any(column.heading for column in columns)):
         return Casting(_guess_unheaded(list(rest), delimiter), {}, options)
     _cast_bounds(casting)
@@ -79,6 +80,12 @@ def assign(
     _cast_time(casting, columns)
     if not casting.has("suspensions"):
         _cast_fates(casting)
+    if not casting.has(*FATES, "cause", "since", "suspensions") and not casting.guessed(
+        "unclear flag"
+    ):
+        for column in columns:
+            if column.is_empty and role_of(column.heading) in FATES:
+                column.reject(0, "is not a status: fill the column in, or use the option ignore")
     return casting
 
 

@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 from jaxcens.core.checks import is_abstract
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.types import AnyArray, Tree
-from jaxcens.data.lifetest import LifeTest
+from jaxcens.data.lifetest import LifeTest, has_late_entry
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.outlook import Outlook, outlook_of
 from jaxcens.numerics.minimize import Code
@@ -52,7 +52,9 @@ class Status(Pytree):
         if self.shape or is_abstract(self):
             raise ValueError("this is for one finished fit: index a batch, as in status[0]")
         is_peak = int(self) == Code.CONVERGED
-        if int(self) == Code.NO_MAXIMUM or (is_peak and not self._model.has_one_peak):
+        # Intervals can open a ridge, but unlike late entry they bring no second peak.
+        is_only_peak = self._model.limiting_families == {} and not has_late_entry(self._data)
+        if int(self) == Code.NO_MAXIMUM or (is_peak and not is_only_peak):
             return outlook_of(self._model, self._data, self._origin, is_peak)
         return None
 

@@ -59,9 +59,7 @@ PLAIN = [(5, 5), (8, INF), (9, 9)]
         ('"","left","right"/ "1",NA,3/ "2",4,6/ "3",7,7/ "4",9,NA', MIXED),
         ("Hours (lower),Hours (upper),Status/ 3,3,Left/ 4,6,Interval/ 7,7,Exact/ 9,9,Right", MIXED),
         (
-            "Lower Time,Upper Time,Type/ 3,,left-censored/ 4,6,Interval/ 7,,Failed at/ 9,,Right".replace(
-                "Failed at", "Exact"
-            ),
+            "Lower Time,Upper Time,Type/ 3,,left/ 4,6,Interval/ 7,,Exact/ 9,,Right",
             MIXED,
         ),
         ("Last Inspected,State F or S,State End Time/ 0,F,3/ 4,F,6/ 7,F,7/ 2,S,9", MIXED),
@@ -99,6 +97,7 @@ PLAIN = [(5, 5), (8, INF), (9, 9)]
             [(5, 5, "seal"), (8, INF, None), (9, 9, None)],
         ),
         ("Date in,Date out,Status/ 2024-02-27,2024-03-03,F/ 2024-01-01,2024-01-09,S", PLAIN[:2]),
+        ("Date in,Date out,Status/ 45349,45354,F/ 20240101,20240109,S", PLAIN[:2]),
         ("Installed,Removed,Status/ 27.02.2024,03.03.2024,F/ 1.1.2024,9.1.2024,S", PLAIN[:2]),
     ],
     ids=lambda x: x if isinstance(x, str) else "",
@@ -174,6 +173,8 @@ def test_advice_once_followed_gives_the_right_answer(read, content, options, exp
         ("lower,upper,status/ 1,2,Right", {}, "row 2, column 3.*contradicts"),
         ("lower,upper,status/ 1,Inf,Failed", {}, "row 2, column 3.*contradicts"),
         ("lower,upper/ 1,2/ NA,NA", {}, "row 3.*no time"),
+        ("time,status/ 1,/ 2,", {}, "row 2, column 2.*fill the column"),
+        ("Failures,Suspensions/ 1,4/ ,5/ 3,6", {}, "row 3, column 1"),
         ("time,status/ 1,Exact/ 3,Interval", {}, "row 3.*since"),
         ("time,status,mode/ 1,F,seal/ 3,F,Suspended", {}, "row 3, column 3.*survivor"),
         ("time,status/ 1,F/ 3,?", {"failure": "F"}, "row 3.*fill it in"),
@@ -196,7 +197,8 @@ def test_bad_rows_and_doubts_that_outlast_an_option(read, content, options, caus
 
 
 def test_what_was_understood_is_said_and_kept(read):
-    content = "Serial,Hours,Status,DegreesC,Lot,Notes/ 1,5,F,60,A,/ 2,8,S,60,B,hm/ 3,2,F,80,A,/ 4,x,F,90,A,"
+    content = "Serial,Hours,Status,DegreesC,Lot,Notes/ 1,5,F,60,A,/ 2,8,S,60,B,hm/ 3,2,F,80,A,"
+    content += "/ 4,x,F,90,A,"
     data = read(content, where={"degreesc": [60, "80.0"]})
     assert data.reading.columns == {
         "time": "Hours",
