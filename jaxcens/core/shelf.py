@@ -44,11 +44,15 @@ class _Describer(pickle.Pickler):
 
 
 @functools.cache
+def source_digest() -> str:
+    """A mark of this package's code."""
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
+
+
 def _edition() -> str:
     """A mark of all the code that decides what a call compiles to."""
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources))
-    return f"{digest.hexdigest()} {jax.__version__} {jaxlib.__version__} {np.__version__}"
+    return f"{source_digest()} {jax.__version__} {jaxlib.__version__} {np.__version__}"
 
 
 def _label(f: Function, *facts: object) -> str | None:

@@ -36,8 +36,8 @@ def build(roles: Roles, covariates: Sequence[Column], settings: Settings) -> dic
     mark = settings.decimal or decimal_mark(numeric, settings.delimiter)
     if "suspensions" in roles:
         return _side_by_side(roles, mark)
-    if "count" in roles:  # a row of no units may hold anything
-        kept = _rows_with_units(roles, mark)
+    if "count" in roles:  # a row of no units may hold anything, unless it dates an inspection
+        kept = _rows_with_units(roles, mark) | (settings.since == "previous")
         roles = {role: column.take(kept) for role, column in roles.items()}
         covariates = [column.take(kept) for column in covariates]
     found = _rows(roles, mark, settings)
@@ -90,24 +90,8 @@ def _rows(roles: Roles, mark: str, settings: Settings) -> dict[str, Tree]:
         bare, is_open = time.without_plus()
         upper = bare.numbers(mark, gaps="since" in roles)
         lower = roles["since"].numbers(mark, gaps=True) if "since" in roles else None
-    counts = counts_of(
-        roles, mark, settings.failure, lower is not None or settings.since is not None
-    )
-    causes = None
-    if "cause" in roles:
-        is_told = is_open.any() or (lower is not None and not np.isfinite(upper).all())
-        marked = Counts(
-            1.0 * (~is_open & np.isfinite(upper)), 1.0 * (is_open | ~np.isfinite(upper))
-        )
-        given = counts or (marked if is_told and not settings.failure else None)
-        last = upper == np.nanmax(upper, initial=0)
-        causes, counts = with_causes(
-            roles["cause"], given, settings.failure, "cause" in settings.named, last
-        )
-    if counts is None:
-        if settings.failure:
-            raise ValueError("option failure needs a status: name its column with the option event")
-        counts = Counts(1.0 * ~is_open, 1.0 * is_open)
+    has_since = lower is not None or settings.since is not None
+    causes, counts = _fates(roles, mark, settings, has_since, upper, is_open)
     time.require(
         ~is_open | (counts.failed == 0), "is marked as censored, but its row has a failure"
     )
@@ -120,6 +104,33 @@ def _rows(roles: Roles, mark: str, settings: Settings) -> dict[str, Tree]:
     entry = None if is_dated or "entry" not in roles else _entry(roles, mark, times, since, counts)
     found = {"times": times, "removed": counts.removed, "failed": counts.failed}
     return found | {"since": since, "entry": entry, "cause": causes}
+
+
+def _fates(
+    roles: Roles,
+    mark: str,
+    settings: Settings,
+    has_since: bool,
+    upper: np.ndarray,
+    is_open: np.ndarray,
+) -> tuple[np.ndarray | None, Counts]:
+    """The causes if there are any, and the counts. ``is_open`` marks times written as censored."""
+    failure, cause = settings.failure, roles.get("cause")
+    status = next((roles[role] for role in ("event", "censored", "failed") if role in roles), None)
+    is_for_cause = bool(
+        cause and not (status and status.holds_any(failure)) and cause.holds_any(failure)
+    )
+    counts = counts_of(roles, mark, () if is_for_cause else failure, has_since)
+    if cause is None:
+        if counts is None and failure:
+            raise ValueError("option failure needs a status: name its column with the option event")
+        return None, counts or Counts(1.0 * ~is_open, 1.0 * is_open)
+    survived = is_open | ~np.isfinite(upper)
+    if counts is None and survived.any() and not failure:
+        counts = Counts(1.0 * ~survived, 1.0 * survived)
+    wanted = failure if is_for_cause or counts is None else ()
+    is_trusted = bool(settings.named & {"cause", "failure"})
+    return with_causes(cause, counts, wanted, is_trusted, upper == np.nanmax(upper, initial=0))
 
 
 def _from_dates(

@@ -157,6 +157,10 @@ class Column:
             for cell, text in spelled.items()
         }
 
+    def holds_any(self, values: Sequence[Cell]) -> bool:
+        """Whether any of the values is in the column, however it is spelled."""
+        return bool(values) and not set(map(spelling, values)).isdisjoint(self.spellings().values())
+
     def examples(self) -> str:
         """A few of its values, for a message."""
         values = [repr(x) for x in dict.fromkeys(self.labels().values()) if x is not None]

@@ -113,9 +113,14 @@ def with_causes(
     column: Column, counts: Counts | None, failure: Sequence[Cell], is_named: bool, last: np.ndarray
 ) -> tuple[np.ndarray, Counts]:
     """The causes, which mark the survivors if nothing else does. ``last`` rows end the test."""
-    causes, fates = read_causes(column, failure if counts is None else ())
+    causes, fates = read_causes(column, failure)
     hinted = dict.fromkeys(hints_at_survival(column), 1)
     if counts is not None:
+        if failure:  # failures of the other causes count as withdrawals
+            others = counts.failed * (fates < Fate.FAILED)
+            counts = counts._replace(failed=counts.failed - others, removed=counts.removed + others)
+            causes[counts.failed == 0] = None
+            return causes, counts
         is_failure = counts.failed > 0
         signs = column.mapped(hinted, 0) == 1, fates == Fate.CENSORED
         is_sure = counts.status is not None or counts.removed.any()
@@ -123,7 +128,7 @@ def with_causes(
         modes = {*causes[is_failure]} - {None}
         is_mode = np.array([x in modes for x in causes])
         column.require(~(is_failure & is_survivor), "marks a survivor, but its row has a failure")
-        if not failure and not is_named:
+        if not is_named:
             column.require(
                 ~is_mode | is_failure | (counts.removed == 0),
                 "is a cause of failure, but nothing failed in its row: correct it, or name the "

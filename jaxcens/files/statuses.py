@@ -77,7 +77,7 @@ def hints_at_survival(column: Column) -> list[Cell]:
 def _listed(column: Column, values: Sequence[Cell]) -> dict[Cell, Fate]:
     """The user's own list of what means failed. The rest did not, unless they are left-censored."""
     wanted, spelled = {spelling(value) for value in values}, column.spellings()
-    if not wanted & set(spelled.values()):
+    if not column.holds_any(values):
         raise ValueError(
             f"option failure = {', '.join(map(repr, values))} is nowhere in column {column.label}, "
             f"which has {column.examples()}"

@@ -12,7 +12,6 @@ the same ``tracer``.
 
 import dataclasses
 import functools
-import hashlib
 import json
 import os
 import secrets
@@ -28,6 +27,7 @@ from jaxcens.core.checks import as_floats
 from jaxcens.core.programs import Program
 from jaxcens.core.pytree import Pytree, replaced
 from jaxcens.core.report import plain
+from jaxcens.core.shelf import source_digest
 from jaxcens.core.types import AnyArray, Tree
 from jaxcens.lifetimes.soundness import examine
 from jaxcens.numerics.logspace import epsilon
@@ -202,15 +202,9 @@ def _digests(setup: Setup) -> dict[str, str]:
     return {name: str(digest) for name, digest in digests.items() if digest}
 
 
-@functools.cache
-def _source_digest() -> str:
-    files = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:16]
-
-
 def _tracer() -> str:
     """All that a traced program depends on, besides the user's code."""
-    return f"jax {jax.__version__} on {jax.default_backend()}, jaxcens {_source_digest()}"
+    return f"jax {jax.__version__} on {jax.default_backend()}, jaxcens {source_digest()}"
 
 
 def _tally(setup: Setup, replications: int) -> Tally:

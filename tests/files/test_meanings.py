@@ -261,3 +261,10 @@ def test_workbooks_hide_no_cell(read):
     start = content.index(b"sheet1.xml") + 10
     with pytest.raises(ValueError, match="not a readable workbook"):
         read(content[:start] + b"\xff" * 20 + content[start + 20 :])
+
+
+def test_one_cause_can_be_kept_and_an_empty_inspection_still_counts(read):
+    expected = [(5, 5, "Seal"), (8, INF, None), (9, INF, None)]
+    same(read("t,status,mode/ 5,F,Seal/ 8,S,/ 9,F,Shaft", failure="seal"), expected)
+    same(read("t,mode/ 5,Seal/ 8,Suspended/ 9,Shaft", failure="seal"), expected)
+    same(read("t,count/ 2,1/ 4,0/ 6,1", since="previous"), [(0, 2), (4, 6)])
