@@ -30,6 +30,7 @@ from jaxcens.numerics.restarts import run_with_restarts
 if TYPE_CHECKING:
     import optax
 
+_FLAT = 1e3  # a standard error, in the model's coordinates
 _SMALL = 4096  # rows up to which compiling outlasts a fit
 
 
@@ -142,4 +143,10 @@ def finish(model: Model, data: LifeTest, start: Array, point: Point) -> Fit:
     """The end of a search as a ``Fit``, which reports the likelihood whatever was maximised."""
     if model.method != "likelihood":
         point = point._replace(value=-Rows.of(data).log_likelihood(model.life(point.params)))
+    if data.since is not None:
+        # An interval's chance can round to its limit, and leave a plateau that passes for a peak.
+        is_flat = jnp.diag(factorize(point.hessian).inverse()).max() > _FLAT**2
+        point = point._replace(
+            code=jnp.where(is_flat & (point.code == Code.CONVERGED), Code.NO_MAXIMUM, point.code)
+        )
     return Fit.of(model, data, start, point)

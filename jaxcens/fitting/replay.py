@@ -40,6 +40,7 @@ def fit_each(model: Model, tests: LifeTest, life: Lifetime, wanted: Array | None
         starts,
         block_lanes(tests.times.shape[-1]),
         scatter=not model.has_one_peak,
+        confirm=tests.since is not None,  # see ``finish``
         hopeful=tests.failures > 0,
         wanted=wanted,
     )

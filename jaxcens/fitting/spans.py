@@ -1,7 +1,7 @@
 """The chance of failing within an interval, however narrow or far into a tail it is."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcens.lifetimes.law import Law
 from jaxcens.numerics.elementary import log1mexp
@@ -20,17 +20,21 @@ def interval_terms(law: Law, x: Array, widths: Array, failed: Array, removed: Ar
     middle = x - widths / 2
     end, log_hazard = law.log_cumulative(x), law.log_hazard(middle)
     start = jnp.where(is_left, -jnp.inf, law.log_cumulative(x - widths))
-    lift = lax.stop_gradient(jnp.where(end > -jnp.inf, at_least(-negligible() - end, 0), 0))
+    is_tiny = (end < -negligible()) & (end > -jnp.inf)
+    lift = jnp.where(is_tiny, -negligible() - end, 0)
 
-    def lifted(log_value: Array) -> Array:
-        return jnp.exp(at_most(log_value + lift, log_largest() - 1))
+    def lifted(log_value: Array, gap: Array | float) -> Array:
+        return jnp.exp(
+            at_most(jnp.where(is_tiny, gap - negligible(), log_value), log_largest() - 1)
+        )
 
     cutoff = 2 * epsilon() ** (1 / 3)
     is_narrow = ~is_left & (widths < 10 * cutoff) & ~(end - start > cutoff)
-    before, after = lifted(start), lifted(end)
-    rise = jnp.where(is_narrow, widths * lifted(log_hazard + middle), at_least(after - before, 0))
+    before, after = lifted(start, start - end), lifted(end, 0.0)
+    rate = lifted(log_hazard + middle, jnp.where(is_narrow, log_hazard + middle - end, 0))
+    rise = jnp.where(is_narrow, widths * rate, at_least(after - before, 0))
     within = log1mexp(jnp.where(is_exact | (failed == 0), 1, at_most(rise, 1e3))) - lift
-    before, after = (jnp.where(lift > 0, 0, clock) for clock in (before, after))
+    before, after = (jnp.where(is_tiny, 0, clock) for clock in (before, after))
     exact = law.log_density_from_cdf(x) if law.is_from_cdf else log_hazard - before
     failures = jnp.where(failed > 0, jnp.where(is_exact, exact, within - before), 0)
     is_past = jnp.where(removed > 0, end, jnp.where(failed > 0, start, 0)) > log_largest() - 1

@@ -1,5 +1,6 @@
 """Many small problems in one compiled loop, in blocks that suit the back end."""
 
+import functools
 from collections.abc import Callable, Sequence
 
 import jax
@@ -71,6 +72,7 @@ def minimize_each(
     lanes: int,
     *,
     scatter: bool = False,
+    confirm: bool = False,
     hopeful: Array | bool = True,
     wanted: Array | None = None,
 ) -> Point:
@@ -86,6 +88,8 @@ def minimize_each(
     everyone = jnp.arange(slots, dtype=jnp.int32)
     first_tasks = jnp.int32(count) if wanted is None else wanted.astype(jnp.int32)
 
+    drain = functools.partial(_drain, Minimizer(confirm=confirm), f, items, lanes=lanes)
+
     def further(end: Array) -> Array:
         return jnp.concatenate([starts[1:], other_starts(starts[-1], end)])[:tries]
 
@@ -99,7 +103,7 @@ def minimize_each(
         owners = jnp.where(is_first, everyone, padded(jnp.repeat(chosen, tries)))
         begins = padded(jax.vmap(further)(earlier[:, :size]).reshape(-1, size))
         tasks = jnp.where(is_first, first_tasks, retried * tries)
-        found = _drain(f, items, owners, jnp.where(is_first, starts[0], begins), tasks, lanes)
+        found = drain(owners, jnp.where(is_first, starts[0], begins), tasks)
         rivals = jnp.concatenate(
             [earlier[:, None], found[: batch * tries].reshape(batch, tries, -1)], 1
         )
@@ -113,7 +117,7 @@ def minimize_each(
         return results, pending, jnp.asarray(False)
 
     if not tries:
-        results = _drain(f, items, everyone, jnp.tile(starts[0], (count, 1)), first_tasks, lanes)
+        results = drain(everyone, jnp.tile(starts[0], (count, 1)), first_tasks)
     else:
         first = _no_results(slots, starts), jnp.zeros(slots, bool), jnp.asarray(True)
         results = while_loop(lambda carry: carry[2] | carry[1].any(), run, first)[0]
@@ -137,6 +141,7 @@ def _no_results(count: int, starts: Array) -> Array:
 
 
 def _drain(
+    minimizer: Minimizer,
     f: Callable[[Tree, Sequence[Array]], Array],
     items: Tree,
     owners: Array,
@@ -149,7 +154,6 @@ def _drain(
     A lane takes the next task as soon as its own is done, so a slow or divergent problem holds up
     one lane. Under ``vmap`` it would hold up them all.
     """
-    minimizer = Minimizer()
 
     def take(tree: Tree, indices: Array) -> Tree:
         return stored(jax.tree.map(lambda x: jnp.take(x, indices, axis=0, mode="clip"), tree))

@@ -175,3 +175,20 @@ def replay(plan):
     return jc.interval(
         jc.fit(jc.Weibull, MYELOMA), "shape", method="percentile", plan=plan, key=KEY
     )
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*fits failed")
+@pytest.mark.parametrize("life", [WEIBULL, jc.LogNormal(0.5, 0.6), jc.Frechet(2.0, 1.3)], ids=repr)
+def test_a_plateau_is_no_maximum(life):
+    """There is none just when one time suits every unit, or all failures are left-censored."""
+    plan, times = jc.Inspections(8, [1, 2, 3], 0.2), np.arange(1, 4)
+    draw = jax.vmap(lambda i: jc.sample(jax.random.fold_in(KEY, i), life, plan))
+    tests = jax.jit(draw)(np.arange(3000))
+    failed, removed = np.asarray(tests.failed) > 0, np.asarray(tests.removed) > 0
+    latest = np.maximum(failed * (times - 1), removed * times).max(1)
+    has_one = (latest > np.where(failed, times, 9).min(1)) & failed[:, 1:].any(1)
+    fits = jax.jit(jax.vmap(lambda data: jc.fit(type(life), data)))(tests)
+    estimates = jc.study(KEY, life, plan, 3000, keep=True).estimates
+    assert np.array_equal(fits.converged, has_one)
+    assert np.array_equal(np.isfinite(estimates[fits.free[0]]), has_one)
