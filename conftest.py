@@ -14,9 +14,8 @@ os.environ["JAXCENS_NO_CACHE"] = "1"
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
-# Compiling takes most of the suite's time. These tests check the logic and run little, so they get
-# less optimised code than those of rounding, fitting and simulation.
-QUICKLY_COMPILED = {"cli", "core", "data", "design", "exact", "files", "plot", "test_package.py"}
+# Compiling takes most of the suite's time. Only the tests that also run long get optimised code.
+OPTIMISED = {"bayes", "studies"}
 
 
 def pytest_addoption(parser):
@@ -32,6 +31,6 @@ def pytest_configure(config):
 
 @pytest.fixture(autouse=True)
 def compiler_effort(request):
-    quick = QUICKLY_COMPILED & set(request.path.parts[-2:])
+    runs_long = request.path.parent.name in OPTIMISED or request.node.get_closest_marker("slow")
     is_shipped = request.config.getoption("--as-shipped")
-    jax.config.update("jax_disable_most_optimizations", bool(quick) and not is_shipped)
+    jax.config.update("jax_disable_most_optimizations", not (runs_long or is_shipped))

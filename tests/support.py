@@ -70,10 +70,14 @@ def sharded(f, items):
 
 def outside(name):
     """A data set that may not be redistributed."""
-    path = ROOT.parent / "shared" / "data" / f"{name}.csv"
+    return jc.read(outside_file(f"data/{name}"))
+
+
+def outside_file(name):
+    path = ROOT.parent / "shared" / f"{name}.csv"
     if not path.exists():
         pytest.skip("the outside data sets are not beside this checkout")
-    return jc.read(path)
+    return path
 
 
 def python(code, *arguments, **options):

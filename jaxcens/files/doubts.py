@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxcens.files.cells import Column
+from jaxcens.files.cells import MISSING, Column
 from jaxcens.files.dates import holds_dates
 from jaxcens.files.headers import Guess, is_age, measure_of, role_of, words_of
 from jaxcens.files.roles import FATES, Casting
@@ -62,7 +62,7 @@ def _as_time(casting: Casting, column: Column, guess: Guess) -> str | None:
     if not column.is_numeric or holds_dates(time):
         return None
     if guess in ("start", "lower", "since", "entry"):
-        return start if np.any(column.rough() > 0) else None
+        return start if set(column.spellings().values()) - {"0", *MISSING} else None
     ours, theirs = time.rough(), column.rough()
     is_before, is_after = not np.any(theirs > ours), not np.any(theirs < ours)
     if guess == "age" or (is_before and is_after):
@@ -103,14 +103,14 @@ def _could_be_status(column: Column, guess: Guess) -> bool:
 
 def _as_status(casting: Casting, column: Column, guess: Guess) -> str | None:
     statuses = [casting.roles[x] for x in (*FATES, "cause", "suspensions") if x in casting.roles]
-    marks = casting.has("since") or any(str(x).endswith("+") for x in casting.roles["time"].cells)
     if guess == "cause" and not casting.has("cause"):
         return (
             "may be the cause of failure: give each unit a row, with a time, a status and a cause"
         )
     if not _marks_survivors(casting):
         is_plain = guess in ("unclear flag", "event") or is_spelled_out(column)
-        if (is_plain or not marks) and _could_be_status(column, guess):
+        is_marked = any(not str(x).strip()[-1:].isdecimal() for x in casting.roles["time"].cells)
+        if (is_plain or not is_marked) and _could_be_status(column, guess):
             return (
                 "may say which units failed: name it with the option event, censored, removed or "
                 "cause, or set the option failure to its values that mean failed"
@@ -155,8 +155,13 @@ def _as_count(casting: Casting, column: Column, guess: Guess) -> str | None:
     is_counted = casting.has("removed") or (casting.has("failed") and casting.has("censored"))
     if guess in ("at risk", "unclear count") and is_counted and np.all(np.diff(values) <= 0):
         return None  # those on test before each row, which the counts already give
+    if guess == "at risk" and is_counted:
+        return "may count the units on test, but does not fall as they leave"
     if guess == "at risk":
-        return "may count the units on test: give those withdrawn in a column headed removed"
+        return (
+            "may count the units on test: add a column headed removed, of those that left unfailed "
+            "in each row. If each row is an inspection of new units, also set the option since to 0"
+        )
     is_named = guess in ("unclear count", "count", "events", "failed")
     if "count" in casting.named or (casting.has("count") and "weight" in words_of(column.heading)):
         return None

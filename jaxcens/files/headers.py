@@ -53,7 +53,7 @@ _AGE = _set("age year month week day")
 _FILLER = _set("of at in is the i flag indicator code items")
 _SCALE = _set("x hundred hundreds thousand thousands million millions 100 1000")
 _FAILURE = _set("failed failures failure fail fails")
-_SUSPENSION = _set("censored suspended suspension suspensions survivors runouts")
+_SUSPENSION = _set("censored suspended suspension suspensions runouts")
 _OF_THE_TEST = _FAILURE | _set("""to or on event test operating running run total observed follow up
     service usage elapsed breakdown death state censoring unit until""")
 _START = _set("start begin beginning from tstart starttime")
@@ -61,6 +61,7 @@ _END = _set("end stop tstop exit finish to endtime stoptime")
 _BOUND = _set("bound limit end endpoint point interval inspection observation state test period")
 _INSPECTION = _set("inspection inspections inspected readout checked check visit")
 _AMOUNT = _set("n no num nr nb number count counts qty quantity units")
+_ON_TEST = _set("risk atrisk nrisk entering tested inspected exposed survivors surviving remaining")
 _THING = _set("unit specimen sample item part patient subject obs case test")
 _GROUP = _set("""group groups treatment treat trt rx arm sex gender design type batch lot supplier
     vendor manufacturer brand model material site location plant line subset version dose level
@@ -119,6 +120,10 @@ def role_of(heading: Cell) -> Guess:
         return "event"
     if {"f", "s"} <= words <= {"f", "s", "or", "state", "status"}:
         return "event"
+    if words - _AMOUNT in ({x} for x in _ON_TEST):
+        return "at risk"
+    if set(every) == {"failure", "code"}:
+        return "cause"
     if not words or {"date", "stamp", "timestamp", "per", "rate"} & words:
         return ""
     if words & _set("note notes comment comments remark remarks description"):
@@ -180,8 +185,8 @@ def _other(words: set[str], text: str) -> Guess:
         "type" in words and words & (_FAILURE | {"event"})
     ):
         return "cause"
-    if words & {"risk", "atrisk", "nrisk"} or (is_amount and rest & _set("entering tested")):
-        return "at risk"
+    if is_amount and rest and rest <= _ALONE["unclear flag"]:
+        return "censored"
     if is_amount and (rest == {"state"} or (not rest and len(words) > 1)):
         return "count"
     if is_amount and rest and rest <= _FAILURE | _set("event events deaths dead died cases"):

@@ -71,8 +71,12 @@ def assign(
             rest[column] = "note"
     casting = Casting(dict(chosen), rest, options)
     is_lone = len(rest) == 1 and not casting.guessed("censored", "removed", "suspensions", "note")
-    is_lone &= not any(x.is_empty and role_of(x.heading) in FATES for x in columns)
-    if rest and not chosen and (is_lone or not any(column.heading for column in columns)):
+    unfilled = [x for x in columns if x.is_empty and role_of(x.heading) in FATES]
+    if (
+        rest
+        and not (chosen or unfilled)
+        and (is_lone or not any(column.heading for column in columns))
+    ):
         return Casting(_guess_unheaded(list(rest), delimiter), {}, options)
     _cast_bounds(casting)
     _cast_dates(casting)
@@ -80,12 +84,9 @@ def assign(
     _cast_time(casting, columns)
     if not casting.has("suspensions"):
         _cast_fates(casting)
-    if not casting.has(*FATES, "cause", "since", "suspensions") and not casting.guessed(
-        "unclear flag"
-    ):
-        for column in columns:
-            if column.is_empty and role_of(column.heading) in FATES:
-                column.reject(0, "is not a status: fill the column in, or use the option ignore")
+    is_fated = casting.has(*FATES, "cause", "since", "suspensions")
+    if unfilled and not (is_fated or casting.guessed("unclear flag")):
+        unfilled[0].reject(0, "is not a status: fill the column in, or use the option ignore")
     return casting
 
 
@@ -115,11 +116,9 @@ def _is_ordered(time: Column, other: Column) -> bool:
 def _cast_bounds(casting: Casting) -> None:
     """Lower and upper ends, entry, and what is only named like them."""
     rest, lowers = casting.rest, casting.guessed("lower")
-    for column in (
-        casting.guessed("removed") if [words_of(x.heading) for x in lowers] == [["l"]] else ()
-    ):
-        if words_of(column.heading) == ["r"] and not casting.guessed("upper", "time"):
-            rest[column] = "upper"
+    letters = {plain_name(column.heading): column for column in rest}
+    if "l" in letters and "r" in letters and not casting.guessed("upper", "time"):
+        rest[letters["r"]] = "upper"
     timed = casting.roles.get("time")
     is_paired = casting.guessed("upper") or (
         timed and role_of(timed.heading) in ("upper", "removed")

@@ -53,6 +53,7 @@ def fates_named(column: Column) -> dict[Cell, Fate]:
     words = {cell: _word(text) for cell, text in column.spellings().items()}
     seen = set(words.values())
     known = _WORDS | (_LETTERS if seen & {"l", "i"} and seen <= {*_LETTERS, "f"} else {})
+    known |= {"none": Fate.EXACT} if seen & {"left", "right", "interval"} else {}
     found = {cell: known[word] for cell, word in words.items() if word in known}
     return {k: x for k, x in found.items() if not (words[k] == "f" and "t" in seen)}
 

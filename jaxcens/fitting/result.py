@@ -61,11 +61,15 @@ class Fit(Report, Pytree):
     @property
     def converged(self) -> Array:
         """Whether a maximum was found. ``status`` says if it is only a local one."""
-        return self._derived.converged
+        return self._merit.converged
 
     @property
     def _derived(self) -> "_Derived":
-        return _derived(replaced(self, data=None), self.data.n)
+        return _derived(self.model, self.coordinates, self.coordinate_covariance)
+
+    @property
+    def _merit(self) -> "_Merit":
+        return _merit(self._code, self.log_likelihood, len(self.free), self.data.n)
 
     @property
     def method(self) -> str:
@@ -100,12 +104,12 @@ class Fit(Report, Pytree):
     @property
     def aic(self) -> Array:
         """Akaike's criterion: 2 k - 2 log L, for k free parameters."""
-        return self._derived.aic
+        return self._merit.aic
 
     @property
     def bic(self) -> Array:
         """The Bayesian criterion: k log(n) - 2 log L, for n units on test."""
-        return self._derived.bic
+        return self._merit.bic
 
     def _title(self) -> str:
         family = type(self.model.template).__name__
@@ -165,22 +169,29 @@ class _Derived(NamedTuple):
     life: Lifetime
     stderr: list[Array]
     covariance: Array
+
+
+class _Merit(NamedTuple):
+    converged: Array
     aic: Array
     bic: Array
-    converged: Array
 
 
 @jit
-def _derived(fit: Fit, n: Array) -> _Derived:
+def _derived(model: Model, coordinates: Array, covariance: Array) -> _Derived:
     """What a fit reports, out of the model's coordinates, for one lane or a batch."""
-    slopes, covariance = fit.model.slopes(fit.coordinates), fit.coordinate_covariance
-    stderr = [slopes[..., i] * jnp.sqrt(covariance[..., i, i]) for i in range(len(fit.free))]
-    life = fit.model.life(jnp.moveaxis(fit.coordinates, -1, 0))
-    converged = fit.status.code == Code.CONVERGED
-    deviance = jnp.where(converged, -2 * fit.log_likelihood, jnp.nan)
-    aic, bic = (deviance + cost * len(fit.free) for cost in (2, jnp.log(n.astype(float))))
-    return _Derived(
-        life, stderr, slopes[..., :, None] * covariance * slopes[..., None, :], aic, bic, converged
+    slopes = model.slopes(coordinates)
+    stderr = [slopes[..., i] * jnp.sqrt(covariance[..., i, i]) for i in range(len(model.free))]
+    life = model.life(jnp.moveaxis(coordinates, -1, 0))
+    return _Derived(life, stderr, slopes[..., :, None] * covariance * slopes[..., None, :])
+
+
+@jit
+def _merit(code: Array, log_likelihood: Array, size: int, n: Array) -> _Merit:
+    """One program for every family, which is all that ranking them needs."""
+    deviance = jnp.where(code == Code.CONVERGED, -2 * log_likelihood, jnp.nan)
+    return _Merit(
+        code == Code.CONVERGED, deviance + 2 * size, deviance + size * jnp.log(n.astype(float))
     )
 
 

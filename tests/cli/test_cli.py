@@ -8,7 +8,7 @@ import pytest
 import jaxcens as jc
 from jaxcens.cli import main, spelling
 from jaxcens.cli.output import write_csv
-from tests.support import close, python
+from tests.support import close, outside_file, python, to_digits
 
 LIFE = "--family", "weibull shape=1 scale=1"
 
@@ -164,3 +164,36 @@ def test_simulated_inspections_read_back(run):
     plan = "inspections n=50 times=0.5,1,2 shares=0.2"
     rows = run("simulate", *LIFE, "--plan", plan, "--csv", "t.csv", "--json")
     assert jc.read("t.csv").to_dict() == rows
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "line",
+    [
+        "data/cracks 1.4847675 2182.0041",
+        "data/plasma_myeloma 1.2296924 23.082896",
+        "data/breast_cosmesis 1.5561968 36.697236",
+        "data/channing 8.8995701 1044.8143",
+        "faults/files/right_word 1.66854 3070.1",
+        "faults/files/left_right 2.05412 20.7345",
+        "faults/files/mode_holds_survivors 1.63285 688.548",
+        "faults/files/count_dropped 1.45521 1282.97",
+        "faults/files/number_of_events 1.45521 1282.97",
+        "faults/files/status_1_2 1.50097 275.241 --failure 2",
+        "faults/files/entry_time 1.05743 387.819 --entry start",
+        "faults/files/start_hours 1.05743 387.819 --entry 1",
+        "faults/files/inspection_intervals 0.844953 774.404",
+        "faults/files/side_by_side 1.32734 834.994",
+        "faults/files/side_by_side_equal 1.79382 588.051",
+        "faults/files/side_by_side_hours 1.79382 588.051 --suspensions Suspensions",
+        "faults/files/stress_groups 3.91758 3556.37 --where DegreesC=60",
+        "faults/files/zero_suspension 1.91676 139.535",
+        "faults/files/kilocycles 3.20527 103.284",
+        "faults/files/covariate_taken_as_time 1.64357 39.7132",
+    ],
+)
+def test_outside_files(run, line):
+    name, shape, scale, *flags = line.split()
+    params = run("fit", str(outside_file(name)), *flags, "--json")["params"]
+    to_digits(params["shape"], shape)
+    to_digits(params["scale"], scale)

@@ -1,5 +1,7 @@
 """New sizes reuse compiled programs, and padding changes no result."""
 
+import os
+
 import jax
 import numpy as np
 import pytest
@@ -91,16 +93,16 @@ def test_a_fit_is_the_same_with_and_without_padding():
     ],
 )
 def test_a_study_takes_memory_for_the_work_asked(arguments):
-    pytest.importorskip("resource")
+    if not os.path.exists("/proc/self/status"):
+        pytest.skip("getrusage would give the peak of the parent process")
     code = f"""
-import jax, jax.numpy as jnp, jaxcens as jc, resource, sys
+import jax, jax.numpy as jnp, jaxcens as jc, re
 jax.config.update("jax_enable_x64", True)
 def heavy(data):
     rates = jnp.linspace(1e-6, 10, 1_000_000)
     logs = data.failures * jnp.log(rates) - rates * data.time_on_test
     return {{"rate": rates @ jax.nn.softmax(logs)}}
 assert jc.study(jax.random.key(0), jc.Exponential(1.0), {arguments}).failed == 0
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print(peak / (1e9 if sys.platform == "darwin" else 1e6))
+print(int(re.search("VmHWM:(.*)kB", open("/proc/self/status").read())[1]) / 1e6)
 """
     assert float(python(code).stdout) < (1 if "heavy" in arguments else 3)
