@@ -15,7 +15,7 @@ from jaxcens.data.lifetest import LifeTest, padded
 from jaxcens.fitting.likelihood import Rows
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.removals import removal_counts, removal_kernel
-from jaxcens.fitting.start import starting_point
+from jaxcens.fitting.start import Sketch, starting_point
 from jaxcens.numerics.elementary import wide_log
 from jaxcens.numerics.logspace import log_largest, negligible
 from jaxcens.plans.binomial import BinomialRemovals
@@ -42,7 +42,8 @@ class Density(Pytree):
         """A point that suits the data."""
         if not isinstance(self.evidence, Rows):
             return jnp.zeros(1)
-        return jnp.nan_to_num(starting_point(self.model, self.evidence, {}), posinf=0, neginf=0)
+        start = starting_point(self.model, Sketch.of(self.evidence), {})
+        return jnp.nan_to_num(start, posinf=0, neginf=0)
 
     @property
     def in_bulk(self) -> "Density":

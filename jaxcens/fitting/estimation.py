@@ -20,7 +20,7 @@ from jaxcens.data.lifetest import LifeTest, check_data, padded
 from jaxcens.fitting.likelihood import Rows
 from jaxcens.fitting.model import OBJECTIVES, Model, parameter_values
 from jaxcens.fitting.result import Fit
-from jaxcens.fitting.start import starting_point
+from jaxcens.fitting.start import Sketch, starting_point
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.numerics.jets import derivatives
 from jaxcens.numerics.linalg import factorize
@@ -76,13 +76,12 @@ def fit(
     given = parameter_values(family, {k: v for k, v in given.items() if k in model.free})
     limit = None if max_steps is None else whole_number("max_steps", max_steps)
     traced, whole = None, padded(data)
+    rows, sketch = _prepare(whole)
     if optimizer is not None:
-        traced = Optimizer.of(
-            optimizer, _objective(model, Rows.of(whole)), jnp.zeros(len(model.free))
-        )
+        traced = Optimizer.of(optimizer, _objective(model, rows), jnp.zeros(len(model.free)))
     is_small = is_outermost() and len(whole.times) <= _SMALL
     minimizer = Minimizer(traced, limit, confirm=True, compact=is_small)
-    result = _fit(model, whole, as_floats(given), minimizer)
+    result = _fit(model, whole, rows, sketch, as_floats(given), minimizer)
     return replaced(result, data=data)
 
 
@@ -101,10 +100,23 @@ def check_failures(data: LifeTest) -> None:
 
 
 @jit
-def _fit(model: Model, data: LifeTest, given: Mapping[str, Scalar], minimizer: Minimizer) -> Fit:
+def _prepare(data: LifeTest) -> tuple[Rows, Sketch]:
+    """The work that is the same for every family, and so is compiled once."""
     rows = Rows.of(data)
+    return rows, Sketch.of(rows)
+
+
+@jit
+def _fit(
+    model: Model,
+    data: LifeTest,
+    rows: Rows,
+    sketch: Sketch,
+    given: Mapping[str, Scalar],
+    minimizer: Minimizer,
+) -> Fit:
     still_model, still_rows, given, minimizer = lax.stop_gradient((model, rows, given, minimizer))
-    start = starting_point(still_model, still_rows, given)
+    start = starting_point(still_model, sketch, given)
     loss, start = _objective(still_model, still_rows), varying_alike(start, model, rows)
     if model.has_one_peak:
         point = minimizer.run(loss, start)

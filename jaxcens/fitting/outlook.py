@@ -14,7 +14,7 @@ from jaxcens.core.types import Scalar, Tree
 from jaxcens.data.lifetest import LifeTest, padded
 from jaxcens.fitting.likelihood import Rows
 from jaxcens.fitting.model import Model
-from jaxcens.fitting.start import starting_point
+from jaxcens.fitting.start import Sketch, starting_point
 from jaxcens.lifetimes.base import template_of
 from jaxcens.lifetimes.soundness import examine
 from jaxcens.numerics.logspace import epsilon
@@ -66,7 +66,9 @@ def _model_of(family: Tree, like: Model) -> Model | None:
 def optimum_of(model: Model, data: LifeTest) -> Point:
     """The best member of a limiting family."""
     rows = Rows.of(data)
-    return Minimizer().run(lambda u: model.loss(rows, u), starting_point(model, rows, {}))
+    return Minimizer().run(
+        lambda u: model.loss(rows, u), starting_point(model, Sketch.of(rows), {})
+    )
 
 
 class Outlook(NamedTuple):

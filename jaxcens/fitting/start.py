@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,12 +23,24 @@ _SEARCH_POINTS = 256
 _SEARCH_RADII = (3.0, 1.5, 0.7, 0.3)
 
 
-def starting_point(model: Model, rows: Rows, given: Mapping[str, Scalar]) -> Array:
+class Sketch(NamedTuple):
+    """What a start needs of the data, whatever the family: a few rows, and rough Weibulls."""
+
+    rows: Rows
+    center: Array
+    spread: Array
+
+    @classmethod
+    def of(cls, rows: Rows) -> "Sketch":
+        few = _thin(lax.stop_gradient(rows))
+        return cls(few, *_weibull_like(few))
+
+
+def starting_point(model: Model, sketch: Sketch, given: Mapping[str, Scalar]) -> Array:
     """The likeliest of the family's own guesses, or of a search if it offers none."""
     if len(given) == len(model.free):
         return model.coordinates(given)
-    rows = _thin(rows)
-    center, spread = _weibull_like(rows)
+    rows, center, spread = sketch
     guesses = jax.vmap(functools.partial(_guess, model))(center, spread)
     is_whole = set(guesses) | set(given) >= set(model.free)
     # A partial guess is held, like what the user gave, while the rest is searched for.
