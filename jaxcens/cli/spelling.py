@@ -116,8 +116,8 @@ def data(file: str, reading: Mapping[str, Any]) -> jc.LifeTest:
     """A file, or else a shipped data set."""
     given = {name: value for name, value in reading.items() if value}
     if file in DATASETS and not Path(file).is_file():
-        if given:
-            raise ValueError(f"--{min(given)} is for a file, and {file} is a shipped data set")
+        if unmet := given.keys() & {"where", "failure", "since", "entry"}:
+            raise ValueError(f"--{min(unmet)} is for a file, and {file} is a shipped data set")
         return DATASETS[file]()
     if not Path(file).exists():
         raise ValueError(f"{file} is neither a file nor a data set ({', '.join(DATASETS)})")

@@ -197,3 +197,8 @@ def test_outside_files(run, line):
     params = run("fit", str(outside_file(name)), *flags, "--json")["params"]
     to_digits(params["shape"], shape)
     to_digits(params["scale"], scale)
+
+
+def test_a_shipped_data_set_refuses_only_flags_that_would_change_it(run):
+    assert run("fit", "insulating_fluid", "--decimal", ".", "--time", "1", "--json")["n"] == 19
+    assert "--where is for a file" in run("fit", "insulating_fluid", "--where", "a=1", status=1)
