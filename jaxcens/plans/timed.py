@@ -91,8 +91,8 @@ class Inspections(Timed):
 
     >>> import jaxcens as jc
     >>> plan = Inspections(100, [1, 2, 3], shares=0.25)
-    >>> print(f"{jc.expected_failures(jc.Exponential(0.5), plan):.0f}")
-    66
+    >>> print(f"{jc.expected_failures(jc.Exponential(0.5), plan):.1f}")
+    65.8
     """
 
     def _rows(self) -> int:
