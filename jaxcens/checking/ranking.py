@@ -74,13 +74,14 @@ def compare(data: LifeTest, families: Iterable[type[Lifetime]] | None = None) ->
     """Fit each family, by default all the built-in ones, and rank those that converge by AIC."""
     check_failures(data)
     warn_of_pooling(data)
+    pooled = bare(data)  # so that each fit does not warn again
     chosen = list(FAMILIES.values() if families is None else families)
     for family in chosen:
         template_of(family)
 
     def attempt(family: type[Lifetime]) -> Fit | str:
         try:
-            result = replaced(fit(family, bare(data)), data=data)
+            result = replaced(fit(family, pooled), data=data)
         except Exception as error:  # a user's family can raise anything
             return f"error: {error}"
         message = str(result.status)  # which makes any survey now

@@ -57,6 +57,8 @@ def _edition() -> str:
 
 def _label(f: Function, *facts: object) -> str | None:
     """The file name for a call, or None if its program depends on more than can be told."""
+    if "<" in f.__qualname__:  # a closure
+        return None
     settings = repr({k: x for k, x in jax.config.values.items() if "cache" not in k})
     world = _edition(), settings, os.environ.get("XLA_FLAGS")
     describer = _Describer(text := io.BytesIO())
@@ -65,8 +67,7 @@ def _label(f: Function, *facts: object) -> str | None:
         describer.dump((f.__module__, f.__qualname__, world, facts))
     except (pickle.PicklingError, TypeError, AttributeError):
         return None
-    is_closure = "<" in f.__qualname__
-    return None if is_closure else f"call-{hashlib.sha256(text.getvalue()).hexdigest()}-cache"
+    return f"call-{hashlib.sha256(text.getvalue()).hexdigest()}-cache"
 
 
 class Shelf:

@@ -1,6 +1,6 @@
 """The columns that a user gives for a test: their forms, and the rules that each row must keep."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import jax.numpy as jnp
 import numpy as np
@@ -56,7 +56,7 @@ def as_covariates(covariates: Tree, times: AnyArray) -> dict[str, Tree] | None:
     """Numbers or labels for each row. One value stands for every row."""
     if covariates is None:
         return None
-    if not (isinstance(covariates, Mapping) or hasattr(covariates, "items")):
+    if not hasattr(covariates, "items"):
         raise ValueError("covariates must map names to columns, as in {'temp': [150, 170]}")
     found = {}
     for name, values in covariates.items():

@@ -121,7 +121,7 @@ def _as_status(casting: Casting, column: Column, guess: Guess) -> str | None:
     named = fates_named(column.head())
     is_sides = guess == "group" and set(named.values()) <= {Fate.LEFT, Fate.RIGHT}
     is_finer = max(named.values(), default=0) > Fate.EXACT and not is_sides
-    is_rival = guess in ("unclear flag", "removed") or (is_spelled_out(column) and not guess)
+    is_rival = guess == "unclear flag" or (is_spelled_out(column) and not guess)
     if is_finer or (is_rival and not casting.named & {"event", "censored"}) or guess == "removed":
         return (
             f"may say which units failed, and differs from column {statuses[0].label}: name the "

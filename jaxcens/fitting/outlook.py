@@ -97,7 +97,7 @@ def outlook_of(model: Model, data: LifeTest, origin: Array, is_peak: bool) -> Ou
         drifts = np.transpose([at_end * ridges.drift(x.T) for x in ridges.points.T])
         index = np.where(at_end, -1, ridges.values.argmin(1))
         points = ridges.points[np.arange(len(index)), index]
-        places = [(model, u) for u in points]
+        at_limit = {}
         names: list[str | None] = [None] * len(points)
         for limit in limits_of(model):
             for path in np.flatnonzero((drifts == limit.heading(model.free)).all(1)):
@@ -105,13 +105,17 @@ def outlook_of(model: Model, data: LifeTest, origin: Array, is_peak: bool) -> Ou
                 if limit.model is not None:
                     exact = jax.device_get(optimum_of(limit.model, data))
                     if exact.code == Code.CONVERGED and exact.value < losses[path]:
-                        losses[path], places[path] = exact.value, (limit.model, exact.params)
+                        losses[path], at_limit[path] = (
+                            exact.value,
+                            (limit.model, data, exact.params),
+                        )
         # Among paths that end equally high, one that has been followed to its limit says the most.
         best = np.argmin(np.nan_to_num(losses, nan=np.inf) - 10 * rounding * drifts.any(1))
         if is_peak and not losses[best] < ridges.values[:, 0].min() - rounding:
             return None
-        height = _member(places[best][0], data, places[best][1])[0]
-        params = _member(model, data, points[best])[1]
+        height, params = _member(model, data, points[best])
+        if best in at_limit:
+            height = _member(*at_limit[best])[0]
     ends = {name: (r.low, r.high) for name, r in ranges_of(model.template).items()}
     ways = zip(model.free, drifts[best], strict=True)
     moves = {name: ends[name][int(way > 0)] for name, way in ways if way}

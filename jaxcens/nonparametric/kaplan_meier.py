@@ -27,7 +27,20 @@ def product_limit(data: LifeTest) -> tuple[Array, Array]:
     return at_risk, jnp.cumprod(1 - data.failed / at_risk.clip(min=1))
 
 
-class KaplanMeier(Report, Pytree):
+class StepCurve(Report):
+    """Survival just after each of some times. Calling it gives the step function."""
+
+    times: np.ndarray
+    survival: np.ndarray
+
+    def __call__(self, t: ArrayLike) -> np.ndarray:
+        return np.append(1, self.survival)[np.searchsorted(self.times, np.asarray(t), "right")]
+
+    def _facts(self) -> Row:
+        return dict(vars(self))
+
+
+class KaplanMeier(StepCurve, Pytree):
     """Survival just after each failure time, with Greenwood's error and a pointwise band.
 
     Calling it gives the step function at any times.
@@ -40,14 +53,8 @@ class KaplanMeier(Report, Pytree):
     upper: np.ndarray
     level: float
 
-    def __call__(self, t: ArrayLike) -> np.ndarray:
-        return np.append(1, self.survival)[np.searchsorted(self.times, np.asarray(t), "right")]
-
     def _title(self) -> str:
         return f"Kaplan-Meier survival, with a pointwise {100 * self.level:g}% log-log band"
-
-    def _facts(self) -> Row:
-        return dict(vars(self))
 
     def _rows(self) -> list[Row]:
         names = "survival", "stderr", "lower", "upper"
@@ -86,9 +93,10 @@ def kaplan_meier(data: LifeTest, level: float = 0.95) -> KaplanMeier:
 
 def _units_from(times: np.ndarray, ages: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """The sum of the counts whose age is at or after each time."""
-    order = np.argsort(np.where(counts > 0, ages, np.inf))
+    ages = np.where(counts > 0, ages, np.inf)
+    order = np.argsort(ages)
     later = np.append(np.cumsum(counts[order][::-1])[::-1], 0).astype(float)
-    return later[np.searchsorted(np.where(counts > 0, ages, np.inf)[order], times)]
+    return later[np.searchsorted(ages[order], times)]
 
 
 def warn_of_gaps(data: LifeTest) -> None:

@@ -10,13 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcens.core.pytree import Pytree
-from jaxcens.core.report import Report, Row, cell, rows_of
+from jaxcens.core.report import Row, cell, rows_of
 from jaxcens.data.lifetest import LifeTest, check_data
-from jaxcens.nonparametric.kaplan_meier import warn_of_gaps
+from jaxcens.nonparametric.kaplan_meier import StepCurve, warn_of_gaps
 from jaxcens.numerics.spans import Spans, maximize
 
 
-class Turnbull(Report, Pytree):
+class Turnbull(StepCurve, Pytree):
     """The ``mass`` in each interval (``since``, ``times``], and the ``survival`` after it.
 
     The data do not say where in an interval its mass lies. Calling the estimate puts the mass at
@@ -29,9 +29,6 @@ class Turnbull(Report, Pytree):
     survival: np.ndarray
     log_likelihood: float
 
-    def __call__(self, t: ArrayLike) -> np.ndarray:
-        return np.append(1, self.survival)[np.searchsorted(self.times, np.asarray(t), "right")]
-
     def bounds(self, t: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """The least and the greatest survival at t, which differ only inside an interval."""
         least = np.append(1, self.survival)[np.searchsorted(self.since, np.asarray(t))]
@@ -42,9 +39,6 @@ class Turnbull(Report, Pytree):
 
     def _notes(self) -> list[str]:
         return [f"log-likelihood {cell(self.log_likelihood)}"]
-
-    def _facts(self) -> Row:
-        return dict(vars(self))
 
     def _rows(self) -> list[Row]:
         return rows_of(since=self.since, time=self.times, mass=self.mass, survival=self.survival)

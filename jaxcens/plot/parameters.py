@@ -1,7 +1,5 @@
 """What the data say about parameters: likelihoods and posteriors."""
 
-from statistics import NormalDist
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +8,7 @@ from matplotlib.axes import Axes
 from jaxcens.bayes import priors
 from jaxcens.bayes.posterior import Posterior
 from jaxcens.core.checks import check_choice, check_probability
+from jaxcens.core.interval import normal_quantiles
 from jaxcens.fitting.result import Fit, check_fit, with_padding
 from jaxcens.intervals.curves import profile_curve, profile_surface
 from jaxcens.intervals.targets import find_targets
@@ -29,7 +28,7 @@ def profile(fit: Fit, of: Of, ax: Axes | None = None, *, level: float = 0.95) ->
     check_fit(fit)
     check_probability("level", level)
     targets = find_targets([of], fit.distribution, fit.model)
-    cut = NormalDist().inv_cdf((1 - level) / 2) ** 2
+    cut = float(normal_quantiles(level)[1]) ** 2
     goals = cut**0.5 * jnp.sinh(jnp.linspace(-2, 2, 121))
     values, deviance = jax.device_get(profile_curve(with_padding(fit), targets, goals))
     shown = deviance < 2.2 * cut
