@@ -11,12 +11,13 @@ from jaxcens.bayes.priors import Captured, log_prior
 from jaxcens.core.compiling import jit
 from jaxcens.core.fields import UNIT, static
 from jaxcens.core.pytree import Pytree, ranges_of, replaced
-from jaxcens.data.lifetest import LifeTest, padded
-from jaxcens.fitting.likelihood import Rows
+from jaxcens.data.lifetest import LifeTest
+from jaxcens.data.rows import Rows
+from jaxcens.fitting.likelihood import total, total_by_blocks
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.removals import removal_counts, removal_kernel
-from jaxcens.fitting.start import Sketch, starting_point
-from jaxcens.numerics.elementary import wide_log
+from jaxcens.fitting.start import starting_points
+from jaxcens.models.tree import ordered
 from jaxcens.numerics.logspace import log_largest, negligible
 from jaxcens.plans.binomial import BinomialRemovals
 
@@ -36,14 +37,23 @@ class Density(Pytree):
     def of(cls, model: Model, data: LifeTest, prior: Captured) -> "Density":
         """Put the data in the form that the likelihood reads."""
         is_plan = isinstance(model.template, BinomialRemovals)
-        return cls(model, removal_counts(data) if is_plan else _rows_of(padded(data)), prior)
+        return cls(model, removal_counts(data) if is_plan else _rows_of(model.seen(data)), prior)
 
-    def start(self) -> Array:
-        """A point that suits the data."""
+    def starts(self) -> Array:
+        """Points that suit the data, the likeliest first."""
         if not isinstance(self.evidence, Rows):
-            return jnp.zeros(1)
-        start = starting_point(self.model, Sketch.of(self.evidence), {})
-        return jnp.nan_to_num(start, posinf=0, neginf=0)
+            return jnp.zeros((1, 1))
+        starts = jnp.nan_to_num(starting_points(self.model, self.evidence, {}), posinf=0, neginf=0)
+        if len(starts) == 1:
+            return starts
+        return starts[jnp.argsort(-jnp.nan_to_num(jax.vmap(self)(starts), nan=-jnp.inf))]
+
+    def in_order(self, u: Array) -> Array:
+        """A point, with like parts that the data cannot tell apart in a fit's order."""
+        if not (isinstance(self.evidence, Rows) and self.model.can_trade(self.evidence)):
+            return u
+        life = ordered(self.model.life(u), self.evidence, self.model.free)
+        return self.model.coordinates(life.params)
 
     @property
     def in_bulk(self) -> "Density":
@@ -53,14 +63,12 @@ class Density(Pytree):
     def log_likelihood(self, u: Coordinates) -> Array:
         """The data's part."""
         if isinstance(self.evidence, Rows):
-            total = Rows.log_likelihood_by_blocks if self.is_bulk else Rows.log_likelihood
-            return total(self.evidence, self.model.life(u))
+            return (total_by_blocks if self.is_bulk else total)(self.evidence, self.model.life(u))
         return removal_kernel(UNIT.constrain(u[0]), *self.evidence)
 
     def log_prior(self, u: Coordinates) -> Array:
         """The prior's part, with the change of variables."""
-        stretch = wide_log(self.model.slopes(jnp.stack(u))).sum()
-        return log_prior(self.prior, self.model.life(u)) + stretch
+        return log_prior(self.prior, self.model.life(u)) + self.model.log_stretch(jnp.stack(u))
 
     def __call__(self, u: Coordinates) -> Array:
         return self.log_likelihood(u) + self.log_prior(u)
@@ -69,7 +77,10 @@ class Density(Pytree):
     def walls(self) -> np.ndarray:
         """The least and greatest coordinates at which floats still hold the parameters well."""
         ranges, far = ranges_of(self.model.template), 0.7 * log_largest()
-        tops = [0.6 * negligible() if ranges[name] is UNIT else far for name in self.model.free]
+        capped = self.model.chart.ceilings if self.model.chart else ()
+        tops = [
+            0.6 * negligible() if ranges[x] is UNIT or x in capped else far for x in self.model.free
+        ]
         return np.array([[-far] * len(tops), tops])
 
     def extended(self, u: Array) -> Array:

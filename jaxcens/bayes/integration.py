@@ -176,6 +176,7 @@ def sampled_cloud(density: Density, key: Array) -> Cloud:
     draws, diverged = lax.map(
         chain, (jax.random.split(key, _CHAINS), modes.points[jnp.append(0, rivals)])
     )
+    draws = evaluate(density.in_order, draws)
     excess = abs(blackjax.diagnostics.potential_scale_reduction(draws) - 1).max()
     count, values = _CHAINS * _DRAWS, _parameters(density, draws).reshape(40, -1, draws.shape[-1])
     noise = 4 * values.mean(1).std(0) / 39**0.5 / abs(values).mean((0, 1))

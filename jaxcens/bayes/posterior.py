@@ -33,12 +33,15 @@ from jaxcens.core.report import Report, Row
 from jaxcens.core.types import Numbers, Scalar, Tree
 from jaxcens.data.kinds import warn_of_pooling
 from jaxcens.data.lifetest import LifeTest, check_data, has_intervals
+from jaxcens.data.rows import Rows
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.removals import removal_counts
 from jaxcens.fitting.scales import ends_of, scales_of
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.families.exponential import Exponential
 from jaxcens.lifetimes.quantity import Of, Quantity, label_of
+from jaxcens.models.built import columns_read, family_for
+from jaxcens.models.tree import ordered
 from jaxcens.plans.binomial import BinomialRemovals
 
 _LOSSES = ("squared", "linex", "entropy")
@@ -159,9 +162,21 @@ class Posterior(Report, Pytree):
             raise ValueError(f"of must say which quantity: {', '.join(self.free)} or a function")
         return self.free[0] if of is None else of
 
+    def _quantity(self, of: Of) -> Quantity:
+        """Where like parts could trade places, it is a quantity of the parts put in order."""
+        own = Quantity.of(of, self.model.template, self.free)
+        if not self.model.is_rugged or self.method == "mcmc":  # whose draws are in order
+            return own
+        rows = Rows.of(self.model.seen(self.data))
+        if not self.model.can_trade(rows):
+            return own
+        return Quantity.of(
+            lambda life: own(ordered(life, rows, self.free)), self.model.template, ()
+        )
+
     def _figure(self, of: Of | None, figure: Figure, setting: Numbers, kind: str) -> Array:
         """A figure in closed form or from the points; if those leave it in doubt, adaptively."""
-        quantity = Quantity.of(self.resolve(of), self.model.template, self.free)
+        quantity = self._quantity(self.resolve(of))
         if quantity.shape:
             raise ValueError("of must give one number for a posterior")
         setting = as_array(setting)  # which is traced under any jit, even if nothing else is
@@ -321,7 +336,8 @@ def posterior(
         template: Tree = as_floats(BinomialRemovals(1, 1, 0.5))
         model = Model(template, ("p",))
     else:
-        model = Model.of(cast(type[Lifetime], family), fixed).for_data(data)
-        warn_of_pooling(data)
+        family = family_for(cast(type[Lifetime], family), data)
+        model = Model.of(family, fixed).for_data(data)
+        warn_of_pooling(data, *columns_read(family))
     odd = None if nodes is None else whole_number("nodes", nodes, 9) | 1
     return Posterior.of(model, data, prior, odd, key)

@@ -69,12 +69,13 @@ def _prior_peaks(density: Density, center: Array) -> Array:
     return center + jnp.where(heights > -jnp.inf, jnp.asarray(offsets[1:-1], float)[index], 0).T
 
 
-def _modes(density: Density, start: Array, net: Landmarks) -> tuple[Point, Landmarks]:
-    """Searches from the data's choice, the prior's, mixtures of the two, and the net's best."""
+def _modes(density: Density, given: Array, net: Landmarks) -> tuple[Point, Landmarks]:
+    """Searches from the data's choices, the prior's, mixtures of the two, and the net's best."""
+    start = given[0]
     peaks, unit = _prior_peaks(density, start), np.eye(len(start), dtype=bool)
     mixtures = [jnp.where(x, peaks[i], start) for x, i in ((unit, 0), (~unit, 0), (unit, 1))]
     best = net.points[lax.top_k(net.logs, min(2, len(net.logs)))[1]]
-    starts = jnp.concatenate([start[None], peaks, *mixtures, best])
+    starts = jnp.concatenate([given, peaks, *mixtures, best])
     modes = lax.map(lambda u: Minimizer().run(lambda u: -density(u), u), starts)
     pivots = jax.vmap(lambda hessian: jnp.stack(factorize(hessian).pivots))(modes.hessian)
     marks = _marks(modes.params, -modes.value, jnp.minimum(2.5 / jnp.sqrt(pivots), _WIDEST))
@@ -97,14 +98,14 @@ class Scouted(NamedTuple):
 
 def scout(density: Density, with_ridges: bool = True) -> Scouted:
     """Find the modes, and follow the ridges from the heaviest."""
-    start = density.start()
-    net = _net(density, start)
-    points, modes = _modes(density, start, net)
+    starts = density.starts()
+    net = _net(density, starts[0])
+    points, modes = _modes(density, starts, net)
     top, found = jax.tree.map(lambda x: x[0], points), [modes, net]
     if with_ridges:
         ridges = survey(lambda u: -density(u), top.params, _CUTOFF)
         steps = abs(jnp.diff(ridges.points, axis=1, prepend=ridges.points[:, :1]))
-        held = np.repeat(np.eye(len(start), dtype=bool), 2, 0)[:, None]
+        held = np.repeat(np.eye(starts.shape[1], dtype=bool), 2, 0)[:, None]
         across = 2.5 * jnp.sqrt(jnp.diagonal(ridges.spreads, axis1=-2, axis2=-1))
         widths = jnp.where(held, steps, jnp.minimum(across, _WIDEST))
         found.append(_marks(ridges.points, -ridges.values, widths))

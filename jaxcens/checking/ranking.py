@@ -3,18 +3,20 @@
 import math
 from collections.abc import Iterable
 
+from jaxcens.checking.nesting import explains_causes
 from jaxcens.core.fields import static
 from jaxcens.core.programs import is_built_in
 from jaxcens.core.pytree import Pytree, replaced
 from jaxcens.core.report import Report, Row
 from jaxcens.core.spread import in_threads
 from jaxcens.data.kinds import warn_of_pooling
-from jaxcens.data.lifetest import LifeTest, bare
+from jaxcens.data.lifetest import LifeTest
 from jaxcens.fitting.estimation import check_failures, fit
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.result import Fit
-from jaxcens.lifetimes.base import Lifetime, template_of
+from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.families.catalog import FAMILIES
+from jaxcens.models.built import covariates_of, family_for, seen_by
 
 
 class Ranking(Report, Pytree):
@@ -73,15 +75,15 @@ class Ranking(Report, Pytree):
 def compare(data: LifeTest, families: Iterable[type[Lifetime]] | None = None) -> Ranking:
     """Fit each family, by default all the built-in ones, and rank those that converge by AIC."""
     check_failures(data)
-    warn_of_pooling(data)
-    pooled = bare(data)  # so that each fit does not warn again
-    chosen = list(FAMILIES.values() if families is None else families)
-    for family in chosen:
-        template_of(family)
+    chosen = [family_for(x, data) for x in (FAMILIES.values() if families is None else families)]
+    has_causes = any(explains_causes(family, data) for family in chosen)
+    warn_of_pooling(data, has_causes, [name for x in chosen for name in covariates_of(x)])
 
     def attempt(family: type[Lifetime]) -> Fit | str:
-        try:
-            result = replaced(fit(family, pooled), data=data)
+        if has_causes and not explains_causes(family, data):
+            return "not comparable: it ignores the causes, which the others' likelihoods include."
+        try:  # on its own columns alone, so that it does not warn again
+            result = replaced(fit(family, seen_by(family, data)), data=data)
         except Exception as error:  # a user's family can raise anything
             return f"error: {error}"
         message = str(result.status)  # which makes any survey now

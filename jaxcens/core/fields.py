@@ -38,6 +38,8 @@ INF = float("inf")
 POSITIVE = Range("positive and finite", 0, INF, lambda x: (x > 0) & (x < INF), jnp.exp, jnp.log)
 # sinh makes a search over real values as free of units as a search over logarithms.
 REAL = Range("finite", -INF, INF, lambda x: abs(x) < INF, jnp.sinh, jnp.arcsinh)
+# A coefficient on a log or logit scale, which has no units to be free of.
+LINEAR = Range("finite", -INF, INF, REAL.contains, jnp.asarray, jnp.asarray)
 UNIT = Range("in [0, 1]", 0, 1, lambda x: (x >= 0) & (x <= 1), jax.nn.sigmoid, _logit)
 NONNEGATIVE = Range(
     "0 or more, and finite", 0, INF, lambda x: (x >= 0) & (x < INF), jnp.exp, jnp.log

@@ -23,8 +23,9 @@ def capacity(count: int, least: int, leaps: int = 0) -> int:
     return size
 
 
-def trimmed(values: Array, count: int) -> Array:
-    """The first entries on the last axis. Concrete ones are cut on the host, to compile nothing."""
-    if is_traced(values) or values.shape[-1] == count:
-        return values[..., :count]
-    return jax.device_put(np.asarray(values)[..., :count])
+def trimmed(values: Array, count: int, axis: int = -1) -> Array:
+    """The first entries on the first or last axis, cut on the host if they are concrete."""
+    index = (..., slice(count)) if axis == -1 else slice(count)
+    if is_traced(values) or values.shape[axis] == count:
+        return values[index]
+    return jax.device_put(np.asarray(values)[index])

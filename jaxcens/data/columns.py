@@ -8,6 +8,7 @@ import numpy as np
 from jaxcens.core.checks import as_numbers, holds_counts, is_traced
 from jaxcens.core.types import AnyArray, Numbers, Tree
 from jaxcens.data.labels import Labels
+from jaxcens.data.steps import Steps
 
 MOST_UNITS = 2**31 - 1
 _COUNTS = ("removed", "failed", "event", "count")
@@ -53,13 +54,18 @@ def as_causes(cause: Tree, times: AnyArray) -> Labels | None:
 
 
 def as_covariates(covariates: Tree, times: AnyArray) -> dict[str, Tree] | None:
-    """Numbers or labels for each row. One value stands for every row."""
+    """Numbers or labels for each row. One value, or one ``Steps``, stands for every row."""
     if covariates is None:
         return None
     if not hasattr(covariates, "items"):
         raise ValueError("covariates must map names to columns, as in {'temp': [150, 170]}")
     found = {}
     for name, values in covariates.items():
+        if isinstance(values, Steps):
+            if np.shape(values.changes)[:-1] not in ((), times.shape):
+                raise ValueError(f"covariate {name} must have one Steps, or steps for each row")
+            found[str(name)] = values
+            continue
         if not (isinstance(values, Labels) or is_traced(values)):
             values = np.asarray(values, object if _has_text(values) else None)
             values = values if values.ndim else np.broadcast_to(values, times.shape)

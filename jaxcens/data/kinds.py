@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Collection
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from jaxcens.core.checks import is_traced
 from jaxcens.core.report import cell
 from jaxcens.data.labels import Labels
 from jaxcens.data.lifetest import LifeTest, has_intervals, has_late_entry
+from jaxcens.data.steps import Steps
 
 STRESS = re.compile(
     r"temp(?!o|l)|degrees|celsius|kelvin|volt|stress|strain|load|humid|pressure|current|amplitude|"
@@ -32,20 +34,27 @@ def require_exact(data: LifeTest, verb: str, instead: str, allow_entry: bool = F
         )
 
 
-def _levels(column: Labels | np.ndarray, rows: np.ndarray) -> list[str]:
+def _levels(column: Labels | Steps | np.ndarray, rows: np.ndarray) -> list[str]:
+    if isinstance(column, Steps):
+        return _levels(column.by_row(len(rows)).levels, rows)  # type: ignore[arg-type]
     if isinstance(column, Labels):
         return [str(column.names[i]) for i in np.unique(np.asarray(column.codes)[rows]) if i >= 0]
     values = np.unique(np.asarray(column)[rows])
     return [cell(x) for x in values[~np.isnan(values)][: _MOST_LEVELS + 1].tolist()]
 
 
-def warn_of_pooling(data: LifeTest) -> None:
-    """Say so if one distribution is about to be fitted to several causes, stresses or groups."""
+def warn_of_pooling(data: LifeTest, causes: bool = False, covariates: Collection[str] = ()) -> None:
+    """Say so if one distribution is about to be fitted to several causes, stresses or groups.
+
+    The other arguments are the columns that the family reads.
+    """
     if is_traced(data) or (data.cause is None and not data.covariates):
         return
     failed, removed = np.asarray(data.failed), np.asarray(data.removed)
-    found = {} if data.cause is None else {"cause": _levels(data.cause, failed > 0)}
+    found = {} if data.cause is None or causes else {"cause": _levels(data.cause, failed > 0)}
     for name, column in (data.covariates or {}).items():
+        if name in covariates:
+            continue
         levels = _levels(column, failed + removed > 0)  # type: ignore[arg-type]
         if STRESS.search(name) or len(levels) <= min(
             _MOST_LEVELS, (failed + removed > 0).sum() / 2
@@ -59,7 +68,7 @@ def warn_of_pooling(data: LifeTest) -> None:
     if mixed:
         warnings.warn(
             f"one distribution is fitted to rows that differ in {' and in '.join(mixed)}, so they "
-            "are pooled. When reading a file, the option where keeps one group, and the option "
-            "failure keeps one cause",
+            "are pooled. The families regression, groups and competing tell them apart. When "
+            "reading a file, the option where keeps one group, and the option failure one cause",
             stacklevel=3,
         )

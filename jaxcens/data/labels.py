@@ -42,6 +42,14 @@ class Labels(Pytree):
         codes = [places.get(labels[cell], -1) for cell in cells.flat]
         return cls(np.array(codes, np.int32).reshape(cells.shape), names)
 
+    def only(self, rows: np.ndarray | bool) -> Self:
+        """The labels of some concrete rows, with the rest unknown and no name left unused."""
+        codes = np.where(rows, self.codes, -1)
+        present = np.unique(codes[codes >= 0])
+        places = np.full(len(self.names) + 1, -1, np.int32)
+        places[present] = np.arange(len(present))
+        return type(self)(places[codes], tuple(self.names[i] for i in present))
+
     @property
     def shape(self) -> tuple[int, ...]:
         return self.codes.shape

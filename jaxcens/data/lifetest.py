@@ -1,7 +1,7 @@
 """The outcome of a life test."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -11,12 +11,13 @@ from jax import Array
 
 from jaxcens.core.checks import as_array, is_traced
 from jaxcens.core.compiling import is_outermost
-from jaxcens.core.pytree import Pytree, unchecked
+from jaxcens.core.pytree import Pytree, replaced, unchecked
 from jaxcens.core.report import Report, Row, rows_of
 from jaxcens.core.sizes import capacity
 from jaxcens.core.types import Numbers, Tree
 from jaxcens.data import columns
 from jaxcens.data.labels import Labels
+from jaxcens.data.steps import Steps
 
 if TYPE_CHECKING:
     from scipy.stats import CensoredData
@@ -46,7 +47,7 @@ class LifeTest(Report, Pytree):
         since: the failures fell in (since, time]. Equal to the time is exact; 0 is left-censored.
         entry: the age at which the row's units came under observation (left truncation).
         cause: why they failed: a label, or None if that is unknown.
-        covariates: columns of numbers or labels, by name.
+        covariates: columns of numbers or labels by name, or a ``Steps`` for all rows.
 
     >>> data = LifeTest([2.5, 0.7, 4.0], removed=[0, 2, 1])
     >>> int(data.n), int(data.failures), data.times.tolist()
@@ -59,7 +60,7 @@ class LifeTest(Report, Pytree):
     since: Array | None = None
     entry: Array | None = None
     cause: Labels | None = None
-    covariates: dict[str, Array | Labels] | None = None
+    covariates: dict[str, Array | Labels | Steps] | None = None
 
     reading: ClassVar[Reading | None] = None  # set by ``read``, and no part of the pytree
 
@@ -100,6 +101,10 @@ class LifeTest(Report, Pytree):
             return as_array(xp.take_along_axis(xp.asarray(column), order, -1), kind)
 
         def either(column: Tree) -> Tree:
+            if isinstance(column, Steps):
+                is_by_row = np.ndim(column.changes) > 1
+                along = functools.partial(xp.take_along_axis, indices=order[..., None], axis=-2)
+                return jax.tree.map(along, column) if is_by_row else column
             if isinstance(column, Labels):
                 return Labels(arranged(column.codes, np.int32), column.names)
             return None if column is None else arranged(column)
@@ -235,6 +240,7 @@ class LifeTest(Report, Pytree):
             "removed": self.removed,
         } | self._extras()
         others = {k if k not in own else f"{k}_": x for k, x in own.pop("covariates", {}).items()}
+        others = {k: x.texts() if isinstance(x, Steps) else x for k, x in others.items()}
         return [row for row in rows_of(**own, **others) if row["failed"] or row["removed"]]
 
     def _notes(self) -> list[str]:
@@ -266,8 +272,12 @@ def has_late_entry(data: LifeTest) -> bool:
     return data.entry is not None and (is_traced(data) or bool(np.asarray(data.entry).any()))
 
 
-def bare(data: LifeTest) -> LifeTest:
-    """The test with only the columns that bear on a likelihood."""
+def bare(data: LifeTest, causes: bool = False, covariates: Collection[str] = ()) -> LifeTest:
+    """The test with only the columns that bear on a likelihood, each with an entry for every row.
+
+    Causes and covariates are kept only if they are asked for.
+    """
+    kept = {name: x for name, x in (data.covariates or {}).items() if name in covariates}
     return unchecked(
         LifeTest,
         times=data.times,
@@ -275,7 +285,48 @@ def bare(data: LifeTest) -> LifeTest:
         failed=data.failed,
         since=data.since if has_intervals(data) else None,
         entry=data.entry if has_late_entry(data) else None,
+        cause=_known_causes(data) if causes else None,
+        covariates={name: _for_rows(column, data) for name, column in kept.items()} or None,
     )
+
+
+def _known_causes(data: LifeTest) -> Labels | None:
+    if data.cause is None or is_traced(data):
+        return data.cause
+    known = data.cause.only(np.asarray(data.failed) > 0)
+    return known if known.names else None
+
+
+def _for_rows(column: Tree, data: LifeTest) -> Tree:
+    """Padding takes the value of a row that is in use."""
+    column = column.by_row(len(data.times)) if isinstance(column, Steps) else column
+    if is_traced(data):
+        return column
+    used = np.asarray(data.failed) + np.asarray(data.removed) > 0
+    index = np.where(used, np.arange(len(used)), used.argmax())
+    column = jax.tree.map(lambda x: np.asarray(x)[index], column)
+    return column.only(True) if isinstance(column, Labels) else column
+
+
+def map_rows(f: Callable[[Array], Array], data: LifeTest) -> LifeTest:
+    """``f`` of every column of one test. Steps that all rows share are no column."""
+    covariates = data.covariates or {}
+    shared = {k: x for k, x in covariates.items() if isinstance(x, Steps) and x.changes.ndim == 1}
+    own = {name: None if name in shared else x for name, x in covariates.items()}
+    mapped = jax.tree.map(f, replaced(data, covariates=own))
+    return replaced(mapped, covariates=mapped.covariates | shared or None)
+
+
+def in_order(data: LifeTest) -> LifeTest:
+    """One traced test by time, with its padding last and alike."""
+    used = data.failed + data.removed > 0
+    order, places = jnp.lexsort((data.times, ~used)), jnp.arange(len(used))
+    data = map_rows(
+        lambda column: jnp.asarray(column)[order[jnp.minimum(places, used.sum() - 1)]], data
+    )
+    counts = {k: jnp.where(places < used.sum(), getattr(data, k), 0) for k in ("failed", "removed")}
+    cause = jax.tree.map(lambda codes: jnp.where(counts["failed"] > 0, codes, -1), data.cause)
+    return replaced(data, cause=cause, **counts)
 
 
 def padded(data: LifeTest) -> LifeTest:
@@ -283,14 +334,13 @@ def padded(data: LifeTest) -> LifeTest:
 
     Under a transformation it keeps its length, since the caller then compiles for its own shapes.
     """
-    rows, data = len(data.times), bare(data)
-    extra = capacity(rows, _LEAST_ROWS, leaps=2) - rows
+    extra = capacity(len(data.times), _LEAST_ROWS, leaps=2) - len(data.times)
     if not extra or not is_outermost():
         return data
 
-    def longer(column: Array) -> Array:
-        is_count = column.dtype.kind == "i"
-        values = np.pad(np.asarray(column), (0, extra), "constant" if is_count else "edge")
-        return as_array(values, values.dtype)
+    def longer(column: Array, mode: Tree = "edge") -> Array:
+        values = np.pad(np.asarray(column), [(0, extra), *[(0, 0)] * (column.ndim - 1)], mode)
+        return jax.device_put(values)
 
-    return jax.tree.map(longer, data)
+    counts = {name: longer(getattr(data, name), "constant") for name in ("failed", "removed")}
+    return replaced(jax.tree.map(longer, replaced(data, failed=None, removed=None)), **counts)

@@ -39,6 +39,46 @@ def plasma_myeloma() -> LifeTest:
     return LifeTest(visits[1:], removed, failed, since=visits[:-1])
 
 
-DATASETS = {
-    x.__name__: x for x in (insulating_fluid, ball_bearings, aarset_devices, plasma_myeloma)
-}
+def motor_insulation() -> LifeTest:
+    """Hours to failure of 40 motors' insulation, ten at each ``temp`` in C. None failed at 150.
+
+    From Nelson and Hahn (1972), as given by Meeker and Escobar (1998) and R's survival package.
+    """
+    failures = {
+        170: "1764 2772 3444 3542 3780 4860 5196",
+        190: "408 408 1344 1344 1440",
+        220: "408 408 504 504 504",
+    }
+    rows = [(time, 0, 1, temp) for temp, text in failures.items() for time in _numbers(text)]
+    rows += [(8064, 10, 0, 150), (5448, 3, 0, 170), (1680, 5, 0, 190), (528, 5, 0, 220)]
+    times, removed, failed, temp = zip(*rows, strict=True)
+    return LifeTest(times, removed, failed, covariates={"temp": temp})
+
+
+def shock_absorbers() -> LifeTest:
+    """Kilometres run by 38 shock absorbers, of which 7 failed by the ``cause`` M1 and 4 by M2.
+
+    Data from O'Connor (1985), as given in the R package SMRD.data of Freels, Meeker and Escobar.
+    """
+    running = """6950 7820 8790 9660 9820 11310 11690 11850 11880 12140 12870 13330 13470 14040
+        17540 17890 18450 18960 18980 19410 20100 20150 20320 23490 27410 27890 28100"""
+    texts = {
+        "M1": "6700 12200 14300 17520 22700 26510 27490",
+        "M2": "9120 13150 20100 20900",
+        None: running,
+    }
+    times, cause = zip(
+        *((t, name) for name, text in texts.items() for t in _numbers(text)), strict=True
+    )
+    return LifeTest.from_events(times, [name is not None for name in cause], cause=cause)
+
+
+_ALL = (
+    insulating_fluid,
+    ball_bearings,
+    aarset_devices,
+    plasma_myeloma,
+    motor_insulation,
+    shock_absorbers,
+)
+DATASETS = {x.__name__: x for x in _ALL}

@@ -5,7 +5,7 @@ sums that are linear in the mixture weights, which is what lets a search share w
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 import jax
@@ -26,12 +26,14 @@ from jaxcens.core.fields import NONNEGATIVE, nonnegative, static
 from jaxcens.core.pytree import Pytree, checked, ranges_of
 from jaxcens.core.types import AnyArray, Fixed, Numbers, Scalar, Tree
 from jaxcens.exact.expectations import expected_failures, expected_time
-from jaxcens.exact.information import fisher_information, gradient_of
+from jaxcens.exact.information import fisher_information, gradient_of, require_regular
 from jaxcens.exact.ranks import best_ranks, rank_curves, rank_table, reachable
 from jaxcens.exact.segment import Segment
 from jaxcens.lifetimes.base import Lifetime, check_lifetime, free_names
 from jaxcens.lifetimes.law import Law
 from jaxcens.lifetimes.soundness import examine
+from jaxcens.models.built import covariates_of, situated
+from jaxcens.models.levels import as_covariate
 from jaxcens.numerics.linalg import factorize
 from jaxcens.numerics.quadrature import clock_rule
 from jaxcens.plans.base import Plan
@@ -98,7 +100,13 @@ class Time(Parametric):
         return self._mean([expected_time(life, plan) for life in self.lives])
 
     def scheme_terms(self, units: int, last: Array) -> Array:
-        means = self._mean([Segment.of(life, units).moments(1.0).value() for life in self.lives])
+        each = (Segment.of(life, units).moments(1.0).value() for life in self.lives)
+        means = self._mean(
+            [
+                jnp.where(Law(life).final < jnp.inf, jnp.inf, x)
+                for life, x in zip(self.lives, each, strict=True)
+            ]
+        )
         return last[:, None, None] * jnp.where(means < jnp.inf, means, _ENDLESS)[:, None]
 
     def from_sums(self, sums: Array, n: Array, m: Array) -> Array:
@@ -166,6 +174,9 @@ class _Precision(Parametric):
         names = as_names(fixed)
         with jax.enable_x64(not is_traced(self.lives) or jax.config.read("jax_enable_x64")):
             self.examine()
+            for one in self.lives:
+                if not covariates_of(type(one)):
+                    require_regular(one, free_names(one, names))
             forms = [self._form(as_floats(one), free_names(one, names)) for one in self.lives]
         forms = forms if is_traced(forms) else jax.device_get(forms)  # float64, for the searches
         self._set(fixed=names, average=average, _forms=forms)
@@ -231,14 +242,23 @@ class A(_Precision):
 class QuantileVariance(_Precision):
     """The asymptotic variance of the log of the p-quantile. The other arguments are those of D.
 
-    Several ``p`` give the mean over them, and None the integral over all p from 0 to 1.
+    Several ``p`` give the mean over them, and None the integral over all p from 0 to 1. ``at``
+    gives the covariates at which the quantile is wanted.
     """
 
     p: AnyArray | None
+    at: dict[str, Tree]
 
     def __init__(
-        self, life: Lives, p: Numbers | None = None, fixed: Fixed = (), **options: Tree
+        self,
+        life: Lives,
+        p: Numbers | None = None,
+        fixed: Fixed = (),
+        *,
+        at: Mapping[str, Tree] | None = None,
+        **options: Tree,
     ) -> None:
+        self._set(at={name: as_covariate(name, x) for name, x in (at or {}).items()})
         if p is not None:
             check_probability("p", p)
         self._set(p=None if p is None else as_numbers("p", p).ravel())
@@ -250,15 +270,15 @@ class QuantileVariance(_Precision):
             weights = np.exp(log_weights - np.exp(log_clock))
         else:
             log_clock, weights = np.log(-np.log1p(-self.p)), np.full(len(self.p), 1 / len(self.p))
-        return _quantile_form(life, free, jnp.asarray(log_clock, float), weights)
+        return _quantile_form(life, free, self.at, jnp.asarray(log_clock, float), weights)
 
 
 @jit(static="free")
 def _quantile_form(
-    life: Lifetime, free: tuple[str, ...], log_clock: Array, weights: AnyArray
+    life: Lifetime, free: tuple[str, ...], at: dict[str, Tree], log_clock: Array, weights: AnyArray
 ) -> Array:
-    slopes = gradient_of(lambda life: Law(life).nodes(log_clock)[0], life, free)
-    return (slopes.T * weights * Law(life).nodes(log_clock)[1]) @ slopes
+    slopes = gradient_of(lambda life: Law(situated(life, at)).nodes(log_clock)[0], life, free)
+    return (slopes.T * weights * Law(situated(life, at)).nodes(log_clock)[1]) @ slopes
 
 
 class IntervalMass(Criterion):

@@ -21,6 +21,9 @@ from jaxcens.exact.stages import Stages
 from jaxcens.exact.timeline import Timeline
 from jaxcens.exact.weights import seen_chance
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
+from jaxcens.lifetimes.law import Law
+from jaxcens.models.built import require_situated
+from jaxcens.plans.arms import Arms
 from jaxcens.plans.base import Plan, deadlines_of
 from jaxcens.plans.padding import Padded
 from jaxcens.plans.timed import Timed
@@ -79,6 +82,8 @@ def solve(life: Lifetime, plan: Plan) -> Chain | Stages:
 
 def by_failure(life: Lifetime, plan: Plan, verb: str, repeats: int = 1) -> tuple[Lifetime, Padded]:
     """``prepared``, for a verb that needs a chain."""
+    if isinstance(plan, Arms) and len(plan.plans) == 1:
+        life, plan = life.at(**plan.arms[0][1]), plan.plans[0]
     life, padded = prepared(life, plan, repeats)
     if isinstance(padded.plan, Timed):
         raise ValueError(
@@ -92,27 +97,42 @@ def prepared(life: Lifetime, plan: Plan, repeats: int = 1) -> tuple[Lifetime, Pa
     """A user's lifetime and plan, checked and ready for a compiled function."""
     check_lifetime(life)
     check_exact(plan, repeats)
+    require_situated(life)
     return as_floats(life), for_solving(plan, repeats)
 
 
 def run(life: Lifetime, padded: Padded, given: tuple[Array, Array] | None = None) -> Chain:
     """Solve the test. With ``given`` = (time, count), keep only runs with that count by then."""
-    extra = given[0][None] if given else np.zeros(0)
+    can_last = Law(life).can_last  # such a test is over at time inf, if not before
+    ends = np.full(int(can_last), np.inf)
+    extra = jnp.append(given[0], ends) if given else ends
     ranked, starts, cut = rank_thresholds(padded.plan, extra)
     timeline = Timeline.of(life, starts, padded.size)
     return Chain(
-        timeline, *_propagate(padded, ranked, timeline.lengths, given and (cut[0], given[1]))
+        timeline,
+        *_propagate(
+            padded,
+            ranked,
+            timeline.lengths,
+            given and (cut[0], given[1]),
+            starts if can_last else None,
+        ),
     )
 
 
 @jit(effort="full")
 def _propagate(
-    padded: Padded, ranked: Plan, lengths: Array, given: tuple[Array, Array] | None
+    padded: Padded,
+    ranked: Plan,
+    lengths: Array,
+    given: tuple[Array, Array] | None,
+    starts: Array | None,
 ) -> tuple[Array, ...]:
     """The fields of a chain. The lifetime enters only through the segments' lengths."""
     n, m, ranks = ranked.n, ranked.m, jnp.arange(len(lengths))
     to_come = padded.m - jnp.arange(m + 1.0)
     ended = (jnp.append(deadlines_of(ranked), 0) <= ranks[:, None]) | (to_come <= 0)
+    ended |= starts is not None and (starts == jnp.inf)[:, None]
     on_test = spare_units(padded) + to_come[:-1, None]
 
     def segment(state: Array, part: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:

@@ -9,19 +9,17 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcens.core.checks import as_array, whole_number
+from jaxcens.core.checks import as_array
 from jaxcens.core.compiling import jit
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.report import Report, Row
 from jaxcens.core.types import Scalar
-from jaxcens.exact.chain import by_failure, run, solve
 from jaxcens.exact.segment import count_chances
 from jaxcens.exact.timeline import Timeline
-from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
-from jaxcens.numerics.logspace import epsilon
+from jaxcens.numerics.logspace import epsilon, log_largest, safe_log
+from jaxcens.numerics.quadrature import clock_rule
 from jaxcens.numerics.roots import find_root
-from jaxcens.plans.base import Plan
 
 
 def _pointwise(
@@ -39,23 +37,30 @@ class EventTime(Report, Pytree):
     atom at each time that it can stop, which ``pdf`` leaves out.
     """
 
-    _timeline: Timeline
-    _weights: Array  # [k, j] the chance that an ordinary failure brings the event
-    _atoms: Array  # [k] the chance that the start of a segment does
-
     @property
-    @jit
     def probability(self) -> Array:
         """The chance that the event happens."""
-        return self._timeline.total(self._weights) + self._atoms.sum()
-
-    @jit
-    def _shares(self) -> tuple[Array, Array]:
-        return self._weights / self.probability, self._atoms / self.probability
+        raise NotImplementedError
 
     def moment(self, order: Scalar) -> Array:
         """E[T ** order], for a positive order. It may be infinite."""
-        return self._timeline.moment(*self._shares(), order)
+        raise NotImplementedError
+
+    def tails(self, t: Array) -> tuple[Array, Array]:
+        """P(T <= t) and P(T > t) at one time, each a sum of positive terms."""
+        raise NotImplementedError
+
+    def density(self, t: Array) -> Array:
+        """At one time."""
+        raise NotImplementedError
+
+    def jumps(self) -> tuple[Array, Array]:
+        """The times that may have an atom, and its size at each."""
+        raise NotImplementedError
+
+    def landmarks(self) -> Array:
+        """Log times, between neighbours of which the distribution function is all but a cubic."""
+        raise NotImplementedError
 
     def mean(self) -> Array:
         """The expected time."""
@@ -70,8 +75,71 @@ class EventTime(Report, Pytree):
         """The standard deviation of the time."""
         return jnp.sqrt(self.variance())
 
-    def _tails(self, t: Array) -> tuple[Array, Array]:
-        """P(T <= t) and P(T > t), each a sum of positive terms."""
+    def _typical(self) -> Array:
+        """A log time from which to search."""
+        return jnp.median(self.landmarks())
+
+    @_pointwise
+    def cdf(self, t: Array) -> Array:
+        """The chance that the event has happened by t."""
+        return self.tails(t)[0]
+
+    @_pointwise
+    def sf(self, t: Array) -> Array:
+        """The chance that it happens after t."""
+        return self.tails(t)[1]
+
+    @_pointwise
+    def pdf(self, t: Array) -> Array:
+        """The density."""
+        return self.density(t)
+
+    @_pointwise
+    def ppf(self, p: Array) -> Array:
+        """The time by which the event has happened with chance p."""
+        starts, atoms = self.jumps()
+        after = jax.vmap(lambda t: self.tails(t)[0])(starts)
+        within = (atoms > 0) & (p > after - atoms) & (p <= after + 100 * epsilon())
+        smooth = ~jnp.any(within) & (p > 0) & (p < 1)
+        chance, start = jnp.where(smooth, p, 0.5), lax.stop_gradient(self._typical())
+
+        def miss(x: Array) -> Array:
+            below, above = self.tails(jnp.exp(jnp.where(smooth, x, start)))
+            odds = jnp.log(below.clip(1e-30)) - jnp.log(above.clip(1e-30))
+            return jnp.where(smooth, odds - jnp.log(chance / (1 - chance)), x - start)
+
+        edge = jnp.where(p == 0, 0, jnp.where(p == 1, jnp.inf, jnp.nan))
+        edge = jnp.where(jnp.any(within), starts[jnp.argmax(within)], edge)
+        return jnp.where(smooth, jnp.exp(find_root(miss, start)), edge)
+
+    def _title(self) -> str:
+        return "EventTime"
+
+    def _rows(self) -> list[Row]:
+        quantiles = {f"{p:.0%}": self.ppf(p) for p in (0.1, 0.5, 0.9)}
+        return [{"mean": self.mean(), "std": self.std(), **quantiles}]
+
+
+class ChainEvent(EventTime):
+    """An event in one test."""
+
+    _timeline: Timeline
+    _weights: Array  # [k, j] the chance that an ordinary failure brings the event
+    _atoms: Array  # [k] the chance that the start of a segment does
+
+    @property
+    @jit
+    def probability(self) -> Array:
+        return self._timeline.total(self._weights) + self._atoms.sum()
+
+    @jit
+    def _shares(self) -> tuple[Array, Array]:
+        return self._weights / self.probability, self._atoms / self.probability
+
+    def moment(self, order: Scalar) -> Array:
+        return self._timeline.moment(*self._shares(), order)
+
+    def tails(self, t: Array) -> tuple[Array, Array]:
         (k, elapsed), weights, n = self._timeline.locate(t), self._weights, self._weights.shape[1]
         counts, segments = count_chances(n, elapsed), jnp.arange(len(weights))
         within = jnp.sum(weights * self._timeline.chances(n), 1)
@@ -82,64 +150,24 @@ class EventTime(Report, Pytree):
         pending = jnp.cumsum(counts - self._timeline.counts(n)[k])[:-1]
         return below / self.probability, (later + weights[k] @ pending).clip(0) / self.probability
 
-    @_pointwise
-    def cdf(self, t: Array) -> Array:
-        """The chance that the event has happened by t."""
-        return self._tails(t)[0]
-
-    @_pointwise
-    def sf(self, t: Array) -> Array:
-        """The chance that it happens after t."""
-        return self._tails(t)[1]
-
-    @_pointwise
-    def pdf(self, t: Array) -> Array:
-        """The density."""
+    def density(self, t: Array) -> Array:
         k, elapsed = self._timeline.locate(t)
         counts = self._timeline.size * count_chances(self._weights.shape[1], elapsed)
         rate = jnp.sum(counts[:-1] * jnp.arange(len(counts) - 1, 0, -1) * self._weights[k])
         return jnp.where(rate == 0, 0, self._timeline.life.hazard(t) * rate / self.probability)
 
-    @_pointwise
-    def ppf(self, p: Array) -> Array:
-        """The time by which the event has happened with chance p."""
-        starts, atoms = self._timeline.starts, self._atoms / self.probability
-        after = jax.vmap(lambda t: self._tails(t)[0])(starts)
-        within = (atoms > 0) & (p > after - atoms) & (p <= after + 100 * epsilon())
-        smooth = ~jnp.any(within) & (p > 0) & (p < 1)
-        chance = jnp.where(smooth, p, 0.5)
-        start = lax.stop_gradient(Law(self._timeline.life).log_time(jnp.zeros(())))
+    def jumps(self) -> tuple[Array, Array]:
+        return self._timeline.starts, self._atoms / self.probability
 
-        def miss(x: Array) -> Array:
-            below, above = self._tails(jnp.exp(jnp.where(smooth, x, start)))
-            odds = jnp.log(below.clip(1e-30)) - jnp.log(above.clip(1e-30))
-            return jnp.where(smooth, odds - jnp.log(chance / (1 - chance)), x - start)
+    def landmarks(self) -> Array:
+        """The nodes of the rule, from the start of every segment, and the times of any kinks."""
+        timeline, far = self._timeline, 0.7 * log_largest()
+        law, still = Law(timeline.life), lax.stop_gradient(timeline)
+        clocks = still.clocks[:, None] + np.exp(clock_rule(2 * self._weights.shape[1] + 60)[0][::2])
+        nodes = Law(still.life).nodes(jnp.log(clocks / still.size))[0].ravel()
+        marks = jnp.concatenate([nodes, safe_log(timeline.starts), jnp.array(law.breaks(), float)])
+        return jnp.where(abs(marks) < far, marks, nodes[0].clip(-far, far))
 
-        edge = jnp.where(p == 0, 0, jnp.where(p == 1, jnp.inf, jnp.nan))
-        edge = jnp.where(jnp.any(within), starts[jnp.argmax(within)], edge)
-        return jnp.where(smooth, jnp.exp(find_root(miss, start)), edge)
-
-    def _rows(self) -> list[Row]:
-        quantiles = {f"{p:.0%}": self.ppf(p) for p in (0.1, 0.5, 0.9)}
-        return [{"mean": self.mean(), "std": self.std(), **quantiles}]
-
-
-def duration(life: Lifetime, plan: Plan) -> EventTime:
-    """The distribution of the time at which the test ends.
-
-    >>> import jaxcens as jc
-    >>> end = jc.duration(jc.Exponential(1.0), jc.TypeII(10, 5))
-    >>> print(f"90% sure to end by {end.ppf(0.9):.4f}")
-    90% sure to end by 1.0378
-    """
-    solved = solve(life, plan)
-    return EventTime(solved.timeline, *solved.ending)
-
-
-def failure_time(life: Lifetime, plan: Plan, i: int) -> EventTime:
-    """The distribution of the time of failure ``i``, counted from 1."""
-    chain = run(*by_failure(life, plan, "failure_time"))
-    if whole_number("i", i) > plan.m:
-        raise ValueError(f"i must be at most m = {plan.m}, got {i}")
-    shape = chain.ended.shape
-    return EventTime(chain.timeline, *chain.event(np.broadcast_to(np.arange(shape[1]) >= i, shape)))
+    def _typical(self) -> Array:
+        law = Law(self._timeline.life)
+        return law.log_time(law.reached(0.0) + jnp.zeros(()))

@@ -1,17 +1,22 @@
-"""Expected time, failures and time on test."""
+"""The duration of a test, its failures and its time on test."""
+
+import functools
+from collections.abc import Iterable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcens.core.checks import as_array
+from jaxcens.core.checks import as_array, whole_number
 from jaxcens.core.compiling import jit
 from jaxcens.core.fields import TIME
 from jaxcens.core.pytree import checked
 from jaxcens.core.sizes import trimmed
 from jaxcens.core.types import Scalar
+from jaxcens.exact.arms import Latest, each_arm
 from jaxcens.exact.chain import Chain, by_failure, run, solve
-from jaxcens.exact.events import EventTime, duration
+from jaxcens.exact.events import ChainEvent, EventTime
 from jaxcens.exact.rules import check_exact
 from jaxcens.exact.stages import Stages
 from jaxcens.lifetimes.base import Lifetime
@@ -19,6 +24,37 @@ from jaxcens.plans.base import Plan
 from jaxcens.plans.flexible import Flexible
 from jaxcens.plans.padding import Padded
 from jaxcens.plans.progressive import Complete, TypeII
+
+
+def _solved(life: Lifetime, plan: Plan) -> list[Chain | Stages]:
+    return [solve(*arm) for arm in each_arm(life, plan)]
+
+
+def _sum(values: Iterable[Array]) -> Array:
+    return functools.reduce(jnp.add, values)
+
+
+def duration(life: Lifetime, plan: Plan) -> EventTime:
+    """The distribution of the time at which the test ends.
+
+    >>> import jaxcens as jc
+    >>> end = jc.duration(jc.Exponential(1.0), jc.TypeII(10, 5))
+    >>> print(f"90% sure to end by {end.ppf(0.9):.4f}")
+    90% sure to end by 1.0378
+    """
+    ends = tuple(ChainEvent(x.timeline, *x.ending) for x in _solved(life, plan))
+    return ends[0] if len(ends) == 1 else Latest(ends)
+
+
+def failure_time(life: Lifetime, plan: Plan, i: int) -> EventTime:
+    """The distribution of the time of failure ``i``, counted from 1."""
+    chain = run(*by_failure(life, plan, "failure_time"))
+    if whole_number("i", i) > plan.m:
+        raise ValueError(f"i must be at most m = {plan.m}, got {i}")
+    shape = chain.ended.shape
+    return ChainEvent(
+        chain.timeline, *chain.event(np.broadcast_to(np.arange(shape[1]) >= i, shape))
+    )
 
 
 def expected_time(life: Lifetime, plan: Plan) -> Array:
@@ -34,14 +70,12 @@ def expected_time(life: Lifetime, plan: Plan) -> Array:
 
 def expected_failures(life: Lifetime, plan: Plan) -> Array:
     """The expected number of failures, which is m unless the plan can stop early."""
-    solved = solve(life, plan)
-    return solved.timeline.total(solved.seen)
+    return _sum(x.timeline.total(x.seen) for x in _solved(life, plan))
 
 
 def expected_time_on_test(life: Lifetime, plan: Plan) -> Array:
     """The expected running time of all units together, until each leaves or is found failed."""
-    solved = solve(life, plan)
-    return solved.timeline.size * solved.timeline.moment(*solved.exits, 1.0)
+    return _sum(x.timeline.size * x.timeline.moment(*x.exits, 1.0) for x in _solved(life, plan))
 
 
 @jit
@@ -52,17 +86,22 @@ def _counts_by(solved: Chain | Stages, times: Array) -> Array:
 def failure_count_probabilities(life: Lifetime, plan: Plan, time: ArrayLike) -> Array:
     """P(J = j) for j = 0..m on the last axis, where J counts the failures seen by ``time``."""
     times = as_array(checked("time", time, TIME))
-    solved = solve(life, plan)
-    if isinstance(solved, Stages):
-        check_exact(plan, repeats=times.size * (1 + plan.m // 100))
-    return trimmed(_counts_by(solved, times), plan.m + 1)
+
+    def of_arm(life: Lifetime, plan: Plan) -> Array:
+        solved = solve(life, plan)
+        if isinstance(solved, Stages):
+            check_exact(plan, repeats=times.size * (1 + plan.m // 100))
+        return trimmed(_counts_by(solved, times), plan.m + 1)
+
+    convolve = jnp.vectorize(jnp.convolve, signature="(i),(j)->(k)")
+    return functools.reduce(convolve, (of_arm(*arm) for arm in each_arm(life, plan)))
 
 
 @jit
 def _times_by_count(life: Lifetime, padded: Padded, time: Array) -> Array:
     def given(count: Array) -> Array:
         chain = run(life, padded, (time, count))
-        return EventTime(chain.timeline, *chain.ending).mean()
+        return ChainEvent(chain.timeline, *chain.ending).mean()
 
     return lax.map(given, jnp.arange(padded.plan.m + 1))
 

@@ -1,33 +1,88 @@
 """Expected information, and the precision that it predicts."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxcens.core.checks import as_floats
+from jaxcens.core.checks import as_floats, is_traced
 from jaxcens.core.compiling import jit
-from jaxcens.core.pytree import with_values
-from jaxcens.core.types import Fixed
+from jaxcens.core.fields import TIME
+from jaxcens.core.pytree import ranges_of, with_values
+from jaxcens.core.types import Fixed, Scalar, Tree
 from jaxcens.exact.chain import solve
-from jaxcens.lifetimes.base import Lifetime, free_names
+from jaxcens.lifetimes.base import Lifetime, check_lifetime, free_names
 from jaxcens.lifetimes.quantity import Of, Quantity
+from jaxcens.models.tree import free_thresholds, onset_powers
 from jaxcens.numerics.linalg import factorize
-from jaxcens.plans.base import Plan
+from jaxcens.plans.arms import Arms, Setting
+from jaxcens.plans.base import Plan, check_plan
+
+_LEAST_POWER = 2.25
 
 
 def fisher_information(life: Lifetime, plan: Plan, fixed: Fixed = ()) -> Array:
     """The expected information for the parameters not named in ``fixed``, in parameter order.
 
     It is the expected sum, over the failures seen, of g g', for g the gradient of the log hazard.
-    Under ``Inspections`` it is that of the counts.
+    Under ``Inspections`` it is that of the counts, and under ``Arms`` the sum over the arms. A free
+    threshold is refused where the model is not regular.
 
     >>> import jaxcens as jc
     >>> print(f"{jc.fisher_information(jc.Exponential(2.0), jc.TypeII(20, 8))[0, 0]:.6f}")
     2.000000
     """
-    return solve(life, plan).information(free_names(life, fixed))
+    check_lifetime(life)
+    check_plan(plan)
+    free = free_names(life, fixed)
+    if not isinstance(plan, Arms):
+        solved = solve(life, plan)
+        return _if_regular(life, dict.fromkeys(free, True), solved.information(free))
+    return functools.reduce(jnp.add, (_of_arm(life, free, *arm) for arm in plan.arms))
+
+
+def _of_arm(life: Lifetime, free: tuple[str, ...], plan: Plan, setting: Setting) -> Array:
+    """The information for the parameters in the arm, carried over by the chain rule."""
+    own, values = life.at(**setting), jnp.array([getattr(life, name) for name in free], float)
+    names = tuple(x for x, allowed in ranges_of(own).items() if allowed is not TIME)
+
+    def in_arm(values: Array) -> Array:
+        params = with_values(life, free, values).at(**setting).params
+        return jnp.array([params[name] for name in names], float)
+
+    slopes = jax.jacfwd(in_arm)(values)
+    moves = jnp.any(slopes != 0, 1)
+    information = jnp.where(jnp.outer(moves, moves), solve(own, plan).information(names), 0)
+    return slopes.T @ _if_regular(own, dict(zip(names, moves, strict=True)), information) @ slopes
+
+
+@jit
+def _powers(life: Lifetime) -> dict[str, Scalar]:
+    return onset_powers(life, {})
+
+
+def _if_regular(life: Lifetime, moves: Mapping[str, Tree], information: Array) -> Array:
+    """Refuse a free threshold whose information is infinite, or too nearly so to be summed."""
+    for name in free_thresholds(type(life), moves):
+        power = _powers(as_floats(life))[name]
+        is_wild = moves[name] & (power < _LEAST_POWER)
+        if not is_traced(is_wild) and is_wild:
+            fault = "not regular" if power <= 2 + 1e-6 else "too nearly irregular for floats"
+            raise ValueError(
+                f"{life} is {fault}, so there is no information for {name}: H rises from it as a "
+                f"power {power:.3g}, and must do so as {_LEAST_POWER} or more. Hold it fixed, or "
+                "measure the estimates with study"
+            )
+        information = jnp.where(is_wild, jnp.nan, information)
+    return information
+
+
+def require_regular(life: Lifetime, free: tuple[str, ...]) -> None:
+    """The same refusal, for a lifetime that reads no covariate."""
+    _if_regular(life, dict.fromkeys(free, True), np.zeros(()))  # type: ignore[arg-type]
 
 
 def gradient_of(of: Callable[[Lifetime], Array], life: Lifetime, free: tuple[str, ...]) -> Array:

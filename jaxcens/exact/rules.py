@@ -16,8 +16,10 @@ from jaxcens.core.programs import is_built_in
 from jaxcens.core.pytree import ranges_of, replaced
 from jaxcens.core.sizes import capacity
 from jaxcens.exact.weights import MOST_CELLS, units_on_test
+from jaxcens.plans.arms import Arms
 from jaxcens.plans.base import Plan, check_plan, deadlines_of, defines
 from jaxcens.plans.first_failure import ungrouped
+from jaxcens.plans.joint import Joint
 from jaxcens.plans.padding import LEAST_ROWS, Padded, can_pad
 from jaxcens.plans.progressive import Scheduled
 from jaxcens.plans.timed import Timed
@@ -158,6 +160,12 @@ def for_solving(plan: Plan, repeats: int = 1) -> Padded:
 def check_exact(plan: Plan, repeats: int = 1) -> None:
     """Refuse, before any work, a plan that hides its rules or is too large."""
     check_plan(plan)
+    if isinstance(plan, Joint):
+        raise ValueError(
+            f"the units of a Joint test differ, so it has no exact results. {_SIMULATE}"
+        )
+    if isinstance(plan, Arms):
+        raise ValueError("this is for one arm at a time: take each from plan.arms, with life.at")
     plan = ungrouped(plan)[0]
     name = type(plan).__name__
     if not (_is_random(plan) or plan.deterministic):

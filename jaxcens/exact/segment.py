@@ -7,16 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcens.core.pytree import with_values
+from jaxcens.core.pytree import ranges_of, with_values
 from jaxcens.core.types import Scalar, Tree
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
-from jaxcens.numerics.elementary import log, log1mexp, log1p
-from jaxcens.numerics.logspace import at_least, at_most, epsilon
-from jaxcens.numerics.quadrature import LONGEST_CLOCK, Integral, clock_rule, sum_terms
+from jaxcens.models.incidence import cause_shares
+from jaxcens.models.tree import free_thresholds
+from jaxcens.numerics.logspace import at_least, at_most
+from jaxcens.numerics.quadrature import FOREVER, Integral, clock_rule, share_within, sum_terms
 from jaxcens.numerics.special import log_choose
-
-FOREVER = 10 * LONGEST_CLOCK  # stands for an infinite clock, and keeps the arithmetic finite
 
 
 def clock_at(life: Lifetime, time: Array) -> Array:
@@ -30,15 +29,9 @@ def clock_at(life: Lifetime, time: Array) -> Array:
     )
 
 
-def _share(length: Array) -> tuple[Array, Array]:
-    """The chance of failing within ``length``, and a floored copy that is safe to take logs of."""
-    share = -jnp.expm1(-length)
-    return share, at_least(share, epsilon() ** 3)
-
-
 def binomial_chances(log_ways: Tree, failing: Tree, lasting: Tree, length: Array) -> Array:
     """The chance that so many units fail within ``length`` of the clock, and so many outlast it."""
-    share, floored = _share(length)
+    share, floored = share_within(length)
     # One factor of the share stays outside the exponential, for the gradient at length 0.
     log_rest = log_ways + (failing - 1).clip(0) * jnp.log(floored) - lasting * length
     return jnp.where(failing > 0, share, 1) * jnp.exp(log_rest)
@@ -62,21 +55,15 @@ class Segment(NamedTuple):
     def of(
         cls, life: Lifetime, n: int, start: Scalar = 0.0, length: Scalar = FOREVER, size: Scalar = 1
     ) -> "Segment":
-        """Map the rule on (0, inf) into the segment by the truncated exponential's quantiles.
-
-        The clock is that of a group of ``size`` units.
-        """
-        log_y, log_dy = (jnp.asarray(part, float) for part in clock_rule(n))
-        y = jnp.exp(log_y)
-        share, floored = _share(jnp.asarray(length, float))
-        log_gone = jnp.log(floored) + log1mexp(y)
-        gone = jnp.exp(log_gone)
-        late = -jnp.logaddexp(-length, jnp.log(floored) - y)
-        clock = jnp.where(gone < 0.5, -log1p(-at_most(gone, 0.5)), late)
+        """Map a rule into the segment. The clock is that of a group of ``size`` units."""
+        law = Law(life)
+        if law.can_last:
+            length = at_least(at_most(length, size * law.final - start), 0)
+        rule = clock_rule(n, is_deep=bool(free_thresholds(type(life), ranges_of(life))))
+        x, usable, (clock, log_gone, log_weights) = law.rule(rule, start, length, size)
         before = np.arange(n)[:, None]
         log_density = log_choose(n - 1, before) + before * log_gone - (n - 1 - before) * clock
-        log_clock = log(at_least((start + clock) / size, jnp.finfo(y.dtype).tiny ** 0.5))
-        return cls(*Law(life).nodes(log_clock), np.log(n) + log_density - y + log_dy, share)
+        return cls(x, usable, np.log(n) + log_density + log_weights, share_within(length)[0])
 
     def moments(self, order: Array | float) -> Integral:
         """Each order statistic's E[T ** order], counting only the times within the segment."""
@@ -84,12 +71,19 @@ class Segment(NamedTuple):
         return Integral(*(self.share * part for part in sums))
 
     def information(self, life: Lifetime, free: tuple[str, ...]) -> Array:
-        """Each order statistic's expected outer product of the gradient of the log hazard."""
+        """Each order statistic's expected outer product of the gradient of the log hazard.
 
-        def log_hazard(values: Array) -> Array:
-            return Law(with_values(life, free, values)).log_hazard(self.log_times)
+        With causes, it is that of the hazard of the cause that brought the failure.
+        """
 
-        slopes = jax.jacfwd(log_hazard)(jnp.array([getattr(life, name) for name in free]))
+        def log_hazards(values: Array) -> tuple[Array, Array]:
+            moved = with_values(life, free, values)
+            shares = jnp.stack(list(cause_shares(moved, self.log_times).values()))
+            return Law(moved).log_hazard(self.log_times) + shares, jnp.exp(shares)
+
+        values = jnp.array([getattr(life, name) for name in free])
+        slopes, shares = jax.jacfwd(log_hazards, has_aux=True)(values)
         weights = jnp.where(self.usable, jnp.exp(self.log_weights), 0)
-        slopes = jnp.where(jnp.any(weights > 0, 0)[:, None], slopes, 0)
-        return self.share * jnp.tensordot(weights, slopes[:, :, None] * slopes[:, None, :], 1)
+        slopes = jnp.where((jnp.any(weights > 0, 0) & (shares > 0))[..., None], slopes, 0)
+        products = jnp.sum(shares[..., None, None] * slopes[..., None] * slopes[..., None, :], 0)
+        return self.share * jnp.tensordot(weights, products, 1)

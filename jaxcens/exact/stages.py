@@ -13,6 +13,8 @@ from jaxcens.core.types import Tree
 from jaxcens.exact.segment import binomial_chances
 from jaxcens.exact.timeline import Timeline
 from jaxcens.lifetimes.base import Lifetime
+from jaxcens.models.built import causes_of
+from jaxcens.models.incidence import FINE, shares_within
 from jaxcens.numerics.special import log_factorial
 from jaxcens.plans.padding import Padded
 from jaxcens.plans.timed import Inspections, Timed
@@ -112,7 +114,24 @@ class Stages(Pytree):
         slopes = jax.jacfwd(lengths)(jnp.array([getattr(timeline.life, name) for name in free]))
         length = jnp.where(timeline.lengths == 0, 1, timeline.lengths)
         odds = jnp.where(timeline.lengths == 0, 0, jnp.exp(-length) / -jnp.expm1(-length))
-        return (slopes.T * odds * self.seen[:, 0]) @ slopes
+        counted = (slopes.T * odds * self.seen[:, 0]) @ slopes
+        return counted + self._from_causes(free) if causes_of(type(timeline.life)) else counted
+
+    def _from_causes(self, free: tuple[str, ...]) -> Array:
+        """What the causes add: the failures of each stage are one multinomial sample."""
+        timeline = self.timeline
+
+        def shares(values: Array) -> tuple[Array, Array]:
+            life = with_values(timeline.life, free, values)
+            clocks = Timeline.of(life, timeline.starts).clocks
+            each = jax.vmap(lambda a, b: shares_within(life, a, b, FINE))(clocks[:-1], clocks[1:])
+            return (jnp.stack(list(each.values())),) * 2
+
+        values = jnp.array([getattr(timeline.life, name) for name in free])
+        slopes, logs = jax.jacfwd(shares, has_aux=True)(values)
+        failures = jnp.exp(logs) * (self.seen[:, 0] * -jnp.expm1(-timeline.lengths))[:-1]
+        slopes = jnp.where(failures[..., None] > 0, slopes, 0)
+        return jnp.einsum("ck,cka,ckb->ab", failures, slopes, slopes)
 
     def counts_by(self, time: Array) -> Array:
         """The chances of 0, 1, ... failures seen by a time, from those of [withdrawn, on test]."""

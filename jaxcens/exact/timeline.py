@@ -9,10 +9,11 @@ from jax import Array, lax
 from jaxcens.core.compiling import jit
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.types import Tree
-from jaxcens.exact.segment import FOREVER, Segment, clock_at, count_chances
+from jaxcens.exact.segment import Segment, clock_at, count_chances
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
-from jaxcens.numerics.quadrature import Integral
+from jaxcens.numerics.logspace import at_most
+from jaxcens.numerics.quadrature import FOREVER, Integral
 
 
 class Timeline(Pytree):
@@ -32,7 +33,12 @@ class Timeline(Pytree):
     def of(life: Lifetime, starts: Array, size: Array | None = None) -> "Timeline":
         size = jnp.asarray(1 if size is None else size, float)
         clocks = jnp.zeros(1) if len(starts) == 1 else jnp.append(0, clock_at(life, starts[1:]))
-        lengths = jnp.append(size * jnp.diff(clocks), FOREVER) * jnp.where(
+        last = (
+            at_most(size * (Law(life).final - clocks[-1]), FOREVER)
+            if Law(life).can_last
+            else FOREVER
+        )
+        lengths = jnp.append(size * jnp.diff(clocks), last) * jnp.where(
             Law(life).is_proper(), 1, jnp.nan
         )
         return Timeline(life, starts, size * clocks, lengths, size)
@@ -70,13 +76,14 @@ class Timeline(Pytree):
     def moment(self, weights: Array, atoms: Array, order: Array | float) -> Array:
         """The weighted sum of time ** order, over failures and over the starts of segments."""
         sums: Integral = self._mix(weights, lambda segment: segment.moments(order))
-        times = jnp.where(self.starts < jnp.inf, self.starts, 0)  # an atom at inf has no mass
+        times = jnp.where(self.starts < jnp.inf, self.starts, 0)
         zero = times == 0
         powers = jnp.where(
             zero, jnp.where(order == 1, times, 0), jnp.where(zero, 1, times) ** order
         )
         total = sums.total + jnp.sum(jnp.where(atoms > 0, atoms * powers, 0))
-        return sums._replace(total=total).value()
+        is_endless = jnp.any((atoms > 0) & (self.starts == jnp.inf))
+        return jnp.where(is_endless, jnp.inf, sums._replace(total=total).value())
 
     @jit(static="free")
     def information(self, weights: Array, free: tuple[str, ...]) -> Array:

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.tree_util import Partial
 
 from jaxcens.core.checks import as_floats, check_choice, is_traced, whole_number
 from jaxcens.core.compiling import broadcasting, is_outermost, jit
@@ -16,12 +15,17 @@ from jaxcens.core.loops import varying_alike
 from jaxcens.core.pytree import ranges_of, replaced
 from jaxcens.core.types import Scalar, Tree
 from jaxcens.data.kinds import warn_of_pooling
-from jaxcens.data.lifetest import LifeTest, check_data, padded
-from jaxcens.fitting.likelihood import Rows
+from jaxcens.data.lifetest import LifeTest, check_data
+from jaxcens.data.rows import Rows
+from jaxcens.fitting.chart import EDGE
+from jaxcens.fitting.likelihood import total
 from jaxcens.fitting.model import OBJECTIVES, Model, parameter_values
 from jaxcens.fitting.result import Fit
-from jaxcens.fitting.start import Sketch, starting_point
-from jaxcens.lifetimes.base import Lifetime
+from jaxcens.fitting.search import best_maximum, objective
+from jaxcens.fitting.start import Sketch, starting_point, starting_points
+from jaxcens.lifetimes.base import Lifetime, template_of
+from jaxcens.models.built import columns_read, family_for
+from jaxcens.models.tree import needy_cells
 from jaxcens.numerics.jets import derivatives
 from jaxcens.numerics.linalg import factorize
 from jaxcens.numerics.minimize import Code, Minimizer, Optimizer, Point
@@ -64,29 +68,26 @@ def fit(
     Weibull(shape=0.9743234, scale=9.225424)
     """
     check_choice("method", method, OBJECTIVES)
-    model = Model.of(family, fixed, method)
+    template_of(family)
     check_data(data)
-    model = model.for_data(data)
+    family = family_for(family, data)
+    model = Model.of(family, fixed, method).for_data(data)
     if len(model.free) > 1:
         check_failures(data)
-    warn_of_pooling(data)
+    warn_of_pooling(data, *columns_read(family))
     given = start.params if isinstance(start, Lifetime) else start or {}
     for name in given:
         check_choice(f"{family.__name__} parameter in start:", name, ranges_of(family))
     given = parameter_values(family, {k: v for k, v in given.items() if k in model.free})
     limit = None if max_steps is None else whole_number("max_steps", max_steps)
-    traced, whole = None, padded(data)
-    rows, sketch = _prepare(whole)
+    traced, whole = None, model.seen(data)
+    rows, sketch = (_rows_of(whole), None) if model.chart else _prepare(whole)
     if optimizer is not None:
-        traced = Optimizer.of(optimizer, _objective(model, rows), jnp.zeros(len(model.free)))
+        traced = Optimizer.of(optimizer, objective(model, rows), jnp.zeros(len(model.free)))
     is_small = is_outermost() and len(whole.times) <= _SMALL
     minimizer = Minimizer(traced, limit, confirm=True, compact=is_small)
     result = _fit(model, whole, rows, sketch, as_floats(given), minimizer)
     return replaced(result, data=data)
-
-
-def _objective(model: Model, rows: Rows) -> Partial:
-    return Partial(Model.loss, model, rows)
 
 
 def check_failures(data: LifeTest) -> None:
@@ -97,6 +98,9 @@ def check_failures(data: LifeTest) -> None:
             "data has no failures, so no lifetime can be estimated from it. For a one-sided bound, "
             "hold all the parameters but one fixed, such as a Weibull's shape"
         )
+
+
+_rows_of = jit(Rows.of)
 
 
 @jit
@@ -111,22 +115,37 @@ def _fit(
     model: Model,
     data: LifeTest,
     rows: Rows,
-    sketch: Sketch,
+    sketch: Sketch | None,
     given: Mapping[str, Scalar],
     minimizer: Minimizer,
 ) -> Fit:
-    still_model, still_rows, given, minimizer = lax.stop_gradient((model, rows, given, minimizer))
-    start = starting_point(still_model, sketch, given)
-    loss, start = _objective(still_model, still_rows), varying_alike(start, model, rows)
-    if model.has_one_peak:
-        point = minimizer.run(loss, start)
-    else:
-        # A user's own start, optimiser or limit is not second-guessed, short of running off.
-        is_own = given or minimizer.optimizer or minimizer.max_steps
-        codes = [Code.NO_MAXIMUM, *([] if is_own else [Code.STEP_LIMIT, Code.INVALID_INPUT])]
-        point = run_with_restarts(minimizer, loss, start, jnp.array(codes))
+    start, point = search(*lax.stop_gradient((model, rows, sketch, given, minimizer)))
     u, value, hessian = _implicit(model, rows, point.params, point.value, point.hessian)
     return finish(model, data, start, point._replace(params=u, value=value, hessian=hessian))
+
+
+def search(
+    model: Model,
+    rows: Rows,
+    sketch: Sketch | None,
+    given: Mapping[str, Scalar],
+    minimizer: Minimizer,
+) -> tuple[Array, Point]:
+    """A start, and the best point that is found from it or from any others."""
+    starts = (
+        starting_point(model, sketch, given)[None]
+        if sketch
+        else starting_points(model, rows, given)
+    )
+    starts, loss = varying_alike(starts, model, rows), objective(model, rows)
+    if model.has_many_starts:
+        return starts[len(starts) // 2], best_maximum(model, rows, starts, minimizer)
+    if model.has_one_peak:
+        return starts[0], minimizer.run(loss, starts[0])
+    # A user's own start, optimiser or limit is not second-guessed, short of running off.
+    is_own = given or minimizer.optimizer or minimizer.max_steps
+    codes = [Code.NO_MAXIMUM, *([] if is_own else [Code.STEP_LIMIT, Code.INVALID_INPUT])]
+    return starts[0], run_with_restarts(minimizer, loss, starts[0], jnp.array(codes))
 
 
 @jax.custom_jvp
@@ -144,21 +163,31 @@ def _implicit_jvp(primals: Tree, tangents: Tree) -> tuple[Tree, Tree]:
         # A Newton step from the optimum goes nowhere, but has the optimum's derivative.
         loss, u = functools.partial(model.loss, rows), optimum[0]
         _, gradient, hessian = derivatives(loss, u)
-        u -= jnp.stack(factorize(hessian).solve(gradient))
+        u -= jnp.stack(factorize(_inside(u, hessian)).solve(jnp.where(abs(u) == EDGE, 0, gradient)))
         value, _, hessian = derivatives(loss, u)
-        return u, value, hessian
+        return u, value, _inside(u, hessian)
 
     return optimum, jax.jvp(moved, primals[:2], tangents[:2])[1]
+
+
+def _inside(u: Array, hessian: Array) -> Array:
+    """The Hessian with the unit matrix for any coordinate that is at an edge."""
+    is_edge = abs(u) == EDGE
+    return jnp.where(is_edge[:, None] | is_edge, jnp.eye(len(u), dtype=u.dtype), hessian)
 
 
 def finish(model: Model, data: LifeTest, start: Array, point: Point) -> Fit:
     """The end of a search as a ``Fit``, which reports the likelihood whatever was maximised."""
     if model.method != "likelihood":
-        point = point._replace(value=-Rows.of(data).log_likelihood(model.life(point.params)))
-    if data.since is not None:
+        point = point._replace(value=-total(Rows.of(data), model.life(point.params)))
+    if data.since is not None or model.has_many_starts:
         # An interval's chance can round to its limit, and leave a plateau that passes for a peak.
         is_flat = jnp.diag(factorize(point.hessian).inverse()).max() > _FLAT**2
         point = point._replace(
             code=jnp.where(is_flat & (point.code == Code.CONVERGED), Code.NO_MAXIMUM, point.code)
         )
+    if model.chart:
+        for cell in needy_cells(type(model.template), Rows.of(data), model.free):
+            code = jnp.where(cell.failures > 0, point.code, Code.NO_MAXIMUM)
+            point = point._replace(code=code)
     return Fit.of(model, data, start, point)

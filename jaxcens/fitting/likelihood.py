@@ -1,94 +1,86 @@
 """The likelihood of censored and truncated data, which is the same under every plan."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcens.core.checks import as_floats
 from jaxcens.core.compiling import jit
 from jaxcens.core.loops import fold
 from jaxcens.core.pytree import in_range, with_values
 from jaxcens.data.lifetest import LifeTest, check_data, padded
+from jaxcens.data.rows import Rows
 from jaxcens.fitting.spans import interval_terms
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
 from jaxcens.lifetimes.law import Law
-from jaxcens.numerics.elementary import log, log1p
+from jaxcens.models.built import by_row, causes_of, seen_by
+from jaxcens.models.incidence import cause_shares, shares_within
+from jaxcens.models.levels import indicators
 from jaxcens.numerics.jets import derivatives
 
 _BLOCK = 8
 
 
-class Rows(NamedTuple):
-    """Data in the form that a likelihood reads many times over."""
+def cause_terms(life: Lifetime, rows: Rows) -> Array:
+    """For each row, the log of the chance that a failure then has its cause; 0 if it is masked."""
+    x, names = jnp.where(rows.log_times < jnp.inf, rows.log_times, 0), causes_of(type(life))
+    if rows.cause is None or not names:
+        return jnp.zeros_like(x)
+    shares = cause_shares(life, x)
+    if rows.widths is not None:
+        law, is_left = Law(life), rows.widths == jnp.inf
+        start = jnp.where(is_left, 0, law.cumulative(x - jnp.where(is_left, 0, rows.widths)))
 
-    log_times: Array
-    failed: Array
-    leaving: Array
-    widths: Array | None = None  # log(time / since): 0 if exact, and inf if left-censored
-    log_entries: Array | None = None
+        def within(start: Array, end: Array) -> tuple[Array, ...]:
+            found = shares_within(life, start, end)
+            return tuple(found[name] for name in names)
 
-    @classmethod
-    def of(cls, data: LifeTest) -> "Rows":
-        """Padding takes the earliest time, where the family is sure to be as sound."""
-        times, since, entry, leaving = (
-            data.times,
-            data.since,
-            data.entry,
-            data.failed + data.removed,
-        )
-        counts = (jnp.where(times == 0, data.failed, c) for c in (data.failed, leaving))
-        failed, leaving = (c.astype(times.dtype) for c in counts)
-        first = lax.stop_gradient(jnp.where(leaving > 0, times, jnp.inf).min())
-        times = jnp.where(leaving > 0, times, jnp.where(first < jnp.inf, first, 1))
-        rows = cls(log(times), failed, leaving)
-        if since is not None:
-            since = jnp.where((failed > 0) & (since != times), since, lax.stop_gradient(times))
-            is_inside = (since != 0) & (since != times)
-            widths = log1p(jnp.where(is_inside, times - since, 0) / jnp.where(is_inside, since, 1))
-            rows = rows._replace(widths=jnp.where(since == 0, jnp.inf, widths))
-        if entry is not None:
-            is_late = (entry != 0) & (leaving > 0)
-            logs = jnp.where(is_late, log(jnp.where(is_late, entry, 1)), -jnp.inf)
-            rows = rows._replace(log_entries=logs)
-        return rows
+        ends = (jnp.ravel(clock) for clock in (start, law.cumulative(x)))
+        pairs = zip(names, jax.vmap(within)(*ends), strict=True)
+        shares = {k: jnp.where(rows.widths == 0, shares[k], y.reshape(x.shape)) for k, y in pairs}
+    pairs = zip(names, indicators("cause", rows.cause, names), strict=True)
+    return sum((jnp.where(is_it & (rows.failed > 0), shares[k], 0) for k, is_it in pairs), 0 * x)
 
-    def terms(self, life: Lifetime) -> Array:
-        """Each row's part of the log-likelihood."""
-        law, (x, failed, leaving, widths, log_entries) = Law(life), self
-        if widths is None:
-            terms = law.log_likelihood(x, failed, leaving)
-        else:
-            terms = interval_terms(law, x, widths, failed, leaving - failed)
-        if log_entries is None:
-            return terms
-        is_late = log_entries != -jnp.inf
-        spared = law.cumulative(jnp.where(is_late, log_entries, x))
-        return terms + leaving * jnp.where(is_late, spared, 0)
 
-    def log_likelihood(self, life: Lifetime) -> Array:
-        """The sum over the rows."""
-        return jnp.sum(self.terms(life))
+def _plain_terms(life: Lifetime, rows: Rows) -> Array:
+    law, (x, failed, leaving, widths, log_entries, *_) = Law(life), rows
+    if widths is None:
+        terms = law.log_likelihood(x, failed, leaving)
+    else:
+        terms = interval_terms(law, x, widths, failed, leaving - failed)
+    if rows.cause is not None and causes_of(type(life)):
+        terms += failed * cause_terms(life, rows)
+    if log_entries is None:
+        return terms
+    is_late = log_entries != -jnp.inf
+    spared = law.cumulative(jnp.where(is_late, log_entries, x))
+    return terms + leaving * jnp.where(is_late, spared, 0)
 
-    def log_likelihood_by_blocks(self, life: Lifetime) -> Array:
-        """The same for very many lifetimes, where it pays to stop at the last row in use."""
-        count = len(self.leaving)
-        if count <= _BLOCK or count % _BLOCK:
-            return self.log_likelihood(life)
-        blocks = jax.tree.map(lambda x: x.reshape(-1, _BLOCK), self)
-        used = jnp.where(blocks.leaving.any(1), jnp.arange(count // _BLOCK) + 1, 0).max()
 
-        def add(i: Array, total: Array) -> Array:
-            return total + jax.tree.map(lambda x: x[i], blocks).terms(life)
+def total(rows: Rows, life: Lifetime) -> Array:
+    """The log-likelihood of the rows."""
+    return jnp.sum(by_row(life, rows, _plain_terms))
 
-        return fold(used, add, jnp.zeros(_BLOCK, self.leaving.dtype)).sum()
+
+def total_by_blocks(rows: Rows, life: Lifetime) -> Array:
+    """The same for very many lifetimes, where it pays to stop at the last row in use."""
+    count = len(rows.leaving)
+    if count <= _BLOCK or count % _BLOCK:
+        return total(rows, life)
+    blocks = jax.tree.map(lambda x: x.reshape(count // _BLOCK, _BLOCK, *x.shape[1:]), rows)
+    used = jnp.where(blocks.leaving.any(1), jnp.arange(count // _BLOCK) + 1, 0).max()
+
+    def add(i: Array, so_far: Array) -> Array:
+        return so_far + by_row(life, blocks.take(i), _plain_terms)
+
+    return fold(used, add, jnp.zeros(_BLOCK, rows.leaving.dtype)).sum()
 
 
 @jit
 def _log_likelihood(life: Lifetime, data: LifeTest) -> Array:
-    return Rows.of(data).log_likelihood(life) * jnp.where(in_range(life), 1, jnp.nan)
+    return total(Rows.of(data), life) * jnp.where(in_range(life), 1, jnp.nan)
 
 
 @jit
@@ -102,14 +94,14 @@ def _derivatives(life: Lifetime, data: LifeTest) -> tuple[Array, Array, Array]:
 def _checked(life: Lifetime, data: LifeTest) -> tuple[Lifetime, LifeTest]:
     check_lifetime(life, simulated=False)
     check_data(data)
-    return as_floats(life), padded(data)
+    return as_floats(life), padded(seen_by(type(life), data))
 
 
 def log_likelihood(life: Lifetime, data: LifeTest) -> Array:
     """The sum of failed * log f(t) + removed * log S(t), with no combinatorial constant.
 
     A failure in an interval has S(since) - S(t) in place of f(t), and a unit that entered late is
-    divided by S(entry).
+    divided by S(entry). A failure of known cause has that cause's part of f or of the interval.
 
     >>> import jaxcens as jc
     >>> data = jc.datasets.insulating_fluid()

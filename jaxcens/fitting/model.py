@@ -9,17 +9,25 @@ from jax import Array
 
 from jaxcens.core.checks import as_floats
 from jaxcens.core.fields import static
-from jaxcens.core.pytree import Pytree, checked, ranges_of, replaced, with_values
+from jaxcens.core.loops import varying_alike
+from jaxcens.core.pytree import Pytree, checked, ranges_of, replaced
 from jaxcens.core.types import Scalar
 from jaxcens.data.kinds import require_exact
-from jaxcens.data.lifetest import LifeTest, has_intervals, has_late_entry
-from jaxcens.fitting.likelihood import Rows
+from jaxcens.data.lifetest import LifeTest, has_intervals, has_late_entry, padded
+from jaxcens.data.rows import Rows
+from jaxcens.fitting.chart import Chart
+from jaxcens.fitting.likelihood import total
 from jaxcens.fitting.spacings import log_spacings
 from jaxcens.lifetimes.base import Lifetime, free_names, template_of
 from jaxcens.lifetimes.hooks import Limits, hooks_of
 from jaxcens.lifetimes.soundness import examine
+from jaxcens.models.built import seen_by
+from jaxcens.models.form import form_of
+from jaxcens.models.tree import can_trade
+from jaxcens.numerics.elementary import wide_log
 
-OBJECTIVES = {"likelihood": Rows.log_likelihood, "spacings": log_spacings}
+OBJECTIVES = {"likelihood": total, "spacings": log_spacings}
+MOST_PARAMETERS = 60
 
 
 def parameter_values(family: type[Lifetime], values: Mapping[str, Scalar]) -> dict[str, Scalar]:
@@ -37,12 +45,27 @@ class Model(Pytree):
     free: tuple[str, ...] = static()
     method: str = static(default="likelihood")
     is_right_censored: bool = static(default=True)  # with no intervals and no late entry
+    chart: Chart | None = None  # for a built family
 
     def for_data(self, data: LifeTest) -> "Model":
-        """The model for these data, if its method can serve them."""
+        """The model for these data, if its method and its family can serve them."""
         if self.method == "spacings":
             require_exact(data, "method 'spacings'", "use the likelihood")
-        return replaced(self, is_right_censored=not (has_intervals(data) or has_late_entry(data)))
+        if len(self.free) > MOST_PARAMETERS:
+            raise ValueError(
+                f"the family has {len(self.free)} free parameters, past the limit of "
+                f"{MOST_PARAMETERS}: use fewer terms, or merge levels of a category"
+            )
+        is_built = form_of(type(self.template)) is not None
+        return replaced(
+            self,
+            is_right_censored=not (has_intervals(data) or has_late_entry(data)),
+            chart=Chart.of(self.template, self.free, self.seen(data)) if is_built else None,
+        )
+
+    def seen(self, data: LifeTest) -> LifeTest:
+        """A test as compiled code takes it: padded, and with only the columns that are read."""
+        return padded(seen_by(type(self.template), data))
 
     @classmethod
     def of(
@@ -74,24 +97,54 @@ class Model(Pytree):
 
         That is a claim about right-censored data. Late entry and intervals can open a ridge.
         """
-        return self.is_right_censored and self.limiting_families == {}
+        return self.is_right_censored and self.limiting_families == {} and not self.is_rugged
+
+    @property
+    def is_rugged(self) -> bool:
+        """Whether the likelihood can be unbounded, so that only its proper maxima count."""
+        return self.chart is not None and self.chart.is_rugged
+
+    @property
+    def has_many_starts(self) -> bool:
+        """Whether one search is not enough."""
+        form = form_of(type(self.template))
+        return self.is_rugged or bool(self.chart and form and form.can_last)
+
+    def can_trade(self, rows: Rows) -> bool:
+        """Whether like parts could trade places, and leave the likelihood as it is."""
+        return self.is_rugged and can_trade(self.template, rows, self.free)
 
     def life(self, u: Sequence[Array] | Array) -> Lifetime:
         """The lifetime at coordinates ``u``."""
-        ranges = ranges_of(self.template)
-        values = (ranges[name].constrain(u[i]) for i, name in enumerate(self.free))
-        return with_values(self.template, self.free, values)
+        ranges, named = ranges_of(self.template), {name: u[i] for i, name in enumerate(self.free)}
+        if self.chart:
+            return replaced(self.template, **self.chart.values(self.template, named))
+        return replaced(self.template, **{k: ranges[k].constrain(x) for k, x in named.items()})
 
     def coordinates(self, params: Mapping[str, Scalar]) -> Array:
         """The coordinates of the free entries of ``params``."""
-        ranges = ranges_of(self.template)
-        return jnp.array([ranges[name].unconstrain(params[name]) for name in self.free], float)
+        ranges, free = ranges_of(self.template), {name: params[name] for name in self.free}
+        if self.chart:
+            u = self.chart.coordinates(self.template, jax.tree.map(jnp.asarray, free))
+            return jnp.array([u[name] for name in self.free], float)
+        return jnp.array([ranges[name].unconstrain(x) for name, x in free.items()], float)
 
     def slopes(self, u: Array) -> Array:
-        """The derivative of each free parameter in its own coordinate, on the last axis."""
-        u = jnp.moveaxis(u, -1, 0)
-        tangent = jax.jvp(self.life, (u,), (jnp.ones_like(u),))[1]
-        return jnp.stack([getattr(tangent, name) for name in self.free], -1)
+        """The derivative of each free parameter in each coordinate, on the last two axes."""
+
+        def along(direction: Array) -> Array:
+            moved = jnp.moveaxis(jnp.broadcast_to(direction, u.shape), -1, 0)
+            tangent = jax.jvp(self.life, (jnp.moveaxis(u, -1, 0),), (varying_alike(moved, u),))[1]
+            return jnp.stack([getattr(tangent, name) for name in self.free], -1)
+
+        unit = jnp.eye(len(self.free), dtype=u.dtype)
+        if self.chart:
+            return jax.vmap(along, out_axes=-1)(unit)
+        return jnp.where(unit > 0, along(unit.sum(0))[..., None], 0)
+
+    def log_stretch(self, u: Array) -> Array:
+        """The log of the determinant of the slopes, which is the product of their diagonal."""
+        return wide_log(jnp.diag(self.slopes(u))).sum()
 
     def loss(self, rows: Rows, u: Sequence[Array] | Array) -> Array:
         """What a fit minimises."""

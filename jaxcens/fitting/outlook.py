@@ -11,17 +11,20 @@ from jaxcens.core.checks import as_floats
 from jaxcens.core.compiling import jit
 from jaxcens.core.pytree import ranges_of
 from jaxcens.core.types import Scalar, Tree
-from jaxcens.data.lifetest import LifeTest, padded
-from jaxcens.fitting.likelihood import Rows
+from jaxcens.data.lifetest import LifeTest
+from jaxcens.data.rows import Rows
+from jaxcens.fitting.likelihood import total
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.start import Sketch, starting_point
 from jaxcens.lifetimes.base import template_of
 from jaxcens.lifetimes.soundness import examine
+from jaxcens.numerics.jets import MOST_IN_PAIRS
 from jaxcens.numerics.logspace import epsilon
 from jaxcens.numerics.minimize import Code, Minimizer, Point
 from jaxcens.numerics.ridges import Ridges, survey
 
 _CUTOFF = 15.0  # the fall in log-likelihood at which a path is given up
+_MOST_WORK = 1e8
 
 
 @jit
@@ -83,18 +86,27 @@ class Outlook(NamedTuple):
 @jit
 def _member(model: Model, data: LifeTest, u: Array) -> tuple[Array, Mapping[str, Scalar]]:
     life = model.life(u)
-    return Rows.of(data).log_likelihood(life), life.params
+    return total(Rows.of(data), life), life.params
+
+
+def can_survey(model: Model, data: LifeTest) -> bool:
+    """An unbounded likelihood is always higher somewhere, and a very large one takes too long."""
+    size = len(model.free)
+    return not model.is_rugged and (
+        size <= MOST_IN_PAIRS or len(data.times) * size**3 <= _MOST_WORK
+    )
 
 
 def outlook_of(model: Model, data: LifeTest, origin: Array, is_peak: bool) -> Outlook | None:
     """Survey the likelihood from a concrete ``origin``. A peak that nothing beats gives None."""
     examine(model.template)
     with jax.core.eval_context(), np.errstate(all="ignore"):
-        data, rounding = padded(data), epsilon() ** 0.25
+        data, rounding = model.seen(data), epsilon() ** 0.25
         ridges = jax.device_get(ridges_of(model, data, origin))
         losses = ridges.values.min(1)
         at_end = ridges.is_open & (ridges.values[:, -1] <= losses + rounding)
-        drifts = np.transpose([at_end * ridges.drift(x.T) for x in ridges.points.T])
+        headings = model.chart.headings(model.free, ridges.points) if model.chart else ridges.points
+        drifts = np.transpose([at_end * ridges.drift(x.T) for x in headings.T])
         index = np.where(at_end, -1, ridges.values.argmin(1))
         points = ridges.points[np.arange(len(index)), index]
         at_limit = {}

@@ -1,17 +1,26 @@
 """What data show of the plan that gave them, and whether a given plan could have."""
 
+import collections
+
+import jax
 import numpy as np
 from jax import Array
 
 from jaxcens.core.checks import is_traced
 from jaxcens.core.compiling import is_outermost
+from jaxcens.core.types import Tree
 from jaxcens.data.kinds import require_exact
 from jaxcens.data.lifetest import LifeTest, has_late_entry
+from jaxcens.data.steps import Steps
 from jaxcens.exact.weights import MOST_CELLS
 from jaxcens.fitting.result import Fit
 from jaxcens.lifetimes.base import check_lifetime
+from jaxcens.models.built import causes_of, covariates_of
+from jaxcens.models.levels import column_of, text_of
+from jaxcens.plans.arms import Arms
 from jaxcens.plans.base import Plan, check_plan
 from jaxcens.plans.first_failure import can_stop_early
+from jaxcens.plans.outline import is_inspected, populations
 from jaxcens.plans.padding import Padded, for_sampling
 from jaxcens.plans.timed import Inspections
 
@@ -42,7 +51,26 @@ def check_replay(fit: Fit, plan: Plan | None, key: Array | None) -> Padded:
             "this method replays the test, so it needs plan (the plan that gave the data) and "
             "key (as in jax.random.key(0))"
         )
+    check_plan(plan)
+    family, columns = type(fit.model.template), fit.data.covariates or {}
+    steps = {
+        k: x for k, x in columns.items() if isinstance(x, Steps) and k in covariates_of(family)
+    }
+    if steps and not isinstance(plan, Arms):  # the data know the steps of a single test
+        plan = Arms(
+            [
+                (
+                    plan,
+                    {
+                        k: jax.tree.map(lambda x: x[0] if x.ndim > 1 else x, x)
+                        for k, x in steps.items()
+                    },
+                )
+            ]
+        )
     check_source(fit.data, plan)
+    if not is_traced(fit.data, plan):
+        _check_settings(fit.data, family, plan)
     check_lifetime(fit.distribution)
     return for_sampling(plan, key) if is_outermost() else Padded.exactly(plan)
 
@@ -53,7 +81,7 @@ def check_source(data: LifeTest, plan: Plan) -> None:
     name = type(plan).__name__
     if has_late_entry(data):
         raise ValueError("data with entry cannot be replayed, as no plan has it: use 'profile'")
-    if not isinstance(plan, Inspections):
+    if not is_inspected(plan):
         require_exact(data, f"plan {name}", "give the Inspections plan, or use method 'profile'")
     if is_traced(data):
         return
@@ -66,6 +94,42 @@ def check_source(data: LifeTest, plan: Plan) -> None:
         )
     if isinstance(plan, Inspections) and not is_traced(plan):
         _check_inspected(data, np.append(0, plan.times))
+
+
+def _check_settings(data: LifeTest, family: type, plan: Plan) -> None:
+    """Require as many units at each level of each covariate as the data have."""
+
+    def texts(column: Tree) -> list[str]:
+        return list(
+            map(
+                text_of,
+                np.ravel(
+                    column.texts() if isinstance(column, Steps) else np.asarray(column, object)
+                ),
+            )
+        )
+
+    units = np.asarray(data.failed) + np.asarray(data.removed)
+    for name in set(covariates_of(family)) & set(data.covariates or {}):
+        planned, seen = collections.Counter[str](), collections.Counter[str]()
+        for size, setting in populations(family, plan):
+            planned[texts(column_of(setting, name))[0]] += size
+        for level, size in zip(
+            np.resize(texts(column_of(data.covariates, name)), len(units)),
+            units.tolist(),
+            strict=True,
+        ):
+            seen[str(level)] += size
+        if +planned != +seen:
+            raise ValueError(
+                f"plan cannot have given the data: its units by {name} are {dict(planned)}, and "
+                f"theirs {dict(+seen)}"
+            )
+    is_masked = data.cause is not None and np.any(
+        (np.asarray(data.cause.codes) < 0) & (np.asarray(data.failed) > 0)
+    )
+    if is_masked and is_inspected(plan) and causes_of(family):
+        raise ValueError("masked causes cannot be replayed under Inspections: use 'profile'")
 
 
 def _check_inspected(data: LifeTest, visits: np.ndarray) -> None:

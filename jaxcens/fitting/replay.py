@@ -1,38 +1,58 @@
 """Simulate many tests and fit them all: the inner loop of studies and bootstraps."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcens.core.checks import whole_number
 from jaxcens.core.compiling import jit, stored
-from jaxcens.data.lifetest import LifeTest
-from jaxcens.fitting.estimation import finish
-from jaxcens.fitting.likelihood import Rows
+from jaxcens.core.pytree import replaced
+from jaxcens.data.lifetest import LifeTest, in_order
+from jaxcens.data.rows import Rows
+from jaxcens.fitting.estimation import finish, search
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.result import Fit
 from jaxcens.fitting.start import starts_near
 from jaxcens.lifetimes.base import Lifetime
+from jaxcens.models.built import causes_of
 from jaxcens.numerics.lanes import block_lanes, map_blocks, minimize_each
+from jaxcens.numerics.minimize import Minimizer
 from jaxcens.plans.base import uniforms_needed
 from jaxcens.plans.padding import Padded
-from jaxcens.plans.sampler import simulate
-from jaxcens.plans.streams import can_batch, keys_for
+from jaxcens.plans.sampler import is_in_order, simulate
+from jaxcens.plans.streams import can_batch, keys_for, side_key, uniforms_at
 
 
 def simulate_each(
-    keys: Array, life: Lifetime, padded: Padded, wanted: Array | None = None
+    keys: Array, life: Lifetime, padded: Padded, wanted: Array | None = None, ordered: bool = True
 ) -> LifeTest:
-    """One test for each key, or for at least the first ``wanted``."""
+    """One test for each key, or for at least the first ``wanted``.
+
+    A likelihood does not need its rows ``ordered``, and to sort those of several arms takes time.
+    """
+
+    def one(key: Array) -> LifeTest:
+        data = simulate(key, life, padded)
+        return in_order(data) if ordered and not is_in_order(padded) else data
+
     cost = max(padded.plan.m, uniforms_needed(padded.plan))
     lanes = block_lanes(min(cost, 128), cost)  # the loop over failures needs width more than cache
-    return map_blocks(
-        lambda key: simulate(key, life, padded), keys, lanes if can_batch(keys) else None, wanted
-    )
+    return map_blocks(one, keys, lanes if can_batch(keys) else None, wanted)
+
+
+def _fit_alone(model: Model, data: LifeTest) -> Fit:
+    """The whole search of ``fit``: a start at the truth could find a maximum that it would not."""
+    assert model.chart is not None
+    model = replaced(model, chart=model.chart.under(type(model.template), data))
+    return finish(model, data, *search(model, Rows.of(data), None, {}, Minimizer(confirm=True)))
 
 
 def fit_each(model: Model, tests: LifeTest, life: Lifetime, wanted: Array | None = None) -> Fit:
     """Fit a batch of tests that were drawn from ``life``, or the first ``wanted``."""
+    if model.has_many_starts:
+        return map_blocks(functools.partial(_fit_alone, model), tests, None, wanted)
     starts, rows = stored(starts_near(model, life)), jax.vmap(Rows.of)(tests)
     points = minimize_each(
         model.loss,
@@ -48,10 +68,36 @@ def fit_each(model: Model, tests: LifeTest, life: Lifetime, wanted: Array | None
 
 
 @jit(static="resamples", effort="abreast")
-def refit(model: Model, life: Lifetime, padded: Padded, key: Array, resamples: int) -> Fit:
-    """The parametric bootstrap: run the plan again under a fitted lifetime, and fit each run."""
+def refit(
+    model: Model,
+    life: Lifetime,
+    padded: Padded,
+    key: Array,
+    resamples: int,
+    masked: Array | None = None,
+) -> Fit:
+    """The parametric bootstrap: run the plan again under a fitted lifetime, and fit each run.
+
+    Each cause is ``masked`` with that chance. With None, no cause is recorded.
+    """
     keys = keys_for(key, jnp.arange(whole_number("resamples", resamples)))
-    return fit_each(model, simulate_each(keys, life, padded), life)
+    tests = simulate_each(keys, life, padded)
+
+    def hide(share: Array, codes: Array) -> Array:
+        draws = uniforms_at(side_key(key, 2), jnp.arange(codes.size)).reshape(codes.shape)
+        return jnp.where(draws < share, -1, codes)
+
+    cause = None if masked is None else jax.tree.map(functools.partial(hide, masked), tests.cause)
+    return fit_each(model, replaced(tests, cause=cause), life)
+
+
+def replay(fit: Fit, padded: Padded, key: Array, resamples: int) -> Fit:
+    """``refit`` under a fit, with as many of the causes masked as its own data have."""
+    data, life = fit.data, fit.distribution
+    masked = None
+    if data.cause is not None and causes_of(type(life)):
+        masked = jnp.where(data.cause.codes < 0, data.failed, 0).sum() / data.failed.sum()
+    return refit(fit.model, life, padded, key, resamples, masked)
 
 
 def order_quantile(values: Array, p: Array) -> Array:

@@ -3,6 +3,7 @@
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,11 +13,15 @@ from jaxcens.core.compiling import jit
 from jaxcens.core.pytree import Pytree, in_range, replaced
 from jaxcens.core.report import Report, Row, cell, rows_of, title_of
 from jaxcens.core.types import Scalar
-from jaxcens.data.lifetest import LifeTest, padded
+from jaxcens.data.lifetest import LifeTest
+from jaxcens.data.rows import Rows
+from jaxcens.fitting.chart import EDGE
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.status import Status
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.soundness import examine
+from jaxcens.models.built import by_row
+from jaxcens.models.tree import free_thresholds, onset_powers
 from jaxcens.numerics.linalg import factorize
 from jaxcens.numerics.minimize import Code, Point
 
@@ -42,13 +47,17 @@ class Fit(Report, Pytree):
         code = jnp.where(data.failures > 0, point.code, Code.NO_FAILURES)
         code = jnp.where(in_range(model.template), code, Code.INVALID_INPUT).astype(jnp.int32)
         blank = jnp.where(code == Code.CONVERGED, 1, jnp.nan)
+        covariance = factorize(point.hessian).inverse()
+        if model.is_rugged:  # an estimate at an edge has no normal error
+            is_inside = abs(point.params) != EDGE
+            covariance *= jnp.outer(is_inside, is_inside)
         return cls(
             data,
             jnp.where(code <= Code.STEP_LIMIT, -point.value, jnp.nan),
             point.steps,
             model,
             point.params * blank,
-            factorize(point.hessian).inverse() * blank,
+            covariance * blank,
             code,
             lax.stop_gradient(jnp.where(code == Code.CONVERGED, point.params, start)),
         )
@@ -138,7 +147,8 @@ class Fit(Report, Pytree):
         figures = {"log-likelihood": self.log_likelihood, "AIC": self.aic, "BIC": self.bic}
         return [
             ", ".join(f"{name} {cell(float(x))}" for name, x in figures.items())
-            + f"; {self.status}"
+            + f"; {self.status}",
+            *filter(None, [irregularity(self)]),
         ]
 
     def _facts(self) -> Row:
@@ -180,10 +190,14 @@ class _Merit(NamedTuple):
 @jit
 def _derived(model: Model, coordinates: Array, covariance: Array) -> _Derived:
     """What a fit reports, out of the model's coordinates, for one lane or a batch."""
-    slopes = model.slopes(coordinates)
-    stderr = [slopes[..., i] * jnp.sqrt(covariance[..., i, i]) for i in range(len(model.free))]
-    life = model.life(jnp.moveaxis(coordinates, -1, 0))
-    return _Derived(life, stderr, slopes[..., :, None] * covariance * slopes[..., None, :])
+    slopes, life = model.slopes(coordinates), model.life(jnp.moveaxis(coordinates, -1, 0))
+    sizes = abs(slopes).max(-1)  # kept apart, so that their squares cannot overflow
+    if model.chart:
+        slopes /= jnp.where(sizes > 0, sizes, 1)[..., None]
+        covariance = slopes @ covariance @ jnp.swapaxes(slopes, -1, -2)
+        sizes = jnp.where(abs(coordinates) == EDGE, jnp.nan, sizes)
+    stderr = jnp.unstack(sizes * jnp.sqrt(jnp.diagonal(covariance, 0, -2, -1)), axis=-1)
+    return _Derived(life, list(stderr), sizes[..., :, None] * covariance * sizes[..., None, :])
 
 
 @jit
@@ -192,6 +206,35 @@ def _merit(code: Array, log_likelihood: Array, size: int, n: Array) -> _Merit:
     deviance = jnp.where(code == Code.CONVERGED, -2 * log_likelihood, jnp.nan)
     return _Merit(
         code == Code.CONVERGED, deviance + 2 * size, deviance + size * jnp.log(n.astype(float))
+    )
+
+
+@jit
+def _least_power(fit: Fit) -> Array:
+    life, rows = fit.model.life(fit.coordinates), Rows.of(fit.data)
+    each = by_row(life, rows, lambda _, row: onset_powers(life, row.covariates or {}))
+    return jnp.array([jnp.min(each[x]) for x in free_thresholds(type(life), fit.free)]).min()
+
+
+def irregularity(fit: Fit) -> str | None:
+    """What to say of one concrete fit whose thresholds put it outside the large-sample theory."""
+    if is_traced(fit) or not free_thresholds(type(fit.model.template), fit.free):
+        return None
+    at_edge = [
+        k for k, u in zip(fit.free, np.asarray(fit.coordinates), strict=True) if abs(u) == EDGE
+    ]
+    if at_edge:
+        return (
+            f"The estimate of {' and '.join(at_edge)} is at an end of its range, and has no "
+            "standard error. The other errors take it as known."
+        )
+    with jax.core.eval_context():
+        power = float(_least_power(with_padding(fit)))
+    if power > 2 + 1e-6:
+        return None
+    return (
+        f"The model is not regular, since H rises from the threshold as a power {power:.3g}, not "
+        "above 2. Standard errors are then only a rough guide."
     )
 
 
@@ -213,5 +256,5 @@ def check_fit(fit: Fit) -> None:
 
 
 def with_padding(fit: Fit) -> Fit:
-    """The fit with its data ``padded``, for compiled code."""
-    return replaced(fit, data=padded(fit.data))
+    """The fit with its data as the model sees them, for compiled code."""
+    return replaced(fit, data=fit.model.seen(fit.data))

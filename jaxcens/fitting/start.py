@@ -9,17 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcens.core.checks import as_floats
+from jaxcens.core.compiling import jit
 from jaxcens.core.loops import scan
-from jaxcens.core.pytree import unchecked
+from jaxcens.core.pytree import ranges_of, replaced, unchecked
 from jaxcens.core.types import Scalar
-from jaxcens.fitting.likelihood import Rows
+from jaxcens.data.rows import Rows
+from jaxcens.fitting.likelihood import total
 from jaxcens.fitting.model import Model
-from jaxcens.lifetimes.base import Lifetime
+from jaxcens.lifetimes.base import Lifetime, template_of
 from jaxcens.lifetimes.families.weibull import Weibull
 from jaxcens.lifetimes.law import Law
+from jaxcens.models.form import Starts, alike, form_of
 
 _SAMPLE_ROWS = 128
 _SEARCH_POINTS = 256
+_MOST_STARTS = 48
+_NEAR_AN_END = 10.0  # the coordinate that stands in for a start at an end of its range
 _SEARCH_RADII = (3.0, 1.5, 0.7, 0.3)
 
 
@@ -32,7 +38,7 @@ class Sketch(NamedTuple):
 
     @classmethod
     def of(cls, rows: Rows) -> "Sketch":
-        few = _thin(lax.stop_gradient(rows))
+        few = _thin(lax.stop_gradient(rows)._replace(cause=None, covariates=None))
         return cls(few, *_weibull_like(few))
 
 
@@ -50,12 +56,46 @@ def starting_point(model: Model, sketch: Sketch, given: Mapping[str, Scalar]) ->
 
     def best(candidates: Array, handicaps: Array | float = 0.0) -> Array:
         candidates = jnp.where(pinned, chosen, candidates)
-        values = lax.map(lambda u: rows.log_likelihood(model.life(u)), candidates, batch_size=64)
+        values = lax.map(lambda u: total(rows, model.life(u)), candidates, batch_size=64)
         return candidates[jnp.argmax(jnp.where(jnp.isfinite(values), values - handicaps, -jnp.inf))]
 
     if not is_whole:
         return _search(best, center[0], len(model.free))
     return best(jax.vmap(model.coordinates)(dict.fromkeys(model.free, center) | guesses))
+
+
+def starting_points(model: Model, rows: Rows, given: Mapping[str, Scalar]) -> Array:
+    """Starts for any family, down the first axis. A built one may have many."""
+    held = {name: getattr(model.template, name) for name in model.fixed} | dict(given)
+    if not model.chart:
+        return starting_point(model, Sketch.of(rows), given)[None]
+    is_whole = len(given) == len(model.free)
+    starts = (
+        alike(held) if is_whole else _rough(type(model.template), lax.stop_gradient(rows), held)
+    )
+    count = len(starts[model.free[0]])
+    kept = np.linspace(0, count - 1, min(count, _MOST_STARTS)).round().astype(int)
+    starts = {name: held.get(name, x[kept]) + jnp.zeros(len(kept)) for name, x in starts.items()}
+    u = jax.vmap(model.coordinates)(starts)
+    return jnp.where(jnp.isinf(u), jnp.sign(u) * _NEAR_AN_END, u)
+
+
+def _rough(family: type[Lifetime], rows: Rows, held: Mapping[str, Scalar]) -> Starts:
+    """A built family's starts come from its parts', each for the rows that bear on it."""
+    if form := form_of(family):
+        return form.starts(rows, held, _rough)
+    life = as_floats(replaced(template_of(family), **held))
+    if free := tuple(name for name in ranges_of(family) if name not in held):
+        life = _rough_life(Model(life, free), rows._replace(cause=None, covariates=None))
+    return alike(life.params)
+
+
+@jit
+def _rough_life(model: Model, rows: Rows) -> Lifetime:
+    is_used = (rows.leaving > 0) & (rows.log_times < jnp.inf)
+    x = jnp.where(is_used, rows.log_times, jnp.where(is_used, rows.log_times, jnp.inf).min())
+    rows = rows._replace(log_times=x, leaving=jnp.where(is_used, rows.leaving, 0))
+    return model.life(starting_point(model, Sketch.of(rows), {}))
 
 
 def _guess(model: Model, center: Array, spread: Array) -> dict[str, Array]:
@@ -83,7 +123,7 @@ def _weibull_like(rows: Rows) -> tuple[Array, Array]:
 
     The diffuse ones are for when a fixed parameter rules the sharp ones out.
     """
-    x, failed, leaving, widths, log_entries = rows
+    x, failed, leaving, widths, log_entries, *_ = rows
     x = x if widths is None else x - jnp.minimum(widths, 1.4) / 2
     mean = jnp.sum(failed * x) / failed.sum()
     latest = jnp.max(jnp.where(leaving > 0, x, -jnp.inf))

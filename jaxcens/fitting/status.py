@@ -9,15 +9,21 @@ from jax import Array
 from numpy.typing import DTypeLike
 
 from jaxcens.core.checks import is_abstract
+from jaxcens.core.compiling import jit
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.types import AnyArray, Tree
 from jaxcens.data.lifetest import LifeTest, has_late_entry
+from jaxcens.data.rows import Rows
 from jaxcens.fitting.model import Model
-from jaxcens.fitting.outlook import Outlook, outlook_of
+from jaxcens.fitting.outlook import Outlook, can_survey, outlook_of
+from jaxcens.models.form import Cell
+from jaxcens.models.tree import free_thresholds, needy_cells
 from jaxcens.numerics.minimize import Code
 
 _ADVICE = {
     Code.CONVERGED: "converged",
+    Code.NO_MAXIMUM: "no maximum: the likelihood keeps rising or stays level in some direction. "
+    "Try holding a parameter fixed, or a family with fewer parameters.",
     Code.STEP_LIMIT: "step limit: the optimiser stopped short of a maximum. Try other values in "
     "start, a higher max_steps, or the default optimizer.",
     Code.NO_FAILURES: "no failures: the data hold no failure, so no lifetime can be estimated.",
@@ -54,7 +60,8 @@ class Status(Pytree):
         is_peak = int(self) == Code.CONVERGED
         # Intervals can open a ridge, but unlike late entry they bring no second peak.
         is_only_peak = self._model.limiting_families == {} and not has_late_entry(self._data)
-        if int(self) == Code.NO_MAXIMUM or (is_peak and not is_only_peak):
+        is_wanted = int(self) == Code.NO_MAXIMUM or (is_peak and not is_only_peak)
+        if is_wanted and can_survey(self._model, self._data):
             return outlook_of(self._model, self._data, self._origin, is_peak)
         return None
 
@@ -111,9 +118,41 @@ class Status(Pytree):
         if self.shape:
             names, counts = np.unique(self.name, return_counts=True)
             return ", ".join(f"{count} {name}" for name, count in zip(names, counts, strict=True))
+        if int(self) == Code.NO_MAXIMUM and (reason := _known_reason(self._model, self._data)):
+            return f"no maximum: {reason}"
         if self._outlook is None:
             return _ADVICE[Code(int(self))]
         return (_beaten if self.is_local else _no_maximum)(self._outlook)
+
+
+@jit
+def _cells(model: Model, data: LifeTest) -> list[Cell]:
+    return needy_cells(type(model.template), Rows.of(data), model.free)
+
+
+def _known_reason(model: Model, data: LifeTest) -> str | None:
+    """Why a built family has no maximum, where its structure tells."""
+    if not model.chart:
+        return None
+    with jax.core.eval_context():
+        cells = jax.device_get(_cells(model, model.seen(data)))
+    if empty := list(dict.fromkeys(cell.label for cell in cells if not cell.failures > 0)):
+        return (
+            f"{' and '.join(empty)} had no failure, so the likelihood keeps rising as that life "
+            "grows longer. Leave it out, merge it with another, or hold its parameters fixed."
+        )
+    if free_thresholds(type(model.template), model.free):
+        other = 'method="spacings", ' * (model.method == "likelihood")
+        return (
+            f"the search found no interior maximum of the {model.method}, with the threshold "
+            f"between 0 and the first failure. Try {other}a fixed threshold, or no threshold."
+        )
+    if model.is_rugged:
+        return (
+            "from every start a part vanished, merged with another, or collapsed on a few "
+            "failures. Try fewer parts, or a shared parameter."
+        )
+    return None
 
 
 def _route(outlook: Outlook) -> str:

@@ -12,7 +12,7 @@ from jaxcens.core.compiling import jit
 from jaxcens.core.interval import Interval, central_level
 from jaxcens.core.pytree import replaced
 from jaxcens.core.types import Scalar
-from jaxcens.fitting.result import Fit, check_fit, has_only_a_bound, with_padding
+from jaxcens.fitting.result import Fit, check_fit, has_only_a_bound, irregularity, with_padding
 from jaxcens.fitting.scales import Scale
 from jaxcens.intervals.methods import BOOTSTRAPS, METHODS, Question, ends_by
 from jaxcens.intervals.targets import find_targets
@@ -22,7 +22,9 @@ from jaxcens.numerics.logspace import epsilon
 from jaxcens.plans.base import Plan
 
 RESAMPLES = 1999
+_LARGE_SAMPLE = "wald", "log", "profile", *BOOTSTRAPS
 _WHY_MISSING = {
+    "exact": "with a threshold, that method serves the two parameters alone",
     "profile": "the likelihood could not be followed that far",
     "percentile": "no resample gave a value",
     "bootstrap-t": "no resample gave a value",
@@ -99,6 +101,10 @@ def _caution(span: Interval, question: Question) -> str | None:
     is_chance = np.asarray(question.targets.scale) >= Scale.LOGIT
     rounded = (estimate == 0) | (is_chance & (1 - estimate < 1e3 * epsilon())) | np.isinf(estimate)
     rounded &= ~np.asarray(question.targets.constant)
+    if span.method in _LARGE_SAMPLE and (fault := irregularity(question.fit)):
+        other = "" if span.method == "profile" else " Prefer method 'profile', or a posterior."
+        if missing.any() or other or "not regular" in fault:
+            return f"{name} is {'NaN' if missing.any() else 'only approximate'}. {fault}{other}"
     if np.any(missing & rounded):
         return (
             f"{name} is NaN, since the estimate has rounded to {estimate[missing & rounded][0]:g}. "

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcens.core.compiling import jit
-from jaxcens.fitting.likelihood import Rows
+from jaxcens.data.rows import Rows
 from jaxcens.fitting.result import Fit
 from jaxcens.intervals.targets import Targets
 from jaxcens.numerics.minimize import Code, Minimizer

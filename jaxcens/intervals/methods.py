@@ -20,14 +20,16 @@ from jaxcens.core.types import AnyArray, Scalar
 from jaxcens.data.kinds import require_exact
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.fitting.provenance import check_replay, check_source, realized_scheme
-from jaxcens.fitting.replay import order_quantile, refit
+from jaxcens.fitting.replay import order_quantile, replay
 from jaxcens.fitting.result import Fit
 from jaxcens.fitting.scales import ends_of
 from jaxcens.intervals.conditional import checked_adaptive, conditional_rate_ends
 from jaxcens.intervals.profile import profile_ends
 from jaxcens.intervals.targets import Targets
+from jaxcens.intervals.thresholds import shifted_exponential_ends
 from jaxcens.lifetimes.families.exponential import Exponential
 from jaxcens.lifetimes.families.gamma import Gamma
+from jaxcens.models.shifted import shifted
 from jaxcens.nonparametric.quantiles import simulated_quantile_ends
 from jaxcens.plans.adaptive import Adaptive
 from jaxcens.plans.base import Plan
@@ -60,13 +62,13 @@ class Question:
     @functools.cached_property
     def refits(self) -> Fit:
         fit, padded = self.fit, self.padded or check_replay(self.fit, self.plan, self.key)
-        return refit(fit.model, fit.distribution, padded, cast(Array, self.key), self.resamples)
+        return replay(fit, padded, cast(Array, self.key), self.resamples)
 
     @functools.cached_property
     def posterior(self) -> Posterior:
         if self.prior is None:
             raise ValueError("the methods credible and hpd need a prior")
-        return Posterior.of(self.fit.model, self.fit.data, self.prior)
+        return Posterior.of(self.fit.model, self.fit.data, self.prior, key=self.key)
 
 
 @jit(static="linked")
@@ -80,7 +82,9 @@ def _normal_ends(targets: Targets, fit: Fit, z: AnyArray, linked: bool) -> Array
 def _profile(q: Question) -> Array:
     if q.fit.method != "likelihood":
         raise ValueError(f"method 'profile' needs a fit by likelihood, not by {q.fit.method}")
-    return profile_ends(q.fit, q.targets, q.z[1])
+    return profile_ends(
+        q.fit, q.targets, q.z[1], q.level if q.side == "both" else (1 + q.level) / 2
+    )
 
 
 @jit
@@ -97,9 +101,9 @@ def _studentized_ends(targets: Targets, fit: Fit, refits: Fit, tails: Array) -> 
     return targets.unlink(value - jnp.where(stderr == 0, 0, pivots * stderr))
 
 
-def _check_exponential(q: Question, method: str) -> None:
+def _check_exponential(q: Question, method: str, *others: type) -> None:
     family = type(q.fit.model.template)
-    if family is not Exponential:
+    if family not in (Exponential, *others):
         raise ValueError(f"method {method!r} is for Exponential lifetimes, not {family.__name__}")
     require_exact(q.fit.data, f"method {method!r}", "use 'profile'")
     if q.plan is not None:
@@ -120,7 +124,7 @@ def _image(targets: Targets, rates: Array) -> Array:
 
 
 def _exact(q: Question) -> Array:
-    _check_exponential(q, "exact")
+    _check_exponential(q, "exact", shifted(Exponential))
     data = q.fit.data
     reason = "method 'exact' holds only for tests that end at a set number of failures"
     if q.plan is not None and can_stop_early(q.plan):
@@ -130,6 +134,12 @@ def _exact(q: Question) -> Array:
             realized_scheme(data)
         except ValueError as error:
             raise ValueError(f"{reason}: {error}") from None
+    if q.fit.model.chart:
+        if len(q.fit.free) < 2 or any(x.shape for x in q.targets.of):
+            raise ValueError(
+                "method 'exact' with a threshold is for both parameters free, and for those alone"
+            )
+        return shifted_exponential_ends(data, q.targets, q.tails)
     pivot = unchecked(Gamma, shape=data.failures, rate=data.time_on_test)
     return _image(q.targets, pivot.ppf(q.tails))
 

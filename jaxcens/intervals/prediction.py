@@ -13,9 +13,9 @@ from jaxcens.core.interval import Interval, central_level, one_sided, tails_of
 from jaxcens.core.pytree import replaced
 from jaxcens.core.types import Numbers
 from jaxcens.data.kinds import require_exact
-from jaxcens.data.lifetest import LifeTest, padded
+from jaxcens.data.lifetest import LifeTest
 from jaxcens.exact.chain import prepared, run
-from jaxcens.exact.events import EventTime
+from jaxcens.exact.events import ChainEvent
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.outlook import ridges_of
 from jaxcens.fitting.provenance import realized_scheme
@@ -24,6 +24,7 @@ from jaxcens.fitting.result import Fit, check_fit
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
 from jaxcens.lifetimes.families.exponential import Exponential
 from jaxcens.lifetimes.law import Law
+from jaxcens.models.built import covariates_of
 from jaxcens.plans.padding import Padded
 from jaxcens.plans.progressive import Complete, Progressive
 from jaxcens.plans.streams import keys_for
@@ -67,9 +68,9 @@ def _replayed(
 def _likely_points(fit: Fit) -> np.ndarray:
     """The estimate, then the last point on each profile that is within its 95% interval."""
     estimate = np.asarray(fit.coordinates)[None]
-    if fit.model.has_one_peak:
+    if fit.model.has_one_peak or fit.model.is_rugged:
         return estimate
-    ridges = jax.device_get(ridges_of(fit.model, padded(fit.data), fit.coordinates))
+    ridges = jax.device_get(ridges_of(fit.model, fit.model.seen(fit.data), fit.coordinates))
     is_near = np.logical_and.accumulate(ridges.values + float(fit.log_likelihood) < 1.92, 1)
     is_near &= abs(ridges.points - estimate).max(-1) < _FARTHEST_RIVAL
     return np.r_[estimate, ridges.points[np.arange(len(is_near)), (is_near.sum(1) - 1).clip(0)]]
@@ -100,7 +101,7 @@ def _unit_waits(future: Progressive, chances: Array) -> Array:
 
     def quantiles(i: Array) -> Array:
         past = jnp.arange(chain.ended.shape[1])[None] > i
-        return EventTime(chain.timeline, *chain.event(past)).ppf(chances)
+        return ChainEvent(chain.timeline, *chain.event(past)).ppf(chances)
 
     return jax.lax.map(quantiles, jnp.arange(future.m)).T
 
@@ -135,6 +136,10 @@ def prediction_interval(
     """
     check_fit(fit)
     check_lifetime(fit.distribution)
+    if covariates_of(type(fit.distribution)):
+        raise ValueError(
+            "prediction_interval is for a family that reads no covariate: fit one group"
+        )
     check_choice("method", method, ("calibrated", "plug-in"))
     central = central_level(level, side)
     data: LifeTest = jax.device_get(fit.data)

@@ -6,6 +6,7 @@ It is open only on evidence: a point above the threshold whose value rounds to t
 or a ridge above it along which the quantity diverges. What is not found is NaN.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -17,10 +18,11 @@ from jax import Array, lax
 from jaxcens.core.checks import is_traced
 from jaxcens.core.compiling import jit
 from jaxcens.core.loops import while_loop
-from jaxcens.core.pytree import replaced
+from jaxcens.core.pytree import ranges_of, replaced
 from jaxcens.core.types import Scalar
-from jaxcens.fitting.likelihood import Rows
-from jaxcens.fitting.outlook import limits_of, optimum_of, ridges_of
+from jaxcens.data.rows import Rows
+from jaxcens.fitting.chart import EDGE
+from jaxcens.fitting.outlook import can_survey, limits_of, optimum_of, ridges_of
 from jaxcens.fitting.result import Fit
 from jaxcens.fitting.scales import Scale
 from jaxcens.intervals.targets import Targets
@@ -202,16 +204,58 @@ def _prepared(fit: Fit, targets: Targets, z: Scalar) -> tuple[Targets, Array]:
     return targets.stabilized(), jnp.maximum(z**2 / 2, epsilon() ** 0.5) - fit.log_likelihood
 
 
-def profile_ends(fit: Fit, targets: Targets, z: Scalar) -> Array:
-    """The lower and upper ends at which the root of the deviance reaches ``z``."""
+@jit
+def _off_the_edge(fit: Fit) -> Fit:
+    """The fit with any threshold moved in from its edge, where no search could feel a slope."""
+    u, rows, tried = fit.coordinates, Rows.of(fit.data), jnp.linspace(30, -4, 69)
+    for i in map(fit.free.index, fit.model.chart.ceilings):  # type: ignore[union-attr]
+        losses = lax.map(lambda x, i=i: fit.model.loss(rows, fit.coordinates.at[i].set(x)), tried)
+        is_near = losses + fit.log_likelihood < 0.05
+        u = u.at[i].set(jnp.where(u[i] == EDGE, jnp.where(is_near, tried, 30).min(), u[i]))
+    spread = jnp.diag(jnp.where(fit.coordinates == EDGE, 400.0, 0))
+    return replaced(fit, coordinates=u, coordinate_covariance=fit.coordinate_covariance + spread)
+
+
+def _with_thresholds(fit: Fit, targets: Targets, ceiling: Array, z: Scalar, level: Scalar) -> Array:
+    """A threshold's interval ends at the first failure, if it comes near that.
+
+    One that is estimated there has a deviance with two degrees of freedom, all of it on one side.
+    """
+    inside, tops = _off_the_edge(fit), fit.model.chart.ceilings  # type: ignore[union-attr]
+    ends = _search(inside, targets, ceiling, None)
+    found = _decided(inside, targets, ends, z)
+    wider = _search(inside, targets, -jnp.log1p(-level) - fit.log_likelihood, None)
+    lowest, units = _decided(inside, targets, wider, z)[0], targets.estimate(inside, linked=True)[1]
+    names = list(ranges_of(fit.model.template))
+    for name, top in tops.items():
+        is_it = jnp.concatenate(
+            [
+                jnp.full(math.prod(x.shape), x.function is None and x.position == names.index(name))
+                for x in targets.of
+            ]
+        )
+        is_edge = fit.coordinates[fit.free.index(name)] == EDGE
+        is_near = jnp.maximum(ends.found[1], ends.reached[1]) > jnp.log(top) - _CLOSE * units
+        own = jnp.where(is_edge, lowest, found[0]), jnp.where(is_edge | is_near, top, found[1])
+        found = jnp.where(is_it, jnp.stack(own), found)
+    return found
+
+
+def profile_ends(fit: Fit, targets: Targets, z: Scalar, level: Scalar) -> Array:
+    """The lower and upper ends at which the root of the deviance reaches ``z``.
+
+    ``level`` is the user's own. An unbounded likelihood is followed only from the estimate.
+    """
     fit = lax.stop_gradient(fit) if is_traced(fit) else fit
     targets, ceiling = _prepared(fit, targets, z)
+    if fit.model.chart and fit.model.chart.ceilings:
+        return _with_thresholds(fit, targets, ceiling, z, level)
     # With one peak, these have one extreme on each side. A hazard or a function can have more.
     is_simple = np.all(
         [x.function is None or x.method in ("sf", "cdf") or x.p is not None for x in targets.of]
     )
     ridges = None
-    if not (fit.model.has_one_peak and is_simple):
+    if can_survey(fit.model, fit.data) and not (fit.model.has_one_peak and is_simple):
         ridges = ridges_of(fit.model, fit.data, fit.coordinates)
     ends = _search(fit, targets, ceiling, ridges)
     if any(targets.at_limit):

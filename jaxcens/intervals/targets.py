@@ -89,6 +89,8 @@ class Targets(Pytree):
         slopes /= jnp.where(size > 0, size, 1)[:, None]
         pairs = slopes[:, :, None] * fit.coordinate_covariance * slopes[:, None, :]
         stderr = jnp.where(jnp.isinf(value), jnp.nan, size * jnp.sqrt(pairs.sum((1, 2))))
+        if fit.model.is_rugged:  # nor has a threshold at an end of its range
+            stderr = jnp.where(size > 0, stderr, jnp.nan)
         return value, jnp.where(self.constant, 0, stderr)
 
 

@@ -14,13 +14,15 @@ from jax import Array
 from jaxcens.core.compiling import jit
 from jaxcens.core.interval import Interval
 from jaxcens.core.types import Scalar
-from jaxcens.fitting.likelihood import Rows
+from jaxcens.data.rows import Rows
 from jaxcens.fitting.result import Fit
 from jaxcens.fitting.scales import ends_of
 from jaxcens.intervals.targets import Targets, find_targets
+from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
 from jaxcens.lifetimes.quantity import Of, label_of
 from jaxcens.lifetimes.soundness import examine
+from jaxcens.models.built import by_row
 from jaxcens.numerics.elementary import log1mexp
 from jaxcens.numerics.logspace import log_largest
 from jaxcens.numerics.ridges import divergence
@@ -35,13 +37,17 @@ def _ends(fit: Fit, targets: Targets, level: Scalar) -> tuple[Array, Array]:
     far = 0.8 * log_largest()
     steps = jnp.sinh(jnp.linspace(0, jnp.arcsinh(far), _NODES))
 
-    def excess(u: Array) -> Array:
-        law = Law(model.life(u[None]))
+    def log_exposure(life: Lifetime, rows: Rows) -> Array:
+        law = Law(life)
         logs = law.log_cumulative(rows.log_times)
-        if rows.log_entries is not None:
-            is_late = rows.log_entries > -jnp.inf
-            before = law.log_cumulative(jnp.where(is_late, rows.log_entries, rows.log_times))
-            logs += log1mexp(jnp.where(is_late, logs - before, jnp.inf))
+        if rows.log_entries is None:
+            return logs
+        is_late = rows.log_entries > -jnp.inf
+        before = law.log_cumulative(jnp.where(is_late, rows.log_entries, rows.log_times))
+        return logs + log1mexp(jnp.where(is_late, logs - before, jnp.inf))
+
+    def excess(u: Array) -> Array:
+        logs = by_row(model.life(u[None]), rows, log_exposure)
         return jax.nn.logsumexp(logs, b=rows.leaving) - jnp.log(-jnp.log1p(-level))
 
     # The values that the data allow must be all those on one side of the bound.

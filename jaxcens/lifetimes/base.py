@@ -65,6 +65,10 @@ class Lifetime(Value):
         """The parameters by name, in order."""
         return {name: getattr(self, name) for name in ranges_of(self)}
 
+    def at(self, /, **covariates: Tree) -> "Lifetime":
+        """The lifetime of a unit with these covariates. A family ignores those it does not read."""
+        return self
+
     @_derived
     def cumulative_hazard(self, t: Numbers) -> Array:
         """H(t) = -log(sf(t))."""

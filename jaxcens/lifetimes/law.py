@@ -5,8 +5,8 @@ the cumulative hazard: the time scale on which every lifetime is a unit exponent
 """
 
 import functools
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,10 @@ from jaxcens.core.loops import varying_alike
 from jaxcens.core.pytree import in_range, ranges_of, unchecked
 from jaxcens.core.types import Scalar, Tree
 from jaxcens.lifetimes.hooks import IN_LOG_TIME, IN_TIME, Hooks, hooks_of, running
+from jaxcens.lifetimes.structure import Structure
 from jaxcens.numerics.elementary import log, log1mexp, log1p
-from jaxcens.numerics.logspace import log_complement
-from jaxcens.numerics.quadrature import clock_rule, sum_terms
+from jaxcens.numerics.logspace import at_least, log_complement, log_largest, safe_log
+from jaxcens.numerics.quadrature import FOREVER, Rule, Truncated, clock_rule, sum_terms
 from jaxcens.numerics.rewrite import improved, is_piecewise
 from jaxcens.numerics.roots import find_root
 
@@ -28,11 +29,6 @@ if TYPE_CHECKING:
 Curve = Callable[[Array], Array]
 MOST_STRAY = 1e-6  # the chance that a family may put outside its support, and still be simulated
 INF = jnp.inf
-
-
-def _log(x: Array) -> Array:
-    """The logarithm, with a derivative of 0 and not NaN where it is -inf."""
-    return jnp.where(x == 0, -INF, log(jnp.where(x == 0, 1, x)))
 
 
 def _slope(f: Curve, x: Array) -> Array:
@@ -46,7 +42,7 @@ def _capped(f: Curve, x: Array, certain: Array, harmless: float) -> Array:
 _CLOCK_FROM: dict[str, Curve] = {
     "cumulative_hazard": lambda h: h,
     "logsf": lambda y: -y,
-    "sf": lambda s: -_log(s),
+    "sf": lambda s: -safe_log(s),
     "logcdf": lambda y: _capped(lambda y: -log1mexp(-y), y, y >= 0, -1),
     "cdf": lambda p: _capped(lambda p: -log1p(-p), p, p >= 1, 0),
 }
@@ -58,6 +54,7 @@ class Law:
     def __init__(self, life: "Lifetime", hooks: Hooks | None = None) -> None:
         self.hooks = hooks or hooks_of(type(life))
         self.written = self.hooks.written
+        self.form = cast(Structure | None, self.written.get("built_form"))
         if self.hooks.definer is None:
             raise TypeError(f"{type(life).__name__} must define one of {', '.join(IN_TIME)}")
         # An ancestor's formulas call one another, and must not reach those of the subclass.
@@ -86,14 +83,36 @@ class Law:
     @property
     def ends(self) -> tuple[Scalar, Scalar]:
         """The support, declared or not."""
+        if self.form:
+            return self.form.ends(self.life)
         return (0.0, INF) if self.support is None else self.support
+
+    @property
+    def can_last(self) -> bool:
+        """Whether the family lets some units never fail."""
+        return bool(self.form and self.form.can_last)
+
+    @property
+    def final(self) -> Scalar:
+        """The clock at the end of time, which is finite only for such a family."""
+        return self.form.final(self.life) if self.form and self.can_last else INF
+
+    def reached(self, log_clock: Scalar) -> Scalar:
+        """A log clock near 0, moved down if need be to where some units will fail."""
+        if not self.can_last:
+            return log_clock
+        return log_clock + jnp.minimum(0, jnp.log(at_least(self.final, 1e-30) / 20))
+
+    def breaks(self) -> list[Array]:
+        """Log times at which an integral should be cut, since the hazard is not smooth there."""
+        return self.form.breaks(self.life) if self.form else []
 
     def _middle(self) -> Array:
         low, high = self.ends
         return jnp.where(high < INF, (low + jnp.where(high < INF, high, 0)) / 2, 2 * low + 1.0)
 
     def on_support(
-        self, f: Curve, t: Array, below: float, above: float, closed: bool = False
+        self, f: Curve, t: Array, below: float, above: Scalar, closed: bool = False
     ) -> Array:
         """``f(t)`` inside the support, and at its ends if ``closed``; else the given limits."""
         low, high = self.ends
@@ -126,6 +145,8 @@ class Law:
 
     def is_proper(self) -> Array:
         """Elementwise, whether the parameters are in range and every unit fails in the support."""
+        if self.form:
+            return in_range(self.life) & self.form.is_proper(self.life)
         if self._is_whole:
             return in_range(self.life)
         return in_range(self.life) & (jnp.maximum(*self.strays()) <= MOST_STRAY)
@@ -185,15 +206,22 @@ class Law:
             return self._formula(IN_LOG_TIME, x, -INF, INF)
         if self.sources == ["logcdf"]:
             return self._in_time(lambda t: log_complement(self.smooth("logcdf", t)), x, -INF, INF)
-        return _log(self.cumulative(x))
+        return safe_log(self.cumulative(x))
 
     def log_hazard(self, x: Array) -> Array:
         """The log of the hazard in time."""
         if "log_hazard_at_log" in self.written:
             return self._formula("log_hazard_at_log", x, -INF, -INF)
         if IN_LOG_TIME in self.written or self.sources == ["logcdf"]:
-            return _log(_slope(self.log_cumulative, x)) + self.log_cumulative(x) - x
-        return _log(_slope(self.cumulative, x)) - x
+            return safe_log(_slope(self.log_cumulative, x)) + self.log_cumulative(x) - x
+        return safe_log(_slope(self.cumulative, x)) - x
+
+    def log_hazard_at_zero(self) -> Array:
+        """The limit, read off the trend just above 0."""
+        shape = in_range(self.life).shape
+        probes = log_largest() * jnp.array([-0.3, -0.4]).reshape(2, *[1] * len(shape))
+        near, nearer = self.log_hazard(probes + jnp.zeros(shape))
+        return jnp.where(abs(nearer - near) < 1e-4, nearer, jnp.where(nearer > near, INF, -INF))
 
     @property
     def is_from_cdf(self) -> bool:
@@ -206,7 +234,7 @@ class Law:
         given = functools.partial(
             self._in_time, functools.partial(self.smooth, name), below=0, above=0
         )
-        return _log(_slope(given, x)) - x + (given(x) if name == "logcdf" else 0)
+        return safe_log(_slope(given, x)) - x + (given(x) if name == "logcdf" else 0)
 
     def log_likelihood(self, x: Array, failed: Array, leaving: Array) -> Array:
         """For each row: a failure adds its log hazard, and each unit takes off its clock."""
@@ -265,7 +293,7 @@ class Law:
         Toward a finite end of the support, a node past the reach of the family's formulas moves to
         the last one within it. In an endless tail it gets a harmless time, and is marked.
         """
-        if "log_time_at_log" in self.written:
+        if "log_time_at_log" in self.written and not self.form:
             return self.log_time(log_clock), jnp.ones(log_clock.shape, bool)
         life, target = lax.stop_gradient((self.life, log_clock))
         still = Law(life, self.hooks)
@@ -277,8 +305,30 @@ class Law:
         last = jnp.where(sound, target, -INF).max(-1, keepdims=True)
         moved = (first <= last) & ((target < last) | (self.ends[1] < INF))
         below = lax.cummax(jnp.where(sound, target, -INF), target.ndim - 1)
-        nearest = jnp.where(moved, jnp.maximum(below, first), -1)
+        nearest = jnp.where(moved, jnp.maximum(below, first), still.reached(-1.0))
         return self.log_time(jnp.where(sound, log_clock, nearest)), sound | moved
+
+    def rule(
+        self,
+        rule: Rule,
+        start: Scalar,
+        length: Scalar,
+        size: Scalar = 1,
+        breaks: Sequence[Array] = (),
+    ) -> tuple[Array, Array, Truncated]:
+        """``nodes`` for a stretch of a clock that runs ``size`` times as fast, with their rule.
+
+        The stretch is cut at the lifetime's own breaks and at the given ones.
+        """
+        cuts, edges = None, [*self.breaks(), *breaks]
+        if edges:
+            x = jnp.stack(edges)
+            clocks = self.cumulative(jnp.where(jnp.isfinite(x), x, 0))
+            clocks = jnp.where(jnp.isfinite(x) & (clocks < FOREVER), clocks, FOREVER * (x > -INF))
+            cuts = size * clocks - start
+        mapped = Truncated.of(rule, length, cuts)
+        least = jnp.finfo(mapped.clock.dtype).tiny ** 0.5
+        return *self.nodes(log(at_least((start + mapped.clock) / size, least))), mapped
 
     def guess(self, rough: "Lifetime") -> dict[str, Scalar]:
         """The parameters that the family offers, if any, for data that suit this Weibull."""
@@ -293,8 +343,22 @@ class Law:
         """The mean life, by quadrature unless the family writes it."""
         if "mean" in self.written:
             return self.call("mean", self.life)
+        if self.form:
+            return one_by_one(lambda life: _mean_in_pieces(Law(life, self.hooks)), self.life)
         shape = in_range(self.life).shape
         law = Law(jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], self.life), self.hooks)
         log_clock, log_weight = (jnp.asarray(part, float) for part in clock_rule(1))
         x, usable = law.nodes(jnp.broadcast_to(log_clock, shape + log_clock.shape))
         return sum_terms(x - jnp.exp(log_clock) + log_weight, usable).value()
+
+
+def _mean_in_pieces(law: Law) -> Array:
+    x, usable, mapped = law.rule(clock_rule(1), 0.0, FOREVER)
+    return jnp.where(law.final < INF, INF, sum_terms(x + mapped.log_weights, usable).value())
+
+
+def one_by_one(f: Callable[..., Array], *trees: Tree) -> Array:
+    """A function of lifetimes with scalar parameters, and of numbers, broadcast over arrays."""
+    leaves, structure = jax.tree.flatten(trees)
+    each = jnp.vectorize(lambda *leaves: f(*jax.tree.unflatten(structure, leaves)))
+    return each(*(jnp.asarray(leaf, float) for leaf in leaves))

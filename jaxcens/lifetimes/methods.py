@@ -13,12 +13,12 @@ from jaxcens.core.checks import as_array, as_floats, is_traced
 from jaxcens.core.compiling import broadcasting, jit
 from jaxcens.core.programs import is_built_in
 from jaxcens.core.pytree import in_range
-from jaxcens.core.types import Tree
+from jaxcens.core.types import Scalar, Tree
 from jaxcens.lifetimes.hooks import hooks_of, is_running
 from jaxcens.lifetimes.law import INF, Law
 from jaxcens.lifetimes.soundness import check_no_strays, examine
 from jaxcens.numerics.elementary import log, log1p
-from jaxcens.numerics.logspace import log1mexp_exp, log_largest
+from jaxcens.numerics.logspace import log1mexp_exp, safe_log
 
 if TYPE_CHECKING:
     from jaxcens.lifetimes.base import Lifetime
@@ -39,25 +39,35 @@ _DENSITIES = ("hazard", "logpdf", "pdf")
 
 
 def _cumulative(law: Law, t: Array) -> Array:
-    return law.on_support(lambda t: law.cumulative(log(t)), t, 0, INF)
+    return law.on_support(lambda t: law.cumulative(log(t)), t, 0, law.final)
+
+
+def _log_final(law: Law) -> Scalar:
+    return safe_log(law.final) if law.can_last else INF
 
 
 def _log_clock(law: Law, t: Array) -> Array:
-    return law.on_support(lambda t: law.log_cumulative(log(t)), t, -INF, INF)
+    return law.on_support(lambda t: law.log_cumulative(log(t)), t, -INF, _log_final(law))
 
 
 def _log_cdf(law: Law, t: Array) -> Array:
-    return law.on_support(lambda t: log1mexp_exp(law.log_cumulative(log(t))), t, -INF, 0)
+    last = log1mexp_exp(jnp.asarray(_log_final(law))) if law.can_last else 0
+    return law.on_support(lambda t: log1mexp_exp(law.log_cumulative(log(t))), t, -INF, last)
 
 
 def _log_hazard(law: Law, t: Array) -> Array:
-    """At 0 it is the limit, read off the trend just above 0."""
-    inside = law.on_support(lambda t: law.log_hazard(log(t)), t, -INF, jnp.nan)
-    probes = log_largest() * jnp.array([-0.3, -0.4]).reshape(2, *[1] * t.ndim)
-    still = Law(lax.stop_gradient(law.life), law.hooks)
-    near, nearer = still.log_hazard(probes + jnp.zeros(in_range(law.life).shape))
-    trend = jnp.where(nearer > near, INF, -INF)
-    return jnp.where(t == 0, jnp.where(abs(nearer - near) < 1e-4, nearer, trend), inside)
+    """At 0 it is the limit. A built family has the limit at its threshold too."""
+    above = jnp.where(law.final < INF, -INF, jnp.nan) if law.can_last else jnp.nan
+    inside = law.on_support(
+        lambda t: law.log_hazard(log(jnp.where(t == 0, 1, t))),
+        t,
+        -INF,
+        above,
+        closed=bool(law.form),
+    )
+    return jnp.where(
+        t == 0, Law(lax.stop_gradient(law.life), law.hooks).log_hazard_at_zero(), inside
+    )
 
 
 def _log_pdf(law: Law, t: Array) -> Array:

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Self
 
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxcens.core.checks import as_floats, check_choice, check_probability
 from jaxcens.core.fields import TIME, static
 from jaxcens.core.programs import Program
 from jaxcens.core.pytree import Pytree, checked, ranges_of
+from jaxcens.core.report import cell
 from jaxcens.core.types import Numbers, Scalar, Tree
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.hooks import METHODS
@@ -24,25 +25,31 @@ from jaxcens.numerics.logspace import log1mexp_exp
 Of = str | Callable[[Lifetime], Numbers]
 
 
+def _at(life: Lifetime, covariates: Mapping[str, Tree] | None) -> Lifetime:
+    return life.at(**covariates) if covariates else life
+
+
 @dataclasses.dataclass(frozen=True)
 class Quantile:
     """The time by which a fraction ``p`` has failed, as a function of a lifetime.
 
-    ``Quantile(0.1)`` is the B10 life.
+    ``Quantile(0.1)`` is the B10 life. ``at`` gives covariates, here and in the next two classes.
     """
 
     p: float
+    at: Mapping[str, Tree] | None = None
 
     def __post_init__(self) -> None:
         check_probability("p", self.p)
 
     def __call__(self, life: Lifetime) -> Array:
-        return life.ppf(self.p)
+        return _at(life, self.at).ppf(self.p)
 
 
 @dataclasses.dataclass(frozen=True)
 class _AtTime:
     t: Numbers
+    at: Mapping[str, Tree] | None = None
 
     def __post_init__(self) -> None:
         checked("t", self.t, TIME)
@@ -62,14 +69,14 @@ class Reliability(_AtTime):
     """
 
     def __call__(self, life: Lifetime) -> Array:
-        return life.sf(self.t)
+        return _at(life, self.at).sf(self.t)
 
 
 class Hazard(_AtTime):
     """The failure rate at ``t``, as a function of a lifetime. It is worked on its logarithm."""
 
     def __call__(self, life: Lifetime) -> Array:
-        return life.hazard(self.t)
+        return _at(life, self.at).hazard(self.t)
 
 
 class Quantity(Pytree):
@@ -107,7 +114,10 @@ class Quantity(Pytree):
                 return of(life)
 
         life = as_floats(life)
-        function, p = Program.of(plain, life), of.p if isinstance(of, Quantile) else None
+        function, p = (
+            Program.of(plain, life),
+            of.p if isinstance(of, Quantile) and not of.at else None,
+        )
         if not sources:
             return cls(function=function, p=p)
         is_reliability = isinstance(of, Reliability)
@@ -146,8 +156,15 @@ class Quantity(Pytree):
         return {"sf": -jnp.exp(y), "cdf": log1mexp_exp(y), "hazard": y}[str(self.method)]
 
 
+def setting_of(covariates: Mapping[str, Tree]) -> str:
+    """Values of covariates, to print."""
+    return ", ".join(f"{name} = {cell(x)}" for name, x in covariates.items())
+
+
 def label_of(of: Of) -> str:
     """A name to print."""
+    if isinstance(of, Quantile | _AtTime) and of.at:
+        return f"{label_of(dataclasses.replace(of, at=None))} for {setting_of(of.at)}"
     if isinstance(of, Quantile):
         return "quantile" if np.ndim(of.p) else f"quantile {of.p:g}"
     if isinstance(of, _AtTime):

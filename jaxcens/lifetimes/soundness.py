@@ -17,6 +17,7 @@ from jaxcens.core.pytree import ranges_of, replaced, with_values
 from jaxcens.core.types import Tree
 from jaxcens.lifetimes.hooks import ADVICE, IN_TIME, Hook, hooks_of, running, written_in
 from jaxcens.lifetimes.law import MOST_STRAY, Law
+from jaxcens.lifetimes.structure import structure_of
 from jaxcens.numerics.rewrite import hides_incomplete_functions
 
 if TYPE_CHECKING:
@@ -40,7 +41,11 @@ def examine(life: "Lifetime") -> str | None:
         if name not in ("to_scipy", *ADVICE)
     ]
     probes += [lambda life: Law(life).ends, _probe_guess]
-    return meaning_of(example, probes, lambda: _check_formula(as_floats(example))).digest
+    form = structure_of(family)
+    parts = [examine(part) for part in form.templates()] if form else []
+    probes += form.probes() if form else []
+    own = meaning_of(example, probes, lambda: _check_formula(as_floats(example))).digest
+    return " ".join(filter(None, [own, *parts]))
 
 
 def _probe(base: type, name: str, hook: Hook, life: "Lifetime") -> Tree:
@@ -134,6 +139,10 @@ def _strays(life: "Lifetime") -> tuple[Array, Array]:
 def check_no_strays(life: "Lifetime") -> None:
     """Require that all units fail within the support, as anything that simulates them needs."""
     if is_built_in(type(life)) or is_traced(life):
+        return
+    if form := structure_of(type(life)):
+        for part in [] if form.covariates else form.lives(life, {}):
+            check_no_strays(part)
         return
     with jax.core.eval_context():
         before, after = (np.max(x) for x in jax.device_get(_strays(as_floats(life))))

@@ -73,22 +73,27 @@ def kaplan_meier(data: LifeTest, level: float = 0.95) -> KaplanMeier:
     check_data(data)
     check_probability("level", level)
     require_exact(data, "kaplan_meier", "use turnbull", allow_entry=True)
-    ends, failed, removed = (np.asarray(x) for x in (data.times, data.failed, data.removed))
-    times, index = np.unique(ends[failed > 0], return_inverse=True)
-    deaths = np.bincount(index, failed[failed > 0], len(times))
-    at_risk = _units_from(times, ends, failed + removed)
-    if data.entry is not None:
-        # A unit that fails as it enters was at risk for that instant.
-        entry = np.asarray(data.entry)
-        at_risk -= _units_from(times, entry, np.where(entry < ends, failed, 0) + removed)
-        at_risk -= _units_from(times, np.nextafter(entry, -1), np.where(entry < ends, 0, failed))
-        warn_of_gaps(data)
+    times, deaths, at_risk = risk_sets(data)
     with np.errstate(divide="ignore", invalid="ignore"):
         survival = np.cumprod(1 - deaths / at_risk)
         spread = np.sqrt(np.cumsum(deaths / (at_risk * (at_risk - deaths))))
         power = np.exp(normal_quantiles(level)[1] * spread / -np.log(survival))
         band = survival**power, survival ** (1 / power)
         return KaplanMeier(times, survival, survival * spread, *band, level)
+
+
+def risk_sets(data: LifeTest) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each distinct failure time, with the failures then and the units at risk."""
+    ends, failed, removed = (np.asarray(x) for x in (data.times, data.failed, data.removed))
+    times, index = np.unique(ends[failed > 0], return_inverse=True)
+    at_risk = _units_from(times, ends, failed + removed)
+    if data.entry is not None:
+        # A unit that fails as it enters was at risk for that instant.
+        entry = np.asarray(data.entry)
+        at_risk -= _units_from(times, entry, np.where(entry < ends, failed, 0) + removed)
+        at_risk -= _units_from(times, np.nextafter(entry, -1), np.where(entry < ends, 0, failed))
+        warn_of_gaps(data, stacklevel=4)
+    return times, np.bincount(index, failed[failed > 0], len(times)), at_risk
 
 
 def _units_from(times: np.ndarray, ages: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -99,7 +104,7 @@ def _units_from(times: np.ndarray, ages: np.ndarray, counts: np.ndarray) -> np.n
     return later[np.searchsorted(ages[order], times)]
 
 
-def warn_of_gaps(data: LifeTest) -> None:
+def warn_of_gaps(data: LifeTest, stacklevel: int = 3) -> None:
     """Say so if, with late entry, there is a stretch over which no unit was watched."""
     used = np.asarray(data.failed) + np.asarray(data.removed) > 0
     entry, ends = (np.asarray(x)[used] for x in (data.entry, data.times))
@@ -110,5 +115,5 @@ def warn_of_gaps(data: LifeTest) -> None:
         warnings.warn(
             f"no unit was under observation from {start:g} to {end:g}, so survival past that is "
             "not determined: keep only the units that entered later",
-            stacklevel=3,
+            stacklevel=stacklevel,
         )

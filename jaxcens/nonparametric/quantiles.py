@@ -18,8 +18,10 @@ from jaxcens.data.lifetest import LifeTest, check_data
 from jaxcens.exact.ranks import best_ranks, rank_curves, reachable
 from jaxcens.exact.rules import has_thresholds
 from jaxcens.fitting.provenance import check_source, realized_scheme
+from jaxcens.plans.arms import Arms
 from jaxcens.plans.base import Plan, defines
 from jaxcens.plans.first_failure import ungrouped
+from jaxcens.plans.joint import Joint
 from jaxcens.plans.progressive import Progressive
 
 
@@ -55,6 +57,10 @@ def _check_exact(data: LifeTest) -> None:
 
 def _check_blind(data: LifeTest, plan: Plan | None) -> None:
     if plan is not None:
+        if isinstance(plan, Arms | Joint):
+            raise ValueError(
+                f"a distribution-free interval is for one population, not {type(plan).__name__}"
+            )
         check_source(data, plan)
         plan = ungrouped(plan)[0]
         if has_thresholds(plan) or defines(plan, "deadline"):

@@ -1,4 +1,4 @@
-"""The value, gradient and Hessian of a function of a few numbers, by forward mode."""
+"""The value, gradient and Hessian of a function of some numbers."""
 
 from collections.abc import Callable, Sequence
 
@@ -12,7 +12,7 @@ from jaxcens.core.types import Tree
 
 Objective = Callable[[Sequence[Array]], Array]
 Jet = tuple[Array, Array, Array]
-_MOST_UNROLLED = 3
+_MOST_UNROLLED, MOST_IN_PAIRS = 3, 8
 
 
 def derivatives(f: Objective, params: Array, compact: bool = False) -> Jet:
@@ -20,9 +20,22 @@ def derivatives(f: Objective, params: Array, compact: bool = False) -> Jet:
 
     Unrolled passes also skip every structural zero, and run a sixth faster. They repeat each
     other's work, which ``merged`` removes. ``compact`` ones are a batch, which is traced once.
+    Where the pairs are too many, each axis takes one pass over the reverse-mode gradient.
     """
+    if len(params) > MOST_IN_PAIRS:
+        return _over_gradient(f, params)
     is_batch = len(params) > (1 if compact else _MOST_UNROLLED)
     return (_batched if is_batch else _unrolled)(f, params)
+
+
+def _over_gradient(f: Objective, params: Array) -> Jet:
+    def along(direction: Array) -> Tree:
+        sloped = jax.value_and_grad(lambda p: f(jnp.unstack(p)))
+        return jax.jvp(sloped, (params,), (varying_alike(direction, params),))
+
+    units = jnp.eye(len(params), dtype=params.dtype)
+    (value, gradient), (_, hessian) = jax.vmap(along, out_axes=(None, 0))(units)
+    return value, gradient, (hessian + hessian.T) / 2
 
 
 def _unrolled(f: Objective, params: Array) -> Jet:

@@ -1,4 +1,4 @@
-"""Symmetric matrices of a few rows, unrolled to scalar arithmetic so that batches vectorise."""
+"""Symmetric matrices. Small ones are unrolled to scalar arithmetic, so that batches vectorise."""
 
 import functools
 from typing import NamedTuple
@@ -6,8 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcens.core.loops import scan
 from jaxcens.core.types import Tree
 from jaxcens.numerics.logspace import at_least, epsilon
+
+_MOST_UNROLLED = 5
 
 
 def longest(vector: Tree) -> Array:
@@ -43,8 +46,53 @@ class Factors(NamedTuple):
         return jnp.array([self.solve([float(i == j) for j in size]) for i in size])
 
 
-def factorize(matrix: Tree) -> Factors:
+class Swept(NamedTuple):
+    """The same for a larger matrix, which a loop has inverted by sweeping out each pivot."""
+
+    inverted: Array
+    pivots: list[Array]
+    definite: Array
+
+    def solve(self, right: Tree) -> list[Array]:
+        """As for ``Factors``."""
+        return list(jnp.einsum("ij...,j...->i...", self.inverted, jnp.asarray(right)))
+
+    def inverse(self) -> Array:
+        """Likewise."""
+        return self.inverted
+
+
+def _floor(entry: Array) -> Array:
+    """The least pivot that is more than rounding, for this entry of the diagonal."""
+    return epsilon() ** 0.75 * abs(entry) + jnp.finfo(entry.dtype).tiny ** 0.8
+
+
+def _swept(matrix: Array) -> Swept:
+    places = jnp.arange(len(matrix)).reshape(-1, *[1] * (matrix.ndim - 2))
+
+    def sweep(table: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
+        pivot, floor = table[k, k], _floor(matrix[k, k])
+        size, is_own = at_least(abs(pivot), floor), places == k
+        column = jnp.where(is_own, -1, table[k])
+        rest = jnp.where(is_own[:, None] | is_own[None], 0, table)
+        return rest - column[:, None] * (column / size)[None], (size, pivot > floor)
+
+    table, (pivots, sound) = scan(sweep, matrix, jnp.arange(len(matrix)))
+    return Swept(-table, list(pivots), sound.all(0))
+
+
+def weighted_sum(weights: Tree, values: Tree) -> Array:
+    """The sum of products of two lists, whose entries broadcast."""
+    if len(weights) <= _MOST_UNROLLED:
+        return dot(weights, values)
+    stacks = (jnp.stack(jnp.broadcast_arrays(*x), -1) for x in (weights, values))
+    return jnp.einsum("...i,...i->...", *stacks)
+
+
+def factorize(matrix: Tree) -> Factors | Swept:
     """Factor ``matrix[i][j]``, whose entries may be arrays of any one shape."""
+    if len(matrix) > _MOST_UNROLLED:
+        return _swept(jnp.asarray(matrix))
     lower: list[list[Array]] = []
     pivots: list[Array] = []
     sound = []
@@ -54,7 +102,7 @@ def factorize(matrix: Tree) -> Factors:
             known = sum(row[k] * lower[j][k] * pivots[k] for k in range(j))
             row.append((matrix[i][j] - known) / pivots[j])
         pivot = matrix[i][i] - sum(row[k] ** 2 * pivots[k] for k in range(i))
-        floor = epsilon() ** 0.75 * abs(matrix[i][i]) + jnp.finfo(pivot.dtype).tiny ** 0.8
+        floor = _floor(jnp.asarray(matrix[i][i]))
         lower.append(row)
         pivots.append(at_least(abs(pivot), floor))
         sound.append(pivot > floor)

@@ -4,10 +4,12 @@ Each clamps its argument where an asymptote takes over and adds the asymptote's 
 no branch ever holds an infinity.
 """
 
+import functools
 import math
+from collections.abc import Sequence
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcens.core.types import Scalar
 from jaxcens.numerics.elementary import log, log1mexp, log1p
@@ -44,6 +46,25 @@ def overshoot(x: Scalar, limit: Scalar) -> Array:
     x - at_most(x, limit) would not do: the compiler may round its two copies of x differently.
     """
     return jnp.where(x > limit, x - limit, 0)
+
+
+def safe_log(x: Scalar) -> Array:
+    """The logarithm, with a derivative of 0 and not NaN where it is -inf."""
+    return jnp.where(x == 0, -jnp.inf, log(jnp.where(x == 0, 1, x)))
+
+
+def log_shares(terms: Sequence[Array]) -> tuple[Array, list[Array]]:
+    """The log of the sum of exp(terms), and of each one's share. Any of them may be infinite."""
+    top = lax.stop_gradient(functools.reduce(jnp.maximum, terms))
+    is_finite = jnp.isfinite(top)
+    gaps = [jnp.where(is_finite, term - jnp.where(is_finite, top, 0), 0) for term in terms]
+    excess = log(functools.reduce(jnp.add, map(jnp.exp, gaps)))
+    return jnp.where(is_finite, top + excess, top), [gap - excess for gap in gaps]
+
+
+def log_sum(terms: Sequence[Array]) -> Array:
+    """The first of those."""
+    return log_shares(terms)[0]
 
 
 def softplus(y: Array) -> Array:

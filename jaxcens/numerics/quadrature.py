@@ -10,9 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcens.numerics.logspace import at_most, epsilon, log_largest
+from jaxcens.core.types import Scalar
+from jaxcens.numerics.elementary import log1mexp, log1p
+from jaxcens.numerics.logspace import at_least, at_most, epsilon, log_largest
 
 LONGEST_CLOCK = 1e5
+FOREVER = 10 * LONGEST_CLOCK  # stands for an infinite clock, and keeps the arithmetic finite
+Rule = tuple[np.ndarray, np.ndarray]
 
 
 def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -35,17 +39,71 @@ def falling_rule(count: int, linear: float, square: float) -> tuple[np.ndarray, 
     return nodes, vectors[0] ** 2 * masses.sum() * np.exp(linear * nodes + square * nodes**2)
 
 
-def clock_rule(n: int) -> tuple[np.ndarray, np.ndarray]:
+def clock_rule(n: int, is_deep: bool = False) -> Rule:
     """Log nodes and log weights on (0, inf), for the order statistics of n unit exponentials.
 
     This is the trapezoid rule in log y, with a step that resolves the narrowest order statistic.
-    The nodes thin out double-exponentially toward 0, and run far enough up for heavy tails.
+    The nodes thin out double-exponentially toward 0, and run far enough up for heavy tails. A
+    deep rule runs far enough down for a pole at 0.
     """
     step = min(0.08, 0.6 / math.sqrt(n))
     bend = -math.log(n) - 3
-    s = np.arange(bend - 3.6, math.log(LONGEST_CLOCK), step)
+    s = np.arange(bend - (4.8 if is_deep else 3.6), math.log(LONGEST_CLOCK), step)
     log_nodes = s - np.exp(bend - s)
     return log_nodes, log_nodes + np.log(step * (1 + np.exp(bend - s)))
+
+
+def tanh_sinh_rule(step: float, reach: float) -> Rule:
+    """Log nodes and log weights on (0, inf), for integrands that are exp(-y) times a bounded one.
+
+    It is the rule of Takahasi and Mori (1974) in the chance 1 - exp(-y).
+    """
+    s = np.arange(-reach, reach + step / 2, step)
+    z = np.pi * np.sinh(s)
+    return np.log(np.logaddexp(0, z)), np.log(step * np.pi * np.cosh(s)) - np.logaddexp(0, -z)
+
+
+def share_within(length: Scalar) -> tuple[Array, Array]:
+    """The chance of failing within ``length``, and a floored copy that is safe to take logs of."""
+    share = -jnp.expm1(-length)
+    return share, at_least(share, epsilon() ** 3)
+
+
+class Truncated(NamedTuple):
+    """A rule for a unit exponential, given that it is below some length. The nodes increase."""
+
+    clock: Array
+    log_gone: Array  # the log of 1 - exp(-clock)
+    log_weights: Array
+
+    @classmethod
+    def of(cls, rule: Rule, length: Scalar, cuts: Array | None = None) -> "Truncated":
+        """Map a rule on (0, inf) by quantiles: whole, or into each piece between the ``cuts``."""
+        log_y, log_dy = (jnp.asarray(part, float) for part in rule)
+        y, length = jnp.exp(log_y), jnp.asarray(length, float)
+        if cuts is None:
+            return cls(*_quantiles(y, length), log_dy - y)
+        edges = jnp.concatenate(
+            [jnp.zeros(1), at_most(at_least(jnp.sort(cuts), 0), length), length[None]]
+        )
+        starts, lengths = edges[:-1, None], jnp.diff(edges)[:, None]
+        clock, log_gone = _quantiles(y, lengths)
+        log_gone = jnp.log(
+            at_least(
+                share_within(starts)[0] + jnp.exp(log_gone - starts), jnp.finfo(y.dtype).tiny ** 0.5
+            )
+        )
+        log_weights = (
+            log_dy - y - starts + jnp.log(share_within(lengths)[1] / share_within(length)[1])
+        )
+        return cls((starts + clock).ravel(), log_gone.ravel(), log_weights.ravel())
+
+
+def _quantiles(y: Array, length: Array) -> tuple[Array, Array]:
+    log_share = jnp.log(share_within(length)[1])
+    log_gone = log_share + log1mexp(y)
+    gone, late = jnp.exp(log_gone), -jnp.logaddexp(-length, log_share - y)
+    return jnp.where(gone < 0.5, -log1p(-at_most(gone, 0.5)), late), log_gone
 
 
 class Integral(NamedTuple):

@@ -65,8 +65,8 @@ class Plan(Value):
         """When a test with this many failures stops. If that time is past, it stops at once."""
         return jnp.inf
 
-    def _inner(self) -> "Plan | None":
-        return None
+    def _inner(self) -> tuple["Plan", ...]:
+        return ()
 
     def _rows(self) -> int:
         return self.m
@@ -90,6 +90,11 @@ def defines(plan: Plan, rule: str) -> bool:
 def deadlines_of(plan: Plan) -> Array:
     """The deadline for each number of failures short of m."""
     return jnp.asarray(jax.vmap(plan.deadline)(jnp.arange(plan.m)), float)
+
+
+def inner_plans(plan: Plan) -> tuple[Plan, ...]:
+    """The plans whose rules it runs, if it has none of its own."""
+    return plan._inner()
 
 
 def rows_in(plan: Plan) -> int:
@@ -137,8 +142,6 @@ def check_plan(plan: object) -> None:
     for name in plan._scalars:
         if jnp.ndim(getattr(plan, name)):
             raise ValueError(f"plan has an array for {name}: map over it with jax.vmap")
-    inner = plan._inner()
-    if inner is None:
-        examine_plan(plan)
-    else:
+    examine_plan(plan)
+    for inner in plan._inner():
         check_plan(inner)

@@ -2,7 +2,7 @@
 
 from jaxcens.core.checks import whole_number
 from jaxcens.core.fields import static
-from jaxcens.plans.base import Plan, check_plan, defines, rows_in
+from jaxcens.plans.base import Plan, check_plan, defines, inner_plans, rows_in
 from jaxcens.plans.timed import Inspections
 
 
@@ -30,12 +30,14 @@ class FirstFailure(Plan):
                 "FirstFailure needs exact failure times, since a group that fails between "
                 "Inspections hides how many of its units did: use ProgressiveTypeI"
             )
+        if inner_plans(plan) and not isinstance(plan, FirstFailure):
+            raise ValueError(f"FirstFailure cannot group {type(plan).__name__}: use it within Arms")
         size = whole_number("size", size)
         self._set(n=plan.n * size, m=plan.m, plan=plan, size=size)
         self.__post_init__()
 
-    def _inner(self) -> Plan:
-        return self.plan
+    def _inner(self) -> tuple[Plan, ...]:
+        return (self.plan,)
 
     def _rows(self) -> int:
         return rows_in(self.plan)
@@ -54,4 +56,4 @@ def ungrouped(plan: Plan) -> tuple[Plan, int | None]:
 
 def can_stop_early(plan: Plan) -> bool:
     """Whether a test can end short of m failures."""
-    return defines(ungrouped(plan)[0], "deadline")
+    return defines(plan, "deadline") or any(map(can_stop_early, inner_plans(plan)))

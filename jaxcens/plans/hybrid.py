@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcens.core import fields
-from jaxcens.core.checks import whole_number
+from jaxcens.core.checks import is_traced, whole_number
 from jaxcens.core.pytree import checked
 from jaxcens.core.types import Numbers, Scalar
 from jaxcens.plans.base import Plan
@@ -42,3 +42,7 @@ class TypeI(Hybrid):
     ) -> None:
         end = checked("time", threshold if time is None else time, fields.TIME)
         super().__init__([0] * Plan(n, n).n, end)
+
+    def __repr__(self) -> str:
+        is_one = not is_traced(self) and not jnp.ndim(self.threshold)
+        return f"TypeI(n={self.n}, time={self.threshold:.7g})" if is_one else super().__repr__()

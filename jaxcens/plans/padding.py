@@ -6,12 +6,14 @@ import numpy as np
 from jax import Array
 
 from jaxcens.core.checks import as_array, as_floats, is_traced
-from jaxcens.core.fields import TIME
+from jaxcens.core.fields import TIME, static
 from jaxcens.core.programs import is_built_in
 from jaxcens.core.pytree import fields_of, ranges_of, unchecked
 from jaxcens.core.sizes import capacity
+from jaxcens.plans.arms import Arms, Setting
 from jaxcens.plans.base import Plan, is_valid, rows_in, uniforms_needed
 from jaxcens.plans.first_failure import ungrouped
+from jaxcens.plans.joint import Joint
 from jaxcens.plans.streams import is_counted
 from jaxcens.plans.timed import Timed
 
@@ -33,9 +35,21 @@ class Padded(NamedTuple):
     @classmethod
     def exactly(cls, plan: Plan) -> "Padded":
         """With no padding."""
+        if isinstance(plan, Arms):
+            return cls.of_arms(plan, [cls.exactly(own) for own in plan.plans])
         plan, size = ungrouped(plan)
         n, m = (as_array(count, np.int32) for count in (plan.n, plan.m))
         return cls(as_floats(plan), n, m, None if size is None else as_array(size, np.int32))
+
+    @classmethod
+    def of_arms(cls, plan: Arms, arms: list["Padded"]) -> "Padded":
+        """With each arm as given."""
+        n, m = (sum(getattr(arm.plan, name) for arm in arms) for name in "nm")
+        settings = as_floats(plan.settings)
+        whole = unchecked(
+            PaddedArms, n=n, m=m, arms=tuple(arms), settings=settings, common=plan.common
+        )
+        return cls(whole, as_array(plan.n, np.int32), as_array(plan.m, np.int32))
 
     @classmethod
     def to(cls, whole: Plan, n: int, m: int) -> "Padded":
@@ -61,13 +75,30 @@ class Padded(NamedTuple):
         return is_valid(self.plan, self.n - self.m)
 
 
+class PaddedArms(Plan):
+    """``Arms`` whose plans are ready to be run."""
+
+    arms: tuple[Padded, ...]
+    settings: tuple[Setting, ...]
+    common: tuple[str, ...] = static()
+
+    def _rows(self) -> int:
+        return sum(arm.rows for arm in self.arms)
+
+
 def can_pad(plan: Plan) -> bool:
     """A user's rules may read n and m, and a traced plan is compiled by its caller anyway."""
-    return is_built_in(type(ungrouped(plan)[0])) and not is_traced(plan)
+    return is_built_in(type(ungrouped(plan)[0])) and not (
+        isinstance(plan, Joint) or is_traced(plan)
+    )
 
 
 def for_sampling(plan: Plan, key: Array, least: int = LEAST_ROWS) -> Padded:
     """The plan padded to at least ``least`` rows, if that leaves the key's samples as they are."""
+    if isinstance(plan, Arms):  # whose rows add up, so that it pays to fit them closely
+        longest = -(-max(own.m for own in plan.plans) // 8) * 8
+        rows = longest if longest <= LEAST_ROWS else capacity(longest, LEAST_ROWS)
+        return Padded.of_arms(plan, [for_sampling(own, key, rows) for own in plan.plans])
     if not (can_pad(plan) and is_counted(key)):
         return Padded.exactly(plan)
     rows = capacity(plan.m, least)

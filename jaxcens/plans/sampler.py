@@ -12,10 +12,13 @@ from jaxcens.core.loops import scan
 from jaxcens.core.pytree import replaced, unchecked
 from jaxcens.core.sizes import trimmed
 from jaxcens.core.types import Tree
-from jaxcens.data.lifetest import LifeTest
+from jaxcens.data.labels import Labels
+from jaxcens.data.lifetest import LifeTest, in_order, map_rows
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
 from jaxcens.lifetimes.law import Law
+from jaxcens.models.built import causes_of, require_situated, situated
 from jaxcens.numerics.elementary import log
+from jaxcens.plans.arms import Arms, stacked
 from jaxcens.plans.base import (
     Plan,
     check_plan,
@@ -25,14 +28,17 @@ from jaxcens.plans.base import (
     rows_in,
     uniforms_needed,
 )
-from jaxcens.plans.padding import Padded, for_sampling
-from jaxcens.plans.streams import side_key, uniforms_at
+from jaxcens.plans.causes import draw_causes
+from jaxcens.plans.joint import Joint, run_jointly
+from jaxcens.plans.padding import Padded, PaddedArms, for_sampling
+from jaxcens.plans.streams import arm_keys, is_counted, side_key, uniforms_at
 from jaxcens.plans.timed import Inspections, Timed
 
 
 def sample(key: Array, life: Lifetime, plan: Plan) -> LifeTest:
     """Simulate one test. It has ``plan.m`` rows unless the plan says otherwise, some maybe padding.
 
+    The test has the plan's covariates, and the causes of a competing family.
     On the cumulative-hazard clock, with g units on test the next failure comes after Exp(1) / g.
 
     ``jax.grad`` holds the counts fixed, so it is biased wherever they are random or depend on the
@@ -45,21 +51,89 @@ def sample(key: Array, life: Lifetime, plan: Plan) -> LifeTest:
     """
     check_lifetime(life)
     check_plan(plan)
-    if not is_outermost():
-        return simulate(key, as_floats(life), Padded.exactly(plan))
-    data = simulate(key, as_floats(life), for_sampling(plan, key))
-    return jax.tree.map(lambda column: trimmed(column, rows_in(plan)), data)
+    padded = for_sampling(plan, key) if is_outermost() else Padded.exactly(plan)
+    data = (simulate if is_in_order(padded) else _in_order)(key, as_floats(life), padded)
+    return map_rows(functools.partial(trimmed, count=_rows_of(life, plan), axis=0), data)
+
+
+def _rows_of(life: Lifetime, plan: Plan) -> int:
+    """An inspection has a row for each cause."""
+    causes = max(len(causes_of(type(life))), 1)
+    arms = plan.plans if isinstance(plan, Arms) else [plan]
+    return sum(rows_in(x) * (causes if isinstance(x, Inspections) else 1) for x in arms)
+
+
+def is_in_order(padded: Padded) -> bool:
+    """Whether ``simulate`` gives the rows by time, with any padding that it adds at the end."""
+    return not isinstance(padded.plan, PaddedArms | Joint)
+
+
+@jit(effort="full")
+def _in_order(key: Array, life: Lifetime, padded: Padded) -> LifeTest:
+    return in_order(simulate(key, life, padded))
 
 
 @jit(effort="full")
 def simulate(key: Array, life: Lifetime, padded: Padded) -> LifeTest:
     """``sample`` without the checks, and with a row for each stage of the padded plan."""
+    if isinstance(padded.plan, PaddedArms):
+        return _side_by_side(key, life, padded.plan)
+    if isinstance(padded.plan, Joint):
+        return run_jointly(key, life, padded.plan)
+    require_situated(life)
     run = _at_set_times if isinstance(padded.plan, Timed) else _at_failures
     data = run(key, Law(life), padded)
     if padded.size is not None:
         data = replaced(data, removed=padded.size * (data.removed + data.failed) - data.failed)
     is_sound = Law(life).is_proper() & padded.is_valid
     return replaced(data, times=jnp.where(is_sound, data.times, jnp.nan))
+
+
+def _side_by_side(key: Array, life: Lifetime, plan: PaddedArms) -> LifeTest:
+    """One arm after another. Arms of one kind and size run as a batch, which is compiled once."""
+    columns, keys, causes = (
+        stacked(plan.settings),
+        arm_keys(key, len(plan.arms)),
+        causes_of(type(life)),
+    )
+
+    def run(key: Array, arm: Padded, setting: Tree) -> LifeTest:
+        data = simulate(key, situated(life, setting), arm)
+        if causes:  # the groups may list them in other orders
+            places = jnp.array([*map(causes.index, data.cause.names), -1], jnp.int32)  # type: ignore[union-attr]
+            data = replaced(data, cause=Labels(places[data.cause.codes], causes))  # type: ignore[union-attr]
+        by_row = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(data.times), *x.shape)), setting)
+        return replaced(data, covariates=by_row)
+
+    if (
+        is_counted(key)
+        and len(
+            {(jax.tree.structure(arm), *map(jnp.shape, jax.tree.leaves(arm))) for arm in plan.arms}
+        )
+        == 1
+    ):
+        arms = jax.tree.map(lambda *x: jnp.stack(x), *plan.arms)
+        tests = jax.vmap(run)(jnp.stack(keys), arms, columns)
+        data = jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), tests)
+    else:
+        each = [
+            run(keys[i], arm, jax.tree.map(lambda x, i=i: x[i], columns))
+            for i, arm in enumerate(plan.arms)
+        ]
+        if any(x.since is not None for x in each):
+            each = [replaced(x, since=x.times) if x.since is None else x for x in each]
+        data = jax.tree.map(lambda *x: jnp.concatenate(x), *each)
+    common = {name: jax.tree.map(lambda x: x[0], columns[name]) for name in plan.common}
+    return replaced(data, covariates=data.covariates | common or None)
+
+
+def _with_causes(key: Array, law: Law, data: LifeTest) -> LifeTest:
+    names = causes_of(type(law.life))
+    return (
+        replaced(data, cause=draw_causes(key, law.life, data.times, data.failed, names))
+        if names
+        else data
+    )
 
 
 def _time_at(law: Law, size: Array | None, clock: Array) -> Array:
@@ -86,10 +160,14 @@ def _at_failures(key: Array, law: Law, padded: Padded) -> LifeTest:
 
     clocks, on_test = scan(fail, (jnp.zeros((), waits.dtype), n - m), (order, waits, draws))[1]
     times, failed = stored(time_at(stored(clocks))), (order < m).astype(jnp.int32)
-    if defines(plan, "deadline"):
+    if law.can_last:  # a failure that never comes misses the last deadline that floats can hold
+        never = jnp.finfo(times.dtype).max
+        times, on_test, failed = _stop(times, on_test, jnp.minimum(deadlines_of(plan), never), m)
+        times = jnp.where(times == never, jnp.inf, times)
+    elif defines(plan, "deadline"):
         times, on_test, failed = _stop(times, on_test, deadlines_of(plan), m)
     removed = on_test - jnp.append(on_test[1:], jnp.int32(0)) - failed
-    return unchecked(LifeTest, times=times, removed=removed, failed=failed)
+    return _with_causes(key, law, unchecked(LifeTest, times=times, removed=removed, failed=failed))
 
 
 def _stop(times: Array, on_test: Array, deadlines: Array, m: Array) -> tuple[Array, Array, Array]:
@@ -129,10 +207,20 @@ def _at_set_times(key: Array, law: Law, padded: Padded) -> LifeTest:
     first = jnp.zeros((), waits.dtype), padded.n, jnp.int32(0)
     clocks, stages, failed, removed = scan(step, first, waits)[1]
     since = jnp.append(0, times[:-1])
-    if isinstance(plan, Inspections):
-        failed, removed = (jax.ops.segment_sum(x, stages, len(times)) for x in (failed, removed))
-        return unchecked(LifeTest, times=times, removed=removed, failed=failed, since=since)
     exact = _time_at(law, padded.size, stored(clocks)).clip(since[stages], times[stages])
+    exact = jnp.where(failed > 0, exact, times[stages])
+    data = _with_causes(key, law, unchecked(LifeTest, times=exact, removed=removed, failed=failed))
+    if not isinstance(plan, Inspections):
+        return data
+    count = 1 if data.cause is None else len(data.cause.names)
+    if data.cause is not None:  # the withdrawals join the last cause's row
+        stages = count * stages + data.cause.codes % count
+    failed, removed = (
+        jax.ops.segment_sum(x, stages, count * len(times)) for x in (failed, removed)
+    )
+    codes = jnp.where(failed > 0, jnp.arange(len(failed), dtype=jnp.int32) % count, -1)
+    times, since = (jnp.repeat(x, count) for x in (times, since))
+    cause = jax.tree.map(lambda _: codes, data.cause)
     return unchecked(
-        LifeTest, times=jnp.where(failed > 0, exact, times[stages]), removed=removed, failed=failed
+        LifeTest, times=times, removed=removed, failed=failed, since=since, cause=cause
     )

@@ -58,6 +58,12 @@ def side_key(key: Array, index: int) -> Array:
     return jax.random.fold_in(key, jnp.uint32(2**32 - 1 - index))
 
 
+def arm_keys(key: Array, count: int) -> list[Array]:
+    """The key itself, so that one arm is its plan's own sample, and then side keys from 3 on."""
+    indices = jnp.asarray(2**32 - 4 - np.arange(count - 1), jnp.uint32)
+    return [key, *keys_for(key, indices)] if count > 1 else [key]
+
+
 def uniforms_at(key: Array, positions: Array) -> Array:
     """Entries of ``jax.random.uniform``, kept above 0.
 

@@ -31,7 +31,7 @@ from jaxcens.core.shelf import source_digest
 from jaxcens.core.types import AnyArray, Tree
 from jaxcens.lifetimes.soundness import examine
 from jaxcens.numerics.logspace import epsilon
-from jaxcens.plans.base import Plan, examine_plan
+from jaxcens.plans.base import Plan, examine_plan, inner_plans
 from jaxcens.studies.kernel import Setup, run_chunks
 from jaxcens.studies.tally import Tally
 
@@ -165,9 +165,16 @@ class Checkpoint:
 def checkpoint_of(path: Path, setup: Setup, plan: Plan, keep: bool) -> Checkpoint:
     """Describe a study well enough to tell its file from any other's."""
 
-    def described(tree: Pytree) -> list[Tree]:
-        parts = {k: described(x) if isinstance(x, Plan) else x for k, x in vars(tree).items()}
-        return [type(tree).__name__, plain(parts)]
+    def described(tree: Tree) -> Tree:
+        if isinstance(tree, tuple | list):
+            return [described(item) for item in tree]
+        if isinstance(tree, dict):
+            return {name: described(item) for name, item in tree.items()}
+        return (
+            [type(tree).__name__, described(vars(tree))]
+            if isinstance(tree, Pytree)
+            else plain(tree)
+        )
 
     probe = _tally(setup, _PROBE)
     description = {
@@ -182,10 +189,10 @@ def checkpoint_of(path: Path, setup: Setup, plan: Plan, keep: bool) -> Checkpoin
         "precision": str(setup.level.dtype),
         "measures": probe.names,
     } | ({} if setup.side == "both" else {"side": setup.side})
-    return Checkpoint(path, setup, description, _digests(setup), probe)
+    return Checkpoint(path, setup, description, _digests(setup, plan), probe)
 
 
-def _digests(setup: Setup) -> dict[str, str]:
+def _digests(setup: Setup, plan: Plan) -> dict[str, str]:
     """A digest of each part of the study that is the user's own code."""
     priors = setup.prior if isinstance(setup.prior, dict) else {"all": setup.prior}
     programs = {
@@ -196,10 +203,14 @@ def _digests(setup: Setup) -> dict[str, str]:
     }
     digests = {
         "family": examine(setup.life),
-        "plan rules": examine_plan(setup.padded.plan),
+        "plan rules": _rules_of(plan),
         **{k: x.digest if isinstance(x, Program) else x and repr(x) for k, x in programs.items()},
     }
     return {name: str(digest) for name, digest in digests.items() if digest}
+
+
+def _rules_of(plan: Plan) -> str:
+    return " ".join(filter(None, [examine_plan(plan), *map(_rules_of, inner_plans(plan))]))
 
 
 def _tracer() -> str:

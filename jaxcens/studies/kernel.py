@@ -153,7 +153,8 @@ def run_chunk(setup: Setup, task: AnyArray) -> Columns:
     """Measure replications ``task[0]`` up to ``task[1]``. The rest of the chunk costs little."""
     wanted, rows = jnp.asarray(task[1] - task[0], jnp.int32), setup.padded.plan.m
     keys = keys_for(setup.key, (task[0] + jnp.arange(setup.chunk)).astype(jnp.uint32))
-    tests = simulate_each(keys, setup.life, setup.padded, wanted)
+    is_ordered = setup.plan is not None or setup.model.method != "likelihood"
+    tests = simulate_each(keys, setup.life, setup.padded, wanted, is_ordered)
     if setup.estimator is None:
         results = fit_each(setup.model, tests, setup.life, wanted)
     else:

@@ -15,11 +15,17 @@ from jaxcens.core.report import Report, Row
 from jaxcens.core.spread import spread
 from jaxcens.core.types import AnyArray, Tree
 from jaxcens.data.lifetest import LifeTest
-from jaxcens.fitting.likelihood import Rows
+from jaxcens.data.rows import Rows
+from jaxcens.fitting.likelihood import cause_terms, total
 from jaxcens.fitting.replay import simulate_each
 from jaxcens.lifetimes.base import Lifetime, check_lifetime, free_names
 from jaxcens.lifetimes.law import Law
+from jaxcens.models.built import by_row
+from jaxcens.models.levels import as_covariate
+from jaxcens.models.tree import free_thresholds, onset_powers
+from jaxcens.plans.arms import Setting
 from jaxcens.plans.base import Plan, check_plan
+from jaxcens.plans.outline import populations
 from jaxcens.plans.padding import Padded, for_sampling
 from jaxcens.plans.streams import keys_for
 from jaxcens.studies.kernel import chunk_tasks, default_chunk, effort_for
@@ -54,6 +60,10 @@ class _Setup(Pytree):
     chunk: int = static()
 
 
+def _log_hazard(life: Lifetime, rows: Rows) -> Array:
+    return Law(life).log_hazard(rows.log_times) + cause_terms(life, rows)
+
+
 def _run_chunk(setup: _Setup, task: AnyArray) -> Columns:
     life, free = setup.life, setup.free
 
@@ -64,8 +74,8 @@ def _run_chunk(setup: _Setup, task: AnyArray) -> Columns:
             """What gives the information as the mean outer product of its gradient."""
             moved = with_values(life, free, values)
             if rows.widths is not None:
-                return rows.log_likelihood(moved)[None]
-            return jnp.where(rows.failed > 0, Law(moved).log_hazard(rows.log_times), 0)
+                return total(rows, moved)[None]
+            return jnp.where(rows.failed > 0, by_row(moved, rows, _log_hazard), 0)
 
         slopes = jax.jacfwd(parts)(values).T
         columns = {
@@ -81,11 +91,22 @@ def _run_chunk(setup: _Setup, task: AnyArray) -> Columns:
         return {tuple(columns): jnp.stack(list(columns.values()))}
 
     keys = keys_for(setup.key, (task[0] + jnp.arange(setup.chunk)).astype(jnp.uint32))
-    return Columns.of(jax.vmap(measure)(simulate_each(keys, life, setup.padded, task[1] - task[0])))
+    return Columns.of(
+        jax.vmap(measure)(simulate_each(keys, life, setup.padded, task[1] - task[0], ordered=False))
+    )
 
 
 def _tallied(task: np.ndarray, columns: Columns) -> Tally:
     return Tally.of(columns, task[1] - task[0])
+
+
+def _is_regular(life: Lifetime, free: tuple[str, ...], settings: list[Setting]) -> bool:
+    """Whether H rises from each free threshold as a power above 2."""
+    return all(
+        onset_powers(life, {k: as_covariate(k, x) for k, x in setting.items()})[name] > 2 + 1e-6
+        for name in free_thresholds(type(life), free)
+        for setting in settings
+    )
 
 
 def monte_carlo(
@@ -98,7 +119,8 @@ def monte_carlo(
 ) -> MonteCarlo:
     """Estimate a plan's duration, failures, time on test and information by simulation.
 
-    Unlike the exact functions, a simulation cannot tell that a mean is infinite.
+    Unlike the exact functions, a simulation cannot tell that a mean is infinite. The information
+    is NaN where a free threshold makes the model irregular.
     """
     check_lifetime(life)
     check_plan(plan)
@@ -117,5 +139,7 @@ def monte_carlo(
     means, errors = ({name: tally.mean(name)[i] for name in _SCALARS} for i in (0, 1))
     means["time_variance"] -= (means["expected_time"] - center) ** 2
     information = np.array([[tally.mean(a, b) for b in free] for a in free])
+    if not _is_regular(life, free, [setting for _, setting in populations(type(life), plan)]):
+        information *= np.nan
     mcse = errors | {"fisher_information": information[..., 1]}
     return MonteCarlo(**means, fisher_information=information[..., 0], mcse=mcse)

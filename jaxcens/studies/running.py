@@ -28,13 +28,16 @@ from jaxcens.core.pytree import replaced
 from jaxcens.core.sizes import capacity
 from jaxcens.core.types import Fixed, Tree
 from jaxcens.data.lifetest import LifeTest
+from jaxcens.data.rows import Rows
 from jaxcens.fitting.model import OBJECTIVES, Model, parameter_values
 from jaxcens.intervals.methods import METHODS
 from jaxcens.lifetimes.base import Lifetime, check_lifetime, free_names
 from jaxcens.lifetimes.quantity import Of
+from jaxcens.models.form import form_of
+from jaxcens.models.tree import ordered
 from jaxcens.plans.base import Plan, check_plan
+from jaxcens.plans.outline import is_inspected, outline
 from jaxcens.plans.padding import LEAST_ROWS, Padded, for_sampling
-from jaxcens.plans.timed import Inspections
 from jaxcens.studies.checkpoint import Checkpoint, Progress, checkpoint_of
 from jaxcens.studies.functions import Statistic, trace_functions, trace_targets
 from jaxcens.studies.kernel import (
@@ -118,13 +121,15 @@ def study(
     held = parameter_values(type(life), fixed) if isinstance(fixed, Mapping) else {}
     objective = "likelihood" if callable(estimator) else estimator
     model = Model(as_floats(replaced(life, **held)), free, objective)
-    if isinstance(plan, Inspections):
-        model = model.for_data(LifeTest([1], since=[0]))
+    if is_inspected(plan) or form_of(type(life)):
+        model = model.for_data(outline(type(life), plan))
     truth, wanted = as_floats(life), {name: name for name in free} | dict(of or {})
     programs = trace_functions(key, truth, as_floats(plan), model, estimator, statistics or {})
-    targets, true_values = trace_targets(
-        wanted, truth, programs.estimated, model, "profile" in methods
-    )
+    in_order = truth  # as a fit has its like parts
+    if model.is_rugged:
+        in_order = ordered(truth, Rows.of(outline(type(life), plan)), free)
+    estimated = in_order if programs.estimated is truth else programs.estimated
+    targets, true_values = trace_targets(wanted, in_order, estimated, model, "profile" in methods)
     # A user's function sees a test in its public shape, and two methods count its rows.
     is_seen = callable(estimator) or statistics or set(methods) & set(_COUNTING_ROWS)
     padded = Padded.exactly(plan) if is_seen else for_sampling(plan, key, _least_rows.get())
@@ -159,7 +164,7 @@ def study(
 def _chunk_for(setup: Setup) -> int:
     """Fewer replications at a time where each is slower, so that all the cores get some."""
     chunk = default_chunk(setup.padded.plan, setup.largest)
-    if setup.one_at_a_time:
+    if setup.one_at_a_time or setup.model.has_many_starts:
         return min(chunk, 32)
     return chunk if set(setup.intervals) <= set(CLOSED_FORMS) else max(chunk // 8, 1)
 

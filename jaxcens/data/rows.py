@@ -1,0 +1,59 @@
+"""A test in the form that a likelihood reads many times over."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcens.core.types import Tree
+from jaxcens.data.labels import Labels
+from jaxcens.data.lifetest import LifeTest
+from jaxcens.data.steps import Steps
+from jaxcens.numerics.elementary import log, log1p
+
+
+class Rows(NamedTuple):
+    """Every leaf has an entry for each row. A column that is absent is None."""
+
+    log_times: Array
+    failed: Array
+    leaving: Array
+    widths: Array | None = None  # log(time / since): 0 if exact, and inf if left-censored
+    log_entries: Array | None = None
+    cause: Labels | None = None
+    covariates: dict[str, Tree] | None = None
+
+    @classmethod
+    def of(cls, data: LifeTest) -> "Rows":
+        """Padding takes the earliest time, where the family is sure to be as sound."""
+        times, since, entry = data.times, data.since, data.entry
+        counts = (data.failed, data.failed + data.removed)
+        failed, leaving = (
+            jnp.where(times == 0, data.failed, c).astype(times.dtype) for c in counts
+        )
+        first = lax.stop_gradient(jnp.where(leaving > 0, times, jnp.inf).min())
+        times = jnp.where(leaving > 0, times, jnp.where(first < jnp.inf, first, 1))
+        covariates = data.covariates and {
+            name: x.by_row(len(times)) if isinstance(x, Steps) else x
+            for name, x in data.covariates.items()
+        }
+        rows = cls(log(times), failed, leaving, cause=data.cause, covariates=covariates)
+        if since is not None:
+            since = jnp.where((failed > 0) & (since != times), since, lax.stop_gradient(times))
+            is_inside = (since != 0) & (since != times)
+            widths = log1p(jnp.where(is_inside, times - since, 0) / jnp.where(is_inside, since, 1))
+            rows = rows._replace(widths=jnp.where(since == 0, jnp.inf, widths))
+        if entry is not None:
+            is_late = (entry != 0) & (leaving > 0)
+            logs = jnp.where(is_late, log(jnp.where(is_late, entry, 1)), -jnp.inf)
+            rows = rows._replace(log_entries=logs)
+        return rows
+
+    def take(self, index: Tree) -> "Rows":
+        """Some of the rows."""
+        return jax.tree.map(lambda column: column[index], self)
+
+    def weighted(self, failed: Array, leaving: Array) -> "Rows":
+        """The same rows with other counts."""
+        return self._replace(failed=failed, leaving=leaving)

@@ -1,0 +1,81 @@
+"""Tests side by side: each arm as a lifetime and a plan, and the time when the last one ends."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcens.core.compiling import jit
+from jaxcens.core.types import Scalar
+from jaxcens.exact.events import EventTime
+from jaxcens.lifetimes.base import Lifetime, check_lifetime
+from jaxcens.numerics.quadrature import gauss_legendre
+from jaxcens.plans.arms import Arms
+from jaxcens.plans.base import Plan, check_plan
+
+
+def each_arm(life: Lifetime, plan: Plan) -> list[tuple[Lifetime, Plan]]:
+    """The lifetime in each arm, with the arm's own plan. Any other plan is one arm."""
+    check_lifetime(life)
+    check_plan(plan)
+    if not isinstance(plan, Arms):
+        return [(life, plan)]
+    return [(life.at(**setting), own) for own, setting in plan.arms]
+
+
+class Latest(EventTime):
+    """The last of some independent events, each of which is sure to happen."""
+
+    _events: tuple[EventTime, ...]
+
+    @property
+    def probability(self) -> Array:
+        """The chance that the event happens."""
+        return functools.reduce(jnp.multiply, (event.probability for event in self._events))
+
+    def tails(self, t: Array) -> tuple[Array, Array]:
+        below, above = self._events[0].tails(t)
+        for own_below, own_above in (event.tails(t) for event in self._events[1:]):
+            below, above = below * own_below, above + below * own_above
+        return below, above
+
+    def density(self, t: Array) -> Array:
+        chances, rates = zip(*((x.tails(t)[0], x.density(t)) for x in self._events), strict=True)
+        return jax.jvp(lambda *x: functools.reduce(jnp.multiply, x), chances, rates)[1]
+
+    def jumps(self) -> tuple[Array, Array]:
+        times = jnp.concatenate([event.jumps()[0] for event in self._events])
+
+        def size(t: Array) -> Array:
+            after = [event.tails(t)[0] for event in self._events]
+            steps = [jnp.sum(jnp.where(x == t, p, 0)) for x, p in (e.jumps() for e in self._events)]
+            return jnp.prod(jnp.array(after)) - jnp.prod(jnp.array(after) - jnp.array(steps))
+
+        return times, jax.vmap(size)(times)
+
+    def landmarks(self) -> Array:
+        return jnp.concatenate([event.landmarks() for event in self._events])
+
+    @jit
+    def moment(self, order: Scalar) -> Array:
+        """The sum of the events' own moments, less what that counts twice.
+
+        The excess is an integral that ends with the second latest event, so it has no heavier tail.
+        """
+        edges, (nodes, weights) = jnp.sort(self.landmarks()), gauss_legendre(4)
+        widths = jnp.diff(edges)[:, None]
+        x = (edges[:-1, None] + widths * nodes).ravel()
+
+        def excess(t: Array) -> Array:
+            above, twice = jnp.zeros(()), jnp.zeros(())
+            for _, own in (event.tails(t) for event in self._events):
+                above, twice = above + own - above * own, twice + above * own
+            return twice
+
+        excesses = lax.map(excess, jnp.exp(x), batch_size=256)
+        powers = jnp.exp(order * jnp.where(excesses > 0, x, 0))
+        twice = order * (widths * weights).ravel() @ (excesses * powers)
+        twice += excess(jnp.exp(edges[0])) * jnp.exp(order * edges[0])
+        total = sum(event.moment(order) for event in self._events)
+        return jnp.where(total == jnp.inf, jnp.inf, total - twice)

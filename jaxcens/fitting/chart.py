@@ -1,0 +1,181 @@
+"""Coordinates that suit both a built family and its data, and the checks that go with them."""
+
+from collections.abc import Mapping
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import logit
+
+from jaxcens.core.checks import as_array, is_traced
+from jaxcens.core.compiling import jit
+from jaxcens.core.fields import static
+from jaxcens.core.pytree import Pytree, ranges_of, replaced
+from jaxcens.core.types import Scalar, Tree
+from jaxcens.data.labels import Labels
+from jaxcens.data.lifetest import LifeTest
+from jaxcens.data.rows import Rows
+from jaxcens.data.steps import Steps, is_missing
+from jaxcens.lifetimes.base import Lifetime
+from jaxcens.models.built import situated
+from jaxcens.models.form import Block
+from jaxcens.models.tree import bounding_rows, free_thresholds, walk
+from jaxcens.numerics.linalg import weighted_sum
+from jaxcens.numerics.logspace import epsilon
+
+EDGE = 1e3  # a coordinate at which a threshold is exactly at an end of its range
+
+
+class Chart(Pytree):
+    """Three changes of coordinates, each of which keeps the Jacobian triangular.
+
+    The ``linear`` coefficients are ``basis`` times coordinates whose terms are orthonormal on the
+    data, so no one need centre or scale a covariate. A threshold is a share of its ``ceiling``, the
+    first failure. Shares that add up to 1 at most each take a share of what is left.
+    """
+
+    basis: Array | None
+    root: Array | None  # its inverse
+    ceilings: dict[str, Array]
+    linear: tuple[str, ...] = static()
+    simplexes: tuple[tuple[str, ...], ...] = static()
+    is_rugged: bool = static()  # whether the likelihood can be unbounded, with several maxima
+
+    @classmethod
+    def of(cls, life: Lifetime, free: tuple[str, ...], data: LifeTest) -> "Chart":
+        """For data that have just the columns that the family reads."""
+        if not is_traced(data):
+            _check_covariates(life, data)
+        blocks, chart = _laid_out(type(life), free, data)
+        if not chart.linear:
+            return chart
+        xp: Tree = jnp if is_traced(blocks) else np
+        root = _root(xp, chart.linear, lax.stop_gradient(blocks) if xp is jnp else blocks)
+        return replaced(chart, basis=as_array(xp.linalg.inv(root)), root=as_array(root))
+
+    def under(self, family: type[Lifetime], data: LifeTest) -> Self:
+        """The same, with the ceilings of another run of the test."""
+        return replaced(self, ceilings=_ceilings(family, tuple(self.ceilings), data))
+
+    def values(self, template: Lifetime, u: Mapping[str, Array]) -> dict[str, Array]:
+        """The free parameters at some coordinates."""
+        values = {name: ranges_of(template)[name].constrain(x) for name, x in u.items()}
+        values |= {name: top * jax.nn.sigmoid(u[name]) for name, top in self.ceilings.items()}
+        for names in self.simplexes:
+            left: Scalar = 1 - sum(getattr(template, name) for name in names if name not in u)
+            for name in filter(u.__contains__, names):
+                values[name], left = left * values[name], left * jax.nn.sigmoid(-u[name])
+        return values | self._mixed(self.basis, values)
+
+    def coordinates(self, template: Lifetime, params: Mapping[str, Scalar]) -> dict[str, Array]:
+        """The inverse, for the values of the free parameters."""
+        values = {**params, **self._mixed(self.root, params)}
+        for names in self.simplexes:
+            left: Scalar = 1 - sum(getattr(template, x) for x in names if x not in params)
+            for name in filter(params.__contains__, names):
+                values[name], left = jnp.minimum(params[name] / left, 1 - 1e-6), left - params[name]
+        u = {name: ranges_of(template)[name].unconstrain(x) for name, x in values.items()}
+        return u | {name: logit(params[name] / top) for name, top in self.ceilings.items()}
+
+    def _mixed(self, matrix: Tree, values: Mapping[str, Scalar]) -> dict[str, Array]:
+        own = [values[name] for name in self.linear]
+        if len(own) > 5:
+            mixed = jnp.einsum(
+                "...ij,...j->i...", matrix, jnp.stack(jnp.broadcast_arrays(*own), -1)
+            )
+            return dict(zip(self.linear, mixed, strict=True))
+        return {
+            name: weighted_sum([matrix[..., i, j] for j in range(i, len(own))], own[i:])
+            for i, name in enumerate(self.linear)
+        }
+
+    def headings(self, free: tuple[str, ...], u: np.ndarray) -> np.ndarray:
+        """Concrete coordinates, on the last axis, turned so that each follows one parameter."""
+        places, turned = [free.index(name) for name in self.linear], np.array(u)
+        if places:
+            sizes = np.linalg.norm(np.asarray(self.root), axis=0)
+            turned[..., places] = u[..., places] @ np.asarray(self.basis).T * sizes
+        return turned
+
+
+def _ceilings(family: type[Lifetime], names: tuple[str, ...], data: LifeTest) -> dict[str, Array]:
+    masks, latest = (
+        bounding_rows(family, Rows.of(data)),
+        jnp.where(data.failed > 0, data.times, 0).max(),
+    )
+    return {
+        name: jnp.where(x, data.times, latest).min() for name, x in masks.items() if name in names
+    }
+
+
+@jit(static=("family", "free"))
+def _laid_out(
+    family: type[Lifetime], free: tuple[str, ...], data: LifeTest
+) -> tuple[list[Block], Chart]:
+    """The blocks, under the names of the free parameters, and the rest of the chart."""
+    nodes = list(walk(family, Rows.of(data)))
+    blocks = [
+        replaced(block, names=tuple(node.names.get(name, "") for name in block.names))
+        for node in nodes
+        for block in node.form.blocks(node.rows)
+    ]
+    linear = tuple(name for name in free if any(name in block.names for block in blocks))
+    shares = (tuple(x.names.get(name, "") for name in x.form.shares) for x in nodes)
+    simplexes = tuple(dict.fromkeys(x for x in shares if len(x) > 1 and all(x)))
+    is_rugged = bool(free_thresholds(family, free)) or any(x.form.is_blind(x.rows) for x in nodes)
+    return blocks, Chart(None, None, _ceilings(family, free, data), linear, simplexes, is_rugged)
+
+
+def _root(xp: Tree, names: tuple[str, ...], blocks: list[Block]) -> Tree:
+    """The triangular factor of all the blocks together, each with a total weight of 1."""
+    pieces = []
+    for block in blocks:
+        columns, weights = (xp.asarray(x, float) for x in (block.columns, block.weights))
+        if xp is np and not np.isfinite(columns[weights > 0]).all():
+            term = block.terms[int(np.argmin(np.isfinite(columns[weights > 0]).all(0)))]
+            raise ValueError(f"the term {term} is not finite on every row")
+        scaled = xp.where(weights > 0, columns.T, 0) * xp.sqrt(weights / weights.sum().clip(1))
+        pieces.append(scaled.T @ np.equal.outer(block.names, names).astype(float))
+    design = xp.concatenate([*pieces, xp.zeros((len(names), len(names)))])
+    root = xp.linalg.qr(design, mode="r")
+    root = root * xp.where(xp.diag(root) < 0, -1, 1)[:, None]
+    is_lost = xp.diag(root) <= epsilon() ** 0.55 * xp.linalg.norm(root, axis=0)
+    if xp is np and is_lost.any():
+        raise ValueError(_why_lost(int(is_lost.argmax()), root, names, blocks))
+    return xp.where(is_lost.any(), xp.nan, root)
+
+
+def _why_lost(i: int, root: np.ndarray, names: tuple[str, ...], blocks: list[Block]) -> str:
+    terms = {name: term for x in blocks for name, term in zip(x.names, x.terms, strict=True)}
+    sizes = np.linalg.norm(root, axis=0)
+    parts = abs(np.linalg.solve(root[:i, :i], root[:i, i])) * sizes[:i] > 1e-6 * sizes[i]
+    others = [terms[names[j]] for j in np.flatnonzero(parts) if terms[names[j]] != "1"]
+    if not sizes[i] and terms[names[i]] == "1":
+        return f"no row bears on {names[i]}: leave that part out"
+    fault = f"is collinear with {' and '.join(others)}" if others else "is constant"
+    return (
+        f"the term {terms[names[i]]} {fault} on these rows, so {names[i]} cannot be estimated: "
+        "leave the term out, or hold its coefficient fixed"
+    )
+
+
+def _check_covariates(life: Lifetime, data: LifeTest) -> None:
+    """Refuse a covariate that is missing, or has a value that the family cannot take."""
+    columns: dict[str, Tree] = {}
+    for name, given in (data.covariates or {}).items():
+        column: Tree = given.levels if isinstance(given, Steps) else given
+        if (gaps := is_missing(column)).any():
+            time = float(np.asarray(data.times)[np.argwhere(gaps)[0, 0]])
+            raise ValueError(
+                f"covariate {name} is missing in the row at time {time:g}: fill it in, or leave "
+                "out the rows that lack it"
+            )
+        is_labels = isinstance(column, Labels)
+        columns[name] = (
+            Labels(np.arange(len(column.names)), column.names) if is_labels else np.unique(column)
+        )
+    most = max((len(x) for x in columns.values()), default=0)
+    tried = jax.tree.map(lambda x: np.resize(x, most), columns)
+    jax.eval_shape(lambda life: situated(life, tried).params, life)

@@ -1,0 +1,91 @@
+"""The search for the best proper maximum of a likelihood that may have several, or be unbounded."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxcens.core.loops import scan, varying_alike
+from jaxcens.core.pytree import replaced
+from jaxcens.data.rows import Rows
+from jaxcens.fitting.chart import EDGE
+from jaxcens.fitting.model import Model
+from jaxcens.models.tree import has_collapsed, ordered
+from jaxcens.numerics.minimize import Code, Minimizer, Point
+from jaxcens.numerics.newton import no_worse
+from jaxcens.numerics.restarts import best_index
+
+_STEPS = 120  # for each start: one that needs more is on its way to a limit
+
+
+def _held_loss(model: Model, rows: Rows, anchor: Array, held: Array, u: Sequence[Array]) -> Array:
+    """The loss with some coordinates at the anchor's. A bowl keeps their stand-ins at 0."""
+    bowl = sum(jnp.where(held[i], u[i] ** 2 / 2, 0) for i in range(len(u)))
+    return model.loss(rows, [jnp.where(held[i], anchor[i], u[i]) for i in range(len(u))]) + bowl
+
+
+def objective(model: Model, rows: Rows) -> Partial:
+    """What a fit hands to its optimiser, as a pytree."""
+    if not model.has_many_starts:
+        return Partial(Model.loss, model, rows)
+    return Partial(
+        _held_loss, model, rows, jnp.zeros(len(model.free)), jnp.zeros(len(model.free), bool)
+    )
+
+
+def _settled(model: Model, rows: Rows, point: Point) -> tuple[Array, Array]:
+    """Where a search's last run starts, and which coordinates it holds.
+
+    Like parts are put in order. A threshold moves to an end of its range if the loss is finite
+    there and no worse. The likelihood takes only the upper end, since 0 is the unshifted family.
+    """
+    assert model.chart is not None
+    u, held = point.params, jnp.zeros(len(model.free), bool)
+    for i in (model.free.index(name) for name in model.chart.ceilings):
+        end = EDGE if model.method == "likelihood" else jnp.where(u[i] > 0, EDGE, -EDGE)
+        loss = model.loss(rows, point.params.at[i].set(end))
+        is_better = jnp.isfinite(loss) & no_worse(loss, point.value)
+        u, held = u.at[i].set(jnp.where(is_better, end, u[i])), held.at[i].set(is_better)
+    if model.can_trade(rows):
+        u = model.coordinates(ordered(model.life(u), rows, model.free).params).clip(-EDGE, EDGE)
+        held = abs(u) == EDGE
+    return jnp.where((point.code == Code.CONVERGED) | held.any(), u, jnp.nan), held
+
+
+def best_maximum(model: Model, rows: Rows, starts: Array, minimizer: Minimizer) -> Point:
+    """Search from every start, and keep the best maximum in which no part has collapsed.
+
+    A start with thresholds first moves to the profile at them, so that it finds a shallow maximum
+    nearby before it can be drawn to the first failure. One loop makes all the runs.
+    """
+    assert model.chart is not None
+    is_own = minimizer.optimizer or minimizer.max_steps
+    minimizer = minimizer if is_own else replaced(minimizer, max_steps=_STEPS)
+    capped = np.isin(model.free, list(model.chart.ceilings))
+    count = 3 if capped.any() else 2
+
+    def run(carry: tuple[Array, Array], turn: Array) -> tuple[tuple[Array, Array], Point]:
+        u, held = carry
+        point = minimizer.run(Partial(_held_loss, model, rows, u, held), jnp.where(held, 0, u))
+        point = point._replace(params=jnp.where(held, u, point.params))
+        following, holds = _settled(model, rows, point)
+        is_last = turn == count - 2
+        return (jnp.where(is_last, following, point.params), holds & is_last), point
+
+    def attempt(start: Array) -> Point:
+        points = scan(run, varying_alike((start, jnp.asarray(capped)), rows), jnp.arange(count))[1]
+        is_found = (points.code[-1] == Code.CONVERGED) & ~has_collapsed(
+            model.life(points.params[-1]), rows
+        )
+        point = jax.tree.map(lambda x: jnp.where(is_found, x[-1], x[-2]), points)
+        is_told = (point.code == Code.INVALID_INPUT) | (
+            (point.code == Code.STEP_LIMIT) & bool(is_own)
+        )
+        code = jnp.where(is_found | is_told, point.code, Code.NO_MAXIMUM).astype(jnp.int32)
+        return point._replace(code=code, steps=points.steps.sum(dtype=jnp.int32))
+
+    points = lax.map(attempt, starts)
+    return jax.tree.map(lambda x: x[best_index(points)], points)

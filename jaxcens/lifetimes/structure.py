@@ -1,0 +1,33 @@
+"""What a ``Law`` needs to know of a family that is built from others."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Protocol, cast
+
+from jax import Array
+
+from jaxcens.core.types import Scalar, Tree
+from jaxcens.lifetimes.hooks import Hook, hooks_of
+
+if TYPE_CHECKING:
+    from jaxcens.lifetimes.base import Lifetime
+
+
+class Structure(Protocol):
+    """The members are those of ``Form``, in the models package."""
+
+    @property
+    def covariates(self) -> tuple[str, ...]: ...
+    @property
+    def can_last(self) -> bool: ...
+    def templates(self) -> list["Lifetime"]: ...
+    def probes(self) -> list[Hook]: ...
+    def lives(self, life: Tree, covariates: Mapping[str, Tree]) -> list["Lifetime"]: ...
+    def is_proper(self, life: Tree) -> Array: ...
+    def ends(self, life: Tree) -> tuple[Scalar, Scalar]: ...
+    def final(self, life: Tree) -> Scalar: ...
+    def breaks(self, life: Tree) -> list[Array]: ...
+
+
+def structure_of(family: type) -> Structure | None:
+    """None for a family that is not built from others."""
+    return cast(Structure | None, hooks_of(family).written.get("built_form"))

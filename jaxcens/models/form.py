@@ -1,0 +1,263 @@
+"""A ``Form`` says how a family is built from others: its parameters, its law, and how to fit it."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple, Self, cast
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcens.core.fields import Range, static
+from jaxcens.core.loops import varying_alike
+from jaxcens.core.pytree import Pytree, ranges_of, replaced
+from jaxcens.core.types import Scalar, Tree
+from jaxcens.data.lifetest import LifeTest
+from jaxcens.data.rows import Rows
+from jaxcens.lifetimes.base import Lifetime, template_of
+from jaxcens.lifetimes.hooks import Hook, hooks_of
+from jaxcens.lifetimes.law import Law
+from jaxcens.lifetimes.structure import structure_of
+from jaxcens.numerics.logspace import safe_log
+from jaxcens.numerics.roots import find_root
+
+Family = type[Lifetime]
+Covariates = Mapping[str, Tree]
+Values = Mapping[str, Scalar]
+Starts = dict[str, Array]
+"""Values of every parameter, with an entry for each start."""
+Rough = Callable[[Family, Rows, Values], Starts]
+"""Gives the starts of any family for some rows, with some of its parameters held."""
+
+
+class Part(NamedTuple):
+    """A family within another. ``names`` gives the outer name of each parameter that has one."""
+
+    family: Family
+    names: dict[str, str]
+    label: str = ""
+
+    def pick(self, values: Mapping[str, Tree]) -> dict[str, Tree]:
+        """Its share of some values, by its own names."""
+        return {inner: values[outer] for inner, outer in self.names.items() if outer in values}
+
+    def place(self, values: Mapping[str, Tree]) -> dict[str, Tree]:
+        """The reverse."""
+        return {self.names[inner]: x for inner, x in values.items() if inner in self.names}
+
+    def of(self, life: Lifetime, **others: Scalar) -> Lifetime:
+        """The part of a lifetime."""
+        return replaced(template_of(self.family), **self.pick(life.params), **others)
+
+
+class Block(Pytree):
+    """Coefficients and their terms, the value of each term on some rows, and each row's weight."""
+
+    names: tuple[str, ...] = static()
+    terms: tuple[str, ...] = static()
+    columns: Array
+    weights: Array
+
+
+class Cell(Pytree):
+    """Rows that need a failure, if ``rule`` (all or any) holds of which ``names`` are free."""
+
+    label: str = static()
+    names: tuple[str, ...] = static()
+    rule: Callable[[Iterator[bool]], bool] = static()
+    failures: Array
+
+
+def by_fields(self: Tree) -> Tree:
+    """Pickle a dataclass as the call that makes it, with nothing that it has cached."""
+    return type(self), tuple(getattr(self, field.name) for field in dataclasses.fields(self))
+
+
+def form_of(family: type) -> "Form | None":
+    """None for a family that is not built from others."""
+    return cast(Form | None, structure_of(family))
+
+
+@dataclasses.dataclass(frozen=True)
+class Form:
+    """Equal forms give one class. The defaults suit a form that wraps a single family."""
+
+    families: tuple[Family, ...]
+
+    __reduce__ = by_fields
+
+    # The class
+
+    @property
+    def title(self) -> str:
+        """The call that builds the family."""
+        raise NotImplementedError
+
+    @functools.cached_property
+    def parts(self) -> list[Part]:
+        """One for each of the families."""
+        return [
+            Part(family, {name: name for name in ranges_of(family)}) for family in self.families
+        ]
+
+    def declared(self) -> list[tuple[str, Range]]:
+        """The parameters in order."""
+        return list(ranges_of(self.families[0]).items())
+
+    def check(self, life: Tree) -> None:
+        """Refuse concrete parameters that are each in range, but not together."""
+
+    @property
+    def inner(self) -> list["Form"]:
+        """The forms of those families that have one."""
+        return list(filter(None, map(form_of, self.families)))
+
+    def templates(self) -> list[Lifetime]:
+        """A member of each family, to be examined."""
+        return list(map(template_of, self.families))
+
+    def probes(self) -> list[Hook]:
+        """Calls of any functions of the user's that the form itself holds."""
+        return []
+
+    def rebuilt(self, families: Sequence[Family]) -> Self:
+        """The same form over other families."""
+        return dataclasses.replace(self, families=tuple(families))
+
+    # Columns
+
+    @functools.cached_property
+    def covariates(self) -> tuple[str, ...]:
+        """The covariates that it may read."""
+        return tuple(dict.fromkeys(name for form in self.inner for name in form.covariates))
+
+    @functools.cached_property
+    def causes(self) -> tuple[str, ...]:
+        """The causes that it tells apart."""
+        return self.inner[0].causes if self.inner else ()
+
+    def examples(self) -> dict[str, list[Tree]]:
+        """A few values that each covariate could have."""
+        return {name: x for form in self.inner for name, x in form.examples().items()}
+
+    def for_data(self, data: LifeTest) -> Self:
+        """The form with whatever the data settle, apart from its families."""
+        return self
+
+    def lives(self, life: Tree, covariates: Covariates) -> list[Lifetime]:
+        """The parts of a lifetime, which may still read covariates of their own."""
+        return [part.of(life) for part in self.parts]
+
+    def at(self, life: Tree, covariates: Covariates) -> Lifetime | None:
+        """The lifetime at these covariates, or None if that is this form over its parts at them."""
+        return None
+
+    # The law, in log time, of a lifetime that reads no covariate
+
+    def laws(self, life: Tree) -> list[Law]:
+        """Those of the parts."""
+        return [Law(part) for part in self.lives(life, {})]
+
+    def log_cumulative(self, life: Tree, x: Array) -> Array:
+        """As for a ``Law``, and so are the next seven."""
+        raise NotImplementedError
+
+    def cumulative(self, life: Tree, x: Array) -> Array:
+        return jnp.exp(self.log_cumulative(life, x))
+
+    def log_hazard(self, life: Tree, x: Array) -> Array:
+        raise NotImplementedError
+
+    def log_time(self, life: Tree, log_clock: Array) -> Array:
+        """A search from the earliest time at which any part has come that far."""
+        still, target = lax.stop_gradient((life, log_clock))
+        times = [
+            law.log_time(jnp.minimum(target, law.reached(0.0)) if law.can_last else target)
+            for law in self.laws(still)
+        ]
+        start = jnp.nan_to_num(functools.reduce(jnp.fmin, times), posinf=0, neginf=0)
+        is_past = self.can_last and log_clock >= safe_log(self.final(life))
+        goal = jnp.where(is_past, Law(still).reached(0.0), log_clock)
+        root = find_root(
+            lambda x: self.log_cumulative(life, x) - goal,
+            varying_alike(start + jnp.zeros_like(goal), life),
+        )
+        return jnp.where(is_past, jnp.inf, root)
+
+    def is_proper(self, life: Tree) -> Array:
+        return functools.reduce(jnp.logical_and, (law.is_proper() for law in self.laws(life)))
+
+    def ends(self, life: Tree) -> tuple[Scalar, Scalar]:
+        lows, highs = zip(*(law.ends for law in self.laws(life)), strict=True)
+        return functools.reduce(jnp.minimum, lows), functools.reduce(jnp.maximum, highs)
+
+    def final(self, life: Tree) -> Scalar:
+        return self.laws(life)[0].final
+
+    def breaks(self, life: Tree) -> list[Array]:
+        return [x for law in self.laws(life) for x in law.breaks()]
+
+    @functools.cached_property
+    def can_last(self) -> bool:
+        """Whether some units may never fail."""
+        return any(form.can_last for form in self.inner)
+
+    def cause_shares(self, life: Tree, x: Array) -> dict[str, Array]:
+        """The log of each cause's share of the hazard."""
+        return self.inner[0].cause_shares(self.lives(life, {})[0], x)
+
+    # Fitting
+
+    @property
+    def has_one_peak(self) -> bool:
+        """Whether its likelihood is as well behaved as its families declare theirs to be."""
+        return all(hooks_of(x).written.get("limiting_families") == {} for x in self.families)
+
+    @property
+    def thresholds(self) -> tuple[str, ...]:
+        """The parameters before which nothing can fail."""
+        return self.inner[0].thresholds if self.inner else ()
+
+    @property
+    def shares(self) -> tuple[str, ...]:
+        """Its own parameters that add up to 1 at most."""
+        return ()
+
+    def views(self, rows: Rows) -> list[Rows]:
+        """The rows as each part sees them."""
+        return [rows for _ in self.families]
+
+    def is_blind(self, rows: Rows) -> bool:
+        """Whether the rows do not say which part each failure came from."""
+        return False
+
+    def claims(self, life: Tree, laws: Sequence[Law], x: Array) -> list[Array]:
+        """If so: the log of the chance that a failure at x came from each."""
+        raise NotImplementedError
+
+    def blocks(self, rows: Rows) -> list[Block]:
+        """Its own linear predictors."""
+        return []
+
+    def cells(self, rows: Rows) -> list[Cell]:
+        """The causes, groups or categories that it gives parameters of their own."""
+        return []
+
+    def starts(self, rows: Rows, held: Values, rough: Rough) -> Starts:
+        """Rough values for these rows: several sets if one search may not be enough."""
+        raise NotImplementedError
+
+
+def ranges_in(form: Form) -> dict[str, Range]:
+    """The parameters of a form, which must not share a name."""
+    names = [name for name, _ in form.declared()]
+    for name in names:
+        if names.count(name) > 1:
+            raise ValueError(f"{form.title} would have two parameters named {name}: rename one")
+    return dict(form.declared())
+
+
+def alike(starts: Mapping[str, Scalar]) -> Starts:
+    """Starts of one length. The shorter lists repeat."""
+    count = max(jnp.size(x) for x in starts.values())
+    return {name: jnp.resize(jnp.asarray(x, float), (count,)) for name, x in starts.items()}

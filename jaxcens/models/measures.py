@@ -1,0 +1,90 @@
+"""Comparisons of two lifetimes."""
+
+import dataclasses
+from collections.abc import Mapping
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcens.core.checks import as_floats, check_probability
+from jaxcens.core.compiling import jit
+from jaxcens.core.types import Tree
+from jaxcens.lifetimes.base import Lifetime
+from jaxcens.lifetimes.law import Law, one_by_one
+from jaxcens.lifetimes.quantity import setting_of
+from jaxcens.lifetimes.soundness import check_no_strays, examine
+from jaxcens.models.built import require_situated
+from jaxcens.models.incidence import FINE
+from jaxcens.models.parts import LANDMARKS
+from jaxcens.numerics.logspace import at_most, safe_log
+from jaxcens.numerics.quadrature import FOREVER, tanh_sinh_rule
+
+
+def stress_strength(strength: Lifetime, stress: Lifetime) -> Array:
+    """The chance that the first lifetime exceeds the second, when they are independent.
+
+    For an interval, fit the two as ``groups`` and pass a function of the parts to ``interval``.
+
+    Reference: Kotz, Lumelskii and Pensky (2003), The Stress-Strength Model and its Generalizations.
+
+    >>> import jaxcens as jc
+    >>> print(f"{stress_strength(jc.Exponential(1.0), jc.Exponential(3.0)):.6f}")
+    0.750000
+    """
+    for name, life in {"strength": strength, "stress": stress}.items():
+        if not isinstance(life, Lifetime):
+            raise ValueError(f"{name} must be a Lifetime, such as Weibull(2.0, 1.0), got {life!r}")
+        examine(life)
+        require_situated(life)
+        check_no_strays(life)
+    return _exceeds(as_floats(strength), as_floats(stress))
+
+
+@jit
+def _exceeds(strength: Lifetime, stress: Lifetime) -> Array:
+    def one(strength: Lifetime, stress: Lifetime) -> Array:
+        """Both tails are summed over the stress, so that the smaller keeps its digits."""
+        own, other, still = Law(stress), Law(strength), Law(lax.stop_gradient(strength))
+        marks = still.log_time(still.reached(0.0) + jnp.asarray(LANDMARKS, float))
+        cuts = [*marks, *other.breaks(), *(safe_log(jnp.asarray(x, float)) for x in other.ends)]
+        length = at_most(own.final, FOREVER)
+        x, usable, mapped = own.rule(tanh_sinh_rule(*FINE), 0.0, length, breaks=cuts)
+        weights = jnp.where(usable, jnp.exp(mapped.log_weights), 0) * -jnp.expm1(-length)
+        clocks = jnp.exp(at_most(other.log_cumulative(x), jnp.log(FOREVER)))
+        holds, gives = weights @ jnp.exp(-clocks), jnp.exp(-length) - weights @ jnp.expm1(-clocks)
+        chance = jnp.where(holds < gives, holds, 1 - gives)
+        return jnp.where(own.is_proper() & other.is_proper(), chance, jnp.nan)
+
+    return one_by_one(one, strength, stress)
+
+
+@dataclasses.dataclass(frozen=True)
+class AccelerationFactor:
+    """How many times as long units last in ``use`` as ``at`` a test's covariates.
+
+    It is a function of a lifetime: the ratio of the ``p`` quantiles, which is the same for every p
+    if the covariates change only the scale.
+
+    >>> import jaxcens as jc
+    >>> Motor = jc.regression(jc.Weibull, scale="arrhenius(temp)")
+    >>> fit = jc.fit(Motor, jc.datasets.motor_insulation())
+    >>> span = jc.interval(fit, AccelerationFactor(at={"temp": 190}, use={"temp": 130}))
+    >>> print(f"{span.estimate:.1f} ({span.lower:.1f} to {span.upper:.1f})")
+    22.8 (14.7 to 35.3)
+    """
+
+    at: Mapping[str, Tree]
+    use: Mapping[str, Tree]
+    p: float = 0.5
+
+    def __post_init__(self) -> None:
+        check_probability("p", self.p)
+
+    def __call__(self, life: Lifetime) -> Array:
+        use, test = (life.at(**x) for x in (self.use, {**self.use, **self.at}))
+        p = self.p * -jnp.expm1(-Law(use).final)  # of those that can fail
+        return use.ppf(p) / test.ppf(p)
+
+    @property
+    def __name__(self) -> str:
+        return f"acceleration at {setting_of(self.at)}"

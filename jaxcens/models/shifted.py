@@ -1,0 +1,106 @@
+"""Lifetimes that start at a threshold."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcens.core.fields import NONNEGATIVE, Range
+from jaxcens.core.types import Scalar, Tree
+from jaxcens.data.rows import Rows
+from jaxcens.lifetimes.base import template_of
+from jaxcens.models.built import family_of
+from jaxcens.models.form import Family, Form, Rough, Starts, Values, alike
+from jaxcens.numerics.elementary import log1p
+from jaxcens.numerics.logspace import at_most, epsilon, log_largest, log_sum, safe_log
+
+_GAPS = np.geomspace(20, 1e-3, 12)  # before the first failure, in units of the failures' spread
+
+
+def shifted(family: Family) -> Family:
+    """Nothing fails before ``threshold``, which is 0 or more; the family's life starts then.
+
+    ``shifted(Exponential)`` has its maximum at the first failure. ``shifted(Weibull)`` has a
+    likelihood that is unbounded there, so a fit looks for a maximum short of it.
+
+    Reference: Smith (1985), Biometrika 72, 67-90.
+
+    >>> import jaxcens as jc
+    >>> fit = jc.fit(shifted(jc.Exponential), jc.LifeTest([10, 11, 13, 18]))
+    >>> print(fit.distribution)
+    shifted(Exponential)(rate=0.3333333, threshold=10)
+    """
+    return family_of(Shifted((type(template_of(family)),)))
+
+
+def _log_age(threshold: Scalar, x: Array) -> tuple[Array, Array, Array]:
+    """The log of the time past the threshold, where x is past it, and where it is just at it."""
+    ratio = threshold * jnp.exp(at_most(-x, 0.99 * log_largest()))
+    rounding = 2 * epsilon() * (2 + abs(x).clip(max=log_largest()))
+    is_past = ~(ratio >= 1 - rounding)
+    return x + log1p(-jnp.where(is_past, ratio, 0)), is_past, abs(ratio - 1) <= rounding
+
+
+@dataclasses.dataclass(frozen=True)
+class Shifted(Form):
+    """H(t) is the family's own at t - threshold."""
+
+    has_one_peak = False
+    thresholds = ("threshold",)
+
+    @property
+    def title(self) -> str:
+        return f"shifted({self.families[0].__name__})"
+
+    def declared(self) -> list[tuple[str, Range]]:
+        return [*super().declared(), ("threshold", NONNEGATIVE)]
+
+    def log_cumulative(self, life: Tree, x: Array) -> Array:
+        age, is_past, _ = _log_age(life.threshold, x)
+        return jnp.where(is_past, self.laws(life)[0].log_cumulative(age), -jnp.inf)
+
+    def cumulative(self, life: Tree, x: Array) -> Array:
+        age, is_past, _ = _log_age(life.threshold, x)
+        return jnp.where(is_past, self.laws(life)[0].cumulative(age), 0)
+
+    def log_hazard(self, life: Tree, x: Array) -> Array:
+        (age, is_past, is_at), (law,) = _log_age(life.threshold, x), self.laws(life)
+        before = jnp.where(is_at, law.log_hazard_at_zero(), -jnp.inf)
+        return jnp.where(is_past, law.log_hazard(age), before)
+
+    def cause_shares(self, life: Tree, x: Array) -> dict[str, Array]:
+        age, is_past, _ = _log_age(life.threshold, x)
+        return super().cause_shares(life, jnp.where(is_past, age, -0.3 * log_largest()))
+
+    def _later(self, life: Tree, x: Array) -> Array:
+        return log_sum([safe_log(jnp.asarray(life.threshold, float)), x])
+
+    def log_time(self, life: Tree, log_clock: Array) -> Array:
+        return self._later(life, self.laws(life)[0].log_time(log_clock))
+
+    def ends(self, life: Tree) -> tuple[Scalar, Scalar]:
+        low, high = super().ends(life)
+        return low + life.threshold, high + life.threshold
+
+    def breaks(self, life: Tree) -> list[Array]:
+        return [self._later(life, x) for x in [jnp.asarray(-jnp.inf), *super().breaks(life)]]
+
+    def starts(self, rows: Rows, held: Values, rough: Rough) -> Starts:
+        (part,), is_failure = self.parts, rows.failed > 0
+        first = jnp.where(is_failure, rows.log_times, jnp.inf).min()
+
+        def one(threshold: Array) -> Starts:
+            ages, is_past, _ = _log_age(threshold, rows.log_times)
+            ages = jnp.where(is_past, ages, jnp.where(is_past, ages, jnp.inf).min())
+            aged = rows._replace(log_times=ages, widths=None, log_entries=None)
+            aged = aged.weighted(is_past * rows.failed, is_past * rows.leaving)
+            return alike({"threshold": threshold, **rough(part.family, aged, part.pick(held))})
+
+        if "threshold" in held:
+            return one(jnp.asarray(held["threshold"], float))
+        after = jnp.where(is_failure, jnp.expm1(rows.log_times - first), 0)
+        spread = (rows.failed @ after / rows.failed.sum()).clip(1e-6, 1)
+        thresholds = jnp.exp(first) / (1 + spread * jnp.asarray(_GAPS, float))
+        return {name: x.ravel() for name, x in jax.vmap(one)(thresholds).items()}

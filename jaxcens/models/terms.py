@@ -1,0 +1,237 @@
+"""The terms of a regression: parsed from text, and never evaluated as code."""
+
+import contextlib
+import dataclasses
+import inspect
+import re
+from collections.abc import Callable, Iterator, Mapping
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcens.core.checks import is_traced
+from jaxcens.core.types import Tree
+from jaxcens.data.labels import Labels
+from jaxcens.data.steps import Steps
+from jaxcens.models.form import Covariates, by_fields
+from jaxcens.models.levels import column_of, indicators, text_of, word_of
+from jaxcens.numerics.elementary import log
+
+Terms = str | Mapping[str, Callable[..., Tree]] | list[Tree] | tuple[Tree, ...]
+_KELVIN, _INVERSE_BOLTZMANN = 273.15, 11604.518  # the second is in kelvin per electronvolt
+# Each transform, and the value that its covariate must be above.
+_TRANSFORMS: dict[str, tuple[Callable[[Array], Array], float]] = {
+    "": (lambda x: x, -np.inf),
+    "log": (log, 0),
+    "arrhenius": (lambda x: _INVERSE_BOLTZMANN / (x + _KELVIN), -_KELVIN),
+}
+_CATEGORY = ("category", "categorical", "factor", "C")
+_RULE = (
+    "a term is a covariate, log(x), arrhenius(x) or category(x), and terms are joined by +. Put "
+    "a name with other signs in `backticks`, and give any other term as a function, in a dict"
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Term:
+    """A covariate under one of the transforms."""
+
+    name: str
+    kind: str = ""
+
+    __reduce__ = by_fields
+
+    @property
+    def reads(self) -> tuple[str, ...]:
+        """The covariates that it may read."""
+        return (self.name,)
+
+    @property
+    def text(self) -> str:
+        """How it is written."""
+        return f"{self.kind}({self.name})" if self.kind else self.name
+
+    @property
+    def words(self) -> list[str]:
+        """What each of its coefficients is named for."""
+        return [word_of(self.name)]
+
+    @property
+    def examples(self) -> list[Tree]:
+        """Values for its covariates."""
+        return [1.0, 50.0]
+
+    def for_data(self, covariates: Covariates) -> "Term":
+        """A bare covariate that holds labels is a category."""
+        is_labels = isinstance(_levels_in(covariates.get(self.name)), Labels)
+        return Category(self.name).for_data(covariates) if is_labels and not self.kind else self
+
+    def values(self, covariates: Covariates) -> list[Array]:
+        """One for each coefficient."""
+        transform, least = _TRANSFORMS[self.kind]
+        value = _numbers(self.name, covariates)
+        if not is_traced(value) and not np.all(np.asarray(value) > least):
+            raise ValueError(
+                f"the term {self.text} needs {self.name} above {least:g}, got {np.min(value):g}"
+            )
+        return [transform(jnp.asarray(value, float))]
+
+
+def _levels_in(column: Tree) -> Tree:
+    return column.levels if isinstance(column, Steps) else column
+
+
+def _numbers(name: str, covariates: Covariates) -> Tree:
+    value = column_of(covariates, name)
+    if isinstance(value, Labels):
+        raise ValueError(
+            f"covariate {name} holds labels, where the family needs numbers. For a coefficient "
+            f"for each, write category({name}, {', '.join(map(str, value.names[:3]))}, ...)"
+        )
+    return value
+
+
+@dataclasses.dataclass(frozen=True)
+class Category(Term):
+    """A coefficient for each level but the first. If none are listed, a fit finds them."""
+
+    kind: str = "category"
+    levels: tuple[str, ...] = ()
+
+    @property
+    def text(self) -> str:
+        return f"category({', '.join([self.name, *self.levels])})"
+
+    @property
+    def words(self) -> list[str]:
+        return [f"{word_of(self.name)}_{word_of(level)}" for level in self.levels[1:]]
+
+    @property
+    def examples(self) -> list[Tree]:
+        return list(self.levels)
+
+    def for_data(self, covariates: Covariates) -> Self:
+        """Labels keep the order in which they first appear, and numbers are sorted."""
+        column = _levels_in(column_of(covariates, self.name))
+        if self.levels or (is_traced(column) and not isinstance(column, Labels)):
+            return self
+        found = column.names if isinstance(column, Labels) else np.unique(column).tolist()
+        if len(found) < 2:
+            raise ValueError(
+                f"covariate {self.name} is constant, so its effect cannot be estimated"
+            )
+        return dataclasses.replace(self, levels=tuple(map(text_of, found)))
+
+    def members(self, value: Tree) -> list[Tree]:
+        """Whether the value is each level."""
+        if not self.levels:
+            raise ValueError(
+                f"only a fit to concrete data can find the levels of category({self.name}): list "
+                f"them, as in category({self.name}, low, high)"
+            )
+        return indicators(f"covariate {self.name}", value, self.levels)
+
+    def values(self, covariates: Covariates) -> list[Array]:
+        members = self.members(column_of(covariates, self.name))
+        blank = jnp.where(sum(members) > 0, 0.0, jnp.nan)
+        return [blank + x for x in members[1:]]
+
+
+class _Asked(dict[str, Array]):
+    """Notes which covariates a function looks up."""
+
+    def __missing__(self, name: str) -> Array:
+        return self.setdefault(name, jnp.ones(()))
+
+
+@dataclasses.dataclass(frozen=True)
+class Function(Term):
+    """A user's function: of a mapping of covariates, or of those that its ``arguments`` name.
+
+    If it has one argument and no covariate has that name, it takes the covariate of its own name.
+    """
+
+    function: Callable[..., Tree] = abs
+    arguments: tuple[str, ...] = ()
+    takes_mapping: bool = False
+
+    @classmethod
+    def of(cls, name: str, function: Callable[..., Tree]) -> Self:
+        """Find out how it is to be called."""
+        if not callable(function):
+            raise ValueError(f"the term {name} must be a function, got {function!r}")
+        with contextlib.suppress(Exception):  # it wants numbers, or will raise again when used
+            function(asked := _Asked())
+        if asked:
+            return cls(name, "", function, tuple(asked), True)
+        every = inspect.signature(function).parameters.values()
+        needed = [x for x in every if x.default is x.empty and "VAR" not in x.kind.name]
+        is_named = needed and needed[0].kind is not needed[0].POSITIONAL_ONLY
+        return cls(name, "", function, tuple(x.name for x in needed) if is_named else (name,))
+
+    @property
+    def reads(self) -> tuple[str, ...]:
+        is_open = len(self.arguments) == 1 and not self.takes_mapping
+        return tuple(dict.fromkeys([*[self.name] * is_open, *self.arguments]))
+
+    @property
+    def text(self) -> str:
+        return f"<{self.name}>"
+
+    def for_data(self, covariates: Covariates) -> Self:
+        return self
+
+    def values(self, covariates: Covariates) -> list[Array]:
+        names = self.arguments
+        if len(self.reads) > len(names) and names[0] not in covariates and self.name in covariates:
+            names = (self.name,)
+        given = {name: jnp.asarray(_numbers(name, covariates), float) for name in names}
+        value = self.function(given) if self.takes_mapping else self.function(*given.values())
+        return [jnp.asarray(value, float)]
+
+
+def parse(terms: Terms) -> tuple[Term, ...]:
+    """Terms from text, from a mapping of functions, or from a list of both."""
+    if isinstance(terms, Mapping):
+        return tuple(Function.of(str(name), function) for name, function in terms.items())
+    if isinstance(terms, list | tuple):
+        return tuple(term for some in terms for term in parse(some))
+    if not isinstance(terms, str):
+        raise ValueError(f"terms must be text, or a dict of functions, got {terms!r}")
+    return tuple(_term(text) for text in _split(terms, "+") if text not in ("", "1"))
+
+
+def _split(text: str, sign: str) -> Iterator[str]:
+    """The pieces between signs that are outside brackets and backticks."""
+    depth, is_quoted, start = 0, False, 0
+    for i, letter in enumerate(text):
+        is_quoted ^= letter == "`"
+        depth += 0 if is_quoted else (letter == "(") - (letter == ")")
+        if letter == sign and not (depth or is_quoted):
+            yield text[start:i].strip()
+            start = i + 1
+    yield text[start:].strip()
+
+
+def _name(text: str) -> str:
+    """Words, and perhaps a unit in brackets after a space, as in a file's heading."""
+    if not re.fullmatch(r"`[^`]+`|[^\W\d][\w .°%]*( [(\[][^()\[\]]*[)\]])?", text):
+        raise ValueError(f"cannot read the term {text!r}: {_RULE}")
+    return text.strip("`")
+
+
+def _term(text: str) -> Term:
+    call = re.fullmatch(r"(\w+)\((.*)\)", text)
+    if call and call[1] in _CATEGORY:
+        name, *levels = _split(call[2], ",")
+        found = tuple(text_of(level.strip("`'\"")) for level in levels)
+        if len(found) == 1 or len(set(found)) < len(found):
+            raise ValueError(
+                f"the term {text!r} must list no levels, or two or more different ones"
+            )
+        return Category(_name(name), levels=found)
+    if call and call[1] in _TRANSFORMS:
+        return Term(_name(call[2].strip()), call[1])
+    return Term(_name(text))
