@@ -62,6 +62,7 @@ from .lifetimes.families.loglogistic import LogLogistic as LogLogistic
 from .lifetimes.families.lognormal import LogNormal as LogNormal
 from .lifetimes.families.weibull import Weibull as Weibull
 from .lifetimes.quantity import Hazard as Hazard
+from .lifetimes.quantity import Incidence as Incidence
 from .lifetimes.quantity import Quantile as Quantile
 from .lifetimes.quantity import Reliability as Reliability
 from .models.competing import competing as competing

@@ -4,7 +4,7 @@ import argparse
 import subprocess
 import sys
 
-PARTS = ("waits", "studies", "scaling", "exact", "resampling", "searches", "files", "intervals")
+PARTS = "waits studies regression scaling exact resampling searches files intervals".split()  # noqa: SIM905
 
 
 def main() -> None:

@@ -1,13 +1,15 @@
 """Commands that read a test: fit, compare and quantile."""
 
 import functools
+import re
+import warnings
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 import jaxcens as jc
 from jaxcens.cli import options
-from jaxcens.cli.output import Output
+from jaxcens.cli.output import Draw, Output
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,6 +29,19 @@ def fit(
     file: options.File,
     family: options.Family = "weibull",
     fix: options.Fix = None,
+    terms: options.Terms = None,
+    steps: options.Steps = None,
+    use: options.Use = None,
+    causes: Annotated[bool, Option("--causes", help="Fit each failure mode.")] = False,
+    groups: Annotated[str | None, Option(help="Fit each value of this column.")] = None,
+    mixture: Annotated[int, Option(help="Fit this many hidden populations.", min=1, max=9)] = 1,
+    shared: options.Shared = None,
+    threshold: Annotated[
+        bool, Option("--threshold", help="Fit a time before which nothing fails.")
+    ] = False,
+    limited: Annotated[
+        bool, Option("--limited", help="Fit the fraction that can ever fail.")
+    ] = False,
     interval: Annotated[
         str,
         Option(help="wald, log, profile, percentile, bootstrap-t, exact or exact-conditional."),
@@ -56,27 +71,42 @@ def fit(
       jaxcens fit insulating_fluid --family weibull --quantile 0.1 --plot fit.png
       jaxcens fit test.xlsx --family exponentiated-weibull --fix scale=1 --json
       jaxcens fit no_failures.csv --family weibull --fix shape=2 --at 500
+      jaxcens fit motor_insulation --terms "arrhenius(temp)" --use temp=130 --plot motors.png
+      jaxcens fit shock_absorbers --causes --shared shape --at 20000
     """
     output = Output(json, csv, plot, file)
-    from jaxcens.cli import spelling
+    from jaxcens.cli import building, spelling
     from jaxcens.core.report import Row, Table, notes_of, title_of
-    from jaxcens.fitting.result import has_only_a_bound
+    from jaxcens.fitting.result import has_only_a_bound, irregularity
     from jaxcens.lifetimes.quantity import Of
 
-    data, kind = spelling.data(file, reading), spelling.family(family)
+    data, base = building.with_steps(spelling.data(file, reading), steps), spelling.family(family)
+    in_use = building.setting("--use", use)
+    kind = building.family(
+        base,
+        data,
+        threshold=threshold,
+        terms=terms or (),
+        causes=causes,
+        mixture=mixture,
+        limited=limited,
+        groups=groups,
+        shared=shared or (),
+    )
     if plan is None:
         _compile_quickly(data)
     result = jc.fit(kind, data, fixed=spelling.held(fix), method=method)
-    facts = result.to_dict() | {"family": spelling.name_of(kind)}
+    facts = result.to_dict() | {"family": spelling.name_of(base), "model": kind.__name__}
     is_bound = has_only_a_bound(result)
     if not (result.converged or is_bound):
         if json:
             output.show(Table("", result.rows(), [], facts), data=data)
         raise ValueError(f"the fit to {title_of(data)} did not converge, {result.status}")
     wanted: dict[str, Of] = {name: name for name in result.free}
-    wanted |= {f"reliability at {t:g}": jc.Reliability(t) for t in at or ()}
-    wanted |= {f"quantile {p:g}": jc.Quantile(p) for p in quantile or ()}
+    wanted |= building.quantities(result, at or (), quantile or (), in_use)
     replay: Row = {"plan": spelling.plan(plan), "key": spelling.key(seed)} if plan else {}
+    if fault := irregularity(result):  # the notes say it once, for all the intervals
+        warnings.filterwarnings("ignore", f".*{re.escape(fault)}")
     spans = {
         k: jc.interval(result, x, method=interval, level=level, side=side, **replay)
         for k, x in wanted.items()
@@ -90,18 +120,41 @@ def fit(
     rows += [{"quantity": f"{name} (fixed)", "estimate": value} for name, value in fixed.items()]
     lost = int(spans[result.free[0]].failed or 0)
     notes = notes_of(result) + ([f"{lost} resamples failed and are left out."] if lost else [])
-    notes += [span.caution for span in spans.values() if span.caution]
+    cautions = (span.caution for span in spans.values())
+    notes += [x for x in cautions if x and not (fault and fault in x)]
     spanned = "intervals" if side == "both" else f"{side} bounds"
     title = f"{kind.__name__} by maximum {method}, with {100 * level:g}% {interval} {spanned}"
     if is_bound:
         title = f"{kind.__name__}, with one-sided {100 * level:g}% Weibayes bounds"
         notes = ["No failures, so there is no estimate."]
     facts["intervals"] = {name: span.to_dict() for name, span in spans.items()}
-    panels = [jc.plot.survival, jc.plot.probability, jc.plot.hazard] if plot else []
-    drawn = [functools.partial(panel, result, level=level) for panel in panels]
-    if is_bound:
-        drawn = drawn[:1]
+    drawn = _panels(result, in_use, level)[: 1 if is_bound else None] if plot else []
     output.show(Table(title, rows, notes, facts), drawn, data)
+
+
+def _panels(result: "jc.Fit", use: dict[str, object], level: float) -> list[Draw]:
+    """The plots that suit a fit's family."""
+    from jaxcens.data.strata import strata
+    from jaxcens.models.built import causes_of, covariates_of
+    from jaxcens.plot.fits import MOST_CURVES
+    from jaxcens.plot.models import stresses_of
+
+    kind, plots = type(result.model.template), jc.plot
+    read = [name for name in covariates_of(kind) if name in (result.data.covariates or {})]
+    is_set = all(name in use for name in read)
+    panel = functools.partial(functools.partial, level=level, at=use if is_set else None)
+    has_curves = is_set or strata(result.data, read, MOST_CURVES)
+    drawn: list[Draw] = [panel(plots.probability, result)] if has_curves else []
+    stress = next((x for x in stresses_of(result) if set(read) <= {x, *use}), None)
+    if stress and not isinstance(use.get(stress), jc.Steps):
+        drawn.append(panel(plots.life_stress, result, stress, at=use))
+    elif has_curves:
+        drawn.insert(0, panel(plots.survival, result))
+    if causes_of(kind) and is_set:
+        drawn.append(panel(plots.incidence, result))
+    elif not read:
+        drawn.append(panel(plots.hazard, result))
+    return drawn + [functools.partial(plots.residuals, result)] * bool(read)
 
 
 @options.reads_a_file

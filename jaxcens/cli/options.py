@@ -25,7 +25,7 @@ File = Annotated[
     str,
     Argument(
         help="A CSV, TSV, text or workbook file, or insulating_fluid, ball_bearings, "
-        "aarset_devices or plasma_myeloma."
+        "aarset_devices, plasma_myeloma, motor_insulation or shock_absorbers."
     ),
 ]
 Family = Annotated[str, Option("--family", help=f"One of {_FAMILIES}.")]
@@ -36,6 +36,25 @@ Plan = Annotated[str, Option("--plan", help=_PLANS)]
 MaybePlan = Annotated[str | None, Option("--plan", help=f"The plan that gave the data. {_PLANS}")]
 Fix = Annotated[
     list[str] | None, Option("--fix", help="Hold a parameter, as in scale=1. May be repeated.")
+]
+Terms = Annotated[
+    list[str] | None,
+    Option(
+        help='Make the scale depend on columns, as in "arrhenius(temp) + log(volts)", or another '
+        'parameter, as in "shape=category(batch)". May be repeated.'
+    ),
+]
+Steps = Annotated[
+    list[str] | None,
+    Option(help='A stress that changed during the test, as in "temp=170, 220 from 3000".'),
+]
+Use = Annotated[
+    list[str] | None,
+    Option(help="The use condition, as in temp=130: gives lives there, and acceleration factors."),
+]
+Shared = Annotated[
+    list[str] | None,
+    Option(help="A parameter that the causes, groups or parts have in common. May be repeated."),
 ]
 Level = Annotated[float, Option(help="The confidence level.")]
 Side = Annotated[str, Option(help="both, or lower or upper for one-sided bounds.")]

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxcens.core.checks import is_traced
 from jaxcens.core.compiling import is_outermost
+from jaxcens.core.pytree import replaced
 from jaxcens.core.types import Tree
 from jaxcens.data.kinds import require_exact
 from jaxcens.data.lifetest import LifeTest, has_late_entry
@@ -20,6 +21,7 @@ from jaxcens.models.levels import column_of, text_of
 from jaxcens.plans.arms import Arms
 from jaxcens.plans.base import Plan, check_plan
 from jaxcens.plans.first_failure import can_stop_early
+from jaxcens.plans.joint import Joint
 from jaxcens.plans.outline import is_inspected, populations
 from jaxcens.plans.padding import Padded, for_sampling
 from jaxcens.plans.timed import Inspections
@@ -57,17 +59,10 @@ def check_replay(fit: Fit, plan: Plan | None, key: Array | None) -> Padded:
         k: x for k, x in columns.items() if isinstance(x, Steps) and k in covariates_of(family)
     }
     if steps and not isinstance(plan, Arms):  # the data know the steps of a single test
-        plan = Arms(
-            [
-                (
-                    plan,
-                    {
-                        k: jax.tree.map(lambda x: x[0] if x.ndim > 1 else x, x)
-                        for k, x in steps.items()
-                    },
-                )
-            ]
-        )
+        first = jax.tree.map(lambda x: x[0] if x.ndim > 1 else x, steps)
+        plan = Arms([(plan, first)])
+    if isinstance(plan, Joint):  # a smaller model may be run under it, and must name its groups so
+        plan = replaced(plan, by=plan.covariate(family))
     check_source(fit.data, plan)
     if not is_traced(fit.data, plan):
         _check_settings(fit.data, family, plan)
@@ -100,25 +95,16 @@ def _check_settings(data: LifeTest, family: type, plan: Plan) -> None:
     """Require as many units at each level of each covariate as the data have."""
 
     def texts(column: Tree) -> list[str]:
-        return list(
-            map(
-                text_of,
-                np.ravel(
-                    column.texts() if isinstance(column, Steps) else np.asarray(column, object)
-                ),
-            )
-        )
+        values = column.texts() if isinstance(column, Steps) else np.asarray(column, object)
+        return [text_of(value) for value in values.ravel()]
 
     units = np.asarray(data.failed) + np.asarray(data.removed)
     for name in set(covariates_of(family)) & set(data.covariates or {}):
         planned, seen = collections.Counter[str](), collections.Counter[str]()
         for size, setting in populations(family, plan):
             planned[texts(column_of(setting, name))[0]] += size
-        for level, size in zip(
-            np.resize(texts(column_of(data.covariates, name)), len(units)),
-            units.tolist(),
-            strict=True,
-        ):
+        levels = np.resize(texts(column_of(data.covariates, name)), len(units))
+        for level, size in zip(levels, units.tolist(), strict=True):
             seen[str(level)] += size
         if +planned != +seen:
             raise ValueError(

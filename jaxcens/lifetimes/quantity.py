@@ -33,7 +33,7 @@ def _at(life: Lifetime, covariates: Mapping[str, Tree] | None) -> Lifetime:
 class Quantile:
     """The time by which a fraction ``p`` has failed, as a function of a lifetime.
 
-    ``Quantile(0.1)`` is the B10 life. ``at`` gives covariates, here and in the next two classes.
+    ``Quantile(0.1)`` is the B10 life. ``at`` gives covariates, here and in the next three classes.
     """
 
     p: float
@@ -77,6 +77,18 @@ class Hazard(_AtTime):
 
     def __call__(self, life: Lifetime) -> Array:
         return _at(life, self.at).hazard(self.t)
+
+
+@dataclasses.dataclass(frozen=True)
+class Incidence:
+    """The chance of failing from ``cause`` by ``t``, as a function of a competing lifetime."""
+
+    cause: object
+    t: Numbers
+    at: Mapping[str, Tree] | None = None
+
+    def __call__(self, life: Tree) -> Array:
+        return (life.at(**self.at) if self.at else life).incidence(self.cause, self.t)
 
 
 class Quantity(Pytree):
@@ -158,16 +170,22 @@ class Quantity(Pytree):
 
 def setting_of(covariates: Mapping[str, Tree]) -> str:
     """Values of covariates, to print."""
-    return ", ".join(f"{name} = {cell(x)}" for name, x in covariates.items())
+    return ", ".join(f"{name} = {cell(_words(x))}" for name, x in covariates.items())
+
+
+def _words(value: Tree) -> Tree:
+    return value.texts().item() if hasattr(value, "texts") else value
 
 
 def label_of(of: Of) -> str:
     """A name to print."""
-    if isinstance(of, Quantile | _AtTime) and of.at:
+    if isinstance(of, Quantile | _AtTime | Incidence) and of.at:
         return f"{label_of(dataclasses.replace(of, at=None))} for {setting_of(of.at)}"
     if isinstance(of, Quantile):
         return "quantile" if np.ndim(of.p) else f"quantile {of.p:g}"
-    if isinstance(of, _AtTime):
-        name = type(of).__name__.lower()
+    if isinstance(of, _AtTime | Incidence):
+        name = (
+            f"incidence of {of.cause}" if isinstance(of, Incidence) else type(of).__name__.lower()
+        )
         return f"{name} at {of.t:g}" if isinstance(of.t, int | float) else name
     return of if isinstance(of, str) else getattr(of, "__name__", "function").strip("<>")

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterable, Mapping
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from jaxcens.core.checks import is_traced
 from jaxcens.core.pytree import replaced, unchecked
 from jaxcens.core.types import Tree
+from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.rows import Rows
 from jaxcens.data.steps import Steps
 from jaxcens.lifetimes.base import Lifetime
@@ -60,6 +62,10 @@ class Groups(Parts):
 
     def examples(self) -> dict[str, list[Tree]]:
         return super().examples() | {self.by: list(self.labels)}
+
+    def for_data(self, data: LifeTest) -> Self:
+        column_of(data.covariates, self.by)
+        return self
 
     def _members(self, value: Tree) -> list[Tree]:
         return indicators(f"covariate {self.by}", value, self.labels)

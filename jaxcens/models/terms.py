@@ -65,7 +65,7 @@ class Term:
 
     def for_data(self, covariates: Covariates) -> "Term":
         """A bare covariate that holds labels is a category."""
-        is_labels = isinstance(_levels_in(covariates.get(self.name)), Labels)
+        is_labels = isinstance(_levels_in(column_of(covariates, self.name)), Labels)
         return Category(self.name).for_data(covariates) if is_labels and not self.kind else self
 
     def values(self, covariates: Covariates) -> list[Array]:

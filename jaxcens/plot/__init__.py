@@ -1,6 +1,7 @@
 """Plots. Each draws on ``ax``, or on a new figure, and returns the Matplotlib ``Axes``."""
 
 from jaxcens.plot.fits import hazard, probability, survival, timeline
+from jaxcens.plot.models import incidence, life_stress, residuals
 from jaxcens.plot.parameters import contours, posterior, profile
 from jaxcens.plot.plans import coverage, duration, sampling, trade_off
 
@@ -9,9 +10,12 @@ __all__ = [
     "coverage",
     "duration",
     "hazard",
+    "incidence",
+    "life_stress",
     "posterior",
     "probability",
     "profile",
+    "residuals",
     "sampling",
     "survival",
     "timeline",

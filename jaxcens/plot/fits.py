@@ -1,39 +1,53 @@
 """Data and fitted curves over time."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, LogFormatter, MaxNLocator, NullLocator
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from jaxcens.core.types import Tree
 from jaxcens.data.lifetest import LifeTest, has_intervals
+from jaxcens.data.strata import strata
 from jaxcens.fitting.result import Fit, check_fit, has_only_a_bound
 from jaxcens.intervals.asking import interval
-from jaxcens.lifetimes.quantity import Hazard, Reliability
+from jaxcens.lifetimes.quantity import Hazard, Quantile, Reliability, setting_of
+from jaxcens.models.built import covariates_of
 from jaxcens.nonparametric.kaplan_meier import KaplanMeier, kaplan_meier
 from jaxcens.nonparametric.turnbull import Turnbull, turnbull
-from jaxcens.plot.axes import labelled, literal
+from jaxcens.plot.axes import band, few, labelled, literal, log_axis
 
 _POINTS = 200
-_MOST_MARKS = 2000
+MOST_CURVES = 8
 _NAMES = {KaplanMeier: "Kaplan-Meier", Turnbull: "Turnbull"}
 _SHADE: dict[str, Tree] = {"color": "black", "alpha": 0.1, "linewidth": 0}
 
 
-def _few(*columns: np.ndarray) -> list[np.ndarray]:
-    """Rows spread evenly over the columns, no more than a picture can show."""
-    count = len(columns[0])
-    index = np.linspace(0, count - 1, min(count, _MOST_MARKS)).round().astype(int)
-    return [column[index] for column in columns]
+At = Mapping[str, Tree] | None
 
 
-def _curve(ax: Axes, fit: Fit, method: str, times: np.ndarray, level: float) -> None:
-    span = interval(fit, Hazard(times) if method == "hazard" else Reliability(times), level=level)
+def _strata(source: Fit | LifeTest, at: At) -> list[tuple[dict[str, Tree], LifeTest | None]]:
+    """The settings to draw, with their rows: those of the data if they are few, and ``at``."""
+    if not isinstance(source, Fit):
+        return [({}, source)]
+    found = strata(source.data, covariates_of(type(source.model.template)), MOST_CURVES)
+    if not (found or at):
+        raise ValueError(
+            f"the data have more than {MOST_CURVES} settings of the covariates: choose one with "
+            "at, or see them all with plot.residuals"
+        )
+    return [*found, *([(dict(at), None)] if at and all(at != x for x, _ in found) else [])]
+
+
+def _curve(ax: Axes, fit: Fit, method: str, times: np.ndarray, level: float, at: At) -> Tree:
+    """Returns the colour for the rows that go with the curve."""
+    span = interval(fit, (Hazard if method == "hazard" else Reliability)(times, at), level=level)
     curves = np.array([span.estimate, span.lower, span.upper])
-    estimate, *band = 1 - curves if method == "cdf" else curves
-    name = literal(type(fit.distribution).__name__)
     kind = "lower bound" if span.method == "weibayes" else "band"
-    (line,) = ax.plot(times, estimate, label=f"{name}, {100 * level:g}% {kind}")
-    ax.fill_between(times, *band, color=line.get_color(), alpha=0.18, linewidth=0)
+    name = setting_of(at) if at else type(fit.distribution).__name__.partition("(")[0]
+    label = literal(name if at else f"{name}, {100 * level:g}% {kind}")
+    color = band(ax, times, *(1 - curves if method == "cdf" else curves), label=label)
+    return color if at else "black"
 
 
 def _span(fit: Fit) -> np.ndarray:
@@ -52,43 +66,50 @@ def _origin(data: LifeTest) -> float:
     return 0.0 if data.entry is None else float(np.asarray(data.entry)[used].min())
 
 
-def _survival_to_origin(source: Fit | LifeTest) -> float:
+def _survival_to_origin(source: Fit | LifeTest, data: LifeTest, at: At) -> float:
     """What puts steps that start late on the scale of the fit."""
-    if not (isinstance(source, Fit) and _origin(source.data) and source.converged):
+    if not (isinstance(source, Fit) and _origin(data) and source.converged):
         return 1.0
-    return float(source.distribution.sf(_origin(source.data)))
+    return float(Reliability(_origin(data), at)(source.distribution))
 
 
-def _draw_steps(ax: Axes, source: Fit | LifeTest, data: LifeTest, level: float) -> None:
-    curve, end, scale = _steps(data, level), float(data.duration), _survival_to_origin(source)
+def _draw_steps(
+    ax: Axes, source: Fit | LifeTest, data: LifeTest, level: float, at: At, color: Tree
+) -> None:
+    curve, end = _steps(data, level), float(data.duration)
+    scale = _survival_to_origin(source, data, at)
 
     def heights(values: np.ndarray) -> np.ndarray:
-        (values,) = _few(values)
+        (values,) = few(values)
         return scale * np.r_[1, values, values[-1] if len(values) else 1]
 
-    x, y = np.r_[_origin(data), *_few(curve.times), end], heights(curve.survival)
+    x, y = np.r_[_origin(data), *few(curve.times), end], heights(curve.survival)
     if isinstance(curve, Turnbull):  # a box holds each drop, since the data do not place it
-        corners = np.c_[*_few(curve.since, curve.times, curve.times * np.nan)].ravel()
+        corners = np.c_[*few(curve.since, curve.times, curve.times * np.nan)].ravel()
         ax.fill_between(corners, np.repeat(y[:-2], 3), np.repeat(y[1:-1], 3), **_SHADE)
     elif source is data:
         ax.fill_between(x, heights(curve.lower), heights(curve.upper), step="post", **_SHADE)
-    ax.step(x, y, where="post", color="black", linewidth=1, label=_NAMES[type(curve)])
-    (exits,) = _few(np.asarray(data.times)[np.asarray(data.removed) > 0])
-    label = "withdrawals" if len(exits) else None
-    ax.plot(exits, scale * curve(exits), "ko", markersize=5, markerfacecolor="white", label=label)
+    ax.step(x, y, where="post", color=color, linewidth=1, label=None if at else _NAMES[type(curve)])
+    (exits,) = few(np.asarray(data.times)[np.asarray(data.removed) > 0])
+    style = {"color": color, "label": "withdrawals" if len(exits) and not at else None}
+    ax.plot(exits, scale * curve(exits), "o", markersize=5, markerfacecolor="white", **style)
 
 
-def survival(source: Fit | LifeTest, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
+def survival(
+    source: Fit | LifeTest, ax: Axes | None = None, *, level: float = 0.95, at: At = None
+) -> Axes:
     """Fitted survival with its pointwise band, over the Kaplan-Meier or Turnbull estimate.
 
-    Data alone get Kaplan-Meier's band. With late entry the steps start on the fitted curve.
+    Data alone get Kaplan-Meier's band. With late entry the steps start on the fitted curve. Here
+    and in the next two plots, each setting of the covariates has a curve, and ``at`` adds one.
     """
-    ax = labelled(ax, "time", "survival")
-    data = source.data if isinstance(source, Fit) else source
-    if isinstance(source, Fit):
-        _curve(ax, source, "sf", _span(source), level)
-    if not any(line.get_label() in _NAMES.values() for line in ax.lines):
-        _draw_steps(ax, source, data, level)
+    settings, ax = _strata(source, at), labelled(ax, "time", "survival")
+    data, color = source.data if isinstance(source, Fit) else source, "black"
+    for setting, rows in settings:
+        if isinstance(source, Fit):
+            color = _curve(ax, source, "sf", _span(source), level, setting)
+        if rows and not any(line.get_label() in _NAMES.values() for line in ax.lines):
+            _draw_steps(ax, source, rows, level, setting, color)
     # A few failures among many units must not look like none.
     lowest = min(np.nanmin(np.append(line.get_ydata(), 1)) for line in ax.lines)
     drop = min(3 * (1 - lowest) or 1.1 * (1 - ax.dataLim.y0) or 1, 1)
@@ -98,13 +119,13 @@ def survival(source: Fit | LifeTest, ax: Axes | None = None, *, level: float = 0
     return ax
 
 
-def hazard(fit: Fit, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
+def hazard(fit: Fit, ax: Axes | None = None, *, level: float = 0.95, at: At = None) -> Axes:
     """The fitted hazard with its pointwise band."""
     check_fit(fit)
-    times = _span(fit)
-    ax = labelled(ax, "time", "hazard")
-    _curve(ax, fit, "hazard", times, level)
-    top = 3 * float(np.quantile(fit.distribution.hazard(times), 0.9))
+    times, settings, ax = _span(fit), _strata(fit, at), labelled(ax, "time", "hazard")
+    for setting, _ in settings:
+        _curve(ax, fit, "hazard", times, level, setting)
+    top = 3 * np.quantile([line.get_ydata() for line in ax.lines[-len(settings) :]], 0.9)
     ax.set(xlim=(0, times[-1]), ylim=(0, min(top, ax.get_ylim()[1])))
     ax.legend(frameon=False)
     return ax
@@ -122,20 +143,36 @@ def _percent_ticks(low: float, high: float) -> np.ndarray:
     return ticks[(ticks >= low) & (ticks <= high)]
 
 
-def probability(fit: Fit, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
-    """The fit on Weibull paper, with the midpoints of exact steps and the ends of Turnbull's."""
-    check_fit(fit)
-    ax = labelled(ax, "time", "percent failed")
-    curve = _steps(fit.data)
-    middle = (curve.survival + np.r_[1, curve.survival[:-1]]) / 2
+def plotting_positions(data: LifeTest) -> list[np.ndarray]:
+    """Times and survival: the midpoints of exact steps, and the ends of Turnbull's."""
+    curve = _steps(data)
+    middle = (curve.survival + np.r_[1, curve.survival][:-1]) / 2
     is_exact = getattr(curve, "since", curve.times) == curve.times
-    heights = np.where(is_exact | (curve.survival == 0), middle, curve.survival)
-    times, failed = _few(curve.times, 1 - _survival_to_origin(fit) * heights)
-    _curve(ax, fit, "cdf", np.geomspace(times[0] / 1.5, times[-1] * 1.5, _POINTS), level)
-    ax.plot(times, failed, "ko", markersize=4, label="data")
-    ax.set_xscale("log")
-    ax.xaxis.set_major_formatter("{x:g}")
-    ax.xaxis.set_minor_formatter(LogFormatter(labelOnlyBase=False))
+    return few(curve.times, np.where(is_exact | (curve.survival == 0), middle, curve.survival))
+
+
+def probability(fit: Fit, ax: Axes | None = None, *, level: float = 0.95, at: At = None) -> Axes:
+    """The fit and the data on Weibull paper."""
+    check_fit(fit)
+    settings, ax = _strata(fit, at), labelled(ax, "time", "percent failed")
+    points = {}
+    for i, (setting, rows) in enumerate(settings):
+        if rows and rows.failures:
+            times, heights = plotting_positions(rows)
+            points[i] = times, 1 - _survival_to_origin(fit, rows, setting) * heights
+    failed = np.concatenate([y for _, y in points.values()] or [np.array([0.02, 0.9])])
+    limits = failed.min() / 2, 1 - (1 - failed.max()) ** 1.8
+    wider: Tree = np.array([limits[0] / 8, min(1 - (1 - limits[1]) ** 3, 1 - 1e-6)])
+    for i, (setting, _) in enumerate(settings):
+        # With several settings, each curve crosses the paper, however few of its units failed.
+        ends = Quantile(wider, setting)(fit.distribution) if setting else np.zeros(0)
+        reach = np.r_[ends, np.outer(points[i][0], [1 / 1.5, 1.5]).ravel() if i in points else []]
+        reach = np.minimum(reach, 1e3 * max(reach.min(), float(fit.data.duration)))
+        times = np.geomspace(reach.min(), reach.max(), _POINTS)
+        color = _curve(ax, fit, "cdf", times, level, setting)
+        if i in points:
+            ax.plot(*points[i], "o", color=color, markersize=4, label=None if setting else "data")
+    log_axis(ax, "x")
     ax.set_yscale(
         "function",
         functions=(
@@ -143,13 +180,18 @@ def probability(fit: Fit, ax: Axes | None = None, *, level: float = 0.95) -> Axe
             lambda y: -np.expm1(-np.exp(np.minimum(y, 10))),
         ),
     )
-    limits = failed[0] / 2, 1 - (1 - failed[-1]) ** 1.8
     ax.set_yticks(_percent_ticks(*limits))
     ax.yaxis.set_major_formatter(FuncFormatter(lambda p, _: f"{100 * p:g}"))
     ax.yaxis.set_minor_locator(NullLocator())
     ax.set_ylim(limits)
     ax.grid(alpha=0.25)
-    ax.legend(frameon=False)
+    above: Tree = {
+        "loc": "lower center",
+        "bbox_to_anchor": (0.5, 1),
+        "ncols": 3,
+        "fontsize": "small",
+    }
+    ax.legend(frameon=False, **(above if len(settings) > 2 else {}))
     return ax
 
 
@@ -164,8 +206,8 @@ def timeline(data: LifeTest, ax: Axes | None = None) -> Axes:
     running = np.cumsum(np.r_[units[used], -units[used]][order])
     left = np.zeros_like(units)
     left[used] = running[np.argsort(order)[used.sum() :]]
-    path = _few(*(x[np.append(np.diff(ages[order]) > 0, True)] for x in (ages[order], running)))
-    times, failed, removed, left = _few(*(c[used] for c in (times, failed, removed, left)))
+    path = few(*(x[np.append(np.diff(ages[order]) > 0, True)] for x in (ages[order], running)))
+    times, failed, removed, left = few(*(c[used] for c in (times, failed, removed, left)))
     ax.step(*path, where="post", color="0.6", linewidth=1)
     gone = removed > 0
     ax.vlines(times[gone], left[gone], (left + removed)[gone], linewidth=4, label="withdrawn")

@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import math
 import sys
 
 import pytest
@@ -202,3 +203,31 @@ def test_outside_files(run, line):
 def test_a_shipped_data_set_refuses_only_flags_that_would_change_it(run):
     assert run("fit", "insulating_fluid", "--decimal", ".", "--time", "1", "--json")["n"] == 19
     assert "--where is for a file" in run("fit", "insulating_fluid", "--where", "a=1", status=1)
+
+
+def test_an_accelerated_test_is_carried_to_the_use_condition(run):
+    terms = "fit", "motor_insulation", "--terms", "arrhenius(temp)"
+    spans = run(*terms, "--use", "temp=130", "--json", "--plot", "p.png")["intervals"]
+    to_digits(spans["quantile 0.1 for temp = 130"]["upper"], "36953.364")
+    to_digits(spans["acceleration at temp = 190"]["estimate"], "22.7521")
+    assert "--use sets volts" in run(*terms, "--use", "volts=3", status=1)
+    assert "--shared is for" in run(*terms, "--shared", "shape", status=1)
+    assert "--causes needs" in run(*terms, "--causes", status=1)
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        (["--causes"], {"a_rate": 3 / 20, "b_rate": 1 / 20}),
+        (["--groups", "batch"], {"old_rate": 2 / 5, "new_rate": 2 / 15}),
+        (["--threshold"], {"rate": 4 / 12, "threshold": 2}),
+        (
+            ["--steps", "hot=0, 1 from 4", "--terms", "hot"],
+            {"rate_intercept": math.log(2 / 13), "rate_hot": math.log(13 / 7)},
+        ),
+    ],
+)
+def test_flags_that_build_a_family(run, tmp_path, flags, expected):
+    (tmp_path / "t.csv").write_text("time,cause,batch\n2,a,old\n3,b,old\n5,a,new\n10,a,new\n")
+    found = run("fit", "t.csv", "--family", "exponential", *flags, "--json")["params"]
+    assert found == pytest.approx(expected)

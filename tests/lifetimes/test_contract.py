@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxcens as jc
+from jaxcens.lifetimes.families.catalog import FAMILIES
 from tests.support import Chen, MyWeibull, close, float32, samples, sharded, to_digits
 
 
@@ -31,6 +32,27 @@ def gamma(t, a, b):
     return from_tails(*(mp.gammainc(a, *ends, regularized=True) for ends in ((0, b * t), (b * t,))))
 
 
+def mixed(t, k, s, rate, w):
+    parts = [(w, (t / s) ** k), (1 - w, rate * t)]
+    return from_tails(
+        sum(w * -mp.expm1(-h) for w, h in parts), sum(w * mp.exp(-h) for w, h in parts)
+    )
+
+
+def stepped(t, k, s, change, factor):
+    return ((min(t, change) + factor * max(t - change, 0)) / s) ** k
+
+
+def limited(t, k, s, fraction):
+    return -mp.log1p(fraction * mp.expm1(-((t / s) ** k)))
+
+
+def plain(life):
+    return jax.tree.map(float, life)
+
+
+Loaded = jc.regression(jc.Weibull, scale="load")
+Batches = jc.groups(a=jc.Weibull, b=jc.mixture(x=jc.Weibull, y=jc.Exponential))
 CUMULATIVE = {
     jc.Exponential(0.7): lambda t, rate: rate * t,
     jc.Weibull(1.7, 2.5): lambda t, k, s: (t / s) ** k,
@@ -45,10 +67,25 @@ CUMULATIVE = {
     jc.Gompertz(0.05, 0.3): lambda t, b, rate: rate / b * mp.expm1(b * t),
     jc.Frechet(2.6, 1.2): lambda t, k, s: from_log_cdf(-((t / s) ** -k)),
     Chen(0.4, 0.6): lambda t, rate, k: rate * mp.expm1(t**k),
+    jc.competing(a=jc.Weibull, b=Chen)(1.7, 2.5, 0.4, 0.3): (
+        lambda t, k, s, rate, c: (t / s) ** k + rate * mp.expm1(t**c)
+    ),
+    Batches(1, 1, 1.7, 2.5, 0.2, 0.3).at(group="b"): mixed,
+    plain(Loaded(1.7, 1.0, -0.5).at(load=jc.Steps([0, 1], [2.0001]))): stepped,
+    jc.shifted(jc.Weibull)(2.7, 2.5, 0.1): lambda t, k, s, start: (max(t - start, 0) / s) ** k,
+    jc.limited(jc.Weibull)(0.6, 2.5, 0.4): limited,
 }
 each_family = pytest.mark.parametrize("life", CUMULATIVE, ids=repr)
 TIMES = np.array([1e-30, 1e-8, 1e-3, 0.3, 1.0, 1.4, 2.2, 7.0, 40.0, 900.0])
 CHANCES = np.array([1e-200, 1e-12, 0.01, 0.5, 0.9, 1 - 1e-9])
+
+
+def start_of(life):
+    return life.params.get("threshold", 0)
+
+
+def reach_of(life):
+    return life.params.get("fraction", 1)
 
 
 def reference(life, t, params=None):
@@ -65,7 +102,7 @@ def reference(life, t, params=None):
 
 @each_family
 def test_values_in_both_far_tails(life):
-    times = TIMES[2:] if isinstance(life, jc.Frechet) else TIMES
+    times = start_of(life) + TIMES[2:] if isinstance(life, jc.Frechet) or start_of(life) else TIMES
     with mp.workdps(30):
         h, log_hazard = zip(*(reference(life, t) for t in times), strict=True)
         log_cdf = np.array([-from_log_cdf(-x) for x in h], float)
@@ -85,20 +122,27 @@ def test_values_in_both_far_tails(life):
 
 @each_family
 def test_quantiles_and_mean(life):
-    times = np.asarray(life.ppf(CHANCES)), np.asarray(life.isf(CHANCES))
     params = [mp.mpf(x) for x in life.params.values()]
-    for found, clocks in zip(times, (-np.log1p(-CHANCES), -np.log(CHANCES)), strict=True):
-        clocks, found = clocks[found > 0], found[found > 0]  # the rest are below the least float
-        assert len(found) >= 5
-        close([CUMULATIVE[life](mp.mpf(t), *params) for t in found], clocks, 1e-10)
-    edges = [0, 0.01, 0.3, 1, 2, 5, 20, 100, 1e3]
+    lower, upper = reach_of(life) * CHANCES, 1 - reach_of(life) + reach_of(life) * CHANCES
+    times = np.asarray(life.ppf(lower)), np.asarray(life.isf(upper))
+    for found, clocks in zip(times, (-np.log1p(-lower), -np.log(upper)), strict=True):
+        # The rest are closer to the start of life, or to its end, than floats can tell.
+        is_held = (found > 1.001 * start_of(life) + 1e-300) & (found < np.inf)
+        assert is_held.sum() >= 5 - bool(start_of(life))
+        close(
+            [CUMULATIVE[life](mp.mpf(t), *params) for t in found[is_held]], clocks[is_held], 1e-10
+        )
+    if reach_of(life) < 1:
+        assert life.mean() == life.ppf(0.41) == np.inf
+        return
+    edges = [0, 0.01, 0.1, 0.3, 1, 2.0001, 5, 20, 100, 1e3]
     edges += [1e5, mp.inf] if life.sf(1e3) > 1e-30 else []
     close(life.mean(), float(mp.quad(lambda t: mp.exp(-CUMULATIVE[life](t, *params)), edges)))
 
 
 @each_family
 def test_derivatives_of_a_censored_likelihood(life):
-    times = [0.2 if isinstance(life, jc.Frechet) else 1e-8, 0.9, 2.0, 30.0, 800.0]
+    times = [0.2 if isinstance(life, jc.Frechet) or start_of(life) else 1e-8, 0.9, 2.0, 30.0, 800.0]
     data = jc.LifeTest(times, removed=[1, 2, 1, 1, 1], failed=[1, 1, 0, 1, 0])
 
     def log_likelihood(*params):
@@ -118,11 +162,13 @@ def test_derivatives_of_a_censored_likelihood(life):
 @each_family
 def test_edges(life):
     edges = np.resize([-1.0, 0.0, np.inf, np.nan], TIMES.shape)
-    np.testing.assert_array_equal(life.cdf(edges)[:4], [0, 0, 1, np.nan])
+    np.testing.assert_array_equal(life.cdf(edges)[np.array([0, 1, 3])], [0, 0, np.nan])
+    close(life.cdf(edges)[2], reach_of(life), 0 if reach_of(life) == 1 else 2e-11)
     assert life.pdf(edges)[0] == life.pdf(edges)[2] == 0
     chances = np.array([0, 1, -0.1, 1.1, np.nan, 0])
-    np.testing.assert_array_equal(life.ppf(chances), [0, np.inf, np.nan, np.nan, np.nan, 0])
-    if not isinstance(life, Chen):
+    ends = [start_of(life), np.inf, np.nan, np.nan, np.nan, start_of(life)]
+    np.testing.assert_array_equal(life.ppf(chances), ends)
+    if type(life) in FAMILIES.values():
         close(life.to_scipy().cdf(TIMES[3:8]), life.cdf(TIMES)[3:8], 1e-10)
 
 
@@ -131,14 +177,15 @@ def test_shard_map_and_float32_agree(life):
     def evaluate(life, p):
         return life.ppf(p), life.logpdf(life.ppf(p)), life.sf(life.ppf(p))
 
-    expected = [life.ppf(CHANCES)[2:5], life.logpdf(np.resize(life.ppf(CHANCES), 10))[2:5]]
-    expected.append(1 - CHANCES[2:5])
+    chances = reach_of(life) * CHANCES
+    expected = [life.ppf(chances)[2:5], life.logpdf(np.resize(life.ppf(chances), 10))[2:5]]
+    expected.append(1 - chances[2:5])
     pair = jax.tree.map(lambda x: np.array([x, np.nan, x]), life)
-    batched = sharded(lambda x: evaluate(*x), (pair, CHANCES[2:5]))
+    batched = sharded(lambda x: evaluate(*x), (pair, chances[2:5]))
     close(np.array(batched)[:, ::2], np.array(expected)[:, ::2], 1e-11)
     assert np.isnan(np.array(batched)[:, 1]).all()
     with float32():
-        single = jax.jit(evaluate)(life, CHANCES[2:5])
+        single = jax.jit(evaluate)(life, chances[2:5])
     assert single[0].dtype == jnp.float32
     close(single, expected, 2e-5, 2e-5)
 

@@ -95,3 +95,29 @@ def test_intervals_and_late_entry_get_their_own_steps():
     close(lines["Turnbull"].get_ydata()[1:-1], jc.turnbull(data).survival)
     late = jc.LifeTest([3, 4, 6], entry=[1, 1, 3.5])
     assert jc.plot.timeline(late).lines[0].get_ydata().tolist() == [2, 1, 2, 1, 0]
+
+
+def labelled_lines(ax):
+    return {line.get_label(): line.get_data() for line in ax.lines}
+
+
+def test_an_accelerated_test():
+    data, use = jc.datasets.motor_insulation(), {"temp": 130}
+    fit = jc.fit(jc.regression(jc.Weibull, scale="arrhenius(temp)"), data)
+    lines = labelled_lines(jc.plot.probability(fit, at=use))
+    for temp in (130, 150, 220):
+        x, y = lines[f"temp = {temp}"]
+        close(y, fit.distribution.at(temp=temp).cdf(x), 1e-9, 1e-15)
+    x, y = labelled_lines(jc.plot.life_stress(fit, at=use))["10% failed"]
+    close([x[0], y[0]], [130, 22796.95], 1e-7)
+    first = fit.distribution.at(temp=190).cumulative_hazard(408.0)
+    close(labelled_lines(draw(jc.plot.residuals, fit))["failures"][0][0], first)
+
+
+def test_incidence():
+    data = jc.datasets.shock_absorbers()
+    fit = jc.fit(jc.competing(M1=jc.Exponential, M2=jc.Exponential), data)
+    x, y = labelled_lines(draw(jc.plot.incidence, fit))["M1"]
+    close(y, 7 / 11 * -np.expm1(-11 * x / float(data.time_on_test)))
+    x, y = labelled_lines(draw(jc.plot.incidence, data))["M2"]
+    close(y, jc.aalen_johansen(data)("M2", x))

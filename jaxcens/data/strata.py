@@ -1,0 +1,44 @@
+"""A test taken apart by its covariates."""
+
+from collections.abc import Collection
+
+import jax
+import numpy as np
+
+from jaxcens.core.types import Tree
+from jaxcens.data.labels import Labels
+from jaxcens.data.lifetest import LifeTest, map_rows
+from jaxcens.data.steps import Steps
+
+
+def _codes(column: Tree) -> np.ndarray:
+    """A number for each row, in the order of the values."""
+    if isinstance(column, Labels):
+        return np.asarray(column.codes)
+    values = column.texts() if isinstance(column, Steps) else np.asarray(column)
+    return np.unique(values, return_inverse=True)[1].reshape(values.shape)
+
+
+def _value(column: Tree, row: int) -> Tree:
+    if not isinstance(column, Steps):
+        return np.asarray(column, object)[row]
+    return jax.tree.map(lambda x: np.asarray(x)[row] if x.ndim > 1 else np.asarray(x), column)
+
+
+def strata(
+    data: LifeTest, names: Collection[str], most: int
+) -> list[tuple[dict[str, Tree], LifeTest]]:
+    """Each setting of the named covariates, with its rows; or none, if there are over ``most``."""
+    columns = {name: x for name, x in (data.covariates or {}).items() if name in names}
+    if not columns:
+        return [({}, data)]
+    used = np.flatnonzero(np.asarray(data.failed) + np.asarray(data.removed))
+    codes = np.stack([np.resize(_codes(x), len(data.times))[used] for x in columns.values()], 1)
+    settings, places = np.unique(codes, axis=0, return_inverse=True)
+
+    def stratum(rows: np.ndarray) -> tuple[dict[str, Tree], LifeTest]:
+        setting = {name: _value(column, rows[0]) for name, column in columns.items()}
+        return setting, map_rows(lambda column: jax.device_put(np.asarray(column)[rows]), data)
+
+    count = len(settings) if len(settings) <= most else 0
+    return [stratum(used[places.ravel() == i]) for i in range(count)]

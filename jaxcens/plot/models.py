@@ -1,0 +1,138 @@
+"""What a built family adds: life against stress, the incidence of causes, and residuals."""
+
+from collections.abc import Mapping, Sequence
+
+import jax
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxcens.checking.residuals import residuals as cox_snell
+from jaxcens.core.checks import check_choice
+from jaxcens.core.types import Tree
+from jaxcens.data.labels import Labels
+from jaxcens.data.lifetest import LifeTest, bare, has_intervals
+from jaxcens.data.steps import Steps
+from jaxcens.fitting.result import Fit, check_fit
+from jaxcens.intervals.asking import interval
+from jaxcens.lifetimes.quantity import Incidence, Quantile, setting_of
+from jaxcens.models.built import causes_of
+from jaxcens.models.form import form_of
+from jaxcens.models.levels import position_of
+from jaxcens.nonparametric.aalen_johansen import MASKED, aalen_johansen
+from jaxcens.plot.axes import band, few, labelled, literal, log_axis
+from jaxcens.plot.fits import plotting_positions
+
+_POINTS = 60
+
+
+def stresses_of(fit: Fit) -> dict[str, np.ndarray]:
+    """The levels of each numeric covariate that a fit can be asked about at any value."""
+    found, form = {}, form_of(type(fit.model.template))
+    free = [k for k, x in form.examples().items() if isinstance(x[0], float)] if form else []
+    columns = bare(fit.data, covariates=free).covariates or {}
+    for name, column in columns.items():
+        levels = column.levels if isinstance(column, Steps) else column
+        if not isinstance(levels, Labels):
+            found[name] = np.asarray(levels)
+    return found
+
+
+def life_stress(
+    fit: Fit,
+    stress: str | None = None,
+    ax: Axes | None = None,
+    *,
+    at: Mapping[str, Tree] | None = None,
+    p: Sequence[float] = (0.1, 0.5),
+    level: float = 0.95,
+) -> Axes:
+    """Quantiles of life against a stress with pointwise bands, over the units' own times.
+
+    ``at`` gives the other covariates. If it has the stress too, the curves reach that value.
+    """
+    check_fit(fit)
+    stresses = stresses_of(fit)
+    if not stresses:
+        raise ValueError("life_stress needs a fit of a regression on a covariate that has numbers")
+    stress, at = stress or next(iter(stresses)), dict(at or {})
+    check_choice("stress", stress, stresses)
+    reach = np.append(stresses[stress], at.get(stress, []))
+    x, ax = np.linspace(reach.min(), reach.max(), _POINTS), labelled(ax, stress, "time")
+    for chance in np.atleast_1d(p):
+        span = interval(
+            fit,
+            lambda life, p=chance: jax.vmap(lambda x: Quantile(p, at | {stress: x})(life))(x),  # type: ignore[misc]
+            level=level,
+        )
+        band(ax, x, span.estimate, span.lower, span.upper, label=f"{100 * chance:g}% failed")
+    if stresses[stress].ndim == 1:  # a unit under steps has no one stress
+        _mark_units(ax, fit.data, stresses[stress], {k: v for k, v in at.items() if k != stress})
+    if stress in at:
+        ax.axvline(at[stress], color="black", linestyle="--", linewidth=1, label="use")
+    log_axis(ax, "y")
+    ax.legend(frameon=False, title=f"{100 * level:g}% bands", fontsize="small")
+    return ax
+
+
+def _mark_units(ax: Axes, data: LifeTest, stress: np.ndarray, others: Mapping[str, Tree]) -> None:
+    """The rows that match the other covariates."""
+    rows = np.ones(len(stress), bool)
+    for name in set(others) & set(data.covariates or {}):
+        rows &= np.asarray((data.covariates or {})[name], object) == others[name]
+    for counts, style, label in ((data.failed, "kx", "failed"), (data.removed, "k^", "withdrawn")):
+        if (shown := rows & (np.asarray(counts) > 0)).any():
+            points = few(stress[shown], np.asarray(data.times)[shown])
+            ax.plot(*points, style, markersize=5, markerfacecolor="white", label=label)
+
+
+def incidence(
+    source: Fit | LifeTest,
+    ax: Axes | None = None,
+    *,
+    at: Mapping[str, Tree] | None = None,
+    level: float = 0.95,
+) -> Axes:
+    """The chance of having failed from each cause: fitted with bands, over Aalen-Johansen's steps.
+
+    Data alone get the steps' own bands. A family that reads covariates needs ``at``.
+    """
+    data, causes = source.data if isinstance(source, Fit) else source, tuple[str, ...]()
+    if isinstance(source, Fit):
+        check_fit(source)
+        if not (causes := causes_of(type(source.model.template))):
+            raise ValueError("incidence needs a fit of a competing family, or data with causes")
+    ax, end = labelled(ax, "time", "cumulative incidence"), float(data.duration)
+    times = np.linspace(0, end, _POINTS + 1)[1:]
+    for i, cause in enumerate(causes):
+        span = interval(source, Incidence(cause, times, at), level=level)  # type: ignore[arg-type]
+        band(ax, times, span.estimate, span.lower, span.upper, label=literal(cause), color=f"C{i}")
+    if not causes or not (at or has_intervals(data) or data.cause is None):
+        curves = aalen_johansen(data, level)
+        for i, name in enumerate(curves.incidence):
+            is_fitted = causes and name != MASKED
+            color = f"C{position_of('cause', name, causes) if is_fitted else len(causes) + i}"
+            x, *heights = few(
+                curves.times, *(x[name] for x in (curves.incidence, curves.lower, curves.upper))
+            )
+            x, (y, low, high) = np.r_[0, x, end], (np.r_[0, y, y[-1]] for y in heights)
+            label = None if is_fitted else literal(name)
+            ax.step(x, y, where="post", color=color, linewidth=1, label=label)
+            if not causes:
+                ax.fill_between(x, low, high, step="post", color=color, alpha=0.12, linewidth=0)
+    ax.set(xlim=(0, end), ylim=(0, None))
+    title = f"{100 * level:g}% bands" + (f", {setting_of(at)}" if at else "")
+    ax.legend(frameon=False, title=literal(title), loc="upper left")
+    return ax
+
+
+def residuals(fit: Fit, ax: Axes | None = None) -> Axes:
+    """The cumulative hazard of the Cox-Snell residuals. A right model follows the diagonal."""
+    clocks, survival = plotting_positions(cox_snell(fit))
+    ax = labelled(ax, "Cox-Snell residual", "cumulative hazard of the residuals")
+    ends = [clocks[0] / 1.3, clocks[-1] * 1.3]
+    ax.plot(ends, ends, color="0.6", linewidth=1, label="a right model")
+    ax.plot(clocks, -np.log(survival), "ko", markersize=4, label="failures")
+    log_axis(ax, "x")
+    log_axis(ax, "y")
+    ax.legend(frameon=False)
+    return ax
