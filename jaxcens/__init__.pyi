@@ -3,6 +3,7 @@ from . import datasets as datasets
 from . import plot as plot
 from . import priors as priors
 from . import special as special
+from .bayes.losses import Bayes as Bayes
 from .bayes.posterior import Posterior as Posterior
 from .bayes.posterior import posterior as posterior
 from .checking.hypotheses import goodness_of_fit as goodness_of_fit

@@ -75,6 +75,11 @@ class _Stretched(Pytree):
         """The log-likelihood."""
         return map_blocks(lambda s: self.density.log_likelihood(self._coordinates(s)), s, BLOCK)
 
+    @jit
+    def coordinates(self, s: AnyArray) -> Array:
+        """The model's coordinates, held within the walls."""
+        return self._coordinates(jnp.asarray(s)).clip(*self.density.walls)
+
     def inverse(self, u: np.ndarray) -> np.ndarray:
         """From the model's coordinates to these axes."""
         return np.arcsinh((u - np.asarray(self.center)) / np.asarray(self.unit))

@@ -1,6 +1,6 @@
 """The unnormalised log posterior, in a model's coordinates."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +17,14 @@ from jaxcens.fitting.likelihood import total, total_by_blocks
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.removals import removal_counts, removal_kernel
 from jaxcens.fitting.start import starting_points
+from jaxcens.lifetimes.base import Lifetime
 from jaxcens.models.tree import ordered
 from jaxcens.numerics.logspace import log_largest, negligible
 from jaxcens.plans.binomial import BinomialRemovals
 
 Coordinates = Sequence[Array] | Array
+Terms = Callable[[Lifetime], tuple[Array, Array]]
+"""Functions of a lifetime to be averaged, as their signs and the logs of their sizes."""
 _rows_of = jit(Rows.of)
 
 

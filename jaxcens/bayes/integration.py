@@ -23,7 +23,7 @@ NODES = {1: 16385, 2: 641, 3: 101}
 _PILOT_NODES = {1: 201, 2: 61, 3: 31}
 _REACH, _CORE = 40.0, 2.0  # in standard deviations: the grid's edge, and where it starts to thin
 _EDGE = math.asinh(_REACH / _CORE)
-_CHAINS, _WARMUP, _DRAWS = 4, 1000, 5000
+CHAINS, _WARMUP, _DRAWS = 4, 1000, 5000
 _MOST_RHAT = 1.01
 
 
@@ -154,7 +154,7 @@ def sampled_cloud(density: Density, key: Array) -> Cloud:
     modes = scouted.modes
     gaps = abs((modes.points - modes.points[0]) / modes.widths[0]).max(1)
     is_rival = (gaps > 1) & (modes.log_masses > modes.log_masses[0] + np.log(1e-4))
-    rivals = jnp.nonzero(is_rival, size=_CHAINS - 1, fill_value=0)[0]
+    rivals = jnp.nonzero(is_rival, size=CHAINS - 1, fill_value=0)[0]
 
     def chain(task: tuple[Array, Array]) -> tuple[Array, Array]:
         warm_key, key = jax.random.split(task[0])
@@ -174,11 +174,11 @@ def sampled_cloud(density: Density, key: Array) -> Cloud:
         return scan(step, state, jax.random.split(key, _DRAWS))[1]
 
     draws, diverged = lax.map(
-        chain, (jax.random.split(key, _CHAINS), modes.points[jnp.append(0, rivals)])
+        chain, (jax.random.split(key, CHAINS), modes.points[jnp.append(0, rivals)])
     )
     draws = evaluate(density.in_order, draws)
     excess = abs(blackjax.diagnostics.potential_scale_reduction(draws) - 1).max()
-    count, values = _CHAINS * _DRAWS, _parameters(density, draws).reshape(40, -1, draws.shape[-1])
+    count, values = CHAINS * _DRAWS, _parameters(density, draws).reshape(40, -1, draws.shape[-1])
     noise = 4 * values.mean(1).std(0) / 39**0.5 / abs(values).mean((0, 1))
     return Cloud(
         draws.reshape(count, -1),

@@ -10,11 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import logit
 
 from jaxcens.bayes import priors
+from jaxcens.bayes.approximations import EXPANSIONS, Approximate, check_smooth
 from jaxcens.bayes.boxes import MOST_ERROR, Boxes, BoxMarginal
 from jaxcens.bayes.density import Density
-from jaxcens.bayes.integration import NODES, Cloud, grid_cloud, sampled_cloud
+from jaxcens.bayes.draws import random_points, weighted_points
+from jaxcens.bayes.integration import CHAINS, NODES, Cloud, grid_cloud, sampled_cloud
+from jaxcens.bayes.losses import Loss
 from jaxcens.bayes.marginals import BetaMarginal, GammaMarginal, Marginal
 from jaxcens.bayes.projection import Projection
 from jaxcens.core.checks import (
@@ -28,14 +32,16 @@ from jaxcens.core.checks import (
 from jaxcens.core.compiling import jit
 from jaxcens.core.fields import static
 from jaxcens.core.interval import Interval, central_level, one_sided, tails_of
-from jaxcens.core.pytree import Pytree
+from jaxcens.core.pytree import Pytree, replaced
 from jaxcens.core.report import Report, Row
 from jaxcens.core.types import Numbers, Scalar, Tree
 from jaxcens.data.kinds import warn_of_pooling
 from jaxcens.data.lifetest import LifeTest, check_data, has_intervals
 from jaxcens.data.rows import Rows
+from jaxcens.fitting.estimation import fit
 from jaxcens.fitting.model import Model
-from jaxcens.fitting.removals import removal_counts
+from jaxcens.fitting.removals import fit_removals, removal_counts
+from jaxcens.fitting.result import check_fit
 from jaxcens.fitting.scales import ends_of, scales_of
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.families.exponential import Exponential
@@ -44,48 +50,40 @@ from jaxcens.models.built import columns_read, family_for
 from jaxcens.models.tree import ordered
 from jaxcens.plans.binomial import BinomialRemovals
 
-_LOSSES = ("squared", "linex", "entropy")
 _QUANTILE_TOLERANCE = 3e-3
 _TRACED_TOLERANCE = 8e-3  # where no better method can be turned to
 
 
-def _estimate(marginal: Tree, c: Scalar, loss: str) -> Array:
-    """The estimate of least posterior loss. It is inf if the expectation that it needs diverges."""
-    if loss == "squared":
-        return marginal.mean()
-    log_mean = marginal.log_mgf(-c) if loss == "linex" else marginal.log_moment(-c)
-    estimate = -log_mean / c if loss == "linex" else jnp.exp(-log_mean / c)
-    return jnp.where(log_mean == jnp.inf, jnp.inf, estimate)
+Figure = Callable[[Tree, Tree], Array]
 
 
-def _risk(marginal: Tree, c: Scalar, loss: str) -> Array:
-    if loss == "squared":
-        return marginal.variance()
-    if loss == "linex":
-        return c * marginal.mean() + marginal.log_mgf(-c)
-    return c * marginal.mean_log() + marginal.log_moment(-c)
+def _estimate(marginal: Tree, loss: Loss) -> Array:
+    return loss.estimate(loss.expected(marginal))
 
 
-def _quantiles(marginal: Tree, p: Scalar, kind: str) -> Array:
-    if kind == "quantile":
-        return marginal.ppf(p)
-    return marginal.shortest(p) if kind == "hpd" else marginal.ppf(tails_of(p))
+def _risk(marginal: Tree, loss: Loss) -> Array:
+    return loss.risk(marginal)
 
 
-Figure = Callable[[Tree, Scalar, str], Array]
+def _quantiles(marginal: Tree, p: Scalar) -> Array:
+    return marginal.ppf(p)
 
 
-@jit(static=("figure", "kind"))
-def _compiled(figure: Figure, marginal: Marginal, setting: Array, kind: str) -> Array:
-    return figure(marginal, setting, kind)
+def _shortest(marginal: Tree, level: Scalar) -> Array:
+    return marginal.shortest(level)
+
+
+@jit(static="figure")
+def _compiled(figure: Figure, marginal: Marginal, setting: Tree) -> Array:
+    return figure(marginal, setting)
 
 
 class Posterior(Report, Pytree):
     """A posterior. Its methods take ``of``: a parameter's name or a function of the lifetime.
 
-    ``of`` can be left out when there is one parameter. ``method`` is "conjugate", "quadrature" or
-    "mcmc". Every figure is checked. One that does not exist or cannot be found comes with a
-    warning, and is NaN, or inf for a risk that diverges.
+    ``of`` can be left out when there is one parameter. ``method`` is "conjugate", "quadrature",
+    "mcmc" or an approximation. Every figure but an approximation's is checked. One that does not
+    exist or cannot be found comes with a warning, and is NaN, or inf for a risk that diverges.
     """
 
     model: Model
@@ -104,10 +102,13 @@ class Posterior(Report, Pytree):
         prior: priors.Prior,
         nodes: int | None = None,
         key: Array | None = None,
+        approximation: str | None = None,
     ) -> "Posterior":
         """Work out the posterior of a model that has been checked."""
         known = priors.captured(prior, model.template, model.free)
-        exact, size = _conjugate(model, data, known), len(model.free)
+        if approximation:
+            return cls(model, data, known, approximation, None, None, None)
+        exact, size = conjugate(model, data, known), len(model.free)
         method = "conjugate" if exact else "quadrature" if size in NODES else "mcmc"
         if method == "mcmc" and key is None:
             raise ValueError("more than three parameters are sampled by BlackJAX: give key")
@@ -125,9 +126,9 @@ class Posterior(Report, Pytree):
 
     @property
     def error(self) -> Array:
-        """A bound on the relative error of the total mass and of the parameters' means."""
+        """A bound on the relative error of the mass and of the parameters' means, if known."""
         if self._points is None:
-            return jnp.zeros(())
+            return jnp.asarray(0.0 if self._exact else jnp.nan)
         if is_traced(self) or self.method == "mcmc" or self._points.trusted.ndim:
             return jnp.where(self._points.trusted, self._points.error, jnp.inf)
         if self._points.trusted:
@@ -138,6 +139,11 @@ class Posterior(Report, Pytree):
     def _cloud(self) -> Cloud:
         if self._points is not None:
             return self._points
+        if self.method in EXPANSIONS:
+            raise ValueError(
+                f"the {self.method} approximation gives only estimates and risks: leave it out for "
+                "intervals, draws and predictions"
+            )
         with contextlib.nullcontext() if is_traced(self) else jax.core.eval_context():
             return _integrate(Density.of(self.model, self.data, self.prior), None, self._nodes)
 
@@ -145,6 +151,25 @@ class Posterior(Report, Pytree):
     def _boxes(self) -> Boxes:
         with jax.core.eval_context():
             return Boxes(Density.of(self.model, self.data, self.prior), self._cloud.scouted)
+
+    @functools.cached_property
+    def _likeliest(self) -> Array:
+        """The coordinates of the maximum-likelihood estimate."""
+        life = self.model.template
+        if isinstance(life, BinomialRemovals):
+            return logit(fit_removals(self.data).p)[None]
+        with contextlib.nullcontext() if is_traced(self) else jax.core.eval_context():
+            fixed = {name: getattr(life, name) for name in self.model.fixed}
+            found = fit(type(life), self.model.seen(self.data), fixed=fixed)
+        check_fit(found)
+        return found.coordinates
+
+    @property
+    def _source(self) -> Cloud | Boxes:
+        if is_traced(self, self._cloud) or self._cloud.trusted:
+            return self._cloud
+        self._check_mass()
+        return self._boxes
 
     def _check_mass(self) -> None:
         if self._cloud.trusted or (self.method != "mcmc" and self._boxes.error <= MOST_ERROR):
@@ -174,23 +199,37 @@ class Posterior(Report, Pytree):
             lambda life: own(ordered(life, rows, self.free)), self.model.template, ()
         )
 
-    def _figure(self, of: Of | None, figure: Figure, setting: Numbers, kind: str) -> Array:
+    def _scale(self, of: Of) -> Array:
+        life = self.model.template
+        return scales_of([of], (Quantity.of(of, life, self.free),), life)[0]
+
+    def _approximate(self, of: Of, quantity: Quantity) -> Approximate:
+        density, is_signed = Density.of(self.model, self.data, self.prior), self._scale(of)[0] == 0
+        u = self._likeliest if self.method == "lindley" else _start(density)
+        return Approximate(density, u, quantity, is_signed, self.method)
+
+    def _figure(self, of: Of | None, figure: Figure, setting: Tree) -> Array:
         """A figure in closed form or from the points; if those leave it in doubt, adaptively."""
         quantity = self._quantity(self.resolve(of))
         if quantity.shape:
             raise ValueError("of must give one number for a posterior")
-        setting = as_array(setting)  # which is traced under any jit, even if nothing else is
+        # This is traced under any jit, even if nothing else is.
+        setting = jax.tree.map(
+            as_array, setting if isinstance(setting, Loss) else as_array(setting)
+        )
         if self._exact and quantity.function is None:
-            return _compiled(figure, self._exact, setting, kind)
-        is_grid, traced = self.method != "mcmc", is_traced(setting, self, quantity)
+            return _compiled(figure, self._exact, setting)
+        if self.method in EXPANSIONS and isinstance(setting, Loss):
+            return _compiled(figure, self._approximate(self.resolve(of), quantity), setting)
+        is_grid, traced = self.method != "mcmc", is_traced(setting, self, quantity, self._cloud)
         if traced or self._cloud.trusted:
             tolerance = _TRACED_TOLERANCE if traced else _QUANTILE_TOLERANCE
             marginal = Projection.of(self.model, self._cloud, quantity, is_grid, tolerance)
-            value = _compiled(figure, marginal, setting, kind)
+            value = _compiled(figure, marginal, setting)
             if traced or not is_grid or not np.isnan(value).any():
                 return value
         self._check_mass()
-        return as_array(figure(BoxMarginal(self._boxes, quantity), setting, kind))
+        return as_array(figure(BoxMarginal(self._boxes, quantity), setting))
 
     def _said(self, value: Array, of: Of | None, what: str) -> Array:
         """Warn of a figure that is not a number."""
@@ -201,23 +240,28 @@ class Posterior(Report, Pytree):
             warnings.warn(f"the {what} of {label_of(self.resolve(of))} {why}", stacklevel=4)
         return value
 
-    def _decide(self, figure: Figure, of: Of | None, loss: str, c: Scalar, what: str) -> Array:
-        check_choice("loss", loss, _LOSSES)
-        if not is_traced(c) and not 0 < abs(float(c)) < jnp.inf:
-            raise ValueError(f"c must be finite and not 0, got {c}")
-        return self._said(self._figure(of, figure, c, loss), of, f"{loss}-loss {what}")
+    def _decide(self, figure: Figure, of: Of | None, loss: Loss, what: str) -> Array:
+        if loss.weight is not None:
+            target = self._quantity(self.resolve(of))(self.model.life(self._likeliest))
+            loss = replaced(loss, target=target)
+        return self._said(self._figure(of, figure, loss), of, f"{loss.kind}-loss {what}")
 
-    def estimate(self, of: Of | None = None, *, loss: str = "squared", c: Scalar = 1.0) -> Array:
+    def estimate(
+        self, of: Of | None = None, *, loss: str = "squared", c: Scalar = 1.0, weight: Scalar = 0.0
+    ) -> Array:
         """The Bayes estimate d of x.
 
-        The losses are "squared": (d - x)^2; "linex": exp(c (d - x)) - c (d - x) - 1; and "entropy",
-        the general entropy loss: (d / x)^c - c log(d / x) - 1.
+        The losses are "squared": (d - x)^2; "linex": exp(c (d - x)) - c (d - x) - 1; "entropy",
+        the general entropy loss: (d / x)^c - c log(d / x) - 1; and "precautionary": (d - x)^2 / d.
+        A ``weight`` balances the loss: that share of it is against the maximum-likelihood estimate.
         """
-        return _finite(self._decide(_estimate, of, loss, c, "estimate"))
+        return _finite(self._decide(_estimate, of, Loss.of(loss, c, weight), "estimate"))
 
-    def risk(self, of: Of | None = None, *, loss: str = "squared", c: Scalar = 1.0) -> Array:
+    def risk(
+        self, of: Of | None = None, *, loss: str = "squared", c: Scalar = 1.0, weight: Scalar = 0.0
+    ) -> Array:
         """The posterior expected loss of that estimate. For squared error it is the variance."""
-        return self._decide(_risk, of, loss, c, "risk")
+        return self._decide(_risk, of, Loss.of(loss, c, weight), "risk")
 
     def mean(self, of: Of | None = None) -> Array:
         """The posterior mean."""
@@ -226,7 +270,7 @@ class Posterior(Report, Pytree):
     def quantile(self, p: Numbers, of: Of | None = None) -> Array:
         """Posterior quantiles."""
         check_probability("p", p)
-        return self._found(self._figure(of, _quantiles, p, "quantile"), of)
+        return self._found(self._figure(of, _quantiles, p), of)
 
     def _found(self, values: Array, of: Of | None) -> Array:
         if not is_traced(values) and np.isnan(values).any():
@@ -236,7 +280,9 @@ class Posterior(Report, Pytree):
 
     def ends(self, of: Of | None, level: Scalar, is_shortest: bool) -> Array:
         """The ends of a two-sided interval, with no warning."""
-        return self._figure(of, _quantiles, level, "hpd" if is_shortest else "credible")
+        if is_shortest:
+            return self._figure(of, _shortest, level)
+        return self._figure(of, _quantiles, tails_of(level))
 
     def interval(
         self,
@@ -250,26 +296,49 @@ class Posterior(Report, Pytree):
         check_choice("method", method, ("credible", "hpd"))
         ends = self.ends(of, central_level(level, side), method == "hpd" and side == "both")
         if side != "both":
-            wanted, life = self.resolve(of), self.model.template
-            scale = scales_of([wanted], (Quantity.of(wanted, life, self.free),), life)[0]
-            ends = one_sided(ends, side, *ends_of(scale)[:, 0])
+            ends = one_sided(ends, side, *ends_of(self._scale(self.resolve(of)))[:, 0])
         lower, upper = self._found(ends, of)
-        mean = _finite(self._figure(of, _estimate, 1.0, "squared"))
+        mean = _finite(self._figure(of, _estimate, Loss("squared", 1.0)))
         return Interval(lower, upper, mean, level, method, label_of(self.resolve(of)), side=side)
 
+    def lives(self) -> tuple[Lifetime, Array]:
+        """A batch of lifetimes that stands for the posterior, and their weights."""
+        u, weights = weighted_points(self._source)
+        return jax.vmap(self.model.life)(u), weights
+
+    def draws(
+        self, key: Array, count: int = 1000, of: Mapping[str, Of] | None = None
+    ) -> dict[str, Array]:
+        """Four chains of ``count`` draws of each parameter, and of any named functions.
+
+        The arrays have the axes (chain, draw), so ArviZ takes the result as it is.
+        """
+        shape, of = (CHAINS, whole_number("count", count)), dict(of or {})
+        if self._exact:
+            values = _compiled(_quantiles, self._exact, jax.random.uniform(key, shape))
+            u = jax.vmap(lambda x: self.model.coordinates({self.free[0]: x}))(values.ravel())
+        else:
+            u = random_points(self._source, key, shape[1]).reshape(-1, len(self.free))
+        lives, wanted = jax.vmap(self.model.life)(u), {name: name for name in self.free} | of
+        return {k: jax.vmap(self._quantity(x))(lives).reshape(shape) for k, x in wanted.items()}
+
     def _title(self) -> str:
-        return f"{type(self.model.template).__name__} posterior ({self.method}), 95% intervals"
+        title = f"{type(self.model.template).__name__} posterior ({self.method})"
+        return title + ", 95% intervals" * (self.method not in EXPANSIONS)
 
     def _rows(self) -> list[Row]:
-        return [
+        rows: list[Row] = [
             {"parameter": name, "mean": self.mean(name), "risk": self.risk(name)}
-            | dict(
-                zip(
-                    ("lower", "upper"), self._found(self.ends(name, 0.95, False), name), strict=True
-                )
-            )
             for name in self.free
         ]
+        for name, row in zip(self.free, () if self.method in EXPANSIONS else rows, strict=False):
+            row["lower"], row["upper"] = self._found(self.ends(name, 0.95, False), name)
+        return rows
+
+
+@jit
+def _start(density: Density) -> Array:
+    return density.starts()[0]
 
 
 @jit
@@ -284,7 +353,8 @@ def _proper(marginal: GammaMarginal | BetaMarginal) -> Marginal:
     return jax.tree.map(lambda x: jnp.where(proper, x, jnp.nan).astype(float), marginal)
 
 
-def _conjugate(model: Model, data: LifeTest, prior: priors.Captured) -> Marginal | None:
+def conjugate(model: Model, data: LifeTest, prior: priors.Captured) -> Marginal | None:
+    """The posterior of the only parameter, if it has a closed form."""
     only = prior[model.free[0]] if isinstance(prior, dict) else None
     if isinstance(model.template, BinomialRemovals) and isinstance(only, priors.Beta):
         gone, kept = removal_counts(data)
@@ -311,6 +381,7 @@ def posterior(
     fixed: Mapping[str, Scalar] | None = None,
     nodes: int | None = None,
     key: Array | None = None,
+    approximation: str | None = None,
 ) -> Posterior:
     """The posterior of a family's parameters, or of ``p`` if ``family`` is ``BinomialRemovals``.
 
@@ -325,6 +396,7 @@ def posterior(
         nodes: grid points per parameter. The defaults are 16,385, 641 and 101. Where the grid
             fails its checks, adaptive cubature takes over, except under ``jit``.
         key: a random key, needed for more than three free parameters.
+        approximation: "lindley" or "tierney-kadane", for estimates from derivatives alone.
 
     >>> import jaxcens as jc
     >>> belief = jc.posterior(jc.Exponential, jc.datasets.insulating_fluid(), jc.priors.Gamma(0, 0))
@@ -340,4 +412,7 @@ def posterior(
         model = Model.of(family, fixed).for_data(data)
         warn_of_pooling(data, *columns_read(family))
     odd = None if nodes is None else whole_number("nodes", nodes, 9) | 1
-    return Posterior.of(model, data, prior, odd, key)
+    if approximation is not None:
+        check_choice("approximation", approximation, EXPANSIONS)
+        check_smooth(model, approximation)
+    return Posterior.of(model, data, prior, odd, key, approximation)

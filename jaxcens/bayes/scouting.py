@@ -69,16 +69,25 @@ def _prior_peaks(density: Density, center: Array) -> Array:
     return center + jnp.where(heights > -jnp.inf, jnp.asarray(offsets[1:-1], float)[index], 0).T
 
 
-def _modes(density: Density, given: Array, net: Landmarks) -> tuple[Point, Landmarks]:
-    """Searches from the data's choices, the prior's, mixtures of the two, and the net's best."""
-    start = given[0]
+def rival_starts(density: Density, start: Array) -> Array:
+    """Where other modes may lie: at the prior's peaks, and at mixtures of those and a start."""
     peaks, unit = _prior_peaks(density, start), np.eye(len(start), dtype=bool)
     mixtures = [jnp.where(x, peaks[i], start) for x, i in ((unit, 0), (~unit, 0), (unit, 1))]
-    best = net.points[lax.top_k(net.logs, min(2, len(net.logs)))[1]]
-    starts = jnp.concatenate([given, peaks, *mixtures, best])
-    modes = lax.map(lambda u: Minimizer().run(lambda u: -density(u), u), starts)
+    return jnp.concatenate([peaks, *mixtures])
+
+
+def marks_of(modes: Point) -> Landmarks:
+    """The ends of a batch of searches."""
     pivots = jax.vmap(lambda hessian: jnp.stack(factorize(hessian).pivots))(modes.hessian)
-    marks = _marks(modes.params, -modes.value, jnp.minimum(2.5 / jnp.sqrt(pivots), _WIDEST))
+    return _marks(modes.params, -modes.value, jnp.minimum(2.5 / jnp.sqrt(pivots), _WIDEST))
+
+
+def _modes(density: Density, given: Array, net: Landmarks) -> tuple[Point, Landmarks]:
+    """Searches from the data's choices, their rivals, and the net's best."""
+    best = net.points[lax.top_k(net.logs, min(2, len(net.logs)))[1]]
+    starts = jnp.concatenate([given, rival_starts(density, given[0]), best])
+    modes = lax.map(lambda u: Minimizer().run(lambda u: -density(u), u), starts)
+    marks = marks_of(modes)
     order = jnp.argsort(-marks.log_masses)
     return jax.tree.map(lambda x: x[order], (modes, marks))
 

@@ -54,7 +54,9 @@ def fit(
     quantile: Annotated[
         list[float] | None, Option(help="Also give this quantile: 0.1 for the B10 life.")
     ] = None,
-    method: Annotated[str, Option(help="Maximise the likelihood or the spacings.")] = "likelihood",
+    method: Annotated[
+        str, Option(help="likelihood, spacings, least-squares or weighted-least-squares.")
+    ] = "likelihood",
     plan: options.MaybePlan = None,
     seed: options.Seed = 0,
     json: options.Json = False,
@@ -123,7 +125,8 @@ def fit(
     cautions = (span.caution for span in spans.values())
     notes += [x for x in cautions if x and not (fault and fault in x)]
     spanned = "intervals" if side == "both" else f"{side} bounds"
-    title = f"{kind.__name__} by maximum {method}, with {100 * level:g}% {interval} {spanned}"
+    title = f"{kind.__name__} by {result.model.principle}, with "
+    title += f"{100 * level:g}% {interval} {spanned}"
     if is_bound:
         title = f"{kind.__name__}, with one-sided {100 * level:g}% Weibayes bounds"
         notes = ["No failures, so there is no estimate."]

@@ -94,6 +94,13 @@ class Program(Pytree):
         return self.body.outputs.unflatten(shapes)
 
     @property
+    def reads(self) -> Tree:
+        """For each leaf of the arguments, whether the function uses it."""
+        jaxpr = self.body.traced.jaxpr
+        used = {id(x) for x in (*jaxpr.outvars, *(x for step in jaxpr.eqns for x in step.invars))}
+        return self.body.inputs.unflatten(id(x) in used for x in jaxpr.invars[len(self.captured) :])
+
+    @property
     def largest(self) -> int:
         """The most elements in any array that the function works with."""
         results = (x for step in equations_in(self.body.traced.jaxpr) for x in step.outvars)

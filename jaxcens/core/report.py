@@ -3,14 +3,19 @@
 import dataclasses
 import html
 import math
+import sys
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
+from jaxcens.core import markup
 from jaxcens.core.checks import is_abstract
 from jaxcens.core.types import Tree
+
+if TYPE_CHECKING:
+    import pandas
 
 Row = dict[str, Any]
 _MOST_ROWS = 60
@@ -72,12 +77,12 @@ class Report:
     def _shown_rows(self) -> list[Row]:
         return self.rows()
 
-    def _cells(self) -> list[list[str]]:
+    def _cells(self, most: int = _MOST_ROWS) -> list[list[str]]:
         rows = self._shown_rows()
         names = columns_of(rows)
-        body = [[cell(row.get(name)) for name in names] for row in rows[:_MOST_ROWS]]
-        if len(rows) > _MOST_ROWS:
-            body.append([f"({len(rows) - _MOST_ROWS} more)"] + [""] * (len(names) - 1))
+        body = [[cell(row.get(name)) for name in names] for row in rows[:most]]
+        if len(rows) > most:
+            body.append([f"({len(rows) - most} more)"] + [""] * (len(names) - 1))
         return [names, *body]
 
     def summary(self) -> str:
@@ -86,6 +91,31 @@ class Report:
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         lines = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in cells]
         return "\n".join([self._title(), *lines, *self._notes()])
+
+    def _split(self, heading: str) -> tuple[str, str]:
+        """A heading as its group, if it has one, and its name within that."""
+        return "", heading
+
+    def to_latex(self, caption: str | None = None) -> str:
+        """The whole table for LaTeX's booktabs package, with the notes as comments.
+
+        With a caption, it is in a ``table`` environment.
+        """
+        heads, *body = self._cells(sys.maxsize)
+        return markup.latex(list(map(self._split, heads)), body, self._notes(), caption)
+
+    def to_markdown(self) -> str:
+        """The whole table and its notes, in Markdown."""
+        heads, *body = self._cells(sys.maxsize)
+        return markup.markdown(heads, body, self._notes())
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """``rows`` as a data frame."""
+        try:
+            import pandas
+        except ImportError:
+            raise ValueError("to_pandas needs pandas: pip install pandas") from None
+        return pandas.DataFrame(self.rows())
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(traced)" if self._is_abstract() else self.summary()

@@ -22,6 +22,7 @@ from jaxcens.fitting.likelihood import total
 from jaxcens.fitting.model import OBJECTIVES, Model, parameter_values
 from jaxcens.fitting.result import Fit
 from jaxcens.fitting.search import best_maximum, objective
+from jaxcens.fitting.squares import IS_WEIGHTED, sandwich
 from jaxcens.fitting.start import Sketch, starting_point, starting_points
 from jaxcens.lifetimes.base import Lifetime, template_of
 from jaxcens.models.built import columns_read, family_for
@@ -48,7 +49,7 @@ def fit(
     method: str = "likelihood",
     max_steps: int | None = None,
 ) -> Fit:
-    """Estimate a family's parameters by maximum likelihood, or by ``method="spacings"``.
+    """Estimate a family's parameters by maximum likelihood, or by another ``method``.
 
     Args:
         family: a ``Lifetime`` class.
@@ -56,7 +57,7 @@ def fit(
         fixed: values of parameters to hold.
         start: starting values for some or all of the others. They are never required.
         optimizer: any optax optimiser, in place of ``newton()``.
-        method: "likelihood" or "spacings".
+        method: "likelihood", "spacings", "least-squares" or "weighted-least-squares".
         max_steps: 300 for the default optimiser and 20,000 for another, unless given.
 
     The estimates are differentiable in the times and in the fixed values. With no failures and one
@@ -190,4 +191,7 @@ def finish(model: Model, data: LifeTest, start: Array, point: Point) -> Fit:
         for cell in needy_cells(type(model.template), Rows.of(data), model.free):
             code = jnp.where(cell.failures > 0, point.code, Code.NO_MAXIMUM)
             point = point._replace(code=code)
+    if model.method in IS_WEIGHTED:
+        precision = sandwich(IS_WEIGHTED[model.method], Rows.of(data), model.life, point.params)
+        point = point._replace(hessian=precision)
     return Fit.of(model, data, start, point)

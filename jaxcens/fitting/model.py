@@ -1,6 +1,7 @@
 """A family with some parameters held, seen as a function of unconstrained coordinates."""
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import cast
 
 import jax
@@ -18,15 +19,21 @@ from jaxcens.data.rows import Rows
 from jaxcens.fitting.chart import Chart
 from jaxcens.fitting.likelihood import total
 from jaxcens.fitting.spacings import log_spacings
+from jaxcens.fitting.squares import IS_WEIGHTED, minus_squares, untied
 from jaxcens.lifetimes.base import Lifetime, free_names, template_of
 from jaxcens.lifetimes.hooks import Limits, hooks_of
 from jaxcens.lifetimes.soundness import examine
-from jaxcens.models.built import seen_by
+from jaxcens.models.built import causes_of, seen_by
 from jaxcens.models.form import form_of
 from jaxcens.models.tree import can_trade
 from jaxcens.numerics.elementary import wide_log
 
-OBJECTIVES = {"likelihood": total, "spacings": log_spacings}
+OBJECTIVES: dict[str, Callable[[Rows, Lifetime], Array]] = {
+    "likelihood": total,
+    "spacings": log_spacings,
+} | {
+    name: functools.partial(minus_squares, is_weighted) for name, is_weighted in IS_WEIGHTED.items()
+}
 MOST_PARAMETERS = 60
 
 
@@ -49,8 +56,10 @@ class Model(Pytree):
 
     def for_data(self, data: LifeTest) -> "Model":
         """The model for these data, if its method and its family can serve them."""
-        if self.method == "spacings":
-            require_exact(data, "method 'spacings'", "use the likelihood")
+        if self.method != "likelihood":
+            require_exact(data, f"method {self.method!r}", "use the likelihood")
+        if self.method in IS_WEIGHTED and len(causes_of(type(self.template))) > 1:
+            raise ValueError(f"method {self.method!r} cannot tell causes apart: use the likelihood")
         if len(self.free) > MOST_PARAMETERS:
             raise ValueError(
                 f"the family has {len(self.free)} free parameters, past the limit of "
@@ -65,7 +74,8 @@ class Model(Pytree):
 
     def seen(self, data: LifeTest) -> LifeTest:
         """A test as compiled code takes it: padded, and with only the columns that are read."""
-        return padded(seen_by(type(self.template), data))
+        data = seen_by(type(self.template), data)
+        return padded(untied(data) if self.method in IS_WEIGHTED else data)
 
     @classmethod
     def of(
@@ -80,6 +90,12 @@ class Model(Pytree):
         return cls(
             as_floats(replaced(template, **parameter_values(family, fixed or {}))), free, method
         )
+
+    @property
+    def principle(self) -> str:
+        """The method in words."""
+        method = self.method
+        return method.replace("-", " ") if method in IS_WEIGHTED else f"maximum {method}"
 
     @property
     def fixed(self) -> tuple[str, ...]:
@@ -97,7 +113,8 @@ class Model(Pytree):
 
         That is a claim about right-censored data. Late entry and intervals can open a ridge.
         """
-        return self.is_right_censored and self.limiting_families == {} and not self.is_rugged
+        is_plain = self.is_right_censored and not (self.is_rugged or self.method in IS_WEIGHTED)
+        return is_plain and self.limiting_families == {}
 
     @property
     def is_rugged(self) -> bool:

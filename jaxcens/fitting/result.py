@@ -82,7 +82,7 @@ class Fit(Report, Pytree):
 
     @property
     def method(self) -> str:
-        """What was maximised: likelihood or spacings."""
+        """The ``method`` of the fit."""
         return self.model.method
 
     @property
@@ -122,7 +122,7 @@ class Fit(Report, Pytree):
 
     def _title(self) -> str:
         family = type(self.model.template).__name__
-        return f"{family} by maximum {self.method}; {title_of(self.data)}"
+        return f"{family} by {self.model.principle}; {title_of(self.data)}"
 
     def _rows(self) -> list[Row]:
         stderr = self.stderr

@@ -24,9 +24,7 @@ def log_spacings(rows: Rows, life: Lifetime) -> Array:
 
     Rows with the same covariates make one sample, and a known cause brings its share of the hazard.
     """
-    firsts: Array | int = 0
-    if covariates_of(type(life)):
-        rows, firsts = _by_setting(rows)
+    rows, firsts = by_setting(rows, type(life))
     x, failed, leaving, *_ = rows
     cumulative = by_row(life, rows, lambda life, row: Law(life).cumulative(row.log_times))
     latest = lax.cummax(jnp.where(failed > 0, jnp.arange(len(x)), -1))
@@ -42,9 +40,11 @@ def log_spacings(rows: Rows, life: Lifetime) -> Array:
     return rest + jnp.sum(jnp.where(spaced, spacings, 0)) - last - cumulative[latest[-1]]
 
 
-def _by_setting(rows: Rows) -> tuple[Rows, Array]:
+def by_setting(rows: Rows, family: type) -> tuple[Rows, Array]:
     """The rows in order of covariates and then of time, and where each one's setting begins."""
     count = len(rows.failed)
+    if not covariates_of(family):
+        return rows, jnp.zeros(count, jnp.int32)
     keys = jnp.concatenate([x.reshape(count, -1).T for x in jax.tree.leaves(rows.covariates)])
     order = jnp.lexsort([rows.log_times, *keys])
     is_new = jnp.any(keys[:, order] != jnp.roll(keys[:, order], 1, 1), 0)

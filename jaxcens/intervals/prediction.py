@@ -1,32 +1,31 @@
-"""When the remaining failures of a running test will come."""
+"""Prediction intervals, and their calibration for a test that is still running."""
 
 import warnings
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcens.core.checks import as_floats, check_choice, whole_number
+from jaxcens.bayes.posterior import Posterior
+from jaxcens.core.checks import as_floats, check_choice, is_traced, whole_number
 from jaxcens.core.compiling import jit
 from jaxcens.core.interval import Interval, central_level, one_sided, tails_of
 from jaxcens.core.pytree import replaced
-from jaxcens.core.types import Numbers
+from jaxcens.core.types import Numbers, Tree
 from jaxcens.data.kinds import require_exact
-from jaxcens.data.lifetest import LifeTest
-from jaxcens.exact.chain import prepared, run
-from jaxcens.exact.events import ChainEvent
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.outlook import ridges_of
 from jaxcens.fitting.provenance import realized_scheme
 from jaxcens.fitting.replay import fit_each, order_quantile, simulate_each
 from jaxcens.fitting.result import Fit, check_fit
+from jaxcens.intervals.predictive import Unseen, predictive_quantiles, unit_waits
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
-from jaxcens.lifetimes.families.exponential import Exponential
 from jaxcens.lifetimes.law import Law
 from jaxcens.models.built import covariates_of
 from jaxcens.plans.padding import Padded
-from jaxcens.plans.progressive import Complete, Progressive
+from jaxcens.plans.progressive import Progressive
 from jaxcens.plans.streams import keys_for
 
 _MOST_RATIO = 1.2
@@ -77,12 +76,17 @@ def _likely_points(fit: Fit) -> np.ndarray:
 
 
 def _calibrated(
-    fit: Fit, whole: Progressive, key: Array, chances: Array, seen: int, resamples: int
+    fit: Fit, future: Progressive, key: Array | None, chances: Array, resamples: int
 ) -> tuple[Array, Array, str | None]:
     """The widest of the calibrations, the failed resamples, and a caution if those differ much."""
-    waits, failed = _replayed(
-        fit.model, jnp.asarray(_likely_points(fit)), whole, key, chances, seen, resamples
-    )
+    if key is None:
+        raise ValueError("method 'calibrated' needs key, as in jax.random.key(0)")
+    require_exact(fit.data, "prediction_interval's calibration", "use method 'plug-in'")
+    past = realized_scheme(fit.data, strict=False)[1]
+    past[-1] -= future.n
+    whole = as_floats(Progressive(np.append(past, future.removals)))
+    points, count = jnp.asarray(_likely_points(fit)), whole_number("resamples", resamples)
+    waits, failed = _replayed(fit.model, points, whole, key, chances, len(past), count)
     lower, upper, median = np.moveaxis(np.asarray(waits), 1, 0)
     widest = np.stack([np.fmin.reduce(lower), np.fmax.reduce(upper), median[0]])
     ratio, caution = np.max(widest[1] / np.fmin.reduce(upper)), None
@@ -95,38 +99,32 @@ def _calibrated(
     return jnp.asarray(widest), failed[0], caution
 
 
-def _unit_waits(future: Progressive, chances: Array) -> Array:
-    """Quantiles of the waits on the true clock."""
-    chain = run(*prepared(Exponential(1.0), future))
-
-    def quantiles(i: Array) -> Array:
-        past = jnp.arange(chain.ended.shape[1])[None] > i
-        return ChainEvent(chain.timeline, *chain.event(past)).ppf(chances)
-
-    return jax.lax.map(quantiles, jnp.arange(future.m)).T
-
-
 def prediction_interval(
-    fit: Fit,
+    fit: Fit | Posterior,
     removals: Numbers | None = None,
     *,
-    method: str = "calibrated",
+    withdrawn: float | None = None,
+    future: int | None = None,
+    at: Mapping[str, Tree] | None = None,
+    method: str | None = None,
     level: float = 0.95,
     side: str = "both",
     key: Array | None = None,
     resamples: int = 4999,
 ) -> Interval:
-    """Intervals for the times of the failures still to come, one entry for each.
+    """Intervals for the times of failures not yet seen, in order, with medians as estimates.
 
     Args:
-        fit: a fit to the test so far, with the units still running entered as withdrawn at its
-            latest time.
-        removals: the units to be withdrawn at each remaining failure. By default every unit
-            withdrawn at the latest time runs to failure.
-        method: "calibrated" allows for the error of estimation by replaying the test, and needs
-            ``key``. For a family with a limit, or a user's own, it is widened to hold under other
-            likely parameters as well. "plug-in" takes the fit as true, and is too narrow when
-            failures are few.
+        fit: a fit or a posterior. By default the failures are those of the units still running,
+            which its data must show as withdrawn at their latest time.
+        removals: the units to be withdrawn at each of those failures. By default there are none.
+        withdrawn: a time: predict the lives of the units that were withdrawn then.
+        future: a number of new units: predict their lives.
+        at: the covariates of those new units.
+        method: for a fit, "calibrated" by default. That allows for the error of estimation by
+            replaying the test, and needs ``key``. For a family with a limit, or a user's own, it is
+            widened to hold under other likely parameters as well. "plug-in" takes the fit as true,
+            and is too narrow when failures are few. A posterior's method is "credible".
         level: the chance that each interval holds its failure.
         side: "lower" or "upper" for one-sided bounds.
         key: a random key.
@@ -134,40 +132,35 @@ def prediction_interval(
 
     Reference: Lawless and Fredette (2005), Biometrika 92, 529-542.
     """
-    check_fit(fit)
-    check_lifetime(fit.distribution)
-    if covariates_of(type(fit.distribution)):
-        raise ValueError(
-            "prediction_interval is for a family that reads no covariate: fit one group"
+    is_bayes = isinstance(fit, Posterior) and isinstance(fit.model.template, Lifetime)
+    if not is_bayes:
+        check_fit(fit)  # type: ignore[arg-type]
+    methods = ("credible",) if is_bayes else ("calibrated", "plug-in")
+    check_choice("method", method := method or methods[0], methods)
+    if covariates_of(type(fit.model.template)) and not (at and future):
+        raise ValueError("a family that reads covariates can predict new units: give future and at")
+    unseen, at = Unseen.of(fit.data, removals, withdrawn, future), at or {}
+    chances, failed, caution = jnp.append(tails_of(central_level(level, side)), 0.5), None, None
+    if isinstance(fit, Posterior):
+        lives, weights = fit.lives()
+        times = predictive_quantiles(
+            jax.vmap(lambda x: x.at(**at))(lives), weights, unseen, chances
         )
-    check_choice("method", method, ("calibrated", "plug-in"))
-    central = central_level(level, side)
-    data: LifeTest = jax.device_get(fit.data)
-    now = data.duration
-    running = int(data.removed[data.times == np.asarray(now)].sum())
-    if running == 0:
-        raise ValueError("data show no unit still running: enter them as withdrawn at the end")
-    future = Complete(running) if removals is None else Progressive(removals)
-    if future.n > running:
-        raise ValueError(f"removals need {future.n} units, but only {running} are still running")
-    chances, failed, caution = jnp.append(tails_of(central), 0.5), None, None
-    if method == "plug-in":
-        waits = _unit_waits(future, chances)
-    elif key is None:
-        raise ValueError("method 'calibrated' needs key, as in jax.random.key(0)")
+        if not is_traced(times) and np.isnan(times).any():
+            caution = "An end that is NaN could not be found."
     else:
-        require_exact(data, "prediction_interval's calibration", "use method 'plug-in'")
-        past = realized_scheme(data, strict=False)[1]
-        past[-1] -= future.n
-        whole = as_floats(Progressive(np.append(past, future.removals)))
-        count = whole_number("resamples", resamples)
-        waits, failed, caution = _calibrated(fit, whole, key, chances, len(past), count)
+        check_lifetime(life := fit.distribution.at(**at))
+        if method == "plug-in":
+            waits = unit_waits(unseen.scheme, chances)
+        elif withdrawn is not None or future is not None:
+            raise ValueError("only a running test is calibrated: use a posterior, or 'plug-in'")
+        else:
+            waits, failed, caution = _calibrated(fit, unseen.scheme, key, chances, resamples)
+        times = _times(life, life.cumulative_hazard(unseen.age) + waits)
     if caution:
         warnings.warn(caution, stacklevel=2)
-    life = fit.distribution
-    times = _times(life, life.cumulative_hazard(now) + waits)
-    lower, upper = one_sided(times[:2], side, now, jnp.inf)
-    return Interval(lower, upper, times[2], level, method, "next failures", failed, side, caution)
+    lower, upper = one_sided(times[:2], side, unseen.age, jnp.inf)
+    return Interval(lower, upper, times[2], level, method, unseen.label, failed, side, caution)
 
 
 @jit

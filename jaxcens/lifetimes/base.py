@@ -16,6 +16,7 @@ from jaxcens.core.types import Fixed, Numbers, Scalar, Tree
 from jaxcens.lifetimes.hooks import METHODS, Hook, written_in
 from jaxcens.lifetimes.methods import answer
 from jaxcens.lifetimes.soundness import check_no_strays, examine
+from jaxcens.lifetimes.summaries import summary
 
 ScipyDistribution: TypeAlias = Any
 """A frozen distribution, for which SciPy exports no type."""
@@ -123,6 +124,26 @@ class Lifetime(Value):
     def mean(self) -> Array:
         """The mean life, which may be infinite."""
         return answer(self, Lifetime, "mean")
+
+    def variance(self) -> Array:
+        """The variance of the life, which may be infinite."""
+        return summary(self, "variance")
+
+    def moment(self, order: Numbers) -> Array:
+        """E[T ** order], for any real order."""
+        return summary(self, "moment", order)
+
+    def mean_residual_life(self, t: Numbers) -> Array:
+        """The mean life that is left to a unit of age t."""
+        return summary(self, "residual", t)
+
+    def entropy(self) -> Array:
+        """Shannon's entropy, E[-log f(T)]."""
+        return summary(self, "shannon")
+
+    def renyi_entropy(self, order: Numbers) -> Array:
+        """log E[f(T) ** (order - 1)] / (1 - order), for a positive order."""
+        return summary(self, "renyi", order)
 
     @_derived
     def to_scipy(self) -> ScipyDistribution:

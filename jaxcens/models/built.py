@@ -97,7 +97,7 @@ def family_of(form: Form) -> Family:
     """The class of a form. It is the package's own code only if all that it holds is."""
     ranges = ranges_in(form)
     for name in ranges:
-        if not name.isidentifier() or keyword.iskeyword(name) or hasattr(Built, name):
+        if not name.isidentifier() or keyword.iskeyword(name) or name in ("params", *vars(Built)):
             raise ValueError(f"{form.title} cannot have a parameter named {name}: rename it")
     is_ours = all(map(is_built_in, form.families)) and not form.probes()
     body = {name: dataclasses.field(metadata={"range": x}) for name, x in ranges.items()} | {

@@ -39,14 +39,14 @@ def falling_rule(count: int, linear: float, square: float) -> tuple[np.ndarray, 
     return nodes, vectors[0] ** 2 * masses.sum() * np.exp(linear * nodes + square * nodes**2)
 
 
-def clock_rule(n: int, is_deep: bool = False) -> Rule:
+def clock_rule(n: int, is_deep: bool = False, step: float = 0.08) -> Rule:
     """Log nodes and log weights on (0, inf), for the order statistics of n unit exponentials.
 
     This is the trapezoid rule in log y, with a step that resolves the narrowest order statistic.
     The nodes thin out double-exponentially toward 0, and run far enough up for heavy tails. A
     deep rule runs far enough down for a pole at 0.
     """
-    step = min(0.08, 0.6 / math.sqrt(n))
+    step = min(step, 0.6 / math.sqrt(n))
     bend = -math.log(n) - 3
     s = np.arange(bend - (4.8 if is_deep else 3.6), math.log(LONGEST_CLOCK), step)
     log_nodes = s - np.exp(bend - s)

@@ -32,6 +32,8 @@ from jaxcens.core.types import AnyArray, Tree
 from jaxcens.lifetimes.soundness import examine
 from jaxcens.numerics.logspace import epsilon
 from jaxcens.plans.base import Plan, examine_plan, inner_plans
+from jaxcens.studies.beliefs import CREDIBLE
+from jaxcens.studies.estimators import Estimator
 from jaxcens.studies.kernel import Setup, run_chunks
 from jaxcens.studies.tally import Tally
 
@@ -118,10 +120,10 @@ class Checkpoint:
         means, names = np.asarray(mine.sums[1]), mine.names
         kinds = np.array([name[0] for name in names])
         is_status, is_own = kinds == "status", np.isin(kinds, ["error", "squared", "statistic"])
-        is_bayes = np.array([name[1:-1] in (("credible",), ("hpd",)) for name in names])
+        is_bayes = np.array([len(name) > 2 and name[1] in CREDIBLE for name in names])
         same = _agree(stored, means, share)
         is_rescued = (
-            self.setup.estimator is None
+            not any(one.program for one in self.setup.estimators)
             and stored[is_status].sum() > means[is_status].sum() + 1e-12
         )
         is_changed = (is_own & ~same) | (is_bayes & ~_agree(stored, means, 0.12))
@@ -182,7 +184,7 @@ def checkpoint_of(path: Path, setup: Setup, plan: Plan, keep: bool) -> Checkpoin
         "life": described(setup.life),
         "plan": described(as_floats(plan)),
         "fixed": {name: plain(getattr(setup.model.template, name)) for name in setup.model.fixed},
-        "estimator": setup.model.method if setup.estimator is None else "function",
+        "estimator": _methods(setup),
         "level": float(setup.level),
         "resamples": setup.resamples,
         "keep": keep,
@@ -192,14 +194,31 @@ def checkpoint_of(path: Path, setup: Setup, plan: Plan, keep: bool) -> Checkpoin
     return Checkpoint(path, setup, description, _digests(setup, plan), probe)
 
 
+def _methods(setup: Setup) -> Tree:
+    """The estimator in words, or each of them by label."""
+
+    def method(one: Estimator) -> Tree:
+        if one.model or one.program or one.place is None:
+            return one.model.method if one.model else "function"
+        belief = setup.beliefs[one.place[0]]
+        return [belief.approximation, plain(vars(belief.losses[one.place[1]]))]
+
+    found = [[one.label, method(one)] for one in setup.estimators]
+    return found if found[0][0] else found[0][1]
+
+
 def _digests(setup: Setup, plan: Plan) -> dict[str, str]:
     """A digest of each part of the study that is the user's own code."""
-    priors = setup.prior if isinstance(setup.prior, dict) else {"all": setup.prior}
+    priors = {
+        f"prior {i} for {name}".replace(" 0 ", " "): x
+        for i, prior in enumerate(belief.prior for belief in setup.beliefs)
+        for name, x in (prior if isinstance(prior, dict) else {"all": prior}).items()
+    }
     programs = {
-        "estimator": setup.estimator,
+        **{f"estimator {one.label}".strip(): one.program for one in setup.estimators},
         **{f"statistic {name}": program for name, program in setup.statistics.items()},
         **{f"quantity {k}": x.function for k, x in zip(setup.names, setup.targets.of, strict=True)},
-        **{f"prior for {name}": prior for name, prior in priors.items()},
+        **priors,
     }
     digests = {
         "family": examine(setup.life),

@@ -1,43 +1,41 @@
 """One chunk of a study as one compiled program: simulate, estimate, form intervals, measure."""
 
-from collections.abc import Iterator, Mapping
-from typing import TypeAlias
+import functools
+from collections.abc import Iterator
+from typing import TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcens.bayes.priors import Captured
 from jaxcens.core.checks import whole_number
-from jaxcens.core.compiling import stored
 from jaxcens.core.fields import static
 from jaxcens.core.interval import central_level
 from jaxcens.core.programs import Program
-from jaxcens.core.pytree import Pytree, with_values
+from jaxcens.core.pytree import Pytree
 from jaxcens.core.spread import spread
-from jaxcens.core.types import AnyArray, Scalar
+from jaxcens.core.types import AnyArray, Tree
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.replay import fit_each, simulate_each
-from jaxcens.fitting.result import Fit
-from jaxcens.fitting.status import code_name
-from jaxcens.intervals.methods import BOOTSTRAPS, Question, ends_by
+from jaxcens.intervals.methods import BOOTSTRAPS
 from jaxcens.intervals.targets import Targets
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.numerics.lanes import MOST_HELD, block_lanes, map_blocks
-from jaxcens.numerics.minimize import Code
 from jaxcens.plans.base import Plan
 from jaxcens.plans.padding import Padded
-from jaxcens.plans.streams import keys_for, side_key
-from jaxcens.studies.tally import Columns, Groups, Name, Tally
+from jaxcens.plans.streams import keys_for
+from jaxcens.studies.beliefs import CREDIBLE, Belief, Believed, believe
+from jaxcens.studies.estimators import Estimator
+from jaxcens.studies.functions import as_shown
+from jaxcens.studies.measuring import estimates_of, measure
+from jaxcens.studies.tally import Columns, Groups, Tally
 
-Estimate: TypeAlias = Fit | Lifetime | Mapping[str, Scalar]
 Tallied: TypeAlias = tuple[Tally, AnyArray | None]
 MOST_REPLICATIONS = 2**31 - 2**24
 _MOST_ROWS = 2**23  # of all the tests in a chunk
-CLOSED_FORMS = ("wald", "log")
-FAILURE_CODES = tuple(code for code in Code if code > Code.CONVERGED)
+QUICK = ("wald", "log", *CREDIBLE)
 
 
 class Setup(Pytree):
@@ -50,26 +48,31 @@ class Setup(Pytree):
     model: Model
     targets: Targets
     level: Array
-    prior: Captured | None
     truth: Array
     names: tuple[str, ...] = static()
     intervals: tuple[str, ...] = static()
     side: str = static()
     resamples: int = static()
-    estimator: Program | None
+    estimators: tuple[Estimator, ...]
+    beliefs: tuple[Belief, ...]
     statistics: dict[str, Program]
     chunk: int = static()
 
     @property
     def one_at_a_time(self) -> bool:
-        """Whether each replication is a batch in itself: of resamples, or of grid points."""
-        return any(method in (*BOOTSTRAPS, "credible", "hpd") for method in self.intervals)
+        """Whether each replication is a batch in itself, of resamples."""
+        return any(method in BOOTSTRAPS for method in self.intervals)
+
+    @property
+    def is_quick(self) -> bool:
+        """Whether the intervals take little work, once the fits and the posteriors are done."""
+        return set(self.intervals) <= set(QUICK)
 
     @property
     def largest(self) -> int:
         """The longest array that the user's functions hold for one replication."""
         programs = [
-            self.estimator,
+            *(one.program for one in self.estimators),
             *self.statistics.values(),
             *(x.function for x in self.targets.of),
         ]
@@ -96,56 +99,50 @@ def effort_for(plan: Plan) -> str:
     return "abreast" if plan.m <= 2**14 else "full"
 
 
-def estimated_life(result: Estimate, truth: Lifetime, free: tuple[str, ...]) -> Lifetime:
-    """The lifetime in whatever an estimator gave."""
-    if isinstance(result, Fit):
-        return result.distribution
-    if isinstance(result, Mapping) and set(result) >= set(free):
-        return with_values(truth, free, (result[name] for name in free))
-    if not isinstance(result, Lifetime):
-        raise ValueError(f"estimator must give a Fit, a Lifetime, or a dict with {', '.join(free)}")
-    return result
+def _estimate(setup: Setup, tests: LifeTest, wanted: Array) -> tuple[list[Tree], list[Believed]]:
+    """What each estimator and each belief makes of the tests. No fit is made twice."""
+    models = {x.model.method: x.model for x in setup.estimators if x.model}
+    models.setdefault("likelihood", setup.model)
+    fits = functools.cache(lambda method: fit_each(models[method], tests, setup.life, wanted))
+
+    def result_of(one: Estimator) -> Tree:
+        if one.program:
+            lanes = block_lanes(setup.padded.plan.m, one.program.largest)
+            return map_blocks(one.program, tests, lanes, wanted)
+        if one.place is None:
+            return fits(cast(Model, one.model).method)
+        belief = setup.beliefs[one.place[0]]
+        is_balanced = belief.losses[one.place[1]].weight is not None
+        return fits("likelihood") if is_balanced or belief.approximation == "lindley" else None
+
+    def believed(belief: Belief) -> Believed:
+        def given(own: Tree) -> tuple[Model, LifeTest, Tree]:
+            model, data = (setup.model, own) if belief.source is None else (own.model, own.data)
+            return model, data, own.prior if belief.prior is None else belief.prior
+
+        is_fitted = belief.source is None and belief.approximation == "lindley"
+        likeliest = fits("likelihood").coordinates if is_fitted else None
+        batch = jax.vmap(given)(tests if belief.source is None else results[belief.source])
+        level = jnp.asarray(central_level(setup.level, setup.side))
+        return believe(belief, batch, setup.life, level, likeliest, wanted)
+
+    results = list(map(result_of, setup.estimators))
+    return results, list(map(believed, setup.beliefs))
 
 
-def _estimates(setup: Setup, result: Estimate) -> tuple[Array, Array]:
-    """The targets' values and the status code."""
-    values = setup.targets(estimated_life(result, setup.life, setup.model.free))
-    if isinstance(result, Fit):
-        return values, result.status.code
-    return values, jnp.where(jnp.isnan(values).any(), Code.INVALID_INPUT, Code.CONVERGED)
-
-
-def _measure(setup: Setup, key: Array, data: LifeTest, result: Estimate) -> Groups:
-    """Everything that one replication contributes. What it cannot contribute is NaN."""
-    truth = setup.truth
-    values, code = stored(_estimates(setup, result))
-    blank = jnp.where(code == Code.CONVERGED, 1, jnp.nan)
-    vectors: dict[Name, Array] = {("error",): values - truth, ("squared",): (values - truth) ** 2}
-    statuses = tuple(("status", code_name(c)) for c in FAILURE_CODES)
-    groups: Groups = {statuses: code == jnp.array(FAILURE_CODES)}
-    if isinstance(result, Fit):
-        vectors["variance",] = setup.targets.estimate(result)[1] ** 2
-        key, level = side_key(key, 1), central_level(setup.level, setup.side)
-        settings = key, setup.resamples, setup.prior, setup.side, setup.padded
-        question = Question(
-            result, setup.targets, level, setup.plan or setup.padded.plan, *settings
-        )
-        for method in setup.intervals:
-            lower, upper = ends_by(method, question)
-            covered = (lower <= truth) & (truth <= upper)
-            vectors["coverage", method] = jnp.where(
-                jnp.isnan(lower) | jnp.isnan(upper), jnp.nan, covered
-            )
-            vectors["width", method] = upper - lower
-        if set(setup.intervals) & set(BOOTSTRAPS):
-            lost = jnp.sum(~question.refits.converged, keepdims=True)
-            groups[("failed resamples",),] = lost * blank
-    elif setup.intervals not in ((), ("wald",)):
-        raise ValueError("intervals need an estimator that gives a Fit")
-    for group, vector in vectors.items():
-        groups[tuple((*group, name) for name in setup.names)] = vector * blank
+def _measure(
+    setup: Setup, key: Array, data: LifeTest, results: list[Tree], believed: list[Believed]
+) -> Groups:
+    """Everything that one replication contributes."""
+    groups, shown = Groups(), []
+    for one, result in zip(setup.estimators, results, strict=True):
+        groups |= measure(setup, one, key, result, believed)
+        if not (one.model or one.program):
+            values = estimates_of(setup, one, result, believed)[0]
+            result = dict(zip(setup.names, values, strict=True))
+        shown.append(result)
     for name, statistic in setup.statistics.items():
-        groups[("statistic", name),] = statistic(data, result)[None]
+        groups[("statistic", name),] = statistic(data, as_shown(setup.estimators, shown))[None]
     return groups
 
 
@@ -153,22 +150,15 @@ def run_chunk(setup: Setup, task: AnyArray) -> Columns:
     """Measure replications ``task[0]`` up to ``task[1]``. The rest of the chunk costs little."""
     wanted, rows = jnp.asarray(task[1] - task[0], jnp.int32), setup.padded.plan.m
     keys = keys_for(setup.key, (task[0] + jnp.arange(setup.chunk)).astype(jnp.uint32))
-    is_ordered = setup.plan is not None or setup.model.method != "likelihood"
-    tests = simulate_each(keys, setup.life, setup.padded, wanted, is_ordered)
-    if setup.estimator is None:
-        results = fit_each(setup.model, tests, setup.life, wanted)
-    else:
-        results = map_blocks(setup.estimator, tests, block_lanes(rows, setup.largest), wanted)
-
-    def measure(item: tuple[Array, LifeTest, Estimate]) -> Groups:
-        return _measure(setup, *item)
-
+    needs_order = any(x.model and x.model.method != "likelihood" for x in setup.estimators)
+    tests = simulate_each(keys, setup.life, setup.padded, wanted, bool(setup.plan) or needs_order)
     lanes: int | None = block_lanes(4 * rows, setup.largest)
     if setup.one_at_a_time:
         lanes = None
-    elif set(setup.intervals) <= set(CLOSED_FORMS):
+    elif setup.is_quick:
         lanes = max(MOST_HELD // setup.largest, 1)
-    return Columns.of(map_blocks(measure, (keys, tests, results), lanes, wanted))
+    items = keys, tests, *_estimate(setup, tests, wanted)
+    return Columns.of(map_blocks(lambda item: _measure(setup, *item), items, lanes, wanted))
 
 
 def run_chunks(setup: Setup, done: int, replications: int, keep: bool = False) -> Iterator[Tallied]:
@@ -178,9 +168,8 @@ def run_chunks(setup: Setup, done: int, replications: int, keep: bool = False) -
         tally = Tally.of(columns, task[1] - task[0])
         if not keep:
             return tally, None
-        return tally, columns.table[
-            np.array([columns.names.index(("error", x)) for x in setup.names])
-        ]
+        kept = (one.column("error", name) for one in setup.estimators for name in setup.names)
+        return tally, columns.table[np.array([columns.names.index(name) for name in kept])]
 
     tasks = chunk_tasks(done, replications, setup.chunk)
     return spread(run_chunk, setup, tasks, digest, effort_for(setup.padded.plan))

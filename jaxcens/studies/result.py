@@ -7,15 +7,15 @@ import numpy as np
 
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree
-from jaxcens.core.report import Report, Row, shown_rows_of
+from jaxcens.core.report import Report, Row
 from jaxcens.core.types import Tree
-from jaxcens.fitting.status import code_name
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.plans.base import Plan
 from jaxcens.studies.checkpoint import Progress
-from jaxcens.studies.kernel import FAILURE_CODES, Setup
+from jaxcens.studies.kernel import Setup
+from jaxcens.studies.measuring import FAILURES
 
-_BY_NAME = ("bias", "rmse", "variance")
+_BY_NAME = ("bias", "rmse", "variance", "mse")
 _HEADINGS = {"variance": "mean_estimated_variance"}
 _MOST_LOST = 0.01
 _BY_METHOD = ("coverage", "width")
@@ -24,9 +24,11 @@ _BY_METHOD = ("coverage", "width")
 class Study(Report, Pytree):
     """How an estimator and its intervals behave, over the replications whose fit converged.
 
-    ``variance`` is the mean estimated variance. ``mcse`` has the Monte Carlo standard error of each
+    ``variance`` is the mean estimated or posterior variance.
+    ``mcse`` has the Monte Carlo standard error of each
     figure under the same keys, as in ``mcse["coverage"]["wald"]["shape"]``. ``failures`` splits
     ``failed`` by status, and ``missing`` counts converged fits for which a method gave no interval.
+    ``undefined`` counts the posteriors that gave no estimate of a quantity.
     ``estimates`` is None unless they were kept.
     """
 
@@ -48,58 +50,79 @@ class Study(Report, Pytree):
     missing: dict[str, dict[str, int]]
     failed_resamples: int
     estimates: dict[str, np.ndarray] | None
+    estimator: str = static(default="")
+    undefined: dict[str, int] | None = None
+
+    @property
+    def mse(self) -> dict[str, float]:
+        """The mean squared error."""
+        return {name: root**2 for name, root in self.rmse.items()}
 
     @classmethod
-    def of(cls, setup: Setup, life: Lifetime, plan: Plan, progress: Progress) -> "Study":
-        tally = progress.tally
+    def of(
+        cls, setup: Setup, index: int, life: Lifetime, plan: Plan, progress: Progress
+    ) -> "Study":
+        """For one of the estimators."""
+        tally, one = progress.tally, setup.estimators[index]
         assert tally is not None
 
         def mean(*name: str) -> tuple[float, float]:
-            return tally.mean(*name) if name in tally.names else (math.nan, math.nan)
+            column = one.column(*name)
+            return tally.mean(*column) if column in tally.names else (math.nan, math.nan)
+
+        def count(*name: str) -> int:
+            return tally.count(*column) if (column := one.column(*name)) in tally.names else 0
 
         def total(*name: str) -> int:
-            return round(np.nan_to_num(mean(*name)[0]) * tally.count(*name))
+            return round(np.nan_to_num(mean(*name)[0]) * count(*name))
+
+        def lacking(*name: str) -> int:
+            return good - count(*name)
 
         def root_mean(name: str) -> tuple[float, float]:
             square, error = mean("squared", name)
             return square**0.5, error / (2 * square**0.5) if square else 0.0
 
         def by_name(figure: Callable[..., Tree], *group: str) -> dict[str, Tree]:
-            return {name: figure(*group, name) for name in setup.names}
+            return {name: figure(*group, name) for name in one.names}
 
-        methods = [m for m in setup.intervals if ("width", m, setup.names[0]) in tally.names]
+        methods = one.intervals
         pairs: dict[str, Tree] = {
             "bias": by_name(mean, "error"),
             "rmse": by_name(root_mean),
             "variance": by_name(mean, "variance"),
             **{kind: {m: by_name(mean, kind, m) for m in methods} for kind in _BY_METHOD},
-            "statistics": {name: mean("statistic", name) for name in setup.statistics},
+            "statistics": {name: tally.mean("statistic", name) for name in setup.statistics},
         }
-        failures = {name: total("status", name) for name in map(code_name, FAILURE_CODES)}
+        failures = {name: total("status", name) for name in FAILURES}
         good = progress.done - sum(failures.values())
         truth = dict(zip(setup.names, setup.truth.tolist(), strict=True))
         estimates = None
         if progress.errors:
-            errors = zip(truth.items(), np.concatenate(progress.errors, axis=1), strict=True)
-            estimates = {name: value + error for (name, value), error in errors}
+            errors = np.concatenate(progress.errors, axis=1)[index * len(truth) :]
+            pairs_by_name = zip(truth.items(), errors, strict=False)
+            estimates = {k: value + error for (k, value), error in pairs_by_name if k in one.names}
         return cls(
             life=life,
             plan=plan,
             replications=progress.done,
             level=float(setup.level),
             side=setup.side,
-            truth=truth,
+            truth={name: truth[name] for name in one.names},
             **_pick(pairs, 0),
-            mcse=_pick(pairs, 1),
+            mcse=_pick(pairs | {"mse": by_name(mean, "squared")}, 1),
             failed=progress.done - good,
-            failures={name: count for name, count in failures.items() if count},
-            missing={m: by_name(lambda *k: good - tally.count(*k), "coverage", m) for m in methods},
-            failed_resamples=sum(total(*k) for k in tally.names if k == ("failed resamples",)),
+            failures={name: number for name, number in failures.items() if number},
+            missing={m: by_name(lacking, "coverage", m) for m in methods},
+            failed_resamples=total("failed resamples"),
             estimates=estimates,
+            estimator=one.label,
+            undefined=by_name(lacking, "error") if one.place else None,
         )
 
     def _title(self) -> str:
-        return f"{self.replications:,} replications of {self.life} under {self.plan}"
+        label = f"{self.estimator}: " * bool(self.estimator)
+        return f"{label}{self.replications:,} replications of {self.life} under {self.plan}"
 
     def _rows(self) -> list[Row]:
         rows = []
@@ -107,7 +130,9 @@ class Study(Report, Pytree):
             for method in self.coverage or [None]:
                 row: Row = {"quantity": name, "truth": truth}
                 for kind in _BY_NAME:
-                    row |= {kind: vars(self)[kind][name], f"{kind}_mcse": self.mcse[kind][name]}
+                    row[kind] = getattr(self, kind)[name]
+                    row[f"{kind}_mcse"] = self.mcse.get(kind, {}).get(name, math.nan)
+                row |= {"undefined": self.undefined[name]} if self.undefined else {}
                 for kind in _BY_METHOD if method else ():
                     row |= {"method": method, kind: vars(self)[kind][method][name]}
                     row[f"{kind}_mcse"] = self.mcse[kind][method][name]
@@ -118,14 +143,24 @@ class Study(Report, Pytree):
             for name, mean in self.statistics.items()
         ]
         counts = {"replications": self.replications, "failed": self.failed, **self.failures}
-        return [row | counts for row in rows]
+        label = {"estimator": self.estimator} if self.estimator else {}
+        return [label | row | counts for row in rows]
 
     def _shown_rows(self) -> list[Row]:
         def shown(row: Row, name: str) -> Tree:
             error = row.get(f"{name}_mcse", math.nan)
             return f"{row[name]:.4g} ({error:.1g})" if math.isfinite(error) else row[name]
 
-        hidden = {"missing", "replications", "failed", *self.failures}  # the notes have these
+        # The title and the notes have these, and the MSE is the square of the RMSE.
+        hidden = {
+            "estimator",
+            "missing",
+            "undefined",
+            "replications",
+            "failed",
+            "mse",
+            *self.failures,
+        }
         return [
             {
                 _HEADINGS.get(k, k): shown(row, k)
@@ -136,39 +171,53 @@ class Study(Report, Pytree):
         ]
 
     def _notes(self) -> list[str]:
-        causes = ", ".join(f"{count:,} {name}" for name, count in self.failures.items())
-        notes = [
-            f"Level {self.level:g}{'' if self.side == 'both' else f', {self.side} bounds'}. "
-            "Monte Carlo standard errors are in brackets.",
-            f"{self.failed:,} fits failed" + (f" and are left out: {causes}." if causes else "."),
-        ]
-        if self.failed_resamples:
-            notes.append(f"{self.failed_resamples:,} bootstrap resamples failed.")
-        return notes + [
-            f"{method} gave no interval for {name} in {count:,} replications."
-            for method, counts in self.missing.items()
-            for name, count in counts.items()
-            if count
-        ]
+        side = "" if self.side == "both" else f", {self.side} bounds"
+        notes = [f"Level {self.level:g}{side}. Monte Carlo standard errors are in brackets."]
+        return notes + ["0 fits failed."] * (not self.failed) + losses_of(self)
 
     def _facts(self) -> Row:
-        return vars(self) | {"life": repr(self.life), "plan": repr(self.plan)}
+        return vars(self) | {"life": repr(self.life), "plan": repr(self.plan), "mse": self.mse}
+
+
+def _gaps(study: Study) -> list[tuple[str, int, str]]:
+    """What was not found, in how many replications, and the figures that leave them out."""
+    return [
+        (f"the posterior gave no estimate of {name}", count, "bias and error")
+        for name, count in (study.undefined or {}).items()
+    ] + [
+        (f"{method} gave no interval for {name}", count, "coverage and width")
+        for method, counts in study.missing.items()
+        for name, count in counts.items()
+    ]
+
+
+def _causes(study: Study) -> str:
+    return ", ".join(f"{count:,} {name}" for name, count in study.failures.items())
+
+
+def losses_of(study: Study) -> list[str]:
+    """A note for everything that a study's figures leave out."""
+    notes = [f"{study.failed:,} fits failed and are left out: {_causes(study)}."] * bool(
+        study.failed
+    )
+    if study.failed_resamples:
+        notes.append(f"{study.failed_resamples:,} bootstrap resamples failed.")
+    return notes + [f"{gap} in {count:,} replications." for gap, count, _ in _gaps(study) if count]
 
 
 def cautions_of(study: Study) -> list[str]:
     """Warnings for figures that leave out so many replications that they may mislead."""
     most, where = _MOST_LOST * study.replications, f"for {study.life} under {study.plan}"
-    causes = ", ".join(f"{count:,} {name}" for name, count in study.failures.items())
+    where += f", by {study.estimator}" * bool(study.estimator)
     cautions = [
-        f"{study.failed:,} of {study.replications:,} fits failed ({causes}) {where}. The figures "
-        "leave them out, and so describe only the tests that could be fitted"
+        f"{study.failed:,} of {study.replications:,} fits failed ({_causes(study)}) {where}. The "
+        "figures leave them out, and so describe only the tests that could be fitted"
     ] * (study.failed > most)
     return cautions + [
-        f"{method} gave no interval for {name} in {count:,} of {study.replications:,} replications "
-        f"{where}. Its coverage and width leave them out"
-        for method, counts in study.missing.items()
-        for name, count in counts.items()
-        if count > most and method != "distribution-free"
+        f"{gap} in {count:,} of {study.replications:,} replications {where}. Its {figures} leave "
+        "them out"
+        for gap, count, figures in _gaps(study)
+        if count > most and not gap.startswith("distribution-free")
     ]
 
 
@@ -176,31 +225,3 @@ def _pick(pairs: Tree, index: int) -> Tree:
     if isinstance(pairs, dict):
         return {name: _pick(inner, index) for name, inner in pairs.items()}
     return pairs[index]
-
-
-class StudyGrid(Report, Pytree):
-    """Several ``studies``, whose rows make one tidy table."""
-
-    studies: list[Study]
-
-    def _title(self) -> str:
-        return f"{len(self.studies)} studies"
-
-    def _labelled(self, rows_of: Callable[[Study], list[Row]]) -> list[Row]:
-        return [
-            {
-                "family": type(study.life).__name__,
-                "life": repr(study.life),
-                "plan": repr(study.plan),
-            }
-            | {"n": study.plan.n, "m": study.plan.m, "failed": study.failed}
-            | row
-            for study in self.studies
-            for row in rows_of(study)
-        ]
-
-    def _rows(self) -> list[Row]:
-        return self._labelled(Study.rows)
-
-    def _shown_rows(self) -> list[Row]:
-        return self._labelled(shown_rows_of)

@@ -6,7 +6,7 @@ import itertools
 import os
 import time
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import jax
@@ -22,6 +22,7 @@ from jaxcens.core.checks import (
     is_traced,
     whole_number,
 )
+from jaxcens.core.compiling import jit
 from jaxcens.core.interval import central_level
 from jaxcens.core.progress import progress_bar
 from jaxcens.core.pytree import replaced
@@ -29,8 +30,9 @@ from jaxcens.core.sizes import capacity
 from jaxcens.core.types import Fixed, Tree
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.rows import Rows
-from jaxcens.fitting.model import OBJECTIVES, Model, parameter_values
+from jaxcens.fitting.model import Model, parameter_values
 from jaxcens.intervals.methods import METHODS
+from jaxcens.intervals.targets import Targets, find_targets
 from jaxcens.lifetimes.base import Lifetime, check_lifetime, free_names
 from jaxcens.lifetimes.quantity import Of
 from jaxcens.models.form import form_of
@@ -38,16 +40,13 @@ from jaxcens.models.tree import ordered
 from jaxcens.plans.base import Plan, check_plan
 from jaxcens.plans.outline import is_inspected, outline
 from jaxcens.plans.padding import LEAST_ROWS, Padded, for_sampling
+from jaxcens.plans.sampler import simulate
 from jaxcens.studies.checkpoint import Checkpoint, Progress, checkpoint_of
-from jaxcens.studies.functions import Statistic, trace_functions, trace_targets
-from jaxcens.studies.kernel import (
-    CLOSED_FORMS,
-    Estimate,
-    Setup,
-    default_chunk,
-    run_chunks,
-)
-from jaxcens.studies.result import Study, StudyGrid, cautions_of
+from jaxcens.studies.estimators import Method, Roster
+from jaxcens.studies.functions import Statistic, trace_statistics
+from jaxcens.studies.grids import StudyGrid
+from jaxcens.studies.kernel import QUICK, Setup, default_chunk, run_chunks
+from jaxcens.studies.result import Study, cautions_of
 
 _COUNTING_ROWS = ("exact-conditional", "distribution-free")
 _ROWS_PER_COMPILATION = 2e7  # about as many padding rows as take the time that compiling does
@@ -65,7 +64,8 @@ def study(
     level: float = 0.95,
     side: str = "both",
     of: Mapping[str, Of] | None = None,
-    estimator: str | Callable[[LifeTest], Estimate] = "likelihood",
+    estimator: Method = "likelihood",
+    estimators: Mapping[str, Method] | None = None,
     statistics: Mapping[str, Statistic] | None = None,
     resamples: int = 999,
     prior: priors.Prior | None = None,
@@ -74,7 +74,7 @@ def study(
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 10.0,
     progress: bool | None = None,
-) -> Study:
+) -> Tree:
     """Simulate a plan many times, fit each test, and measure the estimates and their intervals.
 
     Replication i analyses ``sample(jax.random.fold_in(key, i), life, plan)``, however the work is
@@ -91,11 +91,14 @@ def study(
         level: their confidence level.
         side: "lower" or "upper" to measure one-sided bounds.
         of: more quantities to estimate, by name: functions from a lifetime to a number.
-        estimator: "likelihood", "spacings", or a JAX function from a test to a ``Fit``, a lifetime
-            or a dict of parameters.
-        statistics: JAX functions of a test and its estimate, by name, to average.
+        estimator: any method of ``fit``; a ``Bayes``; or a JAX function from a test to a ``Fit``, a
+            ``Posterior``, a lifetime, or a dict of parameters and of any quantities in ``of``.
+        estimators: several of those by name, which all see the same tests. Each has the intervals
+            that it can give, and the result is a grid with a study for each.
+        statistics: JAX functions of a test and its estimate, by name, to average. With
+            ``estimators``, the estimate is a dict of theirs.
         resamples: how many runs each bootstrap makes.
-        prior: for the methods "credible" and "hpd".
+        prior: gives fits the methods "credible" and "hpd".
         keep: whether to return every estimate. Memory is constant without it.
         chunk_size: replications per call to the device.
         checkpoint: a file to save progress in, and to resume from if it exists.
@@ -115,23 +118,35 @@ def study(
     methods = tuple(dict.fromkeys(as_names(intervals)))
     for method in methods:
         check_choice("method in intervals:", method, METHODS)
-    if not callable(estimator):
-        check_choice("estimator", estimator, OBJECTIVES)
+    named = _named(estimator, estimators)
     free = free_names(life, fixed)
     held = parameter_values(type(life), fixed) if isinstance(fixed, Mapping) else {}
-    objective = "likelihood" if callable(estimator) else estimator
-    model = Model(as_floats(replaced(life, **held)), free, objective)
-    if is_inspected(plan) or form_of(type(life)):
-        model = model.for_data(outline(type(life), plan))
+
+    @functools.cache
+    def model_for(method: str) -> Model:
+        model = Model(as_floats(replaced(life, **held)), free, method)
+        is_plain = not (is_inspected(plan) or form_of(type(life)))
+        return model if is_plain else model.for_data(outline(type(life), plan))
+
+    @functools.cache
+    def shapes() -> LifeTest:
+        return jax.eval_shape(lambda: simulate(key, truth, Padded.exactly(as_floats(plan))))
+
     truth, wanted = as_floats(life), {name: name for name in free} | dict(of or {})
-    programs = trace_functions(key, truth, as_floats(plan), model, estimator, statistics or {})
-    in_order = truth  # as a fit has its like parts
+    model, in_order = model_for("likelihood"), truth  # the second as a fit has its like parts
     if model.is_rugged:
         in_order = ordered(truth, Rows.of(outline(type(life), plan)), free)
-    estimated = in_order if programs.estimated is truth else programs.estimated
-    targets, true_values = trace_targets(wanted, in_order, estimated, model, "profile" in methods)
+    targets = find_targets(list(wanted.values()), in_order, model, "profile" in methods)
+    if len(targets.scale) != len(wanted):
+        raise ValueError("each function in of must give one number")
+    roster = Roster(
+        truth, model, wanted, targets, methods, side == "both", prior, shapes, model_for
+    )
+    for label, one in named.items():
+        roster.add(label, one)
+    roster.check_intervals()
     # A user's function sees a test in its public shape, and two methods count its rows.
-    is_seen = callable(estimator) or statistics or set(methods) & set(_COUNTING_ROWS)
+    is_seen = any(map(callable, named.values())) or statistics or set(methods) & set(_COUNTING_ROWS)
     padded = Padded.exactly(plan) if is_seen else for_sampling(plan, key, _least_rows.get())
     setup = Setup(
         key,
@@ -141,24 +156,41 @@ def study(
         model,
         targets,
         as_array(level),
-        truth=true_values,
+        truth=_values(targets, in_order),
         names=tuple(wanted),
         intervals=methods,
         side=side,
         resamples=whole_number("resamples", resamples),
-        prior=None if prior is None else priors.captured(prior, programs.estimated, free),
-        estimator=programs.estimator,
-        statistics=programs.statistics,
+        estimators=tuple(roster.estimators),
+        beliefs=tuple(roster.beliefs),
+        statistics=trace_statistics(roster, statistics or {}),
         chunk=1,
     )
     chunk = _chunk_for(setup) if chunk_size is None else whole_number("chunk_size", chunk_size)
     setup = replaced(setup, chunk=chunk)
     file = None if checkpoint is None else checkpoint_of(Path(checkpoint), setup, plan, keep)
     progress_made = _run(setup, replications, keep, file, checkpoint_seconds, progress)
-    result = Study.of(setup, life, plan, progress_made)
-    for caution in cautions_of(result):
+    studies = [Study.of(setup, i, life, plan, progress_made) for i in range(len(named))]
+    for caution in itertools.chain.from_iterable(map(cautions_of, studies)):
         warnings.warn(caution, stacklevel=2)
-    return result
+    return studies[0] if estimators is None else StudyGrid(studies)
+
+
+def _named(estimator: Method, estimators: Mapping[str, Method] | None) -> Mapping[str, Method]:
+    """The estimators by label. One that is alone has none."""
+    if estimators is None:
+        return {"": estimator}
+    if estimator != "likelihood":
+        raise ValueError("give estimator or estimators, not both")
+    is_named = isinstance(estimators, Mapping) and all(isinstance(x, str) and x for x in estimators)
+    if not (is_named and estimators):
+        raise ValueError('estimators must map names to estimators, as in {"MLE": "likelihood"}')
+    return estimators
+
+
+@jit
+def _values(targets: Targets, life: Lifetime) -> Array:
+    return targets(life)
 
 
 def _chunk_for(setup: Setup) -> int:
@@ -166,7 +198,9 @@ def _chunk_for(setup: Setup) -> int:
     chunk = default_chunk(setup.padded.plan, setup.largest)
     if setup.one_at_a_time or setup.model.has_many_starts:
         return min(chunk, 32)
-    return chunk if set(setup.intervals) <= set(CLOSED_FORMS) else max(chunk // 8, 1)
+    if setup.beliefs:
+        return min(chunk, 128)
+    return chunk if setup.is_quick else max(chunk // 8, 1)
 
 
 def _run(
@@ -222,8 +256,8 @@ def study_grid(
         check_choice("parameter in fixed:", name, {k: 0 for life in lives for k in life.params})
     if checkpoint is not None:
         Path(checkpoint).mkdir(parents=True, exist_ok=True)
-    studies, context = [], contextvars.copy_context()
-    if set(as_names(options.get("intervals"))) <= set(CLOSED_FORMS):
+    studies, context = list[Study](), contextvars.copy_context()
+    if set(as_names(options.get("intervals"))) <= set(QUICK):
         context.run(
             _least_rows.set, _shared_rows(plans, whole_number("replications", replications))
         )
@@ -231,7 +265,8 @@ def study_grid(
         own = {k: x if held[k] is None else held[k] for k, x in life.params.items() if k in held}
         file = None if checkpoint is None else Path(checkpoint, f"study-{index}.npz")
         run = functools.partial(study, fixed=own, checkpoint=file, **options)
-        studies.append(context.run(run, key, life, plan, replications))
+        found = context.run(run, key, life, plan, replications)
+        studies += found.studies if isinstance(found, StudyGrid) else [found]
     return StudyGrid(studies)
 
 

@@ -1,0 +1,104 @@
+"""Failures yet to be seen, under a posterior or under one lifetime taken as true.
+
+Each kind is a progressive test of units that have all reached one age. On the clock its waits do
+not depend on the parameters, so they are tabulated once.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import logit
+
+from jaxcens.core.checks import whole_number
+from jaxcens.core.compiling import jit
+from jaxcens.core.types import Numbers, Scalar
+from jaxcens.data.lifetest import LifeTest
+from jaxcens.exact.chain import prepared, run
+from jaxcens.exact.events import ChainEvent
+from jaxcens.lifetimes.base import Lifetime
+from jaxcens.lifetimes.families.exponential import Exponential
+from jaxcens.lifetimes.law import Law
+from jaxcens.numerics.logspace import epsilon, safe_log
+from jaxcens.numerics.roots import find_root
+from jaxcens.plans.progressive import Complete, Progressive
+
+_NODES = 1025
+
+
+class Unseen(NamedTuple):
+    """Units that start from an age, and the scheme that they are run under."""
+
+    age: Scalar
+    scheme: Progressive
+    label: str
+
+    @classmethod
+    def of(
+        cls, data: LifeTest, removals: Numbers | None, withdrawn: float | None, future: int | None
+    ) -> "Unseen":
+        """From the arguments of ``prediction_interval``."""
+        if future is not None and withdrawn is not None:
+            raise ValueError("give withdrawn or future, not both")
+        if future is not None:
+            age, label, units = 0.0, "a future sample", whole_number("future", future)
+        else:
+            times, removed = np.asarray(data.times), np.asarray(data.removed)
+            age = float(data.duration if withdrawn is None else withdrawn)
+            label = "next failures" if withdrawn is None else f"the units withdrawn at {age:g}"
+            units = int(removed[np.isclose(times, age, 10 * epsilon(), 0)].sum())
+        if not units and withdrawn is None:
+            raise ValueError("data show no unit still running: enter them as withdrawn at the end")
+        if not units:
+            known = ", ".join(f"{t:.12g}" for t in np.unique(times[removed > 0])[:8]) or "none"
+            raise ValueError(f"withdrawn must be a time at which units were withdrawn: {known}")
+        scheme = Complete(units) if removals is None else Progressive(removals)
+        if scheme.n > units:
+            raise ValueError(f"removals need {scheme.n} units, but only {units} are still running")
+        return cls(age, scheme, label)
+
+
+def unit_waits(scheme: Progressive, chances: Array) -> Array:
+    """Quantiles of the waits on the true clock, with a column for each failure."""
+    chain = run(*prepared(Exponential(1.0), scheme))
+
+    def quantiles(i: Array) -> Array:
+        past = jnp.arange(chain.ended.shape[1])[None] > i
+        return ChainEvent(chain.timeline, *chain.event(past)).ppf(chances)
+
+    return lax.map(quantiles, jnp.arange(scheme.m)).T
+
+
+def predictive_quantiles(lives: Lifetime, weights: Array, unseen: Unseen, chances: Array) -> Array:
+    """The same for the times themselves, averaged over a weighted batch of lifetimes."""
+    logits = jnp.linspace(-1, 1, _NODES) * -0.45 * np.log(epsilon())
+    table = jnp.log(unit_waits(unseen.scheme, jax.nn.sigmoid(logits)))
+    return _solved(lives, weights, unseen.age, logits, table, chances)
+
+
+@jit(effort="full")
+def _solved(
+    lives: Lifetime, weights: Array, age: Scalar, logits: Array, table: Array, chances: Array
+) -> Array:
+    def clocks(t: Array) -> Array:
+        return jax.vmap(lambda life: life.cumulative_hazard(t))(lives)
+
+    used, likeliest = clocks(jnp.asarray(age)), jnp.argmax(weights)
+    central = jax.tree.map(lambda x: x[likeliest], lives)
+
+    def one(waits: Array, p: Array) -> Array:
+        def chance(x: Array) -> Array:
+            gone = safe_log(clocks(age + jnp.exp(x)) - used).clip(waits[0], waits[-1])
+            return weights @ jax.nn.sigmoid(jnp.interp(jnp.nan_to_num(gone), waits, logits))
+
+        wait = jnp.exp(jnp.interp(logit(p), logits, waits))
+        start = jnp.log(Law(central).time(used[likeliest] + wait) - age)
+        start = jnp.nan_to_num(start, posinf=0, neginf=0)
+        x = find_root(lambda x: logit(chance(x)) - logit(p), start)
+        is_found = abs(logit(chance(x)) - logit(p)) < 1e-3
+        never = Law(central).can_last & (chance(jnp.asarray(jnp.inf)) < p)
+        return jnp.where(is_found, age + jnp.exp(x), jnp.where(never, jnp.inf, jnp.nan))
+
+    return lax.map(lambda waits: lax.map(lambda p: one(waits, p), chances), table.T).T

@@ -1,0 +1,100 @@
+"""Moments, residual life and entropy, for any family, by quadrature on its clock."""
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcens.core.checks import as_array, as_floats
+from jaxcens.core.compiling import jit
+from jaxcens.core.types import Numbers, Scalar
+from jaxcens.lifetimes.law import INF, Law, one_by_one
+from jaxcens.lifetimes.soundness import check_no_strays, examine
+from jaxcens.numerics.logspace import at_least, at_most, epsilon, safe_log
+from jaxcens.numerics.quadrature import FOREVER, Truncated, clock_rule, sum_terms
+
+if TYPE_CHECKING:
+    from jaxcens.lifetimes.base import Lifetime
+
+_COARSE, _FINE = 0.25, 0.08  # steps of the rule: a high moment has a narrow integrand
+
+
+def _nodes(law: Law, step: float, start: Scalar = 0.0) -> tuple[Array, Array, Truncated]:
+    return law.rule(clock_rule(1, is_deep=True, step=step), start, FOREVER)
+
+
+def _log_mean(logs: Array, usable: Array, rule: Truncated) -> Array:
+    """log E[exp(logs)]: inf if it diverges at either end, and NaN if it converges too slowly."""
+    terms = logs + rule.log_weights
+    top = jnp.where(usable & (terms < INF), terms, -INF).max()
+    late, early = (sum_terms((terms - top)[::way], usable[::way]).value() for way in (1, -1))
+    return top + jnp.log(jnp.where(early < INF, late, early))
+
+
+def _moment(law: Law, order: Array) -> Array:
+    x, usable, rule = _nodes(law, _FINE)
+    return jnp.where(law.final < INF, INF, jnp.exp(_log_mean(order * x, usable, rule)))
+
+
+def _log_gap(x: Array, y: Array) -> Array:
+    """log |exp(x) - exp(y)|."""
+    return jnp.maximum(x, y) + jnp.log(at_least(-jnp.expm1(-abs(x - y)), epsilon() ** 2))
+
+
+def _variance(law: Law, _: Array) -> Array:
+    x, usable, rule = _nodes(law, _FINE)
+    center = _log_mean(x, usable, rule)
+    spread = _log_mean(2 * _log_gap(x, jnp.where(center < INF, center, 0)), usable, rule)
+    return jnp.where(law.final < INF, INF, jnp.exp(jnp.where(center < INF, spread, center)))
+
+
+def _residual(law: Law, t: Array) -> Array:
+    """Past a clock of 1 / sqrt(epsilon), floats cannot tell the times that are left from t."""
+    start = law.on_support(lambda t: law.cumulative(jnp.log(t)), t, 0, INF)
+    is_clear = start < epsilon() ** -0.5
+    x, usable, rule = _nodes(law, _COARSE, jnp.where(is_clear, start, 0))
+    value = jnp.exp(_log_mean(_log_gap(x, at_least(safe_log(t), x.min() - 800)), usable, rule))
+    return jnp.where(law.final < INF, INF, jnp.where(is_clear & (t >= 0), value, jnp.nan))
+
+
+def _shannon(law: Law, _: Array) -> Array:
+    """The mean of the clock is 1, so E[-log f] = 1 - E[log h]."""
+    x, usable, rule = _nodes(law, _COARSE)
+    terms = jnp.exp(rule.log_weights) * jnp.where(usable, law.log_hazard(x), 0)
+    return jnp.where(law.final < INF, jnp.nan, 1 - terms.sum())
+
+
+def _renyi(law: Law, order: Array) -> Array:
+    x, usable, rule = _nodes(law, _COARSE)
+    is_one = abs(order - 1) < epsilon() ** 0.5
+    power = jnp.where(is_one, 1, order - 1)
+    log_mean = _log_mean(power * (law.log_hazard(x) - at_most(rule.clock, FOREVER)), usable, rule)
+    value = jnp.where(is_one, _shannon(law, order), -log_mean / power)
+    return jnp.where((law.final < INF) | ~(order > 0), jnp.nan, value)
+
+
+_SUMMARIES: dict[str, Callable[[Law, Array], Array]] = {
+    "moment": _moment,
+    "variance": _variance,
+    "residual": _residual,
+    "shannon": _shannon,
+    "renyi": _renyi,
+}
+
+
+def _one(name: str, life: "Lifetime", x: Array) -> Array:
+    return jnp.where(Law(life).is_proper(), _SUMMARIES[name](Law(life), x), jnp.nan)
+
+
+@jit(static="name")
+def _summary(life: "Lifetime", name: str, x: Array) -> Array:
+    return one_by_one(functools.partial(_one, name), life, x)
+
+
+def summary(life: "Lifetime", name: str, x: Numbers = 0.0) -> Array:
+    """One of the summaries of a user's lifetime, broadcast over its parameters and x."""
+    examine(life)
+    check_no_strays(life)
+    return _summary(as_floats(life), name, as_array(x))

@@ -1,0 +1,175 @@
+"""A study's estimators, traced as they now are, and the posteriors that they share."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcens.bayes import priors
+from jaxcens.bayes.approximations import EXPANSIONS, check_smooth
+from jaxcens.bayes.losses import Bayes, Loss
+from jaxcens.bayes.posterior import Posterior
+from jaxcens.core.checks import as_floats, check_choice
+from jaxcens.core.fields import static
+from jaxcens.core.jaxprs import fingerprint
+from jaxcens.core.programs import Program
+from jaxcens.core.pytree import Pytree, replaced, with_values
+from jaxcens.core.types import Scalar, Tree
+from jaxcens.data.lifetest import LifeTest
+from jaxcens.fitting.model import OBJECTIVES, Model
+from jaxcens.fitting.result import Fit
+from jaxcens.intervals.targets import Targets
+from jaxcens.lifetimes.base import Lifetime
+from jaxcens.lifetimes.quantity import Of, Quantity
+from jaxcens.studies.beliefs import CREDIBLE, Belief
+
+Estimate: TypeAlias = Fit | Posterior | Lifetime | Mapping[str, Scalar]
+Method: TypeAlias = str | Bayes | Callable[[LifeTest], Estimate]
+
+
+class Estimator(Pytree):
+    """It fits a ``model``, or runs a ``program``, or does neither and is ``Bayes``.
+
+    Estimates that come from a posterior have its ``place``: which belief, and which of its losses.
+    ``spans`` is the belief that gives its credible intervals.
+    """
+
+    label: str = static()
+    names: tuple[str, ...] = static()  # of the quantities that it estimates
+    targets: Targets
+    model: Model | None = None
+    program: Program | None = None
+    intervals: tuple[str, ...] = static(default=())
+    place: tuple[int, int] | None = static(default=None)
+    spans: int | None = static(default=None)
+
+    def column(self, *name: str) -> tuple[str, ...]:
+        """Its name for a column of the tally."""
+        return (*name, self.label) if self.label else name
+
+
+def estimated_life(result: Estimate, truth: Lifetime, free: tuple[str, ...]) -> Lifetime:
+    """A lifetime of the family that an estimate is in: the estimate itself, if it has one."""
+    if isinstance(result, Mapping):
+        return with_values(truth, free, (result.get(name, jnp.nan) for name in free))
+    life = result.model.template if isinstance(result, Posterior) else result
+    life = result.distribution if isinstance(result, Fit) else life
+    if not isinstance(life, Lifetime):
+        raise ValueError(
+            "estimator must give a Fit, a lifetime's Posterior, a Lifetime, or a dict with "
+            f"{', '.join(free)}"
+        )
+    return life
+
+
+def _light(result: Estimate) -> Estimate:
+    """A posterior without its grid, which the study's own rule stands in for."""
+    return replaced(result, _points=None) if isinstance(result, Posterior) else result
+
+
+@dataclasses.dataclass
+class Roster:
+    """Takes a user's estimators one by one. ``data`` gives the shapes of a test."""
+
+    truth: Lifetime
+    model: Model
+    wanted: Mapping[str, Of]
+    targets: Targets
+    intervals: tuple[str, ...]
+    is_two_sided: bool
+    prior: priors.Prior | None
+    data: Callable[[], LifeTest]
+    for_method: Callable[[str], Model]
+    estimators: list[Estimator] = dataclasses.field(default_factory=list)
+    beliefs: list[Belief] = dataclasses.field(default_factory=list)
+
+    def add(self, label: str, method: Method) -> None:
+        """Add one, with those of the intervals that it can give."""
+        one = Estimator(label, tuple(self.wanted), self.targets)
+        if isinstance(method, Bayes):
+            prior = priors.captured(method.prior, self.truth, self.model.free)
+            if method.approximation:
+                check_smooth(self.model, method.approximation)
+            loss = as_floats(Loss.of(method.loss, method.c, method.weight))
+            one = self._believing(one, prior, None, loss, method.approximation)
+        elif callable(method):
+            one = self._traced(one, method)
+        else:
+            check_choice("estimator", method, OBJECTIVES)
+            one = self._fitting(replaced(one, model=self.for_method(method)), self.model, None)
+        self.estimators.append(one)
+
+    def _traced(self, one: Estimator, function: Callable[[LifeTest], Estimate]) -> Estimator:
+        program, free = Program.of(lambda x: _light(function(x)), self.data()), self.model.free
+        one, result, source = replaced(one, program=program), program.output, len(self.estimators)
+        life = jax.eval_shape(lambda x: estimated_life(x, self.truth, free), result)
+        if type(life) is not type(self.truth):
+            life = as_floats(jax.tree.map(lambda _: np.float64(0.5), life))
+            of = tuple(Quantity.of(x, life, free) for x in self.wanted.values())
+            one = replaced(one, targets=replaced(self.targets, of=of, at_limit=()))
+        if isinstance(result, Posterior):
+            approximation = result.method if result.method in EXPANSIONS else None
+            squared = as_floats(Loss("squared", 1.0))
+            return self._believing(one, None, source, squared, approximation)
+        if isinstance(result, Fit):
+            return self._fitting(one, replaced(result.model, template=life), source)
+        if isinstance(result, Mapping) and not set(result) >= set(free):
+            if len(self.wanted) == len(free) or not {*result, *free} >= set(self.wanted):
+                raise ValueError(
+                    f"a dict from an estimator must have all of {', '.join(free)}, or else every "
+                    f"quantity in of; it has {', '.join(map(str, result))}"
+                )
+            return replaced(one, names=tuple(name for name in self.wanted if name in result))
+        return one
+
+    def _fitting(self, one: Estimator, model: Model, source: int | None) -> Estimator:
+        if self.prior is not None and set(self.intervals) & set(CREDIBLE):
+            life = self.truth if source is None else jax.tree.map(lambda _: 0.5, model.template)
+            one = self._believing(one, priors.captured(self.prior, life, model.free), source)
+        given = (x for x in self.intervals if x not in CREDIBLE or one.spans is not None)
+        return replaced(one, intervals=tuple(given))
+
+    def _believing(
+        self,
+        one: Estimator,
+        prior: priors.Captured | None,
+        source: int | None,
+        loss: Loss | None = None,
+        approximation: str | None = None,
+    ) -> Estimator:
+        if methods := tuple(x for x in self.intervals if x in CREDIBLE):
+            i = self._shared(Belief(prior, one.targets, (), (), None, source))
+            shortest = tuple(x == "hpd" and self.is_two_sided for x in methods)
+            self.beliefs[i] = replaced(self.beliefs[i], shortest=shortest)
+            one = replaced(one, intervals=methods, spans=i)
+        if loss is None:
+            return one
+        i = self._shared(Belief(prior, one.targets, (), (), approximation, source))
+        self.beliefs[i] = replaced(self.beliefs[i], losses=(*self.beliefs[i].losses, loss))
+        return replaced(one, place=(i, len(self.beliefs[i].losses) - 1))
+
+    def _shared(self, belief: Belief) -> int:
+        """Where an equal posterior is in the list, which it joins if there is none."""
+
+        def identity(x: Belief) -> Tree:
+            values, structure = jax.tree.flatten(x.prior)
+            return x.approximation, x.source, structure, fingerprint(list(map(np.asarray, values)))
+
+        known = list(map(identity, self.beliefs))
+        if identity(belief) not in known:
+            self.beliefs.append(belief)
+        return [*known, identity(belief)].index(identity(belief))
+
+    def check_intervals(self) -> None:
+        """Refuse a method that no estimator can give, unless it is only the default."""
+        given = {method for one in self.estimators for method in one.intervals}
+        for method in set(self.intervals) - given if self.intervals != ("wald",) else ():
+            if method in CREDIBLE and any(x.model or x.intervals for x in self.estimators):
+                raise ValueError("the methods credible and hpd need a prior, or a Bayes estimator")
+            raise ValueError(
+                f"intervals need an estimator that gives a Fit, and {method!r} has none. A Bayes "
+                "one has the methods credible and hpd"
+            )

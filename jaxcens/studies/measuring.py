@@ -1,0 +1,89 @@
+"""What one estimator contributes to a study in one replication."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcens.core.compiling import stored
+from jaxcens.core.interval import central_level, one_sided
+from jaxcens.core.pytree import replaced
+from jaxcens.fitting.result import Fit
+from jaxcens.fitting.scales import ends_of
+from jaxcens.fitting.status import code_name
+from jaxcens.intervals.methods import BOOTSTRAPS, Question, ends_by
+from jaxcens.numerics.minimize import Code
+from jaxcens.plans.streams import side_key
+from jaxcens.studies.beliefs import CREDIBLE, Believed
+from jaxcens.studies.estimators import Estimate, Estimator, estimated_life
+from jaxcens.studies.tally import Groups, Name
+
+if TYPE_CHECKING:
+    from jaxcens.studies.kernel import Setup
+
+_FAILURE_CODES = tuple(code for code in Code if code > Code.CONVERGED)
+FAILURES = (*map(code_name, _FAILURE_CODES), "missed_mass")  # the last is for posteriors alone
+
+
+def estimates_of(
+    setup: "Setup", one: Estimator, result: Estimate, believed: list[Believed]
+) -> tuple[Array, Array]:
+    """The quantities' values, and the status: 0, or a place in ``FAILURES`` counted from 1.
+
+    For ``Bayes``, the result is the maximum-likelihood fit if that is needed.
+    """
+    code = result.status.code if isinstance(result, Fit) else jnp.int32(Code.CONVERGED)
+    if one.place is not None:
+        found, loss = believed[one.place[0]], setup.beliefs[one.place[0]].losses[one.place[1]]
+        if isinstance(result, Fit):
+            loss = replaced(loss, target=one.targets(result.distribution))
+        values = loss.estimate(found.expected[one.place[1]])
+        code = jnp.where(found.is_caught | (code > 0), code, len(FAILURES))
+        return jnp.where(jnp.isfinite(values), values, jnp.nan), code
+    values = one.targets(estimated_life(result, setup.life, setup.model.free))
+    if isinstance(result, Fit):
+        return values, code
+    if isinstance(result, Mapping):
+        own = (result.get(name, value) for name, value in zip(setup.names, values, strict=True))
+        values = jnp.stack([jnp.asarray(value, float).reshape(()) for value in own])
+    is_lost = jnp.isnan(values) & np.isin(setup.names, one.names)
+    return values, jnp.where(is_lost.any(), Code.INVALID_INPUT, code)
+
+
+def measure(
+    setup: "Setup", one: Estimator, key: Array, result: Estimate, believed: list[Believed]
+) -> Groups:
+    """Its columns of the tally. What it cannot contribute is NaN."""
+    truth, (values, code) = setup.truth, stored(estimates_of(setup, one, result, believed))
+    blank = jnp.where(code == Code.CONVERGED, 1, jnp.nan)
+    vectors: dict[Name, Array] = {("error",): values - truth, ("squared",): (values - truth) ** 2}
+    statuses = tuple(("status", name) for name in FAILURES[: None if one.place else -1])
+    groups: Groups = {statuses: code == 1 + jnp.arange(len(statuses))}
+    ends: dict[str, Array] = {}
+    if one.spans is not None:
+        methods = (x for x in one.intervals if x in CREDIBLE)
+        for method, span in zip(methods, believed[one.spans].ends, strict=True):
+            ends[method] = one_sided(span, setup.side, *ends_of(one.targets.scale))
+    if one.place is not None:
+        vectors["variance",] = believed[one.place[0]].variance
+    elif isinstance(result, Fit):
+        vectors["variance",] = one.targets.estimate(result)[1] ** 2
+        level, plan = central_level(setup.level, setup.side), setup.plan or setup.padded.plan
+        settings = side_key(key, 1), setup.resamples, None, setup.side, setup.padded
+        question = Question(result, one.targets, level, plan, *settings)
+        ends |= {x: ends_by(x, question) for x in one.intervals if x not in CREDIBLE}
+        if set(one.intervals) & set(BOOTSTRAPS):
+            lost = jnp.sum(~question.refits.converged, keepdims=True)
+            groups[("failed resamples",),] = lost * blank
+    for method, (lower, upper) in ends.items():
+        covered, is_missing = (
+            (lower <= truth) & (truth <= upper),
+            jnp.isnan(lower) | jnp.isnan(upper),
+        )
+        vectors["coverage", method] = jnp.where(is_missing, jnp.nan, covered)
+        vectors["width", method] = upper - lower
+    for group, vector in vectors.items():
+        groups[tuple((*group, name) for name in setup.names)] = vector * blank
+    return {tuple(one.column(*name) for name in names): x for names, x in groups.items()}
