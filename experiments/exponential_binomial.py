@@ -68,47 +68,50 @@ def with_sorted_exponentials(data: jc.LifeTest) -> jc.LifeTest:
     return jc.LifeTest(jnp.cumsum(waits / jnp.arange(len(waits), 0, -1)), data.removed)
 
 
-def analyse(data: jc.LifeTest) -> dict[str, Any]:
-    """One replication of Table 3."""
-    rate = data.failures / data.time_on_test
-    belief = jc.posterior(jc.Exponential, data, STUDY_PRIOR)
-    shape, exposure = data.failures + STUDY_PRIOR.a, data.time_on_test + STUDY_PRIOR.b
-    below = jc.Gamma(shape, exposure).cdf(STUDY_RATE)  # covered if in neither tail
+def figures(grid: Any) -> dict[str, tuple[float, float]]:
+    """The columns of Table 3, each with its Monte Carlo error."""
+
+    def pair(study: jc.Study, figure: str, *method: str) -> tuple[float, float]:
+        found = getattr(study, figure), study.mcse[figure]
+        value, error = (x[method[0]] if method else x for x in found)
+        return value["rate"], error["rate"]
+
+    mle, bayes = grid["MLE"], grid["Bayes"]
     return {
-        "mse_mle": (rate - STUDY_RATE) ** 2,
-        "mse_bayes": (belief.mean() - STUDY_RATE) ** 2,
-        "variance": rate**2 / data.failures,
-        "risk": belief.risk(),
-        "coverage_wald": abs(rate - STUDY_RATE) <= 1.959964 * rate / jnp.sqrt(data.failures),
-        "coverage_credible": abs(below - 0.5) <= 0.475,
+        "mse_mle": pair(mle, "mse"),
+        "mse_bayes": pair(bayes, "mse"),
+        "variance": pair(mle, "variance"),
+        "risk": pair(bayes, "variance"),
+        "coverage_wald": pair(mle, "coverage", "wald"),
+        "coverage_credible": pair(bayes, "coverage", "credible"),
     }
 
 
-def both_samplers(data: jc.LifeTest) -> dict[str, Any]:
-    """The estimate, and each figure of Table 3 under the right sampler and the paper's."""
-    pair = jax.tree.map(lambda *x: jnp.stack(x), data, with_sorted_exponentials(data))
-    return {"rate": data.failures / data.time_on_test, **jax.vmap(analyse)(pair)}
+ESTIMATORS: dict[str, Any] = {
+    "": {"MLE": "likelihood", "Bayes": jc.Bayes(STUDY_PRIOR)},
+    "_paper_sampler": {
+        "MLE": lambda data: jc.fit(jc.Exponential, with_sorted_exponentials(data)),
+        "Bayes": lambda data: jc.posterior(
+            jc.Exponential, with_sorted_exponentials(data), STUDY_PRIOR
+        ),
+    },
+}
 
 
 def simulation(report: Section) -> None:
     """Table 3."""
-    count, printed = 20_000, table("exponential_binomial_table3")
-    names = list(printed[0])[2:]
-    statistics = {
-        f"{name}{suffix}": lambda _, result, name=name, index=index: result[name][index]
-        for name in names
-        for index, suffix in enumerate(("", "_paper_sampler"))
-    }
-    rows = []
+    count, printed, rows = 20_000, table("exponential_binomial_table3"), []
+    life, key, intervals = jc.Exponential(STUDY_RATE), jax.random.key(3), ("wald", "credible")
     for row in printed[3:4] if report.quick else printed:
         plan = jc.BinomialRemovals(row["n"], round(row["n"] * row["percent"] / 100), STUDY_P)
-        life, key = jc.Exponential(STUDY_RATE), jax.random.key(3)
-        study = jc.study(key, life, plan, count, estimator=both_samplers, statistics=statistics)
-        means, errors = study.statistics, study.mcse["statistics"]
+        found = {
+            suffix: figures(jc.study(key, life, plan, count, estimators=x, intervals=intervals))
+            for suffix, x in ESTIMATORS.items()
+        }
         cells = {
-            key: simulated(means[key], errors[key], count, 1000, row[name], 6)
-            for name in names
-            for key in (name, f"{name}_paper_sampler")
+            name + suffix: simulated(*pairs[name], count, 1000, row[name], 6)
+            for name in list(row)[2:]
+            for suffix, pairs in found.items()
         }
         rows.append({"n": plan.n, "m": plan.m} | cells)
     report.say(

@@ -95,6 +95,7 @@ from .plans.sampler import sample as sample
 from .plans.timed import Inspections as Inspections
 from .plans.timed import ProgressiveTypeI as ProgressiveTypeI
 from .plans.uniform import UniformRemovals as UniformRemovals
+from .studies.grids import StudyGrid as StudyGrid
 from .studies.monte_carlo import monte_carlo as monte_carlo
 from .studies.result import Study as Study
 from .studies.running import study as study

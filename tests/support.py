@@ -19,6 +19,14 @@ KEY = jax.random.key(0)
 EW = jc.ExponentiatedWeibull(0.8, 1.7)
 WEIBULL = jc.Weibull(1.5, 2.0)
 FLUID = jc.datasets.insulating_fluid()
+FLUID_PRIOR = {"shape": jc.priors.Gamma(2, 1), "scale": jc.priors.Gamma(2, 0.2)}
+# Under that prior, by SciPy's quadrature: the mean, LINEX with c = 2, and entropy with c = 1.
+FLUID_BAYES = {
+    "shape": ("shape", (0.998167, 0.931085, 0.924648)),
+    "scale": ("scale", (10.417517, 6.206542, 9.216771)),
+    "R": (jc.Reliability(2.0), (0.796638, 0.790862, 0.789053)),
+    "h": (jc.Hazard(2.0), (0.106918, 0.105815, 0.096746)),
+}
 
 
 def close(actual, expected, rtol=1e-9, atol=0.0):

@@ -13,7 +13,7 @@ from jaxcens.core.fields import UNIT, static
 from jaxcens.core.pytree import Pytree, ranges_of, replaced
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.rows import Rows
-from jaxcens.fitting.likelihood import total, total_by_blocks
+from jaxcens.fitting.likelihood import total, total_by_rows
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.removals import removal_counts, removal_kernel
 from jaxcens.fitting.start import starting_points
@@ -66,7 +66,7 @@ class Density(Pytree):
     def log_likelihood(self, u: Coordinates) -> Array:
         """The data's part."""
         if isinstance(self.evidence, Rows):
-            return (total_by_blocks if self.is_bulk else total)(self.evidence, self.model.life(u))
+            return (total_by_rows if self.is_bulk else total)(self.evidence, self.model.life(u))
         return removal_kernel(UNIT.constrain(u[0]), *self.evidence)
 
     def log_prior(self, u: Coordinates) -> Array:

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxcens.core.types import Scalar
 from jaxcens.numerics.logspace import epsilon
 
-_BINS, _TERMS = 384, 48
+_BINS, _TERMS = 384, 36
 _EDGE = math.asinh(12.0)  # the bins reach 24 standard deviations, and are finest within two
 _MOST_LEFT = 5e-4  # the chance that the last sixth of the series may move
 _MOST_OUTSIDE = 1e-3
@@ -49,12 +49,8 @@ class Histograms(NamedTuple):
         masses = self.masses.at[rows, low].add(weights - upper).at[rows, low + 1].add(upper)
         return self._replace(masses=masses)
 
-    def blanked(self, where: Array) -> Self:
-        """With NaN for some of the quantities."""
-        return self._replace(masses=jnp.where(where[:, None], jnp.nan, self.masses))
-
-    def chances(self) -> tuple[Array, Array]:
-        """The distribution functions at the nodes, and whether each is from the series."""
+    def curves(self) -> "Curves":
+        """The distribution functions at the nodes."""
         masses = self.masses / self.masses.sum(-1, keepdims=True)
         k, x = np.arange(1, _TERMS + 1), np.linspace(0, 1, _BINS + 1)
         angles = np.pi * np.outer(x, k)
@@ -62,17 +58,31 @@ class Histograms(NamedTuple):
         terms = masses @ (2 * np.cos(angles) / (np.pi * k) / np.sinc(k / (2 * _BINS)) ** 2)
         is_smooth = abs(terms[:, -_TERMS // 6 :]).sum(-1) <= _MOST_LEFT
         counted = jnp.cumsum(masses, -1) - masses / 2
-        return jnp.where(is_smooth[:, None], x + terms @ np.sin(angles).T, counted), is_smooth
+        chances = jnp.where(is_smooth[:, None], x + terms @ np.sin(angles).T, counted)
+        is_held = masses[:, 0] + masses[:, -1] <= _MOST_OUTSIDE
+        return Curves(self.center, self.spread, chances, is_smooth, is_held)
 
-    def agree(self, other: "Histograms", tolerance: float) -> Array:
-        """Whether each distribution function is within a tolerance of the other's."""
-        gaps = abs(self.chances()[0] - other.chances()[0])
-        return jnp.max(gaps, -1, initial=0) <= tolerance
+
+class Curves(NamedTuple):
+    """Distribution functions, whether each is from the series, and whether it can be used."""
+
+    center: Array
+    spread: Array
+    chances: Array
+    is_smooth: Array
+    is_sound: Array
+
+    def agree(self, other: "Curves", tolerance: float) -> Array:
+        """Whether each is close to the other's, from half the points.
+
+        A series needs less: too few points would show in its last terms first.
+        """
+        gaps = jnp.max(abs(self.chances - other.chances), -1)
+        return gaps <= jnp.where(self.is_smooth, 0.02, max(tolerance, 2e-3))
 
     def ends(self, level: Scalar, is_shortest: bool, unlink: Callable[[Array], Array]) -> Array:
         """Intervals as two rows. ``unlink`` maps the quantities back to their own scales."""
-        chances, is_smooth = self.chances()
-        chances, nodes = lax.cummax(chances, 1), np.linspace(-_EDGE, _EDGE, _BINS + 1)
+        chances, nodes = lax.cummax(self.chances, 1), np.linspace(-_EDGE, _EDGE, _BINS + 1)
 
         def back(angles: Array) -> Array:
             return unlink(self.center + self.spread * jnp.sinh(angles))
@@ -91,13 +101,12 @@ class Histograms(NamedTuple):
             rises = jnp.gradient(chances, axis=1)
             heights = jnp.log(read(angles, jnp.asarray(nodes, float), rises) / slopes)
             widths, tilts = (x[_SLIDES + 1 :] - x[: _SLIDES + 1] for x in (values, heights))
-            low = jax.vmap(_narrowest, (None, 1, 1, 0))(lows[:, 0], widths, tilts, is_smooth)
+            low = jax.vmap(_narrowest, (None, 1, 1, 0))(lows[:, 0], widths, tilts, self.is_smooth)
         # Where the density has a pole, the shortest interval runs to that end of the range.
         is_end = jnp.stack([low <= 0, low >= 1 - level]) & is_shortest
         angles = angles_at(jnp.stack([low, low + level]))
         ends = back(jnp.where(is_end, jnp.array([[-jnp.inf], [jnp.inf]]), angles))
-        outside = (self.masses[:, 0] + self.masses[:, -1]) / self.masses.sum(-1)
-        return jnp.where(outside <= _MOST_OUTSIDE, ends, jnp.nan)
+        return jnp.where(self.is_sound, ends, jnp.nan)
 
 
 def _narrowest(lows: Array, widths: Array, tilts: Array, is_smooth: Array) -> Array:

@@ -20,9 +20,10 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from jaxcens.bayes.density import Density, Terms
-from jaxcens.bayes.histograms import Histograms
+from jaxcens.bayes.histograms import Curves, Histograms
 from jaxcens.bayes.marginals import MOST_AT_EDGE
 from jaxcens.bayes.scouting import Landmarks, marks_of
+from jaxcens.core.compiling import stored
 from jaxcens.core.loops import fold, scan, while_loop
 from jaxcens.core.types import Tree
 from jaxcens.lifetimes.base import Lifetime
@@ -30,31 +31,39 @@ from jaxcens.numerics.elementary import log
 from jaxcens.numerics.linalg import factorize
 from jaxcens.numerics.minimize import Code, Point
 
-_BATCH, _LEVELS = 512, 8  # the points in a batch, and how often the batches can double
-_DOUBLINGS = {1: 4, 2: 6}
+_WHOLE = 2**17  # the points of the finest lattice
+_DOUBLINGS = {1: 5, 2: 7}  # the most that are tried, where that is short of the finest
 # Korobov generators. Those for 2 and 3 axes keep the points farthest apart at their worst level.
 _GENERATORS, _FOR_MORE = {1: 1, 2: 53193, 3: 107847}, 17797
 _REACH, _CORE = 40.0, 2.0  # in standard deviations: the edge, and where the points start to thin
 _EDGE = math.asinh(_REACH / _CORE)
-_TOLERANCE, _SAMPLED_TOLERANCE = 1e-3, 5e-3  # of the change in a figure on the last doubling
+_BEND = 0.55  # the spacing at the center, against an even one
+_TOLERANCE, _SAMPLED_TOLERANCE = 5e-4, 5e-3  # of the change in a figure on the last doubling
 _MOST_SHARE = 0.02  # of a sampled integral, on one point
 _NEGLIGIBLE = -60.0  # a log weight at which a term that cannot be computed is left out
 
 
+def _batch(size: int) -> int:
+    """The points that are worked on at once."""
+    return 256 if size < 3 else 512
+
+
 def unit_points(size: int, batch: Array | int) -> Array:
     """[axis, point]. The first 2 ** k batches together are a lattice."""
-    whole, generator = _BATCH << _LEVELS, _GENERATORS.get(size, _FOR_MORE)
-    steps = np.array([pow(generator, i, whole) for i in range(size)], np.uint32)[:, None]
-    reversed_bits = np.array([int(f"{k:0{_LEVELS}b}"[::-1], 2) for k in range(1 << _LEVELS)])
-    index = jnp.asarray(reversed_bits, jnp.uint32)[batch] + np.arange(0, whole, 1 << _LEVELS, "u4")
-    shifts = (whole * (np.arange(1, size + 1) * 0.381966 % 1)).astype(np.uint32)[:, None]
-    return (((index * steps + shifts) % whole).astype(float) + 0.5) / whole
+    generator, batches = _GENERATORS.get(size, _FOR_MORE), _WHOLE // _batch(size)
+    steps = np.array([pow(generator, i, _WHOLE) for i in range(size)], np.uint32)[:, None]
+    reversed_bits = np.array([int(f"{k + batches:b}"[:0:-1], 2) for k in range(batches)])
+    index = jnp.asarray(reversed_bits, jnp.uint32)[batch] + np.arange(0, _WHOLE, batches, "u4")
+    shifts = (_WHOLE * (np.arange(1, size + 1) * 0.381966 % 1)).astype(np.uint32)[:, None]
+    return (((index * steps + shifts) % _WHOLE).astype(float) + 0.5) / _WHOLE
 
 
-def _wide(x: Array, edge: Tree = _EDGE, core: Tree = _CORE) -> tuple[Array, Array]:
+def _wide(x: Array, edge: float = _EDGE, core: float = _CORE) -> tuple[Array, Array]:
     """A stretch of the unit interval, and its slope."""
-    grown = jnp.exp(edge * (2 * x - 1))
-    return core * (grown - 1 / grown) / 2, core * edge * (grown + 1 / grown)
+    y = 2 * x - 1
+    grown = jnp.exp(edge * y * (_BEND + (1 - _BEND) * y**2))
+    slope = edge * (_BEND + 3 * (1 - _BEND) * y**2)
+    return core * (grown - 1 / grown) / 2, core * slope * (grown + 1 / grown)
 
 
 def _close(x: Array) -> tuple[Array, Array]:
@@ -73,7 +82,8 @@ class _Frame(NamedTuple):
         return self.center[:, None] + self.root @ z, volumes
 
     def standardized(self, u: Array) -> Array:
-        return jax.scipy.linalg.solve_triangular(self.root, u - self.center[:, None], lower=True)
+        inverse = self.root.T @ factorize(self.root @ self.root.T).inverse()
+        return inverse @ (u - self.center[:, None])
 
 
 class _Seen(NamedTuple):
@@ -99,7 +109,7 @@ class Integrals(NamedTuple):
 
     signs: Array
     logs: Array
-    histograms: Histograms
+    curves: Curves
     is_caught: Array  # whether the posterior's own mass passed the checks
 
 
@@ -107,12 +117,16 @@ def _observer(
     density: Density, terms: Terms, linked: Callable[[Lifetime], Array]
 ) -> Callable[[Array, Array], _Seen]:
     def at(u: Array) -> tuple[Array, ...]:
-        life = density.model.life(u)
-        return density.in_bulk(u), *terms(life), linked(life)
+        life = stored(density.model.life(u))
+        return (
+            stored(density.in_bulk.log_likelihood(u)) + density.log_prior(u),
+            *terms(life),
+            linked(life),
+        )
 
     @jax.jit
     def observe(u: Array, volumes: Array) -> _Seen:
-        heights, signs, logs, y = jax.vmap(at, -1, -1)(u)
+        heights, signs, logs, y = stored(jax.vmap(at, -1, -1)(u))
         weights = jnp.where(heights < jnp.inf, heights, -jnp.inf) + volumes
         is_idle = ~(logs < jnp.inf) & (weights < weights.max() + _NEGLIGIBLE)
         logs = jnp.where(is_idle | (weights == -jnp.inf), -jnp.inf, logs + weights)
@@ -125,13 +139,13 @@ def _observer(
 def _survey(
     observe: Callable[[Array, Array], _Seen], top: Point, modes: Landmarks, walls: np.ndarray
 ) -> tuple[_Frame, _Seen, _Seen]:
-    """Two pilots learn the frame. A third batch spans all that floats can hold, and the modes."""
+    """Pilots learn the frame. A last batch spans all that floats can hold, and the modes."""
     size, is_curved = len(top.params), top.code == Code.CONVERGED
     spread = jnp.where(is_curved, factorize(top.hessian).inverse(), 0.1 * jnp.eye(size))
     x, count = unit_points(size, 0), len(modes.logs)
     z, slopes = _wide(x, math.asinh(walls.max()), 1.0)
     far = (top.params[:, None] + z).clip(*walls[..., None]).at[:, :count].set(modes.points.T)
-    cells = log(slopes).sum(0) - (math.log(_BATCH) if size < 4 else jnp.inf)
+    cells = log(slopes).sum(0) - (math.log(_batch(size)) if size < 4 else jnp.inf)
     cells = cells.at[:count].set(jnp.log(modes.widths).sum(-1))
 
     def run(frame: _Frame, is_far: Array) -> tuple[_Frame, _Seen]:
@@ -144,20 +158,24 @@ def _survey(
         learned = _Frame(frame.center + trust * (mean - frame.center), root)
         return jax.tree.map(lambda *x: jnp.where(is_far, *x), frame, learned), seen
 
-    frame, seen = scan(run, _Frame(top.params, jnp.linalg.cholesky(spread)), jnp.arange(3) == 2)
-    return frame, *(jax.tree.map(lambda x, i=i: x[i], seen) for i in (1, 2))  # type: ignore[return-value]
+    passes = 2 if size < 3 else 4
+    frame, seen = scan(
+        run, _Frame(top.params, jnp.linalg.cholesky(spread)), jnp.arange(passes) == passes - 1
+    )
+    return frame, *(jax.tree.map(lambda x, i=i: x[i], seen) for i in (-2, -1))  # type: ignore[return-value]
 
 
 def _points_needed(frame: _Frame, far: _Seen, modes: Landmarks, is_peak: Array) -> Array:
     """For each far point, the log of the lattice's size that would account for it; or inf."""
     z, size = frame.standardized(far.u), len(far.u)
     if size < 4:
-        slopes = 2 * _EDGE * jnp.hypot(z, _CORE)
+        y = (jnp.arcsinh(abs(z) / _CORE) / (_EDGE * _BEND)).clip(max=1)  # no nearer than it is
+        slopes = 2 * _EDGE * (_BEND + 3 * (1 - _BEND) * y**2) * jnp.hypot(z, _CORE)
     else:
         slopes = _close(jax.nn.sigmoid(jnp.arcsinh(z / 4) / 0.17))[1]
     # Another mode needs points no more than its standard deviation apart.
     crowding = frame.place(z, slopes)[1][: len(is_peak)] - jnp.log(modes.widths / 2.5).sum(-1)
-    needed = jnp.zeros(_BATCH).at[: len(is_peak)].set(jnp.where(is_peak, crowding, 0))
+    needed = jnp.zeros(_batch(size)).at[: len(is_peak)].set(jnp.where(is_peak, crowding, 0))
     return jnp.where(abs(z).max(0) > _REACH, jnp.inf, needed)
 
 
@@ -177,10 +195,8 @@ def integrate(
     offsets = jnp.nan_to_num(logsumexp(pilot.terms, -1, keepdims=True), posinf=0, neginf=0)
     needed = _points_needed(frame, far, modes, is_peak)
     at_far = jnp.nan_to_num(jnp.exp(far.terms - offsets), posinf=jnp.inf)
-    tolerance, most = (
-        _SAMPLED_TOLERANCE if is_sampled else _TOLERANCE,
-        _DOUBLINGS.get(size, _LEVELS),
-    )
+    tolerance, each = _SAMPLED_TOLERANCE if is_sampled else _TOLERANCE, _batch(size)
+    most = _DOUBLINGS.get(size, int(math.log2(_WHOLE / each)))
 
     def add(batch: Array, sums: _Sums) -> _Sums:
         z, slopes = (_close if is_sampled else _wide)(unit_points(size, batch))
@@ -199,34 +215,38 @@ def integrate(
 
     def judged(sums: _Sums, level: Array, log_points: Array) -> Array:
         """Whether the doubtful part of each term is small enough, given so many points."""
-        missed = jnp.where(needed > log_points, at_far, 0).sum(-1) * (_BATCH << level)
+        missed = jnp.where(needed > log_points, at_far, 0).sum(-1) * (each << level)
         limit = _MOST_SHARE if is_sampled else MOST_AT_EDGE
         return (sums.doubtful <= limit * sums.sizes) & (missed <= MOST_AT_EDGE * sums.sizes)
 
     def double(state: Tree) -> Tree:
-        level, before, *_ = state
+        level, before, rougher, *_ = state
         done, level = (1 << level) >> 1, level + 1
         sums = fold(done.clip(1), lambda k, sums: add(done + k, sums), before)
         # The shift in each expectation, and for the first term in the mass itself.
         means, earlier = (x.signed / x.sizes[0] for x in (sums, before))
         shifts = abs(means - earlier) / (sums.sizes / sums.sizes[0])
         shifts = shifts.at[0].set(abs(sums.sizes[0] / before.sizes[0] / 2 - 1))
-        is_sound = judged(sums, level - 1, jnp.log(_BATCH << (level - 1)))
+        is_sound = judged(sums, level - 1, jnp.log(each << (level - 1)))
         is_settled = is_sound & (shifts <= tolerance)
-        can_settle = judged(sums, level - 1, jnp.log(_BATCH << most)) | is_sampled
+        can_settle = judged(sums, level - 1, jnp.log(each << most)) | is_sampled
         can_settle &= jnp.isfinite(sums.sizes)
-        is_drawn = sums.histograms.agree(before.histograms, 2 * tolerance)
+        curves = sums.histograms.curves()
+        is_drawn = curves.agree(rougher, tolerance)
         is_open = jnp.any(can_settle & ~is_settled) | ~is_drawn.all()
-        return level, sums, is_settled, is_drawn, is_open & can_settle[0]
+        return level, sums, curves, is_settled, is_drawn, is_open & can_settle[0]
 
     zeros, empty = jnp.zeros(len(offsets)), Histograms.around(pilot.linked, pilot.terms[0])
     flags = zeros > 0, jnp.zeros(len(pilot.linked), bool), jnp.asarray(True)
-    first = jnp.int32(0), _Sums(zeros, zeros, zeros, empty), *flags
-    _, sums, is_settled, is_drawn, _ = while_loop(lambda x: x[-1] & (x[0] <= most), double, first)
+    unknown = Curves(*empty[:2], empty.masses + jnp.nan, flags[1], flags[1])
+    first = jnp.int32(0), _Sums(zeros, zeros, zeros, empty), unknown, *flags
+    _, sums, curves, is_settled, is_drawn, _ = while_loop(
+        lambda x: x[-1] & (x[0] <= most), double, first
+    )
     logs = jnp.log(abs(sums.signed) / sums.sizes[0]) + offsets[:, 0] - offsets[0, 0]
     return Integrals(
         jnp.sign(sums.signed[1:]),
         jnp.where(is_settled & is_settled[0], logs, jnp.nan)[1:],
-        sums.histograms.blanked(~(is_drawn & is_settled[0])),
+        curves._replace(is_sound=curves.is_sound & is_drawn & is_settled[0]),
         is_settled[0],
     )

@@ -43,23 +43,26 @@ def fit(
         bool, Option("--limited", help="Fit the fraction that can ever fail.")
     ] = False,
     interval: Annotated[
-        str,
-        Option(help="wald, log, profile, percentile, bootstrap-t, exact or exact-conditional."),
-    ] = "log",
+        str | None,
+        Option(
+            help="log (the default), wald, profile, percentile, bootstrap-t, exact or "
+            "exact-conditional. With --prior: credible (the default) or hpd."
+        ),
+    ] = None,
     level: options.Level = 0.95,
     side: options.Side = "both",
-    at: Annotated[
-        list[float] | None, Option(help="Also give the reliability at this time.")
-    ] = None,
-    quantile: Annotated[
-        list[float] | None, Option(help="Also give this quantile: 0.1 for the B10 life.")
-    ] = None,
+    at: options.At = None,
+    quantile: options.Quantile = None,
     method: Annotated[
         str, Option(help="likelihood, spacings, least-squares or weighted-least-squares.")
     ] = "likelihood",
+    prior: options.Prior = None,
+    loss: options.Loss = None,
+    approximation: options.Approximation = None,
     plan: options.MaybePlan = None,
     seed: options.Seed = 0,
     json: options.Json = False,
+    latex: options.Latex = False,
     csv: options.Csv = None,
     plot: options.Plot = None,
     **reading: options.Reading,
@@ -75,12 +78,13 @@ def fit(
       jaxcens fit no_failures.csv --family weibull --fix shape=2 --at 500
       jaxcens fit motor_insulation --terms "arrhenius(temp)" --use temp=130 --plot motors.png
       jaxcens fit shock_absorbers --causes --shared shape --at 20000
+      jaxcens fit insulating_fluid --prior "shape=gamma(2, 1)" --prior "scale=gamma(2, 0.2)" \\
+        --loss squared --loss "linex c=2" --interval hpd
     """
-    output = Output(json, csv, plot, file)
-    from jaxcens.cli import building, spelling
+    output = Output(json, latex, csv, plot, file)
+    from jaxcens.cli import beliefs, building, spelling
     from jaxcens.core.report import Row, Table, notes_of, title_of
     from jaxcens.fitting.result import has_only_a_bound, irregularity
-    from jaxcens.lifetimes.quantity import Of
 
     data, base = building.with_steps(spelling.data(file, reading), steps), spelling.family(family)
     in_use = building.setting("--use", use)
@@ -95,6 +99,17 @@ def fit(
         groups=groups,
         shared=shared or (),
     )
+    if losses := beliefs.estimators(prior, loss, approximation):
+        if method != "likelihood":
+            raise ValueError("--prior goes with the likelihood: leave out --method")
+        given: Row = {"fixed": spelling.held(fix), "key": spelling.key(seed)}
+        known = beliefs.prior(prior or ())
+        belief = jc.posterior(kind, data, known, approximation=approximation, **given)
+        asked = building.quantities(belief, at or (), quantile or (), in_use)
+        shown: list[Draw] = [functools.partial(jc.plot.posterior, belief, x) for x in belief.free]
+        output.show(beliefs.table(belief, asked, losses, interval, level, side), shown, data)
+        return
+    interval = interval or "log"
     if plan is None:
         _compile_quickly(data)
     result = jc.fit(kind, data, fixed=spelling.held(fix), method=method)
@@ -104,8 +119,7 @@ def fit(
         if json:
             output.show(Table("", result.rows(), [], facts), data=data)
         raise ValueError(f"the fit to {title_of(data)} did not converge, {result.status}")
-    wanted: dict[str, Of] = {name: name for name in result.free}
-    wanted |= building.quantities(result, at or (), quantile or (), in_use)
+    wanted = building.quantities(result, at or (), quantile or (), in_use)
     replay: Row = {"plan": spelling.plan(plan), "key": spelling.key(seed)} if plan else {}
     if fault := irregularity(result):  # the notes say it once, for all the intervals
         warnings.filterwarnings("ignore", f".*{re.escape(fault)}")
@@ -167,6 +181,7 @@ def compare(
         list[str] | None, Option("--family", help="A family to rank. By default, all ten.")
     ] = None,
     json: options.Json = False,
+    latex: options.Latex = False,
     csv: options.Csv = None,
     plot: options.Plot = None,
     **reading: options.Reading,
@@ -178,7 +193,7 @@ def compare(
       jaxcens compare ball_bearings
       jaxcens compare test.csv --family weibull --family lognormal --plot best.png
     """
-    output = Output(json, csv, plot, file)
+    output = Output(json, latex, csv, plot, file)
     from jaxcens.cli import spelling
 
     data = spelling.data(file, reading)
@@ -197,6 +212,7 @@ def quantile(
     level: options.Level = 0.95,
     side: options.Side = "both",
     json: options.Json = False,
+    latex: options.Latex = False,
     csv: options.Csv = None,
     plot: options.Plot = None,
     **reading: options.Reading,
@@ -207,7 +223,7 @@ def quantile(
     Example:
       jaxcens quantile insulating_fluid --p 0.25 --level 0.9
     """
-    output = Output(json, csv, plot, file)
+    output = Output(json, latex, csv, plot, file)
     from jaxcens.cli import spelling
 
     data = spelling.data(file, reading)

@@ -101,7 +101,7 @@ def family(
     return built
 
 
-def _tested(fit: jc.Fit, names: Sequence[str]) -> Iterator[dict[str, Tree]]:
+def _tested(fit: jc.Fit | jc.Posterior, names: Sequence[str]) -> Iterator[dict[str, Tree]]:
     """The settings in the data, if they are few. Steps give each of their levels."""
     for found, _ in strata(fit.data, names, _MOST_SETTINGS):
         steps = [name for name, value in found.items() if isinstance(value, Steps)]
@@ -112,9 +112,12 @@ def _tested(fit: jc.Fit, names: Sequence[str]) -> Iterator[dict[str, Tree]]:
 
 
 def quantities(
-    fit: jc.Fit, times: Sequence[float], chances: Sequence[float], use: dict[str, Tree]
+    fit: jc.Fit | jc.Posterior,
+    times: Sequence[float],
+    chances: Sequence[float],
+    use: dict[str, Tree],
 ) -> dict[str, Of]:
-    """What to report besides the parameters: in ``use``, or else at each setting of the test."""
+    """The parameters, and what else to report: in ``use``, or else at each setting of the test."""
     kind = type(fit.model.template)
     read = [name for name in covariates_of(kind) if name in (fit.data.covariates or {})]
     if stray := [name for name in use if name not in read]:
@@ -124,7 +127,7 @@ def quantities(
     settings = [use | x for x in _tested(fit, open_names)]
     if (times or chances) and not settings:
         raise ValueError(f"say where to estimate with --use, as in --use {open_names[0]}=...")
-    found: dict[str, Of] = {}
+    found: dict[str, Of] = {name: name for name in fit.free}
     for at in {setting_of(x): x for x in settings}.values():
         asked: list[Of] = [jc.Reliability(t, at) for t in times]
         asked += [jc.Quantile(p, at) for p in chances]

@@ -33,6 +33,7 @@ Life = Annotated[
     str, Option("--family", help='A family with its parameters, as in "weibull shape=2 scale=1".')
 ]
 Plan = Annotated[str, Option("--plan", help=_PLANS)]
+Plans = Annotated[list[str], Option("--plan", help=f"{_PLANS} May be repeated.")]
 MaybePlan = Annotated[str | None, Option("--plan", help=f"The plan that gave the data. {_PLANS}")]
 Fix = Annotated[
     list[str] | None, Option("--fix", help="Hold a parameter, as in scale=1. May be repeated.")
@@ -56,10 +57,30 @@ Shared = Annotated[
     list[str] | None,
     Option(help="A parameter that the causes, groups or parts have in common. May be repeated."),
 ]
+Prior = Annotated[
+    list[str] | None,
+    Option(
+        help='A prior for each parameter, as in "shape=gamma(2, 1)": gamma(a, rate), beta(a, b), '
+        "normal(mean, sd), or a family with its parameters in order."
+    ),
+]
+Loss = Annotated[
+    list[str] | None,
+    Option(
+        help='With --prior: squared, "linex c=2", "entropy c=1" or precautionary. Add weight= to '
+        "balance it. May be repeated."
+    ),
+]
+Approximation = Annotated[str | None, Option(help="With --prior: lindley or tierney-kadane.")]
+At = Annotated[list[float] | None, Option(help="Also give the reliability at this time.")]
+Quantile = Annotated[
+    list[float] | None, Option(help="Also give this quantile: 0.1 for the B10 life.")
+]
 Level = Annotated[float, Option(help="The confidence level.")]
 Side = Annotated[str, Option(help="both, or lower or upper for one-sided bounds.")]
 Seed = Annotated[int, Option(help="The random seed.", min=0, max=2**63 - 1)]
 Json = Annotated[bool, Option("--json", help="Print JSON. What is not finite is null.")]
+Latex = Annotated[bool, Option("--latex", help="Print the table as LaTeX, for booktabs.")]
 Csv = Annotated[Path | None, Option("--csv", help="Save the table as CSV.", dir_okay=False)]
 Plot = Annotated[
     Path | None, Option("--plot", help="Save a picture (.png, .pdf or .svg).", dir_okay=False)

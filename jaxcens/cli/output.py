@@ -54,11 +54,14 @@ class Output:
     """Where a result goes. Making one sets float64, and checks the paths before any work."""
 
     as_json: bool
+    as_latex: bool
     table: Path | None
     picture: Path | None
     source: str | None = None
 
     def __post_init__(self) -> None:
+        if self.as_json and self.as_latex:
+            raise ValueError("give --json or --latex, not both")
         for path in filter(None, (self.table, self.picture)):
             if not path.parent.is_dir():
                 raise ValueError(f"cannot write {path}: its folder does not exist")
@@ -82,6 +85,8 @@ class Output:
             if data is not None and data.reading:
                 facts |= {"columns": data.reading.columns, "left_out": data.reading.left_out}
             print(json.dumps(_finite(facts), indent=2, allow_nan=False))
+        elif self.as_latex:
+            print(report.to_latex(), end="")
         else:
             if data is not None:
                 print(f"Read {printable(str(self.source))}, {title_of(data)}")

@@ -24,6 +24,7 @@ def simulate(
     plan: options.Plan,
     seed: options.Seed = 0,
     json: options.Json = False,
+    latex: options.Latex = False,
     csv: options.Csv = None,
     plot: options.Plot = None,
 ) -> None:
@@ -33,12 +34,12 @@ def simulate(
     Example:
       jaxcens simulate --family "weibull shape=2 scale=100" --plan "2*10" --csv test.csv
     """
-    output = Output(json, csv, plot)
+    output = Output(json, latex, csv, plot)
     from jaxcens.cli import spelling
 
     data = jc.sample(spelling.key(seed), spelling.life(family), spelling.plan(plan))
     panels = [lambda ax: jc.plot.timeline(data, ax)]
-    if json or csv:
+    if json or latex or csv:
         output.show(data, panels)
     else:
         write_csv(sys.stdout, data.rows())
@@ -47,43 +48,65 @@ def simulate(
 
 def study(
     family: options.Life,
-    plan: options.Plan,
-    replications: Annotated[int, Option(help="How many tests to simulate.")] = 100_000,
+    plan: options.Plans,
+    replications: Annotated[
+        int | None, Option(help="How many tests: 100,000, or 1,000 with --prior.")
+    ] = None,
     fix: options.Fix = None,
+    method: Annotated[
+        list[str] | None, Option(help="A method of fit; by default likelihood. May be repeated.")
+    ] = None,
+    prior: options.Prior = None,
+    loss: options.Loss = None,
+    approximation: options.Approximation = None,
+    at: options.At = None,
+    quantile: options.Quantile = None,
     interval: Annotated[
-        list[str] | None, Option(help="A method to measure; by default wald and log.")
+        list[str] | None,
+        Option(help="A method to measure; by default wald and log, or with --prior log and hpd."),
     ] = None,
     level: options.Level = 0.95,
     side: options.Side = "both",
     seed: options.Seed = 0,
     checkpoint: Annotated[Path | None, Option(help="Save progress here, and resume.")] = None,
     json: options.Json = False,
+    latex: options.Latex = False,
     csv: options.Csv = None,
     plot: options.Plot = None,
 ) -> None:
     """Measure bias, error and coverage by simulation.
 
     \b
-    Example:
+    Examples:
       jaxcens study --family "exponentiated-weibull shape=0.8 power=1.7" --fix scale=1 \\
         --plan "binomial n=50 m=25 p=0.1" --interval wald --interval profile
+      jaxcens study --family "exponential rate=1" --plan "0*9, 10" --plan "10, 0*9" \\
+        --prior "rate=gamma(2, 2)" --loss squared --loss "linex c=2" --latex
     """
-    output = Output(json, csv, plot)
-    from jaxcens.cli import spelling
+    output = Output(json, latex, csv, plot)
+    from jaxcens.cli import beliefs, spelling
+    from jaxcens.lifetimes.quantity import Of, label_of
 
-    life = spelling.life(family)
-    result = jc.study(
-        spelling.key(seed),
-        life,
-        spelling.plan(plan),
-        replications,
-        fixed=spelling.held(fix, life),
-        intervals=interval or ("wald", "log"),
-        level=level,
-        side=side,
-        keep=plot is not None,
-        checkpoint=checkpoint,
-    )
+    life, plans = spelling.life(family), list(map(spelling.plan, plan))
+    bayes = beliefs.estimators(prior, loss, approximation)
+    methods = {name: name for name in method or ["likelihood"]} | bayes
+    asked: list[Of] = [*map(jc.Reliability, at or ()), *map(jc.Quantile, quantile or ())]
+    count = (1000 if bayes else 100_000) if replications is None else replications
+    settings: dict[str, Any] = {
+        "fixed": spelling.held(fix, life),
+        "intervals": interval or (("log", "hpd") if bayes else ("wald", "log")),
+        "of": {label_of(of): of for of in asked},
+        "level": level,
+        "side": side,
+        "checkpoint": checkpoint,
+    }
+    key, (first, *others) = spelling.key(seed), methods.values()
+    if others or len(plans) > 1:
+        if plot:
+            raise ValueError("--plot draws one plan and one estimator")
+        output.show(jc.study_grid(key, life, plans, count, estimators=methods, **settings))
+        return
+    result = jc.study(key, life, plans[0], count, estimator=first, keep=bool(plot), **settings)
     panels = [functools.partial(jc.plot.sampling, result, name) for name in result.estimates or ()]
     panels += [functools.partial(jc.plot.coverage, result)] if plot else []
     output.show(dataclasses.replace(result, estimates=None), panels)
@@ -94,6 +117,7 @@ def time(
     plan: options.Plan,
     fix: options.Fix = None,
     json: options.Json = False,
+    latex: options.Latex = False,
     csv: options.Csv = None,
     plot: options.Plot = None,
 ) -> None:
@@ -104,7 +128,7 @@ def time(
       jaxcens time --family "weibull shape=2 scale=1000" --plan "0*4, 10"
       jaxcens time --family "gamma shape=2 rate=1" --plan "hybrid removals=2*10 threshold=1.5"
     """
-    output = Output(json, csv, plot)
+    output = Output(json, latex, csv, plot)
     from jaxcens.cli import spelling
     from jaxcens.core.report import Table
     from jaxcens.lifetimes.base import free_names
@@ -160,6 +184,7 @@ def design(
     max_time: Annotated[float | None, Option(help="A cap on the expected duration.")] = None,
     method: Annotated[str, Option(help="auto, exhaustive or gradient.")] = "auto",
     json: options.Json = False,
+    latex: options.Latex = False,
     csv: options.Csv = None,
     plot: options.Plot = None,
 ) -> None:
@@ -172,7 +197,7 @@ def design(
       jaxcens design --family "weibull shape=2 scale=1" --max-time 1 \\
         --plan "binomial n=30 m=10 p=0.5"
     """
-    output = Output(json, csv, plot)
+    output = Output(json, latex, csv, plot)
     from jaxcens.cli import spelling
 
     life: Any = spelling.life(family) if family else None

@@ -15,12 +15,10 @@ from jaxcens.data.rows import Rows
 from jaxcens.fitting.spans import interval_terms
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
 from jaxcens.lifetimes.law import Law
-from jaxcens.models.built import by_row, causes_of, seen_by
+from jaxcens.models.built import by_row, causes_of, seen_by, situated
 from jaxcens.models.incidence import cause_shares, shares_within
 from jaxcens.models.levels import indicators
 from jaxcens.numerics.jets import derivatives
-
-_BLOCK = 8
 
 
 def cause_terms(life: Lifetime, rows: Rows) -> Array:
@@ -64,18 +62,15 @@ def total(rows: Rows, life: Lifetime) -> Array:
     return jnp.sum(by_row(life, rows, _plain_terms))
 
 
-def total_by_blocks(rows: Rows, life: Lifetime) -> Array:
-    """The same for very many lifetimes, where it pays to stop at the last row in use."""
-    count = len(rows.leaving)
-    if count <= _BLOCK or count % _BLOCK:
-        return total(rows, life)
-    blocks = jax.tree.map(lambda x: x.reshape(count // _BLOCK, _BLOCK, *x.shape[1:]), rows)
-    used = jnp.where(blocks.leaving.any(1), jnp.arange(count // _BLOCK) + 1, 0).max()
+def total_by_rows(rows: Rows, life: Lifetime) -> Array:
+    """The same under a ``vmap`` of many lifetimes: a loop that stops at the last row in use."""
+    used = jnp.where(rows.leaving > 0, jnp.arange(len(rows.leaving)) + 1, 0).max()
 
     def add(i: Array, so_far: Array) -> Array:
-        return so_far + by_row(life, blocks.take(i), _plain_terms)
+        row = rows.take(i)
+        return so_far + _plain_terms(situated(life, row.covariates), row)
 
-    return fold(used, add, jnp.zeros(_BLOCK, rows.leaving.dtype)).sum()
+    return fold(used, add, jnp.zeros((), rows.leaving.dtype))
 
 
 @jit

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcens.core.compiling import stored
 from jaxcens.core.pytree import Pytree, replaced
 from jaxcens.core.types import AnyArray
 from jaxcens.fitting.model import Model
@@ -43,7 +44,7 @@ class Targets(Pytree):
         """The quantities on their scales."""
         sizes = np.cumsum([math.prod(one.shape) for one in self.of])
         pairs = zip(self.of, jnp.split(self.scale, sizes[:-1]), strict=True)
-        return jnp.concatenate([_linked(one, scale, life) for one, scale in pairs])
+        return jnp.concatenate(stored([_linked(one, scale, life) for one, scale in pairs]))
 
     def unlink(self, y: AnyArray) -> Array:
         """From the scales back to values."""

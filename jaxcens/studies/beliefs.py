@@ -14,6 +14,7 @@ from jaxcens.bayes.losses import Loss
 from jaxcens.bayes.posterior import conjugate
 from jaxcens.bayes.priors import Captured
 from jaxcens.bayes.scouting import rival_starts
+from jaxcens.core.compiling import stored
 from jaxcens.core.fields import static
 from jaxcens.core.interval import tails_of
 from jaxcens.core.pytree import Pytree, replaced
@@ -66,7 +67,8 @@ def _terms(belief: Belief, density: Density) -> Terms:
 
     def terms(life: Lifetime) -> tuple[Array, Array]:
         life = _in_order(density)(life)
-        values, logs = belief.targets(life), jnp.stack([x.log(life) for x in belief.targets.of])
+        pairs = stored([(x(life), x.log(life)) for x in belief.targets.of])
+        values, logs = (jnp.stack(x) for x in zip(*pairs, strict=True))
         others = (x.exponent(values, logs) for x in belief.losses if x.kind != "squared")
         every = jnp.concatenate([logs, 2 * logs, *others])
         return jnp.ones_like(every).at[: len(values)].set(jnp.where(values < 0, -1.0, 1.0)), every
@@ -114,7 +116,7 @@ def _integrated(belief: Belief, level: Array, density: Density, peaks: Point) ->
         return jnp.where(targets.constant, 0, targets.linked(_in_order(density)(life)))
 
     found = integrate(density, peaks, _terms(belief, density), linked)
-    ends = [found.histograms.ends(level, x, targets.unlink) for x in belief.shortest]
+    ends = [found.curves.ends(level, x, targets.unlink) for x in belief.shortest]
     same = targets(density.model.life(peaks.params[0]))
     spans = jnp.where(targets.constant, same, jnp.array(ends).reshape(-1, 2, len(same)))
     return Believed(*_figures(belief, found.signs, found.logs), spans, found.is_caught)

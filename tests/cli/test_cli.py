@@ -231,3 +231,21 @@ def test_flags_that_build_a_family(run, tmp_path, flags, expected):
     (tmp_path / "t.csv").write_text("time,cause,batch\n2,a,old\n3,b,old\n5,a,new\n10,a,new\n")
     found = run("fit", "t.csv", "--family", "exponential", *flags, "--json")["params"]
     assert found == pytest.approx(expected)
+
+
+def test_fit_with_a_prior_and_losses(run):
+    words = "fit", "insulating_fluid", "--family", "exponential", "--prior", "rate=gamma(2, 3)"
+    (row,) = run(*words, "--loss", "squared", "--loss", "entropy c=1", "--json")["rows"]
+    exposure = 3 + float(jc.datasets.insulating_fluid().time_on_test)
+    close([row["squared"], row["entropy c=1"]], [10 / exposure, 9 / exposure])
+    assert run(*words, "--latex").startswith(r"\begin{tabular}")
+    assert "need --prior" in run("fit", "insulating_fluid", "--loss", "linex", status=1)
+    for prior in ("rate=gamma(2)", "rate=cauchy(0, 1)", "gamma(2, 3)", "rate=normal(0, -1)"):
+        assert "--prior" in run(*words[:-1], prior, status=1)
+
+
+def test_a_study_of_several_plans_and_estimators_as_latex(run):
+    words = "study", "--family", "exponential rate=1", "--plan", "0*9, 10", "--plan", "10, 0*9"
+    text = run(*words, "--prior", "rate=gamma(2, 2)", "--loss", "linex c=2", "--latex")
+    assert r"\multicolumn{2}{c}{linex c=2 hpd}" in text
+    assert text.count("rate & 20 & 10") == 2
