@@ -3,6 +3,7 @@
 import resource
 import subprocess
 import sys
+from typing import Any
 
 import jax
 import numpy as np
@@ -29,7 +30,7 @@ def metropolis(data: jc.LifeTest) -> dict[str, np.ndarray]:
         found = shape * total + powers.sum() - rate * (units @ np.expm1(powers))
         return found + (a + count) @ u - b @ x
 
-    u, chain = np.log(list(job.LIFE.params.values())), np.empty((DRAWS, 2))
+    u, chain = np.log([job.LIFE.rate, job.LIFE.shape]), np.empty((DRAWS, 2))
     steps, now = generator.normal(0, 1.3 / count**0.5, (DRAWS, 2)), height(u)
     for i, bar in enumerate(np.log(generator.random(DRAWS))):
         if (tried := height(u + steps[i])) > now + bar:
@@ -44,8 +45,8 @@ def metropolis(data: jc.LifeTest) -> dict[str, np.ndarray]:
     return {"SE": x.mean(1), "LINEX": linex, "GE": entropy, "hpd": widths.min(1)}
 
 
-def table(count: int, **options: bool) -> "jc.StudyGrid":
-    settings = {"estimators": job.METHODS, "of": job.OF, "intervals": job.INTERVALS}
+def table(count: int, **options: Any) -> Any:
+    settings: Any = {"estimators": job.METHODS, "of": job.OF, "intervals": job.INTERVALS}
     return jc.study_grid(job.KEY, job.LIFE, job.PLANS, count, **settings, **options)
 
 

@@ -15,8 +15,8 @@ _MOST_POINTS = 2**17
 def weighted_points(source: Cloud | Boxes) -> tuple[Array, Array]:
     """Coordinates in rows, and weights that add up to 1. They are NaN for a cloud in doubt."""
     if isinstance(source, Boxes):
-        s, weights = source.cubature.scatter(_MOST_POINTS, 0)
-        return source.axes.coordinates(s), jnp.asarray(weights / weights.sum())
+        s, masses = source.cubature.scatter(_MOST_POINTS, 0)
+        return source.axes.coordinates(s), jnp.asarray(masses / masses.sum())
     u, logs = source.u, source.log_weights
     if logs.ndim == u.shape[-1] and len(logs) > 64:
         thinned = (slice(None, None, _STRIDES[logs.ndim]),) * logs.ndim
@@ -42,5 +42,5 @@ def random_points(source: Cloud | Boxes, key: Array, count: int) -> Array:
         jax.random.choice(pick, len(weights), (CHAINS, count), p=weights), shape
     )
     places = list(jnp.stack(nodes) + jax.random.uniform(shake, (size, CHAINS, count)) - 0.5)
-    u = jax.vmap(lambda x: jax.scipy.ndimage.map_coordinates(x, places, 1, "nearest"), -1, -1)
-    return jnp.where(source.trusted, u(source.u), jnp.nan)
+    read = jax.vmap(lambda x: jax.scipy.ndimage.map_coordinates(x, places, 1, "nearest"), -1, -1)
+    return jnp.where(source.trusted, read(source.u), jnp.nan)

@@ -98,7 +98,7 @@ class Curves(NamedTuple):
             lows = (1 - level) * (1 - jnp.cos(jnp.linspace(0, np.pi, _SLIDES + 1)))[:, None] / 2
             angles = angles_at(jnp.concatenate([lows, lows + level]))
             values, slopes = jax.jvp(back, (angles,), (jnp.ones_like(angles),))
-            rises = jnp.gradient(chances, axis=1)
+            rises = jnp.asarray(jnp.gradient(chances, axis=1))
             heights = jnp.log(read(angles, jnp.asarray(nodes, float), rises) / slopes)
             widths, tilts = (x[_SLIDES + 1 :] - x[: _SLIDES + 1] for x in (values, heights))
             low = jax.vmap(_narrowest, (None, 1, 1, 0))(lows[:, 0], widths, tilts, self.is_smooth)

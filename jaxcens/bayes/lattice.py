@@ -25,7 +25,7 @@ from jaxcens.bayes.marginals import MOST_AT_EDGE
 from jaxcens.bayes.scouting import Landmarks, marks_of
 from jaxcens.core.compiling import stored
 from jaxcens.core.loops import fold, scan, while_loop
-from jaxcens.core.types import Tree
+from jaxcens.core.types import Scalar, Tree
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.numerics.elementary import log
 from jaxcens.numerics.linalg import factorize
@@ -35,8 +35,8 @@ _WHOLE = 2**17  # the points of the finest lattice
 _DOUBLINGS = {1: 5, 2: 7}  # the most that are tried, where that is short of the finest
 # Korobov generators. Those for 2 and 3 axes keep the points farthest apart at their worst level.
 _GENERATORS, _FOR_MORE = {1: 1, 2: 53193, 3: 107847}, 17797
-_REACH, _CORE = 40.0, 2.0  # in standard deviations: the edge, and where the points start to thin
-_EDGE = math.asinh(_REACH / _CORE)
+_REACH, _MOST_REACH = 40.0, 2000.0  # in standard deviations: the edge, and the most it is moved out
+_CORE = 2.0  # where the points start to thin
 _BEND = 0.55  # the spacing at the center, against an even one
 _TOLERANCE, _SAMPLED_TOLERANCE = 5e-4, 5e-3  # of the change in a figure on the last doubling
 _MOST_SHARE = 0.02  # of a sampled integral, on one point
@@ -53,14 +53,16 @@ def unit_points(size: int, batch: Array | int) -> Array:
     generator, batches = _GENERATORS.get(size, _FOR_MORE), _WHOLE // _batch(size)
     steps = np.array([pow(generator, i, _WHOLE) for i in range(size)], np.uint32)[:, None]
     reversed_bits = np.array([int(f"{k + batches:b}"[:0:-1], 2) for k in range(batches)])
-    index = jnp.asarray(reversed_bits, jnp.uint32)[batch] + np.arange(0, _WHOLE, batches, "u4")
+    index = jnp.asarray(reversed_bits, jnp.uint32)[batch] + np.arange(
+        0, _WHOLE, batches, dtype="u4"
+    )
     shifts = (_WHOLE * (np.arange(1, size + 1) * 0.381966 % 1)).astype(np.uint32)[:, None]
     return (((index * steps + shifts) % _WHOLE).astype(float) + 0.5) / _WHOLE
 
 
-def _wide(x: Array, edge: float = _EDGE, core: float = _CORE) -> tuple[Array, Array]:
+def _wide(x: Array, reach: Scalar, core: float = _CORE) -> tuple[Array, Array]:
     """A stretch of the unit interval, and its slope."""
-    y = 2 * x - 1
+    y, edge = 2 * x - 1, jnp.arcsinh(reach / core)
     grown = jnp.exp(edge * y * (_BEND + (1 - _BEND) * y**2))
     slope = edge * (_BEND + 3 * (1 - _BEND) * y**2)
     return core * (grown - 1 / grown) / 2, core * slope * (grown + 1 / grown)
@@ -143,7 +145,7 @@ def _survey(
     size, is_curved = len(top.params), top.code == Code.CONVERGED
     spread = jnp.where(is_curved, factorize(top.hessian).inverse(), 0.1 * jnp.eye(size))
     x, count = unit_points(size, 0), len(modes.logs)
-    z, slopes = _wide(x, math.asinh(walls.max()), 1.0)
+    z, slopes = _wide(x, walls.max(), 1.0)
     far = (top.params[:, None] + z).clip(*walls[..., None]).at[:, :count].set(modes.points.T)
     cells = log(slopes).sum(0) - (math.log(_batch(size)) if size < 4 else jnp.inf)
     cells = cells.at[:count].set(jnp.log(modes.widths).sum(-1))
@@ -165,18 +167,21 @@ def _survey(
     return frame, *(jax.tree.map(lambda x, i=i: x[i], seen) for i in (-2, -1))  # type: ignore[return-value]
 
 
-def _points_needed(frame: _Frame, far: _Seen, modes: Landmarks, is_peak: Array) -> Array:
+def _points_needed(
+    frame: _Frame, far: _Seen, modes: Landmarks, is_peak: Array, reach: Array
+) -> Array:
     """For each far point, the log of the lattice's size that would account for it; or inf."""
     z, size = frame.standardized(far.u), len(far.u)
     if size < 4:
-        y = (jnp.arcsinh(abs(z) / _CORE) / (_EDGE * _BEND)).clip(max=1)  # no nearer than it is
-        slopes = 2 * _EDGE * (_BEND + 3 * (1 - _BEND) * y**2) * jnp.hypot(z, _CORE)
+        edge = jnp.arcsinh(reach / _CORE)
+        y = (jnp.arcsinh(abs(z) / _CORE) / (edge * _BEND)).clip(max=1)  # no nearer than it is
+        slopes = 2 * edge * (_BEND + 3 * (1 - _BEND) * y**2) * jnp.hypot(z, _CORE)
     else:
         slopes = _close(jax.nn.sigmoid(jnp.arcsinh(z / 4) / 0.17))[1]
     # Another mode needs points no more than its standard deviation apart.
     crowding = frame.place(z, slopes)[1][: len(is_peak)] - jnp.log(modes.widths / 2.5).sum(-1)
     needed = jnp.zeros(_batch(size)).at[: len(is_peak)].set(jnp.where(is_peak, crowding, 0))
-    return jnp.where(abs(z).max(0) > _REACH, jnp.inf, needed)
+    return jnp.where(abs(z).max(0) > reach, jnp.inf, needed)
 
 
 def integrate(
@@ -193,16 +198,21 @@ def integrate(
     observe, is_sampled = _observer(density, terms, linked), size > 3
     frame, pilot, far = _survey(observe, top, modes, density.walls)
     offsets = jnp.nan_to_num(logsumexp(pilot.terms, -1, keepdims=True), posinf=0, neginf=0)
-    needed = _points_needed(frame, far, modes, is_peak)
     at_far = jnp.nan_to_num(jnp.exp(far.terms - offsets), posinf=jnp.inf)
+    # A vague prior leaves a long ridge. The lattice reaches past every far point that counts.
+    counts = jnp.any(at_far > 1e-3 * MOST_AT_EDGE, 0) & (not is_sampled)
+    away = 3 * abs(frame.standardized(far.u)).max(0)
+    reach = jnp.max(jnp.where(counts & (away < _MOST_REACH), away, 0), initial=_REACH)
+    needed = _points_needed(frame, far, modes, is_peak, reach)
     tolerance, each = _SAMPLED_TOLERANCE if is_sampled else _TOLERANCE, _batch(size)
     most = _DOUBLINGS.get(size, int(math.log2(_WHOLE / each)))
 
     def add(batch: Array, sums: _Sums) -> _Sums:
-        z, slopes = (_close if is_sampled else _wide)(unit_points(size, batch))
+        x = unit_points(size, batch)
+        z, slopes = _close(x) if is_sampled else _wide(x, reach)
         seen = observe(*frame.place(z, slopes))
         sizes = jnp.exp(seen.terms - offsets)
-        is_rim = (abs(z).max(0) > 0.75 * _REACH) | jnp.any(
+        is_rim = (abs(z).max(0) > 0.75 * reach) | jnp.any(
             seen.u != seen.u.clip(*density.walls[..., None]), 0
         )
         doubtful = sums.doubtful + jnp.where(is_rim, sizes, 0).sum(-1)

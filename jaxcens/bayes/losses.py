@@ -56,7 +56,7 @@ class Loss(Pytree):
     def _balanced(self, expected: Array) -> Array:
         if self.kind == "squared" or self.weight is None or self.target is None:
             return self._mixed(expected, lambda x: x)
-        own = self.exponent(self.target, jnp.log(abs(self.target)))
+        own = self.exponent(self.target, jnp.log(jnp.abs(self.target)))
         return jnp.logaddexp(jnp.log1p(-self.weight) + expected, jnp.log(self.weight) + own)
 
     def estimate(self, expected: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from jax.scipy.stats import norm
 
@@ -21,7 +21,7 @@ def _single(kind: str, values: list[float]) -> Single:
         if not spread > 0:
             raise ValueError(f"its sd must be above 0, got {spread:g}")
         return functools.partial(norm.logpdf, loc=mean, scale=spread)
-    conjugate = {"gamma": jc.priors.Gamma, "beta": jc.priors.Beta}
+    conjugate: dict[str, Callable[..., Single]] = {"gamma": jc.priors.Gamma, "beta": jc.priors.Beta}
     return (conjugate.get(kind) or spelling.family(kind))(*values)
 
 

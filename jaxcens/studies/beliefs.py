@@ -175,8 +175,8 @@ def believe(
         exact = map_blocks(lambda x: _in_closed_form(belief, level, x), exact, 64, wanted)
         if all(is_own):
             return exact
-    items = densities, _peaks(densities, starts, wanted)
-    found = map_blocks(lambda x: _integrated(belief, level, *x), items, None, wanted)
+    peaks = _peaks(densities, starts, wanted)
+    found = map_blocks(lambda x: _integrated(belief, level, *x), (densities, peaks), None, wanted)
     if exact is None:
         return found
     figures = (jnp.where(jnp.array(is_own), *x) for x in zip(exact[:3], found[:3], strict=True))
