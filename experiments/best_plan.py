@@ -55,6 +55,7 @@ def designs(life: jc.Lifetime, quick: bool) -> tuple[float, dict[str, jc.Design]
     found["binomial"] = jc.optimal_plan(
         jc.BinomialRemovals(N, M, 0.1), criterion, max_time=cap, starts=2
     )
+    found["best rule"] = jc.optimal_rule(N, M, criterion, max_time=cap)
     if quick:
         return cap, found
     schemes = [at(*pair) for pair in itertools.product(STAGES, range(2, SPARE + 1, 2))]
@@ -71,24 +72,26 @@ def designs(life: jc.Lifetime, quick: bool) -> tuple[float, dict[str, jc.Design]
 def run(report: Section) -> None:
     """Which plan is best under a cap on expected time."""
     report.say(
-        f"n = {N}, m = {M}, and the criterion is D for shape and power, at known scale. The cap  "
+        f"n = {N}, m = {M}, and the criterion is D for shape and power, at known scale. The cap "
         "is the geometric mean of the times of Type-II and of the best uncapped scheme. The fixed "
         "scheme is proven best. Threshold plans take their removals from the fixed optimum and "
         "from some that withdraw at one failure, and are then tuned by gradient, so they can be "
-        "improved on. Efficiency is the best D over this D. The last columns are from a simulation "
-        "of each plan, as a check on the large-sample criterion. That criterion means little "
-        "where many fits fail."
+        "improved on. The best rule is the best of all plans that run to failure m; a hybrid plan "
+        "can stop short, and so is not bound by it. Efficiency is the best rule's D over this D, "
+        "and the rest is what the plan leaves to gain. The last columns are from a simulation of "
+        "each plan, as a check on the large-sample criterion. That criterion means little where "
+        "many fits fail."
     )
     figure, (ax,) = report.panels(1, 1)
     rows, hazards = [], list(HAZARDS.items())[: 1 if report.quick else None]
     for place, (hazard, life) in enumerate(hazards):
         cap, found = designs(life, report.quick)
-        least = min(design.value for design in found.values())
-        winners = [name for name, design in found.items() if design.value < 1.001 * least]
-        report.say(f"Best with the {hazard} hazard, to within 0.1%: {', '.join(winners)}.")
+        least = found["best rule"].value
+        left = (f"{k} {1 - least / x.value:.1%}" for k, x in found.items() if k != "best rule")
+        report.say(f"Left to gain with the {hazard} hazard: {', '.join(left)}.")
         for index, (name, design) in enumerate(found.items()):
             efficiency = least / design.value
-            row = {"hazard": hazard, "kind": name, "plan": design.plan, "cap": cap}
+            row = {"hazard": hazard, "kind": name, "plan": repr(design.plan), "cap": cap}
             row |= {
                 "expected_time": design.expected_time,
                 "D": design.value,
@@ -96,15 +99,15 @@ def run(report: Section) -> None:
             }
             rows.append(row | ({} if report.quick else simulated_errors(life, design.plan)))
             ax.bar(
-                place + 0.16 * (index - 2),
+                place + 0.14 * (index - 2.5),
                 efficiency,
-                0.15,
+                0.13,
                 color=f"C{index}",
                 label=None if place else name,
             )
     ax.set_xticks(range(len(hazards)), [hazard for hazard, _ in hazards])
     ax.set_ylabel("efficiency")
-    figure.legend(loc="outside upper center", ncols=5, frameon=False, fontsize=8, columnspacing=0.8)
+    figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize=8, columnspacing=0.8)
     report.table("plans", "The best plan of each kind", rows)
     report.figure("plans", "Efficiency of each kind of plan", figure)
 

@@ -17,11 +17,14 @@ from .core.fields import unit_interval as unit_interval
 from .core.interval import Interval as Interval
 from .data.lifetest import LifeTest as LifeTest
 from .data.steps import Steps as Steps
+from .design.acceptance import acceptance as acceptance
 from .design.cheapest import cheapest_test as cheapest_test
+from .design.demonstration import demonstration as demonstration
 from .design.result import Design as Design
+from .design.rules import optimal_rule as optimal_rule
 from .design.schemes import optimal_scheme as optimal_scheme
 from .design.trade_off import trade_off as trade_off
-from .design.tuning import optimal_plan as optimal_plan
+from .design.tuning.plans import optimal_plan as optimal_plan
 from .exact.events import EventTime as EventTime
 from .exact.expectations import duration as duration
 from .exact.expectations import expected_failures as expected_failures
@@ -91,6 +94,7 @@ from .plans.joint import Joint as Joint
 from .plans.progressive import Complete as Complete
 from .plans.progressive import Progressive as Progressive
 from .plans.progressive import TypeII as TypeII
+from .plans.rule import Rule as Rule
 from .plans.sampler import sample as sample
 from .plans.timed import Inspections as Inspections
 from .plans.timed import ProgressiveTypeI as ProgressiveTypeI

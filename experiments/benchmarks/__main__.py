@@ -4,7 +4,7 @@ import argparse
 import subprocess
 import sys
 
-PARTS = "waits studies tables regression scaling exact resampling searches files intervals".split()  # noqa: SIM905
+PARTS = "waits studies tables regression scaling exact resampling searches designs files intervals".split()  # noqa: SIM905
 
 
 def main() -> None:

@@ -8,7 +8,7 @@ import warnings
 
 import typer
 
-from jaxcens.cli import analysis, planning
+from jaxcens.cli import analysis, designing, planning
 from jaxcens.cli.cache import compilation_cache
 from jaxcens.cli.output import printable
 
@@ -27,7 +27,7 @@ app = typer.Typer(
 )
 for _command in (analysis.fit, analysis.compare, analysis.quantile):
     app.command()(_command)
-for _command in (planning.simulate, planning.study, planning.time, planning.design):
+for _command in (planning.simulate, planning.study, planning.time, designing.design):
     app.command()(_command)
 
 

@@ -1,4 +1,4 @@
-"""From the flags of ``fit`` to a family built from another, and to the quantities it reports."""
+"""From flags to families built from others, to arms, and to the quantities that are reported."""
 
 import re
 import string
@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 import jaxcens as jc
+from jaxcens.cli import spelling
 from jaxcens.core.pytree import ranges_of, replaced
 from jaxcens.core.types import Tree
 from jaxcens.data.labels import Labels
@@ -61,6 +62,17 @@ def _regression(base: Family, terms: Sequence[str]) -> Family:
         name, formula = named.groups() if named else (scale, text)
         formulas.setdefault(name, []).append(formula)
     return jc.regression(base, **formulas)
+
+
+def life(text: str, terms: Sequence[str]) -> jc.Lifetime:
+    """A family with its parameters, which with terms are those of the regression."""
+    return spelling.life(text, lambda base: _regression(base, terms) if terms else base)
+
+
+def arms(texts: Sequence[str]) -> jc.Arms:
+    """From words such as "type1 n=20 time=8000; temp=170; volts=5"."""
+    parts = [text.split(";") for text in texts]
+    return jc.Arms([(spelling.plan(plan), setting("--arm", rest)) for plan, *rest in parts])
 
 
 def _levels(column: Tree) -> list[Tree]:

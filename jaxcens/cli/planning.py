@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import sys
-from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -14,9 +13,7 @@ from jaxcens.cli import options
 from jaxcens.cli.output import Output, write_csv
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-    from jaxcens.design.criteria import Criterion
+    pass
 
 
 def simulate(
@@ -151,70 +148,3 @@ def time(
     notes = ["Standard errors are large-sample ones, from the expected information."]
     table = Table(f"{life} under {test}", rows, notes, figures | {"stderr": stderr})
     output.show(table, [lambda ax: jc.plot.duration(end, ax)])
-
-
-def _criterion(
-    name: str, life: "jc.Lifetime | None", p: float | None, level: float, fixed: Iterable[str]
-) -> "Criterion":
-    if name.lower() == "interval-mass":
-        return jc.criteria.IntervalMass(0.5 if p is None else p, level)
-    if name.lower() not in ("d", "a", "quantile"):
-        raise ValueError(f"unknown criterion {name!r}: choose from D, A, quantile, interval-mass")
-    if life is None:
-        raise ValueError(f"criterion {name} needs --family")
-    if name.lower() == "quantile":
-        return jc.criteria.QuantileVariance(life, p, fixed)
-    return getattr(jc.criteria, name.upper())(life, fixed)
-
-
-def design(
-    family: Annotated[
-        str | None, Option("--family", help='Planning values, as in "weibull shape=2 scale=1".')
-    ] = None,
-    n: Annotated[int | None, Option("--n", help="Units on test.")] = None,
-    m: Annotated[int | None, Option("--m", help="Failures to observe.")] = None,
-    plan: Annotated[
-        str | None,
-        Option("--plan", help="In place of --n and --m: a plan whose p or thresholds to tune."),
-    ] = None,
-    criterion: Annotated[str, Option(help="D, A, quantile or interval-mass.")] = "D",
-    p: Annotated[float | None, Option("--p", help="The quantile, for the last two.")] = None,
-    level: options.Level = 0.95,
-    fix: options.Fix = None,
-    max_time: Annotated[float | None, Option(help="A cap on the expected duration.")] = None,
-    method: Annotated[str, Option(help="auto, exhaustive or gradient.")] = "auto",
-    json: options.Json = False,
-    latex: options.Latex = False,
-    csv: options.Csv = None,
-    plot: options.Plot = None,
-) -> None:
-    """Find the best removals, or the best settings of a plan.
-
-    \b
-    Examples:
-      jaxcens design --family "weibull shape=2 scale=1" --n 30 --m 10 --max-time 1.2
-      jaxcens design --n 20 --m 10 --criterion interval-mass --p 0.5 --level 0.9
-      jaxcens design --family "weibull shape=2 scale=1" --max-time 1 \\
-        --plan "binomial n=30 m=10 p=0.5"
-    """
-    output = Output(json, latex, csv, plot)
-    from jaxcens.cli import spelling
-
-    life: Any = spelling.life(family) if family else None
-    if life is None and (plot or max_time is not None):
-        raise ValueError("--max-time and --plot need --family, to reckon time under")
-    goal = _criterion(criterion, life, p, level, spelling.held(fix, life))
-    if plan and n is None and m is None:
-        result = jc.optimal_plan(spelling.plan(plan), goal, max_time=max_time, life=life)
-        output.show(result, [lambda ax: jc.plot.duration(jc.duration(life, result.plan), ax)])
-        return
-    if plan or n is None or m is None:
-        raise ValueError("give either --n and --m, or --plan")
-    result = jc.optimal_scheme(n, m, goal, max_time=max_time, method=method, life=life)
-
-    def draw(ax: "Axes") -> None:
-        jc.plot.trade_off(jc.trade_off(n, m, goal, method=method, life=life), ax)
-        ax.plot(result.expected_time, result.value, "*", color="C3", markersize=14, label="chosen")
-        ax.legend(frameon=False)
-
-    output.show(result, [draw])

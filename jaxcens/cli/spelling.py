@@ -3,7 +3,7 @@
 import functools
 import inspect
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,6 +14,7 @@ from jaxcens.cli.options import COLUMN_OPTIONS
 from jaxcens.data.published import DATASETS
 from jaxcens.files.headers import plain_name
 from jaxcens.lifetimes.families.catalog import FAMILIES
+from jaxcens.models.form import Family
 
 T = TypeVar("T")
 Settings = dict[str, Any]  # numbers, or text for the lists
@@ -62,8 +63,7 @@ def _named(kind: str, text: str, choices: Mapping[str, type[T]]) -> tuple[type[T
     return choice, settings("".join(rest))
 
 
-def _build(kind: str, text: str, choices: Mapping[str, type[T]]) -> T:
-    cls, given = _named(kind, text, choices)
+def _build(kind: str, cls: type[T], given: Settings) -> T:
     signature = inspect.signature(functools.partial(cls.__init__, None))
     try:
         signature.bind(**given)
@@ -86,9 +86,22 @@ def name_of(cls: type[jc.Lifetime]) -> str:
     return next(name for name, known in FAMILIES.items() if known is cls)
 
 
-def life(text: str) -> jc.Lifetime:
-    """A family with its parameters."""
-    return _build("family", text, FAMILIES)
+def life(text: str, built: Callable[[Family], Family] = lambda base: base) -> jc.Lifetime:
+    """A family, or one that is ``built`` from it, with its parameters."""
+    base, given = _named("family", text, FAMILIES)
+    return _build("family", built(base), given)
+
+
+def bounds(texts: Sequence[str]) -> dict[str, tuple[float, float]]:
+    """From words such as "temp=130,220"."""
+    found = {}
+    for text in texts:
+        try:
+            name, low, high = re.split("[=,:]", text)
+            found[name.strip()] = float(low), float(high)
+        except ValueError:
+            raise ValueError(f"--bounds takes a range, as in temp=130,220; got {text!r}") from None
+    return found
 
 
 def plan(text: str) -> jc.Plan:
@@ -101,7 +114,9 @@ def plan(text: str) -> jc.Plan:
         raise ValueError(
             'plan first-failure takes size=, as in "first-failure removals=2*5 size=3"'
         )
-    return _build("plan", text, _PLANS) if text.strip()[:1].isalpha() else jc.Progressive(text)
+    if not text.strip()[:1].isalpha():
+        return jc.Progressive(text)
+    return _build("plan", *_named("plan", text, _PLANS))
 
 
 def held(fix: list[str] | None, truth: jc.Lifetime | None = None) -> Settings:

@@ -5,10 +5,12 @@ that it reads. Users never asked for anything to be compiled. So their functions
 on every call: what they compute picks the compiled program, and what they read is passed to it.
 """
 
+import contextlib
 import dataclasses
 import math
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextvars import ContextVar
 from typing import Any, Self
 
 import jax
@@ -142,6 +144,19 @@ def is_built_in(cls: type) -> bool:
     return cls.__module__.startswith("jaxcens.")
 
 
+_LOOKED: ContextVar[dict[Hashable, Fingerprint] | None] = ContextVar("looked", default=None)
+
+
+@contextlib.contextmanager
+def looking_once() -> Iterator[None]:
+    """Within one long call, a user's class is taken to keep the meaning that it first has."""
+    token = _LOOKED.set({})
+    try:
+        yield
+    finally:
+        _LOOKED.reset(token)
+
+
 def meaning_of(
     example: Pytree, methods: list[Callable[[Any], Tree]], check: Callable[[], None] = lambda: None
 ) -> Fingerprint:
@@ -160,8 +175,11 @@ def meaning_of(
         except Exception:  # it raises again if it is ever needed
             return None
 
-    now = fingerprint([traced(method) for method in methods])
     leaves, structure = jax.tree.flatten(shapes)
+    looked, kind = _LOOKED.get(), (structure, *leaves)
+    if looked is not None and kind in looked:
+        return looked[kind]
+    now = fingerprint([traced(method) for method in methods])
     known, case = (
         _MEANINGS.setdefault(type(example), {}),
         (str(structure), *leaves, jax.sharding.get_abstract_mesh()),
@@ -172,4 +190,6 @@ def meaning_of(
             known.clear()
         check()
         known[case] = now
+    if looked is not None:
+        looked[kind] = now
     return now

@@ -1,23 +1,29 @@
 """The cheapest test that reaches a given precision."""
 
+import bisect
 import dataclasses
+import functools
 import math
+from collections.abc import Iterable, Iterator
 from typing import cast
 
 import jax
 import numpy as np
 
 from jaxcens.core.checks import as_numbers, whole_number
+from jaxcens.core.programs import looking_once
 from jaxcens.core.pytree import replaced
+from jaxcens.core.sizes import capacity
 from jaxcens.design.caps import SLACK, Goal
 from jaxcens.design.criteria import Cost, Criterion
-from jaxcens.design.heuristic import best_of, polish, two_point_schemes
 from jaxcens.design.result import Design
-from jaxcens.design.scoring import Problem
+from jaxcens.design.search.heuristic import best_of, polish, two_point_schemes
+from jaxcens.design.search.scoring import Problem
 from jaxcens.lifetimes.families.exponential import Exponential
 from jaxcens.plans.progressive import Progressive, TypeII
 
-_SEEDS = 120
+_SEEDS, _MOVES = 120, 255
+_SHARED = 96  # the units of the least table
 _PROMISING = 0.02  # an excess that local search might remove
 _NO_LIMIT = 1e300
 
@@ -45,15 +51,12 @@ def cheapest_test(
     if not 0 < as_numbers("target", target).item() < math.inf:
         raise ValueError(f"target must be positive and finite, got {target}")
     limit = whole_number("max_units", max_units)
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), looking_once():
         goal = Goal.of(criterion, None, max_time, cost, None)
         price = cost or Cost(Exponential(1.0), per_unit=1.0, per_failure=1e-6)
         caps = {"target": (criterion, float(target)), **goal.caps}
         goal = dataclasses.replace(goal, objective=price, caps=caps)
-        best: Design | None = None
-        most = 0  # failures that fit in the time: one more unit allows one more at most
-        for n in range(1, limit + 1):
-            best, most = _cheapest_of_size(goal, n, most + 1, best)
+        best = _Sizes(goal).cheapest(limit)
     if best is None:
         raise ValueError(
             f"target = {target:g} is out of reach with max_units = {limit}"
@@ -62,33 +65,66 @@ def cheapest_test(
     return best
 
 
-def _cheapest_of_size(
-    goal: Goal, n: int, most: int, best: Design | None
-) -> tuple[Design | None, int]:
-    """Improve on ``best`` with n units, trying fewer and fewer failures while precision lasts."""
-    price = cast(Cost, goal.objective)
-    padded = max(32, 2 ** (n - 1).bit_length())
-    for m in range(most, 0, -1):
-        bar = best.value if best else math.inf
-        if (price.per_unit - price.salvage) * n + (price.per_failure + price.salvage) * m >= bar:
-            continue
-        problem = Problem.of(goal, n, m, padded)
-        target, *others = np.asarray(problem.limits)
-        untargeted, untimed = (
-            replaced(problem, limits=np.array(limits))
-            for limits in ([_NO_LIMIT, *others], [target, *[_NO_LIMIT] * len(others)])
-        )
-        (least,), (overtime,) = untargeted.score(TypeII(n, m).removals[None])
-        most = m - 1 if overtime > SLACK else most
-        if least >= bar or overtime > SLACK:
-            continue
-        seeds = two_point_schemes(n, m, _SEEDS)
-        if untimed.score(seeds)[1].min() > _PROMISING:
-            break
-        seed = best_of(problem, seeds)
-        if problem.score(seed)[1][0] <= _PROMISING:
-            scheme = polish(problem, seed[0])
+def _without(problem: Problem, caps: Iterable[int]) -> Problem:
+    limits = np.array(problem.limits)
+    limits[list(caps)] = _NO_LIMIT
+    return replaced(problem, limits=limits)
+
+
+@dataclasses.dataclass
+class _Sizes:
+    """The goal's objective is a cost, and its first cap is the target."""
+
+    goal: Goal
+    best: Design | None = None
+    _tables: dict[int, list[Problem]] = dataclasses.field(default_factory=dict)
+
+    def _problem(self, n: int, m: int) -> Problem:
+        """Many sizes share each table, and so each compiled program."""
+        if (size := capacity(n, _SHARED)) not in self._tables:
+            marks = np.full(size, False), np.full(size, True)
+            self._tables[size] = [Problem.of(self.goal, size, size, last) for last in marks]
+        others, last = self._tables[size]
+        terms = np.array(others.terms)
+        terms[m - 1] = np.asarray(last.terms)[m - 1]
+        return replaced(others, n=n, m=m, terms=jax.device_put(terms))
+
+    def _schemes(self, n: int) -> Iterator[Design]:
+        """Ever cheaper ones, from fewer and fewer failures while the precision lasts."""
+        price, timing = cast(Cost, self.goal.objective), range(1, len(self.goal.caps))
+
+        def is_too_many(m: int) -> bool:
+            """Type-II censoring is the quickest, and so the cheapest."""
+            bar = self.best.value if self.best else math.inf
+            if (price.per_unit - price.salvage) * n + (
+                price.per_failure + price.salvage
+            ) * m >= bar:
+                return True
+            untargeted = _without(self._problem(n, m), [0])
+            (least,), (overtime,) = untargeted.score(TypeII(n, m).removals[None])
+            return bool(least >= bar or overtime > SLACK)
+
+        for m in range(bisect.bisect(range(1, n + 1), False, key=is_too_many), 0, -1):
+            problem, seeds = self._problem(n, m), two_point_schemes(n, m, _SEEDS)
+            if _without(problem, timing).score(seeds)[1].min() > _PROMISING:
+                return
+            (scheme,) = best_of(problem, seeds)
             (value,), (excess,) = problem.score(scheme[None])
-            if excess <= SLACK and value < bar:
-                best = Design(Progressive(scheme), float(value), "local search", goal)
-    return best, most
+            if excess <= _PROMISING and (excess > SLACK or price.per_hour):
+                scheme = polish(problem, scheme, _MOVES)
+                (value,), (excess,) = problem.score(scheme[None])
+            if excess <= SLACK and value < (self.best.value if self.best else math.inf):
+                yield Design(Progressive(scheme), float(value), "local search", self.goal)
+
+    def cheapest(self, limit: int) -> Design | None:
+        """Bisect for the fewest units that will do, and go up from there while that could pay."""
+        is_enough = functools.cache(lambda n: next(self._schemes(n), None) is not None)
+        low, high = 0, min(_SHARED, limit)
+        while not is_enough(high):
+            if high == limit:
+                return None
+            low, high = high, min(capacity(high + 1, _SHARED), limit)
+        for n in range(bisect.bisect(range(high), False, low + 1, key=is_enough), limit + 1):
+            for design in self._schemes(n):
+                self.best = design
+        return self.best

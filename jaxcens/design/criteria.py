@@ -5,7 +5,7 @@ sums that are linear in the mixture weights, which is what lets a search share w
 """
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar
 
 import jax
@@ -26,15 +26,15 @@ from jaxcens.core.fields import NONNEGATIVE, nonnegative, static
 from jaxcens.core.pytree import Pytree, checked, ranges_of
 from jaxcens.core.types import AnyArray, Fixed, Numbers, Scalar, Tree
 from jaxcens.exact.expectations import expected_failures, expected_time
-from jaxcens.exact.information import fisher_information, gradient_of, require_regular
+from jaxcens.exact.information import fisher_information, gradient_of, require_regular, slopes_at
 from jaxcens.exact.ranks import best_ranks, rank_curves, rank_table, reachable
-from jaxcens.exact.segment import Segment
+from jaxcens.exact.segment import Segment, information_at
 from jaxcens.lifetimes.base import Lifetime, check_lifetime, free_names
 from jaxcens.lifetimes.law import Law
 from jaxcens.lifetimes.soundness import examine
 from jaxcens.models.built import covariates_of, situated
 from jaxcens.models.levels import as_covariate
-from jaxcens.numerics.linalg import factorize
+from jaxcens.numerics.linalg import dot, factorize
 from jaxcens.numerics.quadrature import clock_rule
 from jaxcens.plans.base import Plan
 
@@ -49,6 +49,10 @@ class Criterion(Pytree):
     is_smooth: ClassVar[bool] = True
 
     def __call__(self, plan: Plan) -> Array:
+        return self.from_totals(plan, lambda verb, life, *more: verb(life, plan, *more))
+
+    def from_totals(self, plan: Plan, total: Callable[..., Array]) -> Array:
+        """The criterion, where ``total(verb, life, ...)`` gives each exact result for the plan."""
         raise NotImplementedError
 
     def scheme_terms(self, units: int, last: Array) -> Array:
@@ -85,6 +89,13 @@ class Parametric(Criterion):
         for life in self.lives:
             examine(life)
 
+    def failure_terms(self, is_own: Sequence[bool], log_times: Array, usable: Array) -> Array:
+        """[2, time, q]: what any failure then adds to sum q, and what the last one adds besides.
+
+        Only the lifetimes that ``is_own`` marks are counted.
+        """
+        raise NotImplementedError
+
     @jit
     def _mean(self, values: Sequence[Array]) -> Array:
         return jnp.asarray(sum(self.weights[i] * value for i, value in enumerate(values)))
@@ -96,8 +107,8 @@ class Time(Parametric):
     def __init__(self, life: Lives, *, weights: Numbers | None = None) -> None:
         self._plan_with(life, weights)
 
-    def __call__(self, plan: Plan) -> Array:
-        return self._mean([expected_time(life, plan) for life in self.lives])
+    def from_totals(self, plan: Plan, total: Callable[..., Array]) -> Array:
+        return self._mean([total(expected_time, life) for life in self.lives])
 
     def scheme_terms(self, units: int, last: Array) -> Array:
         each = (Segment.of(life, units).moments(1.0).value() for life in self.lives)
@@ -108,6 +119,11 @@ class Time(Parametric):
             ]
         )
         return last[:, None, None] * jnp.where(means < jnp.inf, means, _ENDLESS)[:, None]
+
+    def failure_terms(self, is_own: Sequence[bool], log_times: Array, usable: Array) -> Array:
+        times = jnp.exp(jax.lax.cummax(jnp.where(usable, log_times, -jnp.inf)))
+        last = times.clip(max=_ENDLESS**0.4) * jnp.dot(self.weights, jnp.array(is_own))
+        return jnp.stack([0 * last, last])[..., None]
 
     def from_sums(self, sums: Array, n: Array, m: Array) -> Array:
         return jnp.where(sums[0] > _ENDLESS**0.5, jnp.inf, sums[0])
@@ -146,29 +162,32 @@ class Cost(Time):
             self.per_unit * n + self.per_failure * failures + hours - self.salvage * (n - failures)
         )
 
-    def __call__(self, plan: Plan) -> Array:
-        failures = self._mean([expected_failures(life, plan) for life in self.lives])
-        return self._total(plan.n, failures, super().__call__(plan))
+    def from_totals(self, plan: Plan, total: Callable[..., Array]) -> Array:
+        failures = self._mean([total(expected_failures, life) for life in self.lives])
+        return self._total(plan.n, failures, super().from_totals(plan, total))
 
     def from_sums(self, sums: Array, n: Array, m: Array) -> Array:
         return self._total(n, m, super().from_sums(sums, n, m))
 
 
-class _Precision(Parametric):
+class Precision(Parametric):
     """A function of V, the inverse of the expected information for the free parameters."""
 
     fixed: tuple[str, ...] = static()
     average: str = static()
-    _forms: list[Array | None]  # for each lifetime, the M of trace(M V); None for the determinant
+    at: dict[str, Tree]
+    _forms: list[Array | None]  # for each lifetime, the constants that ``_value`` takes
 
     def __init__(
         self,
         life: Lives,
         fixed: Fixed = (),
         *,
+        at: Mapping[str, Tree] | None = None,
         weights: Numbers | None = None,
         average: str = "arithmetic",
     ) -> None:
+        self._set(at={name: as_covariate(name, x) for name, x in (at or {}).items()})
         self._plan_with(life, weights)
         check_choice("average", average, ("arithmetic", "geometric"))
         names = as_names(fixed)
@@ -182,24 +201,38 @@ class _Precision(Parametric):
         self._set(fixed=names, average=average, _forms=forms)
 
     def _form(self, life: Lifetime, free: tuple[str, ...]) -> Array | None:
-        return None
+        """The gradients of the parameters that move with the free ones, at the covariates."""
+        if not (self.at and covariates_of(type(life))):
+            return None
+        slopes = slopes_at(life, free, self.at)
+        return slopes if is_traced(slopes) else slopes[np.any(slopes, 1)]
+
+    def _value(self, factors: Tree, form: Tree) -> Array:
+        """The trace of the form times V."""
+        return functools.reduce(jnp.add, (factors.solve(x)[i] for i, x in enumerate(form)))
 
     @jit
     def _judge(self, informations: Sequence[Array]) -> Array:
         values = []
         for information, form in zip(informations, self._forms, strict=True):
-            factors = factorize(information)
-            if form is None:
-                value = 1 / functools.reduce(jnp.multiply, factors.pivots)
-            else:
-                value = functools.reduce(jnp.add, (factors.solve(x)[i] for i, x in enumerate(form)))
+            value = self._value(factors := factorize(information), form)
             values.append(jnp.where(factors.definite, value, jnp.inf))
         if self.average == "geometric":
             return jnp.exp(self._mean([jnp.log(value) for value in values]))
         return self._mean(values)
 
-    def __call__(self, plan: Plan) -> Array:
-        return self._judge([fisher_information(life, plan, self.fixed) for life in self.lives])
+    def from_totals(self, plan: Plan, total: Callable[..., Array]) -> Array:
+        return self._judge([total(fisher_information, life, self.fixed) for life in self.lives])
+
+    def is_identified(self, plan: Plan) -> bool:
+        """Whether the information is clear of singular, by more than its rounding."""
+        for life in self.lives:
+            information = np.asarray(fisher_information(life, plan, self.fixed))
+            if not (sizes := np.diag(information) ** 0.5).min() > 0:
+                return False
+            if not np.linalg.eigvalsh(information / np.outer(sizes, sizes))[0] > 1e-12:
+                return False
+        return True
 
     def scheme_terms(self, units: int, last: Array) -> Array:
         tables = [
@@ -207,6 +240,15 @@ class _Precision(Parametric):
         ]
         table = jnp.concatenate([table.reshape(units, -1) for table in tables], 1)
         return jnp.broadcast_to(table, (len(last), *table.shape))
+
+    def failure_terms(self, is_own: Sequence[bool], log_times: Array, usable: Array) -> Array:
+        tables = []
+        for life, own in zip(self.lives, is_own, strict=True):
+            free = free_names(life, self.fixed)
+            table = information_at(life, free, log_times, usable & own)
+            tables.append(table.reshape(len(log_times), -1))
+        every = jnp.concatenate(tables, 1)
+        return jnp.stack([every, 0 * every])
 
     def from_sums(self, sums: Array, n: Array, m: Array) -> Array:
         sizes = [len(free_names(life, self.fixed)) for life in self.lives]
@@ -216,30 +258,38 @@ class _Precision(Parametric):
         )
 
 
-class D(_Precision):
+class D(Precision):
     """The determinant of the asymptotic covariance of the free parameters.
 
     With several lifetimes, ``weights`` and ``average`` ("arithmetic" or "geometric") say how their
-    values combine. The geometric mean suits values of different sizes.
+    values combine. The geometric mean suits values of different sizes. With ``at``, the parameters
+    are those of the lifetime at those covariates.
 
     >>> import jaxcens as jc
     >>> print(f"{D(jc.Weibull(1.0, 1.0))(jc.Progressive('0, 10, 0*3')):.8f}")
     0.01540980
     """
 
-    __init__ = _Precision.__init__
+    __init__ = Precision.__init__
+
+    def _value(self, factors: Tree, form: Tree) -> Array:
+        if form is None:
+            return 1 / functools.reduce(jnp.multiply, factors.pivots)
+        covariance = [[dot(a, factors.solve(b)) for a in form] for b in form]
+        return functools.reduce(jnp.multiply, factorize(covariance).pivots)
 
 
-class A(_Precision):
+class A(Precision):
     """The sum of the asymptotic variances of the free parameters. The arguments are those of D."""
 
-    __init__ = _Precision.__init__
+    __init__ = Precision.__init__
 
     def _form(self, life: Lifetime, free: tuple[str, ...]) -> Array:
-        return jnp.eye(len(free))
+        slopes = super()._form(life, free)
+        return jnp.eye(len(free)) if slopes is None else slopes.T @ slopes
 
 
-class QuantileVariance(_Precision):
+class QuantileVariance(Precision):
     """The asymptotic variance of the log of the p-quantile. The other arguments are those of D.
 
     Several ``p`` give the mean over them, and None the integral over all p from 0 to 1. ``at``
@@ -247,18 +297,14 @@ class QuantileVariance(_Precision):
     """
 
     p: AnyArray | None
-    at: dict[str, Tree]
 
     def __init__(
         self,
         life: Lives,
         p: Numbers | None = None,
         fixed: Fixed = (),
-        *,
-        at: Mapping[str, Tree] | None = None,
         **options: Tree,
     ) -> None:
-        self._set(at={name: as_covariate(name, x) for name, x in (at or {}).items()})
         if p is not None:
             check_probability("p", p)
         self._set(p=None if p is None else as_numbers("p", p).ravel())
@@ -296,7 +342,7 @@ class IntervalMass(Criterion):
         check_probability("p", self.p)
         check_probability("level", self.level)
 
-    def __call__(self, plan: Plan) -> Array:
+    def from_totals(self, plan: Plan, total: Callable[..., Array]) -> Array:
         return jnp.asarray(best_ranks(rank_curves(plan, self.p), self.level)[2])
 
     def scheme_terms(self, units: int, last: Array) -> Array:

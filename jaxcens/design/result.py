@@ -1,18 +1,26 @@
 """The results of designs."""
 
+import functools
 import math
-from typing import NamedTuple
+import sys
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree
-from jaxcens.core.report import Report, Row
+from jaxcens.core.report import Report, Row, Table
 from jaxcens.core.types import Numbers
+from jaxcens.data.steps import Steps
+from jaxcens.design.bounds import bound_of
 from jaxcens.design.caps import Goal, Objective
-from jaxcens.plans.base import Plan
+from jaxcens.design.criteria import Cost
+from jaxcens.plans.arms import Arms
+from jaxcens.plans.base import Plan, inner_plans
+from jaxcens.plans.first_failure import can_stop_early
 from jaxcens.plans.progressive import Progressive, TypeII
+from jaxcens.plans.rule import Rule
 from jaxcens.plans.scheme import shorthand
 
 
@@ -26,8 +34,10 @@ class Scheme(NamedTuple):
 class Design(Report, Pytree):
     """A chosen plan, and the exact value of the criterion under it.
 
-    Only enumeration makes it ``proven``, and only enumeration fills in ``top``, ``worst`` and the
-    count of ``feasible`` schemes: those within the caps that have a finite value.
+    Enumeration or branch and bound makes it ``proven`` best among the fixed schemes. The first
+    fills in ``top``, ``worst`` and the count of ``feasible`` schemes: those within the caps that
+    have a finite value. The second counts its ``nodes``. ``bound`` and
+    ``gap`` are worked out when they are first read.
     """
 
     plan: Plan
@@ -38,6 +48,7 @@ class Design(Report, Pytree):
     top: tuple[Scheme, ...] = ()
     worst: Scheme | None = None
     feasible: int | None = None
+    nodes: int | None = None
 
     @property
     def removals(self) -> tuple[int, ...]:
@@ -48,6 +59,22 @@ class Design(Report, Pytree):
     def expected_time(self) -> float:
         """The plan's expected duration, or NaN if no lifetime was given."""
         return _measure(self.goal.clock, self.plan)
+
+    @functools.cached_property
+    def bound(self) -> float | None:
+        """No plan within the caps that runs n units to failure m has a lower value.
+
+        That covers every scheme, and every rule that withdraws at failures. It is None for a plan
+        of another kind, and for a criterion that is not known to be convex.
+        """
+        if can_stop_early(self.plan) or inner_plans(self.plan):
+            return None
+        return bound_of(self.goal, self.plan.n, self.plan.m)
+
+    @property
+    def gap(self) -> float | None:
+        """The share of the value by which the bound is below it: the most that is left to gain."""
+        return None if self.bound is None else (self.value - self.bound) / (abs(self.value) or 1)
 
     def efficiency(self, plan: Plan | Numbers) -> float:
         """The best value over that of another plan or scheme, whether or not it meets a cap."""
@@ -76,13 +103,72 @@ class Design(Report, Pytree):
         return [*rows, self._row("Type-II", Progressive(TypeII(self.plan.n, self.plan.m).removals))]
 
     def _notes(self) -> list[str]:
-        total = math.comb(self.plan.n - 1, self.plan.m - 1)
-        return [f"{self.feasible:,} of {total:,} schemes are feasible."] if self.proven else []
+        notes = []
+        if self.proven:
+            total = f"{math.comb(self.plan.n - 1, self.plan.m - 1):,} schemes"
+            searched = f"{self.nodes or 0:,} partial schemes were enough to cover all {total}."
+            notes.append(searched if self.nodes else f"{self.feasible:,} of {total} are feasible.")
+        if self.gap is not None:
+            notes.append(
+                f"No rule for withdrawals can get below {self.bound:.6g}, a gap of {self.gap:.3%}."
+            )
+        return notes
 
     def _facts(self) -> Row:
-        names = "value", "method", "proven", "feasible", "expected_time"
-        facts = vars(self.plan) | {name: getattr(self, name) for name in names}
-        return facts | {"schemes": self._rows()}
+        names = "value", "method", "proven", "feasible", "expected_time", "bound", "gap"
+        fields = {k: repr(x) if isinstance(x, Plan) else x for k, x in vars(self.plan).items()}
+        return fields | {name: getattr(self, name) for name in names} | {"schemes": self._rows()}
+
+
+class _LaidOut(Design):
+    """A design whose table lays out the plan itself."""
+
+    def _notes(self) -> list[str]:
+        timing = f", and the expected time {self.expected_time:.6g}" * bool(self.goal.clock)
+        return [f"The criterion is {self.value:.6g}{timing}.", *super()._notes()]
+
+    def _facts(self) -> Row:
+        names = "value", "method", "proven", "expected_time", "bound", "gap"
+        facts = {name: getattr(self, name) for name in names}
+        return {"n": self.plan.n, "m": self.plan.m} | facts | {"rows": self._rows()}
+
+
+class RuleDesign(_LaidOut):
+    """It prints as the rule's table."""
+
+    @property
+    def _table(self) -> Table:
+        return cast(Rule, self.plan).table()
+
+    def _title(self) -> str:
+        return f"The best rule for n = {self.plan.n}, m = {self.plan.m}"
+
+    def _rows(self) -> list[Row]:
+        return self._table.rows()
+
+    def _cells(self, most: int = sys.maxsize) -> list[list[str]]:
+        return super()._cells(most)
+
+    def _notes(self) -> list[str]:
+        return [*self._table.notes, *super()._notes()]
+
+
+class ArmsDesign(_LaidOut):
+    """It prints with a row for each arm."""
+
+    def _title(self) -> str:
+        return f"Design for {self.plan.n} units ({self.method}; not proven optimal)"
+
+    def _rows(self) -> list[Row]:
+        rows, clock = [], self.goal.clock
+        for plan, setting in cast(Arms, self.plan).arms:
+            row = {k: str(x.texts()) if isinstance(x, Steps) else x for k, x in setting.items()}
+            row |= {"units": plan.n, "plan": repr(plan)}
+            if clock:
+                failures = Cost(clock.lives, per_failure=1.0, weights=clock.weights)
+                row["expected_failures"] = _measure(failures, Arms([(plan, setting)]))
+            rows.append(row)
+        return rows
 
 
 def _measure(criterion: Objective | None, plan: Plan) -> float:

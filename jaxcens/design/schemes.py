@@ -6,14 +6,28 @@ import numpy as np
 from jaxcens.core.checks import check_choice, whole_number
 from jaxcens.design.caps import SLACK, Goal, Objective
 from jaxcens.design.criteria import Cost, Lives
-from jaxcens.design.exhaustive import QUICK_WORK, check_countable, enumerate_schemes, work_of
-from jaxcens.design.heuristic import search_schemes
 from jaxcens.design.result import Design, Scheme
-from jaxcens.design.scoring import Problem
+from jaxcens.design.search.branching import MOST_BRANCHED, branch_and_bound, can_branch
+from jaxcens.design.search.exhaustive import (
+    QUICK_WORK,
+    check_countable,
+    enumerate_schemes,
+    scheme_count,
+    work_of,
+)
+from jaxcens.design.search.heuristic import search_schemes
+from jaxcens.design.search.scoring import Problem
 from jaxcens.plans.progressive import Progressive, TypeII
 
 _MOST_TOP = 10_000
+_MOST_NODES = 30_000_000
+_QUICK_BRANCHING = 2e9  # of nodes, times n, times spare units
+_HOPELESS = 1e16  # schemes, past which a proof comes at once or not at all
 _NONE_FEASIBLE = "the criterion is infinite or undefined for every scheme {}within the caps"
+
+
+def _quick_nodes(n: int, m: int) -> int:
+    return int(_QUICK_BRANCHING / n / (n - m + 1) / (20 if scheme_count(n, m) > _HOPELESS else 1))
 
 
 def optimal_scheme(
@@ -38,7 +52,9 @@ def optimal_scheme(
         criterion: one of ``criteria``, or any function of a plan.
         max_time: a cap on the expected duration.
         method: "exhaustive" tries every scheme. "gradient" optimises a continuous relaxation, then
-            rounds and searches locally. "auto" enumerates if that takes only seconds.
+            rounds and searches locally. "branch-and-bound" goes on from there to a proof, for
+            ``D``, ``A`` and ``QuantileVariance``. "auto" enumerates if that takes only seconds,
+            and otherwise gives the last a few seconds.
         life: the lifetime that time is reckoned under, if not the criterion's own.
         cost: the ``criteria.Cost`` that ``max_cost`` caps.
         max_cost: a cap on the expected cost.
@@ -51,7 +67,7 @@ def optimal_scheme(
     >>> design.removals, design.proven
     ((0, 7, 1, 0, 2), True)
     """
-    check_choice("method", method, ("auto", "exhaustive", "gradient"))
+    check_choice("method", method, ("auto", "exhaustive", "gradient", "branch-and-bound"))
     if whole_number("top", top) > _MOST_TOP:
         raise ValueError(f"top must be at most {_MOST_TOP:,}, got {top}")
     starts = whole_number("starts", starts, least=0)
@@ -62,12 +78,21 @@ def optimal_scheme(
         goal = Goal.of(criterion, life, max_time, cost, max_cost)
         problem = Problem.of(goal, quickest.n, quickest.m)
         goal.check_reachable(goal.used(quickest), "by Type-II censoring")
-        if method == "gradient" or (method == "auto" and work_of(problem) > QUICK_WORK):
-            scheme = search_schemes(problem, starts)
+        if method == "branch-and-bound" and not can_branch(problem):
+            raise ValueError(
+                "branch-and-bound needs the criterion D, A or QuantileVariance, finite expected "
+                f"times, and n at most {MOST_BRANCHED}: use method 'gradient'"
+            )
+        if method != "exhaustive" and (method != "auto" or work_of(problem) > QUICK_WORK):
+            scheme, nodes = search_schemes(problem, starts), None
+            if method != "gradient" and can_branch(problem):
+                most = _quick_nodes(problem.n, problem.m) if method == "auto" else _MOST_NODES
+                scheme, nodes = branch_and_bound(problem, scheme, most)
             (value,), (excess,) = problem.score(scheme[None])
             if value == np.inf or excess > SLACK:
                 raise ValueError(_NONE_FEASIBLE.format("that was tried "))
-            return Design(Progressive(scheme), float(value), "gradient", goal)
+            method = "branch-and-bound" if nodes else "gradient"
+            return Design(Progressive(scheme), float(value), method, goal, bool(nodes), nodes=nodes)
         best, worst, feasible = enumerate_schemes(problem, int(top), progress)
     if not feasible:
         raise ValueError(_NONE_FEASIBLE.format(""))

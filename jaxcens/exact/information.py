@@ -16,6 +16,7 @@ from jaxcens.core.types import Fixed, Scalar, Tree
 from jaxcens.exact.chain import solve
 from jaxcens.lifetimes.base import Lifetime, check_lifetime, free_names
 from jaxcens.lifetimes.quantity import Of, Quantity
+from jaxcens.models.built import situated
 from jaxcens.models.tree import free_thresholds, onset_powers
 from jaxcens.numerics.linalg import factorize
 from jaxcens.plans.arms import Arms, Setting
@@ -41,22 +42,39 @@ def fisher_information(life: Lifetime, plan: Plan, fixed: Fixed = ()) -> Array:
     if not isinstance(plan, Arms):
         solved = solve(life, plan)
         return _if_regular(life, dict.fromkeys(free, True), solved.information(free))
-    return functools.reduce(jnp.add, (_of_arm(life, free, *arm) for arm in plan.arms))
+    arms = zip(plan.plans, plan.settings, strict=True)
+    return functools.reduce(jnp.add, (_of_arm(life, free, *arm) for arm in arms))
+
+
+def _parameters(life: Lifetime) -> tuple[str, ...]:
+    """Without the times at which a stress changes."""
+    return tuple(name for name, allowed in ranges_of(life).items() if allowed is not TIME)
+
+
+@jit(static="free")
+def slopes_at(life: Lifetime, free: tuple[str, ...], setting: Setting) -> Array:
+    """The gradient of each parameter of the lifetime at some covariates."""
+
+    def parameters(life: Lifetime) -> Array:
+        own = situated(life, setting)
+        return jnp.array([getattr(own, name) for name in _parameters(own)], float)
+
+    return gradient_of(parameters, life, free)
+
+
+@jit
+def _carried(slopes: Array, information: Array) -> Array:
+    moves = jnp.any(slopes != 0, 1)
+    return slopes.T @ jnp.where(jnp.outer(moves, moves), information, 0) @ slopes
 
 
 def _of_arm(life: Lifetime, free: tuple[str, ...], plan: Plan, setting: Setting) -> Array:
     """The information for the parameters in the arm, carried over by the chain rule."""
-    own, values = life.at(**setting), jnp.array([getattr(life, name) for name in free], float)
-    names = tuple(x for x, allowed in ranges_of(own).items() if allowed is not TIME)
-
-    def in_arm(values: Array) -> Array:
-        params = with_values(life, free, values).at(**setting).params
-        return jnp.array([params[name] for name in names], float)
-
-    slopes = jax.jacfwd(in_arm)(values)
-    moves = jnp.any(slopes != 0, 1)
-    information = jnp.where(jnp.outer(moves, moves), solve(own, plan).information(names), 0)
-    return slopes.T @ _if_regular(own, dict(zip(names, moves, strict=True)), information) @ slopes
+    own, slopes = life.at(**setting), slopes_at(as_floats(life), free, setting)
+    information = _carried(slopes, solve(own, plan).information(names := _parameters(own)))
+    if not free_thresholds(type(own), names):
+        return information
+    return _if_regular(own, dict(zip(names, jnp.any(slopes != 0, 1), strict=True)), information)
 
 
 @jit

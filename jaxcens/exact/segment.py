@@ -71,19 +71,24 @@ class Segment(NamedTuple):
         return Integral(*(self.share * part for part in sums))
 
     def information(self, life: Lifetime, free: tuple[str, ...]) -> Array:
-        """Each order statistic's expected outer product of the gradient of the log hazard.
-
-        With causes, it is that of the hazard of the cause that brought the failure.
-        """
-
-        def log_hazards(values: Array) -> tuple[Array, Array]:
-            moved = with_values(life, free, values)
-            shares = jnp.stack(list(cause_shares(moved, self.log_times).values()))
-            return Law(moved).log_hazard(self.log_times) + shares, jnp.exp(shares)
-
-        values = jnp.array([getattr(life, name) for name in free])
-        slopes, shares = jax.jacfwd(log_hazards, has_aux=True)(values)
+        """Each order statistic's expected information."""
         weights = jnp.where(self.usable, jnp.exp(self.log_weights), 0)
-        slopes = jnp.where((jnp.any(weights > 0, 0) & (shares > 0))[..., None], slopes, 0)
-        products = jnp.sum(shares[..., None, None] * slopes[..., None] * slopes[..., None, :], 0)
+        products = information_at(life, free, self.log_times, jnp.any(weights > 0, 0))
         return self.share * jnp.tensordot(weights, products, 1)
+
+
+def information_at(life: Lifetime, free: tuple[str, ...], log_times: Array, counts: Array) -> Array:
+    """The outer product of the gradient of the log hazard, at each time that ``counts``; else 0.
+
+    With causes, it is that of the hazard of the cause that brings a failure then, on average.
+    """
+
+    def log_hazards(values: Array) -> tuple[Array, Array]:
+        moved = with_values(life, free, values)
+        shares = jnp.stack(list(cause_shares(moved, log_times).values()))
+        return Law(moved).log_hazard(log_times) + shares, jnp.exp(shares)
+
+    values = jnp.array([getattr(life, name) for name in free])
+    slopes, shares = jax.jacfwd(log_hazards, has_aux=True)(values)
+    slopes = jnp.where((counts & (shares > 0))[..., None], slopes, 0)
+    return jnp.sum(shares[..., None, None] * slopes[..., None] * slopes[..., None, :], 0)

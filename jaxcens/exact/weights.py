@@ -7,13 +7,15 @@ closed forms have alternating ones.
 Reference: Guilbaud (2001), Scandinavian Journal of Statistics 28, 699-713.
 """
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcens.core.checks import as_floats
 from jaxcens.core.compiling import jit
 from jaxcens.core.loops import scan
-from jaxcens.core.types import AnyArray, Numbers
+from jaxcens.core.types import AnyArray, Numbers, Tree
 from jaxcens.plans.base import Plan
 from jaxcens.plans.progressive import Progressive
 
@@ -33,6 +35,17 @@ def units_on_test(removals: AnyArray, n: int | Array) -> Array:
     return n - jnp.cumsum(removals + 1.0, axis=0) + removals + 1.0
 
 
+def _start(on_test: Array, n: int) -> tuple[Array, Array]:
+    return jnp.zeros_like(on_test).at[0].set(1), jnp.arange(n, 0, -1, dtype=on_test.dtype)
+
+
+def _step(on_test: Array, waiting: Array, running: Array) -> tuple[Array, Array]:
+    """One ordinary failure: the chances that each failure is now the next, and that it was this."""
+    chance = seen_chance(on_test, running)
+    seen = waiting * chance
+    return waiting * (1 - chance) + jnp.concatenate([0 * seen[:1], seen[:-1]]), seen
+
+
 @jit(static="n")
 def weights_of(on_test: Array, n: int) -> Array:
     """The mixture weights, with ordinary failures down the first axis and observed ones the next.
@@ -40,13 +53,21 @@ def weights_of(on_test: Array, n: int) -> Array:
     ``on_test`` may have batch axes after its first.
     """
 
-    def step(waiting: Array, running: Array) -> tuple[Array, Array]:
-        chance = seen_chance(on_test, running)
-        seen = waiting * chance
-        return waiting * (1 - chance) + jnp.concatenate([0 * seen[:1], seen[:-1]]), seen
+    return scan(functools.partial(_step, on_test), *_start(on_test, n))[1]
 
-    first = jnp.zeros_like(on_test).at[0].set(1)
-    return scan(step, first, jnp.arange(n, 0, -1, dtype=on_test.dtype))[1]
+
+def weighted_sums(on_test: Array, terms: Array) -> Array:
+    """[q, scheme]: ``terms[i, j, q]`` summed under those weights, which are never all held."""
+
+    def step(state: tuple[Array, Array], x: tuple[Array, Array]) -> tuple[Tree, None]:
+        waiting, seen = _step(on_test, state[0], x[0])
+        return (waiting, state[1] + x[1] @ seen), None
+
+    (first, running), zeros = (
+        _start(on_test, terms.shape[1]),
+        jnp.zeros((terms.shape[2], on_test.shape[1])),
+    )
+    return scan(step, (first, zeros), (running, terms.transpose(1, 2, 0)))[0][1]
 
 
 def as_progressive(scheme: Plan | Numbers) -> Progressive:

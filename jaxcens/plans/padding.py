@@ -14,6 +14,7 @@ from jaxcens.plans.arms import Arms, Setting
 from jaxcens.plans.base import Plan, is_valid, rows_in, uniforms_needed
 from jaxcens.plans.first_failure import ungrouped
 from jaxcens.plans.joint import Joint
+from jaxcens.plans.rule import Rule
 from jaxcens.plans.streams import is_counted
 from jaxcens.plans.timed import Timed
 
@@ -88,9 +89,8 @@ class PaddedArms(Plan):
 
 def can_pad(plan: Plan) -> bool:
     """A user's rules may read n and m, and a traced plan is compiled by its caller anyway."""
-    return is_built_in(type(ungrouped(plan)[0])) and not (
-        isinstance(plan, Joint) or is_traced(plan)
-    )
+    own = ungrouped(plan)[0]
+    return is_built_in(type(own)) and not (isinstance(own, Joint | Rule) or is_traced(plan))
 
 
 def for_sampling(plan: Plan, key: Array, least: int = LEAST_ROWS) -> Padded:

@@ -1,21 +1,26 @@
 """Plots. Each draws on ``ax``, or on a new figure, and returns the Matplotlib ``Axes``."""
 
+from jaxcens.plot.designs import arms, inspections, operating_characteristic, rule
 from jaxcens.plot.fits import hazard, probability, survival, timeline
 from jaxcens.plot.models import incidence, life_stress, residuals
 from jaxcens.plot.parameters import contours, posterior, profile
 from jaxcens.plot.plans import coverage, duration, sampling, trade_off
 
 __all__ = [
+    "arms",
     "contours",
     "coverage",
     "duration",
     "hazard",
     "incidence",
+    "inspections",
     "life_stress",
+    "operating_characteristic",
     "posterior",
     "probability",
     "profile",
     "residuals",
+    "rule",
     "sampling",
     "survival",
     "timeline",

@@ -249,3 +249,30 @@ def test_a_study_of_several_plans_and_estimators_as_latex(run):
     text = run(*words, "--prior", "rate=gamma(2, 2)", "--loss", "linex c=2", "--latex")
     assert r"\multicolumn{2}{c}{linex c=2 hpd}" in text
     assert text.count("rate & 20 & 10") == 2
+
+
+@pytest.mark.slow
+def test_each_kind_of_design_with_its_picture(run, tmp_path):
+    def design(*words):
+        result = run("design", *words, "--json", "--plot", "a.png")
+        assert (tmp_path / "a.png").stat().st_size > 5000
+        (tmp_path / "a.png").unlink()
+        return result
+
+    close(design(*LIFE, "--n", "15", "--m", "5", "--rule")["value"], 0.014864, 2e-4)
+    unit = "--family", "exponential rate=1"
+    close(design(*unit, "--plan", "inspections n=9 times=1,2")["times"], [1.01758, 2.6112], 1e-4)
+    motor = "weibull shape=3.0727225 scale_intercept=-13.353003 scale_temp=0.83793907"
+    words = ["--family", motor, "--terms", "arrhenius(temp)", "--use", "temp=130", "--p", "0.1"]
+    words += [x for temp in (170, 200) for x in ("--arm", f"type1 n=20 time=8064; temp={temp}")]
+    close(design(*words, "--bounds", "temp=130,220")["value"], 0.0257887, 1e-5)
+    words = ["--family", "exponential rate_intercept=-3 rate_x=1.5", "--terms", "x", "--use", "x=0"]
+    close(design(*words, "--arm", "complete n=10; x=2, 3 from 5")["value"], 2.5, 1e-6)
+    assert design("--reliability", "0.9", "--at", "10", "--level", "0.9")["n"] == 22
+    assert design(*unit, "--bad", "exponential rate=2")["m"] == 19
+
+
+def test_a_design_flag_is_never_passed_over(run):
+    assert "--bounds does not go" in run(
+        "design", "--n", "9", "--m", "3", "--bounds", "p=0,1", status=1
+    )

@@ -10,8 +10,8 @@ import jaxcens as jc
 from experiments.published import table
 from experiments.weibull_designs import criterion_of
 from jaxcens.criteria import A, Cost, D, IntervalMass, QuantileVariance, Time
-from jaxcens.design import tiles
-from jaxcens.design.scoring import Problem
+from jaxcens.design.search import tiles
+from jaxcens.design.search.scoring import Problem
 from tests.support import KEY, WEIBULL, close, float32
 
 

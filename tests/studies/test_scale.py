@@ -18,8 +18,8 @@ import jaxcens as jc
 from jaxcens.core.checks import as_floats
 from jaxcens.core.compiling import broadcasting
 from jaxcens.design.caps import Goal
-from jaxcens.design.scoring import Problem
-from jaxcens.design.tiles import cover, run_tile
+from jaxcens.design.search.scoring import Problem
+from jaxcens.design.search.tiles import cover, run_tile
 from jaxcens.studies import checkpoint, kernel
 from tests.support import EW, FLUID, KEY, ROOT, Chen, close, python
 

@@ -17,15 +17,15 @@ from jaxcens.core.types import AnyArray, Tree
 from jaxcens.design.caps import Goal, Objective, excess_of, traced_objective
 from jaxcens.design.criteria import Criterion
 from jaxcens.exact.rules import MOST_UNITS
-from jaxcens.exact.weights import MOST_CELLS, units_on_test, weights_of
+from jaxcens.exact.weights import MOST_CELLS, units_on_test, weighted_sums
 from jaxcens.plans.progressive import Progressive, TypeII
 
 _BATCH = 128
 
 
-@jit(static=("units", "stages"))
-def _terms(criterion: Criterion, m: int, units: int, stages: int) -> Array:
-    return criterion.scheme_terms(units, jnp.arange(stages) == m - 1)
+@jit(static="units")
+def _terms(criteria: list[Criterion], last: AnyArray, units: int) -> list[Array]:
+    return [criterion.scheme_terms(units, jnp.asarray(last)) for criterion in criteria]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,8 +52,9 @@ class Problem(Pytree):
     on_host: _HostFunction | None = static()
 
     @classmethod
-    def of(cls, goal: Goal, n: int, m: int, padded: int | None = None) -> "Problem":
-        units, stages = (n, m) if padded is None else (padded, padded)
+    def of(cls, goal: Goal, n: int, m: int, last: np.ndarray | None = None) -> "Problem":
+        """``last`` marks the stages that are given the terms of a last failure."""
+        last = np.arange(m) == m - 1 if last is None else last
         criteria = [measure for measure, _ in goal.caps.values()]
         function, on_host = None, None
         if isinstance(goal.objective, Criterion):
@@ -64,15 +65,13 @@ class Problem(Pytree):
             except Exception:  # plain Python raises all kinds on tracers; a real fault recurs
                 on_host = _HostFunction(goal.objective)
         criteria = as_floats(criteria)
-        sizes = [
-            jax.eval_shape(lambda c: _terms(c, m, units, stages), c).shape[-1] for c in criteria
-        ]
-        if units > MOST_UNITS or units * stages * sum(sizes) > MOST_CELLS:
+        sizes = [x.shape[-1] for x in jax.eval_shape(lambda x: _terms(x, last, n), criteria)]
+        if n > MOST_UNITS or n * m * sum(sizes) > MOST_CELLS:
             raise ValueError(
                 f"n = {n} and m = {m} are too large to design for: the limits are n <= "
                 f"{MOST_UNITS:,} and tables of {MOST_CELLS:,} entries"
             )
-        terms = [jnp.zeros((stages, units, 0)), *(_terms(c, m, units, stages) for c in criteria)]
+        terms = [jnp.zeros((m, n, 0)), *_terms(criteria, last, n)]
         edges = tuple(itertools.accumulate(sizes, initial=0))
         return cls(
             tuple(criteria), jnp.concatenate(terms, -1), goal.limits, n, m, edges, function, on_host
@@ -109,13 +108,9 @@ class Problem(Pytree):
     @jit
     def evaluate(self, removals: AnyArray) -> tuple[Array, Array]:
         """``judge`` for schemes in columns. They may be fractional."""
-        stages, units, _ = self.terms.shape
-        on_test = jnp.where(
-            jnp.arange(stages)[:, None] < self.m, units_on_test(removals, self.n), 0
-        )
-        return self.judge(
-            jnp.einsum("jib,ijq->qb", weights_of(on_test, units), self.terms), removals
-        )
+        is_seen = jnp.arange(len(self.terms))[:, None] < self.m
+        on_test = jnp.where(is_seen, units_on_test(removals, self.n), 0)
+        return self.judge(weighted_sums(on_test, self.terms), removals)
 
     def score(self, schemes: AnyArray) -> tuple[np.ndarray, np.ndarray]:
         """Values and excesses for any number of whole schemes, in rows."""

@@ -8,12 +8,12 @@ from jax import Array
 from scipy.special import softmax
 
 from jaxcens.design.caps import SLACK, best_first
-from jaxcens.design.descent import descend, read
-from jaxcens.design.scoring import Problem
+from jaxcens.design.search.descent import descend, read
+from jaxcens.design.search.scoring import Problem
 
 MOST_SEEDS = 50_000
 _MOST_MOVES = 1500
-_PAIRS = 512
+_PAIRS = 511
 _POLISHED = 4
 
 
@@ -56,7 +56,7 @@ def relaxed_schemes(problem: Problem, starts: int) -> np.ndarray:
     return np.unique(np.diff(rounded, prepend=0, axis=1), axis=0)
 
 
-def _moves(scheme: np.ndarray) -> np.ndarray:
+def _moves(scheme: np.ndarray, most: int) -> np.ndarray:
     """Changes that take 1, 2, 3, 4, 8, ... or all of one failure's removals to another failure."""
     m = len(scheme)
     options = np.array(
@@ -72,31 +72,32 @@ def _moves(scheme: np.ndarray) -> np.ndarray:
     ).reshape(-1, 3)
     source, target, count = options.T
     near = np.argsort(np.where(target == m - 1, 1, abs(source - target)), kind="stable")
-    source, target, count = options[near[:_MOST_MOVES]].T
+    source, target, count = options[near[:most]].T
     return count[:, None] * (np.eye(m, dtype=int)[target] - np.eye(m, dtype=int)[source])
 
 
-def _paired(moves: np.ndarray, gains: np.ndarray, excess: np.ndarray, now: float) -> np.ndarray:
+def _paired(
+    moves: np.ndarray, gains: np.ndarray, excess: np.ndarray, now: float, most: int
+) -> np.ndarray:
     """The pairs of moves that promise most. Along a cap, one move must pay for the other."""
     first, second = np.triu_indices(len(moves), 1)
     with np.errstate(invalid="ignore"):
         promise = np.where(
             excess[first] + excess[second] - now <= 1e-3, gains[first] + gains[second], np.inf
         )
-    chosen = (
-        np.argpartition(promise, min(_PAIRS, len(promise) - 1))[:_PAIRS] if len(first) else first
-    )
+    count = min(_PAIRS, most, len(promise) - 1)
+    chosen = np.argpartition(promise, count)[: count + 1] if len(first) else first
     return moves[first[chosen]] + moves[second[chosen]]
 
 
-def polish(problem: Problem, scheme: np.ndarray) -> np.ndarray:
-    """Take the best single or paired move until none helps."""
+def polish(problem: Problem, scheme: np.ndarray, most: int = _MOST_MOVES) -> np.ndarray:
+    """Take the best single or paired move until none helps, of the ``most`` nearest."""
     while True:
-        moves = _moves(scheme)
+        moves = _moves(scheme, most)
         near = np.concatenate([scheme[None], scheme + moves])
         values, excess = problem.score(near)
         with np.errstate(invalid="ignore"):
-            far = scheme + _paired(moves, values[1:] - values[0], excess[1:], excess[0])
+            far = scheme + _paired(moves, values[1:] - values[0], excess[1:], excess[0], most)
         far = far[far.min(1) >= 0]
         if len(far):
             near = np.concatenate([near, far])

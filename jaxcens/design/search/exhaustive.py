@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxcens.core.progress import progress_bar
 from jaxcens.core.spread import spread
-from jaxcens.design.scoring import Problem
-from jaxcens.design.tiles import cover, run_tile
+from jaxcens.design.search.scoring import Problem
+from jaxcens.design.search.tiles import cover, run_tile
 
 _HOST_CALL = 1e6  # the work of one call to a Python function
 _MOST_SCHEMES = 10**15

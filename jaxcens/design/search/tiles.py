@@ -18,7 +18,7 @@ from jaxcens.core.loops import scan
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.types import AnyArray
 from jaxcens.design.caps import SLACK
-from jaxcens.design.scoring import Problem
+from jaxcens.design.search.scoring import Problem
 from jaxcens.exact.weights import seen_chance, units_on_test, weights_of
 
 _SIDES = (1, 8, 32, 64, 128, 256, 512, 2048)

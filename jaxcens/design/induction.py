@@ -1,0 +1,122 @@
+"""The rule that earns the most, when each failure earns a function of its time.
+
+The state is the failures seen, the spare units and the clock. Earnings are taken as linear between
+the nodes of the clock, and the wait for a failure is then integrated exactly. The error falls as
+the square of the nodes' spacing.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcens.core.compiling import jit
+from jaxcens.core.loops import scan
+from jaxcens.core.pytree import ranges_of
+from jaxcens.core.types import AnyArray, Tree
+from jaxcens.lifetimes.base import Lifetime
+from jaxcens.lifetimes.law import Law
+from jaxcens.models.tree import free_thresholds
+
+_TIE = 1e-11  # relative: units are not withdrawn for a gain that is only rounding
+
+
+def clock_nodes(life: Lifetime, n: int, count: int) -> Array:
+    """Even in the log of the clock wherever n units can fail, and thinning out toward 0.
+
+    A jump in the hazard gets a node on each side.
+    """
+    law, bend = Law(life), -math.log(n) - 3
+    depth = 4.8 if free_thresholds(type(life), ranges_of(life)) else 2.8
+    s = np.linspace(bend - depth, math.log(40 + math.log(n)), count)
+    clocks = jnp.asarray(np.exp(s - np.exp(bend - s)))
+    if law.can_last:
+        final = jnp.minimum(law.final, 1e6)
+        clocks = -final * jnp.expm1(-clocks / final) * (1 - 1e-9)
+    for x in law.breaks():
+        jump = jnp.nan_to_num(law.cumulative(x)) * jnp.array([1 - 1e-9, 1 + 1e-9])
+        clocks = jnp.sort(jnp.append(clocks, jump.clip(clocks[0], clocks[-1])))
+    return clocks
+
+
+def _shares(clocks: AnyArray, n: int) -> Array:
+    """[3, cell, units on test]: the chance of outlasting a cell, and the weights of its ends."""
+    z = jnp.maximum(jnp.diff(clocks)[:, None] * jnp.arange(n + 1), 1e-300)
+    fails, lasts = -jnp.expm1(-z), jnp.exp(-z)
+    late = jnp.where(z < 1e-5, fails / 2, fails / z - lasts)
+    return jnp.stack([lasts, fails - late, late])
+
+
+def _worth(shares: Array, gains: Array) -> Array:
+    """[node, spare]: the expected gain at the next failure, from each node."""
+
+    def cell(later: Array, x: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (x[0] * later + x[1],) * 2
+
+    parts = shares[0], shares[1] * gains[:-1] + shares[2] * gains[1:]
+    return jnp.pad(lax.scan(cell, 0 * gains[0], parts, reverse=True)[1], ((0, 1), (0, 0)))
+
+
+def _arrivals(shares: Array, starting: Array) -> Array:
+    """The transpose of that: the chances at the next failure."""
+
+    def cell(waiting: Array, x: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (waiting + x[1]) * x[0], waiting + x[1]
+
+    waiting = scan(cell, 0 * starting[0], (shares[0], starting[:-1]))[1]
+    early, late = shares[1] * waiting, shares[2] * waiting
+    return jnp.pad(early, ((0, 1), (0, 0))) + jnp.pad(late, ((1, 0), (0, 0)))
+
+
+def _chosen(worth: Array) -> tuple[Array, Array]:
+    """The best that can be had by withdrawing, and [spare, node] whether that is by keeping all."""
+
+    def count(best: Array, own: Array) -> tuple[Array, Tree]:
+        return jnp.maximum(best, own), (jnp.maximum(best, own), own >= best - _TIE * abs(best))
+
+    best, stays = scan(count, worth[:, 0], worth.T)[1]
+    return best.T, stays
+
+
+def _thinned(chances: Array, stays: Array) -> Array:
+    """The chances after the withdrawal: units leave until the count is one that stays."""
+
+    def count(falling: Array, x: tuple[Array, Array]) -> tuple[Array, Array]:
+        return jnp.where(x[1], 0, falling + x[0]), jnp.where(x[1], falling + x[0], 0)
+
+    return lax.scan(count, 0 * chances[:, 0], (chances.T, stays), reverse=True)[1].T
+
+
+def _backward(shares: Array, earnings: Array, m: int) -> tuple[Array, Array]:
+    width = shares.shape[-1] - m
+
+    def stage(later: Array, to_come: Array) -> tuple[Array, Tree]:
+        own = lax.dynamic_slice_in_dim(shares, to_come, width, 2)
+        worth = _worth(own, earnings[0][:, None] + later)
+        best, stays = _chosen(worth)
+        return best, (worth[0, -1], stays)
+
+    last = jnp.repeat(earnings[1][:, None], width, 1)
+    totals, stays = scan(stage, last, jnp.arange(1, m + 1))[1]
+    return totals[-1], stays
+
+
+@jit(static=("n", "m"), effort="full")
+def most_earned(clocks: AnyArray, earnings: Array, n: int, m: int) -> Array:
+    """``earnings`` has two rows: for every failure at each node, and what the last one adds."""
+    return _backward(_shares(clocks, n), earnings, m)[0]
+
+
+@jit(static=("n", "m"), effort="full")
+def best_response(clocks: AnyArray, earnings: Array, n: int, m: int) -> tuple[Array, Array]:
+    """The rule that earns that, as ``stays[failure, spare, node]``, and each failure's chances."""
+    shares, width = _shares(clocks, n), n - m + 1
+    stays = jnp.roll(_backward(shares, earnings, m)[1][::-1], -1, 0)
+
+    def stage(starting: Array, x: tuple[Array, Array]) -> tuple[Array, Array]:
+        chances = _arrivals(lax.dynamic_slice_in_dim(shares, x[0], width, 2), starting)
+        return _thinned(chances, x[1]), chances.sum(1)
+
+    first = jnp.zeros((len(clocks), width)).at[0, -1].set(1)
+    return stays[:-1], scan(stage, first, (jnp.arange(m, 0, -1), stays))[1]

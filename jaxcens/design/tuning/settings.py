@@ -1,0 +1,206 @@
+"""What can be tuned in a plan, as coordinates in a box.
+
+A plan is handled as a tuple of arms. One that is not ``Arms`` is one arm with no covariates.
+"""
+
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcens.core.checks import as_numbers
+from jaxcens.core.fields import NONNEGATIVE, POSITIVE, TIME, Range
+from jaxcens.core.pytree import ranges_of, replaced
+from jaxcens.core.types import Numbers, Tree
+from jaxcens.data.labels import Labels
+from jaxcens.data.steps import Steps
+from jaxcens.lifetimes.base import Lifetime
+from jaxcens.plans.arms import Arms, Setting
+from jaxcens.plans.base import Plan
+from jaxcens.plans.first_failure import FirstFailure, ungrouped
+from jaxcens.plans.timed import Timed
+
+WITHDRAWALS = ("shares", "removals")
+_CLOCKS = np.linspace(-6, 1.7, 12)  # logs of the cumulative hazards at which scouts put times
+_FAR = 40.0  # in the log of a time that has no bounds
+_APART = 1e-9  # the least relative gap between times that must increase
+
+
+class Arm(NamedTuple):
+    plan: Plan
+    setting: Setting
+
+    def with_field(self, name: str, value: Tree) -> "Arm":
+        """With a field of the plan changed, inside any grouping."""
+
+        def changed(plan: Plan) -> Plan:
+            if isinstance(plan, FirstFailure):
+                return replaced(plan, plan=changed(plan.plan))
+            return replaced(plan, **{name: value})
+
+        return self._replace(plan=changed(self.plan))
+
+    @property
+    def inner(self) -> Tree:
+        return ungrouped(self.plan)[0]
+
+    @property
+    def steps(self) -> dict[str, Steps]:
+        return {name: x for name, x in self.setting.items() if isinstance(x, Steps)}
+
+
+Layout = tuple[Arm, ...]
+
+
+def arms_of(plan: Plan) -> Layout:
+    return (
+        tuple(map(Arm, plan.plans, plan.settings)) if isinstance(plan, Arms) else (Arm(plan, {}),)
+    )
+
+
+def names_in(arm: Arm) -> list[str]:
+    """The settings that an arm has."""
+    own = ["times", *WITHDRAWALS] if isinstance(arm.inner, Timed) else ranges_of(arm.inner)
+    names = [name for name in own if np.size(getattr(arm.inner, name))]
+    numbers = (k for k, x in arm.setting.items() if not isinstance(getattr(x, "levels", x), Labels))
+    return [*names, *numbers, *["changes"] * bool(arm.steps)]
+
+
+@dataclasses.dataclass(frozen=True)
+class Slot:
+    """One setting, in the arms that share it. A time's coordinate is its log, over a spread."""
+
+    name: str
+    arms: tuple[int, ...]
+    steps: tuple[str, ...]  # for changes, the covariates that change together
+    shape: tuple[int, ...]
+    low: float
+    high: float
+    ladder: np.ndarray | None  # for a time, the logs of typical ones
+    is_ordered: bool
+    is_closed: bool  # whether it can be at both ends of its range
+
+    @property
+    def _scale(self) -> tuple[float, float]:
+        if self.ladder is None:
+            return self.low, (self.high - self.low) or 1.0
+        return self.ladder[-3], max(self.ladder[-2] - self.ladder[-4], 1e-6)
+
+    @property
+    def box(self) -> np.ndarray:
+        """[2, coordinate]."""
+        return np.array([self._coordinates(np.full(self.shape, x)) for x in (self.low, self.high)])
+
+    def _coordinates(self, values: Tree) -> np.ndarray:
+        (origin, unit), x = self._scale, np.ravel(values).clip(self.low, self.high)
+        if self.ladder is not None:
+            middle = np.log(np.clip(np.exp(origin), self.low, self.high))
+            x = np.log(x.clip(1e-300, 1e300)).clip(middle - _FAR, middle + _FAR)
+        return (x - origin) / unit
+
+    def read(self, layout: Layout) -> np.ndarray:
+        """The coordinates of its present value."""
+        return self._coordinates(_value(layout[self.arms[0]], self.name, self.steps))
+
+    def scout(self, generator: np.random.Generator, height: float) -> np.ndarray:
+        """Random coordinates. Times are at or below a ``height`` from 0 to 1 on the ladder."""
+        draws = generator.random(int(np.prod(self.shape)))
+        if self.ladder is None:  # the ends of a range are often best
+            return self._coordinates(self.low + (self.high - self.low) * (1.4 * draws - 0.2))
+        clocks = np.log(draws / draws.max()) + _CLOCKS[0] + np.ptp(_CLOCKS) * height**0.6
+        times = np.exp(np.interp(clocks, _CLOCKS, self.ladder))
+        is_inside = (times >= self.low) & (times <= self.high)
+        anywhere = self.low + draws * (min(self.high, 3 * self.low or self.high, 1e300) - self.low)
+        return self._coordinates(np.where(is_inside, times, anywhere))
+
+    def written(self, layout: Layout, x: np.ndarray) -> Layout:
+        """With its value at those coordinates. Infinite ones give the ends of its range."""
+        values = self._scale[0] + self._scale[1] * x
+        values = (values if self.ladder is None else np.exp(values)).clip(self.low, self.high)
+        if self.is_ordered:
+            gaps = (1 + _APART) ** np.arange(len(values))
+            values = np.maximum.accumulate(np.sort(values) / gaps) * gaps
+            values = np.minimum(values, self.high / gaps[::-1])
+        value = values if self.shape else float(values[0])
+        return tuple(
+            self._put(arm, value) if i in self.arms else arm for i, arm in enumerate(layout)
+        )
+
+    def _put(self, arm: Arm, value: Tree) -> Arm:
+        if self.steps:
+            new = {name: replaced(arm.steps[name], changes=value) for name in self.steps}
+        elif self.name in arm.steps:
+            new = {self.name: replaced(arm.steps[self.name], levels=value)}
+        elif self.name in arm.setting:
+            new = {self.name: value}
+        else:
+            return arm.with_field(self.name, value)
+        return arm._replace(setting=arm.setting | new)
+
+
+def _value(arm: Arm, name: str, steps: Sequence[str]) -> Tree:
+    if steps:
+        return arm.steps[steps[0]].changes
+    if name in arm.setting:
+        return getattr(arm.setting[name], "levels", arm.setting[name])
+    return getattr(arm.inner, name)
+
+
+def _ladder(arm: Arm, lives: Sequence[Lifetime], given: Tree) -> np.ndarray:
+    """Typical log times: quantiles at the arm's first stress, or else about the given ones."""
+    if not lives:
+        known = [x for x in np.ravel(given) if 0 < x < np.inf] or [1.0]
+        return np.log(known).mean() + _CLOCKS + 2
+    setting = arm.setting | {name: x.level(0) for name, x in arm.steps.items()}
+    owns, chances = (life.at(**setting) for life in lives), -np.expm1(-np.exp(_CLOCKS))
+    return np.log([x.ppf(chances * float(x.cdf(np.inf))) for x in owns]).mean(0)
+
+
+def _ends(name: str, bounds: Numbers | None, allowed: Range | None, count: int) -> np.ndarray:
+    """[arm, 2]."""
+    if bounds is None and allowed is None:
+        raise ValueError(f"tuning {name} needs its range, as in bounds={{{name!r}: (low, high)}}")
+    widest = (allowed.low, allowed.high) if allowed else (-np.inf, np.inf)
+    ends = as_numbers(f"bounds of {name}", widest if bounds is None else bounds)
+    if ends.shape not in ((2,), (count, 2)):
+        raise ValueError(f"bounds of {name} must be a pair (low, high), or one pair for each arm")
+    low, high = np.broadcast_to(ends, (count, 2)).T
+    is_open = allowed is not None and high.min() > widest[0] and low.max() < np.inf
+    is_finite = is_open or (np.isfinite(ends).all() and allowed is not TIME)
+    if not (np.all((widest[0] <= low) & (low <= high) & (high <= widest[1])) and is_finite):
+        within = f"within {widest[0]:g} to {widest[1]:g}" if allowed else "finite"
+        raise ValueError(f"bounds of {name} must be {within}, with the low end first: {bounds!s}")
+    return np.c_[low, high]
+
+
+def slots_of(
+    layout: Layout,
+    free: Sequence[int],
+    name: str,
+    bounds: Mapping[str, Numbers],
+    lives: Sequence[Lifetime],
+) -> Iterator[Slot]:
+    """A slot for each free arm that has the setting. Arms under equal ``Steps`` share theirs."""
+    groups: dict[object, list[tuple[int, tuple[str, ...]]]] = {}
+    for i, arm in ((i, layout[i]) for i in free if name in names_in(layout[i])):
+        if name != "changes" or name in arm.setting:
+            groups.setdefault(arm.steps.get(name, i), []).append((i, ()))
+            continue
+        for times in dict.fromkeys(tuple(x.changes) for x in arm.steps.values()):
+            own = {k: x for k, x in arm.steps.items() if tuple(x.changes) == times}
+            groups.setdefault(tuple(own.items()), []).append((i, tuple(own)))
+    for members in groups.values():
+        (first, steps), arms = members[0], tuple(i for i, _ in members)
+        arm, given = layout[first], _value(layout[first], name, steps)
+        allowed = TIME if steps else None if name in arm.setting else ranges_of(arm.inner)[name]
+        low, high = _ends(name, bounds.get(name), allowed, len(layout))[first]
+        if allowed is not None and low == -np.inf:  # a real field of a user's plan
+            low, high = (
+                f(given) + k * (1 + np.abs(given).max()) for f, k in ((np.min, -9), (np.max, 9))
+            )
+        is_time = allowed in (TIME, POSITIVE, NONNEGATIVE)
+        ladder = _ladder(arm, lives if allowed is TIME else (), given) if is_time else None
+        is_ordered = bool(steps) or (name == "times" and isinstance(arm.inner, Timed))
+        is_closed = not (is_ordered or allowed in (POSITIVE, NONNEGATIVE))
+        yield Slot(name, arms, steps, np.shape(given), low, high, ladder, is_ordered, is_closed)

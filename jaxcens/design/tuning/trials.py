@@ -1,0 +1,86 @@
+"""The value of a layout of arms, and how far it is over each limit."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcens.core.pytree import replaced
+from jaxcens.core.types import Tree
+from jaxcens.design.caps import SLACK, Goal, Objective
+from jaxcens.design.criteria import Criterion
+from jaxcens.design.tuning.resizing import per_unit
+from jaxcens.design.tuning.settings import Layout
+from jaxcens.exact.expectations import expected_failures, expected_time
+from jaxcens.lifetimes.base import Lifetime
+from jaxcens.plans.arms import Arms
+from jaxcens.plans.base import Plan
+
+
+class Trial(NamedTuple):
+    """With ``units``, each arm counts as so many, which need not be whole."""
+
+    layout: Layout
+    units: np.ndarray | None
+    value: float
+    excess: np.ndarray  # over each cap, and then under each free arm's least failures
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """Those within the limits come first, by value."""
+        worst = float(self.excess.max(initial=0))
+        return worst * (worst > SLACK), self.value
+
+
+@dataclasses.dataclass
+class Judge:
+    """Information and failures add up over arms, so an arm is worked out again only if it moves."""
+
+    given: Plan
+    goal: Goal
+    free: Sequence[int]
+    least_failures: float
+    _known: dict[Tree, np.ndarray] = dataclasses.field(default_factory=dict)
+
+    def plan(self, layout: Layout) -> Plan:
+        """The plan that a layout is."""
+        if not isinstance(self.given, Arms):
+            return layout[0].plan
+        plans, settings = zip(*layout, strict=True)
+        n, m = sum(x.n for x in plans), sum(x.m for x in plans)
+        return replaced(self.given, n=n, m=m, plans=plans, settings=settings, common=())
+
+    def _once(self, verb: Callable[..., Tree], life: Lifetime, plan: Plan, *more: Tree) -> Tree:
+        leaves, structure = jax.tree.flatten(plan)
+        key = verb, id(life), more, structure, *(np.asarray(x).tobytes() for x in leaves)
+        if key not in self._known:
+            self._known[key] = np.asarray(verb(life, plan, *more))
+        return self._known[key]
+
+    def __call__(self, layout: Layout, units: np.ndarray | None = None) -> Trial:
+        plan, parts = self.plan(layout), []
+        for i, arm in enumerate(layout):
+            own, copies = per_unit(arm.plan)
+            share = 1 if units is None else units[i] / arm.plan.n
+            parts.append((self.plan((arm._replace(plan=own),)), copies * share))
+
+        def total(verb: Callable[..., Tree], life: Lifetime, *more: Tree) -> Tree:
+            if verb is expected_time:
+                return self._once(verb, life, plan)
+            return sum(copies * self._once(verb, life, own, *more) for own, copies in parts)
+
+        def measure(criterion: Objective) -> float:
+            is_own = isinstance(criterion, Criterion)
+            found = criterion.from_totals(plan, total) if is_own else criterion(plan)  # type: ignore[attr-defined]
+            value = np.asarray(found, float).item()
+            return math.inf if math.isnan(value) else value
+
+        excess = [(measure(x) - limit) / (abs(limit) or 1) for x, limit in self.goal.caps.values()]
+        if self.least_failures and (clock := self.goal.clock):
+            for own, copies in (parts[i] for i in self.free):
+                counts = np.array([self._once(expected_failures, x, own) for x in clock.lives])
+                excess.append(1 - copies * float(clock.weights @ counts) / self.least_failures)
+        return Trial(layout, units, measure(self.goal.objective), np.array(excess))

@@ -1,0 +1,113 @@
+"""Rules, accelerated and inspected tests, and the chance of passing a test."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from jaxcens.data.steps import Steps
+from jaxcens.lifetimes.base import Lifetime
+from jaxcens.plans.arms import Arms
+from jaxcens.plans.base import Plan
+from jaxcens.plans.rule import Rule
+from jaxcens.plans.timed import Timed
+from jaxcens.plot.axes import labelled, literal, log_axis
+
+if TYPE_CHECKING:
+    from jaxcens.design.acceptance import Acceptance
+    from jaxcens.design.demonstration import Demonstration
+    from jaxcens.design.result import Design
+
+_MOST_NAMED = 12
+
+
+def rule(design: Design | Rule, ax: Axes | None = None) -> Axes:
+    """How many units to keep at each failure, by its time, if none have been withdrawn yet."""
+    plan = design if isinstance(design, Plan) else design.plan
+    if not isinstance(plan, Rule):
+        raise ValueError(f"design must be from optimal_rule, but its plan is {plan!r}")
+    ax = labelled(ax, "time of the failure", "units to keep running")
+    cases = [(i, table[-1]) for i, running, table in plan.cases() if table[-1].min() < running[-1]]
+    times = np.asarray(plan.times)
+    inside = times[(times > 0) & (times < np.inf)]
+    low, high = (inside.min() / 1.5, inside.max() * 1.5) if len(inside) else (0.1, 10)
+    edges = np.concatenate([[low], times.clip(low, high), [high]])
+    colors = colormaps["viridis"](np.linspace(0, 0.9, len(cases)))
+    for place, (failure, keeps) in enumerate(cases):
+        is_named = place % -(-len(cases) // _MOST_NAMED) == 0
+        label = f"failure {failure}" if is_named else None
+        ax.stairs(keeps, edges, baseline=None, color=colors[place], linewidth=1.8, label=label)
+    log_axis(ax, "x")
+    ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlim=(low, high), ylim=(0, plan.n), title="" if cases else "Keep all")
+    if cases:
+        ax.legend(frameon=False, fontsize=8, loc="lower left", ncols=1 + len(cases) // 7)
+    return ax
+
+
+def arms(design: Design | Arms, stress: str | None = None, ax: Axes | None = None) -> Axes:
+    """The units at each level of a stress, by default the first; for steps, the stress in time."""
+    plan = design if isinstance(design, Plan) else design.plan
+    if not (
+        isinstance(plan, Arms) and (stress or next(iter(plan.settings[0]), "")) in plan.settings[0]
+    ):
+        raise ValueError("design must be of Arms, and stress must be one of its covariates")
+    stress = stress or next(iter(plan.settings[0]))
+    pairs = [(own.n, setting[stress]) for own, setting in plan.arms]
+    changes = [
+        t for _, x in pairs if isinstance(x, Steps) for t in np.ravel(x.changes) if t < np.inf
+    ]
+    if changes:
+        ax, end = labelled(ax, "time", stress), 1.4 * max(changes)
+        for units, x in pairs:
+            levels, times = (x.levels.tolist(), x.changes) if isinstance(x, Steps) else ([x], ())
+            edges = np.array([0, *times, end]).clip(max=end)
+            ax.step(edges, [*levels, levels[-1]], where="post", label=f"{units} units")
+        ax.legend(frameon=False)
+        return ax
+    ax, totals = labelled(ax, stress, "units"), dict[float | str, int]()
+    for units, x in pairs:
+        level = literal(x) if isinstance(x, str) else float(f"{x:.4g}")
+        totals[level] = totals.get(level, 0) + units
+    ax.stem(list(totals), list(totals.values()), basefmt=" ")
+    for level, units in totals.items():
+        ax.annotate(
+            f"{units} at {level}", (level, units), (0, 6), textcoords="offset points", ha="center"
+        )
+    ax.margins(0.15)
+    ax.set_ylim(0, 1.15 * max(totals.values()))
+    return ax
+
+
+def inspections(design: Design | Timed, life: Lifetime, ax: Axes | None = None) -> Axes:
+    """Where a plan's set times fall on a lifetime's distribution function."""
+    plan = design if isinstance(design, Plan) else design.plan
+    if not isinstance(plan, Timed):
+        raise ValueError(f"design must have set times, but its plan is {plan!r}")
+    ax, visits = labelled(ax, "time", "fraction failed"), np.asarray(plan.times)
+    times, chances = np.linspace(0, 1.1 * visits[-1], 300), np.asarray(life.cdf(visits))
+    ax.plot(times, np.asarray(life.cdf(times)))
+    ax.stem(visits, chances, linefmt="C3:", markerfmt="C3o", basefmt=" ")
+    ax.set_xticks(visits, [f"{time:.3g}" for time in visits])
+    ax.set(xlim=(0, times[-1]), ylim=(0, 1.02))
+    return ax
+
+
+def operating_characteristic(test: Acceptance | Demonstration, ax: Axes | None = None) -> Axes:
+    """The chance of passing by the true quality, with the points that the test was made for."""
+    rows = test.curve().rows()
+    name = next(iter(rows[0]))
+    ax = labelled(ax, "true B10 life" if name == "B10" else "true reliability", "chance of passing")
+    ax.plot([row[name] for row in rows], [row["chance"] for row in rows])
+    if hasattr(test, "good"):
+        points = [(float(life.ppf(0.1)), test.chance(life)) for life in (test.bad, test.good)]  # type: ignore[union-attr]
+    else:
+        points = [(test.reliability, 1 - test.confidence)]
+    ax.plot(*zip(*points, strict=True), "o", color="C3")
+    ax.set_ylim(0, 1.02)
+    ax.grid(alpha=0.25)
+    return ax
