@@ -4,7 +4,8 @@ import argparse
 import subprocess
 import sys
 
-PARTS = "waits studies tables regression scaling exact resampling searches designs files intervals".split()  # noqa: SIM905
+PARTS = ["waits", "studies", "tables", "regression", "scaling", "exact", "resampling"]
+PARTS += ["searches", "designs", "files", "intervals"]
 
 
 def main() -> None:

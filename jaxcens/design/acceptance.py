@@ -34,7 +34,7 @@ from jaxcens.lifetimes.base import Lifetime, check_lifetime
 from jaxcens.numerics.lanes import block_lanes, map_blocks
 from jaxcens.plans.base import Plan
 from jaxcens.plans.hybrid import TypeI
-from jaxcens.plans.padding import Padded, for_sampling
+from jaxcens.plans.padding import LEAST_ROWS, Padded, for_sampling
 from jaxcens.plans.progressive import TypeII
 from jaxcens.plans.sampler import simulate
 
@@ -227,8 +227,10 @@ def _by_ratio(
     def is_enough(m: int) -> bool:
         return limits(m)[0] <= limits(m)[1]
 
-    enough = next((2**k for k in range(top.bit_length()) if is_enough(2**k)), top)
-    for m in range(bisect.bisect(range(enough), False, enough // 2 + 1, key=is_enough), top + 1):
+    low, high = 0, min(LEAST_ROWS, top)  # no smaller test is any quicker to simulate
+    while high < top and not is_enough(high):
+        low, high = high, min(2 * high, top)
+    for m in range(bisect.bisect(range(high), False, low + 1, key=is_enough), top + 1):
         fresh = None if ratio or key is None else jax.random.fold_in(key, m)
         test = Acceptance(plan_of(m), good, bad, None, float(sum(limits(m)[:2]) / 2), fresh)
         if test.producer <= risks[0] and test.consumer <= risks[1]:

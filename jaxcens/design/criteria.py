@@ -224,10 +224,10 @@ class Precision(Parametric):
     def from_totals(self, plan: Plan, total: Callable[..., Array]) -> Array:
         return self._judge([total(fisher_information, life, self.fixed) for life in self.lives])
 
-    def is_identified(self, plan: Plan) -> bool:
+    def is_identified(self, total: Callable[..., Array]) -> bool:
         """Whether the information is clear of singular, by more than its rounding."""
         for life in self.lives:
-            information = np.asarray(fisher_information(life, plan, self.fixed))
+            information = np.asarray(total(fisher_information, life, self.fixed))
             if not (sizes := np.diag(information) ** 0.5).min() > 0:
                 return False
             if not np.linalg.eigvalsh(information / np.outer(sizes, sizes))[0] > 1e-12:

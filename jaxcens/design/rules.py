@@ -19,7 +19,7 @@ from jaxcens.plans.rule import Rule
 
 _MOST_WORK = 3e6  # n m (n - m + 1), which the exact results for each of the periods cost
 _RARE = 3e-4  # the chance, in each tail of a failure's time, that gets no rows of its own
-_BRACKETS = 2e-3, 2e-2, 0.2, np.inf  # of the excess over the cap, on each side of 0
+_BRACKETS = 2e-3, 2e-2, 0.2, np.inf  # on each side of the cap, as shares of the range of times
 _REACH = 25.0  # of the log of the price of time, about the tangent's own
 
 
@@ -104,7 +104,8 @@ def _best_within(goal: Goal, rules: Rules, tangent: Tangent) -> Rule:
         x = brentq(lambda x: np.arcsinh(rough_excess(x) - excess), -_REACH, _REACH, xtol=1e-4)
         return _table(rules, tangent.slopes + math.exp(x + math.copysign(1e-4, -excess)) * prices)
 
-    for width in _BRACKETS:
+    span = np.clip(rough_excess(-_REACH) - rough_excess(_REACH), 1e-6, 1)
+    for width in span * np.array(_BRACKETS):
         splice = _Splice.of(goal, rules.n, times, table_at(width), table_at(-width))
         if splice.excess(np.inf) <= SLACK and rough_excess(-_REACH) <= width:
             return splice.rule(np.inf)

@@ -1,6 +1,8 @@
 """A plan's rules as tables, one for each stretch of time between its thresholds."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import NamedTuple
 
 import jax
@@ -28,6 +30,7 @@ MOST_UNITS = 5000
 MOST_WORK = 2e10
 _SCATTER_COST = 10
 _MOST_PADDED, _MOST_PADDED_WORK = 256, 2e8
+_IS_PADDED = ContextVar("is_padded", default=True)
 _SIMULATE = "Estimate it with jaxcens.monte_carlo(key, life, plan, replications)."
 
 
@@ -144,13 +147,23 @@ def _costs(plan: Plan) -> tuple[int, int]:
     return max(states, segments * n * m), work
 
 
+@contextlib.contextmanager
+def unpadded() -> Iterator[None]:
+    """For a size that is solved so often that it earns a program of its own."""
+    token = _IS_PADDED.set(False)
+    try:
+        yield
+    finally:
+        _IS_PADDED.reset(token)
+
+
 def for_solving(plan: Plan, repeats: int = 1) -> Padded:
     """The plan padded, for as long as the extra work takes far less time than compiling.
 
     The ordinary lifetimes that the chain steps through may be any number from n up.
     """
     size = capacity(max(plan.m, ungrouped(plan)[0].n - plan.m), LEAST_ROWS)
-    if size <= _MOST_PADDED and can_pad(plan) and is_outermost():
+    if size <= _MOST_PADDED and can_pad(plan) and is_outermost() and _IS_PADDED.get():
         padded = Padded.to(plan, 2 * size, size)
         if repeats * _costs(padded.plan)[1] <= _MOST_PADDED_WORK:
             return padded

@@ -1,6 +1,7 @@
 import itertools
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -151,7 +152,8 @@ def test_flexible_thresholds_beat_a_random_search():
 
     design = jc.optimal_plan(build([1.0, 1.0]), D(WEIBULL), max_time=1.0)
     tried = map(build, np.random.default_rng(0).uniform(0, 1.2, (500, 2)))
-    assert design.value <= min(D(WEIBULL)(x) for x in tried if Time(WEIBULL)(x) <= 1.0)
+    both = jax.jit(lambda plan: (D(WEIBULL)(plan), Time(WEIBULL)(plan)))
+    assert design.value <= min(value for value, time in map(both, tried) if time <= 1.0)
     assert design.expected_time <= 1.0
 
 

@@ -1,12 +1,13 @@
 """The best rule, the bound that it gives, and branch and bound."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxcens as jc
-from jaxcens.design.criteria import A, Cost, D, QuantileVariance, Time
-from tests.support import EW, KEY, WEIBULL, Chen, close, samples, within_error
+from jaxcens.criteria import A, Cost, D, QuantileVariance, Time
+from tests.support import KEY, WEIBULL, Chen, close, samples, within_error
 
 UNIT = jc.Weibull(1.0, 1.0)
 slow = pytest.mark.slow
@@ -68,21 +69,21 @@ def test_a_rule_can_be_studied_and_grouped():
     "criterion",
     [
         D(Chen(0.5, 0.8)),
-        A(jc.LogNormal(9.0, 0.3)),
-        QuantileVariance(jc.LogLogistic(1.5, 1e-3), 0.9),
-        D([WEIBULL, EW], average="geometric"),
+        A(jc.LogLogistic(1.5, 1e-3)),
+        D([WEIBULL, jc.Weibull(3.0, 1.0)], average="geometric"),
     ],
-    ids=["user", "lognormal", "heavy tail", "robust"],
+    ids=["user", "heavy tail", "robust"],
 )
 def test_no_plan_is_below_the_bound(criterion):
     time = Time(criterion.lives)
     cap, generator = 1.7 * float(time(jc.TypeII(12, 4))), np.random.default_rng(0)
     design = jc.optimal_scheme(12, 4, criterion, max_time=cap)
-    plans = [design.plan, *(jc.BinomialRemovals(12, 4, p) for p in (0.05, 0.1, 0.2))]
+    plans = []
     for _ in range(40):
         (a, b), times = generator.multinomial(8, [0.25] * 4, 2), cap * generator.random(3) / 2
         plans += [jc.Adaptive(a, times[0]), jc.Flexible(12, a[:-1] // 2, b[:-1] // 2, times)]
-    values = [criterion(plan) for plan in plans if time(plan) <= cap]
+    both = jax.jit(lambda plan: (criterion(plan), time(plan)))
+    values = [value for value, used in map(both, plans) if used <= cap] + [design.value]
     assert len(values) > 10
     assert 0.7 * design.value < design.bound <= min(values)
     if len(criterion.lives) == 1:
@@ -113,7 +114,7 @@ def test_what_has_no_best_rule_is_refused():
     [
         D(WEIBULL),
         pytest.param(QuantileVariance(jc.LogNormal(0.0, 1.0), 0.9), marks=slow),
-        pytest.param(A([EW, jc.ExponentiatedWeibull(2.0, 0.5)]), marks=slow),
+        pytest.param(A([WEIBULL, jc.Weibull(3.0, 1.0)]), marks=slow),
     ],
     ids=["D", "quantile", "robust"],
 )

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxcens as jc
-from jaxcens.design.criteria import A, Cost, D, QuantileVariance
+from jaxcens.criteria import A, Cost, D, QuantileVariance
 from jaxcens.design.tuning.resizing import resized
 from tests.support import KEY, PLANS, WEIBULL, MyWeibull, close, samples, within_error
 
@@ -45,7 +45,7 @@ def test_a_users_family_and_simulation():
     life = jc.regression(MyWeibull, scale="arrhenius(temp)")(*MOTOR.params.values())
     design = jc.optimal_plan(arms(135, 140, plan=jc.TypeI(120, 8064.0)), b10(life), bounds=RANGE)
     close(design.value, 0.0257887 / 6, 1e-3)
-    confirm(design, life, lambda x: jnp.log(x.at(**USE).ppf(0.1)), 0.05)
+    confirm(design, MOTOR, lambda x: jnp.log(x.at(**USE).ppf(0.1)), 0.05)
 
 
 @slow
@@ -113,7 +113,8 @@ def test_withdrawals_at_inspections_against_all_of_them():
     design = jc.optimal_plan(plan, D(WEIBULL), over="removals", cost=cost, max_cost=8)
     every = [jc.Inspections(12, plan.times, removals=x) for x in np.ndindex(12, 12)]
     close(design.value, min(D(WEIBULL)(x) for x in every if cost(x) <= 8))
-    both = jc.optimal_plan(plan, D(WEIBULL), over=("times", "shares"), cost=cost, max_cost=8)
+    options = {"over": ("times", "shares"), "cost": cost, "max_cost": 8, "starts": 1}
+    both = jc.optimal_plan(plan, D(WEIBULL), **options)
     assert both.value < design.value
     assert cost(both.plan) <= 8
 

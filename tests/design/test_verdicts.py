@@ -3,6 +3,7 @@
 import math
 
 import jax
+import numpy as np
 import pytest
 from scipy import stats
 
@@ -68,21 +69,22 @@ def test_the_fewest_failures_are_chi_square(ratio):
     assert (test.plan.m, test.n, test.is_exact) == (fewest, 2 * fewest, True)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("lots", [(GOOD, BAD), (jc.LogNormal(0.6, 1.0), jc.LogNormal(0.0, 1.0))])
-def test_simulated_lots_are_judged_at_the_stated_risks(lots):
-    test = jc.acceptance(*lots, censored=0.3, key=jax.random.key(1))
-    assert test.producer <= 0.05
-    assert test.consumer <= 0.1
-    for life, chance in zip(lots, (1 - test.producer, test.consumer), strict=True):
-        tests = jax.device_get(samples(life, test.plan, 2000))
-        within_error([test.accepts(lane(tests, i)) for i in range(2000)], chance, 3.5)
+def test_simulated_lots_are_judged_at_the_exact_risks():
+    test = jc.acceptance(GOOD, BAD, censored=0.3)
+    for life, chance in ((GOOD, 1 - test.producer), (BAD, test.consumer)):
+        tests = jax.device_get(samples(life, test.plan, 20_000))
+        passes = np.asarray(tests.time_on_test) / 2000 - 19 * math.log(2) >= test.limit
+        within_error(passes, chance)
+        assert [test.accepts(lane(tests, i)) for i in range(40)] == passes[:40].tolist()
 
 
 @pytest.mark.slow
-def test_a_simulated_size_is_that_of_the_normal_formula():
+def test_simulated_risks_are_those_of_the_normal_formula():
     test = jc.acceptance(jc.LogNormal(0.6, 1.0), jc.LogNormal(0.0, 1.0), key=KEY)
     assert 0 <= test.n - math.ceil((stats.norm.isf([0.05, 0.1]).sum() / 0.6) ** 2) <= 1
+    ratio = stats.norm(0.18 * test.n, 0.6 * test.n**0.5)  # its log, for a good lot
+    close([test.producer, test.consumer], ratio.cdf([test.limit, -test.limit]), 0, 0.004)
+    assert (test.producer <= 0.05, test.consumer <= 0.1, test.is_exact) == (True, True, False)
 
 
 def test_what_cannot_be_reached_is_refused():

@@ -76,7 +76,8 @@ def _check_found(judge: Judge, trial: Trial, plan: Plan) -> None:
             f"least_failures = {judge.least_failures:g} is impossible{beside}: the most that can "
             f"be reached is {most:.6g}, by {plan}"
         )
-    if isinstance(goal.objective, Precision) and not goal.objective.is_identified(plan):
+    total = judge.totals(trial.layout)
+    if isinstance(goal.objective, Precision) and not goal.objective.is_identified(total):
         raise ValueError(
             "the criterion is infinite, since no such design can identify the model: it needs more "
             "levels of each stress or more inspections, or else some parameters held fixed"
@@ -140,10 +141,8 @@ def optimal_plan(
             raise ValueError("least_failures needs life, since this criterion has no lifetime")
         for arm in layout:
             check_exact(arm.plan)
-        lives, judge = (
-            goal.clock.lives if goal.clock else (),
-            Judge(plan, goal, free, least_failures),
-        )
+        lives = goal.clock.lives if goal.clock else ()
+        judge = Judge(plan, goal, free, least_failures, "n" in names)
         smooth = (x for x in names if x not in ("n", *WITHDRAWALS))
         slots = [slot for name in smooth for slot in slots_of(layout, free, name, bounds, lives)]
         search = Search(judge, slots, [x for x in names if x in WITHDRAWALS], least, layout)
