@@ -15,6 +15,7 @@ MOST_SEEDS = 50_000
 _MOST_MOVES = 1500
 _PAIRS = 511
 _POLISHED = 4
+_FOR_LARGE = 4000, 1, 511  # seeds, polishings and moves, where each scheme is slow to score
 
 
 def two_point_schemes(n: int, m: int, most: int = MOST_SEEDS) -> np.ndarray:
@@ -116,6 +117,9 @@ def best_of(problem: Problem, schemes: np.ndarray, count: int = 1) -> np.ndarray
 
 def search_schemes(problem: Problem, starts: int) -> np.ndarray:
     """Polish the best of the two-point schemes and of the rounded relaxations."""
-    groups = two_point_schemes(problem.n, problem.m), relaxed_schemes(problem, starts)
-    seeds = np.unique(np.concatenate([best_of(problem, g, _POLISHED) for g in groups]), axis=0)
-    return best_of(problem, np.array([polish(problem, seed) for seed in seeds]))[0]
+    n, m = problem.n, problem.m
+    is_large = m * (n - m + 1) > MOST_SEEDS
+    seeds, count, moves = _FOR_LARGE if is_large else (MOST_SEEDS, _POLISHED, _MOST_MOVES)
+    groups = two_point_schemes(n, m, seeds), relaxed_schemes(problem, starts)
+    chosen = np.unique(np.concatenate([best_of(problem, g, count) for g in groups]), axis=0)
+    return best_of(problem, np.array([polish(problem, seed, moves) for seed in chosen]))[0]
