@@ -68,9 +68,8 @@ class _Splice:
     def excess(self, at: float) -> float:
         """The exact excess over the caps."""
         if at not in self.known:
-            self.known[at] = min(
-                float(excess_of(self.goal.used(self.rule(at)), self.goal.limits)), 1
-            )
+            used = self.goal.used(self.rule(at))
+            self.known[at] = min(float(excess_of(used, self.goal.limits)), 1)
         return self.known[at]
 
     def on_the_cap(self, ladder: np.ndarray) -> Rule:

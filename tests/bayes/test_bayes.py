@@ -61,6 +61,7 @@ def test_removal_probability_at_and_inside_its_ends():
         (jc.BinomialRemovals, jc.priors.Beta(2, 3), stats.beta(19, 75)),
     ],
 )
+@pytest.mark.slow
 def test_conjugate_and_quadrature_posteriors(family, prior, exact):
     conjugate = jc.posterior(family, SECOND, prior)
     numerical = jc.posterior(family, SECOND, {conjugate.free[0]: prior.logpdf})
@@ -106,6 +107,7 @@ def test_functions_and_moments_that_do_not_exist():
             assert np.isnan(belief.estimate(of, loss=loss, c=c))
 
 
+@pytest.mark.slow
 def test_a_posterior_that_escapes_is_refused():
     with pytest.raises(ValueError, match="did not catch"):
         jc.posterior(jc.Weibull, jc.LifeTest([3.0], [2]), lambda life: 0.0)
@@ -149,6 +151,7 @@ def test_quadrature_matches_a_long_blackjax_run(family):
         assert np.all(abs(gaps) < 4 * batches.std(0) / 40**0.5)
 
 
+@pytest.mark.slow
 def test_numpyro_priors():
     total, priors = float(FLUID.time_on_test), numpyro.distributions
     close(jc.posterior(jc.Exponential, FLUID, priors.Gamma(2.0, 1.0)).mean(), 10 / (1 + total))

@@ -84,6 +84,7 @@ def test_arviz_reads_the_draws(fluid):
     assert summary["r_hat"].max() < 1.01
 
 
+@pytest.mark.slow
 def test_a_first_failure_is_predicted_by_a_lomax_distribution():
     belief, exposure = jc.posterior(jc.Exponential, FLUID, PRIOR), 3 + float(FLUID.time_on_test)
     cases = (({}, 7.35, 5), ({"withdrawn": 0.96}, 0.96, 3), ({"future": 12}, 0, 12))

@@ -14,6 +14,7 @@ VAGUE = G(0.001, 0.001)
 TOTAL = float(FLUID.time_on_test)
 
 
+@pytest.mark.slow
 def test_a_second_mode_at_the_priors_bulk():
     data = padded(jc.LifeTest([96, 97.5, 98.7, 99.6, 100.4, 101.1, 101.9, 103]))
     belief = jc.posterior(jc.Weibull, data, {"shape": VAGUE, "scale": jc.LogNormal(0, 0.5)})
@@ -23,6 +24,7 @@ def test_a_second_mode_at_the_priors_bulk():
     assert belief.error < 1e-4
 
 
+@pytest.mark.slow
 def test_mass_beyond_the_range_of_floats():
     belief = jc.posterior(
         jc.Gompertz, padded(jc.LifeTest(FLUID.times)), {"shape": VAGUE, "rate": VAGUE}
@@ -39,6 +41,7 @@ def test_a_slice_of_the_stress_experiment(case, prior):
     assert posterior_trial(case, prior).outcome == "right"
 
 
+@pytest.mark.slow
 def test_losses_for_a_reliability_that_underflows():
     prior = {"shape": G(2, 1), "scale": jc.LogNormal(2.0, 1.0)}
     belief = jc.posterior(jc.Weibull, padded(FLUID), prior)

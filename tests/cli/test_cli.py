@@ -73,6 +73,7 @@ def test_fit_reads_what_simulate_writes(run, tmp_path):
     assert result["n"] == 18
 
 
+@pytest.mark.slow
 def test_the_other_commands(run):
     assert run("quantile", "insulating_fluid", "--p", "0.25", "--level", "0.9", "--json")[
         "ranks"
@@ -205,6 +206,7 @@ def test_a_shipped_data_set_refuses_only_flags_that_would_change_it(run):
     assert "--where is for a file" in run("fit", "insulating_fluid", "--where", "a=1", status=1)
 
 
+@pytest.mark.slow
 def test_an_accelerated_test_is_carried_to_the_use_condition(run):
     terms = "fit", "motor_insulation", "--terms", "arrhenius(temp)"
     spans = run(*terms, "--use", "temp=130", "--json", "--plot", "p.png")["intervals"]

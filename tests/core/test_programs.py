@@ -165,6 +165,7 @@ def test_a_redefined_derivative_is_noticed():
     close([jc.asymptotic_variance(UNIT, PLAN, with_slope(x)) for x in (1.0, 3.0)], [1 / 3, 3])
 
 
+@pytest.mark.slow
 def test_fresh_functions_compile_once_and_keep_no_memory():
     def peak_megabytes():
         gc.collect()

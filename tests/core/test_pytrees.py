@@ -112,6 +112,7 @@ def test_large_counts_are_exact_in_float32():
         assert jax.jit(jc.LifeTest)(data.times, data.removed).removed.tolist() == removals
 
 
+@pytest.mark.slow
 def test_a_family_and_a_plan_from_a_script_go_to_a_joblib_worker():
     code = """
 import jax, joblib, jaxcens as jc

@@ -167,6 +167,7 @@ def test_the_trade_off_is_on_the_frontier():
         close(row["value"], values[times <= row["expected_time"] + 1e-12].min())
 
 
+@pytest.mark.slow
 def test_the_cheapest_test_against_a_closed_form():
     # The rate's variance is 1 / m whatever the scheme, and Type-II is the quickest.
     life = jc.Exponential(1.0)

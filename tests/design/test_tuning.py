@@ -40,6 +40,12 @@ def test_the_best_two_temperatures():
     assert [row["units"] for row in design.to_dict()["rows"]] == [x.n for x in design.plan.plans]
 
 
+def test_a_first_guess_that_breaks_the_least_share():
+    plan = jc.Arms([(jc.TypeI(n, 8064.0), {"temp": x}) for n, x in ((37, 160), (3, 220))])
+    design = jc.optimal_plan(plan, b10(), over="n", least_share=0.3)
+    assert laid_out(design).tolist() == [[160, 28], [220, 12]]
+
+
 @slow
 def test_a_users_family_and_simulation():
     life = jc.regression(MyWeibull, scale="arrhenius(temp)")(*MOTOR.params.values())

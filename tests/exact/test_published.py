@@ -40,6 +40,7 @@ def test_ng_table():
             close(chances[0], row["exact_p_no_failure"], 1e-8)
 
 
+@pytest.mark.slow
 def test_bairamov_table():
     for row in table("bairamov_expected_time"):
         if row["m"] in (5, 10, 70):

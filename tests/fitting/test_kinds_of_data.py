@@ -80,6 +80,7 @@ def test_reverse_gradients_and_bad_traced_rows():
     assert np.isnan(both(1.5, since + 1)[0])
 
 
+@pytest.mark.slow
 def test_profile_and_posterior_of_an_exponential():
     since, times, failed, removed = (
         np.asarray(getattr(MYELOMA, x)) for x in ("since", "times", "failed", "removed")

@@ -70,6 +70,7 @@ def test_a_far_lognormal_tail():
     to_digits(upper, "5.5e-35")
 
 
+@pytest.mark.slow
 def test_profiles_reach_the_limiting_families():
     data = jc.LifeTest([0.0339, 0.0428, 0.0473, 0.895, 1.1, 1.18, 2.85, 10.1], [8] + [0] * 7)
     fit = jc.fit(jc.ExponentiatedWeibull, padded(data))
@@ -77,6 +78,7 @@ def test_profiles_reach_the_limiting_families():
         close([*jc.interval(fit, jc.Quantile(p), method="profile")], ends, 0.005)
 
 
+@pytest.mark.slow
 def test_an_end_that_cannot_be_found_is_nan():
     def cut_off(life):
         return jnp.where(life.rate < 1.2, 5 * life.rate, jnp.nan)
@@ -114,6 +116,7 @@ def test_an_end_that_cannot_be_found_is_nan():
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_a_slice_of_the_stress_experiment(case):
     assert [x for x in profile_trial(case) if x.outcome != "right"] == []
 
@@ -124,6 +127,7 @@ def test_an_end_far_along_a_ridge_from_an_estimate_with_a_vast_error():
     close([*jc.interval(fit, "scale", method="profile")], [0, 7.477], 1e-3)
 
 
+@pytest.mark.slow
 def test_one_sided_bounds():
     fit, total = jc.fit(jc.Exponential, FLUID), float(FLUID.time_on_test)
     low, high = stats.gamma(8, scale=1 / total).ppf([0.1, 0.9])

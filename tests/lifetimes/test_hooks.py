@@ -64,6 +64,7 @@ def test_any_one_hook_defines_a_family(hook):
     assert jc.log_likelihood(life, jc.LifeTest(2 * SHARES.times)) == -np.inf
 
 
+@pytest.mark.slow
 def test_a_bounded_family_works_with_every_verb():
     family = KUMARASWAMY["cdf"]
     close(
@@ -127,6 +128,7 @@ class Squared(jc.Gamma):
         return super().isf(p**0.5)
 
 
+@pytest.mark.slow
 def test_mixins_and_super_reach_the_parents_distribution():
     class Mixed(Doubling, jc.Weibull):
         pass

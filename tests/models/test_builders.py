@@ -107,6 +107,7 @@ def test_masked_causes_count_in_proportion():
     close(jax.tree.leaves(jc.fit(jc.competing(a=E, b=E), data).params), np.array([2, 1]) / 15)
 
 
+@pytest.mark.slow
 def test_stress_strength():
     strength, stress = jc.LogNormal(3.0, 0.1), jc.LogNormal(1.0, 0.2)
     close(jc.stress_strength(stress, strength), stats.norm.sf(2 / np.hypot(0.1, 0.2)), 1e-8)

@@ -87,6 +87,7 @@ def test_lung_cancer_trial():
     shapes_by_level(fit, settings, ("0.90042250 0.12738093", "1.5318839 0.22506497"))
 
 
+@pytest.mark.slow
 def test_two_causes():
     fit = jc.fit(jc.competing(M1=W, M2=W), SHOCKS)
     first = "3.3839462 0.96801255", "31205.798 4617.3594"

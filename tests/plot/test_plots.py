@@ -114,6 +114,7 @@ def test_an_accelerated_test():
     close(labelled_lines(draw(jc.plot.residuals, fit))["failures"][0][0], first)
 
 
+@pytest.mark.slow
 def test_incidence():
     data = jc.datasets.shock_absorbers()
     fit = jc.fit(jc.competing(M1=jc.Exponential, M2=jc.Exponential), data)

@@ -95,6 +95,7 @@ def test_exponential_risks_are_their_closed_forms():
         assert abs(study.mse["rate"] - risk) < 4 * study.mcse["mse"]["rate"]
 
 
+@pytest.mark.slow
 def test_a_function_of_the_parameters_has_its_own_estimate():
     methods = {
         "Bayes": jc.Bayes(GAMMA(2, 3)),

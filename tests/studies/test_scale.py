@@ -77,6 +77,7 @@ def check_cuda(function, *arguments):
 
 
 @pytest.mark.parametrize("life", [EW, jc.Gamma(2.0, 1.0), Chen(0.4, 0.6)], ids=repr)
+@pytest.mark.slow
 def test_kernels_lower_for_cuda(life, monkeypatch):
     plan = jc.BinomialRemovals(12, 5, 0.3)
     check_cuda(jc.sample, KEY, life, PLAN)

@@ -13,7 +13,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.optimize import minimize
 
-from jaxcens.core.types import Tree
 from jaxcens.design.criteria import Criterion, Precision
 from jaxcens.design.tuning.resizing import resized
 from jaxcens.design.tuning.settings import Layout, Slot
@@ -92,19 +91,17 @@ class Search:
         box += [(0, 1)] * (len(x) - len(box))
         if not len(x):
             return start
-        options: Tree = {
-            "method": "SLSQP",
-            "tol": 1e-11,
-            "options": {"maxiter": steps, "eps": 1e-7},
-        }
+        slsqp = functools.partial(
+            minimize, method="SLSQP", tol=1e-11, options={"maxiter": steps, "eps": 1e-7}
+        )
         if at(x).rank[0]:  # the last coordinate is the room under the tightest limit
             rule = {"type": "ineq", "fun": lambda y: room(y[:-1]) - y[-1]}
             y, limits = np.append(x, room(x).min()), [*box, (None, 1e-4)]
-            minimize(lambda y: -y[-1], y, bounds=limits, constraints=rule, **options)
+            slsqp(lambda y: -y[-1], y, bounds=limits, constraints=rule)
             x = np.frombuffer(min(seen, key=lambda key: seen[key].rank))
         if not at(x).rank[0] and (unit := abs(at(x).value) or 1) < math.inf:
             rules = [{"type": "ineq", "fun": room}] * bool(len(start.excess))
-            minimize(height, x, bounds=box, constraints=rules, **options)
+            slsqp(height, x, bounds=box, constraints=rules)
         return best([*[start] * (not is_relaxed), *seen.values()])
 
     def _scouts(self, is_relaxed: bool) -> Iterator[Trial]:
@@ -118,7 +115,12 @@ class Search:
         """Round the units, with the largest remainders going up."""
         fewest, spare = self._spare(trial.layout)
         wanted = ((fewest + spare if trial.units is None else trial.units) - fewest).clip(0)
-        counts, rest = np.divmod(wanted / self.grain + 1e-9, 1)
+        if spare.sum() < 0:
+            raise ValueError(
+                f"least_share is impossible in whole groups: it needs {fewest.sum()} units, and "
+                f"there are {(fewest + spare).sum()}"
+            )
+        counts, rest = np.divmod(wanted * spare.sum() / (wanted.sum() or 1) / self.grain + 1e-9, 1)
         counts[np.argsort(-rest)[: spare.sum() // self.grain - int(counts.sum())]] += 1
         return self.judge(self._sized(trial.layout, fewest + self.grain * counts))
 

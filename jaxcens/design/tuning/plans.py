@@ -43,6 +43,8 @@ def _names(plan: Plan, over: Iterable[str] | None, bounds: Mapping[str, Numbers]
         check_choice("setting in over:", name, known)
     for name in bounds:
         check_choice("setting in bounds:", name, [x for x in names if x not in ("n", *WITHDRAWALS)])
+    if {"n", "thresholds"} <= set(names):
+        raise ValueError("an arm's units set how many thresholds it has: tune one, then the other")
     for name, other in zip(WITHDRAWALS, WITHDRAWALS[::-1], strict=True):
         is_used = any(np.any(getattr(x.inner, other)[:-1]) for x in layout if name in names_in(x))
         if name in names and (other in names or is_used):
