@@ -25,7 +25,7 @@ from jaxcens.numerics.logspace import epsilon, safe_log
 from jaxcens.numerics.roots import find_root
 from jaxcens.plans.progressive import Complete, Progressive
 
-_NODES = 1025
+_NODES, _STEPS = 1025, 4096
 
 
 class Unseen(NamedTuple):
@@ -89,9 +89,14 @@ def _solved(
     central = jax.tree.map(lambda x: x[likeliest], lives)
 
     def one(waits: Array, p: Array) -> Array:
+        # The same table at even steps, which is read without a search.
+        even = jnp.interp(jnp.linspace(waits[0], waits[-1], _STEPS + 1), waits, logits)
+
         def chance(x: Array) -> Array:
             gone = safe_log(clocks(age + jnp.exp(x)) - used).clip(waits[0], waits[-1])
-            return weights @ jax.nn.sigmoid(jnp.interp(jnp.nan_to_num(gone), waits, logits))
+            place = jnp.nan_to_num(_STEPS * (gone - waits[0]) / (waits[-1] - waits[0]))
+            i = place.astype(jnp.int32).clip(max=_STEPS - 1)
+            return weights @ jax.nn.sigmoid(even[i] + (place - i) * (even[i + 1] - even[i]))
 
         wait = jnp.exp(jnp.interp(logit(p), logits, waits))
         start = jnp.log(Law(central).time(used[likeliest] + wait) - age)
