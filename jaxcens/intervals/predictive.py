@@ -4,6 +4,8 @@ Each kind is a progressive test of units that have all reached one age. On the c
 not depend on the parameters, so they are tabulated once.
 """
 
+import contextlib
+import functools
 from typing import NamedTuple
 
 import jax
@@ -12,11 +14,11 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logit
 
-from jaxcens.core.checks import whole_number
+from jaxcens.core.checks import is_traced, whole_number
 from jaxcens.core.compiling import jit
 from jaxcens.core.types import Numbers, Scalar
 from jaxcens.data.lifetest import LifeTest
-from jaxcens.exact.chain import prepared, run
+from jaxcens.exact.chain import Chain, prepared, run
 from jaxcens.exact.events import ChainEvent
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.families.exponential import Exponential
@@ -62,20 +64,30 @@ class Unseen(NamedTuple):
 
 def unit_waits(scheme: Progressive, chances: Array) -> Array:
     """Quantiles of the waits on the true clock, with a column for each failure."""
-    chain = run(*prepared(Exponential(1.0), scheme))
+    return _waits(run(*prepared(Exponential(1.0), scheme)), chances, scheme.m)
 
+
+@jit(static="m")
+def _waits(chain: Chain, chances: Array, m: int) -> Array:
     def quantiles(i: Array) -> Array:
         past = jnp.arange(chain.ended.shape[1])[None] > i
         return ChainEvent(chain.timeline, *chain.event(past)).ppf(chances)
 
-    return lax.map(quantiles, jnp.arange(scheme.m)).T
+    return lax.map(quantiles, jnp.arange(m)).T
+
+
+@functools.lru_cache(8)
+def _table(scheme: Progressive, precision: float) -> tuple[Array, Array]:
+    """Logits of chances, and the logs of the waits at them."""
+    with contextlib.nullcontext() if is_traced(scheme) else jax.core.eval_context():
+        logits = jnp.linspace(-1, 1, _NODES) * -0.45 * np.log(precision)
+        return logits, jnp.log(unit_waits(scheme, jax.nn.sigmoid(logits)))
 
 
 def predictive_quantiles(lives: Lifetime, weights: Array, unseen: Unseen, chances: Array) -> Array:
     """The same for the times themselves, averaged over a weighted batch of lifetimes."""
-    logits = jnp.linspace(-1, 1, _NODES) * -0.45 * np.log(epsilon())
-    table = jnp.log(unit_waits(unseen.scheme, jax.nn.sigmoid(logits)))
-    return _solved(lives, weights, unseen.age, logits, table, chances)
+    tabulate = _table.__wrapped__ if is_traced(unseen.scheme) else _table
+    return _solved(lives, weights, unseen.age, *tabulate(unseen.scheme, epsilon()), chances)
 
 
 @jit(effort="full")
