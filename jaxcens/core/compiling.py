@@ -31,7 +31,14 @@ _ABREAST: Options = {
     "tree_reduction_rewriter",
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
-EFFORTS = {"brisk": _FULL | _BRISK, "full": _FULL, "abreast": _FULL | _ABREAST}
+# A very long program is ready a fifth sooner at the first level of optimisation.
+_LENGTHY: Options = {"xla_backend_optimization_level": 1}
+EFFORTS = {
+    "brisk": _FULL | _BRISK,
+    "full": _FULL,
+    "abreast": _FULL | _ABREAST,
+    "lengthy": _FULL | _ABREAST | _LENGTHY,
+}
 
 
 def is_outermost() -> bool:
@@ -71,7 +78,8 @@ def jit(
     """``jax.jit`` of a ``broadcasting`` function, whose programs ``forget_compiled`` can drop.
 
     ``effort`` is "brisk" where compiling outlasts running, "full" for long work, and "abreast" for
-    many small problems at once. Inside a caller's own ``jit``, the caller's settings hold.
+    many small problems at once, or "lengthy" if that is a very long program. Inside a caller's own
+    ``jit``, the caller's settings hold.
     """
     if f is None:
         return functools.partial(jit, static=static, effort=effort)

@@ -172,4 +172,6 @@ def run_chunks(setup: Setup, done: int, replications: int, keep: bool = False) -
         return tally, columns.table[np.array([columns.names.index(name) for name in kept])]
 
     tasks = chunk_tasks(done, replications, setup.chunk)
-    return spread(run_chunk, setup, tasks, digest, effort_for(setup.padded.plan))
+    effort = effort_for(setup.padded.plan)
+    effort = "lengthy" if setup.beliefs and effort == "abreast" else effort
+    return spread(run_chunk, setup, tasks, digest, effort)
