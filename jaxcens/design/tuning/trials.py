@@ -74,7 +74,7 @@ class Judge:
 
     def _parts(self, layout: Layout, units: np.ndarray | None) -> list[tuple[Plan, float]]:
         """For each arm, a plan and how many times it counts."""
-        parts = []
+        parts: list[tuple[Plan, float]] = []
         for i, arm in enumerate(layout):
             own, copies = per_unit(arm.plan)
             share = 1 if units is None else units[i] / arm.plan.n
