@@ -18,12 +18,12 @@ from jaxcens.bayes.marginals import Marginal
 from jaxcens.bayes.priors import log_prior
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import with_values
-from jaxcens.fitting.likelihood import total
 from jaxcens.fitting.model import Model
+from jaxcens.fitting.objectives.likelihood import total
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.quantity import Quantity
 from jaxcens.numerics.linalg import factorize
-from jaxcens.numerics.minimize import Code, Minimizer, Point
+from jaxcens.numerics.search.minimize import Code, Minimizer, Point
 
 OfLife = Callable[[Lifetime], Array]
 

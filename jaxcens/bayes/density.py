@@ -13,14 +13,14 @@ from jaxcens.core.fields import UNIT, static
 from jaxcens.core.pytree import Pytree, ranges_of, replaced
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.rows import Rows
-from jaxcens.fitting.likelihood import total, total_by_rows
 from jaxcens.fitting.model import Model
+from jaxcens.fitting.objectives.likelihood import total, total_by_rows
 from jaxcens.fitting.removals import removal_counts, removal_kernel
 from jaxcens.fitting.start import starting_points
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.models.tree import ordered
 from jaxcens.numerics.logspace import log_largest, negligible
-from jaxcens.plans.binomial import BinomialRemovals
+from jaxcens.plans.kinds.binomial import BinomialRemovals
 
 Coordinates = Sequence[Array] | Array
 Terms = Callable[[Lifetime], tuple[Array, Array]]

@@ -13,7 +13,7 @@ from jaxcens.core.loops import repeat
 from jaxcens.core.pytree import Pytree, unchecked
 from jaxcens.core.types import Tree
 from jaxcens.lifetimes.families.gamma import Gamma
-from jaxcens.numerics.roots import find_root
+from jaxcens.numerics.search.roots import find_root
 
 _KUMMER_TERMS = 2000
 MOST_AT_EDGE = 1e-5  # the share of an integral that may lie at a grid's rim, or be missed

@@ -14,13 +14,13 @@ from jax.scipy.special import logit
 
 from jaxcens.bayes import priors
 from jaxcens.bayes.approximations import EXPANSIONS, Approximate, check_smooth
-from jaxcens.bayes.boxes import MOST_ERROR, Boxes, BoxMarginal
 from jaxcens.bayes.density import Density
-from jaxcens.bayes.draws import random_points, weighted_points
-from jaxcens.bayes.integration import CHAINS, NODES, Cloud, grid_cloud, sampled_cloud
+from jaxcens.bayes.integration.boxes import MOST_ERROR, Boxes, BoxMarginal
+from jaxcens.bayes.integration.clouds import CHAINS, NODES, Cloud, grid_cloud, sampled_cloud
+from jaxcens.bayes.integration.draws import random_points, weighted_points
+from jaxcens.bayes.integration.projection import Projection
 from jaxcens.bayes.losses import Loss
 from jaxcens.bayes.marginals import BetaMarginal, GammaMarginal, Marginal
-from jaxcens.bayes.projection import Projection
 from jaxcens.core.checks import (
     as_array,
     as_floats,
@@ -31,9 +31,9 @@ from jaxcens.core.checks import (
 )
 from jaxcens.core.compiling import jit
 from jaxcens.core.fields import static
-from jaxcens.core.interval import Interval, central_level, one_sided, tails_of
 from jaxcens.core.pytree import Pytree, replaced
-from jaxcens.core.report import Report, Row
+from jaxcens.core.reporting.interval import Interval, central_level, one_sided, tails_of
+from jaxcens.core.reporting.report import Report, Row
 from jaxcens.core.types import Numbers, Scalar, Tree
 from jaxcens.data.kinds import warn_of_pooling
 from jaxcens.data.lifetest import LifeTest, check_data, has_intervals
@@ -48,7 +48,7 @@ from jaxcens.lifetimes.families.exponential import Exponential
 from jaxcens.lifetimes.quantity import Of, Quantity, label_of
 from jaxcens.models.built import columns_read, family_for
 from jaxcens.models.tree import ordered
-from jaxcens.plans.binomial import BinomialRemovals
+from jaxcens.plans.kinds.binomial import BinomialRemovals
 
 _QUANTILE_TOLERANCE = 3e-3
 _TRACED_TOLERANCE = 8e-3  # where no better method can be turned to

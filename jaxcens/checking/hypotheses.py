@@ -11,14 +11,14 @@ from jaxcens.core.checks import check_choice
 from jaxcens.core.compiling import jit
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree
-from jaxcens.core.report import Report, Row, rows_of
+from jaxcens.core.reporting.report import Report, Row, rows_of
 from jaxcens.data.kinds import require_exact
 from jaxcens.data.lifetest import in_order
 from jaxcens.fitting.provenance import check_replay
 from jaxcens.fitting.replay import replay
 from jaxcens.fitting.result import Fit, check_fit, with_padding
 from jaxcens.nonparametric.kaplan_meier import product_limit
-from jaxcens.numerics.lanes import block_lanes, map_blocks
+from jaxcens.numerics.search.lanes import block_lanes, map_blocks
 from jaxcens.plans.base import Plan
 from jaxcens.plans.padding import Padded
 

@@ -15,7 +15,7 @@ from jaxcens.core.compiling import jit
 from jaxcens.data.lifetest import LifeTest, bare
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.chart import EDGE
-from jaxcens.fitting.likelihood import cause_terms
+from jaxcens.fitting.objectives.likelihood import cause_terms
 from jaxcens.fitting.provenance import check_replay
 from jaxcens.fitting.replay import fit_each, replay
 from jaxcens.fitting.result import Fit, check_fit, irregularity, with_padding
@@ -23,7 +23,7 @@ from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
 from jaxcens.models.built import by_row, causes_of, covariates_of
 from jaxcens.models.tree import hidden_parts
-from jaxcens.numerics.minimize import Code, Minimizer
+from jaxcens.numerics.search.minimize import Code, Minimizer
 from jaxcens.plans.base import Plan
 from jaxcens.plans.padding import Padded
 

@@ -7,7 +7,7 @@ from jaxcens.checking.nesting import explains_causes
 from jaxcens.core.fields import static
 from jaxcens.core.programs import is_built_in
 from jaxcens.core.pytree import Pytree, replaced
-from jaxcens.core.report import Report, Row
+from jaxcens.core.reporting.report import Report, Row
 from jaxcens.core.spread import in_threads
 from jaxcens.data.kinds import warn_of_pooling
 from jaxcens.data.lifetest import LifeTest

@@ -83,7 +83,7 @@ def fit(
     """
     output = Output(json, latex, csv, plot, file)
     from jaxcens.cli import beliefs, building, spelling
-    from jaxcens.core.report import Row, Table, notes_of, title_of
+    from jaxcens.core.reporting.report import Row, Table, notes_of, title_of
     from jaxcens.fitting.result import has_only_a_bound, irregularity
 
     data, base = building.with_steps(spelling.data(file, reading), steps), spelling.family(family)

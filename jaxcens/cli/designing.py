@@ -13,7 +13,7 @@ from jaxcens.cli.output import Draw, Output
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from jaxcens.core.report import Report
+    from jaxcens.core.reporting.report import Report
     from jaxcens.design.criteria import Criterion
 
 Answer = tuple["Report", list[Draw]]

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, TextIO
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from jaxcens.core.report import Report, Row
+    from jaxcens.core.reporting.report import Report, Row
     from jaxcens.data.lifetest import LifeTest
 
 Draw = Callable[["Axes"], object]
@@ -42,7 +42,7 @@ def _spreadsheet_cell(value: object) -> object:
 
 def write_csv(file: TextIO, rows: list["Row"]) -> None:
     """Rows as CSV."""
-    from jaxcens.core.report import columns_of
+    from jaxcens.core.reporting.report import columns_of
 
     writer = csv.DictWriter(file, columns_of(rows), lineterminator="\n")
     writer.writeheader()
@@ -77,7 +77,7 @@ class Output:
         self, report: "Report", panels: Sequence[Draw] = (), data: "LifeTest | None" = None
     ) -> None:
         """Print a report, and save what was asked for. ``data`` is what was read, if anything."""
-        from jaxcens.core.report import notes_of, plain, title_of
+        from jaxcens.core.reporting.report import notes_of, plain, title_of
 
         if self.as_json:
             names = () if data is None else ("n", "failures", "withdrawn")
@@ -121,7 +121,7 @@ def _print_table(report: "Report") -> None:
     from rich.console import Console
     from rich.table import Table
 
-    from jaxcens.core.report import cells_of, notes_of, title_of
+    from jaxcens.core.reporting.report import cells_of, notes_of, title_of
 
     head, *body = cells_of(report)
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)

@@ -127,7 +127,7 @@ def time(
     """
     output = Output(json, latex, csv, plot)
     from jaxcens.cli import spelling
-    from jaxcens.core.report import Table
+    from jaxcens.core.reporting.report import Table
     from jaxcens.lifetimes.base import free_names
 
     life, test = spelling.life(family), spelling.plan(plan)

@@ -7,7 +7,7 @@ from collections.abc import Collection
 import numpy as np
 
 from jaxcens.core.checks import is_traced
-from jaxcens.core.report import cell
+from jaxcens.core.reporting.report import cell
 from jaxcens.data.labels import Labels
 from jaxcens.data.lifetest import LifeTest, has_intervals, has_late_entry
 from jaxcens.data.steps import Steps

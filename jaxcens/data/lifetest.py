@@ -12,7 +12,7 @@ from jax import Array
 from jaxcens.core.checks import as_array, is_traced
 from jaxcens.core.compiling import is_outermost
 from jaxcens.core.pytree import Pytree, replaced, unchecked
-from jaxcens.core.report import Report, Row, rows_of
+from jaxcens.core.reporting.report import Report, Row, rows_of
 from jaxcens.core.sizes import capacity
 from jaxcens.core.types import Numbers, Tree
 from jaxcens.data import columns

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcens.core.checks import as_numbers, is_traced
 from jaxcens.core.pytree import Value, unchecked
-from jaxcens.core.report import cell
+from jaxcens.core.reporting.report import cell
 from jaxcens.core.types import AnyArray, Numbers, Tree
 from jaxcens.data.labels import Labels
 

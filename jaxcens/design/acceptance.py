@@ -19,7 +19,7 @@ from jaxcens.core.checks import as_floats, as_numbers, check_probability, whole_
 from jaxcens.core.compiling import jit
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree, ranges_of, replaced
-from jaxcens.core.report import Report, Row, Table
+from jaxcens.core.reporting.report import Report, Row, Table
 from jaxcens.data.lifetest import LifeTest, check_data
 from jaxcens.data.rows import Rows
 from jaxcens.design.demonstration import (
@@ -29,13 +29,13 @@ from jaxcens.design.demonstration import (
     fewest_units,
     positive_number,
 )
-from jaxcens.fitting.likelihood import log_likelihood, total
+from jaxcens.fitting.objectives.likelihood import log_likelihood, total
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
-from jaxcens.numerics.lanes import block_lanes, map_blocks
+from jaxcens.numerics.search.lanes import block_lanes, map_blocks
 from jaxcens.plans.base import Plan
-from jaxcens.plans.hybrid import TypeI
+from jaxcens.plans.kinds.hybrid import TypeI
+from jaxcens.plans.kinds.progressive import TypeII
 from jaxcens.plans.padding import LEAST_ROWS, Padded, for_sampling
-from jaxcens.plans.progressive import TypeII
 from jaxcens.plans.sampler import simulate
 
 _REPLICATIONS, _MOST_SIMULATED = 100_000, 512

@@ -19,7 +19,7 @@ from jaxcens.design.induction import best_response, clock_nodes, most_earned
 from jaxcens.design.tangents import Ledger, Tangent, tangents
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
-from jaxcens.plans.progressive import TypeII
+from jaxcens.plans.kinds.progressive import TypeII
 
 _NODES, _FEWEST_NODES, _BOUND_NODES = 513, 129, 1025
 _MOST_STATES = 2e7  # in the search for a tangent, which fewer nodes spoil only to second order

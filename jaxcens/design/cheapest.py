@@ -20,7 +20,7 @@ from jaxcens.design.result import Design
 from jaxcens.design.search.heuristic import best_of, polish, two_point_schemes
 from jaxcens.design.search.scoring import Problem
 from jaxcens.lifetimes.families.exponential import Exponential
-from jaxcens.plans.progressive import Progressive, TypeII
+from jaxcens.plans.kinds.progressive import Progressive, TypeII
 
 _SEEDS, _MOVES = 120, 255
 _SHARED = 96  # the units of the least table

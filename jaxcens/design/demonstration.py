@@ -14,12 +14,12 @@ from scipy import stats
 from jaxcens.core.checks import as_numbers, check_probability, whole_number
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree
-from jaxcens.core.report import Report, Row, Table, rows_of
+from jaxcens.core.reporting.report import Report, Row, Table, rows_of
 from jaxcens.core.types import Numbers, Tree
 from jaxcens.data.lifetest import LifeTest, check_data
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
 from jaxcens.lifetimes.families.exponential import Exponential
-from jaxcens.plans.hybrid import TypeI
+from jaxcens.plans.kinds.hybrid import TypeI
 
 MOST_UNITS = 10_000_000
 

@@ -10,17 +10,17 @@ import numpy as np
 
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree
-from jaxcens.core.report import Report, Row, Table
+from jaxcens.core.reporting.report import Report, Row, Table
 from jaxcens.core.types import Numbers
 from jaxcens.data.steps import Steps
 from jaxcens.design.bounds import bound_of
 from jaxcens.design.caps import Goal, Objective
 from jaxcens.design.criteria import Cost
-from jaxcens.plans.arms import Arms
 from jaxcens.plans.base import Plan, inner_plans
-from jaxcens.plans.first_failure import can_stop_early
-from jaxcens.plans.progressive import Progressive, TypeII
-from jaxcens.plans.rule import Rule
+from jaxcens.plans.kinds.arms import Arms
+from jaxcens.plans.kinds.first_failure import can_stop_early
+from jaxcens.plans.kinds.progressive import Progressive, TypeII
+from jaxcens.plans.kinds.rule import Rule
 from jaxcens.plans.scheme import shorthand
 
 

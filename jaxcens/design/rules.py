@@ -14,8 +14,8 @@ from jaxcens.design.criteria import Cost, Lives, Precision
 from jaxcens.design.result import Design, RuleDesign
 from jaxcens.design.tangents import Tangent
 from jaxcens.plans.base import Plan
-from jaxcens.plans.progressive import Progressive, TypeII
-from jaxcens.plans.rule import Rule
+from jaxcens.plans.kinds.progressive import Progressive, TypeII
+from jaxcens.plans.kinds.rule import Rule
 
 _MOST_WORK = 3e6  # n m (n - m + 1), which the exact results for each of the periods cost
 _RARE = 3e-4  # the chance, in each tail of a failure's time, that gets no rows of its own

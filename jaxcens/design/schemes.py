@@ -17,7 +17,7 @@ from jaxcens.design.search.exhaustive import (
 )
 from jaxcens.design.search.heuristic import search_schemes
 from jaxcens.design.search.scoring import Problem
-from jaxcens.plans.progressive import Progressive, TypeII
+from jaxcens.plans.kinds.progressive import Progressive, TypeII
 
 _MOST_TOP = 10_000
 _MOST_NODES = 30_000_000

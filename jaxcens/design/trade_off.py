@@ -10,7 +10,7 @@ from jaxcens.core.types import Tree
 from jaxcens.design.caps import SLACK, Objective
 from jaxcens.design.result import Design, TradeOff
 from jaxcens.design.schemes import optimal_scheme
-from jaxcens.plans.progressive import Progressive, TypeII
+from jaxcens.plans.kinds.progressive import Progressive, TypeII
 
 
 def trade_off(

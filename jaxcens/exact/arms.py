@@ -11,8 +11,8 @@ from jaxcens.core.types import Scalar
 from jaxcens.exact.events import EventTime
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
 from jaxcens.numerics.quadrature import gauss_legendre
-from jaxcens.plans.arms import Arms
 from jaxcens.plans.base import Plan, check_plan
+from jaxcens.plans.kinds.arms import Arms
 
 
 def each_arm(life: Lifetime, plan: Plan) -> list[tuple[Lifetime, Plan]]:

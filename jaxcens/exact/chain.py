@@ -23,10 +23,10 @@ from jaxcens.exact.weights import seen_chance
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
 from jaxcens.lifetimes.law import Law
 from jaxcens.models.built import require_situated
-from jaxcens.plans.arms import Arms
 from jaxcens.plans.base import Plan, deadlines_of
+from jaxcens.plans.kinds.arms import Arms
+from jaxcens.plans.kinds.timed import Timed
 from jaxcens.plans.padding import Padded
-from jaxcens.plans.timed import Timed
 
 
 class Chain(Pytree):

@@ -12,14 +12,14 @@ from jax.typing import ArrayLike
 from jaxcens.core.checks import as_array
 from jaxcens.core.compiling import jit
 from jaxcens.core.pytree import Pytree
-from jaxcens.core.report import Report, Row
+from jaxcens.core.reporting.report import Report, Row
 from jaxcens.core.types import Scalar
 from jaxcens.exact.segment import count_chances
 from jaxcens.exact.timeline import Timeline
 from jaxcens.lifetimes.law import Law
 from jaxcens.numerics.logspace import epsilon, log_largest, safe_log
 from jaxcens.numerics.quadrature import clock_rule
-from jaxcens.numerics.roots import find_root
+from jaxcens.numerics.search.roots import find_root
 
 
 def _pointwise(

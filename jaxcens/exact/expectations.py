@@ -21,9 +21,9 @@ from jaxcens.exact.rules import check_exact
 from jaxcens.exact.stages import Stages
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.plans.base import Plan
-from jaxcens.plans.flexible import Flexible
+from jaxcens.plans.kinds.flexible import Flexible
+from jaxcens.plans.kinds.progressive import Complete, TypeII
 from jaxcens.plans.padding import Padded
-from jaxcens.plans.progressive import Complete, TypeII
 
 
 def _solved(life: Lifetime, plan: Plan) -> list[Chain | Stages]:

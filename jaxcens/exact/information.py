@@ -19,8 +19,8 @@ from jaxcens.lifetimes.quantity import Of, Quantity
 from jaxcens.models.built import situated
 from jaxcens.models.tree import free_thresholds, onset_powers
 from jaxcens.numerics.linalg import factorize
-from jaxcens.plans.arms import Arms, Setting
 from jaxcens.plans.base import Plan, check_plan
+from jaxcens.plans.kinds.arms import Arms, Setting
 
 _LEAST_POWER = 2.25
 

@@ -18,13 +18,13 @@ from jaxcens.core.programs import is_built_in
 from jaxcens.core.pytree import ranges_of, replaced
 from jaxcens.core.sizes import capacity
 from jaxcens.exact.weights import MOST_CELLS, units_on_test
-from jaxcens.plans.arms import Arms
 from jaxcens.plans.base import Plan, check_plan, deadlines_of, defines
-from jaxcens.plans.first_failure import ungrouped
-from jaxcens.plans.joint import Joint
+from jaxcens.plans.kinds.arms import Arms
+from jaxcens.plans.kinds.first_failure import ungrouped
+from jaxcens.plans.kinds.joint import Joint
+from jaxcens.plans.kinds.progressive import Scheduled
+from jaxcens.plans.kinds.timed import Timed
 from jaxcens.plans.padding import LEAST_ROWS, Padded, can_pad
-from jaxcens.plans.progressive import Scheduled
-from jaxcens.plans.timed import Timed
 
 MOST_UNITS = 5000
 MOST_WORK = 2e10

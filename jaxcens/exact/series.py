@@ -15,7 +15,7 @@ from jaxcens.lifetimes.families.exponentiated_weibull import ExponentiatedWeibul
 from jaxcens.numerics.logspace import epsilon
 from jaxcens.numerics.special import log_choose
 from jaxcens.plans.base import Plan
-from jaxcens.plans.first_failure import FirstFailure
+from jaxcens.plans.kinds.first_failure import FirstFailure
 from jaxcens.plans.padding import Padded
 
 _MOST_UNITS = 60

@@ -16,8 +16,8 @@ from jaxcens.lifetimes.base import Lifetime
 from jaxcens.models.built import causes_of
 from jaxcens.models.incidence import FINE, shares_within
 from jaxcens.numerics.special import log_factorial
+from jaxcens.plans.kinds.timed import Inspections, Timed
 from jaxcens.plans.padding import Padded
-from jaxcens.plans.timed import Inspections, Timed
 
 
 def _log_choices(most: int) -> tuple[Array, Array, Array]:

@@ -17,7 +17,7 @@ from jaxcens.core.compiling import jit
 from jaxcens.core.loops import scan
 from jaxcens.core.types import AnyArray, Numbers, Tree
 from jaxcens.plans.base import Plan
-from jaxcens.plans.progressive import Progressive
+from jaxcens.plans.kinds.progressive import Progressive
 
 MOST_CELLS = 30_000_000
 

@@ -18,19 +18,19 @@ from jaxcens.data.kinds import warn_of_pooling
 from jaxcens.data.lifetest import LifeTest, check_data
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.chart import EDGE
-from jaxcens.fitting.likelihood import total
 from jaxcens.fitting.model import OBJECTIVES, Model, parameter_values
+from jaxcens.fitting.objectives.likelihood import total
+from jaxcens.fitting.objectives.squares import IS_WEIGHTED, sandwich
 from jaxcens.fitting.result import Fit
 from jaxcens.fitting.search import best_maximum, objective
-from jaxcens.fitting.squares import IS_WEIGHTED, sandwich
 from jaxcens.fitting.start import Sketch, starting_point, starting_points
 from jaxcens.lifetimes.base import Lifetime, template_of
 from jaxcens.models.built import columns_read, family_for
 from jaxcens.models.tree import needy_cells
-from jaxcens.numerics.jets import derivatives
 from jaxcens.numerics.linalg import factorize
-from jaxcens.numerics.minimize import Code, Minimizer, Optimizer, Point
-from jaxcens.numerics.restarts import run_with_restarts
+from jaxcens.numerics.search.jets import derivatives
+from jaxcens.numerics.search.minimize import Code, Minimizer, Optimizer, Point
+from jaxcens.numerics.search.restarts import run_with_restarts
 
 if TYPE_CHECKING:
     import optax

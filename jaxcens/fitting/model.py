@@ -17,9 +17,9 @@ from jaxcens.data.kinds import require_exact
 from jaxcens.data.lifetest import LifeTest, has_intervals, has_late_entry, padded
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.chart import Chart
-from jaxcens.fitting.likelihood import total
-from jaxcens.fitting.spacings import log_spacings
-from jaxcens.fitting.squares import IS_WEIGHTED, minus_squares, untied
+from jaxcens.fitting.objectives.likelihood import total
+from jaxcens.fitting.objectives.spacings import log_spacings
+from jaxcens.fitting.objectives.squares import IS_WEIGHTED, minus_squares, untied
 from jaxcens.lifetimes.base import Lifetime, free_names, template_of
 from jaxcens.lifetimes.hooks import Limits, hooks_of
 from jaxcens.lifetimes.soundness import examine

@@ -13,15 +13,15 @@ from jaxcens.core.pytree import ranges_of
 from jaxcens.core.types import Scalar, Tree
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.rows import Rows
-from jaxcens.fitting.likelihood import total
 from jaxcens.fitting.model import Model
+from jaxcens.fitting.objectives.likelihood import total
 from jaxcens.fitting.start import Sketch, starting_point
 from jaxcens.lifetimes.base import template_of
 from jaxcens.lifetimes.soundness import examine
-from jaxcens.numerics.jets import MOST_IN_PAIRS
 from jaxcens.numerics.logspace import epsilon
-from jaxcens.numerics.minimize import Code, Minimizer, Point
-from jaxcens.numerics.ridges import Ridges, survey
+from jaxcens.numerics.search.jets import MOST_IN_PAIRS
+from jaxcens.numerics.search.minimize import Code, Minimizer, Point
+from jaxcens.numerics.search.ridges import Ridges, survey
 
 _CUTOFF = 15.0  # the fall in log-likelihood at which a path is given up
 _MOST_WORK = 1e8

@@ -18,13 +18,13 @@ from jaxcens.fitting.result import Fit
 from jaxcens.lifetimes.base import check_lifetime
 from jaxcens.models.built import causes_of, covariates_of
 from jaxcens.models.levels import column_of, text_of
-from jaxcens.plans.arms import Arms
 from jaxcens.plans.base import Plan, check_plan
-from jaxcens.plans.first_failure import can_stop_early
-from jaxcens.plans.joint import Joint
+from jaxcens.plans.kinds.arms import Arms
+from jaxcens.plans.kinds.first_failure import can_stop_early
+from jaxcens.plans.kinds.joint import Joint
+from jaxcens.plans.kinds.timed import Inspections
 from jaxcens.plans.outline import is_inspected, populations
 from jaxcens.plans.padding import Padded, for_sampling
-from jaxcens.plans.timed import Inspections
 
 
 def realized_scheme(data: LifeTest, *, strict: bool = True) -> tuple[np.ndarray, np.ndarray]:

@@ -13,15 +13,15 @@ from jax.scipy.special import logit, xlog1py, xlogy
 from jaxcens.core.checks import check_choice, is_traced
 from jaxcens.core.compiling import jit
 from jaxcens.core.fields import UNIT
-from jaxcens.core.interval import Interval, central_level, normal_quantiles, one_sided
 from jaxcens.core.pytree import Pytree, checked
-from jaxcens.core.report import Report, Row, cell, notes_of, rows_of, title_of
+from jaxcens.core.reporting.interval import Interval, central_level, normal_quantiles, one_sided
+from jaxcens.core.reporting.report import Report, Row, cell, notes_of, rows_of, title_of
 from jaxcens.core.types import Scalar
 from jaxcens.data.kinds import require_exact
 from jaxcens.data.lifetest import LifeTest, check_data
 from jaxcens.fitting.provenance import realized_scheme
 from jaxcens.fitting.result import Fit
-from jaxcens.numerics.roots import find_root
+from jaxcens.numerics.search.roots import find_root
 
 
 def removal_counts(data: LifeTest) -> tuple[Array, Array]:

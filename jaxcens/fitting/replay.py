@@ -17,8 +17,8 @@ from jaxcens.fitting.result import Fit
 from jaxcens.fitting.start import starts_near
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.models.built import causes_of
-from jaxcens.numerics.lanes import block_lanes, map_blocks, minimize_each
-from jaxcens.numerics.minimize import Minimizer
+from jaxcens.numerics.search.lanes import block_lanes, map_blocks, minimize_each
+from jaxcens.numerics.search.minimize import Minimizer
 from jaxcens.plans.base import uniforms_needed
 from jaxcens.plans.padding import Padded
 from jaxcens.plans.sampler import is_in_order, simulate

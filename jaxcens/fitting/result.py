@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxcens.core.checks import is_traced
 from jaxcens.core.compiling import jit
 from jaxcens.core.pytree import Pytree, in_range, replaced
-from jaxcens.core.report import Report, Row, cell, rows_of, title_of
+from jaxcens.core.reporting.report import Report, Row, cell, rows_of, title_of
 from jaxcens.core.types import Scalar
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.rows import Rows
@@ -23,7 +23,7 @@ from jaxcens.lifetimes.soundness import examine
 from jaxcens.models.built import by_row
 from jaxcens.models.tree import free_thresholds, onset_powers
 from jaxcens.numerics.linalg import factorize
-from jaxcens.numerics.minimize import Code, Point
+from jaxcens.numerics.search.minimize import Code, Point
 
 
 class Fit(Report, Pytree):

@@ -14,9 +14,9 @@ from jaxcens.data.rows import Rows
 from jaxcens.fitting.chart import EDGE
 from jaxcens.fitting.model import Model
 from jaxcens.models.tree import has_collapsed, ordered
-from jaxcens.numerics.minimize import Code, Minimizer, Point
-from jaxcens.numerics.newton import no_worse
-from jaxcens.numerics.restarts import best_index
+from jaxcens.numerics.search.minimize import Code, Minimizer, Point
+from jaxcens.numerics.search.newton import no_worse
+from jaxcens.numerics.search.restarts import best_index
 
 _STEPS = 120  # for each start: one that needs more is on its way to a limit
 

@@ -15,8 +15,8 @@ from jaxcens.core.loops import scan
 from jaxcens.core.pytree import ranges_of, replaced, unchecked
 from jaxcens.core.types import Scalar
 from jaxcens.data.rows import Rows
-from jaxcens.fitting.likelihood import total
 from jaxcens.fitting.model import Model
+from jaxcens.fitting.objectives.likelihood import total
 from jaxcens.lifetimes.base import Lifetime, template_of
 from jaxcens.lifetimes.families.weibull import Weibull
 from jaxcens.lifetimes.law import Law

@@ -18,7 +18,7 @@ from jaxcens.fitting.model import Model
 from jaxcens.fitting.outlook import Outlook, can_survey, outlook_of
 from jaxcens.models.form import Cell
 from jaxcens.models.tree import free_thresholds, needy_cells
-from jaxcens.numerics.minimize import Code
+from jaxcens.numerics.search.minimize import Code
 
 _ADVICE = {
     Code.CONVERGED: "converged",

@@ -9,8 +9,8 @@ from jax import Array
 from jaxcens.bayes.priors import Prior
 from jaxcens.core.checks import check_choice, is_traced
 from jaxcens.core.compiling import jit
-from jaxcens.core.interval import Interval, central_level
 from jaxcens.core.pytree import replaced
+from jaxcens.core.reporting.interval import Interval, central_level
 from jaxcens.core.types import Scalar
 from jaxcens.fitting.result import Fit, check_fit, has_only_a_bound, irregularity, with_padding
 from jaxcens.fitting.scales import Scale

@@ -25,9 +25,9 @@ from jaxcens.lifetimes.families.exponential import Exponential
 from jaxcens.numerics.elementary import log
 from jaxcens.numerics.logspace import epsilon
 from jaxcens.numerics.quadrature import gauss_legendre
-from jaxcens.numerics.roots import find_root
-from jaxcens.plans.adaptive import Adaptive
+from jaxcens.numerics.search.roots import find_root
 from jaxcens.plans.base import defines
+from jaxcens.plans.kinds.adaptive import Adaptive
 
 _CUTS = (0.125, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4, 8, *(4.0**k for k in range(2, 10)))
 MOST_FAILURES = 200

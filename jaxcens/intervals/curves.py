@@ -10,7 +10,7 @@ from jaxcens.core.compiling import jit
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.result import Fit
 from jaxcens.intervals.targets import Targets
-from jaxcens.numerics.minimize import Code, Minimizer
+from jaxcens.numerics.search.minimize import Code, Minimizer
 
 _STIFFNESS = 30.0
 

@@ -14,8 +14,8 @@ from jaxcens.bayes.posterior import Posterior
 from jaxcens.bayes.priors import Prior
 from jaxcens.core.checks import as_floats, is_traced
 from jaxcens.core.compiling import jit
-from jaxcens.core.interval import normal_quantiles, one_sided, tails_of
 from jaxcens.core.pytree import unchecked
+from jaxcens.core.reporting.interval import normal_quantiles, one_sided, tails_of
 from jaxcens.core.types import AnyArray, Scalar
 from jaxcens.data.kinds import require_exact
 from jaxcens.data.lifetest import LifeTest
@@ -29,11 +29,11 @@ from jaxcens.intervals.targets import Targets
 from jaxcens.intervals.thresholds import shifted_exponential_ends
 from jaxcens.lifetimes.families.exponential import Exponential
 from jaxcens.lifetimes.families.gamma import Gamma
-from jaxcens.models.shifted import shifted
+from jaxcens.models.builders.shifted import shifted
 from jaxcens.nonparametric.quantiles import simulated_quantile_ends
-from jaxcens.plans.adaptive import Adaptive
 from jaxcens.plans.base import Plan
-from jaxcens.plans.first_failure import can_stop_early
+from jaxcens.plans.kinds.adaptive import Adaptive
+from jaxcens.plans.kinds.first_failure import can_stop_early
 from jaxcens.plans.padding import Padded
 
 

@@ -11,8 +11,8 @@ from jax import Array, lax
 from jaxcens.bayes.posterior import Posterior
 from jaxcens.core.checks import as_floats, check_choice, is_traced, whole_number
 from jaxcens.core.compiling import jit
-from jaxcens.core.interval import Interval, central_level, one_sided, tails_of
 from jaxcens.core.pytree import replaced
+from jaxcens.core.reporting.interval import Interval, central_level, one_sided, tails_of
 from jaxcens.core.types import Numbers, Tree
 from jaxcens.data.kinds import require_exact
 from jaxcens.fitting.model import Model
@@ -24,8 +24,8 @@ from jaxcens.intervals.predictive import Unseen, predictive_quantiles, unit_wait
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
 from jaxcens.lifetimes.law import Law
 from jaxcens.models.built import covariates_of
+from jaxcens.plans.kinds.progressive import Progressive
 from jaxcens.plans.padding import Padded
-from jaxcens.plans.progressive import Progressive
 from jaxcens.plans.streams import keys_for
 
 _MOST_RATIO = 1.2

@@ -24,8 +24,8 @@ from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.families.exponential import Exponential
 from jaxcens.lifetimes.law import Law
 from jaxcens.numerics.logspace import epsilon, safe_log
-from jaxcens.numerics.roots import find_root
-from jaxcens.plans.progressive import Complete, Progressive
+from jaxcens.numerics.search.roots import find_root
+from jaxcens.plans.kinds.progressive import Complete, Progressive
 
 _NODES, _STEPS = 1025, 4096
 

@@ -27,9 +27,9 @@ from jaxcens.fitting.result import Fit
 from jaxcens.fitting.scales import Scale
 from jaxcens.intervals.targets import Targets
 from jaxcens.lifetimes.quantity import Quantity
-from jaxcens.numerics.barrier import climb
 from jaxcens.numerics.logspace import epsilon
-from jaxcens.numerics.ridges import Ridges
+from jaxcens.numerics.search.barrier import climb
+from jaxcens.numerics.search.ridges import Ridges
 
 _CLOSE = 1e-3  # on a quantity's scale: a gap that does not make an end doubtful
 _LINEAR = 10.0  # the size up to which a logarithm is hardly compressed

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxcens.core.compiling import jit
-from jaxcens.core.interval import Interval
+from jaxcens.core.reporting.interval import Interval
 from jaxcens.core.types import Scalar
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.result import Fit
@@ -25,8 +25,8 @@ from jaxcens.lifetimes.soundness import examine
 from jaxcens.models.built import by_row
 from jaxcens.numerics.elementary import log1mexp
 from jaxcens.numerics.logspace import log_largest
-from jaxcens.numerics.ridges import divergence
-from jaxcens.numerics.roots import find_root
+from jaxcens.numerics.search.ridges import divergence
+from jaxcens.numerics.search.roots import find_root
 
 _NODES = 257
 

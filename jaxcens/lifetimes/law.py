@@ -21,7 +21,7 @@ from jaxcens.numerics.elementary import log, log1mexp, log1p
 from jaxcens.numerics.logspace import at_least, log_complement, log_largest, safe_log
 from jaxcens.numerics.quadrature import FOREVER, Rule, Truncated, clock_rule, sum_terms
 from jaxcens.numerics.rewrite import improved, is_piecewise
-from jaxcens.numerics.roots import find_root
+from jaxcens.numerics.search.roots import find_root
 
 if TYPE_CHECKING:
     from jaxcens.lifetimes.base import Lifetime

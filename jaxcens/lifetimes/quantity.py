@@ -14,7 +14,7 @@ from jaxcens.core.checks import as_floats, check_choice, check_probability
 from jaxcens.core.fields import TIME, static
 from jaxcens.core.programs import Program
 from jaxcens.core.pytree import Pytree, checked, ranges_of
-from jaxcens.core.report import cell
+from jaxcens.core.reporting.report import cell
 from jaxcens.core.types import Numbers, Scalar, Tree
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.hooks import METHODS

@@ -19,7 +19,7 @@ from jaxcens.lifetimes.hooks import Hook, hooks_of
 from jaxcens.lifetimes.law import Law
 from jaxcens.lifetimes.structure import structure_of
 from jaxcens.numerics.logspace import safe_log
-from jaxcens.numerics.roots import find_root
+from jaxcens.numerics.search.roots import find_root
 
 Family = type[Lifetime]
 Covariates = Mapping[str, Tree]

@@ -13,9 +13,9 @@ from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law, one_by_one
 from jaxcens.lifetimes.quantity import setting_of
 from jaxcens.lifetimes.soundness import check_no_strays, examine
+from jaxcens.models.builders.parts import LANDMARKS
 from jaxcens.models.built import require_situated
 from jaxcens.models.incidence import FINE
-from jaxcens.models.parts import LANDMARKS
 from jaxcens.numerics.logspace import at_most, safe_log
 from jaxcens.numerics.quadrature import FOREVER, tanh_sinh_rule
 

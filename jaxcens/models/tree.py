@@ -13,10 +13,10 @@ from jaxcens.data.rows import Rows
 from jaxcens.data.steps import Steps
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
+from jaxcens.models.builders.parts import Parts
+from jaxcens.models.builders.shifted import Shifted
 from jaxcens.models.built import by_row, situated
 from jaxcens.models.form import Cell, Covariates, Form, form_of
-from jaxcens.models.parts import Parts
-from jaxcens.models.shifted import Shifted
 
 # A part has collapsed if it rests on so few failure times, and is this narrow beside another.
 _FEW, _NARROW = 4.5, 0.1

@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcens.core.checks import check_probability
-from jaxcens.core.interval import normal_quantiles
 from jaxcens.core.pytree import Pytree
-from jaxcens.core.report import Report, Row, rows_of
+from jaxcens.core.reporting.interval import normal_quantiles
+from jaxcens.core.reporting.report import Report, Row, rows_of
 from jaxcens.data.kinds import require_exact
 from jaxcens.data.lifetest import LifeTest, check_data
 from jaxcens.models.levels import position_of, text_of

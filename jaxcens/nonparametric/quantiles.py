@@ -9,20 +9,20 @@ from jax import Array
 
 from jaxcens.core.checks import check_probability, is_traced
 from jaxcens.core.fields import static
-from jaxcens.core.interval import central_level
 from jaxcens.core.pytree import Pytree
-from jaxcens.core.report import Report, Row
+from jaxcens.core.reporting.interval import central_level
+from jaxcens.core.reporting.report import Report, Row
 from jaxcens.core.types import AnyArray, Scalar, Tree
 from jaxcens.data.kinds import require_exact
 from jaxcens.data.lifetest import LifeTest, check_data
 from jaxcens.exact.ranks import best_ranks, rank_curves, reachable
 from jaxcens.exact.rules import has_thresholds
 from jaxcens.fitting.provenance import check_source, realized_scheme
-from jaxcens.plans.arms import Arms
 from jaxcens.plans.base import Plan, defines
-from jaxcens.plans.first_failure import ungrouped
-from jaxcens.plans.joint import Joint
-from jaxcens.plans.progressive import Progressive
+from jaxcens.plans.kinds.arms import Arms
+from jaxcens.plans.kinds.first_failure import ungrouped
+from jaxcens.plans.kinds.joint import Joint
+from jaxcens.plans.kinds.progressive import Progressive
 
 
 class QuantileInterval(Report, Pytree):

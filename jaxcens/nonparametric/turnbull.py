@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcens.core.pytree import Pytree
-from jaxcens.core.report import Row, cell, rows_of
+from jaxcens.core.reporting.report import Row, cell, rows_of
 from jaxcens.data.lifetest import LifeTest, check_data
 from jaxcens.nonparametric.kaplan_meier import StepCurve, warn_of_gaps
-from jaxcens.numerics.spans import Spans, maximize
+from jaxcens.numerics.search.spans import Spans, maximize
 
 
 class Turnbull(StepCurve, Pytree):

@@ -6,10 +6,10 @@ from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.steps import Steps
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.models.built import causes_of
-from jaxcens.plans.arms import Arms, Setting
 from jaxcens.plans.base import Plan
-from jaxcens.plans.joint import Joint
-from jaxcens.plans.timed import Inspections
+from jaxcens.plans.kinds.arms import Arms, Setting
+from jaxcens.plans.kinds.joint import Joint
+from jaxcens.plans.kinds.timed import Inspections
 
 
 def populations(family: type[Lifetime], plan: Plan) -> list[tuple[int, Setting]]:

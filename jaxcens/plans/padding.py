@@ -10,13 +10,13 @@ from jaxcens.core.fields import TIME, static
 from jaxcens.core.programs import is_built_in
 from jaxcens.core.pytree import fields_of, ranges_of, unchecked
 from jaxcens.core.sizes import capacity
-from jaxcens.plans.arms import Arms, Setting
 from jaxcens.plans.base import Plan, is_valid, rows_in, uniforms_needed
-from jaxcens.plans.first_failure import ungrouped
-from jaxcens.plans.joint import Joint
-from jaxcens.plans.rule import Rule
+from jaxcens.plans.kinds.arms import Arms, Setting
+from jaxcens.plans.kinds.first_failure import ungrouped
+from jaxcens.plans.kinds.joint import Joint
+from jaxcens.plans.kinds.rule import Rule
+from jaxcens.plans.kinds.timed import Timed
 from jaxcens.plans.streams import is_counted
-from jaxcens.plans.timed import Timed
 
 LEAST_ROWS = 32
 _RULES = {"withdraw", "removal_probabilities", "deadline"}

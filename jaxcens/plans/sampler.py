@@ -18,7 +18,6 @@ from jaxcens.lifetimes.base import Lifetime, check_lifetime
 from jaxcens.lifetimes.law import Law
 from jaxcens.models.built import causes_of, require_situated, situated
 from jaxcens.numerics.elementary import log
-from jaxcens.plans.arms import Arms, stacked
 from jaxcens.plans.base import (
     Plan,
     check_plan,
@@ -29,10 +28,11 @@ from jaxcens.plans.base import (
     uniforms_needed,
 )
 from jaxcens.plans.causes import draw_causes
-from jaxcens.plans.joint import Joint, run_jointly
+from jaxcens.plans.kinds.arms import Arms, stacked
+from jaxcens.plans.kinds.joint import Joint, run_jointly
+from jaxcens.plans.kinds.timed import Inspections, Timed
 from jaxcens.plans.padding import Padded, PaddedArms, for_sampling
 from jaxcens.plans.streams import arm_keys, is_counted, side_key, uniforms_at
-from jaxcens.plans.timed import Inspections, Timed
 
 
 def sample(key: Array, life: Lifetime, plan: Plan) -> LifeTest:

@@ -11,10 +11,10 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxcens.data.steps import Steps
 from jaxcens.lifetimes.base import Lifetime
-from jaxcens.plans.arms import Arms
 from jaxcens.plans.base import Plan
-from jaxcens.plans.rule import Rule
-from jaxcens.plans.timed import Timed
+from jaxcens.plans.kinds.arms import Arms
+from jaxcens.plans.kinds.rule import Rule
+from jaxcens.plans.kinds.timed import Timed
 from jaxcens.plot.axes import labelled, literal, log_axis
 
 if TYPE_CHECKING:

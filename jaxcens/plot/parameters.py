@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from jaxcens.bayes import priors
 from jaxcens.bayes.posterior import Posterior
 from jaxcens.core.checks import check_choice, check_probability
-from jaxcens.core.interval import normal_quantiles
+from jaxcens.core.reporting.interval import normal_quantiles
 from jaxcens.fitting.result import Fit, check_fit, with_padding
 from jaxcens.intervals.curves import profile_curve, profile_surface
 from jaxcens.intervals.targets import find_targets

@@ -9,15 +9,15 @@ from jax import Array
 
 from jaxcens.bayes.approximations import EXPANSIONS
 from jaxcens.bayes.density import Density, Terms
-from jaxcens.bayes.lattice import integrate
+from jaxcens.bayes.integration.lattice import integrate
+from jaxcens.bayes.integration.scouting import rival_starts
 from jaxcens.bayes.losses import Loss
 from jaxcens.bayes.posterior import conjugate
 from jaxcens.bayes.priors import Captured
-from jaxcens.bayes.scouting import rival_starts
 from jaxcens.core.compiling import stored
 from jaxcens.core.fields import static
-from jaxcens.core.interval import tails_of
 from jaxcens.core.pytree import Pytree, replaced
+from jaxcens.core.reporting.interval import tails_of
 from jaxcens.core.types import Tree
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.rows import Rows
@@ -26,8 +26,8 @@ from jaxcens.fitting.scales import Scale
 from jaxcens.intervals.targets import Targets
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.models.tree import ordered
-from jaxcens.numerics.lanes import block_lanes, map_blocks, minimize_each
-from jaxcens.numerics.minimize import Code, Minimizer, Point
+from jaxcens.numerics.search.lanes import block_lanes, map_blocks, minimize_each
+from jaxcens.numerics.search.minimize import Code, Minimizer, Point
 
 CREDIBLE = ("credible", "hpd")
 

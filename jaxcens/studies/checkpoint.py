@@ -26,7 +26,7 @@ import numpy as np
 from jaxcens.core.checks import as_floats
 from jaxcens.core.programs import Program
 from jaxcens.core.pytree import Pytree, replaced
-from jaxcens.core.report import plain
+from jaxcens.core.reporting.report import plain
 from jaxcens.core.shelf import source_digest
 from jaxcens.core.types import AnyArray, Tree
 from jaxcens.lifetimes.soundness import examine

@@ -12,7 +12,7 @@ from jaxcens.data.lifetest import LifeTest
 from jaxcens.fitting.estimation import finish
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.result import Fit
-from jaxcens.numerics.minimize import Minimizer
+from jaxcens.numerics.search.minimize import Minimizer
 from jaxcens.studies.estimators import Estimator, Roster
 
 Statistic = Callable[[LifeTest, Tree], Numbers]

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcens.core.checks import as_names, check_choice
 from jaxcens.core.pytree import Pytree
-from jaxcens.core.report import Report, Row, Table, shown_rows_of
+from jaxcens.core.reporting.report import Report, Row, Table, shown_rows_of
 from jaxcens.plans.base import Plan
 from jaxcens.plans.scheme import shorthand
 from jaxcens.studies.result import Study, losses_of

@@ -11,9 +11,9 @@ from jax import Array
 
 from jaxcens.core.checks import whole_number
 from jaxcens.core.fields import static
-from jaxcens.core.interval import central_level
 from jaxcens.core.programs import Program
 from jaxcens.core.pytree import Pytree
+from jaxcens.core.reporting.interval import central_level
 from jaxcens.core.spread import spread
 from jaxcens.core.types import AnyArray, Tree
 from jaxcens.data.lifetest import LifeTest
@@ -22,7 +22,7 @@ from jaxcens.fitting.replay import fit_each, simulate_each
 from jaxcens.intervals.methods import BOOTSTRAPS
 from jaxcens.intervals.targets import Targets
 from jaxcens.lifetimes.base import Lifetime
-from jaxcens.numerics.lanes import MOST_HELD, block_lanes, map_blocks
+from jaxcens.numerics.search.lanes import MOST_HELD, block_lanes, map_blocks
 from jaxcens.plans.base import Plan
 from jaxcens.plans.padding import Padded
 from jaxcens.plans.streams import keys_for

@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxcens.core.compiling import stored
-from jaxcens.core.interval import central_level, one_sided
 from jaxcens.core.pytree import replaced
+from jaxcens.core.reporting.interval import central_level, one_sided
 from jaxcens.fitting.result import Fit
 from jaxcens.fitting.scales import ends_of
 from jaxcens.fitting.status import code_name
 from jaxcens.intervals.methods import BOOTSTRAPS, Question, ends_by
-from jaxcens.numerics.minimize import Code
+from jaxcens.numerics.search.minimize import Code
 from jaxcens.plans.streams import side_key
 from jaxcens.studies.beliefs import CREDIBLE, Believed
 from jaxcens.studies.estimators import Estimate, Estimator, estimated_life

@@ -11,20 +11,20 @@ from jax import Array
 from jaxcens.core.checks import as_array, as_floats, whole_number
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree, with_values
-from jaxcens.core.report import Report, Row
+from jaxcens.core.reporting.report import Report, Row
 from jaxcens.core.spread import spread
 from jaxcens.core.types import AnyArray, Tree
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.rows import Rows
-from jaxcens.fitting.likelihood import cause_terms, total
+from jaxcens.fitting.objectives.likelihood import cause_terms, total
 from jaxcens.fitting.replay import simulate_each
 from jaxcens.lifetimes.base import Lifetime, check_lifetime, free_names
 from jaxcens.lifetimes.law import Law
 from jaxcens.models.built import by_row
 from jaxcens.models.levels import as_covariate
 from jaxcens.models.tree import free_thresholds, onset_powers
-from jaxcens.plans.arms import Setting
 from jaxcens.plans.base import Plan, check_plan
+from jaxcens.plans.kinds.arms import Setting
 from jaxcens.plans.outline import populations
 from jaxcens.plans.padding import Padded, for_sampling
 from jaxcens.plans.streams import keys_for

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree
-from jaxcens.core.report import Report, Row
+from jaxcens.core.reporting.report import Report, Row
 from jaxcens.core.types import Tree
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.plans.base import Plan

@@ -23,9 +23,9 @@ from jaxcens.core.checks import (
     whole_number,
 )
 from jaxcens.core.compiling import jit
-from jaxcens.core.interval import central_level
-from jaxcens.core.progress import progress_bar
 from jaxcens.core.pytree import replaced
+from jaxcens.core.reporting.interval import central_level
+from jaxcens.core.reporting.progress import progress_bar
 from jaxcens.core.sizes import capacity
 from jaxcens.core.types import Fixed, Tree
 from jaxcens.data.lifetest import LifeTest

@@ -4,7 +4,7 @@ import subprocess
 import pytest
 
 import jaxcens as jc
-from jaxcens.core.report import Table
+from jaxcens.core.reporting.report import Table
 from tests.support import FLUID, KEY
 
 NASTY = r"[a_b] 5% & $x$ #{\input} ~^ <|> λ*"

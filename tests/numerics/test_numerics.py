@@ -7,10 +7,10 @@ import pytest
 from jaxcens.numerics import rewrite
 from jaxcens.numerics.elementary import log, log1mexp, log1p
 from jaxcens.numerics.gamma import gamma_tail
-from jaxcens.numerics.lanes import minimize_each
-from jaxcens.numerics.minimize import Code
 from jaxcens.numerics.rewrite import improved, merged
-from jaxcens.numerics.roots import find_root
+from jaxcens.numerics.search.lanes import minimize_each
+from jaxcens.numerics.search.minimize import Code
+from jaxcens.numerics.search.roots import find_root
 from tests.support import close
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxcens.core.progress import progress_bar
+from jaxcens.core.reporting.progress import progress_bar
 from jaxcens.core.spread import spread
 from jaxcens.design.search.scoring import Problem
 from jaxcens.design.search.tiles import cover, run_tile

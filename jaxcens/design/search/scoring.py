@@ -18,7 +18,7 @@ from jaxcens.design.caps import Goal, Objective, excess_of, traced_objective
 from jaxcens.design.criteria import Criterion
 from jaxcens.exact.rules import MOST_UNITS
 from jaxcens.exact.weights import MOST_CELLS, units_on_test, weighted_sums
-from jaxcens.plans.progressive import Progressive, TypeII
+from jaxcens.plans.kinds.progressive import Progressive, TypeII
 
 _BATCH = 128
 

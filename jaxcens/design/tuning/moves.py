@@ -17,8 +17,8 @@ from jaxcens.design.criteria import Criterion, Precision
 from jaxcens.design.tuning.resizing import resized
 from jaxcens.design.tuning.settings import Layout, Slot
 from jaxcens.design.tuning.trials import Judge, Trial
-from jaxcens.plans.first_failure import ungrouped
-from jaxcens.plans.timed import Timed
+from jaxcens.plans.kinds.first_failure import ungrouped
+from jaxcens.plans.kinds.timed import Timed
 
 _SCOUTS, _STEPS, _POLISH_STEPS = 40, 60, 12
 _MARGIN, _GAIN, _HUGE = 1e-8, 1e-7, 1e4

@@ -16,9 +16,9 @@ from jaxcens.design.tuning.moves import Search
 from jaxcens.design.tuning.settings import WITHDRAWALS, Layout, arms_of, names_in, slots_of
 from jaxcens.design.tuning.trials import Judge, Trial
 from jaxcens.exact.rules import check_exact
-from jaxcens.plans.arms import Arms
 from jaxcens.plans.base import Plan, check_plan
-from jaxcens.plans.rule import Rule
+from jaxcens.plans.kinds.arms import Arms
+from jaxcens.plans.kinds.rule import Rule
 
 
 def _names(plan: Plan, over: Iterable[str] | None, bounds: Mapping[str, Numbers]) -> list[str]:

@@ -5,11 +5,11 @@ import numpy as np
 from jaxcens.core.pytree import fields_of, replaced
 from jaxcens.core.types import AnyArray
 from jaxcens.plans.base import Plan
-from jaxcens.plans.first_failure import FirstFailure
-from jaxcens.plans.flexible import Flexible
-from jaxcens.plans.hybrid import Hybrid, TypeI
-from jaxcens.plans.progressive import Complete, Scheduled
-from jaxcens.plans.timed import Timed
+from jaxcens.plans.kinds.first_failure import FirstFailure
+from jaxcens.plans.kinds.flexible import Flexible
+from jaxcens.plans.kinds.hybrid import Hybrid, TypeI
+from jaxcens.plans.kinds.progressive import Complete, Scheduled
+from jaxcens.plans.kinds.timed import Timed
 
 
 def _spread(counts: AnyArray, length: int, factor: float) -> np.ndarray:

@@ -16,10 +16,10 @@ from jaxcens.core.types import Numbers, Tree
 from jaxcens.data.labels import Labels
 from jaxcens.data.steps import Steps
 from jaxcens.lifetimes.base import Lifetime
-from jaxcens.plans.arms import Arms, Setting
 from jaxcens.plans.base import Plan
-from jaxcens.plans.first_failure import FirstFailure, ungrouped
-from jaxcens.plans.timed import Timed
+from jaxcens.plans.kinds.arms import Arms, Setting
+from jaxcens.plans.kinds.first_failure import FirstFailure, ungrouped
+from jaxcens.plans.kinds.timed import Timed
 
 WITHDRAWALS = ("shares", "removals")
 _CLOCKS = np.linspace(-6, 1.7, 12)  # logs of the cumulative hazards at which scouts put times

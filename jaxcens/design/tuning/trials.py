@@ -19,8 +19,8 @@ from jaxcens.design.tuning.settings import Layout, arms_of
 from jaxcens.exact.expectations import expected_failures, expected_time
 from jaxcens.exact.rules import unpadded
 from jaxcens.lifetimes.base import Lifetime
-from jaxcens.plans.arms import Arms
 from jaxcens.plans.base import Plan
+from jaxcens.plans.kinds.arms import Arms
 
 
 class Trial(NamedTuple):

@@ -14,7 +14,7 @@ from jaxcens.lifetimes.hooks import Limits
 from jaxcens.numerics.elementary import log, wide_log
 from jaxcens.numerics.gamma import gamma_tail
 from jaxcens.numerics.logspace import log1mexp_exp
-from jaxcens.numerics.roots import find_root
+from jaxcens.numerics.search.roots import find_root
 from jaxcens.numerics.special import Tail
 
 

@@ -11,7 +11,7 @@ from jaxcens.core.types import Scalar
 from jaxcens.lifetimes.base import Lifetime, ScipyDistribution, frozen_scipy
 from jaxcens.lifetimes.families.weibull import Weibull
 from jaxcens.lifetimes.hooks import Limits
-from jaxcens.numerics.roots import find_root
+from jaxcens.numerics.search.roots import find_root
 from jaxcens.numerics.special import Tail, normal_tail
 
 

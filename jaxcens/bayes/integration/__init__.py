@@ -1,0 +1,1 @@
+"""Integrals over a posterior that has no closed form."""

@@ -1,0 +1,121 @@
+"""The search for wherever a posterior has mass, which no rule of integration is trusted without."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcens.bayes.density import Density
+from jaxcens.numerics.linalg import factorize
+from jaxcens.numerics.search.lanes import map_blocks
+from jaxcens.numerics.search.minimize import Code, Minimizer, Point
+from jaxcens.numerics.search.ridges import survey
+
+_NET_NODES = {1: 201, 2: 45, 3: 21}
+_SCAN_NODES = 4001
+_CUTOFF = 40.0
+_WIDEST = 10.0
+BLOCK = 512
+
+
+class Landmarks(NamedTuple):
+    """Points with their log density, and the extent on each axis of the mass they stand for."""
+
+    points: Array
+    logs: Array
+    widths: Array
+
+    @property
+    def log_masses(self) -> Array:
+        """Roughly, the unnormalised mass at each."""
+        return self.logs + jnp.log(self.widths).sum(-1)
+
+
+def _marks(points: Array, logs: Array, widths: Array) -> Landmarks:
+    size = points.shape[-1]
+    widths = jnp.nan_to_num(widths, nan=1.0).clip(1e-12, 1e3).reshape(-1, size)
+    return Landmarks(
+        points.reshape(-1, size), jnp.where(logs < jnp.inf, logs, -jnp.inf).ravel(), widths
+    )
+
+
+def _ladder(density: Density, count: int) -> np.ndarray:
+    """Offsets that are fine near 0, and reach the walls."""
+    return np.sinh(np.linspace(-1, 1, count) * np.arcsinh(density.walls.max()))
+
+
+def _net(density: Density, center: Array) -> Landmarks:
+    """A coarse lattice over all the parameters that floats can hold."""
+    size = len(center)
+    offsets = _ladder(density, _NET_NODES.get(size, 3 if size < 7 else 1))
+    gaps = np.gradient(offsets) if len(offsets) > 1 else np.ones(1)
+    moves, widths = (
+        np.stack(np.meshgrid(*[x] * size), -1).reshape(-1, size) for x in (offsets, gaps)
+    )
+    points = (center + moves).clip(*density.walls)
+    return _marks(points, map_blocks(density.in_bulk, points, BLOCK), jnp.asarray(widths, float))
+
+
+def _prior_peaks(density: Density, center: Array) -> Array:
+    """The two highest peaks of the prior along each axis, as two points."""
+    size, offsets = len(center), _ladder(density, _SCAN_NODES)
+    lines = center + np.eye(size)[:, None] * offsets[:, None]
+    logs = map_blocks(density.log_prior, lines.reshape(-1, size), BLOCK).reshape(size, -1)
+    logs = jnp.where(logs < jnp.inf, logs, -jnp.inf)
+    is_peak = (logs[:, 1:-1] > logs[:, :-2]) & (logs[:, 1:-1] >= logs[:, 2:])
+    heights, index = lax.top_k(jnp.where(is_peak, logs[:, 1:-1], -jnp.inf), 2)
+    return center + jnp.where(heights > -jnp.inf, jnp.asarray(offsets[1:-1], float)[index], 0).T
+
+
+def rival_starts(density: Density, start: Array) -> Array:
+    """Where other modes may lie: at the prior's peaks, and at mixtures of those and a start."""
+    peaks, unit = _prior_peaks(density, start), np.eye(len(start), dtype=bool)
+    mixtures = [jnp.where(x, peaks[i], start) for x, i in ((unit, 0), (~unit, 0), (unit, 1))]
+    return jnp.concatenate([peaks, *mixtures])
+
+
+def marks_of(modes: Point) -> Landmarks:
+    """The ends of a batch of searches."""
+    pivots = jax.vmap(lambda hessian: jnp.stack(factorize(hessian).pivots))(modes.hessian)
+    return _marks(modes.params, -modes.value, jnp.minimum(2.5 / jnp.sqrt(pivots), _WIDEST))
+
+
+def _modes(density: Density, given: Array, net: Landmarks) -> tuple[Point, Landmarks]:
+    """Searches from the data's choices, their rivals, and the net's best."""
+    best = net.points[lax.top_k(net.logs, min(2, len(net.logs)))[1]]
+    starts = jnp.concatenate([given, rival_starts(density, given[0]), best])
+    modes = lax.map(lambda u: Minimizer().run(lambda u: -density(u), u), starts)
+    marks = marks_of(modes)
+    order = jnp.argsort(-marks.log_masses)
+    return jax.tree.map(lambda x: x[order], (modes, marks))
+
+
+class Scouted(NamedTuple):
+    """What the search found. ``modes`` are in order of mass, and may repeat."""
+
+    top: Point
+    modes: Landmarks
+    marks: Landmarks  # the modes, the ridges from the top one, and the net
+
+    @property
+    def is_curved(self) -> Array:
+        """Whether the top mode is a proper maximum."""
+        return self.top.code == Code.CONVERGED
+
+
+def scout(density: Density, with_ridges: bool = True) -> Scouted:
+    """Find the modes, and follow the ridges from the heaviest."""
+    starts = density.starts()
+    net = _net(density, starts[0])
+    points, modes = _modes(density, starts, net)
+    top, found = jax.tree.map(lambda x: x[0], points), [modes, net]
+    if with_ridges:
+        ridges = survey(lambda u: -density(u), top.params, _CUTOFF)
+        steps = abs(jnp.diff(ridges.points, axis=1, prepend=ridges.points[:, :1]))
+        held = np.repeat(np.eye(starts.shape[1], dtype=bool), 2, 0)[:, None]
+        across = 2.5 * jnp.sqrt(jnp.diagonal(ridges.spreads, axis1=-2, axis2=-1))
+        widths = jnp.where(held, steps, jnp.minimum(across, _WIDEST))
+        found.append(_marks(ridges.points, -ridges.values, widths))
+    return Scouted(top, modes, jax.tree.map(lambda *x: jnp.concatenate(x), *found))

@@ -1,0 +1,1 @@
+"""What users read: results as tables and markup, intervals, and progress."""

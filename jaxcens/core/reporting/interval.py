@@ -1,0 +1,105 @@
+"""An interval, with the method that made it."""
+
+from collections.abc import Iterator
+from statistics import NormalDist
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcens.core.checks import check_choice, check_probability, is_traced
+from jaxcens.core.compiling import jit
+from jaxcens.core.fields import static
+from jaxcens.core.pytree import Pytree
+from jaxcens.core.reporting.report import Report, Row, rows_of
+from jaxcens.core.types import AnyArray, Scalar, Tree
+
+SIDES = ("both", "lower", "upper")
+
+
+def central_level(level: Scalar, side: str) -> Scalar:
+    """Check a user's level and side, and give the level of the central interval with that end."""
+    check_probability("level", level)
+    check_choice("side", side, SIDES)
+    if side != "both" and not is_traced(level) and level < 0.5:
+        raise ValueError(f"level must be at least 0.5 for a one-sided bound, got {level}")
+    return level if side == "both" else 2 * level - 1
+
+
+def one_sided(ends: Array, side: str, least: Scalar, most: Scalar) -> Array:
+    """Ends on the first axis, with the one that is not wanted moved to the end of the range."""
+    if side == "both":
+        return ends
+    index, edge = (1, most) if side == "lower" else (0, least)
+    return ends.at[index].set(jnp.where(jnp.isnan(ends[1 - index]), jnp.nan, edge))
+
+
+@jit
+def tails_of(level: Scalar) -> Array:
+    """The probabilities at the two ends of an equal-tailed interval."""
+    return (1 + jnp.array([-1, 1]) * level) / 2
+
+
+def normal_quantiles(level: Scalar) -> AnyArray:
+    """-z and z. A concrete level stays on the host, since ``ndtri`` is slow to compile."""
+    if is_traced(level):
+        return jax.scipy.special.ndtri(tails_of(level))
+    return np.array([1, -1]) * NormalDist().inv_cdf((1 - float(level)) / 2)
+
+
+class Interval(Report, Pytree):
+    """Ends that unpack as ``lower, upper``. An end that could not be found is NaN.
+
+    ``failed`` counts a bootstrap's failed resamples. ``side`` is "lower" or "upper" for a one-sided
+    bound, whose other end is that of the quantity's range.
+    """
+
+    lower: Array
+    upper: Array
+    estimate: Array
+    level: Scalar
+    method: str = static()
+    of: str = static()
+    failed: Array | None = None
+    side: str = static(default="both")
+    caution: str | None = static(default=None)
+
+    @property
+    def status(self) -> str | list[Tree]:
+        """For each entry: found, lower_not_found, upper_not_found or not_found."""
+        names = np.array(["found", "lower_not_found", "upper_not_found", "not_found"])
+        return names[np.isnan(self.lower) + 2 * np.isnan(self.upper)].tolist()
+
+    @property
+    def width(self) -> Array:
+        """Upper less lower."""
+        return self.upper - self.lower
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.lower, self.upper))
+
+    def _title(self) -> str:
+        kind = "interval" if self.side == "both" else f"{self.side} bound"
+        return f"{self.method} {kind} for {self.of}"
+
+    def _notes(self) -> list[str]:
+        return [self.caution] if self.caution else []
+
+    def _facts(self) -> Row:
+        names = (
+            "of",
+            "method",
+            "level",
+            "estimate",
+            "lower",
+            "upper",
+            "failed",
+            "side",
+            "status",
+            "caution",
+        )
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+    def _rows(self) -> list[Row]:
+        return rows_of(**{k: x for k, x in self._facts().items() if k != "caution"})

@@ -1,0 +1,116 @@
+"""The likelihood of censored and truncated data, which is the same under every plan."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcens.core.checks import as_floats
+from jaxcens.core.compiling import jit
+from jaxcens.core.loops import fold
+from jaxcens.core.pytree import in_range, with_values
+from jaxcens.data.lifetest import LifeTest, check_data, padded
+from jaxcens.data.rows import Rows
+from jaxcens.fitting.objectives.spans import interval_terms
+from jaxcens.lifetimes.base import Lifetime, check_lifetime
+from jaxcens.lifetimes.law import Law
+from jaxcens.models.built import by_row, causes_of, seen_by, situated
+from jaxcens.models.incidence import cause_shares, shares_within
+from jaxcens.models.levels import indicators
+from jaxcens.numerics.search.jets import derivatives
+
+
+def cause_terms(life: Lifetime, rows: Rows) -> Array:
+    """For each row, the log of the chance that a failure then has its cause; 0 if it is masked."""
+    x, names = jnp.where(rows.log_times < jnp.inf, rows.log_times, 0), causes_of(type(life))
+    if rows.cause is None or not names:
+        return jnp.zeros_like(x)
+    shares = cause_shares(life, x)
+    if rows.widths is not None:
+        law, is_left = Law(life), rows.widths == jnp.inf
+        start = jnp.where(is_left, 0, law.cumulative(x - jnp.where(is_left, 0, rows.widths)))
+
+        def within(start: Array, end: Array) -> tuple[Array, ...]:
+            found = shares_within(life, start, end)
+            return tuple(found[name] for name in names)
+
+        ends = (jnp.ravel(clock) for clock in (start, law.cumulative(x)))
+        pairs = zip(names, jax.vmap(within)(*ends), strict=True)
+        shares = {k: jnp.where(rows.widths == 0, shares[k], y.reshape(x.shape)) for k, y in pairs}
+    pairs = zip(names, indicators("cause", rows.cause, names), strict=True)
+    return sum((jnp.where(is_it & (rows.failed > 0), shares[k], 0) for k, is_it in pairs), 0 * x)
+
+
+def _plain_terms(life: Lifetime, rows: Rows) -> Array:
+    law, (x, failed, leaving, widths, log_entries, *_) = Law(life), rows
+    if widths is None:
+        terms = law.log_likelihood(x, failed, leaving)
+    else:
+        terms = interval_terms(law, x, widths, failed, leaving - failed)
+    if rows.cause is not None and causes_of(type(life)):
+        terms += failed * cause_terms(life, rows)
+    if log_entries is None:
+        return terms
+    is_late = log_entries != -jnp.inf
+    spared = law.cumulative(jnp.where(is_late, log_entries, x))
+    return terms + leaving * jnp.where(is_late, spared, 0)
+
+
+def total(rows: Rows, life: Lifetime) -> Array:
+    """The log-likelihood of the rows."""
+    return jnp.sum(by_row(life, rows, _plain_terms))
+
+
+def total_by_rows(rows: Rows, life: Lifetime) -> Array:
+    """The same under a ``vmap`` of many lifetimes: a loop that stops at the last row in use."""
+    used = jnp.where(rows.leaving > 0, jnp.arange(len(rows.leaving)) + 1, 0).max()
+
+    def add(i: Array, so_far: Array) -> Array:
+        row = rows.take(i)
+        return so_far + _plain_terms(situated(life, row.covariates), row)
+
+    return fold(used, add, jnp.zeros((), rows.leaving.dtype))
+
+
+@jit
+def _log_likelihood(life: Lifetime, data: LifeTest) -> Array:
+    return total(Rows.of(data), life) * jnp.where(in_range(life), 1, jnp.nan)
+
+
+@jit
+def _derivatives(life: Lifetime, data: LifeTest) -> tuple[Array, Array, Array]:
+    def at(values: Sequence[Array]) -> Array:
+        return _log_likelihood(with_values(life, life.params, values), data)
+
+    return derivatives(at, jnp.array(list(life.params.values())))
+
+
+def _checked(life: Lifetime, data: LifeTest) -> tuple[Lifetime, LifeTest]:
+    check_lifetime(life, simulated=False)
+    check_data(data)
+    return as_floats(life), padded(seen_by(type(life), data))
+
+
+def log_likelihood(life: Lifetime, data: LifeTest) -> Array:
+    """The sum of failed * log f(t) + removed * log S(t), with no combinatorial constant.
+
+    A failure in an interval has S(since) - S(t) in place of f(t), and a unit that entered late is
+    divided by S(entry). A failure of known cause has that cause's part of f or of the interval.
+
+    >>> import jaxcens as jc
+    >>> data = jc.datasets.insulating_fluid()
+    >>> print(f"{jc.log_likelihood(jc.Weibull(0.97432336, 9.22542429), data):.5f}")
+    -25.65032
+    """
+    return _log_likelihood(*_checked(life, data))
+
+
+def score(life: Lifetime, data: LifeTest) -> Array:
+    """The gradient of the log-likelihood, in parameter order."""
+    return _derivatives(*_checked(life, data))[1]
+
+
+def observed_information(life: Lifetime, data: LifeTest) -> Array:
+    """Minus the Hessian of the log-likelihood, in parameter order."""
+    return -_derivatives(*_checked(life, data))[2]

@@ -1,0 +1,51 @@
+"""The product of spacings, an alternative to the likelihood.
+
+Reference: Cheng and Amin (1983), Journal of the Royal Statistical Society B 45, 394-403.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcens.data.rows import Rows
+from jaxcens.fitting.objectives.likelihood import cause_terms, total
+from jaxcens.lifetimes.base import Lifetime
+from jaxcens.lifetimes.law import Law
+from jaxcens.models.built import by_row, covariates_of
+from jaxcens.numerics.elementary import log1mexp
+from jaxcens.numerics.logspace import epsilon
+
+
+def log_spacings(rows: Rows, life: Lifetime) -> Array:
+    """The log of the product of F(t[i]) - F(t[i-1]) over failures, and S(t) over withdrawals.
+
+    The last spacing runs from the last failure to infinity. A tie would make a spacing zero, so a
+    failure that ties with the one before it, or nearly, brings its density instead.
+
+    Rows with the same covariates make one sample, and a known cause brings its share of the hazard.
+    """
+    rows, firsts = by_setting(rows, type(life))
+    x, failed, leaving, *_ = rows
+    cumulative = by_row(life, rows, lambda life, row: Law(life).cumulative(row.log_times))
+    latest = lax.cummax(jnp.where(failed > 0, jnp.arange(len(x)), -1))
+    previous = jnp.append(-1, latest[:-1])
+    is_first = previous < firsts
+    spaced = (failed > 0) & (is_first | (x - x[previous] > epsilon() ** 0.4))
+    before = jnp.where(is_first, 0, cumulative[previous])
+    spacings = log1mexp(jnp.where(spaced, cumulative - before, 1)) - before
+    spacings += by_row(life, rows, cause_terms)
+    # Whatever has no spacing counts as it does in the likelihood.
+    rest = total(rows.weighted(failed - spaced, leaving - spaced), life)
+    last = jnp.sum(jnp.where((failed > 0) & is_first & (previous >= 0), cumulative[previous], 0))
+    return rest + jnp.sum(jnp.where(spaced, spacings, 0)) - last - cumulative[latest[-1]]
+
+
+def by_setting(rows: Rows, family: type) -> tuple[Rows, Array]:
+    """The rows in order of covariates and then of time, and where each one's setting begins."""
+    count = len(rows.failed)
+    if not covariates_of(family):
+        return rows, jnp.zeros(count, jnp.int32)
+    keys = jnp.concatenate([x.reshape(count, -1).T for x in jax.tree.leaves(rows.covariates)])
+    order = jnp.lexsort([rows.log_times, *keys])
+    is_new = jnp.any(keys[:, order] != jnp.roll(keys[:, order], 1, 1), 0)
+    return rows.take(order), lax.cummax(jnp.where(is_new, jnp.arange(count), 0))

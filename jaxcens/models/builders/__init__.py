@@ -1,0 +1,1 @@
+"""The builders, a file each. The three with named parts share ``parts``."""

@@ -1,0 +1,85 @@
+"""Competing causes of failure."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Mapping, Sequence
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcens.core.types import Scalar, Tree
+from jaxcens.data.rows import Rows
+from jaxcens.lifetimes.law import Law
+from jaxcens.models.builders.parts import Parts
+from jaxcens.models.built import family_of
+from jaxcens.models.form import Family
+from jaxcens.models.levels import indicators
+from jaxcens.numerics.logspace import log_shares, log_sum
+
+
+def competing(
+    causes: Mapping[Tree, Family] | None = None,
+    /,
+    *,
+    shared: str | Iterable[str] = (),
+    **more: Family,
+) -> Family:
+    """A unit fails at the first of several independent lifetimes, so their hazards add.
+
+    A failure with a known ``cause`` brings that cause's hazard to the likelihood, and a masked one
+    the sum. Labels that are not Python names go in a mapping, as in ``{1: Weibull, 2: Weibull}``.
+
+    Reference: Crowder (2001), Classical Competing Risks.
+
+    >>> import jaxcens as jc
+    >>> Unit = competing(seal=jc.Weibull, shaft=jc.Weibull, shared="shape")
+    >>> life = Unit(shape=2.0, seal_scale=1.0, shaft_scale=2.0)
+    >>> print(life.part("shaft"), f"{life.incidence('seal', 10.0):.3f}")
+    Weibull(shape=2, scale=2) 0.800
+    """
+    return family_of(Competing.of(causes, more, shared))
+
+
+@dataclasses.dataclass(frozen=True)
+class Competing(Parts):
+    """H is the sum of the parts' own."""
+
+    builder, noun = "competing", "cause"
+
+    @functools.cached_property
+    def causes(self) -> tuple[str, ...]:
+        return self.labels
+
+    def log_cumulative(self, life: Tree, x: Array) -> Array:
+        return log_sum([law.log_cumulative(x) for law in self.laws(life)])
+
+    def cumulative(self, life: Tree, x: Array) -> Array:
+        return functools.reduce(jnp.add, (law.cumulative(x) for law in self.laws(life)))
+
+    def log_hazard(self, life: Tree, x: Array) -> Array:
+        return log_sum([law.log_hazard(x) for law in self.laws(life)])
+
+    def ends(self, life: Tree) -> tuple[Scalar, Scalar]:
+        highs = (law.ends[1] for law in self.laws(life))
+        return super().ends(life)[0], functools.reduce(jnp.minimum, highs)
+
+    def final(self, life: Tree) -> Scalar:
+        return sum(law.final for law in self.laws(life))
+
+    def claims(self, life: Tree, laws: Sequence[Law], x: Array) -> list[Array]:
+        return log_shares([law.log_hazard(x) for law in laws])[1]
+
+    def cause_shares(self, life: Tree, x: Array) -> dict[str, Array]:
+        return dict(zip(self.labels, self.claims(life, self.laws(life), x), strict=True))
+
+    def is_blind(self, rows: Rows) -> bool:
+        return rows.cause is None and len(self.labels) > 1
+
+    def views(self, rows: Rows) -> list[Rows]:
+        """To each cause, the others' failures are withdrawals."""
+        if rows.cause is None or len(self.labels) == 1:
+            return super().views(rows._replace(cause=None))
+        return self.guessed(rows, jnp.stack(indicators("cause", rows.cause, self.labels)))
+
+    def guessed(self, rows: Rows, claims: Array) -> list[Rows]:
+        return [rows._replace(failed=claim * rows.failed, cause=None) for claim in claims]

@@ -1,0 +1,208 @@
+"""Parameters that depend on covariates."""
+
+import dataclasses
+import functools
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcens.core.checks import check_choice
+from jaxcens.core.fields import LINEAR, REAL, Range
+from jaxcens.core.pytree import ranges_of
+from jaxcens.core.types import Scalar, Tree
+from jaxcens.data.lifetest import LifeTest
+from jaxcens.data.rows import Rows
+from jaxcens.data.steps import Steps
+from jaxcens.lifetimes.base import Lifetime, template_of
+from jaxcens.lifetimes.hooks import Hook
+from jaxcens.models.builders.stepped import under_steps
+from jaxcens.models.built import family_of, situated
+from jaxcens.models.form import (
+    Block,
+    Cell,
+    Covariates,
+    Family,
+    Form,
+    Part,
+    Rough,
+    Starts,
+    Values,
+    alike,
+)
+from jaxcens.models.levels import column_of
+from jaxcens.models.terms import Category, Function, Term, Terms, parse
+from jaxcens.numerics.linalg import factorize, weighted_sum
+
+
+def regression(family: Family, /, **terms: Terms) -> Family:
+    """A parameter's log is linear in some terms; or its logit, or itself, by its range.
+
+    A term is a covariate, ``log(x)``, ``arrhenius(x)`` = 11604.518 / (x + 273.15), or a category.
+    A covariate that holds labels is a category, and ``category(x)`` makes one of numbers. A fit
+    finds the levels; ``category(x, a, b, c)`` lists them, with the baseline first. A dict from
+    names to JAX functions gives any other term: ``{"load": lambda amps, volts: amps * volts}``.
+
+    Reference: Meeker and Escobar (1998), Statistical Methods for Reliability Data, chapters 17-19.
+
+    >>> import jaxcens as jc
+    >>> Motor = regression(jc.Weibull, scale="arrhenius(temp)")
+    >>> life = jc.fit(Motor, jc.datasets.motor_insulation()).distribution
+    >>> print(f"{life.scale_temp:.4f} eV; B10 at 130 C: {life.at(temp=130).ppf(0.1):.0f} hours")
+    0.8379 eV; B10 at 130 C: 22797 hours
+    """
+    ranges = ranges_of(template_of(family))
+    for name in terms:
+        check_choice(f"{family.__name__} parameter", name, ranges)
+    formulas = tuple((name, parse(terms[name])) for name in ranges if name in terms)
+    return family_of(Regression((family,), formulas)) if formulas else family
+
+
+def _link(allowed: Range) -> Range:
+    """The map from a linear predictor to a parameter."""
+    return LINEAR if allowed is REAL else allowed
+
+
+@dataclasses.dataclass(frozen=True)
+class Regression(Form):
+    """``formulas`` has the terms of each parameter that has any, besides an intercept."""
+
+    formulas: tuple[tuple[str, tuple[Term, ...]], ...]
+
+    @property
+    def title(self) -> str:
+        texts = (f"{k}={' + '.join(x.text for x in terms) or '1'!r}" for k, terms in self.formulas)
+        return f"regression({self.families[0].__name__}, {', '.join(texts)})"
+
+    @functools.cached_property
+    def terms(self) -> list[Term]:
+        """Those of all the parameters."""
+        return [term for _, terms in self.formulas for term in terms]
+
+    @functools.cached_property
+    def coefficients(self) -> dict[str, tuple[str, ...]]:
+        """Their names. A covariate's later terms also name their transform."""
+        found = {}
+        for name, terms in self.formulas:
+            words = ["intercept"]
+            for term in terms:
+                words += [f"{term.kind or 'linear'}_{x}" if x in words else x for x in term.words]
+            found[name] = tuple(f"{name}_{word}" for word in words)
+        return found
+
+    @functools.cached_property
+    def parts(self) -> list[Part]:
+        kept = (name for name in ranges_of(self.families[0]) if name not in self.coefficients)
+        return [Part(self.families[0], {name: name for name in kept})]
+
+    def declared(self) -> list[tuple[str, Range]]:
+        return [
+            (x, allowed if x == name or allowed is REAL else LINEAR)
+            for name, allowed in super().declared()
+            for x in self.coefficients.get(name, (name,))
+        ]
+
+    def probes(self) -> list[Hook]:
+        def probe(term: Term, life: Lifetime) -> Tree:
+            return term.values(dict.fromkeys(term.reads, sum(jax.tree.leaves(life))))
+
+        return [functools.partial(probe, x) for x in self.terms if isinstance(x, Function)]
+
+    @functools.cached_property
+    def own(self) -> tuple[str, ...]:
+        """The covariates that its own terms may read."""
+        return tuple(dict.fromkeys(name for term in self.terms for name in term.reads))
+
+    @functools.cached_property
+    def covariates(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([*self.own, *super().covariates]))
+
+    @property
+    def thresholds(self) -> tuple[str, ...]:
+        return tuple(name for name in super().thresholds if name not in self.coefficients)
+
+    def examples(self) -> dict[str, list[Tree]]:
+        return {name: x.examples for x in self.terms for name in x.reads} | super().examples()
+
+    def for_data(self, data: LifeTest) -> Self:
+        columns = data.covariates or {}
+        settled = ((k, tuple(x.for_data(columns) for x in terms)) for k, terms in self.formulas)
+        return dataclasses.replace(self, formulas=tuple(settled))
+
+    def _values(self, terms: tuple[Term, ...], covariates: Covariates) -> list[Scalar]:
+        return [1.0, *(value for term in terms for value in term.values(covariates))]
+
+    def lives(self, life: Tree, covariates: Covariates) -> list[Lifetime]:
+        ranges, values = ranges_of(self.families[0]), {}
+        for name, terms in self.formulas:
+            slopes = [getattr(life, x) for x in self.coefficients[name]]
+            predictor = weighted_sum(slopes, self._values(terms, covariates))
+            values[name] = _link(ranges[name]).constrain(predictor)
+        return [self.parts[0].of(life, **values)]
+
+    def at(self, life: Tree, covariates: Covariates) -> Lifetime:
+        return under_steps(
+            self, self.own, covariates, lambda x: situated(self.lives(life, x)[0], x)
+        )
+
+    def blocks(self, rows: Rows) -> list[Block]:
+        """Under steps, a row counts at its first level and at its last."""
+        given = {k: x for k, x in (rows.covariates or {}).items() if k in self.own}
+        is_stepped = any(isinstance(x, Steps) for x in given.values())
+        moments = [0 * rows.leaving, jnp.exp(rows.log_times)] if is_stepped else [rows.leaving]
+        levels = [
+            {k: x.level_at(t) if isinstance(x, Steps) else x for k, x in given.items()}
+            for t in moments
+        ]
+
+        def design(terms: tuple[Term, ...]) -> Array:
+            def row(covariates: Covariates, _: Array) -> Array:
+                return jnp.stack(self._values(terms, covariates))
+
+            return jnp.concatenate([jax.vmap(row)(x, rows.leaving) for x in levels])
+
+        weights = jnp.tile(rows.leaving, len(levels))
+        return [
+            Block(
+                self.coefficients[name],
+                ("1", *(x.text for x in terms for _ in x.words)),
+                design(terms),
+                weights,
+            )
+            for name, terms in self.formulas
+        ]
+
+    def cells(self, rows: Rows) -> list[Cell]:
+        cells = []
+        for name, term in (
+            (k, x) for k, terms in self.formulas for x in terms if isinstance(x, Category)
+        ):
+            column = column_of(rows.covariates, term.name)
+            column = (
+                column.level_at(jnp.exp(rows.log_times)) if isinstance(column, Steps) else column
+            )
+            others = [f"{name}_{word}" for word in term.words]
+            needs = [(f"{name}_intercept", *others), *((x,) for x in others)]
+            for level, members, names in zip(term.levels, term.members(column), needs, strict=True):
+                cells.append(Cell(f"{term.name} = {level!r}", names, all, rows.failed @ members))
+        return cells
+
+    def starts(self, rows: Rows, held: Values, rough: Rough) -> Starts:
+        """The coefficients that come closest to giving every row the family's pooled start."""
+        (part,), ranges = self.parts, ranges_of(self.families[0])
+        pooled = rough(part.family, rows, part.pick(held))
+        found = {**part.place(pooled), **held}
+        for (name, _), block in zip(self.formulas, self.blocks(rows), strict=True):
+            names, columns, weights = block.names, block.columns, block.weights
+            level = _link(ranges[name]).unconstrain(pooled[name])
+            free = [i for i, x in enumerate(names) if x not in held]
+            if len(free) == len(names):
+                found |= dict.fromkeys(names, 0.0) | {names[0]: level}
+            elif free:
+                offset = columns @ jnp.array([held.get(x, 0.0) for x in names])
+                weighted = columns[:, free].T * weights
+                inverse = factorize(weighted @ columns[:, free]).inverse()
+                slopes = inverse @ weighted @ (level - offset[:, None])
+                found |= {names[i]: x for i, x in zip(free, slopes, strict=True)}
+        return alike(found)

@@ -1,0 +1,176 @@
+"""The one minimisation loop, for any optax optimiser, and its rules for stopping."""
+
+import enum
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxcens.core.compiling import stored
+from jaxcens.core.fields import static
+from jaxcens.core.loops import varying_alike, while_loop
+from jaxcens.core.programs import Program
+from jaxcens.core.pytree import Pytree
+from jaxcens.core.types import Tree
+from jaxcens.numerics.linalg import dot, factorize, longest
+from jaxcens.numerics.logspace import epsilon, log_largest
+from jaxcens.numerics.rewrite import merged
+from jaxcens.numerics.search.jets import Objective, derivatives
+from jaxcens.numerics.search.newton import newton_start, newton_update, no_worse
+
+if TYPE_CHECKING:
+    import optax
+
+NEWTON_STEPS = 300
+OTHER_STEPS = 20_000
+_FAR = 5.0  # a drift, in log parameters, that no search with a maximum to find is left at
+
+
+class Code(enum.IntEnum):
+    """How a search ended. Searches minimise minus a log-likelihood, hence the names."""
+
+    RUNNING = -1
+    CONVERGED = 0
+    NO_MAXIMUM = 1
+    STEP_LIMIT = 2
+    NO_FAILURES = 3
+    INVALID_INPUT = 4
+
+
+class Point(NamedTuple):
+    """The best point so far, and the state of the search that found it."""
+
+    params: Array
+    value: Array
+    hessian: Array
+    steps: Array
+    code: Array
+
+
+class Search(NamedTuple):
+    """A search in progress."""
+
+    best: Point
+    trial: Array
+    memory: Tree
+    close: Array
+
+
+class Optimizer(NamedTuple):
+    """A user's optax optimiser, as programs for one kind of objective."""
+
+    init: Program
+    update: Program
+
+    @classmethod
+    def of(cls, optimizer: "optax.GradientTransformation", f: Partial, start: Array) -> "Optimizer":
+        """Trace it for objectives like ``f``, a pytree that holds its data."""
+        import optax
+
+        try:
+            transformation = optax.with_extra_args_support(optimizer)
+        except (TypeError, ValueError):
+            raise ValueError(f"optimizer must be an optax optimiser, got {optimizer!r}") from None
+        start = varying_alike(start, f)
+        examples = f, start, transformation.init(start), start, start[0], jnp.outer(start, start)
+        update = Program.of(functools.partial(_update, transformation.update), *examples)
+        return cls(Program.of(transformation.init, start), update)
+
+
+def _update(
+    update: Callable[..., tuple[Array, Tree]],
+    f: Objective,
+    gradient: Array,
+    memory: Tree,
+    params: Array,
+    value: Array,
+    hessian: Array,
+) -> tuple[Array, Tree]:
+    return update(
+        gradient,
+        memory,
+        params,
+        value=value,
+        grad=gradient,
+        hessian=hessian,
+        value_fn=lambda p, hessian=None: f(tuple(p)),  # line searches pass extras on
+    )
+
+
+_NEWTON = functools.partial(_update, newton_update)
+
+
+class Minimizer(Pytree):
+    """An optimiser (None for Newton's) and a limit on its steps.
+
+    A converged point is exact to rounding, but its Hessian is from one step before: 1e-6 standard
+    errors away at most. ``confirm`` spends one more evaluation on the Hessian at the point itself.
+    """
+
+    optimizer: Optimizer | None = None
+    max_steps: int | None = static(default=None)
+    confirm: bool = static(default=False)
+    compact: bool = static(default=False)  # as for ``derivatives``
+
+    def begin(self, start: Array) -> Search:
+        """A search that has taken no step."""
+        hessian = jnp.full(start.shape * 2, jnp.nan, start.dtype)
+        worst = jnp.asarray(jnp.inf, start.dtype)
+        best = Point(start, worst, hessian, jnp.int32(0), jnp.int32(Code.RUNNING))
+        memory = self.optimizer.init(start) if self.optimizer else newton_start(start)
+        return Search(best, start, memory, jnp.asarray(False))
+
+    def advance(self, f: Objective, search: Search, start: Array) -> Search:
+        """Evaluate the trial point, judge it, and choose the next.
+
+        Whatever the optimiser, a minimum is a point with a positive definite Hessian from which
+        Newton's step is negligible in standard errors and small in the parameters. Where the gain
+        is negligible but the step is not, the function is levelling off toward a limit.
+        """
+        best, trial, memory, was_close = search
+        value, gradient, hessian = merged(lambda u: derivatives(f, u, self.compact), trial)
+        factors = factorize(hessian)
+        step = -jnp.stack(factors.solve(gradient))
+        gain, length = -dot(step, gradient), longest(step)
+        finite = jnp.isfinite(value + gain)
+        eps = epsilon()
+        settled = (gain <= eps**0.75) | (length <= 4 * eps * longest(trial))
+        converged = stored(finite & factors.definite & settled & (length <= eps**0.2))
+        better = stored(converged | (finite & no_worse(value, best.value)))
+        level = (gain <= eps**0.4 * jnp.minimum(1, length**2)) | (settled & ~factors.definite)
+        escaped = longest(trial) > 0.95 * log_largest()
+
+        params = jnp.where(better, jnp.where(converged, trial + step, trial), best.params)
+        steps = best.steps + 1
+        is_newton = self.optimizer is None
+        spent = steps >= (self.max_steps or (NEWTON_STEPS if is_newton else OTHER_STEPS))
+        adrift = is_newton & (steps >= NEWTON_STEPS) & (longest(params - start) > _FAR)
+        code = jnp.where(spent, Code.STEP_LIMIT, Code.RUNNING)
+        code = jnp.where((better & (level | escaped)) | (spent & adrift), Code.NO_MAXIMUM, code)
+        code = jnp.where(converged, Code.CONVERGED, code)
+        if self.confirm:
+            code = jnp.where(converged & ~was_close & ~spent, Code.RUNNING, code)
+        code = jnp.where(~finite & (steps == 1), Code.INVALID_INPUT, code)
+
+        best = Point(
+            params,
+            jnp.where(better, value, best.value),
+            jnp.where(better, hessian, best.hessian),
+            steps,
+            code.astype(jnp.int32),
+        )
+        propose = self.optimizer.update if self.optimizer else _NEWTON
+        update, memory = propose(f, gradient, memory, trial, value, hessian)
+        following = jnp.where(converged, params, trial + update) if self.confirm else trial + update
+        return Search(best, following, memory, converged)
+
+    def run(self, f: Objective, start: Array) -> Point:
+        """Minimise ``f`` from ``start``."""
+        return while_loop(
+            lambda search: search.best.code == Code.RUNNING,
+            lambda search: self.advance(f, search, start),
+            self.begin(start),
+        ).best

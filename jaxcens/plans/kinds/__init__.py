@@ -1,0 +1,1 @@
+"""The built-in plans, a file for each kind."""
