@@ -6,7 +6,7 @@ from . import special as special
 from .bayes.losses import Bayes as Bayes
 from .bayes.posterior import Posterior as Posterior
 from .bayes.posterior import posterior as posterior
-from .checking.hypotheses import goodness_of_fit as goodness_of_fit
+from .checking.goodness import goodness_of_fit as goodness_of_fit
 from .checking.nesting import likelihood_ratio_test as likelihood_ratio_test
 from .checking.ranking import compare as compare
 from .checking.residuals import residuals as residuals
@@ -53,6 +53,10 @@ from .intervals.asking import interval as interval
 from .intervals.conditional import ConditionalEstimator as ConditionalEstimator
 from .intervals.prediction import prediction_interval as prediction_interval
 from .lifetimes.base import Lifetime as Lifetime
+from .lifetimes.estimands import Hazard as Hazard
+from .lifetimes.estimands import Incidence as Incidence
+from .lifetimes.estimands import Quantile as Quantile
+from .lifetimes.estimands import Reliability as Reliability
 from .lifetimes.families.burr import BurrXII as BurrXII
 from .lifetimes.families.exponential import Exponential as Exponential
 from .lifetimes.families.exponentiated_weibull import ExponentiatedWeibull as ExponentiatedWeibull
@@ -65,10 +69,6 @@ from .lifetimes.families.gompertz import Gompertz as Gompertz
 from .lifetimes.families.loglogistic import LogLogistic as LogLogistic
 from .lifetimes.families.lognormal import LogNormal as LogNormal
 from .lifetimes.families.weibull import Weibull as Weibull
-from .lifetimes.quantity import Hazard as Hazard
-from .lifetimes.quantity import Incidence as Incidence
-from .lifetimes.quantity import Quantile as Quantile
-from .lifetimes.quantity import Reliability as Reliability
 from .models.builders.competing import competing as competing
 from .models.builders.groups import groups as groups
 from .models.builders.limited import limited as limited

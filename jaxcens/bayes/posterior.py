@@ -16,8 +16,10 @@ from jaxcens.bayes import priors
 from jaxcens.bayes.approximations import EXPANSIONS, Approximate, check_smooth
 from jaxcens.bayes.density import Density
 from jaxcens.bayes.integration.boxes import MOST_ERROR, Boxes, BoxMarginal
-from jaxcens.bayes.integration.clouds import CHAINS, NODES, Cloud, grid_cloud, sampled_cloud
+from jaxcens.bayes.integration.chains import CHAINS, sampled_cloud
+from jaxcens.bayes.integration.clouds import Cloud
 from jaxcens.bayes.integration.draws import random_points, weighted_points
+from jaxcens.bayes.integration.grid import NODES, grid_cloud
 from jaxcens.bayes.integration.projection import Projection
 from jaxcens.bayes.losses import Loss
 from jaxcens.bayes.marginals import BetaMarginal, GammaMarginal, Marginal
@@ -44,9 +46,11 @@ from jaxcens.fitting.removals import fit_removals, removal_counts
 from jaxcens.fitting.result import check_fit
 from jaxcens.fitting.scales import ends_of, scales_of
 from jaxcens.lifetimes.base import Lifetime
+from jaxcens.lifetimes.estimands import Of, label_of
 from jaxcens.lifetimes.families.exponential import Exponential
-from jaxcens.lifetimes.quantity import Of, Quantity, label_of
-from jaxcens.models.built import columns_read, family_for
+from jaxcens.lifetimes.quantity import Quantity
+from jaxcens.models.built import family_for
+from jaxcens.models.columns import columns_read
 from jaxcens.models.tree import ordered
 from jaxcens.plans.kinds.binomial import BinomialRemovals
 

@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 from jax.scipy.stats import chi2
 
-from jaxcens.checking.hypotheses import Verdict, simulated_p_value
+from jaxcens.checking.verdict import Verdict, simulated_p_value
 from jaxcens.core.checks import is_traced
 from jaxcens.core.compiling import jit
-from jaxcens.data.lifetest import LifeTest, bare
+from jaxcens.data.lifetest import LifeTest
+from jaxcens.data.preparing import bare
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.chart import EDGE
 from jaxcens.fitting.objectives.likelihood import cause_terms
@@ -21,7 +22,8 @@ from jaxcens.fitting.replay import fit_each, replay
 from jaxcens.fitting.result import Fit, check_fit, irregularity, with_padding
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
-from jaxcens.models.built import by_row, causes_of, covariates_of
+from jaxcens.models.built import by_row
+from jaxcens.models.columns import causes_of, covariates_of
 from jaxcens.models.tree import hidden_parts
 from jaxcens.numerics.search.minimize import Code, Minimizer
 from jaxcens.plans.base import Plan

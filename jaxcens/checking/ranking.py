@@ -16,7 +16,8 @@ from jaxcens.fitting.model import Model
 from jaxcens.fitting.result import Fit
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.families.catalog import FAMILIES
-from jaxcens.models.built import covariates_of, family_for, seen_by
+from jaxcens.models.built import family_for
+from jaxcens.models.columns import covariates_of, seen_by
 
 
 class Ranking(Report, Pytree):

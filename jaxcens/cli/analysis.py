@@ -152,7 +152,7 @@ def fit(
 def _panels(result: "jc.Fit", use: dict[str, object], level: float) -> list[Draw]:
     """The plots that suit a fit's family."""
     from jaxcens.data.strata import strata
-    from jaxcens.models.built import causes_of, covariates_of
+    from jaxcens.models.columns import causes_of, covariates_of
     from jaxcens.plot.fits import MOST_CURVES
     from jaxcens.plot.models import stresses_of
 

@@ -10,7 +10,7 @@ import jaxcens as jc
 from jaxcens.bayes.priors import Single
 from jaxcens.cli import spelling
 from jaxcens.core.reporting.report import Row, Table
-from jaxcens.lifetimes.quantity import Of
+from jaxcens.lifetimes.estimands import Of
 
 _PRIORS = "gamma(a, b), beta(a, b), normal(mean, sd), or a family such as lognormal(mu, sigma)"
 

@@ -11,11 +11,11 @@ from jaxcens.cli import spelling
 from jaxcens.core.pytree import ranges_of, replaced
 from jaxcens.core.types import Tree
 from jaxcens.data.labels import Labels
-from jaxcens.data.lifetest import bare
+from jaxcens.data.preparing import bare
 from jaxcens.data.steps import Steps
 from jaxcens.data.strata import strata
-from jaxcens.lifetimes.quantity import Of, label_of, setting_of
-from jaxcens.models.built import causes_of, covariates_of
+from jaxcens.lifetimes.estimands import Of, label_of, setting_of
+from jaxcens.models.columns import causes_of, covariates_of
 from jaxcens.models.form import Family
 from jaxcens.models.levels import column_of, text_of
 

@@ -82,7 +82,7 @@ def study(
     """
     output = Output(json, latex, csv, plot)
     from jaxcens.cli import beliefs, spelling
-    from jaxcens.lifetimes.quantity import Of, label_of
+    from jaxcens.lifetimes.estimands import Of, label_of
 
     life, plans = spelling.life(family), list(map(spelling.plan, plan))
     bayes = beliefs.estimators(prior, loss, approximation)

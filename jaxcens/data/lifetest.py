@@ -1,7 +1,7 @@
 """The outcome of a life test."""
 
 import functools
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -10,10 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxcens.core.checks import as_array, is_traced
-from jaxcens.core.compiling import is_outermost
-from jaxcens.core.pytree import Pytree, replaced, unchecked
+from jaxcens.core.pytree import Pytree
 from jaxcens.core.reporting.report import Report, Row, rows_of
-from jaxcens.core.sizes import capacity
 from jaxcens.core.types import Numbers, Tree
 from jaxcens.data import columns
 from jaxcens.data.labels import Labels
@@ -22,7 +20,6 @@ from jaxcens.data.steps import Steps
 if TYPE_CHECKING:
     from scipy.stats import CensoredData
 
-_LEAST_ROWS = 64
 _SCIPY_PARTS = "_uncensored", "_right", "_left", "_interval"
 
 
@@ -270,77 +267,3 @@ def has_intervals(data: LifeTest) -> bool:
 def has_late_entry(data: LifeTest) -> bool:
     """Likewise, whether any unit came under observation after age 0."""
     return data.entry is not None and (is_traced(data) or bool(np.asarray(data.entry).any()))
-
-
-def bare(data: LifeTest, causes: bool = False, covariates: Collection[str] = ()) -> LifeTest:
-    """The test with only the columns that bear on a likelihood, each with an entry for every row.
-
-    Causes and covariates are kept only if they are asked for.
-    """
-    kept = {name: x for name, x in (data.covariates or {}).items() if name in covariates}
-    return unchecked(
-        LifeTest,
-        times=data.times,
-        removed=data.removed,
-        failed=data.failed,
-        since=data.since if has_intervals(data) else None,
-        entry=data.entry if has_late_entry(data) else None,
-        cause=_known_causes(data) if causes else None,
-        covariates={name: _for_rows(column, data) for name, column in kept.items()} or None,
-    )
-
-
-def _known_causes(data: LifeTest) -> Labels | None:
-    if data.cause is None or is_traced(data):
-        return data.cause
-    known = data.cause.only(np.asarray(data.failed) > 0)
-    return known if known.names else None
-
-
-def _for_rows(column: Tree, data: LifeTest) -> Tree:
-    """Padding takes the value of a row that is in use."""
-    column = column.by_row(len(data.times)) if isinstance(column, Steps) else column
-    if is_traced(data):
-        return column
-    used = np.asarray(data.failed) + np.asarray(data.removed) > 0
-    index = np.where(used, np.arange(len(used)), used.argmax())
-    column = jax.tree.map(lambda x: np.asarray(x)[index], column)
-    return column.only(True) if isinstance(column, Labels) else column
-
-
-def map_rows(f: Callable[[Array], Array], data: LifeTest) -> LifeTest:
-    """``f`` of every column of one test. Steps that all rows share are no column."""
-    covariates = data.covariates or {}
-    shared = {k: x for k, x in covariates.items() if isinstance(x, Steps) and x.changes.ndim == 1}
-    own = {name: None if name in shared else x for name, x in covariates.items()}
-    mapped = jax.tree.map(f, replaced(data, covariates=own))
-    return replaced(mapped, covariates=mapped.covariates | shared or None)
-
-
-def in_order(data: LifeTest) -> LifeTest:
-    """One traced test by time, with its padding last and alike."""
-    used = data.failed + data.removed > 0
-    order, places = jnp.lexsort((data.times, ~used)), jnp.arange(len(used))
-    data = map_rows(
-        lambda column: jnp.asarray(column)[order[jnp.minimum(places, used.sum() - 1)]], data
-    )
-    counts = {k: jnp.where(places < used.sum(), getattr(data, k), 0) for k in ("failed", "removed")}
-    cause = jax.tree.map(lambda codes: jnp.where(counts["failed"] > 0, codes, -1), data.cause)
-    return replaced(data, cause=cause, **counts)
-
-
-def padded(data: LifeTest) -> LifeTest:
-    """One ``bare`` test at one of a few lengths, so that many tests share compiled programs.
-
-    Under a transformation it keeps its length, since the caller then compiles for its own shapes.
-    """
-    extra = capacity(len(data.times), _LEAST_ROWS, leaps=2) - len(data.times)
-    if not extra or not is_outermost():
-        return data
-
-    def longer(column: Array, mode: Tree = "edge") -> Array:
-        values = np.pad(np.asarray(column), [(0, extra), *[(0, 0)] * (column.ndim - 1)], mode)
-        return jax.device_put(values)
-
-    counts = {name: longer(getattr(data, name), "constant") for name in ("failed", "removed")}
-    return replaced(jax.tree.map(longer, replaced(data, failed=None, removed=None)), **counts)

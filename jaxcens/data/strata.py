@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxcens.core.types import Tree
 from jaxcens.data.labels import Labels
-from jaxcens.data.lifetest import LifeTest, map_rows
+from jaxcens.data.lifetest import LifeTest
+from jaxcens.data.preparing import map_rows
 from jaxcens.data.steps import Steps
 
 

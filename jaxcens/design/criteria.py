@@ -32,7 +32,8 @@ from jaxcens.exact.segment import Segment, information_at
 from jaxcens.lifetimes.base import Lifetime, check_lifetime, free_names
 from jaxcens.lifetimes.law import Law
 from jaxcens.lifetimes.soundness import examine
-from jaxcens.models.built import covariates_of, situated
+from jaxcens.models.built import situated
+from jaxcens.models.columns import covariates_of
 from jaxcens.models.levels import as_covariate
 from jaxcens.numerics.linalg import dot, factorize
 from jaxcens.numerics.quadrature import clock_rule

@@ -15,7 +15,8 @@ from jaxcens.core.pytree import ranges_of, with_values
 from jaxcens.core.types import Fixed, Scalar, Tree
 from jaxcens.exact.chain import solve
 from jaxcens.lifetimes.base import Lifetime, check_lifetime, free_names
-from jaxcens.lifetimes.quantity import Of, Quantity
+from jaxcens.lifetimes.estimands import Of
+from jaxcens.lifetimes.quantity import Quantity
 from jaxcens.models.built import situated
 from jaxcens.models.tree import free_thresholds, onset_powers
 from jaxcens.numerics.linalg import factorize

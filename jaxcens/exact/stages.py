@@ -13,7 +13,7 @@ from jaxcens.core.types import Tree
 from jaxcens.exact.segment import binomial_chances
 from jaxcens.exact.timeline import Timeline
 from jaxcens.lifetimes.base import Lifetime
-from jaxcens.models.built import causes_of
+from jaxcens.models.columns import causes_of
 from jaxcens.models.incidence import FINE, shares_within
 from jaxcens.numerics.special import log_factorial
 from jaxcens.plans.kinds.timed import Inspections, Timed

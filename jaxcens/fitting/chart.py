@@ -1,4 +1,4 @@
-"""Coordinates that suit both a built family and its data, and the checks that go with them."""
+"""Coordinates that suit both a built family and its data."""
 
 from collections.abc import Mapping
 from typing import Self
@@ -14,16 +14,13 @@ from jaxcens.core.compiling import jit
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree, ranges_of, replaced
 from jaxcens.core.types import Scalar, Tree
-from jaxcens.data.labels import Labels
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.rows import Rows
-from jaxcens.data.steps import Steps, is_missing
+from jaxcens.fitting.terms import check_covariates, root_of
 from jaxcens.lifetimes.base import Lifetime
-from jaxcens.models.built import situated
 from jaxcens.models.form import Block
 from jaxcens.models.tree import bounding_rows, free_thresholds, walk
 from jaxcens.numerics.linalg import weighted_sum
-from jaxcens.numerics.logspace import epsilon
 
 EDGE = 1e3  # a coordinate at which a threshold is exactly at an end of its range
 
@@ -47,12 +44,12 @@ class Chart(Pytree):
     def of(cls, life: Lifetime, free: tuple[str, ...], data: LifeTest) -> "Chart":
         """For data that have just the columns that the family reads."""
         if not is_traced(data):
-            _check_covariates(life, data)
+            check_covariates(life, data)
         blocks, chart = _laid_out(type(life), free, data)
         if not chart.linear:
             return chart
         xp: Tree = jnp if is_traced(blocks) else np
-        root = _root(xp, chart.linear, lax.stop_gradient(blocks) if xp is jnp else blocks)
+        root = root_of(xp, chart.linear, lax.stop_gradient(blocks) if xp is jnp else blocks)
         return replaced(chart, basis=as_array(xp.linalg.inv(root)), root=as_array(root))
 
     def under(self, family: type[Lifetime], data: LifeTest) -> Self:
@@ -126,56 +123,3 @@ def _laid_out(
     simplexes = tuple(dict.fromkeys(x for x in shares if len(x) > 1 and all(x)))
     is_rugged = bool(free_thresholds(family, free)) or any(x.form.is_blind(x.rows) for x in nodes)
     return blocks, Chart(None, None, _ceilings(family, free, data), linear, simplexes, is_rugged)
-
-
-def _root(xp: Tree, names: tuple[str, ...], blocks: list[Block]) -> Tree:
-    """The triangular factor of all the blocks together, each with a total weight of 1."""
-    pieces = []
-    for block in blocks:
-        columns, weights = (xp.asarray(x, float) for x in (block.columns, block.weights))
-        if xp is np and not np.isfinite(columns[weights > 0]).all():
-            term = block.terms[int(np.argmin(np.isfinite(columns[weights > 0]).all(0)))]
-            raise ValueError(f"the term {term} is not finite on every row")
-        scaled = xp.where(weights > 0, columns.T, 0) * xp.sqrt(weights / weights.sum().clip(1))
-        pieces.append(scaled.T @ np.equal.outer(block.names, names).astype(float))
-    design = xp.concatenate([*pieces, xp.zeros((len(names), len(names)))])
-    root = xp.linalg.qr(design, mode="r")
-    root = root * xp.where(xp.diag(root) < 0, -1, 1)[:, None]
-    is_lost = xp.diag(root) <= epsilon() ** 0.55 * xp.linalg.norm(root, axis=0)
-    if xp is np and is_lost.any():
-        raise ValueError(_why_lost(int(is_lost.argmax()), root, names, blocks))
-    return xp.where(is_lost.any(), xp.nan, root)
-
-
-def _why_lost(i: int, root: np.ndarray, names: tuple[str, ...], blocks: list[Block]) -> str:
-    terms = {name: term for x in blocks for name, term in zip(x.names, x.terms, strict=True)}
-    sizes = np.linalg.norm(root, axis=0)
-    parts = abs(np.linalg.solve(root[:i, :i], root[:i, i])) * sizes[:i] > 1e-6 * sizes[i]
-    others = [terms[names[j]] for j in np.flatnonzero(parts) if terms[names[j]] != "1"]
-    if not sizes[i] and terms[names[i]] == "1":
-        return f"no row bears on {names[i]}: leave that part out"
-    fault = f"is collinear with {' and '.join(others)}" if others else "is constant"
-    return (
-        f"the term {terms[names[i]]} {fault} on these rows, so {names[i]} cannot be estimated: "
-        "leave the term out, or hold its coefficient fixed"
-    )
-
-
-def _check_covariates(life: Lifetime, data: LifeTest) -> None:
-    """Refuse a covariate that is missing, or has a value that the family cannot take."""
-    columns: dict[str, Tree] = {}
-    for name, given in (data.covariates or {}).items():
-        column: Tree = given.levels if isinstance(given, Steps) else given
-        if (gaps := is_missing(column)).any():
-            time = float(np.asarray(data.times)[np.argwhere(gaps)[0, 0]])
-            raise ValueError(
-                f"covariate {name} is missing in the row at time {time:g}: fill it in, or leave "
-                "out the rows that lack it"
-            )
-        is_labels = isinstance(column, Labels)
-        columns[name] = (
-            Labels(np.arange(len(column.names)), column.names) if is_labels else np.unique(column)
-        )
-    most = max((len(x) for x in columns.values()), default=0)
-    tried = jax.tree.map(lambda x: np.resize(x, most), columns)
-    jax.eval_shape(lambda life: situated(life, tried).params, life)

@@ -25,7 +25,8 @@ from jaxcens.fitting.result import Fit
 from jaxcens.fitting.search import best_maximum, objective
 from jaxcens.fitting.start import Sketch, starting_point, starting_points
 from jaxcens.lifetimes.base import Lifetime, template_of
-from jaxcens.models.built import columns_read, family_for
+from jaxcens.models.built import family_for
+from jaxcens.models.columns import columns_read
 from jaxcens.models.tree import needy_cells
 from jaxcens.numerics.linalg import factorize
 from jaxcens.numerics.search.jets import derivatives

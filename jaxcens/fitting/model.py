@@ -14,7 +14,8 @@ from jaxcens.core.loops import varying_alike
 from jaxcens.core.pytree import Pytree, checked, ranges_of, replaced
 from jaxcens.core.types import Scalar
 from jaxcens.data.kinds import require_exact
-from jaxcens.data.lifetest import LifeTest, has_intervals, has_late_entry, padded
+from jaxcens.data.lifetest import LifeTest, has_intervals, has_late_entry
+from jaxcens.data.preparing import padded
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.chart import Chart
 from jaxcens.fitting.objectives.likelihood import total
@@ -23,7 +24,7 @@ from jaxcens.fitting.objectives.squares import IS_WEIGHTED, minus_squares, untie
 from jaxcens.lifetimes.base import Lifetime, free_names, template_of
 from jaxcens.lifetimes.hooks import Limits, hooks_of
 from jaxcens.lifetimes.soundness import examine
-from jaxcens.models.built import causes_of, seen_by
+from jaxcens.models.columns import causes_of, seen_by
 from jaxcens.models.form import form_of
 from jaxcens.models.tree import can_trade
 from jaxcens.numerics.elementary import wide_log

@@ -16,7 +16,7 @@ from jaxcens.data.steps import Steps
 from jaxcens.exact.weights import MOST_CELLS
 from jaxcens.fitting.result import Fit
 from jaxcens.lifetimes.base import check_lifetime
-from jaxcens.models.built import causes_of, covariates_of
+from jaxcens.models.columns import causes_of, covariates_of
 from jaxcens.models.levels import column_of, text_of
 from jaxcens.plans.base import Plan, check_plan
 from jaxcens.plans.kinds.arms import Arms

@@ -9,14 +9,15 @@ from jax import Array
 from jaxcens.core.checks import whole_number
 from jaxcens.core.compiling import jit, stored
 from jaxcens.core.pytree import replaced
-from jaxcens.data.lifetest import LifeTest, in_order
+from jaxcens.data.lifetest import LifeTest
+from jaxcens.data.preparing import in_order
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.estimation import finish, search
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.result import Fit
 from jaxcens.fitting.start import starts_near
 from jaxcens.lifetimes.base import Lifetime
-from jaxcens.models.built import causes_of
+from jaxcens.models.columns import causes_of
 from jaxcens.numerics.search.lanes import block_lanes, map_blocks, minimize_each
 from jaxcens.numerics.search.minimize import Minimizer
 from jaxcens.plans.base import uniforms_needed

@@ -14,7 +14,8 @@ from jaxcens.core.pytree import ranges_of
 from jaxcens.core.types import AnyArray
 from jaxcens.fitting.model import Model
 from jaxcens.lifetimes.base import Lifetime
-from jaxcens.lifetimes.quantity import Of, Quantity
+from jaxcens.lifetimes.estimands import Of
+from jaxcens.lifetimes.quantity import Quantity
 
 _PROBES = np.array([1.0, 3.0, 10.0, 30.0, 80.0])
 

@@ -17,7 +17,8 @@ from jaxcens.fitting.scales import Scale
 from jaxcens.intervals.methods import BOOTSTRAPS, METHODS, Question, ends_by
 from jaxcens.intervals.targets import find_targets
 from jaxcens.intervals.weibayes import weibayes_bound
-from jaxcens.lifetimes.quantity import Of, Quantity, label_of
+from jaxcens.lifetimes.estimands import Of, label_of
+from jaxcens.lifetimes.quantity import Quantity
 from jaxcens.numerics.logspace import epsilon
 from jaxcens.plans.base import Plan
 

@@ -17,7 +17,8 @@ from jaxcens.fitting.outlook import limits_of
 from jaxcens.fitting.result import Fit
 from jaxcens.fitting.scales import STABLE_SCALES, Scale, scales_of, unlink
 from jaxcens.lifetimes.base import Lifetime
-from jaxcens.lifetimes.quantity import Of, Quantity
+from jaxcens.lifetimes.estimands import Of
+from jaxcens.lifetimes.quantity import Quantity
 from jaxcens.numerics.elementary import wide_log
 from jaxcens.numerics.logspace import epsilon, log_expm1_exp, log_largest, negligible
 

@@ -19,8 +19,8 @@ from jaxcens.fitting.result import Fit
 from jaxcens.fitting.scales import ends_of
 from jaxcens.intervals.targets import Targets, find_targets
 from jaxcens.lifetimes.base import Lifetime
+from jaxcens.lifetimes.estimands import Of, label_of
 from jaxcens.lifetimes.law import Law
-from jaxcens.lifetimes.quantity import Of, label_of
 from jaxcens.lifetimes.soundness import examine
 from jaxcens.models.built import by_row
 from jaxcens.numerics.elementary import log1mexp

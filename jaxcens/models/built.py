@@ -1,4 +1,4 @@
-"""The class that each ``Form`` becomes, and what is asked of any family about its columns."""
+"""The class that each ``Form`` becomes, and its lifetimes at given covariates."""
 
 import copyreg
 import dataclasses
@@ -16,10 +16,11 @@ from jaxcens.core.compiling import broadcasting
 from jaxcens.core.programs import is_built_in
 from jaxcens.core.pytree import unchecked
 from jaxcens.core.types import Numbers, Scalar, Tree
-from jaxcens.data.lifetest import LifeTest, bare
+from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.rows import Rows
 from jaxcens.lifetimes.base import Lifetime, template_of
 from jaxcens.lifetimes.soundness import examine
+from jaxcens.models.columns import covariates_of
 from jaxcens.models.form import Covariates, Family, Form, form_of, ranges_in
 from jaxcens.models.incidence import incidence
 from jaxcens.models.levels import as_covariate, position_of
@@ -140,26 +141,6 @@ def require_situated(life: Lifetime) -> None:
             f"{type(life).__name__} depends on {', '.join(names)}: use life.at({names[0]}=...), "
             "or a plan that sets it, such as Arms or Joint"
         )
-
-
-def covariates_of(family: type) -> tuple[str, ...]:
-    """The covariates that a family may read."""
-    return form.covariates if (form := form_of(family)) else ()
-
-
-def causes_of(family: type) -> tuple[str, ...]:
-    """The causes that it tells apart."""
-    return form.causes if (form := form_of(family)) else ()
-
-
-def columns_read(family: type) -> tuple[bool, tuple[str, ...]]:
-    """Whether it reads causes, and the covariates."""
-    return bool(causes_of(family)), covariates_of(family)
-
-
-def seen_by(family: type, data: LifeTest) -> LifeTest:
-    """The test with just the columns that the family's likelihood reads."""
-    return bare(data, *columns_read(family))
 
 
 def family_for(family: Family, data: LifeTest) -> Family:

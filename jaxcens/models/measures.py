@@ -10,8 +10,8 @@ from jaxcens.core.checks import as_floats, check_probability
 from jaxcens.core.compiling import jit
 from jaxcens.core.types import Tree
 from jaxcens.lifetimes.base import Lifetime
+from jaxcens.lifetimes.estimands import setting_of
 from jaxcens.lifetimes.law import Law, one_by_one
-from jaxcens.lifetimes.quantity import setting_of
 from jaxcens.lifetimes.soundness import check_no_strays, examine
 from jaxcens.models.builders.parts import LANDMARKS
 from jaxcens.models.built import require_situated

@@ -5,7 +5,7 @@ import numpy as np
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.steps import Steps
 from jaxcens.lifetimes.base import Lifetime
-from jaxcens.models.built import causes_of
+from jaxcens.models.columns import causes_of
 from jaxcens.plans.base import Plan
 from jaxcens.plans.kinds.arms import Arms, Setting
 from jaxcens.plans.kinds.joint import Joint

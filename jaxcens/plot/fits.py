@@ -11,8 +11,8 @@ from jaxcens.data.lifetest import LifeTest, has_intervals
 from jaxcens.data.strata import strata
 from jaxcens.fitting.result import Fit, check_fit, has_only_a_bound
 from jaxcens.intervals.asking import interval
-from jaxcens.lifetimes.quantity import Hazard, Quantile, Reliability, setting_of
-from jaxcens.models.built import covariates_of
+from jaxcens.lifetimes.estimands import Hazard, Quantile, Reliability, setting_of
+from jaxcens.models.columns import covariates_of
 from jaxcens.nonparametric.kaplan_meier import KaplanMeier, kaplan_meier
 from jaxcens.nonparametric.turnbull import Turnbull, turnbull
 from jaxcens.plot.axes import band, few, labelled, literal, log_axis

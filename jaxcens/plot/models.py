@@ -10,12 +10,13 @@ from jaxcens.checking.residuals import residuals as cox_snell
 from jaxcens.core.checks import check_choice
 from jaxcens.core.types import Tree
 from jaxcens.data.labels import Labels
-from jaxcens.data.lifetest import LifeTest, bare, has_intervals
+from jaxcens.data.lifetest import LifeTest, has_intervals
+from jaxcens.data.preparing import bare
 from jaxcens.data.steps import Steps
 from jaxcens.fitting.result import Fit, check_fit
 from jaxcens.intervals.asking import interval
-from jaxcens.lifetimes.quantity import Incidence, Quantile, setting_of
-from jaxcens.models.built import causes_of
+from jaxcens.lifetimes.estimands import Incidence, Quantile, setting_of
+from jaxcens.models.columns import causes_of
 from jaxcens.models.form import form_of
 from jaxcens.models.levels import position_of
 from jaxcens.nonparametric.aalen_johansen import MASKED, aalen_johansen

@@ -12,7 +12,7 @@ from jaxcens.core.reporting.interval import normal_quantiles
 from jaxcens.fitting.result import Fit, check_fit, with_padding
 from jaxcens.intervals.curves import profile_curve, profile_surface
 from jaxcens.intervals.targets import find_targets
-from jaxcens.lifetimes.quantity import Of, label_of
+from jaxcens.lifetimes.estimands import Of, label_of
 from jaxcens.plot.axes import labelled
 
 _WIDE = 30  # a ratio of ends past which an axis is logarithmic

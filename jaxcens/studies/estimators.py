@@ -23,7 +23,8 @@ from jaxcens.fitting.model import OBJECTIVES, Model
 from jaxcens.fitting.result import Fit
 from jaxcens.intervals.targets import Targets
 from jaxcens.lifetimes.base import Lifetime
-from jaxcens.lifetimes.quantity import Of, Quantity
+from jaxcens.lifetimes.estimands import Of
+from jaxcens.lifetimes.quantity import Quantity
 from jaxcens.studies.beliefs import CREDIBLE, Belief
 
 Estimate: TypeAlias = Fit | Posterior | Lifetime | Mapping[str, Scalar]

@@ -34,7 +34,7 @@ from jaxcens.fitting.model import Model, parameter_values
 from jaxcens.intervals.methods import METHODS
 from jaxcens.intervals.targets import Targets, find_targets
 from jaxcens.lifetimes.base import Lifetime, check_lifetime, free_names
-from jaxcens.lifetimes.quantity import Of
+from jaxcens.lifetimes.estimands import Of
 from jaxcens.models.form import form_of
 from jaxcens.models.tree import ordered
 from jaxcens.plans.base import Plan, check_plan

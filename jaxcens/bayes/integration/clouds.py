@@ -1,30 +1,14 @@
 """Weighted points that stand for a posterior: a grid for up to three parameters, else draws."""
 
-import itertools
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
-from jax.scipy.special import logsumexp
+from jax import Array
 
 from jaxcens.bayes.density import Density
-from jaxcens.bayes.integration.scouting import BLOCK, Landmarks, Scouted, scout
-from jaxcens.bayes.marginals import MOST_AT_EDGE, MOST_SHIFT
-from jaxcens.core.loops import repeat, scan
-from jaxcens.core.types import Tree
-from jaxcens.numerics.logspace import epsilon
+from jaxcens.bayes.integration.scouting import BLOCK, Scouted
 from jaxcens.numerics.search.lanes import map_blocks
-
-NODES = {1: 16385, 2: 641, 3: 101}
-_PILOT_NODES = {1: 201, 2: 61, 3: 31}
-_REACH, _CORE = 40.0, 2.0  # in standard deviations: the grid's edge, and where it starts to thin
-_EDGE = math.asinh(_REACH / _CORE)
-CHAINS, _WARMUP, _DRAWS = 4, 1000, 5000
-_MOST_RHAT = 1.01
 
 
 class Cloud(NamedTuple):
@@ -48,144 +32,7 @@ def evaluate(f: Callable[[Array], Array], u: Array) -> Array:
     return values.reshape(*u.shape[:-1], *values.shape[1:])
 
 
-class _Grid(NamedTuple):
-    """The trapezoid rule on axes that are whitened, then stretched by sinh to reach heavy tails."""
-
-    center: Array
-    root: Array  # of the covariance
-    z: Array
-    u: Array
-    logs: Array  # of the density
-    log_masses: Array
-
-    @classmethod
-    def of(cls, density: Density, center: Array, covariance: Array, nodes: int) -> "_Grid":
-        s, step = np.linspace(-_EDGE, _EDGE, nodes, retstep=True)
-        mesh = jnp.stack(jnp.meshgrid(*[jnp.asarray(s, float)] * len(center), indexing="ij"), -1)
-        z, root = _CORE * jnp.sinh(mesh), jnp.linalg.cholesky(covariance)
-        u = center + z @ root.T
-        logs = evaluate(density.in_bulk, u)
-        logs = jnp.where(logs < jnp.inf, logs, -jnp.inf)
-        cells = jnp.log(_CORE * step * jnp.cosh(mesh) * jnp.diag(root)).sum(-1)
-        return cls(center, root, z, u, logs, logs + cells)
-
-    def misses(self, marks: Landmarks) -> Array:
-        """Whether each landmark is outside the grid, or well above all the nodes around it."""
-        z = jax.scipy.linalg.solve_triangular(self.root, (marks.points - self.center).T, lower=True)
-        last = len(self.logs) - 1
-        index = (jnp.arcsinh(z / _CORE) / _EDGE + 1) / 2 * last
-        corner = jnp.floor(index).clip(0, last - 1).astype(int)
-        around = [
-            self.logs[tuple(corner + np.array(shift)[:, None])]
-            for shift in itertools.product((0, 1), repeat=len(z))
-        ]
-        return (abs(z).max(0) > _REACH) | (marks.logs > jnp.max(jnp.stack(around), 0) + 2)
-
-
-def _moments(values: Array, log_masses: Array) -> tuple[Array, Array]:
-    values, weights = values.reshape(-1, values.shape[-1]), jax.nn.softmax(log_masses.ravel())
-    values = jnp.where(weights[:, None] > 0, values, 0)
-    mean = weights @ values
-    return mean, (weights[:, None] * (values - mean)).T @ (values - mean)
-
-
-def _parameters(density: Density, u: Array) -> Array:
+def parameters_at(density: Density, u: Array) -> Array:
+    """The free parameters at points of a cloud, on the last axis."""
     life = density.model.life(jnp.moveaxis(u, -1, 0))
     return jnp.stack([getattr(life, name) for name in density.model.free], -1)
-
-
-def grid_cloud(density: Density, nodes: int) -> Cloud:
-    """Find the modes, learn the spread from two coarse grids, and lay a fine one.
-
-    The error is the most that the total mass or a mean shifts when half the nodes on each axis are
-    left out, plus the mass at the rim and at the landmarks that were missed.
-    """
-    scouted = scout(density)
-    size, marks = len(scouted.top.params), scouted.marks
-    spread = jnp.where(scouted.is_curved, jnp.linalg.inv(scouted.top.hessian), 0.1 * jnp.eye(size))
-
-    def learn(moments: tuple[Array, Array]) -> tuple[Array, Array]:
-        pilot = _Grid.of(density, *moments, _PILOT_NODES[size])
-        mean, covariance = _moments(pilot.u, pilot.log_masses)
-        return mean, covariance + 1e-3 * moments[1]
-
-    grid = _Grid.of(density, *repeat(2, learn, (scouted.top.params, spread)), nodes)
-    total, half = logsumexp(grid.log_masses), (slice(None, None, 2),) * size
-    log_weights = grid.log_masses - total
-    rim = (abs(grid.z).max(-1) > 0.75 * _REACH) | jnp.any(grid.u != grid.u.clip(*density.walls), -1)
-    missed = jnp.where(grid.misses(marks), marks.log_masses - total, -jnp.inf)
-
-    def doubt(logs: Array, at_marks: Array) -> tuple[Array, Array]:
-        """For E[exp(logs)]: its shift on halving, and its share at the rim or missed."""
-        terms = jnp.where(log_weights > -jnp.inf, log_weights + logs, -jnp.inf)
-        whole = logsumexp(terms)
-        outside = jnp.logaddexp(
-            logsumexp(terms, where=rim), logsumexp(missed + at_marks, where=missed > -jnp.inf)
-        )
-        return abs(logsumexp(terms[half]) + size * np.log(2) - whole), jnp.exp(outside - whole)
-
-    shift, outside = doubt(jnp.zeros(()), jnp.zeros(()))
-    mean, covariance = _moments(grid.u, log_weights)
-    moved = abs(_moments(grid.u[half], log_weights[half])[0] - mean) / jnp.sqrt(
-        jnp.diag(covariance)
-    )
-    shift = jnp.maximum(shift, moved.max())
-    # A mean in more doubt than the limit is not taken from this grid.
-    sizes = (jnp.log(abs(_parameters(density, u))) for u in (grid.u, marks.points))
-    of_means = jnp.nan_to_num(sum(jax.vmap(doubt, -1)(*sizes)), nan=1).max().clip(max=MOST_SHIFT)
-    error = shift + outside + of_means + 1e3 * epsilon()
-    trusted = (shift <= MOST_SHIFT) & (outside <= MOST_AT_EDGE)
-    return Cloud(grid.u, log_weights, rim, scouted, missed, error, trusted)
-
-
-def sampled_cloud(density: Density, key: Array) -> Cloud:
-    """Draws from BlackJAX's NUTS, trusted if R-hat is near 1 and few steps diverge.
-
-    The chains start from the different modes that carry mass, so that R-hat shows any they cannot
-    pass between. The error is the larger of R-hat less 1 and four standard errors of a mean.
-    """
-    try:
-        import blackjax
-    except ImportError:
-        raise ValueError(
-            "more than three parameters need BlackJAX: install jaxcens[mcmc]"
-        ) from None
-    scouted = scout(density, with_ridges=False)
-    modes = scouted.modes
-    gaps = abs((modes.points - modes.points[0]) / modes.widths[0]).max(1)
-    is_rival = (gaps > 1) & (modes.log_masses > modes.log_masses[0] + np.log(1e-4))
-    rivals = jnp.nonzero(is_rival, size=CHAINS - 1, fill_value=0)[0]
-
-    def chain(task: tuple[Array, Array]) -> tuple[Array, Array]:
-        warm_key, key = jax.random.split(task[0])
-        warmup = blackjax.window_adaptation(
-            blackjax.nuts,
-            lambda u: density(u),
-            is_mass_matrix_diagonal=False,
-            target_acceptance_rate=0.9,
-        )
-        (state, tuned), _ = warmup.run(warm_key, task[1], num_steps=_WARMUP)
-        kernel = blackjax.nuts(lambda u: density(u), **tuned).step
-
-        def step(state: Tree, key: Array) -> tuple[Tree, tuple[Array, Array]]:
-            state, info = kernel(key, state)
-            return state, (state.position, info.is_divergent)
-
-        return scan(step, state, jax.random.split(key, _DRAWS))[1]
-
-    draws, diverged = lax.map(
-        chain, (jax.random.split(key, CHAINS), modes.points[jnp.append(0, rivals)])
-    )
-    draws = evaluate(density.in_order, draws)
-    excess = abs(blackjax.diagnostics.potential_scale_reduction(draws) - 1).max()
-    count, values = CHAINS * _DRAWS, _parameters(density, draws).reshape(40, -1, draws.shape[-1])
-    noise = 4 * values.mean(1).std(0) / 39**0.5 / abs(values).mean((0, 1))
-    return Cloud(
-        draws.reshape(count, -1),
-        jnp.full(count, -np.log(count)),
-        jnp.zeros(count, bool),
-        scouted,
-        jnp.full_like(scouted.marks.logs, -jnp.inf),
-        jnp.maximum(excess, noise.max()),
-        (1 + excess <= _MOST_RHAT) & (diverged.mean() < 0.01),
-    )

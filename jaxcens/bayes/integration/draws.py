@@ -6,7 +6,8 @@ import numpy as np
 from jax import Array
 
 from jaxcens.bayes.integration.boxes import Boxes
-from jaxcens.bayes.integration.clouds import CHAINS, Cloud
+from jaxcens.bayes.integration.chains import CHAINS
+from jaxcens.bayes.integration.clouds import Cloud
 
 _STRIDES = {1: 8, 2: 4, 3: 2}  # a smooth mean needs fewer nodes than a quantile does
 _MOST_POINTS = 2**17

@@ -10,12 +10,14 @@ from jaxcens.core.checks import as_floats
 from jaxcens.core.compiling import jit
 from jaxcens.core.loops import fold
 from jaxcens.core.pytree import in_range, with_values
-from jaxcens.data.lifetest import LifeTest, check_data, padded
+from jaxcens.data.lifetest import LifeTest, check_data
+from jaxcens.data.preparing import padded
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.objectives.spans import interval_terms
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
 from jaxcens.lifetimes.law import Law
-from jaxcens.models.built import by_row, causes_of, seen_by, situated
+from jaxcens.models.built import by_row, situated
+from jaxcens.models.columns import causes_of, seen_by
 from jaxcens.models.incidence import cause_shares, shares_within
 from jaxcens.models.levels import indicators
 from jaxcens.numerics.search.jets import derivatives

@@ -11,7 +11,8 @@ from jaxcens.data.rows import Rows
 from jaxcens.fitting.objectives.likelihood import cause_terms, total
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
-from jaxcens.models.built import by_row, covariates_of
+from jaxcens.models.built import by_row
+from jaxcens.models.columns import covariates_of
 from jaxcens.numerics.elementary import log1mexp
 from jaxcens.numerics.logspace import epsilon
 

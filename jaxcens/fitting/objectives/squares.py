@@ -17,7 +17,8 @@ from jax import Array, lax
 
 from jaxcens.core.checks import as_array, is_traced
 from jaxcens.core.pytree import replaced
-from jaxcens.data.lifetest import LifeTest, map_rows
+from jaxcens.data.lifetest import LifeTest
+from jaxcens.data.preparing import map_rows
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.objectives.spacings import by_setting
 from jaxcens.lifetimes.base import Lifetime

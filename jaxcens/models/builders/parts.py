@@ -16,7 +16,7 @@ from jaxcens.core.pytree import ranges_of
 from jaxcens.core.types import Tree
 from jaxcens.data.rows import Rows
 from jaxcens.lifetimes.base import template_of
-from jaxcens.models.built import causes_of
+from jaxcens.models.columns import causes_of
 from jaxcens.models.form import Cell, Family, Form, Part, Rough, Starts, Values, alike, form_of
 from jaxcens.models.levels import text_of, word_of
 

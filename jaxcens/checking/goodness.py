@@ -1,4 +1,4 @@
-"""Tests of a fitted model: against the data."""
+"""Goodness of fit: a fitted survival curve against Kaplan-Meier's."""
 
 import functools
 from collections.abc import Callable
@@ -7,13 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcens.checking.residuals import on_the_clock
+from jaxcens.checking.verdict import Verdict, simulated_p_value
 from jaxcens.core.checks import check_choice
 from jaxcens.core.compiling import jit
-from jaxcens.core.fields import static
-from jaxcens.core.pytree import Pytree
-from jaxcens.core.reporting.report import Report, Row, rows_of
 from jaxcens.data.kinds import require_exact
-from jaxcens.data.lifetest import in_order
+from jaxcens.data.preparing import in_order
 from jaxcens.fitting.provenance import check_replay
 from jaxcens.fitting.replay import replay
 from jaxcens.fitting.result import Fit, check_fit, with_padding
@@ -21,37 +19,6 @@ from jaxcens.nonparametric.kaplan_meier import product_limit
 from jaxcens.numerics.search.lanes import block_lanes, map_blocks
 from jaxcens.plans.base import Plan
 from jaxcens.plans.padding import Padded
-
-
-class Verdict(Report, Pytree):
-    """A test's statistic and p-value, with its degrees of freedom or its failed resamples."""
-
-    statistic: Array
-    p_value: Array
-    method: str = static()
-    df: int | None = static(default=None)
-    failed: Array | None = None
-    caution: str | None = static(default=None)
-
-    def _title(self) -> str:
-        return f"{self.method} test"
-
-    def _facts(self) -> Row:
-        return {name: value for name, value in vars(self).items() if value is not None}
-
-    def _rows(self) -> list[Row]:
-        return rows_of(**{name: x for name, x in self._facts().items() if name != "caution"})
-
-    def _notes(self) -> list[str]:
-        return [self.caution] if self.caution else []
-
-
-def simulated_p_value(seen: Array, others: Array) -> tuple[Array, Array]:
-    """The p-value of a statistic among simulated ones, and how many of those failed."""
-    count = jnp.sum(~jnp.isnan(others))
-    p_value = jnp.where(count > 0, (1.0 + jnp.sum(others >= seen)) / (1.0 + count), jnp.nan)
-    return p_value, len(others) - count
-
 
 # Each takes the fitted survival, and Kaplan-Meier's just before and just after, at the failures.
 _DISTANCES: dict[str, Callable[[Array, Array, Array], Array]] = {

@@ -1,0 +1,93 @@
+"""A test as compiled code takes it: with only the columns that are read, in order, and padded."""
+
+from collections.abc import Callable, Collection
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcens.core.checks import is_traced
+from jaxcens.core.compiling import is_outermost
+from jaxcens.core.pytree import replaced, unchecked
+from jaxcens.core.sizes import capacity
+from jaxcens.core.types import Tree
+from jaxcens.data.labels import Labels
+from jaxcens.data.lifetest import LifeTest, has_intervals, has_late_entry
+from jaxcens.data.steps import Steps
+
+_LEAST_ROWS = 64
+
+
+def bare(data: LifeTest, causes: bool = False, covariates: Collection[str] = ()) -> LifeTest:
+    """The test with only the columns that bear on a likelihood, each with an entry for every row.
+
+    Causes and covariates are kept only if they are asked for.
+    """
+    kept = {name: x for name, x in (data.covariates or {}).items() if name in covariates}
+    return unchecked(
+        LifeTest,
+        times=data.times,
+        removed=data.removed,
+        failed=data.failed,
+        since=data.since if has_intervals(data) else None,
+        entry=data.entry if has_late_entry(data) else None,
+        cause=_known_causes(data) if causes else None,
+        covariates={name: _for_rows(column, data) for name, column in kept.items()} or None,
+    )
+
+
+def _known_causes(data: LifeTest) -> Labels | None:
+    if data.cause is None or is_traced(data):
+        return data.cause
+    known = data.cause.only(np.asarray(data.failed) > 0)
+    return known if known.names else None
+
+
+def _for_rows(column: Tree, data: LifeTest) -> Tree:
+    """Padding takes the value of a row that is in use."""
+    column = column.by_row(len(data.times)) if isinstance(column, Steps) else column
+    if is_traced(data):
+        return column
+    used = np.asarray(data.failed) + np.asarray(data.removed) > 0
+    index = np.where(used, np.arange(len(used)), used.argmax())
+    column = jax.tree.map(lambda x: np.asarray(x)[index], column)
+    return column.only(True) if isinstance(column, Labels) else column
+
+
+def map_rows(f: Callable[[Array], Array], data: LifeTest) -> LifeTest:
+    """``f`` of every column of one test. Steps that all rows share are no column."""
+    covariates = data.covariates or {}
+    shared = {k: x for k, x in covariates.items() if isinstance(x, Steps) and x.changes.ndim == 1}
+    own = {name: None if name in shared else x for name, x in covariates.items()}
+    mapped = jax.tree.map(f, replaced(data, covariates=own))
+    return replaced(mapped, covariates=mapped.covariates | shared or None)
+
+
+def in_order(data: LifeTest) -> LifeTest:
+    """One traced test by time, with its padding last and alike."""
+    used = data.failed + data.removed > 0
+    order, places = jnp.lexsort((data.times, ~used)), jnp.arange(len(used))
+    data = map_rows(
+        lambda column: jnp.asarray(column)[order[jnp.minimum(places, used.sum() - 1)]], data
+    )
+    counts = {k: jnp.where(places < used.sum(), getattr(data, k), 0) for k in ("failed", "removed")}
+    cause = jax.tree.map(lambda codes: jnp.where(counts["failed"] > 0, codes, -1), data.cause)
+    return replaced(data, cause=cause, **counts)
+
+
+def padded(data: LifeTest) -> LifeTest:
+    """One ``bare`` test at one of a few lengths, so that many tests share compiled programs.
+
+    Under a transformation it keeps its length, since the caller then compiles for its own shapes.
+    """
+    extra = capacity(len(data.times), _LEAST_ROWS, leaps=2) - len(data.times)
+    if not extra or not is_outermost():
+        return data
+
+    def longer(column: Array, mode: Tree = "edge") -> Array:
+        values = np.pad(np.asarray(column), [(0, extra), *[(0, 0)] * (column.ndim - 1)], mode)
+        return jax.device_put(values)
+
+    counts = {name: longer(getattr(data, name), "constant") for name in ("failed", "removed")}
+    return replaced(jax.tree.map(longer, replaced(data, failed=None, removed=None)), **counts)

@@ -1,0 +1,66 @@
+"""A regression's terms on the data: their triangular factor, and the refusal of bad ones."""
+
+import jax
+import numpy as np
+
+from jaxcens.core.types import Tree
+from jaxcens.data.labels import Labels
+from jaxcens.data.lifetest import LifeTest
+from jaxcens.data.steps import Steps, is_missing
+from jaxcens.lifetimes.base import Lifetime
+from jaxcens.models.built import situated
+from jaxcens.models.form import Block
+from jaxcens.numerics.logspace import epsilon
+
+
+def root_of(xp: Tree, names: tuple[str, ...], blocks: list[Block]) -> Tree:
+    """The triangular factor of all the blocks together, each with a total weight of 1."""
+    pieces = []
+    for block in blocks:
+        columns, weights = (xp.asarray(x, float) for x in (block.columns, block.weights))
+        if xp is np and not np.isfinite(columns[weights > 0]).all():
+            term = block.terms[int(np.argmin(np.isfinite(columns[weights > 0]).all(0)))]
+            raise ValueError(f"the term {term} is not finite on every row")
+        scaled = xp.where(weights > 0, columns.T, 0) * xp.sqrt(weights / weights.sum().clip(1))
+        pieces.append(scaled.T @ np.equal.outer(block.names, names).astype(float))
+    design = xp.concatenate([*pieces, xp.zeros((len(names), len(names)))])
+    root = xp.linalg.qr(design, mode="r")
+    root = root * xp.where(xp.diag(root) < 0, -1, 1)[:, None]
+    is_lost = xp.diag(root) <= epsilon() ** 0.55 * xp.linalg.norm(root, axis=0)
+    if xp is np and is_lost.any():
+        raise ValueError(_why_lost(int(is_lost.argmax()), root, names, blocks))
+    return xp.where(is_lost.any(), xp.nan, root)
+
+
+def _why_lost(i: int, root: np.ndarray, names: tuple[str, ...], blocks: list[Block]) -> str:
+    terms = {name: term for x in blocks for name, term in zip(x.names, x.terms, strict=True)}
+    sizes = np.linalg.norm(root, axis=0)
+    parts = abs(np.linalg.solve(root[:i, :i], root[:i, i])) * sizes[:i] > 1e-6 * sizes[i]
+    others = [terms[names[j]] for j in np.flatnonzero(parts) if terms[names[j]] != "1"]
+    if not sizes[i] and terms[names[i]] == "1":
+        return f"no row bears on {names[i]}: leave that part out"
+    fault = f"is collinear with {' and '.join(others)}" if others else "is constant"
+    return (
+        f"the term {terms[names[i]]} {fault} on these rows, so {names[i]} cannot be estimated: "
+        "leave the term out, or hold its coefficient fixed"
+    )
+
+
+def check_covariates(life: Lifetime, data: LifeTest) -> None:
+    """Refuse a covariate that is missing, or has a value that the family cannot take."""
+    columns: dict[str, Tree] = {}
+    for name, given in (data.covariates or {}).items():
+        column: Tree = given.levels if isinstance(given, Steps) else given
+        if (gaps := is_missing(column)).any():
+            time = float(np.asarray(data.times)[np.argwhere(gaps)[0, 0]])
+            raise ValueError(
+                f"covariate {name} is missing in the row at time {time:g}: fill it in, or leave "
+                "out the rows that lack it"
+            )
+        is_labels = isinstance(column, Labels)
+        columns[name] = (
+            Labels(np.arange(len(column.names)), column.names) if is_labels else np.unique(column)
+        )
+    most = max((len(x) for x in columns.values()), default=0)
+    tried = jax.tree.map(lambda x: np.resize(x, most), columns)
+    jax.eval_shape(lambda life: situated(life, tried).params, life)

@@ -1,0 +1,90 @@
+"""Waits for the failures to come that allow for the error in a fit, by replaying the test."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcens.core.checks import as_floats, whole_number
+from jaxcens.core.compiling import jit
+from jaxcens.core.pytree import replaced
+from jaxcens.data.kinds import require_exact
+from jaxcens.fitting.model import Model
+from jaxcens.fitting.outlook import ridges_of
+from jaxcens.fitting.provenance import realized_scheme
+from jaxcens.fitting.replay import fit_each, order_quantile, simulate_each
+from jaxcens.fitting.result import Fit
+from jaxcens.lifetimes.base import Lifetime
+from jaxcens.plans.kinds.progressive import Progressive
+from jaxcens.plans.padding import Padded
+from jaxcens.plans.streams import keys_for
+
+_MOST_RATIO = 1.2
+_FARTHEST_RIVAL = 8.0  # in log parameters: as good as a limit, and still a sound start for refits
+
+
+def _estimated_waits(
+    model: Model, life: Lifetime, whole: Progressive, key: Array, seen: int, resamples: int
+) -> Array:
+    """Replay the whole test, and time each run's later failures on the clock fitted to the rest."""
+    tests = simulate_each(keys_for(key, jnp.arange(resamples)), life, Padded.exactly(whole))
+    past = jax.tree.map(lambda column: column[:, :seen], tests)
+    running = (tests.removed + tests.failed)[:, seen:].sum(1, dtype=past.removed.dtype)
+    past = replaced(past, removed=past.removed.at[:, -1].add(running))
+    fits = fit_each(model, past, life)
+    clocks = jax.vmap(lambda f, t: f.distribution.cumulative_hazard(t))(fits, tests.times)
+    return clocks[:, seen:] - clocks[:, seen - 1 : seen]
+
+
+@jit(static=("seen", "resamples"), effort="abreast")
+def _replayed(
+    model: Model,
+    points: Array,
+    whole: Progressive,
+    key: Array,
+    chances: Array,
+    seen: int,
+    resamples: int,
+) -> tuple[Array, Array]:
+    """Under each point: the quantiles of the waits, and the resamples that failed."""
+
+    def under(u: Array) -> tuple[Array, Array]:
+        draws = _estimated_waits(model, model.life(u), whole, key, seen, resamples)
+        return order_quantile(draws, chances), jnp.isnan(draws[:, 0]).sum()
+
+    return lax.map(under, points)
+
+
+def _likely_points(fit: Fit) -> np.ndarray:
+    """The estimate, then the last point on each profile that is within its 95% interval."""
+    estimate = np.asarray(fit.coordinates)[None]
+    if fit.model.has_one_peak or fit.model.is_rugged:
+        return estimate
+    ridges = jax.device_get(ridges_of(fit.model, fit.model.seen(fit.data), fit.coordinates))
+    is_near = np.logical_and.accumulate(ridges.values + float(fit.log_likelihood) < 1.92, 1)
+    is_near &= abs(ridges.points - estimate).max(-1) < _FARTHEST_RIVAL
+    return np.r_[estimate, ridges.points[np.arange(len(is_near)), (is_near.sum(1) - 1).clip(0)]]
+
+
+def calibrated_waits(
+    fit: Fit, future: Progressive, key: Array | None, chances: Array, resamples: int
+) -> tuple[Array, Array, str | None]:
+    """The widest of the calibrations, the failed resamples, and a caution if those differ much."""
+    if key is None:
+        raise ValueError("method 'calibrated' needs key, as in jax.random.key(0)")
+    require_exact(fit.data, "prediction_interval's calibration", "use method 'plug-in'")
+    past = realized_scheme(fit.data, strict=False)[1]
+    past[-1] -= future.n
+    whole = as_floats(Progressive(np.append(past, future.removals)))
+    points, count = jnp.asarray(_likely_points(fit)), whole_number("resamples", resamples)
+    waits, failed = _replayed(fit.model, points, whole, key, chances, len(past), count)
+    lower, upper, median = np.moveaxis(np.asarray(waits), 1, 0)
+    widest = np.stack([np.fmin.reduce(lower), np.fmax.reduce(upper), median[0]])
+    ratio, caution = np.max(widest[1] / np.fmin.reduce(upper)), None
+    if ratio > _MOST_RATIO:
+        caution = (
+            "The level is only approximate, since the calibration depends on parameters that the "
+            f"data leave open. Among likely ones its upper quantile varies {ratio:.2g}-fold, and "
+            "the widest is used."
+        )
+    return jnp.asarray(widest), failed[0], caution

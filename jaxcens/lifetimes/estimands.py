@@ -1,0 +1,105 @@
+"""The usual things to estimate, as functions of a lifetime, and their names in print."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+
+import numpy as np
+from jax import Array
+
+from jaxcens.core.checks import check_probability
+from jaxcens.core.fields import TIME
+from jaxcens.core.pytree import checked
+from jaxcens.core.reporting.report import cell
+from jaxcens.core.types import Numbers, Tree
+from jaxcens.lifetimes.base import Lifetime
+
+Of = str | Callable[[Lifetime], Numbers]
+
+
+def _at(life: Lifetime, covariates: Mapping[str, Tree] | None) -> Lifetime:
+    return life.at(**covariates) if covariates else life
+
+
+@dataclasses.dataclass(frozen=True)
+class Quantile:
+    """The time by which a fraction ``p`` has failed, as a function of a lifetime.
+
+    ``Quantile(0.1)`` is the B10 life. ``at`` gives covariates, here and in the next three classes.
+    """
+
+    p: float
+    at: Mapping[str, Tree] | None = None
+
+    def __post_init__(self) -> None:
+        check_probability("p", self.p)
+
+    def __call__(self, life: Lifetime) -> Array:
+        return _at(life, self.at).ppf(self.p)
+
+
+@dataclasses.dataclass(frozen=True)
+class _AtTime:
+    t: Numbers
+    at: Mapping[str, Tree] | None = None
+
+    def __post_init__(self) -> None:
+        checked("t", self.t, TIME)
+
+
+class Reliability(_AtTime):
+    """The chance of surviving past ``t``, as a function of a lifetime.
+
+    Its intervals are worked on the log of the cumulative hazard, so they hold even where the
+    reliability itself rounds to 0 or 1.
+
+    >>> import jaxcens as jc
+    >>> fit = jc.fit(jc.Weibull, jc.LifeTest([900, 950, 1000], removed=[0, 0, 60]))
+    >>> span = jc.interval(fit, Reliability(1700), method="profile")
+    >>> print(f"{span.estimate:g} {span.lower:g} {span.upper:.3f}")
+    0 0 0.582
+    """
+
+    def __call__(self, life: Lifetime) -> Array:
+        return _at(life, self.at).sf(self.t)
+
+
+class Hazard(_AtTime):
+    """The failure rate at ``t``, as a function of a lifetime. It is worked on its logarithm."""
+
+    def __call__(self, life: Lifetime) -> Array:
+        return _at(life, self.at).hazard(self.t)
+
+
+@dataclasses.dataclass(frozen=True)
+class Incidence:
+    """The chance of failing from ``cause`` by ``t``, as a function of a competing lifetime."""
+
+    cause: object
+    t: Numbers
+    at: Mapping[str, Tree] | None = None
+
+    def __call__(self, life: Tree) -> Array:
+        return (life.at(**self.at) if self.at else life).incidence(self.cause, self.t)
+
+
+def setting_of(covariates: Mapping[str, Tree]) -> str:
+    """Values of covariates, to print."""
+    return ", ".join(f"{name} = {cell(_words(x))}" for name, x in covariates.items())
+
+
+def _words(value: Tree) -> Tree:
+    return value.texts().item() if hasattr(value, "texts") else value
+
+
+def label_of(of: Of) -> str:
+    """A name to print."""
+    if isinstance(of, Quantile | _AtTime | Incidence) and of.at:
+        return f"{label_of(dataclasses.replace(of, at=None))} for {setting_of(of.at)}"
+    if isinstance(of, Quantile):
+        return "quantile" if np.ndim(of.p) else f"quantile {of.p:g}"
+    if isinstance(of, _AtTime | Incidence):
+        name = (
+            f"incidence of {of.cause}" if isinstance(of, Incidence) else type(of).__name__.lower()
+        )
+        return f"{name} at {of.t:g}" if isinstance(of.t, int | float) else name
+    return of if isinstance(of, str) else getattr(of, "__name__", "function").strip("<>")
