@@ -17,7 +17,7 @@ from jaxcens.bayes.density import Density, Terms
 from jaxcens.bayes.marginals import Marginal
 from jaxcens.bayes.priors import log_prior
 from jaxcens.core.fields import static
-from jaxcens.core.pytree import with_values
+from jaxcens.core.pytree import values_of, with_values
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.objectives.likelihood import total
 from jaxcens.lifetimes.base import Lifetime
@@ -34,7 +34,7 @@ def _expanded(
     """Lindley's expansion under exp(peaked + sloped), about the maximum u of the first."""
     model, (signs, logs) = density.model, terms(density.model.life(u))
     life, slopes, origin = model.life(u), model.slopes(u), jnp.zeros_like(u)
-    center = jnp.stack([getattr(life, name) for name in model.free])
+    center = values_of(life, model.free)
 
     def moved(f: OfLife) -> Callable[[Array], Array]:
         """A linear change of the parameters leaves the expansion alone, and removes their units."""

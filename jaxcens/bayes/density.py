@@ -8,11 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxcens.bayes.priors import Captured, log_prior
-from jaxcens.core.compiling import jit
 from jaxcens.core.fields import UNIT, static
 from jaxcens.core.pytree import Pytree, ranges_of, replaced
 from jaxcens.data.lifetest import LifeTest
-from jaxcens.data.rows import Rows
+from jaxcens.data.rows import Rows, compiled_rows
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.objectives.likelihood import total, total_by_rows
 from jaxcens.fitting.removals import removal_counts, removal_kernel
@@ -25,7 +24,6 @@ from jaxcens.plans.kinds.binomial import BinomialRemovals
 Coordinates = Sequence[Array] | Array
 Terms = Callable[[Lifetime], tuple[Array, Array]]
 """Functions of a lifetime to be averaged, as their signs and the logs of their sizes."""
-_rows_of = jit(Rows.of)
 
 
 class Density(Pytree):
@@ -40,7 +38,9 @@ class Density(Pytree):
     def of(cls, model: Model, data: LifeTest, prior: Captured) -> "Density":
         """Put the data in the form that the likelihood reads."""
         is_plan = isinstance(model.template, BinomialRemovals)
-        return cls(model, removal_counts(data) if is_plan else _rows_of(model.seen(data)), prior)
+        return cls(
+            model, removal_counts(data) if is_plan else compiled_rows(model.seen(data)), prior
+        )
 
     def starts(self) -> Array:
         """Points that suit the data, the likeliest first."""

@@ -1,6 +1,5 @@
 """Bayesian estimates, risks and intervals."""
 
-import contextlib
 import functools
 import warnings
 from collections.abc import Callable, Mapping
@@ -31,7 +30,7 @@ from jaxcens.core.checks import (
     is_traced,
     whole_number,
 )
-from jaxcens.core.compiling import jit
+from jaxcens.core.compiling import eagerly_unless_traced, jit
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree, replaced
 from jaxcens.core.reporting.interval import Interval, central_level, one_sided, tails_of
@@ -148,7 +147,7 @@ class Posterior(Report, Pytree):
                 f"the {self.method} approximation gives only estimates and risks: leave it out for "
                 "intervals, draws and predictions"
             )
-        with contextlib.nullcontext() if is_traced(self) else jax.core.eval_context():
+        with eagerly_unless_traced(self):
             return _integrate(Density.of(self.model, self.data, self.prior), None, self._nodes)
 
     @functools.cached_property
@@ -162,7 +161,7 @@ class Posterior(Report, Pytree):
         life = self.model.template
         if isinstance(life, BinomialRemovals):
             return logit(fit_removals(self.data).p)[None]
-        with contextlib.nullcontext() if is_traced(self) else jax.core.eval_context():
+        with eagerly_unless_traced(self):
             fixed = {name: getattr(life, name) for name in self.model.fixed}
             found = fit(type(life), self.model.seen(self.data), fixed=fixed)
         check_fit(found)

@@ -12,7 +12,7 @@ from jaxcens.core.pytree import ranges_of, replaced
 from jaxcens.core.types import Tree
 from jaxcens.data.labels import Labels
 from jaxcens.data.preparing import bare
-from jaxcens.data.steps import Steps
+from jaxcens.data.steps import Steps, levels_in
 from jaxcens.data.strata import strata
 from jaxcens.lifetimes.estimands import Of, label_of, setting_of
 from jaxcens.models.columns import causes_of, covariates_of
@@ -76,7 +76,7 @@ def arms(texts: Sequence[str]) -> jc.Arms:
 
 
 def _levels(column: Tree) -> list[Tree]:
-    column = column.levels if isinstance(column, Steps) else column
+    column = levels_in(column)
     if isinstance(column, Labels):
         return list(column.names)
     return np.unique(np.asarray(column)[np.isfinite(column)]).tolist()

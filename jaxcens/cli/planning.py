@@ -1,19 +1,16 @@
-"""Commands that start from a lifetime: simulate, study, time and design."""
+"""Commands that start from a lifetime: simulate, study and time."""
 
 import dataclasses
 import functools
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Option
 
 import jaxcens as jc
 from jaxcens.cli import options
 from jaxcens.cli.output import Output, write_csv
-
-if TYPE_CHECKING:
-    pass
 
 
 def simulate(

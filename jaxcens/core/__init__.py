@@ -1,1 +1,1 @@
-"""Pytrees, input checks and printable results: what every other layer stands on."""
+"""Pytrees, checks, compiling, reports and spreading work: what every other layer stands on."""

@@ -1,5 +1,6 @@
 """Compiling: under whatever settings the caller has, and with no more effort than pays."""
 
+import contextlib
 import functools
 import inspect
 import weakref
@@ -10,6 +11,7 @@ import jax
 from jax import lax
 from jax.extend.core import get_opaque_trace_state
 
+from jaxcens.core.checks import is_traced
 from jaxcens.core.shelf import current_shelf
 from jaxcens.core.types import Tree
 
@@ -44,6 +46,11 @@ EFFORTS = {
 def is_outermost() -> bool:
     """Whether this call is under no ``jit``, ``vmap``, ``grad`` or other transformation."""
     return bool(get_opaque_trace_state() == _UNTRANSFORMED)
+
+
+def eagerly_unless_traced(inputs: Tree) -> contextlib.AbstractContextManager[object]:
+    """A block whose results may be cached: from concrete inputs they hold no caller's tracers."""
+    return contextlib.nullcontext() if is_traced(inputs) else jax.core.eval_context()
 
 
 def broadcasting(f: F) -> F:

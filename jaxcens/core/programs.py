@@ -180,10 +180,8 @@ def meaning_of(
     if looked is not None and kind in looked:
         return looked[kind]
     now = fingerprint([traced(method) for method in methods])
-    known, case = (
-        _MEANINGS.setdefault(type(example), {}),
-        (str(structure), *leaves, jax.sharding.get_abstract_mesh()),
-    )
+    known = _MEANINGS.setdefault(type(example), {})
+    case = str(structure), *leaves, jax.sharding.get_abstract_mesh()
     if known.get(case) != now:
         if case in known:
             forget_compiled()

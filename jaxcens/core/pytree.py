@@ -199,6 +199,11 @@ def replaced(tree: P, /, **values: object) -> P:
     return unchecked(type(tree), **{**vars(tree), **values})
 
 
+def values_of(tree: Pytree, names: Iterable[str]) -> jax.Array:
+    """Those fields, which are numbers, as one vector."""
+    return jnp.array([getattr(tree, name) for name in names], float)
+
+
 def with_values(tree: P, names: Iterable[str], values: Iterable[object]) -> P:
-    """The same, for names and values in two sequences."""
+    """``replaced``, for names and values in two sequences."""
     return replaced(tree, **dict(zip(names, values, strict=True)))

@@ -13,7 +13,8 @@ from jaxcens.data.steps import Steps
 MOST_UNITS = 2**31 - 1
 _COUNTS = ("removed", "failed", "event", "count")
 _WHOLE = "a whole number of 0 or more"
-Rule = tuple[AnyArray, str, AnyArray, str]  # which rows keep it, the column, its values, the rule
+# Which rows meet it, the column's name, its values, and the requirement in words.
+Requirement = tuple[AnyArray, str, AnyArray, str]
 
 
 def same_length(is_abstract: bool = False, /, **columns: Numbers | None) -> list[Tree]:
@@ -87,12 +88,14 @@ def _parsed(values: np.ndarray) -> np.ndarray | Labels:
     return labels
 
 
-def count_rule(name: str, values: AnyArray) -> Rule:
+def count_rule(name: str, values: AnyArray) -> Requirement:
     """The rule for a column of counts."""
     return (values >= 0) & (values <= MOST_UNITS) & (values.round() == values), name, values, _WHOLE
 
 
-def row_rules(times: Tree, removed: Tree, failed: Tree, since: Tree, entry: Tree) -> Iterator[Rule]:
+def row_rules(
+    times: Tree, removed: Tree, failed: Tree, since: Tree, entry: Tree
+) -> Iterator[Requirement]:
     """What makes a row sound, apart from its counts. ``since`` matters only with a failure."""
     empty, is_time = removed + failed == 0, (times > 0) | ((times == 0) & (failed == 0))
     yield empty | (is_time & (times < np.inf)), "time", times, "positive and finite"
@@ -109,7 +112,7 @@ def row_rules(times: Tree, removed: Tree, failed: Tree, since: Tree, entry: Tree
         yield (failed == 0) | (entry <= since), "entry", entry, "no later than since"
 
 
-def require(*rules: Rule) -> None:
+def require(*rules: Requirement) -> None:
     """Raise for the first row that breaks a rule."""
     for good, name, values, rule in rules:
         if not good.all():

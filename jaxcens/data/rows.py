@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcens.core.compiling import jit
 from jaxcens.core.types import Tree
 from jaxcens.data.labels import Labels
 from jaxcens.data.lifetest import LifeTest
@@ -57,3 +58,6 @@ class Rows(NamedTuple):
     def weighted(self, failed: Array, leaving: Array) -> "Rows":
         """The same rows with other counts."""
         return self._replace(failed=failed, leaving=leaving)
+
+
+compiled_rows = jit(Rows.of)  # for callers that are not compiled themselves

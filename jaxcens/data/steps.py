@@ -94,6 +94,11 @@ class Steps(Value):
         )
 
 
+def levels_in(column: Tree) -> Tree:
+    """The values that a covariate takes, whether or not it changes in steps."""
+    return column.levels if isinstance(column, Steps) else column
+
+
 def is_missing(column: AnyArray | Labels) -> np.ndarray:
     """Which entries of a concrete column are no label, or no finite number."""
     return np.asarray(column.codes) < 0 if isinstance(column, Labels) else ~np.isfinite(column)

@@ -136,17 +136,23 @@ def _propagate(
     on_test = spare_units(padded) + to_come[:-1, None]
 
     def segment(state: Array, part: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:
+        """Carry the chances of [failures seen, spare units] from one threshold to the next."""
         k, length = part
         if given:
             state = jnp.where((k != given[0]) | (jnp.arange(m + 1) == given[1])[:, None], state, 0)
         rule = rule_at(ranked, k + 0.5)
         active = jnp.where(ended[k, :-1, None], 0, on_test)
         leaving = jnp.where(ended[k, 1:, None], on_test, 1 + rule.withdrawn)
+        # A test whose deadline is this segment's start loses all its units then, with no failure.
         stopping = ended[k, :-1] & ~ended[k - 1, :-1] & (k > 0)
         dismissed = jnp.sum(stopping[:, None] * state[:-1] * on_test)
 
         @jax.checkpoint
         def step(carry: tuple[Array, Array], x: tuple[Array, Array]) -> tuple[Tree, Tree]:
+            """One more of the n lives ends, which is seen only if that unit is still on test.
+
+            ``mixed`` averages the states over how many lives end within the segment.
+            """
             (state, mixed), (running, weight) = carry, x
             chance = seen_chance(active, running)
             flow = state[:-1] * chance

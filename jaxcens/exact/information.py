@@ -11,7 +11,7 @@ from jax import Array
 from jaxcens.core.checks import as_floats, is_traced
 from jaxcens.core.compiling import jit
 from jaxcens.core.fields import TIME
-from jaxcens.core.pytree import ranges_of, with_values
+from jaxcens.core.pytree import ranges_of, values_of, with_values
 from jaxcens.core.types import Fixed, Scalar, Tree
 from jaxcens.exact.chain import solve
 from jaxcens.lifetimes.base import Lifetime, check_lifetime, free_names
@@ -58,7 +58,7 @@ def slopes_at(life: Lifetime, free: tuple[str, ...], setting: Setting) -> Array:
 
     def parameters(life: Lifetime) -> Array:
         own = situated(life, setting)
-        return jnp.array([getattr(own, name) for name in _parameters(own)], float)
+        return values_of(own, _parameters(own))
 
     return gradient_of(parameters, life, free)
 
@@ -106,7 +106,7 @@ def require_regular(life: Lifetime, free: tuple[str, ...]) -> None:
 
 def gradient_of(of: Callable[[Lifetime], Array], life: Lifetime, free: tuple[str, ...]) -> Array:
     """The gradient of a quantity in the free parameters, on the last axis."""
-    values = jnp.array([getattr(life, name) for name in free], float)
+    values = values_of(life, free)
     return jax.jacfwd(lambda values: of(with_values(life, free, values)))(values)
 
 

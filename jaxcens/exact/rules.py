@@ -80,7 +80,7 @@ def _all_spare(plan: Plan) -> Array:
     return jnp.broadcast_to(jnp.arange(plan.n - plan.m + 1), (plan.m, plan.n - plan.m + 1))
 
 
-class Rule(NamedTuple):
+class Withdrawal(NamedTuple):
     """What a failure does, by stage and spare count."""
 
     withdrawn: Array  # the expected number
@@ -98,17 +98,21 @@ def _table(plan: Plan, time: Array) -> Array:
     return jax.vmap(jax.vmap(entry, (None, 0)))(jnp.arange(plan.m), _all_spare(plan))
 
 
-def rule_at(plan: Plan, time: Array) -> Rule:
+def rule_at(plan: Plan, time: Array) -> Withdrawal:
     """The removal rule in force at a time."""
     if _has_one_path(plan):
-        return Rule(plan.removals[:, None], lambda flow: flow)  # type: ignore[attr-defined]
+        return Withdrawal(plan.removals[:, None], lambda flow: flow)  # type: ignore[attr-defined]
     table, spare = _table(plan, time), jnp.arange(plan.n - plan.m + 1)
     if not _is_random(plan):
         stages = jnp.arange(plan.m)[:, None]
-        return Rule(table, lambda flow: jnp.zeros_like(flow).at[stages, spare - table].add(flow))
+        return Withdrawal(
+            table, lambda flow: jnp.zeros_like(flow).at[stages, spare - table].add(flow)
+        )
     gone = spare[:, None] - spare
     matrix = jnp.where(gone >= 0, table[:, spare[:, None], gone], 0)
-    return Rule(jnp.sum(matrix * gone, -1), lambda flow: jnp.einsum("is,ist->it", flow, matrix))
+    return Withdrawal(
+        jnp.sum(matrix * gone, -1), lambda flow: jnp.einsum("is,ist->it", flow, matrix)
+    )
 
 
 @jit

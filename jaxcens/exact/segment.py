@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcens.core.pytree import ranges_of, with_values
+from jaxcens.core.pytree import ranges_of, values_of, with_values
 from jaxcens.core.types import Scalar, Tree
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
@@ -88,7 +88,7 @@ def information_at(life: Lifetime, free: tuple[str, ...], log_times: Array, coun
         shares = jnp.stack(list(cause_shares(moved, log_times).values()))
         return Law(moved).log_hazard(log_times) + shares, jnp.exp(shares)
 
-    values = jnp.array([getattr(life, name) for name in free])
+    values = values_of(life, free)
     slopes, shares = jax.jacfwd(log_hazards, has_aux=True)(values)
     slopes = jnp.where((counts & (shares > 0))[..., None], slopes, 0)
     return jnp.sum(shares[..., None, None] * slopes[..., None] * slopes[..., None, :], 0)

@@ -8,7 +8,7 @@ from jax import Array
 from jaxcens.core.compiling import jit
 from jaxcens.core.fields import static
 from jaxcens.core.loops import scan
-from jaxcens.core.pytree import Pytree, with_values
+from jaxcens.core.pytree import Pytree, values_of, with_values
 from jaxcens.core.types import Tree
 from jaxcens.exact.segment import binomial_chances
 from jaxcens.exact.timeline import Timeline
@@ -111,7 +111,7 @@ class Stages(Pytree):
         def lengths(values: Array) -> Array:
             return Timeline.of(with_values(timeline.life, free, values), timeline.starts).lengths
 
-        slopes = jax.jacfwd(lengths)(jnp.array([getattr(timeline.life, name) for name in free]))
+        slopes = jax.jacfwd(lengths)(values_of(timeline.life, free))
         length = jnp.where(timeline.lengths == 0, 1, timeline.lengths)
         odds = jnp.where(timeline.lengths == 0, 0, jnp.exp(-length) / -jnp.expm1(-length))
         counted = (slopes.T * odds * self.seen[:, 0]) @ slopes
@@ -127,7 +127,7 @@ class Stages(Pytree):
             each = jax.vmap(lambda a, b: shares_within(life, a, b, FINE))(clocks[:-1], clocks[1:])
             return (jnp.stack(list(each.values())),) * 2
 
-        values = jnp.array([getattr(timeline.life, name) for name in free])
+        values = values_of(timeline.life, free)
         slopes, logs = jax.jacfwd(shares, has_aux=True)(values)
         failures = jnp.exp(logs) * (self.seen[:, 0] * -jnp.expm1(-timeline.lengths))[:-1]
         slopes = jnp.where(failures[..., None] > 0, slopes, 0)

@@ -63,10 +63,8 @@ def weighted_sums(on_test: Array, terms: Array) -> Array:
         waiting, seen = _step(on_test, state[0], x[0])
         return (waiting, state[1] + x[1] @ seen), None
 
-    (first, running), zeros = (
-        _start(on_test, terms.shape[1]),
-        jnp.zeros((terms.shape[2], on_test.shape[1])),
-    )
+    first, running = _start(on_test, terms.shape[1])
+    zeros = jnp.zeros((terms.shape[2], on_test.shape[1]))
     return scan(step, (first, zeros), (running, terms.transpose(1, 2, 0)))[0][1]
 
 

@@ -14,26 +14,26 @@ from jaxcens.files import doubts, frames, roles, sources, table, workbooks
 from jaxcens.files.building import Settings, build
 from jaxcens.files.cells import Column, spelling
 from jaxcens.files.dates import ORDERS, holds_dates
+from jaxcens.files.roles import Name
 from jaxcens.files.sources import Cell
 
-Name = str | int | None
-Names = str | int | Iterable[str | int]
+Names = Name | Iterable[Name]
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": sources.SPACE, "none": sources.NO_DELIMITER}
 
 
 def read(
     path: str | os.PathLike[str] | Tree,
     *,
-    time: Name = None,
-    removed: Name = None,
-    failed: Name = None,
-    event: Name = None,
-    censored: Name = None,
-    count: Name = None,
-    since: Name = None,
-    entry: Name = None,
-    cause: Name = None,
-    suspensions: Name = None,
+    time: Name | None = None,
+    removed: Name | None = None,
+    failed: Name | None = None,
+    event: Name | None = None,
+    censored: Name | None = None,
+    count: Name | None = None,
+    since: Name | None = None,
+    entry: Name | None = None,
+    cause: Name | None = None,
+    suspensions: Name | None = None,
     covariates: Names | None = None,
     ignore: Names = (),
     failure: Cell | Iterable[Cell] = None,
@@ -105,7 +105,7 @@ def _several(values: Tree) -> list[Cell]:
 
 def _load(
     path: Path,
-    time: Name,
+    time: Name | None,
     decimal: str | None,
     delimiter: str | None,
     encoding: str | None,
@@ -148,11 +148,10 @@ def _understand(
     if covariates is None:
         unused = {x: guess for x, guess in spare.items() if x not in casting.roles.values()}
         carried = [x for x, guess in unused.items() if _is_worth_carrying(x, guess)]
-    carried = (
-        []
-        if casting.has("suspensions")
-        else list({x.name: x for x in carried[::-1]}.values())[::-1]
-    )
+    if casting.has("suspensions"):  # a row then holds two units, and a covariate could be either's
+        carried = []
+    names = [column.name for column in carried]
+    carried = [x for i, x in enumerate(carried) if names.index(x.name) == i]
     kept = _kept_rows(filters, len(columns[0].cells))
     arguments = build(
         {role: column.take(kept) for role, column in casting.roles.items()},
@@ -185,11 +184,9 @@ def _account(
     columns: Sequence[Column], cast: Mapping[str, Column], carried: list[Column], kept: np.ndarray
 ) -> Reading:
     names: dict[str, str | list[str]] = {role: column.name for role, column in cast.items()}
-    names = (
-        {"time": names["time"]}
-        | names
-        | ({"covariates": [x.name for x in carried]} if carried else {})
-    )
+    names = {"time": names["time"]} | names  # the time is listed first
+    if carried:
+        names["covariates"] = [x.name for x in carried]
     unused = (x for x in columns if x not in cast.values() and x not in carried)
     left_out = [x.name for x in unused if x.heading or not x.is_empty]
     shown = (f"{role} = {', '.join(map(repr, _several(x)))}" for role, x in names.items())

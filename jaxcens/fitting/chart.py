@@ -98,10 +98,9 @@ class Chart(Pytree):
 
 
 def _ceilings(family: type[Lifetime], names: tuple[str, ...], data: LifeTest) -> dict[str, Array]:
-    masks, latest = (
-        bounding_rows(family, Rows.of(data)),
-        jnp.where(data.failed > 0, data.times, 0).max(),
-    )
+    """For each threshold, the earliest time that it must not pass."""
+    masks = bounding_rows(family, Rows.of(data))
+    latest = jnp.where(data.failed > 0, data.times, 0).max()
     return {
         name: jnp.where(x, data.times, latest).min() for name, x in masks.items() if name in names
     }

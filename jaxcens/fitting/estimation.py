@@ -16,7 +16,7 @@ from jaxcens.core.pytree import ranges_of, replaced
 from jaxcens.core.types import Scalar, Tree
 from jaxcens.data.kinds import warn_of_pooling
 from jaxcens.data.lifetest import LifeTest, check_data
-from jaxcens.data.rows import Rows
+from jaxcens.data.rows import Rows, compiled_rows
 from jaxcens.fitting.chart import EDGE
 from jaxcens.fitting.model import OBJECTIVES, Model, parameter_values
 from jaxcens.fitting.objectives.likelihood import total
@@ -83,7 +83,7 @@ def fit(
     given = parameter_values(family, {k: v for k, v in given.items() if k in model.free})
     limit = None if max_steps is None else whole_number("max_steps", max_steps)
     traced, whole = None, model.seen(data)
-    rows, sketch = (_rows_of(whole), None) if model.chart else _prepare(whole)
+    rows, sketch = (compiled_rows(whole), None) if model.chart else _prepare(whole)
     if optimizer is not None:
         traced = Optimizer.of(optimizer, objective(model, rows), jnp.zeros(len(model.free)))
     is_small = is_outermost() and len(whole.times) <= _SMALL
@@ -100,9 +100,6 @@ def check_failures(data: LifeTest) -> None:
             "data has no failures, so no lifetime can be estimated from it. For a one-sided bound, "
             "hold all the parameters but one fixed, such as a Weibull's shape"
         )
-
-
-_rows_of = jit(Rows.of)
 
 
 @jit

@@ -6,7 +6,7 @@ import numpy as np
 from jaxcens.core.types import Tree
 from jaxcens.data.labels import Labels
 from jaxcens.data.lifetest import LifeTest
-from jaxcens.data.steps import Steps, is_missing
+from jaxcens.data.steps import is_missing, levels_in
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.models.built import situated
 from jaxcens.models.form import Block
@@ -50,7 +50,7 @@ def check_covariates(life: Lifetime, data: LifeTest) -> None:
     """Refuse a covariate that is missing, or has a value that the family cannot take."""
     columns: dict[str, Tree] = {}
     for name, given in (data.covariates or {}).items():
-        column: Tree = given.levels if isinstance(given, Steps) else given
+        column = levels_in(given)
         if (gaps := is_missing(column)).any():
             time = float(np.asarray(data.times)[np.argwhere(gaps)[0, 0]])
             raise ValueError(

@@ -4,7 +4,6 @@ Each kind is a progressive test of units that have all reached one age. On the c
 not depend on the parameters, so they are tabulated once.
 """
 
-import contextlib
 import functools
 from typing import NamedTuple
 
@@ -15,7 +14,7 @@ from jax import Array, lax
 from jax.scipy.special import logit
 
 from jaxcens.core.checks import is_traced, whole_number
-from jaxcens.core.compiling import jit
+from jaxcens.core.compiling import eagerly_unless_traced, jit
 from jaxcens.core.types import Numbers, Scalar
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.exact.chain import Chain, prepared, run
@@ -79,7 +78,7 @@ def _waits(chain: Chain, chances: Array, m: int) -> Array:
 @functools.lru_cache(8)
 def _table(scheme: Progressive, precision: float) -> tuple[Array, Array]:
     """Logits of chances, and the logs of the waits at them."""
-    with contextlib.nullcontext() if is_traced(scheme) else jax.core.eval_context():
+    with eagerly_unless_traced(scheme):
         logits = jnp.linspace(-1, 1, _NODES) * -0.45 * np.log(precision)
         return logits, jnp.log(unit_waits(scheme, jax.nn.sigmoid(logits)))
 

@@ -16,7 +16,7 @@ from jaxcens.lifetimes.base import Lifetime
 Of = str | Callable[[Lifetime], Numbers]
 
 
-def _at(life: Lifetime, covariates: Mapping[str, Tree] | None) -> Lifetime:
+def _at(life: Lifetime, covariates: Mapping[str, Tree] | None) -> Tree:
     return life.at(**covariates) if covariates else life
 
 
@@ -78,8 +78,8 @@ class Incidence:
     t: Numbers
     at: Mapping[str, Tree] | None = None
 
-    def __call__(self, life: Tree) -> Array:
-        return (life.at(**self.at) if self.at else life).incidence(self.cause, self.t)
+    def __call__(self, life: Lifetime) -> Array:
+        return _at(life, self.at).incidence(self.cause, self.t)
 
 
 def setting_of(covariates: Mapping[str, Tree]) -> str:

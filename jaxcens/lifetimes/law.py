@@ -298,11 +298,13 @@ class Law:
         life, target = lax.stop_gradient((self.life, log_clock))
         still = Law(life, self.hooks)
         x = still.log_time(target)
+        # A node is sound if it inverts the clock, and no derivative of its hazard overflows.
         ones = jax.tree.map(jnp.ones_like, (life, x))
         log_hazard, slope = jax.jvp(lambda y, x: Law(y, self.hooks).log_hazard(x), (life, x), ones)
         sound = (abs(still.log_cumulative(x) - target) < 1e-3) & jnp.isfinite(log_hazard + slope)
         first = jnp.where(sound, target, INF).min(-1, keepdims=True)
         last = jnp.where(sound, target, -INF).max(-1, keepdims=True)
+        # An unsound one takes the sound node below it, or the first if there is none below.
         moved = (first <= last) & ((target < last) | (self.ends[1] < INF))
         below = lax.cummax(jnp.where(sound, target, -INF), target.ndim - 1)
         nearest = jnp.where(moved, jnp.maximum(below, first), still.reached(-1.0))

@@ -10,7 +10,7 @@ from jax import Array
 from jaxcens.core.checks import as_floats, check_choice
 from jaxcens.core.fields import static
 from jaxcens.core.programs import Program
-from jaxcens.core.pytree import Pytree, ranges_of
+from jaxcens.core.pytree import Pytree, ranges_of, values_of
 from jaxcens.core.types import Numbers, Scalar, Tree
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.estimands import Of, Quantile, Reliability
@@ -55,10 +55,8 @@ class Quantity(Pytree):
                 return of(life)
 
         life = as_floats(life)
-        function, p = (
-            Program.of(plain, life),
-            of.p if isinstance(of, Quantile) and not of.at else None,
-        )
+        function = Program.of(plain, life)
+        p = of.p if isinstance(of, Quantile) and not of.at else None
         if not sources:
             return cls(function=function, p=p)
         is_reliability = isinstance(of, Reliability)
@@ -84,9 +82,7 @@ class Quantity(Pytree):
 
     def __call__(self, life: Lifetime) -> Array:
         if self.function is None:
-            return jnp.array([getattr(life, name) for name in ranges_of(life)], float)[
-                self.position
-            ]
+            return values_of(life, ranges_of(life))[self.position]
         return self.function(life)
 
     def log(self, life: Lifetime) -> Array:

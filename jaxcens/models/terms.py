@@ -14,7 +14,7 @@ from jax import Array
 from jaxcens.core.checks import is_traced
 from jaxcens.core.types import Tree
 from jaxcens.data.labels import Labels
-from jaxcens.data.steps import Steps
+from jaxcens.data.steps import levels_in
 from jaxcens.models.form import Covariates, by_fields
 from jaxcens.models.levels import column_of, indicators, text_of, word_of
 from jaxcens.numerics.elementary import log
@@ -65,7 +65,7 @@ class Term:
 
     def for_data(self, covariates: Covariates) -> "Term":
         """A bare covariate that holds labels is a category."""
-        is_labels = isinstance(_levels_in(column_of(covariates, self.name)), Labels)
+        is_labels = isinstance(levels_in(column_of(covariates, self.name)), Labels)
         return Category(self.name).for_data(covariates) if is_labels and not self.kind else self
 
     def values(self, covariates: Covariates) -> list[Array]:
@@ -77,10 +77,6 @@ class Term:
                 f"the term {self.text} needs {self.name} above {least:g}, got {np.min(value):g}"
             )
         return [transform(jnp.asarray(value, float))]
-
-
-def _levels_in(column: Tree) -> Tree:
-    return column.levels if isinstance(column, Steps) else column
 
 
 def _numbers(name: str, covariates: Covariates) -> Tree:
@@ -114,7 +110,7 @@ class Category(Term):
 
     def for_data(self, covariates: Covariates) -> Self:
         """Labels keep the order in which they first appear, and numbers are sorted."""
-        column = _levels_in(column_of(covariates, self.name))
+        column = levels_in(column_of(covariates, self.name))
         if self.levels or (is_traced(column) and not isinstance(column, Labels)):
             return self
         found = column.names if isinstance(column, Labels) else np.unique(column).tolist()

@@ -21,6 +21,8 @@ from jaxcens.models.form import Cell, Covariates, Form, form_of
 # A part has collapsed if it rests on so few failure times, and is this narrow beside another.
 _FEW, _NARROW = 4.5, 0.1
 
+_MEDIAN = -0.3665  # the log of the cumulative hazard there: log(log(2))
+
 
 class Node(NamedTuple):
     """One form within a family, with the rows as it sees them.
@@ -144,14 +146,14 @@ def ordered(life: Lifetime, rows: Rows, free: Collection[str]) -> Lifetime:
     for node in _blind_nodes(life, rows)[::-1]:
         form: Tree = node.form
         for places in _like_parts(node, free):
-            medians = _log_quantiles(node, lax.stop_gradient(life), -0.3665)
+            medians = _log_quantiles(node, lax.stop_gradient(life), _MEDIAN)
             order, values = jnp.argsort(medians[jnp.array(places)]), life.params
             columns = [
                 [node.names[form.parts[i].names[name]] for i in places]
                 for name in form.parts[places[0]].names
                 if name not in form.shared
             ]
-            if form.shares:
+            if form.shares:  # the last part's share is no parameter, and goes by the name ""
                 shares = [node.names.get(name, "") for name in form.shares]
                 values[""] = 1 - sum(values[name] for name in shares)
                 columns.append([[*shares, ""][i] for i in places])
@@ -186,15 +188,13 @@ def onset_powers(life: Lifetime, covariates: Covariates) -> dict[str, Scalar]:
     A threshold that has terms has the name "".
     """
     found: dict[str, list[Array]] = {}
+    is_double = jnp.result_type(float) == jnp.float64
     for node in walk(type(life)):
         if isinstance(node.form, Shifted):
             (part,) = node.form.lives(node.life_in(life, covariates), {})
             law = Law(situated(part, covariates))
-            gaps = (
-                jnp.array([60.0, 80.0])
-                if jnp.result_type(float) == jnp.float64
-                else jnp.array([12.0, 16.0])
-            )
+            # The hazard's slope in log time, taken so early that only the leading power is left.
+            gaps = jnp.array([60.0, 80.0] if is_double else [12.0, 16.0])
             near, nearer = law.log_hazard(law.log_time(jnp.asarray(law.reached(0.0))) - gaps)
             power = jnp.nan_to_num(1 + (near - nearer) / (gaps[1] - gaps[0]), nan=jnp.inf)
             found.setdefault(node.names.get("threshold", ""), []).append(power)

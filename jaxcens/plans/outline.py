@@ -7,7 +7,7 @@ from jaxcens.data.steps import Steps
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.models.columns import causes_of
 from jaxcens.plans.base import Plan
-from jaxcens.plans.kinds.arms import Arms, Setting
+from jaxcens.plans.kinds.arms import Arms, Setting, plans_in
 from jaxcens.plans.kinds.joint import Joint
 from jaxcens.plans.kinds.timed import Inspections
 
@@ -23,9 +23,7 @@ def populations(family: type[Lifetime], plan: Plan) -> list[tuple[int, Setting]]
 
 def is_inspected(plan: Plan) -> bool:
     """Whether any of its failures are known only to an interval."""
-    return any(
-        isinstance(x, Inspections) for x in (plan.plans if isinstance(plan, Arms) else [plan])
-    )
+    return any(isinstance(x, Inspections) for x in plans_in(plan))
 
 
 def outline(family: type[Lifetime], plan: Plan) -> LifeTest:

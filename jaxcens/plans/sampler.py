@@ -18,13 +18,9 @@ from jaxcens.lifetimes.base import Lifetime, check_lifetime
 from jaxcens.lifetimes.law import Law
 from jaxcens.models.built import require_situated, situated
 from jaxcens.models.columns import causes_of
-from jaxcens.plans.base import (
-    Plan,
-    check_plan,
-    rows_in,
-)
+from jaxcens.plans.base import Plan, check_plan, rows_in
 from jaxcens.plans.joint_runs import run_jointly
-from jaxcens.plans.kinds.arms import Arms, stacked
+from jaxcens.plans.kinds.arms import plans_in, stacked
 from jaxcens.plans.kinds.joint import Joint
 from jaxcens.plans.kinds.timed import Inspections, Timed
 from jaxcens.plans.padding import Padded, PaddedArms, for_sampling
@@ -56,8 +52,7 @@ def sample(key: Array, life: Lifetime, plan: Plan) -> LifeTest:
 def _rows_of(life: Lifetime, plan: Plan) -> int:
     """An inspection has a row for each cause."""
     causes = max(len(causes_of(type(life))), 1)
-    arms = plan.plans if isinstance(plan, Arms) else [plan]
-    return sum(rows_in(x) * (causes if isinstance(x, Inspections) else 1) for x in arms)
+    return sum(rows_in(x) * (causes if isinstance(x, Inspections) else 1) for x in plans_in(plan))
 
 
 def is_in_order(padded: Padded) -> bool:
@@ -88,11 +83,8 @@ def simulate(key: Array, life: Lifetime, padded: Padded) -> LifeTest:
 
 def _side_by_side(key: Array, life: Lifetime, plan: PaddedArms) -> LifeTest:
     """One arm after another. Arms of one kind and size run as a batch, which is compiled once."""
-    columns, keys, causes = (
-        stacked(plan.settings),
-        arm_keys(key, len(plan.arms)),
-        causes_of(type(life)),
-    )
+    columns, causes = stacked(plan.settings), causes_of(type(life))
+    keys = arm_keys(key, len(plan.arms))
 
     def run(key: Array, arm: Padded, setting: Tree) -> LifeTest:
         data = simulate(key, situated(life, setting), arm)
@@ -102,13 +94,8 @@ def _side_by_side(key: Array, life: Lifetime, plan: PaddedArms) -> LifeTest:
         by_row = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(data.times), *x.shape)), setting)
         return replaced(data, covariates=by_row)
 
-    if (
-        is_counted(key)
-        and len(
-            {(jax.tree.structure(arm), *map(jnp.shape, jax.tree.leaves(arm))) for arm in plan.arms}
-        )
-        == 1
-    ):
+    kinds = {(jax.tree.structure(arm), *map(jnp.shape, jax.tree.leaves(arm))) for arm in plan.arms}
+    if len(kinds) == 1 and is_counted(key):
         arms = jax.tree.map(lambda *x: jnp.stack(x), *plan.arms)
         tests = jax.vmap(run)(jnp.stack(keys), arms, columns)
         data = jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), tests)

@@ -12,7 +12,7 @@ from jaxcens.core.types import Tree
 from jaxcens.data.labels import Labels
 from jaxcens.data.lifetest import LifeTest, has_intervals
 from jaxcens.data.preparing import bare
-from jaxcens.data.steps import Steps
+from jaxcens.data.steps import levels_in
 from jaxcens.fitting.result import Fit, check_fit
 from jaxcens.intervals.asking import interval
 from jaxcens.lifetimes.estimands import Incidence, Quantile, setting_of
@@ -32,7 +32,7 @@ def stresses_of(fit: Fit) -> dict[str, np.ndarray]:
     free = [k for k, x in form.examples().items() if isinstance(x[0], float)] if form else []
     columns = bare(fit.data, covariates=free).covariates or {}
     for name, column in columns.items():
-        levels = column.levels if isinstance(column, Steps) else column
+        levels = levels_in(column)
         if not isinstance(levels, Labels):
             found[name] = np.asarray(levels)
     return found

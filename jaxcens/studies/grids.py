@@ -12,12 +12,11 @@ from jaxcens.core.pytree import Pytree
 from jaxcens.core.reporting.report import Report, Row, Table, shown_rows_of
 from jaxcens.plans.base import Plan
 from jaxcens.plans.scheme import shorthand
-from jaxcens.studies.result import Study, losses_of
+from jaxcens.studies.result import BY_METHOD, Study, losses_of
 
 _HEADINGS = {"mse": "MSE", "rmse": "RMSE", "width": "length"}
-_BY_METHOD = ("coverage", "width")
-_FIGURES = ("mean", "bias", "mse", "rmse", "variance", *_BY_METHOD)
-_USUAL = ("bias", "mse", *_BY_METHOD)
+_FIGURES = ("mean", "bias", "mse", "rmse", "variance", *BY_METHOD)
+_USUAL = ("bias", "mse", *BY_METHOD)
 
 
 def _scheme(plan: Plan) -> str:
@@ -50,12 +49,12 @@ class Wide(Table):
 
 def _cells(study: Study, name: str, figures: tuple[str, ...]) -> Iterator[tuple[str, str, object]]:
     """The group, the heading and the value of each of a quantity's figures."""
-    for figure in (x for x in figures if x not in _BY_METHOD):
+    for figure in (x for x in figures if x not in BY_METHOD):
         is_mean = figure == "mean"
         value = study.truth[name] + study.bias[name] if is_mean else getattr(study, figure)[name]
         yield study.estimator, _HEADINGS.get(figure, figure), value
     for method in study.coverage:
-        for figure in (x for x in figures if x in _BY_METHOD):
+        for figure in (x for x in figures if x in BY_METHOD):
             value = getattr(study, figure)[method][name]
             yield f"{study.estimator} {method}".strip(), _HEADINGS.get(figure, figure), value
 

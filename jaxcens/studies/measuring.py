@@ -78,10 +78,8 @@ def measure(
             lost = jnp.sum(~question.refits.converged, keepdims=True)
             groups[("failed resamples",),] = lost * blank
     for method, (lower, upper) in ends.items():
-        covered, is_missing = (
-            (lower <= truth) & (truth <= upper),
-            jnp.isnan(lower) | jnp.isnan(upper),
-        )
+        covered = (lower <= truth) & (truth <= upper)
+        is_missing = jnp.isnan(lower) | jnp.isnan(upper)
         vectors["coverage", method] = jnp.where(is_missing, jnp.nan, covered)
         vectors["width", method] = upper - lower
     for group, vector in vectors.items():

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxcens.core.checks import as_array, as_floats, whole_number
 from jaxcens.core.fields import static
-from jaxcens.core.pytree import Pytree, with_values
+from jaxcens.core.pytree import Pytree, values_of, with_values
 from jaxcens.core.reporting.report import Report, Row
 from jaxcens.core.spread import spread
 from jaxcens.core.types import AnyArray, Tree
@@ -68,7 +68,7 @@ def _run_chunk(setup: _Setup, task: AnyArray) -> Columns:
     life, free = setup.life, setup.free
 
     def measure(data: LifeTest) -> Groups:
-        rows, values = Rows.of(data), jnp.array([getattr(life, name) for name in free])
+        rows, values = Rows.of(data), values_of(life, free)
 
         def parts(values: Array) -> Array:
             """What gives the information as the mean outer product of its gradient."""

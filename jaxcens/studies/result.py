@@ -18,7 +18,7 @@ from jaxcens.studies.measuring import FAILURES
 _BY_NAME = ("bias", "rmse", "variance", "mse")
 _HEADINGS = {"variance": "mean_estimated_variance"}
 _MOST_LOST = 0.01
-_BY_METHOD = ("coverage", "width")
+BY_METHOD = ("coverage", "width")
 
 
 class Study(Report, Pytree):
@@ -91,7 +91,7 @@ class Study(Report, Pytree):
             "bias": by_name(mean, "error"),
             "rmse": by_name(root_mean),
             "variance": by_name(mean, "variance"),
-            **{kind: {m: by_name(mean, kind, m) for m in methods} for kind in _BY_METHOD},
+            **{kind: {m: by_name(mean, kind, m) for m in methods} for kind in BY_METHOD},
             "statistics": {name: tally.mean("statistic", name) for name in setup.statistics},
         }
         failures = {name: total("status", name) for name in FAILURES}
@@ -133,7 +133,7 @@ class Study(Report, Pytree):
                     row[kind] = getattr(self, kind)[name]
                     row[f"{kind}_mcse"] = self.mcse.get(kind, {}).get(name, math.nan)
                 row |= {"undefined": self.undefined[name]} if self.undefined else {}
-                for kind in _BY_METHOD if method else ():
+                for kind in BY_METHOD if method else ():
                     row |= {"method": method, kind: vars(self)[kind][method][name]}
                     row[f"{kind}_mcse"] = self.mcse[kind][method][name]
                 rows.append(row | ({"missing": self.missing[method][name]} if method else {}))

@@ -40,11 +40,8 @@ class Tally(Pytree):
     def of(cls, columns: Columns, rows: int) -> "Tally":
         """Tally the first rows of a chunk, on the host and in float64."""
         table = np.asarray(columns.table[:, :rows], float)
-        count, total, infinite = (
-            np.full(len(table), float(rows)),
-            table.sum(1),
-            np.zeros(len(table)),
-        )
+        count, total = np.full(len(table), float(rows)), table.sum(1)
+        infinite = np.zeros(len(table))
         gaps = table - (total / rows)[:, None]
         for i in np.flatnonzero(~np.isfinite(total)):
             finite = np.isfinite(table[i])

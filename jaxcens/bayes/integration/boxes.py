@@ -231,10 +231,8 @@ class BoxMarginal:
     @_quiet
     def ppf(self, p: AnyArray) -> np.ndarray:
         """NaN where the two sets of points disagree, or some of the mass has no value."""
-        (first, second), quartiles = (
-            self._quantiles(p),
-            self._quantiles(np.array([0.25, 0.5, 0.75]))[0],
-        )
+        first, second = self._quantiles(p)
+        quartiles = self._quantiles(np.array([0.25, 0.5, 0.75]))[0]
         chances, values = self._tables[0]
         x, spread = first / 2 + second / 2, (quartiles[2] - quartiles[0]) * (values[0] < 0)
         is_close = abs(first - second) / 2 <= 3e-3 * allowance(x, quartiles[1], spread, np)

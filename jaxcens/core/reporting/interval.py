@@ -87,18 +87,8 @@ class Interval(Report, Pytree):
         return [self.caution] if self.caution else []
 
     def _facts(self) -> Row:
-        names = (
-            "of",
-            "method",
-            "level",
-            "estimate",
-            "lower",
-            "upper",
-            "failed",
-            "side",
-            "status",
-            "caution",
-        )
+        figures = "estimate", "lower", "upper", "failed"
+        names = "of", "method", "level", *figures, "side", "status", "caution"
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     def _rows(self) -> list[Row]:

@@ -14,7 +14,6 @@ from jaxcens.core.types import AnyArray, Tree
 
 STEPS = 200
 _STIFFNESS = 10.0
-_MARGIN = 1e-9
 
 
 class Reading(NamedTuple):
@@ -74,13 +73,3 @@ def descend(reader: Reader, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     points, values, excess = map(np.array, zip(*jax.device_get(trail), strict=True))
     best = np.lexsort((values, excess.clip(min=0)), axis=0)[0]
     return points[best, np.arange(len(starts))], points[-1]
-
-
-def onto_cap(reader: Reader, points: np.ndarray) -> np.ndarray:
-    """Move points near the cap to just inside it, by Newton steps along the excess's gradient."""
-    for _ in range(5):
-        _, excess, _, slope = jax.device_get(reader(points))
-        with np.errstate(all="ignore"):
-            steps = ((excess + _MARGIN) / (slope**2).sum(1))[:, None] * slope
-        points = points - np.nan_to_num(steps).clip(-1, 1)
-    return points

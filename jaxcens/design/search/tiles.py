@@ -109,14 +109,12 @@ def cover(problem: Problem) -> tuple[list[tuple[Tiling, list[Group]]], float]:
         if max(rows, n // 8) * columns * depth <= _MOST_SUMS or rows == columns == 1
     ]
     groups = list(_groups(n, m))
-    (rows, columns), (_, prefixes, suffixes) = (
-        np.array(shapes).T[..., None],
-        np.array(groups, float).T,
-    )
-    tile = (
-        _TILE_OVERHEAD + m * (6 * n * rows + spare * (sums + 1) * columns) + rows * columns * each
-    )
+    rows, columns = np.array(shapes).T[..., None]
+    _, prefixes, suffixes = np.array(groups, float).T
+    making = m * (6 * n * rows + spare * (sums + 1) * columns)  # its prefixes and suffixes
+    tile = _TILE_OVERHEAD + making + rows * columns * each
     work = np.ceil(prefixes / rows) * np.ceil(suffixes / columns) * tile
+    # Shapes are added one at a time, for as long as the best saves more than it costs to compile.
     chosen, least = [], np.full(len(groups), np.inf)
     while (totals := np.minimum(work, least).sum(1)).min() < least.sum() - _COMPILATION:
         chosen.append(totals.argmin())

@@ -177,15 +177,13 @@ def _windows(count: int) -> np.ndarray:
     generator, half = np.random.default_rng(0), _STARTS // 2
     windows = np.zeros((_STARTS, count, 2))
     for i in range(half):
-        cuts = np.sort(
-            [(i // 2 + 0.5) / (half // 2), *generator.uniform(0.1, 0.9, count)][: count - 1]
-        )
+        sweeping = (i // 2 + 0.5) / (half // 2)  # one cut crosses the sample; others are random
+        cuts = np.sort([sweeping, *generator.uniform(0.1, 0.9, count)][: count - 1])
         runs = np.c_[np.r_[0, cuts], np.r_[cuts, 1]]
-        windows[i] = runs[
-            generator.permutation(count)
-            if i % 2 and count > 2
-            else slice(None, None, 1 - 2 * (i % 2))
-        ]
+        if i % 2 == 0:
+            windows[i] = runs
+        else:
+            windows[i] = runs[generator.permutation(count)] if count > 2 else runs[::-1]
         windows[half + i] = np.c_[runs[:, 0] - 0.5, runs[:, 1] + 0.5] if count > 2 else (-1, 2)
         windows[half + i, i % count] = i / half - 0.08, i / half + 0.17
     return windows

@@ -15,12 +15,11 @@ from jaxcens.core.loops import while_loop
 from jaxcens.numerics.linalg import factorize
 from jaxcens.numerics.logspace import epsilon
 from jaxcens.numerics.rewrite import merged
-from jaxcens.numerics.search.jets import Objective, derivatives
+from jaxcens.numerics.search.jets import Jet, Objective, derivatives
 from jaxcens.numerics.search.ridges import holding
 
 _MOST_STEPS = 300
 _FIRST_WEIGHT = 0.1
-Jet = tuple[Array, Array, Array]
 
 
 class Summit(NamedTuple):
@@ -31,9 +30,18 @@ class Summit(NamedTuple):
     found: Array
 
 
+class _Terrain(NamedTuple):
+    height: Jet
+    slack: Jet
+
+    def merit(self, weight: Array) -> Array:
+        """The height, less a barrier that grows without end at the region's edge."""
+        return self.height.value + weight * jnp.log(self.slack.value)
+
+
 class _Climb(NamedTuple):
     best: Array
-    jets: tuple[Jet, Jet]  # of the height and of the slack, at the best point
+    terrain: _Terrain  # at the best point
     trial: Array
     multiplier: Array
     proposed: Array  # the multiplier, if the trial is accepted
@@ -54,20 +62,19 @@ def climb(height: Objective, slack: Objective, start: Array, held: Array, ceilin
     least_weight = epsilon() ** 0.24
 
     def step(state: _Climb) -> _Climb:
-        jets = merged(lambda u: (derivatives(height, u), derivatives(slack, u)), state.trial)
-
-        def merit(jets: tuple[Jet, Jet]) -> Array:
-            return jets[0][0] + state.weight * jnp.log(jets[1][0])
-
-        unbounded = (jets[1][0] > 0) & (jets[0][0] >= ceiling)
-        sound = jnp.isfinite(merit(jets) + sum(x.sum() for x in jax.tree.leaves(jets)))
-        accept = sound & ~(merit(jets) < merit(state.jets) - 100 * epsilon())
-        best, jets, multiplier = jax.tree.map(
-            lambda new, old: jnp.where(accept, new, old),
-            (state.trial, jets, state.proposed),
-            (state.best, state.jets, state.multiplier),
+        new = merged(lambda u: _Terrain(derivatives(height, u), derivatives(slack, u)), state.trial)
+        merit = new.merit(state.weight)
+        unbounded = (new.slack.value > 0) & (new.height.value >= ceiling)
+        sound = jnp.isfinite(merit + sum(x.sum() for x in jax.tree.leaves(new)))
+        accept = sound & ~(merit < state.terrain.merit(state.weight) - 100 * epsilon())
+        best, terrain, multiplier = jax.tree.map(
+            lambda *x: jnp.where(accept, *x),
+            (state.trial, new, state.proposed),
+            (state.best, state.terrain, state.multiplier),
         )
-        (value, rise, bend), (room, opening, curve) = jets
+
+        # The primal-dual Newton step, in two parts: up the height, and away from the edge.
+        (value, rise, bend), (room, opening, curve) = terrain
         multiplier = multiplier.clip(state.weight / room / 20, 20 * state.weight / room)
         system = multiplier * (jnp.outer(opening, opening) / room - curve) - bend
         factors = factorize(holding(system, state.held))
@@ -75,6 +82,7 @@ def climb(height: Objective, slack: Objective, start: Array, held: Array, ceilin
             jnp.stack(factors.solve(jnp.where(state.held, 0, x))) for x in (rise, opening / room)
         )
 
+        # Once the point is the best for this weight, the barrier is lowered.
         gain = (rise + state.weight * opening / room) @ (upward + state.weight * inward)
         is_centred, is_held = gain < 0.05 * state.weight, state.held.any()
         release = is_centred & is_held & (state.weight < 0.02)
@@ -82,6 +90,7 @@ def climb(height: Objective, slack: Objective, start: Array, held: Array, ceilin
         weight = jnp.where(is_centred & ~release & ~is_last, state.weight / 10, state.weight)
         found = is_last & ~is_held & (gain < 0.1 * least_weight**2)
 
+        # The trust radius grows past an accepted step, and shrinks inside a rejected one.
         tried, direction = abs(state.trial - state.best).max(), upward + weight * inward
         radius = jnp.where(accept, jnp.maximum(state.radius, 2 * tried), 0.3 * tried)
         share = jnp.minimum(1, radius / abs(direction).max())
@@ -93,7 +102,7 @@ def climb(height: Objective, slack: Objective, start: Array, held: Array, ceilin
         reached = jnp.where(unbounded, jnp.inf, value + jnp.where(found, rest, 0))
         return _Climb(
             best,
-            jets,
+            terrain,
             best + share * direction,
             multiplier,
             multiplier + share * (full - multiplier),
@@ -107,8 +116,8 @@ def climb(height: Objective, slack: Objective, start: Array, held: Array, ceilin
 
     one, no = jnp.ones((), start.dtype), jnp.asarray(False)
     nowhere = jnp.zeros_like(start), jnp.zeros(start.shape * 2, start.dtype)
-    jets = (-jnp.inf * one, *nowhere), (one, *nowhere)
+    unseen = _Terrain(Jet(-jnp.inf * one, *nowhere), Jet(one, *nowhere))
     # From the top of a quadratic region, a multiplier of 0.6 leads straight to the first centre.
     settings = 0.6 * one, 0.6 * one, _FIRST_WEIGHT * one, held, one, jnp.int32(0), no
-    first = _Climb(start, jets, start, *settings, Summit(-jnp.inf * one, start, no))
+    first = _Climb(start, unseen, start, *settings, Summit(-jnp.inf * one, start, no))
     return while_loop(lambda state: ~state.done, step, first).summit

@@ -1,6 +1,7 @@
 """The value, gradient and Hessian of a function of some numbers."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +12,15 @@ from jaxcens.core.loops import varying_alike
 from jaxcens.core.types import Tree
 
 Objective = Callable[[Sequence[Array]], Array]
-Jet = tuple[Array, Array, Array]
 _MOST_UNROLLED, MOST_IN_PAIRS = 3, 8
+
+
+class Jet(NamedTuple):
+    """A function to second order, at one point."""
+
+    value: Array
+    gradient: Array
+    hessian: Array
 
 
 def derivatives(f: Objective, params: Array, compact: bool = False) -> Jet:
@@ -35,7 +43,7 @@ def _over_gradient(f: Objective, params: Array) -> Jet:
 
     units = jnp.eye(len(params), dtype=params.dtype)
     (value, gradient), (_, hessian) = jax.vmap(along, out_axes=(None, 0))(units)
-    return value, gradient, (hessian + hessian.T) / 2
+    return Jet(value, gradient, (hessian + hessian.T) / 2)
 
 
 def _unrolled(f: Objective, params: Array) -> Jet:
@@ -47,7 +55,7 @@ def _unrolled(f: Objective, params: Array) -> Jet:
     axes = range(len(params))
     jets = {(i, j): along(along(f, i), j)(tuple(params)) for i in axes for j in axes if j <= i}
     hessian = jnp.array([[jets[max(i, j), min(i, j)][1][1] for j in axes] for i in axes])
-    return jets[0, 0][0][0], jnp.stack([jets[i, i][0][1] for i in axes]), hessian
+    return Jet(jets[0, 0][0][0], jnp.stack([jets[i, i][0][1] for i in axes]), hessian)
 
 
 def _batched(f: Objective, params: Array) -> Jet:
@@ -60,4 +68,4 @@ def _batched(f: Objective, params: Array) -> Jet:
     places = np.zeros(units.shape, int)
     places[i, j] = places[j, i] = np.arange(len(i))
     gradient = jnp.stack([slopes[k] for k in places.diagonal()])
-    return value, gradient, jnp.array([[bends[k] for k in row] for row in places])
+    return Jet(value, gradient, jnp.array([[bends[k] for k in row] for row in places]))

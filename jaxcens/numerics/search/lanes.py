@@ -97,6 +97,10 @@ def minimize_each(
         return jnp.pad(x, [(0, slots - len(x))] + [(0, 0)] * (x.ndim - 1))
 
     def run(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """One round. The first tries every item once, and each later one retries a batch.
+
+        Both kinds go through the same call, so that the search is compiled only once.
+        """
         results, pending, is_first = carry
         chosen = lax.top_k(pending.astype(jnp.float32), batch)[1]  # the first that are pending
         retried, earlier = jnp.minimum(pending.sum(dtype=jnp.int32), batch), results[chosen]
@@ -104,6 +108,8 @@ def minimize_each(
         begins = padded(jax.vmap(further)(earlier[:, :size]).reshape(-1, size))
         tasks = jnp.where(is_first, first_tasks, retried * tries)
         found = drain(owners, jnp.where(is_first, starts[0], begins), tasks)
+
+        # Each retried item keeps the best of its earlier result and its new ones.
         rivals = jnp.concatenate(
             [earlier[:, None], found[: batch * tries].reshape(batch, tries, -1)], 1
         )

@@ -137,9 +137,11 @@ class Minimizer(Pytree):
         gain, length = -dot(step, gradient), longest(step)
         finite = jnp.isfinite(value + gain)
         eps = epsilon()
+        # The gain is the step's squared length in standard errors. It may also stall at rounding.
         settled = (gain <= eps**0.75) | (length <= 4 * eps * longest(trial))
         converged = stored(finite & factors.definite & settled & (length <= eps**0.2))
         better = stored(converged | (finite & no_worse(value, best.value)))
+        # A gain far below the squared step means that the curvature has all but gone.
         level = (gain <= eps**0.4 * jnp.minimum(1, length**2)) | (settled & ~factors.definite)
         escaped = longest(trial) > 0.95 * log_largest()
 
@@ -148,6 +150,7 @@ class Minimizer(Pytree):
         is_newton = self.optimizer is None
         spent = steps >= (self.max_steps or (NEWTON_STEPS if is_newton else OTHER_STEPS))
         adrift = is_newton & (steps >= NEWTON_STEPS) & (longest(params - start) > _FAR)
+        # Each verdict overrides those before it.
         code = jnp.where(spent, Code.STEP_LIMIT, Code.RUNNING)
         code = jnp.where((better & (level | escaped)) | (spent & adrift), Code.NO_MAXIMUM, code)
         code = jnp.where(converged, Code.CONVERGED, code)

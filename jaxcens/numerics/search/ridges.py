@@ -123,6 +123,8 @@ def _follow(f: Objective, origin: Array, axis: Array, side: Array, cutoff: float
         gain = slope @ jnp.stack(factors.solve(slope))
         tangent = jnp.where(held, 1, -jnp.stack(factors.solve(jnp.where(held, 0, hessian[axis]))))
         finite = jnp.isfinite(value + gain + tangent.sum())
+
+        # Is the trial on the valley's floor, or has the prediction left the valley?
         noise = epsilon() ** 0.45 + 100 * epsilon() * abs(value)
         spent = walk.corrections >= _MOST_CORRECTIONS
         settled = finite & no_worse(value, walk.memory.value) & ((gain < noise) | spent)
@@ -130,6 +132,7 @@ def _follow(f: Objective, origin: Array, axis: Array, side: Array, cutoff: float
         overshot = (~finite | (value > 2 * last - lowest + 10)) & (walk.corrections == 0)
         lost = ~settled & (overshot | (walk.corrections > 2 * _MOST_CORRECTIONS))
 
+        # The path ends when it has climbed past the cutoff, levelled off, or run out of room.
         distance = abs(walk.trial - path.points[0]).max()
         change, earlier = abs(value - last), abs(last - path.values[n - 2])
         is_fading = (change < 100 * noise) & (change < 0.35 * earlier) & (walk.stride > 0.5)
@@ -139,6 +142,7 @@ def _follow(f: Objective, origin: Array, axis: Array, side: Array, cutoff: float
         ended = closed | level | (n == _SLOTS - 1)
         ended |= abs(walk.trial).max() > 0.95 * log_largest()
 
+        # The first stride is half a standard error. Later ones grow while corrections are few.
         reach = abs(tangent).max()
         first = jnp.minimum(0.5 * reach / jnp.sqrt(abs(tangent @ hessian @ tangent)), 0.5)
         growth = jnp.where(walk.corrections <= 6, 1.5, jnp.where(walk.corrections <= 12, 1.1, 0.7))
@@ -148,6 +152,7 @@ def _follow(f: Objective, origin: Array, axis: Array, side: Array, cutoff: float
         heading = jnp.where(settled, side * tangent / reach, walk.heading)
         stuck = lost & ((n == 0) | (stride < 1e-4 * distance))
 
+        # Record a settled point and stride on; retry a lost one from the last; or else correct.
         found = Ridges(walk.trial, value, jnp.where(held, 0, factors.inverse()), closed, level)
         slot = jnp.where(settled, n, _SLOTS)
         kept = (old.at[slot].set(x, mode="drop") for old, x in zip(path[:3], found, strict=False))

@@ -12,7 +12,7 @@ from jaxcens.core.fields import static
 from jaxcens.core.pytree import replaced
 from jaxcens.core.types import Tree
 from jaxcens.data.labels import Labels
-from jaxcens.data.steps import Steps
+from jaxcens.data.steps import Steps, levels_in
 from jaxcens.models.levels import as_covariate
 from jaxcens.plans.base import Plan, check_plan, rows_in
 from jaxcens.plans.kinds.joint import Joint
@@ -87,10 +87,15 @@ class Arms(Plan):
         return f"Arms({self.arms!r})"
 
 
+def plans_in(plan: Plan) -> tuple[Plan, ...]:
+    """The plan of each arm. Any other plan is its own one arm."""
+    return plan.plans if isinstance(plan, Arms) else (plan,)
+
+
 def _column(name: str, values: list[Tree]) -> list[Tree]:
     """One covariate's value in each arm. Labels are given one list of names."""
     found = [as_covariate(name, value) for value in values]
-    levels: list[Tree] = [x.levels if isinstance(x, Steps) else x for x in found]
+    levels = [levels_in(x) for x in found]
     if any(
         x.shape != np.shape(y.changes)[:-1] + x.shape[-1:] or len(x.shape) != 1
         if isinstance(y, Steps)
