@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow lint experiments stress benchmark
+.PHONY: demo test test-slow lint docs experiments stress benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxcens fit insulating_fluid --family weibull --quantile 0.1
@@ -20,6 +20,9 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.installed-docs
+	PATH="$(abspath $(BIN)):$$PATH" mkdocs build
 
 experiments: $(VENV)/.installed
 	$(BIN)/python -m experiments --out results

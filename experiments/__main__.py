@@ -1,12 +1,13 @@
 """``python -m experiments --out DIR [--quick] [PAPER ...]``."""
 
 import argparse
-import importlib
+import functools
 import sys
-import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-import jax
+from experiments.comparison import SIGMAS
+from experiments.running import run_part
 
 PARTS = ("eissa", "ng", "exponential_binomial", "bairamov", "han", "weibull_designs", "best_plan")
 
@@ -19,8 +20,6 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"unknown part {min(unknown)}: choose from {', '.join(PARTS)}")
-    jax.config.update("jax_enable_x64", True)
-    from experiments.comparison import SIGMAS, Section
 
     lines = [
         "# Printed and computed values\n",
@@ -29,17 +28,13 @@ def main() -> None:
         + (" This is a quick run, with a few rows of each table.\n" if arguments.quick else "\n"),
     ]
     faults = []
-    for name in arguments.parts or PARTS:
-        start = time.perf_counter()
-        module = importlib.import_module(f"experiments.{name}")
-        section = Section(arguments.out / name, arguments.quick)
-        section.folder.mkdir(parents=True, exist_ok=True)
-        module.run(section)
-        lines += [f"## {module.run.__doc__.rstrip('.')}\n", *section.lines]
-        faults += section.faults
-        (arguments.out / "report.md").write_text("\n".join(lines), encoding="utf-8")
-        print(f"{name}: {time.perf_counter() - start:.0f} s", flush=True)
-        jax.clear_caches()
+    run = functools.partial(run_part, out=arguments.out, quick=arguments.quick)
+    # Compiling keeps one core busy, so a second part fills the gaps. Each part has a fresh process.
+    with ProcessPoolExecutor(2, max_tasks_per_child=1) as pool:
+        for text, misses in pool.map(run, arguments.parts or PARTS):
+            lines += text
+            faults += misses
+            (arguments.out / "report.md").write_text("\n".join(lines), encoding="utf-8")
     print(f"Wrote {arguments.out / 'report.md'}")
     if faults:
         sys.exit("Values that miss their independent reference:\n" + "\n".join(faults))

@@ -1,27 +1,30 @@
 """A whole table with Bayes estimators from a cold start, and against a Metropolis chain."""
 
+import contextlib
 import resource
+import runpy
 import subprocess
 import sys
+import tempfile
+from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import jax
 import numpy as np
 
 import jaxcens as jc
-from experiments.benchmarks import table_job as job
 from experiments.benchmarks.timing import seconds
 
+SCRIPT = Path(__file__).resolve().parents[2] / "examples/simulation_table.py"
 DRAWS, BURN_IN, CHAINS, ROUNDS = 11_000, 1000, 3, 3
 
 
-def metropolis(data: jc.LifeTest) -> dict[str, np.ndarray]:
+def metropolis(job: SimpleNamespace, data: jc.LifeTest) -> dict[str, np.ndarray]:
     """One replication as papers run it: a random walk on the logs, then estimates and intervals."""
     logs, units = np.log(data.times), 1 + np.asarray(data.removed)
-    generator, (a, b) = (
-        np.random.default_rng(0),
-        np.array([[x.a, x.b] for x in job.PRIOR.values()]).T,
-    )
+    generator = np.random.default_rng(0)
+    a, b = np.array([[x.a, x.b] for x in job.prior.values()]).T
     count, total = len(logs), logs.sum()
 
     def height(u: np.ndarray) -> float:
@@ -30,7 +33,7 @@ def metropolis(data: jc.LifeTest) -> dict[str, np.ndarray]:
         found = shape * total + powers.sum() - rate * (units @ np.expm1(powers))
         return found + (a + count) @ u - b @ x
 
-    u, chain = np.log([job.LIFE.rate, job.LIFE.shape]), np.empty((DRAWS, 2))
+    u, chain = np.log([job.life.rate, job.life.shape]), np.empty((DRAWS, 2))
     steps, now = generator.normal(0, 1.3 / count**0.5, (DRAWS, 2)), height(u)
     for i, bar in enumerate(np.log(generator.random(DRAWS))):
         if (tried := height(u + steps[i])) > now + bar:
@@ -45,24 +48,26 @@ def metropolis(data: jc.LifeTest) -> dict[str, np.ndarray]:
     return {"SE": x.mean(1), "LINEX": linex, "GE": entropy, "hpd": widths.min(1)}
 
 
-def table(count: int, **options: Any) -> Any:
-    settings: Any = {"estimators": job.METHODS, "of": job.OF, "intervals": job.INTERVALS}
-    return jc.study_grid(job.KEY, job.LIFE, job.PLANS, count, **settings, **options)
+def table(job: SimpleNamespace, count: int, **options: Any) -> Any:
+    settings: Any = {"estimators": job.methods, "of": job.of, "intervals": ("log", "hpd")}
+    return jc.study_grid(job.key, job.life, job.plans, count, **settings, **options)
 
 
 if __name__ == "__main__":
-    cold = seconds(lambda: subprocess.check_call([sys.executable, job.__file__]))
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        cold = seconds(lambda: subprocess.check_call([sys.executable, SCRIPT]))
+        job = SimpleNamespace(**runpy.run_path(str(SCRIPT)))
     peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
     print(f"\nfrom cold: {cold:.1f} s, {peak / (1e6 if sys.platform == 'darwin' else 1e3):.0f} MB")
-    keys = [jax.random.fold_in(job.KEY, i) for i in range(CHAINS)]
-    tests = [jc.sample(key, job.LIFE, plan) for plan in job.PLANS for key in keys]
-    first = metropolis(tests[0])
-    for one in table(1, keep=True).studies[2:5]:
+    keys = [jax.random.fold_in(job.key, i) for i in range(CHAINS)]
+    tests = [jc.sample(key, job.life, plan) for plan in job.plans for key in keys]
+    first = metropolis(job, tests[0])
+    for one in table(job, 1, keep=True).studies[2:5]:
         assert np.allclose(np.ravel(list(one.estimates.values())), first[one.estimator], rtol=0.03)
     times = [
         (
-            seconds(lambda: table(1000).rows()) / (1000 * len(job.PLANS)),
-            seconds(lambda: list(map(metropolis, tests))) / len(tests),
+            seconds(lambda: table(job, 1000).rows()) / (1000 * len(job.plans)),
+            seconds(lambda: [metropolis(job, test) for test in tests]) / len(tests),
         )
         for _ in range(ROUNDS)
     ]

@@ -1,5 +1,6 @@
 """Priors, and the forms in which users give them."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Protocol, TypeAlias
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import betaln, gammaln, xlog1py, xlogy
+from jax.scipy.stats import norm
 
 from jaxcens.core.checks import as_floats
 from jaxcens.core.fields import nonnegative
@@ -14,7 +16,7 @@ from jaxcens.core.programs import Program
 from jaxcens.core.pytree import Pytree, Value
 from jaxcens.core.types import Scalar, Tree
 from jaxcens.lifetimes.base import Lifetime
-from jaxcens.lifetimes.families import exponential, gamma
+from jaxcens.lifetimes.families import exponential, gamma, lognormal
 
 
 class Gamma(Value):
@@ -78,11 +80,19 @@ def _density_of(prior: object) -> Tree:
     return getattr(prior, "logpdf", getattr(prior, "log_prob", prior))
 
 
+def _lognormal(prior: lognormal.LogNormal, x: Array) -> Array:
+    """The family's own ``logpdf`` goes through its tails, which are slow to compile."""
+    log_x = jnp.log(jnp.where(x > 0, x, 1))
+    return jnp.where(x > 0, norm.logpdf(log_x, prior.mu, prior.sigma) - log_x, -jnp.inf)
+
+
 def _one_captured(prior: Single) -> Gamma | Beta | Program:
     if type(prior) is gamma.Gamma:
         return Gamma(prior.shape, prior.rate)
     if type(prior) is exponential.Exponential:
         return Gamma(1.0, prior.rate)
+    if type(prior) is lognormal.LogNormal:
+        return _program(functools.partial(_lognormal, prior), 1.0)
     if type(prior) in (Gamma, Beta, Program):
         return prior  # type: ignore[return-value]
     density, support = _density_of(prior), getattr(prior, "support", None)

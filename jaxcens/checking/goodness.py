@@ -55,6 +55,9 @@ def goodness_of_fit(
     The p-value comes from running ``plan`` again under the fit and refitting each run, so it
     allows for both the censoring and the estimation. The other statistics are "cramer-von-mises"
     and "kolmogorov-smirnov". With covariates, the curves are those of the Cox-Snell residuals.
+
+    The first two statistics are means over the failures, weighted by Kaplan-Meier's jumps. For a
+    complete sample the textbook ones are about n times as large.
     """
     check_fit(fit)
     require_exact(fit.data, "goodness_of_fit", "use compare, or plot.probability")

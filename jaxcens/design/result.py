@@ -21,6 +21,7 @@ from jaxcens.plans.kinds.arms import Arms
 from jaxcens.plans.kinds.first_failure import can_stop_early
 from jaxcens.plans.kinds.progressive import Progressive, TypeII
 from jaxcens.plans.kinds.rule import Rule
+from jaxcens.plans.kinds.timed import Timed
 from jaxcens.plans.scheme import shorthand
 
 
@@ -169,6 +170,30 @@ class ArmsDesign(_LaidOut):
                 row["expected_failures"] = _measure(failures, Arms([(plan, setting)]))
             rows.append(row)
         return rows
+
+
+class TimedDesign(_LaidOut):
+    """It prints with a row for each set time."""
+
+    def _title(self) -> str:
+        return f"Set times for {self.plan.n} units ({self.method}; not proven optimal)"
+
+    def _rows(self) -> list[Row]:
+        plan = cast(Timed, self.plan)
+        counts, shares = plan.removals[:-1].tolist(), plan.shares[:-1].tolist()
+        leaving = [f"{100 * x:.4g}%" for x in shares] if any(shares) else counts
+        pairs = zip(plan.times.tolist(), [*leaving, "all"], strict=True)
+        return [{"time": time, "withdraw": words} for time, words in pairs]
+
+    def _facts(self) -> Row:
+        return vars(self.plan) | super()._facts()
+
+
+def tuned_design(plan: Plan, value: float, goal: Goal) -> Design:
+    """The design of a plan with tuned settings, in the layout that suits its kind."""
+    layouts = (Arms, ArmsDesign), (Timed, TimedDesign)
+    kind = next((layout for kind, layout in layouts if isinstance(plan, kind)), Design)
+    return kind(plan, value, "gradient", goal)
 
 
 def _measure(criterion: Objective | None, plan: Plan) -> float:

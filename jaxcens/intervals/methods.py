@@ -13,7 +13,7 @@ from jax import Array
 from jaxcens.bayes.posterior import Posterior
 from jaxcens.bayes.priors import Prior
 from jaxcens.core.checks import as_floats, is_traced
-from jaxcens.core.compiling import jit
+from jaxcens.core.compiling import broadcasting, jit
 from jaxcens.core.pytree import unchecked
 from jaxcens.core.reporting.interval import normal_quantiles, one_sided, tails_of
 from jaxcens.core.types import AnyArray, Scalar
@@ -192,6 +192,7 @@ METHODS: dict[str, Callable[[Question], Array]] = {
 BOOTSTRAPS = ("percentile", "bootstrap-t")
 
 
+@broadcasting
 def ends_by(method: str, question: Question) -> Array:
     """The lower and upper ends of every target."""
     ends = METHODS[method](question)

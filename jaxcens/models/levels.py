@@ -83,9 +83,9 @@ def as_covariate(name: str, value: Tree) -> Tree:
 def column_of(covariates: Tree, name: str) -> Tree:
     """A covariate that must be there."""
     if name not in (covariates or {}):
-        given = f"there are only {', '.join(covariates)}" if covariates else "it is not given"
+        given = f": there are only {', '.join(covariates)}" if covariates else ""
         raise ValueError(
-            f"the family reads the covariate {name}, which is missing: {given}. Give it in the "
+            f"the family reads the covariate {name}, which is missing{given}. Give it in the "
             "data's covariates, in at(), or by a plan such as Arms or Joint"
         )
     return covariates[name]

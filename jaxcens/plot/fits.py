@@ -1,5 +1,6 @@
 """Data and fitted curves over time."""
 
+import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -41,7 +42,11 @@ def _strata(source: Fit | LifeTest, at: At) -> list[tuple[dict[str, Tree], LifeT
 
 def _curve(ax: Axes, fit: Fit, method: str, times: np.ndarray, level: float, at: At) -> Tree:
     """Returns the colour for the rows that go with the curve."""
-    span = interval(fit, (Hazard if method == "hazard" else Reliability)(times, at), level=level)
+    with warnings.catch_warnings():  # the band just has a gap there, as it does before a threshold
+        warnings.filterwarnings("ignore", ".* is NaN, since the estimate has rounded")
+        span = interval(
+            fit, (Hazard if method == "hazard" else Reliability)(times, at), level=level
+        )
     curves = np.array([span.estimate, span.lower, span.upper])
     kind = "lower bound" if span.method == "weibayes" else "band"
     name = setting_of(at) if at else type(fit.distribution).__name__.partition("(")[0]

@@ -11,7 +11,7 @@ from jaxcens.core.programs import looking_once
 from jaxcens.core.types import Numbers
 from jaxcens.design.caps import Goal, Objective
 from jaxcens.design.criteria import Cost, Lives, Precision
-from jaxcens.design.result import ArmsDesign, Design
+from jaxcens.design.result import Design, tuned_design
 from jaxcens.design.tuning.moves import Search
 from jaxcens.design.tuning.settings import WITHDRAWALS, Layout, arms_of, names_in, slots_of
 from jaxcens.design.tuning.trials import Judge, Trial
@@ -129,6 +129,8 @@ def optimal_plan(
     """
     check_plan(plan)
     layout, bounds, held = arms_of(plan), dict(bounds or {}), list(fixed_arms)
+    for arm in layout:
+        check_exact(arm.plan)
     names, free = _names(plan, over, bounds), [i for i in range(len(layout)) if i not in held]
     if len(free) + len(set(held)) != len(layout) or not free:
         raise ValueError(f"fixed_arms must be some of 0 to {len(layout) - 1}, and not all: {held}")
@@ -141,8 +143,6 @@ def optimal_plan(
         goal = Goal.of(criterion, life, max_time, cost, max_cost)
         if least_failures and goal.clock is None:
             raise ValueError("least_failures needs life, since this criterion has no lifetime")
-        for arm in layout:
-            check_exact(arm.plan)
         lives = goal.clock.lives if goal.clock else ()
         judge = Judge(plan, goal, free, least_failures, "n" in names)
         smooth = (x for x in names if x not in ("n", *WITHDRAWALS))
@@ -151,4 +151,4 @@ def optimal_plan(
         trial = search.run(whole_number("starts", starts))
         found = Arms(trial.layout) if isinstance(plan, Arms) else trial.layout[0].plan
         _check_found(judge, trial, found)
-    return (ArmsDesign if isinstance(plan, Arms) else Design)(found, trial.value, "gradient", goal)
+    return tuned_design(found, trial.value, goal)

@@ -1,0 +1,74 @@
+site_name: jaxcens
+site_description: Simulate, fit and design progressively censored life tests in JAX
+strict: true
+use_directory_urls: false  # so that the pages also open straight from a folder
+hooks: [docs/site.py]
+exclude_docs: |
+  site.py
+  __pycache__/
+watch: [README.md, CONTRIBUTING.md, examples, jaxcens]
+
+validation:
+  anchors: warn
+  omitted_files: warn
+  unrecognized_links: warn
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            extensions: [docs/site.py]
+            filters: ["!^_"]
+            heading_level: 2
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+            docstring_options: {warn_missing_types: false}
+
+markdown_extensions:
+  - pymdownx.superfences
+  - toc: {permalink: true}
+
+nav:
+  - Home: index.md
+  - Start:
+      - walkthrough.md
+      - examples.md
+      - compatibility.md
+  - Analyse:
+      - analysing.md
+      - bayes.md
+      - models.md
+      - files.md
+      - commands.md
+  - Plan and study:
+      - planning.md
+      - designing.md
+      - studies.md
+      - extending.md
+  - Look up:
+      - families.md
+      - limits.md
+      - benchmarks.md
+      - papers.md
+  - Reference:
+      - All names: reference.md
+      - api/lifetimes-plans-and-data.md
+      - api/inference.md
+      - api/exact-results.md
+      - api/studies-and-designs.md
+      - api/plots.md
+  - Maintain:
+      - contributing.md
+      - architecture.md
+not_in_nav: examples/*.md
