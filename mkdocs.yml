@@ -1,7 +1,6 @@
 site_name: jaxcens
 site_description: Simulate, fit and design progressively censored life tests in JAX
 strict: true
-use_directory_urls: false  # so that the pages also open straight from a folder
 hooks: [docs/site.py]
 exclude_docs: |
   site.py
@@ -25,7 +24,7 @@ plugins:
         python:
           options:
             extensions: [docs/site.py]
-            filters: ["!^_"]
+            inherited_members: true
             heading_level: 2
             members_order: source
             merge_init_into_class: true

@@ -16,7 +16,6 @@ LINKS = {
     r"\]\(\.\./examples/(\w+)\.py": r"](examples/\1.md",
     r"\[([^]]+)\]\((?:LICENSE|CITATION\.cff)\)": r"\1",
 }
-_NAME = re.compile(r"`([\w.]+)")
 
 
 class FencedDoctests(griffe.Extension):
@@ -28,13 +27,22 @@ class FencedDoctests(griffe.Extension):
             obj.docstring.value = re.sub(r"(?m)^>>> .*(\n.+)*", fenced, obj.docstring.value)
 
 
+def _names(cell: str) -> list[str]:
+    return [name for code in cell.split("`")[1::2] for name in re.findall(r"^[\w.]+", code)]
+
+
+def _entry(name: str, description: str) -> str:
+    """A class shows the members that its row lists. The others are internal."""
+    members = " ".join(description.split("`")[1::2]).split()
+    return f"::: jaxcens.{name}\n    options: {{members: {members}}}\n"
+
+
 def _reference() -> Iterator[tuple[str, str]]:
     """A page of docstrings for each section of the reference, whose first column has the names."""
     for section in (ROOT / "docs/reference.md").read_text("utf-8").split("\n## ")[1:]:
         title, *lines = section.splitlines()
-        cells = " ".join(line.split("|")[1] for line in lines if line.startswith("| `"))
-        names = _NAME.findall(re.sub(r"`\(.*?\)`", "", cells).replace("` ", " "))
-        entries = "\n".join(f"::: jaxcens.{name}" for name in names)
+        rows = [line.split("|")[1:3] for line in lines if line.startswith("| `")]
+        entries = "\n".join(_entry(name, rest) for first, rest in rows for name in _names(first))
         yield f"api/{'-'.join(re.findall('[a-z]+', title.lower()))}.md", f"# {title}\n\n{entries}"
 
 

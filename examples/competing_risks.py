@@ -16,7 +16,6 @@ plan = jc.Adaptive("1*40", threshold=1.0)
 fit = jc.fit(Pump, jc.sample(key, life, plan))
 print(fit)
 print(jc.interval(fit, jc.Incidence("seal", 1.0)))  # the chance that the seal fails first, by then
-jc.plot.incidence(fit).figure.savefig("competing_risks.png")
 
 print(f"The test takes {jc.expected_time(life, plan):.3f} on average")
 print(jc.study(key, life, plan, 10_000, intervals=("wald", "log")))

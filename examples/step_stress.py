@@ -11,7 +11,7 @@ jax.config.update("jax_enable_x64", True)
 
 Motor = jc.regression(jc.Weibull, scale="arrhenius(temp)")
 life = Motor(shape=3.0727, scale_intercept=-13.353, scale_temp=0.83794)
-key, use = jax.random.key(0), {"temp": 130}
+key, use = jax.random.key(1), {"temp": 130}
 
 guess = jc.Arms([(jc.TypeI(40, 5000.0), {"temp": jc.Steps([170, 220], changes=[2500])})])
 design = jc.optimal_plan(guess, jc.criteria.QuantileVariance(life, 0.1, at=use), over="changes")

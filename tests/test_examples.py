@@ -12,7 +12,22 @@ import jaxcens as jc
 from tests.support import ROOT, python
 
 SCRIPTS = sorted((ROOT / "examples").glob("*.py"))
-PRINTS = {}
+# Closed forms, published fits, and values that the other tests hold to independent references.
+PRINTS = {
+    "accelerated_test": [r"0\.837939", r"159\.13\d +31 ", r"220 +9 "],
+    "best_rule": ["2, 4, 1, 0, 3", r"is 90\.9% as efficient"],
+    "competing_risks": ["n = 80: 40 failures", r"shape +1\.5 .* wald +0\.9[45]", "\n0 fits failed"],
+    "first_failure": [r"true entropy is 1\.4801", r"H +150 +20 "],
+    "inspections": [r"shape +1\.22969", r"are [78]\d% as efficient"],
+    "new_family": [r"Chen +2 +-233\.168", r"Weibull +2 +-241\.002"],
+    "numpyro_model": [r"shape +1\.[6-9]\d", "divergences: 0"],
+    "optax_design": [r"loss of 0\.0933"],
+    "prediction": [r"calibrated +0\.9 +9\.0", r"credible +0\.9 +8\.678"],
+    "simulation_table": ["LINEX MSE", r"R +80 +60 +\(20, 0\*59\)"],
+    "step_stress": ["then 220 from 46", "is 22798 hours"],
+    "stress_strength": [r"true chance is 0\.8000", r"\nR +0\.8 .* log +0\.9[345]"],
+    "two_parameter_exponential": [rf"{x} .* exact +0\.9[45]" for x in ("rate", "threshold")],
+}
 
 
 def test_every_example_is_listed_and_checked():

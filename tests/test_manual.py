@@ -3,7 +3,9 @@
 import re
 import shlex
 import shutil
+import subprocess
 import sys
+from collections import namedtuple
 
 import matplotlib.pyplot as plt
 import pytest
@@ -15,6 +17,7 @@ from tests.support import ROOT, close
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"```(python|sh)\n((?:(?!```).)*)```\n(?:\n```text\n(.*?)```)?", re.S)
 NUMBER = re.compile(r"(-?\d+\.\d+(?:e[-+]\d+)?)")
+Block = namedtuple("Block", "language printed shown comments")
 
 
 def same_output(actual, shown):
@@ -24,11 +27,19 @@ def same_output(actual, shown):
     close([float(x) for x in actual[1::2]], [float(x) for x in shown[1::2]], 1e-3)
 
 
-def run_command(line, monkeypatch):
-    monkeypatch.setattr(sys, "argv", shlex.split(line))
-    with pytest.raises(SystemExit) as stop:
-        main()
-    assert not stop.value.code
+def run_blocks(text, monkeypatch, capsys):
+    """Run a page's Python blocks in order, and its commands."""
+    names = {"__name__": "manual"}
+    for language, code, shown in BLOCK.findall(text):
+        if language == "python":
+            exec(code, names)
+        for line in re.findall(r"^jaxcens .*", code, re.M):
+            monkeypatch.setattr(sys, "argv", shlex.split(line))
+            with pytest.raises(SystemExit) as stop:
+                main()
+            assert not stop.value.code
+        yield Block(language, capsys.readouterr().out, shown, re.findall(r"# prints (.*)", code))
+    plt.close("all")
 
 
 def test_the_reference_covers_every_public_name():
@@ -52,14 +63,30 @@ def test_a_page_runs_and_shows_what_it_prints(page, tmp_path, monkeypatch, capsy
     """Output stands in a text block after the code, or in "# prints" comments within it."""
     monkeypatch.chdir(tmp_path)
     shutil.copy(ROOT / "docs/pumps.csv", tmp_path)
-    names = {"__name__": "manual"}
-    for language, code, shown in BLOCK.findall(page.read_text()):
-        if language == "python":
-            exec(code, names)
-        for line in re.findall(r"^jaxcens .*", code, re.M):
-            run_command(line, monkeypatch)
-        printed, comments = capsys.readouterr().out, re.findall(r"# prints (.*)", code)
-        assert all(comment in printed for comment in comments), printed
-        if shown or (language == "python" and not comments):
-            same_output(printed, shown)
-    plt.close("all")
+    for block in run_blocks(page.read_text(), monkeypatch, capsys):
+        assert all(comment in block.printed for comment in block.comments), block.printed
+        if block.shown or (block.language == "python" and not block.comments):
+            same_output(block.printed, block.shown)
+
+
+RELEASE = "3a5c0f3"
+RELEASED_PAGES = [
+    "README",
+    "docs/analysing",
+    "docs/commands",
+    "docs/extending",
+    "docs/planning",
+    "docs/studies",
+]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", RELEASED_PAGES)
+def test_the_code_of_the_released_manual_still_runs(page, tmp_path, monkeypatch, capsys):
+    command = ["git", "-C", ROOT, "show", f"{RELEASE}:{page}.md"]
+    shown = shutil.which("git") and subprocess.run(command, capture_output=True, text=True).stdout
+    if not shown:
+        pytest.skip("the release is not in this checkout's history")
+    monkeypatch.chdir(tmp_path)
+    blocks = list(run_blocks(shown, monkeypatch, capsys))
+    assert blocks and all(comment in x.printed for x in blocks for comment in x.comments)

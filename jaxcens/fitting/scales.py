@@ -14,7 +14,7 @@ from jaxcens.core.pytree import ranges_of
 from jaxcens.core.types import AnyArray
 from jaxcens.fitting.model import Model
 from jaxcens.lifetimes.base import Lifetime
-from jaxcens.lifetimes.estimands import Of
+from jaxcens.lifetimes.estimands import Incidence, Of
 from jaxcens.lifetimes.quantity import Quantity
 
 _PROBES = np.array([1.0, 3.0, 10.0, 30.0, 80.0])
@@ -50,32 +50,36 @@ def scales_of(
 ) -> tuple[Array, Array]:
     """Each entry's scale, and whether it is a constant. Parameters declare their ranges."""
     if not all(isinstance(one, str) for one in wanted):
-        return _probed(of, life)
+        return _probed(of, life, tuple(isinstance(one, Incidence) for one in wanted))
     ranges = [ranges_of(life)[str(name)] for name in wanted]
     scales = [(r.low == 0) + (r.high == 1) for r in ranges]
     return as_array(scales, np.int32), as_array([False] * len(of), bool)
 
 
-@jit
-def _probed(of: tuple[Quantity, ...], life: Lifetime) -> tuple[Array, Array]:
+@jit(static="are_chances")
+def _probed(
+    of: tuple[Quantity, ...], life: Lifetime, are_chances: tuple[bool, ...]
+) -> tuple[Array, Array]:
     """Learn each quantity's range by moving each parameter, and all, far to both sides.
 
-    The fixed ones move too: a median can stay below 1 only because the scale is held there.
+    The fixed ones move too: a median can stay below 1 only because the scale is held there. A
+    known chance takes only the least moves, which show whether it is constant. Far ones are slow.
     """
     whole = Model(life, tuple(ranges_of(life)))
     size = len(whole.free)
     moves = np.kron(np.r_[0, _PROBES, -_PROBES][:, None], np.vstack([np.eye(size), np.ones(size)]))
-    lives = jax.vmap(whole.life)(whole.coordinates(life.params) + jnp.asarray(moves, float))
+    points = whole.coordinates(life.params) + jnp.asarray(moves, float)
 
-    def probe(one: Quantity) -> tuple[Array, Array]:
-        values = jax.vmap(one.stable or one)(lives).reshape(len(moves), -1)
+    def probe(one: Quantity, is_chance: bool) -> tuple[Array, Array]:
+        tried = points[size : 2 * size + 1] if is_chance else points
+        values = jax.vmap(one.stable or one)(jax.vmap(whole.life)(tried)).reshape(len(tried), -1)
         constant = jnp.all((values == values[0]) | jnp.isnan(values), 0) & ~jnp.isnan(values[0])
-        if one.method:
+        if one.method or is_chance:
             is_plain = one.method != "hazard" and not one.is_reliability
-            scale = Scale.LOGIT if is_plain else STABLE_SCALES[one.method]
+            scale = Scale.LOGIT if is_plain else STABLE_SCALES[str(one.method)]
             return jnp.full(constant.shape, scale, jnp.int32), constant
         positive = ~jnp.any(values < 0, 0)
         return positive.astype(jnp.int32) + (positive & ~jnp.any(values > 1, 0)), constant
 
-    scales, constants = zip(*map(probe, of), strict=True)
+    scales, constants = zip(*map(probe, of, are_chances), strict=True)
     return jnp.concatenate(scales), jnp.concatenate(constants)

@@ -207,7 +207,8 @@ def timeline(data: LifeTest, ax: Axes | None = None) -> Axes:
     units, entry = failed + removed, 0 * times if data.entry is None else np.asarray(data.entry)
     used = units > 0
     ages = np.r_[entry[used], times[used]]
-    order = np.argsort(ages, stable=True)
+    # At one time units enter, then fail, and then are withdrawn, whatever the order of the rows.
+    order = np.lexsort((np.r_[np.zeros(used.sum()), 1 + (failed == 0)[used]], ages))
     running = np.cumsum(np.r_[units[used], -units[used]][order])
     left = np.zeros_like(units)
     left[used] = running[np.argsort(order)[used.sum() :]]

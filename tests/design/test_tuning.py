@@ -1,5 +1,7 @@
 """Accelerated, step-stress and inspected tests."""
 
+import json
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -111,6 +113,8 @@ def test_the_best_inspections(expected, information):
     design = jc.optimal_plan(plan, QuantileVariance(life, 0.5), over="times")
     close(design.plan.times, 1e6 * np.array(expected), 1e-4)
     close(1 / design.value / 30, information, 1e-6)
+    close([row["time"] for row in design.rows()], design.plan.times)
+    assert [row["withdraw"] for row in design.rows()] == [0] * (len(expected) - 1) + ["all"]
 
 
 @slow
@@ -123,6 +127,8 @@ def test_withdrawals_at_inspections_against_all_of_them():
     both = jc.optimal_plan(plan, D(WEIBULL), **options)
     assert both.value < design.value
     assert cost(both.plan) <= 8
+    close([float(x["withdraw"][:-1]) / 100 for x in both.rows()[:2]], both.plan.shares[:2], 1e-3)
+    assert json.loads(json.dumps(both.to_dict()))["times"] == both.plan.times.tolist()
 
 
 @slow

@@ -1,5 +1,7 @@
 """Fits of built families, against values that two independent codings agree on."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -144,3 +146,20 @@ def test_variance_of_an_accelerated_test():
     life = jc.regression(W, scale="arrhenius(temp)")(3.0727225, -13.353003, 0.83793907)
     plan = jc.Arms([(jc.TypeI(10, 8064.0), {"temp": x}) for x in (150, 170, 190, 220)])
     to_digits(jc.criteria.QuantileVariance(life, 0.1, at={"temp": 130})(plan), "0.04456684")
+
+
+@pytest.mark.slow
+def test_the_interval_of_an_incidence_is_on_its_logit():
+    """With exponential causes the estimated rates are independent, with variances rate^2 / count."""
+    data = jc.datasets.shock_absorbers()
+    fit = jc.fit(jc.competing(M1=jc.Exponential, M2=jc.Exponential), data)
+    counts = np.array([7.0, 4.0])
+
+    def logit(rates):
+        return jax.scipy.special.logit(-rates[0] / rates.sum() * jnp.expm1(-2e4 * rates.sum()))
+
+    rates = counts / data.time_on_test
+    error = np.sqrt(np.sum((jax.grad(logit)(rates) * rates) ** 2 / counts))
+    span = jc.interval(fit, jc.Incidence("M1", np.array([0, 2e4])))
+    ends = jax.nn.sigmoid(logit(rates) + 1.959963985 * error * np.array([-1, 1]))
+    close([span.lower, span.upper], np.c_[[0, 0], ends], 1e-7)

@@ -31,6 +31,11 @@ def test_fitted_curves(fit, name, method):
     close(y, getattr(fit.distribution, method)(x))
 
 
+def test_a_timeline_has_a_failure_before_the_withdrawals_at_it():
+    data = jc.LifeTest.from_events([1, 1, 1, 2], [False, False, True, True])
+    assert draw(jc.plot.timeline, data).lines[1].get_ydata().tolist() == [4, 1]
+
+
 def test_timeline():
     assert draw(jc.plot.timeline, FLUID).lines[0].get_ydata().tolist() == [
         19,
