@@ -30,8 +30,10 @@ def falling_rule(count: int, linear: float, square: float) -> tuple[np.ndarray, 
 
     This is Gauss's rule for that weight, by the method of Golub and Welsch (1969).
     """
-    s, masses = gauss_legendre(100)
-    masses = masses * np.exp(-linear * s - square * s**2)
+    # Short rules on many panels: a long rule loses digits near 0, where all the weight is.
+    points, widths = gauss_legendre(12)
+    s = (np.arange(32)[:, None] + points).ravel() / 32
+    masses = np.tile(widths, 32) / 32 * np.exp(-linear * s - square * s**2)
     basis = np.sqrt(masses / masses.sum())[:, None]
     for _ in range(count - 1):
         basis = np.linalg.qr(np.c_[basis, s * basis[:, -1]])[0]

@@ -150,7 +150,7 @@ def test_variance_of_an_accelerated_test():
 
 @pytest.mark.slow
 def test_the_interval_of_an_incidence_is_on_its_logit():
-    """With exponential causes the estimated rates are independent, with variances rate^2 / count."""
+    """Estimated exponential rates are independent, with variances rate^2 / count."""
     data = jc.datasets.shock_absorbers()
     fit = jc.fit(jc.competing(M1=jc.Exponential, M2=jc.Exponential), data)
     counts = np.array([7.0, 4.0])
