@@ -1,5 +1,6 @@
 import gc
 import os
+from pathlib import Path
 
 import jax
 import matplotlib
@@ -34,3 +35,12 @@ def compiler_effort(request):
     runs_long = request.path.parent.name in OPTIMISED or request.node.get_closest_marker("slow")
     is_shipped = request.config.getoption("--as-shipped")
     jax.config.update("jax_disable_most_optimizations", not (runs_long or is_shipped))
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_to_compile():
+    """Each compiled kernel is a memory map, and XLA aborts at Linux's usual limit of 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_text().count("\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()

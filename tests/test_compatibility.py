@@ -4,7 +4,6 @@ import functools
 import re
 from typing import NamedTuple
 
-import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -141,12 +140,6 @@ def table():
 def test_the_table_has_every_verb_and_case():
     assert list(table()) == [(name, verb) for name in CASES for verb in VERBS]
     assert set(table().values()) == {"yes", "no", ""}
-
-
-@pytest.fixture(autouse=True, scope="module")
-def forget_programs():
-    yield
-    jax.clear_caches()
 
 
 @pytest.mark.slow
