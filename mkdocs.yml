@@ -24,7 +24,6 @@ plugins:
         python:
           options:
             extensions: [docs/site.py]
-            inherited_members: true
             heading_level: 2
             members_order: source
             merge_init_into_class: true
