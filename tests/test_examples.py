@@ -1,4 +1,4 @@
-"""Each example runs alone, and gives the figures that are known from elsewhere."""
+"""Each example runs alone, and prints the figures that it should."""
 
 import ast
 import os
@@ -12,7 +12,7 @@ import jaxcens as jc
 from tests.support import ROOT, python
 
 SCRIPTS = sorted((ROOT / "examples").glob("*.py"))
-# Closed forms, published fits, and values that the other tests hold to independent references.
+# The fits, true values and coverages are known from elsewhere. The rest only guard against change.
 PRINTS = {
     "accelerated_test": [r"0\.837939", r"159\.13\d +31 ", r"220 +9 "],
     "best_rule": ["2, 4, 1, 0, 3", r"is 90\.9% as efficient"],

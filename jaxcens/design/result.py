@@ -191,8 +191,11 @@ class TimedDesign(_LaidOut):
 
 def tuned_design(plan: Plan, value: float, goal: Goal) -> Design:
     """The design of a plan with tuned settings, in the layout that suits its kind."""
-    layouts = (Arms, ArmsDesign), (Timed, TimedDesign)
-    kind = next((layout for kind, layout in layouts if isinstance(plan, kind)), Design)
+    kind = Design
+    if isinstance(plan, Arms):
+        kind = ArmsDesign
+    elif isinstance(plan, Timed):
+        kind = TimedDesign
     return kind(plan, value, "gradient", goal)
 
 

@@ -68,11 +68,12 @@ def _probed(
     whole = Model(life, tuple(ranges_of(life)))
     size = len(whole.free)
     moves = np.kron(np.r_[0, _PROBES, -_PROBES][:, None], np.vstack([np.eye(size), np.ones(size)]))
-    points = whole.coordinates(life.params) + jnp.asarray(moves, float)
+    lives = jax.vmap(whole.life)(whole.coordinates(life.params) + jnp.asarray(moves, float))
+    nearest = slice(size, 2 * size + 1)  # no move, then one step in each parameter
 
     def probe(one: Quantity, is_chance: bool) -> tuple[Array, Array]:
-        tried = points[size : 2 * size + 1] if is_chance else points
-        values = jax.vmap(one.stable or one)(jax.vmap(whole.life)(tried)).reshape(len(tried), -1)
+        tried = jax.tree.map(lambda x: x[nearest], lives) if is_chance else lives
+        values = jax.vmap(lambda x: (one.stable or one)(x).ravel())(tried)
         constant = jnp.all((values == values[0]) | jnp.isnan(values), 0) & ~jnp.isnan(values[0])
         if one.method or is_chance:
             is_plain = one.method != "hazard" and not one.is_reliability
