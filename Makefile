@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+SEED ?= 0
 BIN = $(VENV)/bin
 
 .PHONY: demo test test-slow lint docs experiments stress benchmark
@@ -28,7 +29,7 @@ experiments: $(VENV)/.installed
 	$(BIN)/python -m experiments --out results
 
 stress: $(VENV)/.installed
-	$(BIN)/python -m experiments.stress
+	$(BIN)/python -m experiments.stress --seed $(SEED)
 
 benchmark: $(VENV)/.installed-benchmark
 	$(BIN)/python -m experiments.benchmarks

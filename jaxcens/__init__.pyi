@@ -10,8 +10,11 @@ from .checking.goodness import goodness_of_fit as goodness_of_fit
 from .checking.nesting import likelihood_ratio_test as likelihood_ratio_test
 from .checking.ranking import compare as compare
 from .checking.residuals import residuals as residuals
+from .core.fields import counts as counts
+from .core.fields import nonnegative as nonnegative
 from .core.fields import positive as positive
 from .core.fields import real as real
+from .core.fields import static as static
 from .core.fields import threshold as threshold
 from .core.fields import unit_interval as unit_interval
 from .core.reporting.interval import Interval as Interval

@@ -15,6 +15,7 @@ import pytest
 import jaxcens as jc
 
 ROOT = Path(__file__).parents[1]
+SAMPLES = ROOT / "tests/files/samples"
 KEY = jax.random.key(0)
 EW = jc.ExponentiatedWeibull(0.8, 1.7)
 WEIBULL = jc.Weibull(1.5, 2.0)

@@ -37,7 +37,7 @@ from jaxcens.core.reporting.interval import Interval, central_level, one_sided, 
 from jaxcens.core.reporting.report import Report, Row
 from jaxcens.core.types import Numbers, Scalar, Tree
 from jaxcens.data.kinds import warn_of_pooling
-from jaxcens.data.lifetest import LifeTest, check_data, has_intervals
+from jaxcens.data.lifetest import LifeTest, check_data, has_cutoffs, has_intervals
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.estimation import fit
 from jaxcens.fitting.model import Model
@@ -365,7 +365,7 @@ def conjugate(model: Model, data: LifeTest, prior: priors.Captured) -> Marginal 
     if (
         type(model.template) is Exponential
         and isinstance(only, priors.Gamma)
-        and not has_intervals(data)
+        and not (has_intervals(data) or has_cutoffs(data))
     ):
         return _proper(GammaMarginal(only.a + data.failures, only.b + data.time_on_test))
     return None

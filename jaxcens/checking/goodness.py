@@ -2,9 +2,10 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcens.checking.residuals import on_the_clock
 from jaxcens.checking.verdict import Verdict, simulated_p_value
@@ -16,26 +17,67 @@ from jaxcens.fitting.provenance import check_replay
 from jaxcens.fitting.replay import replay
 from jaxcens.fitting.result import Fit, check_fit, with_padding
 from jaxcens.nonparametric.kaplan_meier import product_limit
+from jaxcens.numerics.elementary import log1mexp
 from jaxcens.numerics.search.lanes import block_lanes, map_blocks
 from jaxcens.plans.base import Plan
 from jaxcens.plans.padding import Padded
 
-# Each takes the fitted survival, and Kaplan-Meier's just before and just after, at the failures.
-_DISTANCES: dict[str, Callable[[Array, Array, Array], Array]] = {
-    "anderson-darling": lambda s, a, b: jnp.sum((a - b) * (s - (a + b) / 2) ** 2 / (s * (1 - s))),
-    "cramer-von-mises": lambda s, a, b: jnp.sum((a - b) * (s - (a + b) / 2) ** 2),
-    "kolmogorov-smirnov": lambda s, a, b: jnp.max(jnp.maximum(abs(s - a), abs(s - b))),
+
+class _Stretches(NamedTuple):
+    """The test from each row to the next, over which Kaplan-Meier's curve is level."""
+
+    start: Array  # the fitted cumulative hazard
+    end: Array
+    survival: Array  # Kaplan-Meier's
+    n: Array
+
+    @property
+    def gaps(self) -> tuple[Array, Array]:
+        """The fitted survival less Kaplan-Meier's, at the start and at the end."""
+        return jnp.exp(-self.start) - self.survival, jnp.exp(-self.end) - self.survival
+
+
+def _anderson_darling(stretches: _Stretches) -> Array:
+    """n times the integral of (K - F)^2 / (F (1 - F)) dF, for K Kaplan-Meier's estimate of F."""
+    start, end, survival, n = stretches
+    # F is 0 at a first failure where a threshold is put. That is by design, and is no misfit.
+    lower = jnp.where(start > 0, log1mexp(end) - log1mexp(start), 0)
+    upper = jnp.where(survival > 0, end - start, 0)
+    areas = (1 - survival) ** 2 * lower + survival**2 * upper - (jnp.exp(-start) - jnp.exp(-end))
+    return n * jnp.where(end > start, areas, 0).sum()
+
+
+def _cramer_von_mises(stretches: _Stretches) -> Array:
+    """n times the integral of (K - F)^2 dF."""
+    before, after = stretches.gaps
+    return stretches.n * jnp.sum(before**3 - after**3) / 3
+
+
+def _kolmogorov_smirnov(stretches: _Stretches) -> Array:
+    """The greatest distance between the curves, on either side of a failure."""
+    before, after = stretches.gaps
+    is_failure = (jnp.diff(stretches.survival) < 0) & (stretches.start[1:] > 0)
+    return jnp.where(is_failure, jnp.maximum(abs(before[1:]), abs(after[:-1])), 0).max()
+
+
+_DISTANCES: dict[str, Callable[[_Stretches], Array]] = {
+    "anderson-darling": _anderson_darling,
+    "cramer-von-mises": _cramer_von_mises,
+    "kolmogorov-smirnov": _kolmogorov_smirnov,
 }
 
 
 def _distance(fit: Fit, statistic: str) -> Array:
+    """The curves are compared until the last unit leaves, or for ever if that unit fails."""
     data = on_the_clock(fit)
     data = in_order(data) if fit.data.covariates else data
-    after, fitted = product_limit(data)[1], jnp.exp(-data.times)
-    is_counted = (data.failed > 0) & (fitted < 1)  # a threshold may be at the first failure
-    curves = fitted, jnp.append(1, after[:-1]), after
-    value = _DISTANCES[statistic](*(jnp.where(is_counted, c, 0.5) for c in curves))
-    return jnp.where(fit.converged, value, jnp.nan)
+    clocks = lax.cummax(jnp.where(data.failed + data.removed > 0, data.times, 0))
+    if fit.model.chart and fit.model.chart.ceilings:  # a residual is never quite 0
+        clocks = jnp.where(clocks > jnp.finfo(clocks.dtype).tiny, clocks, 0)
+    survival = jnp.append(1, product_limit(data)[1])
+    last = jnp.where(survival[-1] > 0, clocks[-1], jnp.inf)
+    stretches = _Stretches(jnp.append(0, clocks), jnp.append(clocks, last), survival, data.n)
+    return jnp.where(fit.converged, _DISTANCES[statistic](stretches), jnp.nan)
 
 
 @jit(static=("statistic", "resamples"), effort="abreast")
@@ -56,8 +98,8 @@ def goodness_of_fit(
     allows for both the censoring and the estimation. The other statistics are "cramer-von-mises"
     and "kolmogorov-smirnov". With covariates, the curves are those of the Cox-Snell residuals.
 
-    The first two statistics are means over the failures, weighted by Kaplan-Meier's jumps. For a
-    complete sample the textbook ones are about n times as large.
+    The first two statistics are n times an integral over the fitted distribution, up to the time
+    at which the last unit left. For a complete sample they are the textbook A² and W².
     """
     check_fit(fit)
     require_exact(fit.data, "goodness_of_fit", "use compare, or plot.probability")

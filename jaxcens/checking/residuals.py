@@ -5,6 +5,7 @@ from jax import Array
 
 from jaxcens.core.compiling import jit
 from jaxcens.core.pytree import replaced
+from jaxcens.data.kinds import require_no_cutoffs
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.result import Fit, check_fit, with_padding
@@ -39,6 +40,7 @@ def residuals(fit: Fit) -> LifeTest:
     8.0000
     """
     check_fit(fit)
+    require_no_cutoffs(fit.data, "residuals")
     x = on_the_clock(with_padding(fit))
     times, removed, failed, since, entry = (
         None if column is None else column[: len(fit.data.times)]

@@ -3,6 +3,7 @@
 import atexit
 import contextlib
 import gc
+import io
 import sys
 import warnings
 
@@ -41,12 +42,15 @@ def main() -> None:
     gc.set_threshold(500_000)
     atexit.register(gc.freeze)
     sys.setswitchinterval(1)  # a thread traces to the end, and then compiles while the next traces
+    for stream in (sys.stdout, sys.stderr):  # a heading may have signs that the console lacks
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     has_work = len(sys.argv) > 1 and "--help" not in sys.argv
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
         try:
             with compilation_cache() if has_work else contextlib.nullcontext():
-                app(prog_name="jaxcens")
+                app(prog_name="jaxcens", windows_expand_args=False)  # "2*5" is a scheme
         except (ValueError, OSError, MemoryError, OverflowError, RuntimeError) as error:
             _say("error", str(error) or "out of memory")
             sys.exit(1)

@@ -171,7 +171,8 @@ def _panels(result: "jc.Fit", use: dict[str, object], level: float) -> list[Draw
         drawn.append(panel(plots.incidence, result))
     elif not read:
         drawn.append(panel(plots.hazard, result))
-    return drawn + [functools.partial(plots.residuals, result)] * bool(read)
+    has_residuals = bool(read) and result.data.cutoff is None
+    return drawn + [functools.partial(plots.residuals, result)] * has_residuals
 
 
 @options.reads_a_file

@@ -17,7 +17,7 @@ from jaxcens.data.strata import strata
 from jaxcens.lifetimes.estimands import Of, label_of, setting_of
 from jaxcens.models.columns import causes_of, covariates_of
 from jaxcens.models.form import Family
-from jaxcens.models.levels import column_of, text_of
+from jaxcens.models.levels import column_of, texts_of
 
 _SCALES = "scale", "mu", "rate"
 _MOST_SETTINGS = 12
@@ -101,7 +101,7 @@ def family(
     if causes:
         if (known := bare(data, causes=True).cause) is None:
             raise ValueError("--causes needs a column of failure modes: name it with --cause")
-        labels = sorted(map(text_of, known.names))
+        labels = sorted(texts_of(known.names))
         built = jc.competing(dict.fromkeys(labels, built), shared=shared)
     if mixture > 1:
         built = jc.mixture(dict.fromkeys(string.ascii_lowercase[:mixture], built), shared=shared)

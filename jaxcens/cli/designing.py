@@ -1,6 +1,7 @@
 """The command that chooses a plan."""
 
 import functools
+import warnings
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
 
@@ -34,7 +35,10 @@ def _criterion(given: dict[str, Any], life: Planned, fixed: Iterable[str]) -> "C
     from jaxcens.cli import building
 
     at = building.setting("--use", given.get("use"))
-    name, p = given.get("criterion", "quantile" if at else "D"), given.get("p")
+    name, p = given.get("criterion", "quantile" if at or "p" in given else "D"), given.get("p")
+    read = {"quantile": {"p"}, "interval-mass": {"p", "level"}}.get(name.lower(), set())
+    for flag in sorted({"p", "level"} & given.keys() - read):
+        warnings.warn(f"--{flag} has no bearing on the criterion {name}", stacklevel=2)
     if name.lower() == "interval-mass":
         return jc.criteria.IntervalMass(0.5 if p is None else p, given.get("level", 0.95))
     if name.lower() not in ("d", "a", "quantile"):
@@ -155,7 +159,8 @@ def design(
     terms: options.Terms = None,
     use: Annotated[list[str] | None, Option(help="The use condition, as in temp=130.")] = None,
     criterion: Annotated[
-        str | None, Option(help="D, A, quantile or interval-mass: D, or quantile with --use.")
+        str | None,
+        Option(help="D, A, quantile or interval-mass: D, or quantile with --p or --use."),
     ] = None,
     p: Annotated[float | None, Option("--p", help="The quantile, for the last two.")] = None,
     level: Annotated[float | None, Option(help="The confidence level, by default 0.95.")] = None,

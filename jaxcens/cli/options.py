@@ -98,17 +98,21 @@ COLUMN_OPTIONS = {
     "count": "The column of how many units a row stands for.",
     "since": "The column of when failed units were last seen working; or previous; or 0.",
     "entry": "The column of ages at entry, or of dates in.",
-    "cause": "The column of failure modes.",
+    "cutoff": "The column of ages by which a unit had to fail to be seen.",
     "suspensions": "A column of suspension times, beside one of failure times.",
 }
 _LIST_OPTIONS = {
+    "cause": "The column of failure modes, or a column of flags for one of them.",
     "covariates": "A column to carry as a covariate.",
     "ignore": "A column to pass over.",
     "failure": "A value of the status or cause that means failed.",
     "where": "Keep only the rows with a value, as in DegreesC=60.",
 }
 _FILE_OPTIONS = {
-    "dates": "The order of day and month: dmy or mdy.",
+    "codes": 'What a status means, as in "0=right, 1=exact, 2=left, 3=interval".',
+    "wide": "What the columns differ in, if each holds the times of one group.",
+    "totals": "Whether a row that is the sum or mean of the others is left out: true or false.",
+    "dates": "dmy or mdy; and for plain numbers, years, unix, excel or excel-1904.",
     "until": "The date up to which units with no date out have run.",
     "decimal": "The decimal mark: . or ,",
     "delimiter": "One character, or tab, space or none.",

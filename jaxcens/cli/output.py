@@ -84,6 +84,7 @@ class Output:
             facts = {name: plain(getattr(data, name)) for name in names} | report.to_dict()
             if data is not None and data.reading:
                 facts |= {"columns": data.reading.columns, "left_out": data.reading.left_out}
+                facts |= {"unit": data.reading.unit}
             print(json.dumps(_finite(facts), indent=2, allow_nan=False))
         elif self.as_latex:
             print(report.to_latex(), end="")

@@ -11,6 +11,7 @@ import jax
 
 import jaxcens as jc
 from jaxcens.cli.options import COLUMN_OPTIONS
+from jaxcens.core.checks import check_choice
 from jaxcens.data.published import DATASETS
 from jaxcens.files.headers import plain_name
 from jaxcens.lifetimes.families.catalog import FAMILIES
@@ -131,7 +132,15 @@ def data(file: str, reading: Mapping[str, Any]) -> jc.LifeTest:
     """A file, or else a shipped data set."""
     given = {name: value for name, value in reading.items() if value}
     if file in DATASETS and not Path(file).is_file():
-        if unmet := given.keys() & {"where", "failure", "since", "entry"}:
+        if unmet := given.keys() & {
+            "where",
+            "failure",
+            "since",
+            "entry",
+            "cutoff",
+            "codes",
+            "wide",
+        }:
             raise ValueError(f"--{min(unmet)} is for a file, and {file} is a shipped data set")
         return DATASETS[file]()
     if not Path(file).exists():
@@ -141,7 +150,17 @@ def data(file: str, reading: Mapping[str, Any]) -> jc.LifeTest:
         return int(name) if name.isdecimal() else name
 
     options: Settings = {k: column(x) if k in COLUMN_OPTIONS else x for k, x in given.items()}
-    options |= {k: list(map(column, given[k])) for k in ("covariates", "ignore") if k in given}
+    options |= {
+        k: list(map(column, given[k])) for k in ("cause", "covariates", "ignore") if k in given
+    }
+    if "dates" in given:
+        options["dates"] = given["dates"].replace(",", " ").split()
+    if "totals" in given:
+        check_choice("--totals", given["totals"].lower(), ("true", "false", "yes", "no"))
+        options["totals"] = given["totals"].lower() in ("true", "yes")
+    if "codes" in given:
+        pairs = [text.partition("=") for text in given["codes"].split(",")]
+        options["codes"] = {code.strip(): meaning.strip() for code, _, meaning in pairs}
     options["where"] = {}
     for text in given.get("where", ()):
         name, equals, value = text.partition("=")

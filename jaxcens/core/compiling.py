@@ -12,6 +12,7 @@ from jax import lax
 from jax.extend.core import get_opaque_trace_state
 
 from jaxcens.core.checks import is_traced
+from jaxcens.core.memory_maps import MemoryMaps
 from jaxcens.core.shelf import current_shelf
 from jaxcens.core.types import Tree
 
@@ -19,6 +20,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 Options = dict[str, int | str]
 _COMPILED: weakref.WeakSet[Any] = weakref.WeakSet()
+_MAPS = MemoryMaps()
 with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
 
@@ -90,7 +92,13 @@ def jit(
     """
     if f is None:
         return functools.partial(jit, static=static, effort=effort)
-    body, names = broadcasting(f), (static,) if isinstance(static, str) else static
+    names = (static,) if isinstance(static, str) else static
+
+    @broadcasting
+    @functools.wraps(f)
+    def body(*arguments: Tree, **keywords: Tree) -> Tree:
+        _MAPS.may_have_grown = True  # this runs only when a new program is being made
+        return f(*arguments, **keywords)
 
     def tuned(g: Callable[..., Tree], static: tuple[str, ...] = ()) -> jax.stages.Wrapped:
         return jax.jit(g, static_argnames=static, compiler_options=_known(*EFFORTS[effort].items()))
@@ -104,6 +112,9 @@ def jit(
     @functools.wraps(f)
     def call(*arguments: Tree, **keywords: Tree) -> Tree:
         is_tuned = is_outermost() and jax.default_backend() == "cpu"
+        if is_tuned and _MAPS.are_running_out():
+            forget_compiled()
+            _MAPS.recount()
         if is_tuned and (shelf := current_shelf()):
             given = dict(inspect.signature(f).bind(*arguments, **keywords).arguments)
             statics = {name: given.pop(name) for name in names if name in given}

@@ -68,7 +68,7 @@ def unit_interval(default: object = MISSING) -> Declared:
 
 
 def threshold(default: object = MISSING) -> Declared:
-    """Declare a time, or an array of times, at which the rules of a plan change."""
+    """Declare a time of 0 or more, or an array of them. It may be inf, for never."""
     return dataclasses.field(default=default, metadata={"range": TIME})
 
 

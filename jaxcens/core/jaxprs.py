@@ -1,10 +1,13 @@
 """Reading traced programs: replaying their equations, and telling two programs apart."""
 
+import contextlib
+import dataclasses
+import functools
 import hashlib
 import re
+import types
 import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -17,8 +20,8 @@ from jaxcens.core.types import Tree
 Traced: TypeAlias = Any
 """A jaxpr, with or without its constants: JAX's releases differ on whether those are two types."""
 
-_LIBRARIES = str(Path(jax.__file__).parent), str(Path(__file__).parents[1])
 _CUSTOM_RULES = primitives.custom_jvp_call_p, primitives.custom_vjp_call_p
+CALLS_BACK = "+callbacks"
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
 
@@ -75,6 +78,11 @@ class Fingerprint(NamedTuple):
     digest: str
     objects: tuple[Hashable, ...]
 
+    @property
+    def text(self) -> str:
+        """The digest, marked if there are callbacks, whose effect it cannot vouch for."""
+        return self.digest + CALLS_BACK * any(isinstance(x, _Itself) for x in self.objects)
+
 
 _KNOWN: weakref.WeakKeyDictionary[Traced, Fingerprint] = weakref.WeakKeyDictionary()
 
@@ -84,6 +92,54 @@ def fingerprint(*values: object, rules: bool = True) -> Fingerprint:
     reader = _Reader(rules)
     reader.add(values)
     return Fingerprint(reader.hash.hexdigest(), tuple(reader.objects))
+
+
+class _Itself:
+    """An object that is known only by its identity, even if it cannot be hashed."""
+
+    def __init__(self, value: object) -> None:
+        self.value = value
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Itself) and self.value is other.value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+
+def _callback_parts(value: Tree, seen: set[int]) -> object:
+    """What a Python callback is made of, so that a new lambda from the same line is no change.
+
+    Its globals and any mutable objects count by identity: it reads them afresh whenever it runs.
+    """
+    if isinstance(value, jax.core.Tracer):  # which it may hold, but cannot use
+        return str(value.aval)
+    if isinstance(
+        value, int | float | str | np.generic | jax.Array | jax.tree_util.PyTreeDef | None
+    ):
+        return value
+    if isinstance(value, np.ndarray) and value.dtype != object:
+        return value
+    if id(value) in seen:
+        return "again"
+    parts: list[object]
+    if isinstance(value, types.FunctionType):
+        parts = [_Itself(value.__code__), _Itself(value.__globals__), value.__defaults__]
+        parts.append(tuple((value.__kwdefaults__ or {}).items()))
+        for cell in value.__closure__ or ():
+            with contextlib.suppress(ValueError):  # a variable that is not set yet
+                parts.append(cell.cell_contents)
+    elif isinstance(value, types.MethodType):
+        parts = [value.__func__, value.__self__]
+    elif isinstance(value, functools.partial):
+        parts = [value.func, value.args, *value.keywords.items()]
+    elif getattr(getattr(type(value), "__dataclass_params__", None), "frozen", False):
+        parts = [type(value), *(getattr(value, x.name) for x in dataclasses.fields(value))]
+    elif isinstance(value, tuple):
+        parts = list(value)
+    else:
+        return value if isinstance(value, _Itself) else _Itself(value)
+    return [_callback_parts(part, seen | {id(value)}) for part in parts]
 
 
 class _Reader:
@@ -105,6 +161,8 @@ class _Reader:
             self.write(len(value))
             for item in value:
                 self.add(item)
+        elif isinstance(value, _Itself):
+            self.objects.append(value)
         elif isinstance(value, jax.core.Tracer):
             self.objects.append(id(value))
         elif hasattr(value, "__array__") and not isinstance(value, type):
@@ -144,16 +202,15 @@ class _Reader:
 
     def settings_of(self, step: JaxprEqn) -> Sequence[object]:
         if step.primitive not in _CUSTOM_RULES:
-            return sorted(item for item in step.params.items() if item[0] != "name")
+            settings = {name: x for name, x in step.params.items() if name != "name"}
+            if "callback" in settings:
+                settings["callback"] = _callback_parts(settings["callback"], set())
+            return sorted(settings.items())
         # A rule is a new Python object at each tracing, so it is known by what it computes.
         programs: list[Traced] = [
             x for x in step.params.values() if isinstance(x, ClosedJaxpr | Jaxpr)
         ]
-        source = parts_of(programs[0])[0].debug_info.func_filename or ""
-        is_users = step.primitive is primitives.custom_jvp_call_p and not source.startswith(
-            _LIBRARIES
-        )
-        if self.rules and is_users:
+        if self.rules and step.primitive is primitives.custom_jvp_call_p:
             programs.append(fingerprint(_derivative(step), rules=False).digest)
         return programs
 

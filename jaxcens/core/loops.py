@@ -63,3 +63,28 @@ def fold(count: Array | int, step: Callable[[Array, T], T], start: T) -> T:
     return while_loop(
         lambda x: x[0] < count, lambda x: (x[0] + 1, step(*x)), (jnp.int32(0), start)
     )[1]
+
+
+def map_where(
+    is_wanted: Array, f: Callable[..., Array], shared: Tree, columns: list[Array], block: int
+) -> Array:
+    """``f(shared, *columns)`` on the wanted rows, and 0 on the rest, which mostly cost nothing.
+
+    The wanted rows go first, a ``block`` at a time. A block that has none of them is skipped.
+    """
+    order = jnp.argsort(~is_wanted, stable=True)
+    block = min(block, len(order))
+    places = jnp.pad(order, (0, -len(order) % block), "edge").reshape(-1, block)
+    blank = jax.eval_shape(f, shared, *(column[:block] for column in columns))
+
+    def run(rows: Array) -> Array:
+        # A row that is not wanted may be unsound, so the block's first takes its place.
+        given = [column[jnp.where(is_wanted[rows], rows, rows[0])] for column in columns]
+        return lax.cond(
+            is_wanted[rows[0]],
+            lambda: varying_alike(f(shared, *given), shared, given),
+            lambda: varying_alike(jnp.zeros(blank.shape, blank.dtype), shared, given),
+        )
+
+    found = lax.map(run, places).reshape(-1, *blank.shape[1:])[jnp.argsort(order)]
+    return jnp.where(is_wanted.reshape(-1, *[1] * (found.ndim - 1)), found, 0)

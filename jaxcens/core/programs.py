@@ -9,7 +9,7 @@ import contextlib
 import dataclasses
 import math
 import weakref
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any, Self
 
@@ -111,7 +111,7 @@ class Program(Pytree):
     @property
     def digest(self) -> str:
         """Text that changes with the program or with any value that it has captured."""
-        return fingerprint(self.body.identity.digest, self.captured).digest
+        return f"{self.body.identity.text} {fingerprint(self.captured).digest}"
 
 
 def _trace(f: Callable[..., Tree], examples: tuple[Tree, ...]) -> tuple[Traced, Tree]:
@@ -158,7 +158,9 @@ def looking_once() -> Iterator[None]:
 
 
 def meaning_of(
-    example: Pytree, methods: list[Callable[[Any], Tree]], check: Callable[[], None] = lambda: None
+    example: Pytree,
+    methods: Sequence[Callable[[Any], Tree]],
+    check: Callable[[], None] = lambda: None,
 ) -> Fingerprint:
     """What the methods of a user's class compute now. A meaning that is new must pass ``check``.
 

@@ -176,6 +176,11 @@ def ranges_of(tree: Pytree | type[Pytree]) -> dict[str, fields.Range]:
     return tree._layout.ranges
 
 
+def counts_of(tree: Pytree) -> dict[str, Tree]:
+    """The fields that are declared as counts, by name."""
+    return {name: getattr(tree, name) for name in tree._layout.counts}
+
+
 def fields_of(tree: Pytree) -> dict[str, Tree]:
     """All the fields by name, in order."""
     return {name: getattr(tree, name) for name in tree._layout.names}

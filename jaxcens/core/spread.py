@@ -1,5 +1,6 @@
 """Run one compiled kernel over many tasks, on every core, device and process."""
 
+import contextlib
 import functools
 import itertools
 import os
@@ -29,17 +30,26 @@ def _threads(devices: int) -> int:
     return max(1, (cores or 1) // devices)
 
 
-def in_threads(f: Callable[[T], U], items: Iterable[T]) -> list[U]:
-    """``f`` of each item, on every core. The compiler runs beside Python, so programs overlap."""
-    x64 = jax.config.read("jax_enable_x64")
+def _with_settings_of_this_thread(f: Callable[[T], U]) -> Callable[[T], U]:
+    """``f`` for other threads. JAX's settings, such as float64, can be local to one."""
+    kind = type(jax.enable_x64)
+    settings = {x: x.value for x in vars(jax).values() if isinstance(x, kind)}
 
     def call(item: T) -> U:
-        with jax.enable_x64(x64):  # the setting can be local to the calling thread
+        with contextlib.ExitStack() as stack:
+            for setting, value in settings.items():
+                if setting.value != value:
+                    stack.enter_context(setting(value))
             return f(item)
 
+    return call
+
+
+def in_threads(f: Callable[[T], U], items: Iterable[T]) -> list[U]:
+    """``f`` of each item, on every core. The compiler runs beside Python, so programs overlap."""
     pool = ThreadPoolExecutor(_threads(1) + 1)
     try:
-        return list(pool.map(call, items))
+        return list(pool.map(_with_settings_of_this_thread(f), items))
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -73,13 +83,12 @@ def spread(
     compiled, width = _sharded(kernel, mesh, effort), mesh.size
     if width > 1:
         shared = jax.device_put(shared, NamedSharding(mesh, PartitionSpec()))
-    x64 = jax.config.read("jax_enable_x64")
     threads, processes = _threads(width), jax.process_count()
 
+    @_with_settings_of_this_thread
     def call(group: np.ndarray) -> list[Tree]:
-        with jax.enable_x64(x64):  # the setting can be local to the calling thread
-            stacked = jax.device_get(compiled(shared, np.resize(group, (width, group.shape[1]))))
-            return [digest(task, _row(stacked, i)) for i, task in enumerate(group)]
+        stacked = jax.device_get(compiled(shared, np.resize(group, (width, group.shape[1]))))
+        return [digest(task, _row(stacked, i)) for i, task in enumerate(group)]
 
     def run(wave: np.ndarray, pool: ThreadPoolExecutor) -> Iterator[Tree]:
         groups = [wave[i : i + width] for i in range(0, len(wave), width)]

@@ -12,6 +12,10 @@ from jaxcens.data.steps import Steps
 
 MOST_UNITS = 2**31 - 1
 _COUNTS = ("removed", "failed", "event", "count")
+AT_ZERO = (
+    "if it failed before the first look, give the time of that look as left-censored; if it was "
+    "dead on arrival, leave it out"
+)
 _WHOLE = "a whole number of 0 or more"
 # Which rows meet it, the column's name, its values, and the requirement in words.
 Requirement = tuple[AnyArray, str, AnyArray, str]
@@ -94,11 +98,12 @@ def count_rule(name: str, values: AnyArray) -> Requirement:
 
 
 def row_rules(
-    times: Tree, removed: Tree, failed: Tree, since: Tree, entry: Tree
+    times: Tree, removed: Tree, failed: Tree, since: Tree, entry: Tree, cutoff: Tree
 ) -> Iterator[Requirement]:
     """What makes a row sound, apart from its counts. ``since`` matters only with a failure."""
-    empty, is_time = removed + failed == 0, (times > 0) | ((times == 0) & (failed == 0))
-    yield empty | (is_time & (times < np.inf)), "time", times, "positive and finite"
+    empty = removed + failed == 0
+    yield empty | ((times >= 0) & (times < np.inf)), "time", times, "positive and finite"
+    yield (times != 0) | (failed == 0), "time", times, f"positive for a failure ({AT_ZERO})"
     if since is not None:
         yield (
             (failed == 0) | ((since >= 0) & (since <= times)),
@@ -110,6 +115,14 @@ def row_rules(
         yield empty | ((entry >= 0) & (entry <= times)), "entry", entry, "from 0 to the time"
     if since is not None and entry is not None:
         yield (failed == 0) | (entry <= since), "entry", entry, "no later than since"
+    if cutoff is not None:
+        is_after = (cutoff > times) | ((cutoff == times) & (removed == 0))
+        yield (
+            empty | is_after,
+            "cutoff",
+            cutoff,
+            "no earlier than a failure, and after a withdrawal",
+        )
 
 
 def require(*rules: Requirement) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxcens.core.checks import is_traced
 from jaxcens.core.reporting.report import cell
 from jaxcens.data.labels import Labels
-from jaxcens.data.lifetest import LifeTest, has_intervals, has_late_entry
+from jaxcens.data.lifetest import LifeTest, has_cutoffs, has_intervals, has_late_entry
 from jaxcens.data.steps import Steps
 
 STRESS = re.compile(
@@ -20,8 +20,19 @@ STRESS = re.compile(
 _MOST_LEVELS = 12
 
 
+def require_no_cutoffs(data: LifeTest, verb: str) -> None:
+    """Refuse right truncation."""
+    if has_cutoffs(data):
+        raise ValueError(
+            f"{verb} needs units that would have been seen however long they lasted, but these "
+            "data are right-truncated (they have cutoff): fit a family by likelihood, and use the "
+            "intervals 'log' or 'profile', or a posterior"
+        )
+
+
 def require_exact(data: LifeTest, verb: str, instead: str, allow_entry: bool = False) -> None:
-    """Refuse failures that are known only to an interval, and late entry."""
+    """Refuse failures that are known only to an interval, and truncation on either side."""
+    require_no_cutoffs(data, verb)
     if has_intervals(data):
         raise ValueError(
             f"{verb} needs exact failure times, but these data are interval- or left-censored "

@@ -3,9 +3,11 @@
 from collections.abc import Hashable, Iterator
 from typing import Self
 
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
 
+from jaxcens.core.checks import is_traced
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.types import AnyArray, Tree
@@ -67,10 +69,16 @@ class Labels(Pytree):
         return iter(np.asarray(self))
 
     def __getitem__(self, index: Tree) -> Tree:
+        if is_traced(self, index):
+            return type(self)(jnp.asarray(self.codes)[index], self.names)
         return np.asarray(self)[index]
 
     def __eq__(self, other: object) -> Tree:
-        return np.asarray(self) == np.asarray(other, object)
+        if not is_traced(self, other):
+            return np.asarray(self) == np.asarray(other, object)
+        others = Labels.of(other)
+        same = np.equal.outer(*(np.array([*x.names, None], object) for x in (self, others)))
+        return jnp.asarray(same, bool)[self.codes, others.codes]
 
     def __ne__(self, other: object) -> Tree:
         return ~(self == other)

@@ -29,6 +29,7 @@ class Reading(NamedTuple):
     columns: dict[str, str | list[str]]
     left_out: list[str]
     notes: list[str]
+    unit: str | None = None  # of the times
 
 
 class LifeTest(Report, Pytree):
@@ -43,6 +44,8 @@ class LifeTest(Report, Pytree):
         failed: the units that failed, by default 1.
         since: the failures fell in (since, time]. Equal to the time is exact; 0 is left-censored.
         entry: the age at which the row's units came under observation (left truncation).
+        cutoff: the row was seen only because its units failed by this age (right truncation); inf
+            if it would have been seen anyway. A unit withdrawn in such a row failed by then too.
         cause: why they failed: a label, or None if that is unknown.
         covariates: columns of numbers or labels by name, or a ``Steps`` for all rows.
 
@@ -58,6 +61,7 @@ class LifeTest(Report, Pytree):
     entry: Array | None = None
     cause: Labels | None = None
     covariates: dict[str, Array | Labels | Steps] | None = None
+    cutoff: Array | None = None
 
     reading: ClassVar[Reading | None] = None  # set by ``read``, and no part of the pytree
 
@@ -69,28 +73,31 @@ class LifeTest(Report, Pytree):
         *,
         since: Numbers | None = None,
         entry: Numbers | None = None,
+        cutoff: Numbers | None = None,
         cause: Tree = None,
         covariates: Mapping[str, Tree] | None = None,
     ) -> None:
-        traced = is_traced(times, removed, failed, since, entry, cause, covariates)
+        traced = is_traced(times, removed, failed, since, entry, cutoff, cause, covariates)
         given = {"removed": removed, "failed": failed, "since": since, "entry": entry}
-        numbers = columns.same_length(traced, times=times, **given)
+        numbers = columns.same_length(traced, times=times, **given, cutoff=cutoff)
         labels = columns.as_causes(cause, numbers[0]), columns.as_covariates(covariates, numbers[0])
         self._arrange(jnp if traced else np, *numbers, *labels)
 
     def _arrange(self, xp: Tree, times: Tree, removed: Tree, failed: Tree, *rest: Tree) -> None:
-        since, entry, cause, covariates = rest
+        since, entry, cutoff, cause, covariates = rest
+        if since is not None and entry is not None:  # it was working when it entered
+            since = xp.where((since == 0) & (entry < times), entry, since)
         removed = xp.zeros(times.shape, int) if removed is None else removed
         failed = xp.ones(times.shape, int) if failed is None else failed
         counts = [columns.count_rule("removed", removed), columns.count_rule("failed", failed)]
-        rules = list(columns.row_rules(times, removed, failed, since, entry))
+        rules = list(columns.row_rules(times, removed, failed, since, entry, cutoff))
         used = removed + failed > 0
         if xp is np:
             columns.require(*counts, *rules)
             if np.any((removed + failed).sum(-1) > columns.MOST_UNITS):
                 raise ValueError(f"the counts add up to more than {columns.MOST_UNITS:,} units")
         else:  # a bad traced row gets a bad time, which every verb reports
-            sound = functools.reduce(xp.logical_and, (x[0] for x in counts + rules[1:]))
+            sound = functools.reduce(xp.logical_and, (x[0] for x in counts + rules[2:]))
             times, failed = xp.where(sound, times, xp.nan), xp.where(sound, failed, 1)
         order = xp.argsort(xp.where(used, times, xp.inf), axis=-1, stable=True)
 
@@ -112,6 +119,7 @@ class LifeTest(Report, Pytree):
             failed=arranged(failed, np.int32),
             since=None if since is None else arranged(xp.where(failed > 0, since, times)),
             entry=None if entry is None else arranged(xp.where(used, entry, 0)),
+            cutoff=None if cutoff is None else arranged(xp.where(used, cutoff, xp.inf)),
             cause=either(cause),
             covariates=covariates and {name: either(x) for name, x in covariates.items()},
         )
@@ -122,7 +130,7 @@ class LifeTest(Report, Pytree):
     ) -> Self:
         """Build from times, flags (1 for a failure, 0 for a censored unit) and optional counts.
 
-        The keywords ``since``, ``entry``, ``cause`` and ``covariates`` are the constructor's.
+        Any other keywords, such as ``since`` and ``cause``, are the constructor's.
         """
         times, flags, counts = columns.same_length(time=time, event=event, count=count)
         counts = 1 if counts is None else counts
@@ -137,7 +145,7 @@ class LifeTest(Report, Pytree):
     ) -> Self:
         """Build from failures in (lower, upper]. An upper end of inf is right-censored.
 
-        Equal ends are an exact time. The keywords are ``entry``, ``cause`` and ``covariates``.
+        Equal ends are an exact time. Any other keywords, such as ``entry``, are the constructor's.
 
         >>> LifeTest.from_intervals([0, 2, 5], [2, 5, np.inf], count=[3, 1, 6]).removed.tolist()
         [0, 0, 6]
@@ -166,8 +174,9 @@ class LifeTest(Report, Pytree):
         """The same times as a ``scipy.stats.CensoredData``, with one value per unit."""
         from scipy.stats import CensoredData
 
-        if has_late_entry(self):
-            raise ValueError("to_scipy cannot keep entry: SciPy's CensoredData has no truncation")
+        if has_late_entry(self) or has_cutoffs(self):
+            name = "entry" if has_late_entry(self) else "cutoff"
+            raise ValueError(f"to_scipy cannot keep {name}: SciPy's CensoredData has no truncation")
         times, since = np.asarray(self.times), self.times if self.since is None else self.since
         spans = np.repeat(np.c_[since, times], np.asarray(self.failed), 0)
         is_exact, is_left = spans[:, 0] == spans[:, 1], spans[:, 0] == 0
@@ -224,10 +233,13 @@ class LifeTest(Report, Pytree):
         counts = {name: np.asarray(self.failed)[rows].sum() for name, rows in kinds.items()}
         vague = ", ".join(f"{count} {name}" for name, count in counts.items() if count)
         title = f"n = {failed + removed}: {failed} failures{f' ({vague})' * bool(vague)}"
-        return f"{title}, {removed} withdrawn{', with late entry' * has_late_entry(self)}"
+        truncation = ", with late entry" * has_late_entry(self)
+        truncation += ", right-truncated" * has_cutoffs(self)
+        return f"{title}, {removed} withdrawn{truncation}"
 
     def _extras(self) -> Row:
-        found = {name: getattr(self, name) for name in ("since", "entry", "cause", "covariates")}
+        names = "since", "entry", "cutoff", "cause", "covariates"
+        found = {name: getattr(self, name) for name in names}
         return {name: column for name, column in found.items() if column is not None}
 
     def _rows(self) -> list[Row]:
@@ -264,6 +276,16 @@ def has_intervals(data: LifeTest) -> bool:
     return bool(np.any((since != times) & (failed > 0)))
 
 
+def has_cutoffs(data: LifeTest) -> bool:
+    """Whether any row is, or if traced may be, right-truncated."""
+    return data.cutoff is not None and (is_traced(data) or bool(np.isfinite(data.cutoff).any()))
+
+
+def unit_of(data: LifeTest) -> str | None:
+    """The unit of the times, if they were read under a heading that gave one."""
+    return data.reading.unit if data.reading else None
+
+
 def has_late_entry(data: LifeTest) -> bool:
-    """Likewise, whether any unit came under observation after age 0."""
+    """Whether any unit came, or if traced may have come, under observation after age 0."""
     return data.entry is not None and (is_traced(data) or bool(np.asarray(data.entry).any()))

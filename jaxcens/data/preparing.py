@@ -13,7 +13,7 @@ from jaxcens.core.pytree import replaced, unchecked
 from jaxcens.core.sizes import capacity
 from jaxcens.core.types import Tree
 from jaxcens.data.labels import Labels
-from jaxcens.data.lifetest import LifeTest, has_intervals, has_late_entry
+from jaxcens.data.lifetest import LifeTest, has_cutoffs, has_intervals, has_late_entry
 from jaxcens.data.steps import Steps
 
 _LEAST_ROWS = 64
@@ -32,6 +32,7 @@ def bare(data: LifeTest, causes: bool = False, covariates: Collection[str] = ())
         failed=data.failed,
         since=data.since if has_intervals(data) else None,
         entry=data.entry if has_late_entry(data) else None,
+        cutoff=data.cutoff if has_cutoffs(data) else None,
         cause=_known_causes(data) if causes else None,
         covariates={name: _for_rows(column, data) for name, column in kept.items()} or None,
     )
@@ -52,6 +53,8 @@ def _for_rows(column: Tree, data: LifeTest) -> Tree:
     used = np.asarray(data.failed) + np.asarray(data.removed) > 0
     index = np.where(used, np.arange(len(used)), used.argmax())
     column = jax.tree.map(lambda x: np.asarray(x)[index], column)
+    if isinstance(column, Steps) and isinstance(column.levels, Labels):
+        return replaced(column, levels=column.levels.only(True))
     return column.only(True) if isinstance(column, Labels) else column
 
 

@@ -24,6 +24,7 @@ class Rows(NamedTuple):
     log_entries: Array | None = None
     cause: Labels | None = None
     covariates: dict[str, Tree] | None = None
+    log_cutoffs: Array | None = None  # inf for a row that is not right-truncated
 
     @classmethod
     def of(cls, data: LifeTest) -> "Rows":
@@ -49,6 +50,10 @@ class Rows(NamedTuple):
             is_late = (entry != 0) & (leaving > 0)
             logs = jnp.where(is_late, log(jnp.where(is_late, entry, 1)), -jnp.inf)
             rows = rows._replace(log_entries=logs)
+        if data.cutoff is not None:
+            is_cut = (data.cutoff != jnp.inf) & (leaving > 0)
+            logs = jnp.where(is_cut, log(jnp.where(is_cut, data.cutoff, 1)), jnp.inf)
+            rows = rows._replace(log_cutoffs=logs)
         return rows
 
     def take(self, index: Tree) -> "Rows":

@@ -49,6 +49,11 @@ class Criterion(Pytree):
 
     is_smooth: ClassVar[bool] = True
 
+    @property
+    def in_words(self) -> str:
+        """What it measures, in words."""
+        return type(self).__name__
+
     def __call__(self, plan: Plan) -> Array:
         return self.from_totals(plan, lambda verb, life, *more: verb(life, plan, *more))
 
@@ -105,6 +110,8 @@ class Parametric(Criterion):
 class Time(Parametric):
     """The expected duration of the test."""
 
+    in_words = "the expected time"
+
     def __init__(self, life: Lives, *, weights: Numbers | None = None) -> None:
         self._plan_with(life, weights)
 
@@ -135,6 +142,8 @@ class Cost(Time):
 
     The hour is whatever unit of time the lifetime is in.
     """
+
+    in_words = "the expected cost"
 
     per_unit: Scalar = nonnegative()
     per_failure: Scalar = nonnegative()
@@ -271,6 +280,7 @@ class D(Precision):
     0.01540980
     """
 
+    in_words = "D, the determinant of the estimates' covariance"
     __init__ = Precision.__init__
 
     def _value(self, factors: Tree, form: Tree) -> Array:
@@ -283,6 +293,7 @@ class D(Precision):
 class A(Precision):
     """The sum of the asymptotic variances of the free parameters. The arguments are those of D."""
 
+    in_words = "A, the sum of the estimates' variances"
     __init__ = Precision.__init__
 
     def _form(self, life: Lifetime, free: tuple[str, ...]) -> Array:
@@ -310,6 +321,13 @@ class QuantileVariance(Precision):
             check_probability("p", p)
         self._set(p=None if p is None else as_numbers("p", p).ravel())
         super().__init__(life, fixed, **options)
+
+    @property
+    def in_words(self) -> str:
+        if self.p is None:
+            return "the variance of a log quantile, averaged over all quantiles"
+        chances = ", ".join(f"{p:g}" for p in self.p)
+        return f"the {'mean ' * (len(self.p) > 1)}variance of the log of quantile {chances}"
 
     def _form(self, life: Lifetime, free: tuple[str, ...]) -> Array:
         if self.p is None:
@@ -342,6 +360,10 @@ class IntervalMass(Criterion):
     def __post_init__(self) -> None:
         check_probability("p", self.p)
         check_probability("level", self.level)
+
+    @property
+    def in_words(self) -> str:
+        return f"the expected mass of a {100 * self.level:g}% interval for quantile {self.p:g}"
 
     def from_totals(self, plan: Plan, total: Callable[..., Array]) -> Array:
         return jnp.asarray(best_ranks(rank_curves(plan, self.p), self.level)[2])

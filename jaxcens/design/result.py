@@ -15,7 +15,7 @@ from jaxcens.core.types import Numbers
 from jaxcens.data.steps import Steps
 from jaxcens.design.bounds import bound_of
 from jaxcens.design.caps import Goal, Objective
-from jaxcens.design.criteria import Cost
+from jaxcens.design.criteria import Cost, Criterion
 from jaxcens.plans.base import Plan, inner_plans
 from jaxcens.plans.kinds.arms import Arms
 from jaxcens.plans.kinds.first_failure import can_stop_early
@@ -55,6 +55,16 @@ class Design(Report, Pytree):
     def removals(self) -> tuple[int, ...]:
         """The plan's removals."""
         return tuple(int(count) for count in self.plan.removals)  # type: ignore[attr-defined]
+
+    @property
+    def criterion(self) -> str:
+        """What ``value`` measures, in words."""
+        objective = self.goal.objective
+        if isinstance(objective, Criterion):
+            return objective.in_words
+        return (
+            f"your function {getattr(objective, '__name__', type(objective).__name__).strip('<>')}"
+        )
 
     @property
     def expected_time(self) -> float:
@@ -104,6 +114,9 @@ class Design(Report, Pytree):
         return [*rows, self._row("Type-II", Progressive(TypeII(self.plan.n, self.plan.m).removals))]
 
     def _notes(self) -> list[str]:
+        return [f"The criterion is {self.criterion}.", *self._assurances()]
+
+    def _assurances(self) -> list[str]:
         notes = []
         if self.proven:
             total = f"{math.comb(self.plan.n - 1, self.plan.m - 1):,} schemes"
@@ -116,7 +129,16 @@ class Design(Report, Pytree):
         return notes
 
     def _facts(self) -> Row:
-        names = "value", "method", "proven", "feasible", "expected_time", "bound", "gap"
+        names = (
+            "criterion",
+            "value",
+            "method",
+            "proven",
+            "feasible",
+            "expected_time",
+            "bound",
+            "gap",
+        )
         fields = {k: repr(x) if isinstance(x, Plan) else x for k, x in vars(self.plan).items()}
         return fields | {name: getattr(self, name) for name in names} | {"schemes": self._rows()}
 
@@ -126,10 +148,14 @@ class _LaidOut(Design):
 
     def _notes(self) -> list[str]:
         timing = f", and the expected time {self.expected_time:.6g}" * bool(self.goal.clock)
-        return [f"The criterion is {self.value:.6g}{timing}.", *super()._notes()]
+        return [
+            f"The criterion is {self.criterion}.",
+            f"Its value is {self.value:.6g}{timing}.",
+            *self._assurances(),
+        ]
 
     def _facts(self) -> Row:
-        names = "value", "method", "proven", "expected_time", "bound", "gap"
+        names = "criterion", "value", "method", "proven", "expected_time", "bound", "gap"
         facts = {name: getattr(self, name) for name in names}
         return {"n": self.plan.n, "m": self.plan.m} | facts | {"rows": self._rows()}
 
@@ -211,6 +237,9 @@ class TradeOff(Report, Pytree):
 
     def _title(self) -> str:
         return "The best value for each expected time"
+
+    def _notes(self) -> list[str]:
+        return [f"The criterion is {design.criterion}." for design in self.designs[:1]]
 
     def _rows(self) -> list[Row]:
         return [

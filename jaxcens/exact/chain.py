@@ -15,7 +15,7 @@ from jaxcens.core.compiling import jit
 from jaxcens.core.loops import scan
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.types import AnyArray, Tree
-from jaxcens.exact.rules import check_exact, for_solving, rank_thresholds, rule_at, spare_units
+from jaxcens.exact.rules import exact_plan, for_solving, rank_thresholds, rule_at, spare_units
 from jaxcens.exact.segment import count_chances
 from jaxcens.exact.stages import Stages
 from jaxcens.exact.timeline import Timeline
@@ -96,7 +96,7 @@ def by_failure(life: Lifetime, plan: Plan, verb: str, repeats: int = 1) -> tuple
 def prepared(life: Lifetime, plan: Plan, repeats: int = 1) -> tuple[Lifetime, Padded]:
     """A user's lifetime and plan, checked and ready for a compiled function."""
     check_lifetime(life)
-    check_exact(plan, repeats)
+    plan = exact_plan(plan, repeats)
     require_situated(life)
     return as_floats(life), for_solving(plan, repeats)
 

@@ -17,10 +17,10 @@ from jaxcens.core.types import Scalar
 from jaxcens.exact.arms import Latest, each_arm
 from jaxcens.exact.chain import Chain, by_failure, run, solve
 from jaxcens.exact.events import ChainEvent, EventTime
-from jaxcens.exact.rules import check_exact
+from jaxcens.exact.rules import exact_plan
 from jaxcens.exact.stages import Stages
 from jaxcens.lifetimes.base import Lifetime
-from jaxcens.plans.base import Plan
+from jaxcens.plans.base import Plan, has_own_rules
 from jaxcens.plans.kinds.flexible import Flexible
 from jaxcens.plans.kinds.progressive import Complete, TypeII
 from jaxcens.plans.padding import Padded
@@ -90,7 +90,7 @@ def failure_count_probabilities(life: Lifetime, plan: Plan, time: ArrayLike) -> 
     def of_arm(life: Lifetime, plan: Plan) -> Array:
         solved = solve(life, plan)
         if isinstance(solved, Stages):
-            check_exact(plan, repeats=times.size * (1 + plan.m // 100))
+            exact_plan(plan, repeats=times.size * (1 + plan.m // 100))
         return trimmed(_counts_by(solved, times), plan.m + 1)
 
     convolve = jnp.vectorize(jnp.convolve, signature="(i),(j)->(k)")
@@ -114,8 +114,8 @@ def expected_time_by_count(life: Lifetime, plan: Plan, time: Scalar) -> Array:
 
 def late_probabilities(life: Lifetime, plan: Flexible) -> Array:
     """For each of the first m - 1 failures of a flexible plan, the chance that it is late."""
-    if not isinstance(plan, Flexible):
-        raise ValueError(f"plan must be Flexible, got {plan!r}")
+    if not isinstance(plan, Flexible) or has_own_rules(plan):
+        raise ValueError(f"plan must be Flexible, with the rules of that class, got {plan!r}")
     return jnp.tril(failure_count_probabilities(life, plan, plan.thresholds)).sum(-1)
 
 

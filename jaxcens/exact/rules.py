@@ -11,18 +11,18 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcens.core.checks import as_floats, is_traced
 from jaxcens.core.compiling import is_outermost, jit
 from jaxcens.core.fields import TIME
 from jaxcens.core.programs import is_built_in
 from jaxcens.core.pytree import ranges_of, replaced
 from jaxcens.core.sizes import capacity
+from jaxcens.exact.followed import SIMULATE, Followed, check_chances, followed, reads_time
 from jaxcens.exact.weights import MOST_CELLS, units_on_test
-from jaxcens.plans.base import Plan, check_plan, deadlines_of, defines
+from jaxcens.plans.base import Plan, check_plan, defines
 from jaxcens.plans.kinds.arms import Arms
-from jaxcens.plans.kinds.first_failure import ungrouped
+from jaxcens.plans.kinds.first_failure import FirstFailure, ungrouped
 from jaxcens.plans.kinds.joint import Joint
-from jaxcens.plans.kinds.progressive import Scheduled
+from jaxcens.plans.kinds.progressive import is_scheduled
 from jaxcens.plans.kinds.timed import Timed
 from jaxcens.plans.padding import LEAST_ROWS, Padded, can_pad
 
@@ -31,16 +31,17 @@ MOST_WORK = 2e10
 _SCATTER_COST = 10
 _MOST_PADDED, _MOST_PADDED_WORK = 256, 2e8
 _IS_PADDED = ContextVar("is_padded", default=True)
-_SIMULATE = "Estimate it with jaxcens.monte_carlo(key, life, plan, replications)."
 
 
 def _threshold_names(plan: Plan) -> list[str]:
     return [name for name, allowed in ranges_of(plan).items() if allowed is TIME]
 
 
-def has_thresholds(plan: Plan) -> bool:
-    """Whether the plan declares any time at which its rules change."""
-    return bool(_threshold_names(plan))
+def reacts_to_time(plan: Plan) -> bool:
+    """Whether what a plan that acts at failures does depends on when they come."""
+    if is_built_in(type(plan)):
+        return bool(_threshold_names(plan))
+    return defines(plan, "deadline") or reads_time(plan)
 
 
 @jit
@@ -59,19 +60,21 @@ def rank_thresholds(plan: Plan, extra: ArrayLike) -> tuple[Plan, Array, Array]:
     return replaced(plan, **ranked), jnp.append(0, times[order]), ranks[-1]
 
 
-def _has_one_path(plan: Plan) -> bool:
-    return type(plan).withdraw is Scheduled.withdraw and plan.deterministic
+def _schedule_of(plan: Plan) -> Array | None:
+    """The removals, if they are the same in every run."""
+    own = plan.plan if isinstance(plan, Followed) else plan
+    return own.removals if is_scheduled(own) else None  # type: ignore[attr-defined]
 
 
 def _is_random(plan: Plan) -> bool:
-    return defines(plan, "removal_probabilities")
+    return plan.is_random if isinstance(plan, Followed) else defines(plan, "removal_probabilities")
 
 
 def spare_units(padded: Padded) -> Array:
     """The spare counts that each stage can have: one, or all from 0 up."""
     plan, n, m, _ = padded
-    if _has_one_path(plan):
-        on_test = units_on_test(plan.removals, n)  # type: ignore[attr-defined]
+    if (removals := _schedule_of(plan)) is not None:
+        on_test = units_on_test(removals, n)
         return (on_test - m + jnp.arange(plan.m))[:, None]
     return _all_spare(plan)
 
@@ -89,6 +92,8 @@ class Withdrawal(NamedTuple):
 
 def _table(plan: Plan, time: Array) -> Array:
     """The plan's removal probabilities, or its removals, for every stage and spare count."""
+    if isinstance(plan, Followed):
+        return plan.table(time)
 
     def entry(i: Array, spare: Array) -> Array:
         if _is_random(plan):
@@ -100,8 +105,8 @@ def _table(plan: Plan, time: Array) -> Array:
 
 def rule_at(plan: Plan, time: Array) -> Withdrawal:
     """The removal rule in force at a time."""
-    if _has_one_path(plan):
-        return Withdrawal(plan.removals[:, None], lambda flow: flow)  # type: ignore[attr-defined]
+    if (removals := _schedule_of(plan)) is not None:
+        return Withdrawal(removals[:, None], lambda flow: flow)
     table, spare = _table(plan, time), jnp.arange(plan.n - plan.m + 1)
     if not _is_random(plan):
         stages = jnp.arange(plan.m)[:, None]
@@ -115,37 +120,13 @@ def rule_at(plan: Plan, time: Array) -> Withdrawal:
     )
 
 
-@jit
-def _declaration_faults(plan: Plan) -> tuple[Array, Array]:
-    """Whether a rule changes anywhere but at a threshold, and whether probabilities are unsound."""
-    ranked, starts, _ = rank_thresholds(plan, jnp.zeros(0))
-    ends = jnp.append(starts[1:], jnp.inf)
-    spare = _all_spare(plan)
-
-    def examine(segment: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        rank, start, end = segment
-        table, high = _table(ranked, rank + 0.5), jnp.minimum(end, 1e30)
-        times = jnp.minimum(start * (1 + 1e-5) + 1e-30, high), high * (1 - 1e-5)
-        same = [jnp.allclose(_table(plan, time), table) for time in times]
-        steady = (same[0] & same[1]) | (high <= start * (1 + 1e-4))
-        if not _is_random(plan):
-            return steady, jnp.asarray(True)
-        possible = jnp.where(spare[0] <= spare[..., None], table, 0)
-        return steady, jnp.allclose(possible.sum(-1), 1, atol=1e-4) & jnp.all(table >= 0)
-
-    steady, sound = jax.lax.map(examine, (jnp.arange(len(starts)), starts, ends))
-    rank = deadlines_of(ranked)
-    stops = jnp.where(rank < jnp.inf, starts[rank.clip(0, len(starts) - 1).astype(int)], jnp.inf)
-    return ~(jnp.all(steady) & jnp.all(stops == deadlines_of(plan))), ~jnp.all(sound)
-
-
 def _costs(plan: Plan) -> tuple[int, int]:
     """The entries in the largest table, and the operations in one solution."""
     n, m = plan.n, plan.m
     if isinstance(plan, Timed):
         return m * max(m, len(plan.times)), _SCATTER_COST * len(plan.times) * m**2
     segments = 1 + sum(np.size(getattr(plan, name)) for name in _threshold_names(plan))
-    width = 1 if _has_one_path(plan) else n - m + 1
+    width = n - m + 1 if _schedule_of(plan) is None else 1
     states = m * width * (width if _is_random(plan) else 1)
     work = segments * n * states * (1 if _is_random(plan) else _SCATTER_COST)
     return max(states, segments * n * m), work
@@ -174,22 +155,7 @@ def for_solving(plan: Plan, repeats: int = 1) -> Padded:
     return Padded.exactly(plan)
 
 
-def check_exact(plan: Plan, repeats: int = 1) -> None:
-    """Refuse, before any work, a plan that hides its rules or is too large."""
-    check_plan(plan)
-    if isinstance(plan, Joint):
-        raise ValueError(
-            f"the units of a Joint test differ, so it has no exact results. {_SIMULATE}"
-        )
-    if isinstance(plan, Arms):
-        raise ValueError("this is for one arm at a time: take each from plan.arms, with life.at")
-    plan = ungrouped(plan)[0]
-    name = type(plan).__name__
-    if not (_is_random(plan) or plan.deterministic):
-        raise ValueError(
-            f"plan {name} declares neither removal_probabilities nor deterministic = True, so "
-            f"nothing exact can be computed for it. {_SIMULATE}"
-        )
+def _check_size(plan: Plan, name: str, repeats: int) -> None:
     n, m, (cells, work) = plan.n, plan.m, _costs(plan)
     for what, size, limit in (
         ("n", n, MOST_UNITS),
@@ -199,17 +165,25 @@ def check_exact(plan: Plan, repeats: int = 1) -> None:
         if size > limit:
             raise ValueError(
                 f"plan {name} with n = {n} and m = {m} is too large for exact results: its {what} "
-                f"is {size:,}, past the limit of {limit:,.0f}. {_SIMULATE}"
+                f"is {size:,}, past the limit of {limit:,.0f}. {SIMULATE}"
             )
-    is_known = is_built_in(type(plan)) or isinstance(plan, Timed) or _has_one_path(plan)
-    if is_known or is_traced(plan):
-        return
-    with jax.ensure_compile_time_eval():
-        unsteady, unsound = _declaration_faults(as_floats(plan))
-    if unsound:
-        raise ValueError(f"{name}.removal_probabilities must add up to 1 over 0..spare units")
-    if unsteady:
+
+
+def exact_plan(plan: Plan, repeats: int = 1) -> Plan:
+    """The plan as the engine takes it. One that cannot be followed, or is too large, is refused."""
+    check_plan(plan)
+    if isinstance(plan, Joint):
         raise ValueError(
-            f"for exact results, the rules of {name} may use time only by comparing it with fields "
-            f"declared as threshold(), and a deadline must be such a field. {_SIMULATE}"
+            f"the units of a Joint test differ, so it has no exact results. {SIMULATE}"
         )
+    if isinstance(plan, Arms):
+        raise ValueError("this is for one arm at a time: take each from plan.arms, with life.at")
+    if isinstance(plan, FirstFailure):
+        return replaced(plan, plan=exact_plan(plan.plan, repeats))
+    if is_built_in(type(plan)) or isinstance(plan, Timed) or plan.n > MOST_UNITS:
+        _check_size(plan, type(plan).__name__, repeats)
+        return plan
+    own = followed(plan)
+    _check_size(own, type(plan).__name__, repeats)
+    check_chances(own)
+    return own

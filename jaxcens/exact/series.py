@@ -8,7 +8,7 @@ from jax.scipy.special import gammaln
 from jaxcens.core.checks import as_floats, is_traced, whole_number
 from jaxcens.core.compiling import jit
 from jaxcens.exact.chain import run
-from jaxcens.exact.rules import check_exact, has_thresholds
+from jaxcens.exact.rules import exact_plan, reacts_to_time
 from jaxcens.exact.weights import MOST_CELLS
 from jaxcens.lifetimes.base import check_lifetime
 from jaxcens.lifetimes.families.exponentiated_weibull import ExponentiatedWeibull
@@ -64,17 +64,16 @@ def expected_time_series(
     if not isinstance(life, ExponentiatedWeibull):
         raise ValueError(f"life must be an ExponentiatedWeibull, got {life!r}")
     check_lifetime(life)
-    check_exact(plan)
-    plan = as_floats(plan)
+    solvable = as_floats(exact_plan(plan))
     advice = "Use expected_time, which has no such limit."
-    if has_thresholds(plan) or isinstance(plan, FirstFailure):
+    if isinstance(plan, FirstFailure) or reacts_to_time(plan):
         raise ValueError(f"the series does not cover plans with thresholds or groups. {advice}")
     if plan.n > _MOST_UNITS or plan.n * whole_number("terms", terms) > MOST_CELLS:
         raise ValueError(
             f"the series is limited to n <= {_MOST_UNITS}, where it cancels completely, and to "
             f"n * terms <= {MOST_CELLS:,}. {advice}"
         )
-    value, truncation, rounding = _series(as_floats(life), plan, terms)
+    value, truncation, rounding = _series(as_floats(life), solvable, terms)
     bound = truncation + rounding
     delivered = bound <= rtol * value
     if not is_traced(delivered) and not delivered:

@@ -14,9 +14,9 @@ from jaxcens.exact.segment import binomial_chances
 from jaxcens.exact.timeline import Timeline
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.models.columns import causes_of
-from jaxcens.models.incidence import FINE, shares_within
+from jaxcens.models.incidence import shares_within
 from jaxcens.numerics.special import log_factorial
-from jaxcens.plans.kinds.timed import Inspections, Timed
+from jaxcens.plans.kinds.timed import Inspections, Timed, withdrawn_at
 from jaxcens.plans.padding import Padded
 
 
@@ -53,7 +53,8 @@ class Stages(Pytree):
         plan: Timed = padded.plan  # type: ignore[assignment]
         timeline = Timeline.of(life, jnp.append(0, plan.times), padded.size)
         units, stages = jnp.arange(plan.m + 1), jnp.arange(len(plan.times) + 1)
-        staying = units - jax.vmap(plan.withdraw_at, (0, None))(stages.clip(max=stages[-2]), units)
+        leaving = jax.vmap(jax.vmap(withdrawn_at, (None, None, 0)), (None, 0, None))
+        staying = units - leaving(plan, stages.clip(max=stages[-2]), units)
 
         @jax.checkpoint
         def stage(starting: Array, part: tuple[Array, Array]) -> tuple[Array, Tree]:
@@ -124,7 +125,7 @@ class Stages(Pytree):
         def shares(values: Array) -> tuple[Array, Array]:
             life = with_values(timeline.life, free, values)
             clocks = Timeline.of(life, timeline.starts).clocks
-            each = jax.vmap(lambda a, b: shares_within(life, a, b, FINE))(clocks[:-1], clocks[1:])
+            each = jax.vmap(lambda a, b: shares_within(life, a, b))(clocks[:-1], clocks[1:])
             return (jnp.stack(list(each.values())),) * 2
 
         values = values_of(timeline.life, free)

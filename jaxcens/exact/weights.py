@@ -16,7 +16,7 @@ from jaxcens.core.checks import as_floats
 from jaxcens.core.compiling import jit
 from jaxcens.core.loops import scan
 from jaxcens.core.types import AnyArray, Numbers, Tree
-from jaxcens.plans.base import Plan
+from jaxcens.plans.base import Plan, has_own_rules
 from jaxcens.plans.kinds.progressive import Progressive
 
 MOST_CELLS = 30_000_000
@@ -70,7 +70,7 @@ def weighted_sums(on_test: Array, terms: Array) -> Array:
 
 def as_progressive(scheme: Plan | Numbers) -> Progressive:
     """A fixed scheme of a size that the weights can be stored for."""
-    if isinstance(scheme, Plan) and not isinstance(scheme, Progressive):
+    if isinstance(scheme, Plan) and (has_own_rules(scheme) or not isinstance(scheme, Progressive)):
         raise ValueError(f"this needs a fixed scheme (Progressive), not {type(scheme).__name__}")
     plan = scheme if isinstance(scheme, Progressive) else Progressive(scheme)
     if plan.n * plan.m > MOST_CELLS:

@@ -6,14 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcens.core.types import Tree
+from jaxcens.data.columns import AT_ZERO
+from jaxcens.data.labels import Labels
 from jaxcens.files.cells import Column, decimal_mark
 from jaxcens.files.counting import Counts, Roles, counts_of, with_causes
-from jaxcens.files.dates import days_of, holds_dates
+from jaxcens.files.dates import holds_dates, moments_of
+from jaxcens.files.durations import unit_named
 from jaxcens.files.headers import role_of
+from jaxcens.files.roles import labels
 from jaxcens.files.sources import Cell
 from jaxcens.files.statuses import Fate
 
-_NUMERIC = "time", "since", "entry", "suspensions", "count", "removed", "failed"
+TIME_ROLES = "time", "since", "entry", "cutoff", "suspensions"
+_NUMERIC = *TIME_ROLES, "count", "removed", "failed"
 
 
 class Settings(NamedTuple):
@@ -23,19 +28,21 @@ class Settings(NamedTuple):
     delimiter: str
     failure: Sequence[Cell]
     since: str | int | None  # "previous" or 0, in place of a column
-    dates: str | None
+    dates: Sequence[str]
     until: object
     named: frozenset[str]
+    spreadsheet: str = "excel"  # the system of its serial numbers for days
 
 
 def build(roles: Roles, covariates: Sequence[Column], settings: Settings) -> dict[str, Tree]:
-    """The arguments of ``LifeTest``."""
+    """The arguments of ``LifeTest``, and the ``unit`` of its times."""
+    _require_one_unit(roles)
     numeric = [
         roles[x].without_plus()[0] for x in _NUMERIC if x in roles and not holds_dates(roles[x])
     ]
     mark = settings.decimal or decimal_mark(numeric, settings.delimiter)
     if "suspensions" in roles:
-        return _side_by_side(roles, mark)
+        return _side_by_side(roles, mark) | {"unit": _unit_of(roles["time"])}
     if "count" in roles:  # a row of no units may hold anything, unless it dates an inspection
         kept = _rows_with_units(roles, mark) | (settings.since == "previous")
         roles = {role: column.take(kept) for role, column in roles.items()}
@@ -44,6 +51,20 @@ def build(roles: Roles, covariates: Sequence[Column], settings: Settings) -> dic
     if "count" in roles:
         found |= {name: found[name] * roles["count"].counts(mark) for name in ("failed", "removed")}
     return found | {"covariates": {x.name: _covariate(x, settings, mark) for x in covariates}}
+
+
+def _unit_of(time: Column) -> str | None:
+    return time.unit or unit_named(time.heading)
+
+
+def _require_one_unit(roles: Roles) -> None:
+    """Durations have been given a unit, which plain numbers beside them might not share."""
+    times = [roles[x] for x in TIME_ROLES if x in roles]
+    if any(x.kind == "duration" for x in times) and len(set(map(_unit_of, times))) > 1:
+        raise ValueError(
+            f"columns {labels(times, ' and ')} must be in one unit: give them all as durations, or "
+            "name the unit in each heading"
+        )
 
 
 def _rows_with_units(roles: Roles, mark: str) -> np.ndarray:
@@ -74,10 +95,8 @@ def _side_by_side(roles: Roles, mark: str) -> dict[str, Tree]:
         column = column.take(is_filled)
         column = column if not parts else column.without_plus()[0]
         parts.append(times := column.numbers(mark))
-        column.require(
-            (times < np.inf) & ((times > 0) | ((times == 0) & (len(parts) > 1))),
-            "is not a positive time",
-        )
+        column.require((times < np.inf) & (times >= 0), "is not a positive time")
+        column.require((times > 0) | (len(parts) > 1), f"is not a positive time: {AT_ZERO}")
     failed = np.repeat([1, 0], list(map(len, parts)))
     return {"times": np.concatenate(parts), "removed": 1 - failed, "failed": failed}
 
@@ -85,8 +104,9 @@ def _side_by_side(roles: Roles, mark: str) -> dict[str, Tree]:
 def _rows(roles: Roles, mark: str, settings: Settings) -> dict[str, Tree]:
     time, is_dated = roles["time"], holds_dates(roles["time"])
     if is_dated:
-        upper, lower, is_open = _from_dates(roles, settings)
+        upper, lower, is_open, unit = _from_dates(roles, settings)
     else:
+        unit = _unit_of(time)
         bare, is_open = time.without_plus()
         upper = bare.numbers(mark, gaps="since" in roles)
         lower = roles["since"].numbers(mark, gaps=True) if "since" in roles else None
@@ -99,11 +119,13 @@ def _rows(roles: Roles, mark: str, settings: Settings) -> dict[str, Tree]:
         visits = np.unique(np.append(0, upper))
         lower = visits[np.searchsorted(visits, upper) - 1] * (settings.since == "previous")
     times, since, counts = _spans(roles, lower, upper, counts)
-    is_time = (times < np.inf) & ((times > 0) | ((times == 0) & (counts.failed == 0)))
-    time.require(is_time, "is not a positive time")
-    entry = None if is_dated or "entry" not in roles else _entry(roles, mark, times, since, counts)
-    found = {"times": times, "removed": counts.removed, "failed": counts.failed}
-    return found | {"since": since, "entry": entry, "cause": causes}
+    time.require((times < np.inf) & (times >= 0), "is not a positive time")
+    time.require((times > 0) | (counts.failed == 0), f"is not a positive time: {AT_ZERO}")
+    found = {"times": times, "removed": counts.removed, "failed": counts.failed, "since": since}
+    if is_dated and "cutoff" in roles:
+        raise ValueError(f"column {roles['cutoff'].label} must hold ages, and so must the times")
+    truncation = {} if is_dated else _truncation(roles, mark, times, since, counts)
+    return found | truncation | {"cause": causes, "unit": unit}
 
 
 def _fates(
@@ -135,11 +157,12 @@ def _fates(
 
 def _from_dates(
     roles: Roles, settings: Settings
-) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
-    """Days from the date in to the date out and to any last inspection, and who is still in."""
+) -> tuple[np.ndarray, np.ndarray | None, np.ndarray, str | None]:
+    """The ages at the date out and at any last inspection, who is still in, and the unit."""
     columns = [roles[role] for role in ("entry", "time", "since") if role in roles]
     until = Column(0, "until", ["" if settings.until is None else str(settings.until)], [0])
-    start, end, *seen, (today,) = days_of([*columns, until], settings.dates)
+    moments, unit = moments_of([*columns, until], settings.dates, settings.spreadsheet)
+    start, end, *seen, (today,) = moments
     columns[0].require(~np.isnan(start), "is not a date")
     is_open = np.isnan(end)
     if np.isnan(today):
@@ -149,7 +172,7 @@ def _from_dates(
         )
     end = np.where(is_open, today, end)
     columns[1].require(end >= start, f"is before the date in column {columns[0].label}")
-    return (end - start).round(9), (seen[0] - start).round(9) if seen else None, is_open
+    return (end - start).round(9), (seen[0] - start).round(9) if seen else None, is_open, unit
 
 
 def _spans(
@@ -192,37 +215,52 @@ def _spans(
     return times, since, counts._replace(failed=failed - outlasted, removed=removed + outlasted)
 
 
-def _entry(
+def _truncation(
     roles: Roles, mark: str, times: np.ndarray, since: np.ndarray | None, counts: Counts
-) -> np.ndarray:
-    """An empty cell is a unit that was watched from new."""
-    column = roles["entry"]
-    entry = column.with_cells([x if str(x).strip() else 0.0 for x in column.cells]).numbers(mark)
-    if kind := roles.get("truncation"):
-        words = {cell: int(x.startswith("l")) for cell, x in kind.spellings().items()}
-        kind.require(
-            (kind.mapped(words, 0) == 1) | (entry == 0),
-            "is not left truncation, the only kind that can be read",
-        )
-    column.require(entry >= 0, "is not a time of 0 or more")
-    column.require(entry <= times, f"is after the time in column {roles['time'].label}")
-    if since is not None:
-        column.require(
-            (entry <= since) | (counts.failed == 0),
+) -> dict[str, np.ndarray]:
+    """The entries and the cutoffs. An empty cell is a unit that was not truncated on that side."""
+    found, sources = {}, dict(roles)
+    for role, none in (("entry", 0.0), ("cutoff", np.inf)):
+        if column := roles.get(role):
+            cells = [x if str(x).strip() else none for x in column.cells]
+            values = column.with_cells(cells).numbers(mark, gaps=role == "cutoff")
+            found[role] = np.where(np.isnan(values) & (role == "cutoff"), none, values)
+    if kind := roles.get("truncation"):  # one column of ages, and another that says which side
+        sides = {k: {"l": 1, "r": 2}.get(x[:1], 0) for k, x in kind.spellings().items()}
+        side, ages = kind.mapped(sides, 0), found["entry"]
+        kind.require((side > 0) | (ages == 0), "is neither left nor right truncation")
+        if np.any(side == 2):
+            found = {"entry": ages * (side == 1), "cutoff": np.where(side == 2, ages, np.inf)}
+            sources["cutoff"] = roles["entry"]
+    time = f"the time in column {roles['time'].label}"
+    if (entry := found.get("entry")) is not None:
+        sources["entry"].require(entry >= 0, "is not a time of 0 or more")
+        sources["entry"].require(entry <= times, f"is after {time}")
+        # A left-censored unit was working at its entry, so it failed between that and the time.
+        is_sound = True if since is None else (entry <= since) | ((since == 0) & (entry < times))
+        sources["entry"].require(
+            is_sound | (counts.failed == 0),
             "is after the start of the interval in which the row's units failed",
         )
-    return entry
+    if (cutoff := found.get("cutoff")) is not None:
+        sources["cutoff"].require(cutoff >= times, f"is before {time}")
+        sources["cutoff"].require(
+            (cutoff > times) | (counts.removed == 0),
+            "is an age by which the row's units failed, but they are working then: if it is only "
+            "when the test ended, name the column with the option ignore",
+        )
+    return found
 
 
-def _covariate(column: Column, settings: Settings, mark: str) -> Sequence[Cell] | np.ndarray:
-    """Numbers if they all are, and otherwise labels."""
+def _covariate(column: Column, settings: Settings, mark: str) -> Labels | np.ndarray:
+    """Numbers if they all are and no type says otherwise, and else labels."""
+    if column.kind == "labels":
+        codes = column.mapped({label: i for i, label in enumerate(column.levels)}, -1)
+        return Labels(codes, column.levels).only(True)
     for candidate in dict.fromkeys([mark, settings.decimal or ".", settings.decimal or ","]):
         try:
             return column.numbers(candidate, gaps=True)
         except ValueError:
             continue
-    labels: Mapping[Cell, Cell] = column.labels()
-    return np.array(
-        [labels[cell] if labels[cell] is None else str(labels[cell]) for cell in column.cells],
-        object,
-    )
+    names: Mapping[Cell, Cell] = column.labels()
+    return np.array([None if names[x] is None else str(names[x]) for x in column.cells], object)

@@ -1,5 +1,6 @@
 """Columns of cells as numbers and labels, however a locale spells them."""
 
+import contextlib
 import dataclasses
 import itertools
 import re
@@ -52,14 +53,26 @@ _TO_PLAIN = {
 }
 
 
+def is_missing(cell: Cell) -> bool:
+    """Whether a cell is empty, or has a mark such as NA."""
+    return str(cell).strip().casefold() in MISSING
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Column:
-    """A column's number from 1, its heading if any, its cells, and the row that each is in."""
+    """A column's number from 1, its heading if any, its cells, and the row that each is in.
+
+    ``kind`` is "labels" for declared categories, whose order is ``levels``; "seconds" for declared
+    durations; and "duration" once those are numbers in their ``unit``.
+    """
 
     number: int
     heading: Cell
     cells: Sequence[Cell]
     rows: Sequence[int]
+    kind: str = ""
+    levels: tuple[str, ...] = ()
+    unit: str | None = None
 
     @property
     def name(self) -> str:
@@ -147,6 +160,8 @@ class Column:
     def labels(self) -> dict[Cell, Cell]:
         """Each distinct cell as a label: a whole number, its first spelling, or None if missing."""
         spelled = self.spellings()
+        if self.kind == "labels":
+            return {cell: cell or None for cell in spelled}
         first = {text: _text(cell) for cell, text in reversed(spelled.items())}
         return {
             cell: None
@@ -186,6 +201,10 @@ class Column:
         return any(not str(cell).strip() for cell in self.cells)
 
     @property
+    def head_has_gaps(self) -> bool:
+        return any(map(is_missing, self.cells[:_HEAD]))
+
+    @property
     def is_numeric(self) -> bool:
         return self.head().share(lambda cell, _: looks_numeric(cell)) >= 0.5
 
@@ -200,9 +219,12 @@ class Column:
         whole = [int(text) for text in texts if text.isdecimal()]
         return whole if whole and len(whole) >= len(texts) / (1 + most) else None
 
-    def rough(self) -> np.ndarray:
+    def rough(self, count: int = _HEAD) -> np.ndarray:
         """The first rows as numbers, with NaN for any that are not."""
-        head = self.with_cells(self.cells[:_HEAD]).without_plus()[0]
+        head = self.with_cells(self.cells[:count]).without_plus()[0]
+        if count > _HEAD:
+            with contextlib.suppress(ValueError):  # most long columns are plain numbers
+                return np.array(head.cells, float)
         texts = [_text(cell) for cell in head.cells]
         mark = "." if all(_PATTERNS["."].fullmatch(x) for x in texts if "," in x) else ","
         return np.array(

@@ -1,8 +1,9 @@
-"""Columns of dates, as days."""
+"""Columns of dates, as days or years."""
 
 import datetime
 import re
-from collections.abc import Sequence
+import warnings
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from jaxcens.files.headers import measure_of, words_of
 from jaxcens.files.sources import Cell
 
 ORDERS = "dmy", "mdy"
+_ORIGINS = {"excel": (1899, 12, 30), "excel-1904": (1904, 1, 1), "unix": (1970, 1, 1)}
+SYSTEMS = "years", *_ORIGINS
+_SERIAL = re.compile(r"\d{1,5}(\.\d+)?")
 _MONTHS = "jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"
 _PART = rf"\d{{1,4}}|(?:{'|'.join(_MONTHS)})[a-z]*"
 _DATE = re.compile(
@@ -37,8 +41,6 @@ def holds_dates(column: Column) -> bool:
 
 def _day(text: str, order: str) -> float | None:
     """Days from year 1, or None if the text is no date in that order."""
-    if re.fullmatch(r"\d{1,5}(\.\d+)?", text):  # as a spreadsheet counts days
-        return datetime.date(1899, 12, 30).toordinal() + float(text)
     text = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", text)
     if not (found := _DATE.fullmatch(text)):
         return None
@@ -62,11 +64,56 @@ def _day(text: str, order: str) -> float | None:
     return date.toordinal() + (hours + float(second or 0) / 3600) / 24
 
 
-def days_of(columns: Sequence[Column], order: str | None) -> list[np.ndarray]:
-    """The columns as days, with NaN for a gap. They share one order of day and month."""
+def _in_years(day: float | None) -> float | None:
+    if day is None:
+        return None
+    year = datetime.date.fromordinal(int(day)).year
+    start, end = (datetime.date(x, 1, 1).toordinal() for x in (year, year + 1))
+    return year + (day - start) / (end - start)
+
+
+def _system_of(columns: Sequence[Column], texts: set[str], spreadsheet: str) -> str:
+    """What plain numbers among the dates count. It is asked for wherever two systems fit."""
+    numbers = np.array([float(text) for text in texts if _SERIAL.fullmatch(text)])
+    if np.all((numbers > 30_000) & (numbers < 70_000)):  # 1982 to 2091
+        return spreadsheet
+    column = next(x for x in columns if any(map(_SERIAL.fullmatch, x.spellings().values())))
+    advice = (
+        "set the option dates to 'years', to 'unix' for days since 1970 as R counts them, or to "
+        "'excel' or 'excel-1904' for a spreadsheet's days"
+    )
+    if len(numbers) < len(texts):
+        raise ValueError(
+            f"column {column.label} has numbers for dates ({column.examples()}): {advice}"
+        )
+    if not np.all((numbers >= 1800) & (numbers <= 2200)):
+        return spreadsheet  # the origin then drops out of every difference
+    warnings.warn(f"column {column.label} is read as years: to be sure, {advice}", stacklevel=7)
+    return "years"
+
+
+def moments_of(
+    columns: Sequence[Column], options: Collection[str], spreadsheet: str
+) -> tuple[list[np.ndarray], str]:
+    """The columns as numbers, with NaN for a gap, and whether those are days or years.
+
+    They share one order of day and month, and one system for plain numbers. ``options`` may have
+    either, and ``spreadsheet`` is the system of the file's own serial numbers.
+    """
     spelled = [column.spellings() for column in columns]
     texts = {text for known in spelled for text in known.values()} - MISSING
-    readings = [{text: _day(text, x) for text in texts} for x in ([order] if order else ORDERS)]
+    system = next((x for x in SYSTEMS if x in options), None) or _system_of(
+        columns, texts, spreadsheet
+    )
+    origin = datetime.date(*_ORIGINS[system]).toordinal() if system in _ORIGINS else 0
+
+    def moment(text: str, order: str) -> float | None:
+        if _SERIAL.fullmatch(text):
+            return origin + float(text)
+        return _day(text, order) if origin else _in_years(_day(text, order))
+
+    orders = [x for x in ORDERS if x in options] or ORDERS
+    readings = [{text: moment(text, x) for text in texts} for x in orders]
     faults = [list(x.values()).count(None) for x in readings]
     best = readings[int(np.argmin(faults))]
     found = []
@@ -81,4 +128,4 @@ def days_of(columns: Sequence[Column], order: str | None) -> list[np.ndarray]:
                 "could have the day or the month first: set the option dates to 'dmy' or 'mdy'",
             )
         found.append(days)
-    return found
+    return found, "days" if origin else "years"

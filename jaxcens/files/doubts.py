@@ -2,13 +2,16 @@
 
 import numpy as np
 
-from jaxcens.files.cells import MISSING, Column
+from jaxcens.files.cells import MISSING, Column, spelling
 from jaxcens.files.dates import holds_dates
 from jaxcens.files.headers import Guess, is_age, measure_of, role_of, words_of
-from jaxcens.files.roles import FATES, Casting
+from jaxcens.files.roles import FATES, Casting, labels
 from jaxcens.files.statuses import (
+    CODES_ADVICE,
+    TRUE,
     Fate,
     fates_named,
+    has_several_codes,
     hints_at_survival,
     is_spelled_out,
     share_of_flags,
@@ -23,7 +26,7 @@ def settle(casting: Casting) -> None:
     if (
         "failure" in casting.named
         and not casting.has("event", "censored", "cause")
-        and not _marks_survivors(casting)
+        and not marks_survivors(casting)
     ):
         casting.cast(
             "event", [x for x, guess in casting.rest.items() if _could_be_status(x, guess)]
@@ -39,11 +42,35 @@ def settle(casting: Casting) -> None:
             "since to 'previous' if the same units were seen at each, or to 0 if each was seen "
             "once. If the times are exact, name the column with the option time"
         )
+    if len(flags := _flags_of_causes(casting)) > 1:
+        raise ValueError(
+            f"columns {labels(flags, ' and ')} may each mark a cause of failure: name them all "
+            "with the option cause. If one says which units failed, name it with the option event. "
+            "If not, name them with the option covariates or ignore"
+        )
     # The likeliest is asked about first, since its answer may settle the others.
     for column, guess in sorted(casting.rest.items(), key=lambda x: x[1] in ("", "group", "name")):
-        for doubt in (_as_time, _as_status, _as_count):
-            if not column.is_empty and (reason := doubt(casting, column, guess)):
-                raise ValueError(f"column {column.label} {reason}. {_OR_NOT}")
+        if reason := doubt_of(casting, column, guess):
+            raise ValueError(f"column {column.label} {reason}. {_OR_NOT}")
+
+
+def doubt_of(casting: Casting, column: Column, guess: Guess) -> str | None:
+    """Why a column with no role cannot be passed over."""
+    is_measure = (
+        column.kind != "labels" and column.kind == casting.roles["time"].kind
+    ) or not column.kind
+    doubts = (_as_time, _as_status, _as_count) if is_measure else (_as_status,)
+    found = (doubt(casting, column, guess) for doubt in doubts if not column.is_empty)
+    return next(filter(None, found), None)
+
+
+def _flags_of_causes(casting: Casting) -> list[Column]:
+    """In a table with no status, the columns of flags if no row has two of them set."""
+    if marks_survivors(casting):
+        return []
+    flags = [x for x in casting.rest if _could_be_status(x, "") and share_of_flags(x) == 1]
+    raised = [[spelling(cell) in TRUE for cell in x.cells] for x in flags]
+    return flags if flags and np.sum(raised, 0).max() == 1 else []
 
 
 def _as_time(casting: Casting, column: Column, guess: Guess) -> str | None:
@@ -74,12 +101,13 @@ def _as_time(casting: Casting, column: Column, guess: Guess) -> str | None:
             return start
         if (is_after and not is_other_unit) or guess == "suspensions":
             return end
-    elif guess == "" and not column.is_serial:
-        touches = np.mean((theirs == ours) | (theirs == np.append(np.nan, ours[:-1]))) >= 0.5
+    elif guess in ("", "group") and not column.is_serial:
+        beside = np.append(np.nan, ours[:-1]) if is_before else np.append(ours[1:], np.nan)
+        touches = np.mean((theirs == ours) | (theirs == beside)) >= 0.5
         if touches and len(ours) > 2 and (is_before or is_after):
             return start if is_before else end
         is_varied = len(set(theirs)) > min(10, len(theirs) / 2) and np.all(theirs > 0)
-        if is_age(time.heading) and not is_chosen and is_varied:
+        if is_age(time.heading) and not (is_chosen or guess) and is_varied:
             return f"may be the time, and not column {time.label}: name either with the option time"
     return None
 
@@ -95,9 +123,9 @@ def _could_be_status(column: Column, guess: Guess) -> bool:
     if column.is_numeric:
         values = set(column.head().rough().tolist())
         is_code = (0 in values or values == {1, 2}) and all(x % 1 == 0 or x != x for x in values)
-        return guess in ("", "unclear count", "name") and is_code and not column.is_serial
-    labels = set(column.spellings().values())
-    is_few = 1 < len(labels) <= min(_FEW_LABELS, len(column.cells) - 1)
+        return guess in ("", "unclear count", "name", "tally") and is_code and not column.is_serial
+    texts = set(column.spellings().values())
+    is_few = 1 < len(texts) <= min(_FEW_LABELS, len(column.cells) - 1)
     return bool(hints_at_survival(column)) or (guess == "" and is_few)
 
 
@@ -107,13 +135,15 @@ def _as_status(casting: Casting, column: Column, guess: Guess) -> str | None:
         return (
             "may be the cause of failure: give each unit a row, with a time, a status and a cause"
         )
-    if not _marks_survivors(casting):
+    if not marks_survivors(casting):
         is_plain = guess in ("unclear flag", "event") or is_spelled_out(column)
         is_marked = any(not str(x).strip()[-1:].isdecimal() for x in casting.roles["time"].cells)
         if (is_plain or not is_marked) and _could_be_status(column, guess):
             return (
                 "may say which units failed: name it with the option event, censored, removed or "
                 "cause, or set the option failure to its values that mean failed"
+                + f". {CODES_ADVICE}"
+                * has_several_codes(column)
             )
         return None
     if guess == "note" or any(_repeats(column, status) for status in statuses):
@@ -130,7 +160,8 @@ def _as_status(casting: Casting, column: Column, guess: Guess) -> str | None:
     return None
 
 
-def _marks_survivors(casting: Casting) -> bool:
+def marks_survivors(casting: Casting) -> bool:
+    """Whether some column says which units did not fail."""
     cause, failed = casting.roles.get("cause"), casting.roles.get("failed")
     if casting.has("event", "censored", "removed", "suspensions"):
         return True
@@ -162,7 +193,8 @@ def _as_count(casting: Casting, column: Column, guess: Guess) -> str | None:
             "may count the units on test: add a column headed removed, of those that left unfailed "
             "in each row. If each row is an inspection of new units, also set the option since to 0"
         )
-    is_named = guess in ("unclear count", "count", "events", "failed")
+    is_history = guess == "events" and casting.has("event", "cause") and not casting.has("count")
+    is_named = guess in ("unclear count", "count", "events", "failed") and not is_history
     if "count" in casting.named or (casting.has("count") and "weight" in words_of(column.heading)):
         return None
     is_alone = list(casting.rest.values()).count("") == 1 and not (

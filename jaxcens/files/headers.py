@@ -18,11 +18,13 @@ Guess = Literal[
     "since",
     "entry",
     "start",  # since or entry
+    "cutoff",
     "truncation kind",
     "other censoring",
     "removed",
     "failed",
     "events",  # "number of events": failures, or units if there is also a status
+    "tally",  # "returns": failures if nothing else tells of them, and else perhaps a covariate
     "event",
     "censored",
     "unclear flag",  # packages disagree on whether 1 under "cens" is a failure
@@ -53,6 +55,7 @@ _AGE = _set("age year month week day")
 _FILLER = _set("of at in is the i flag indicator code items")
 _SCALE = _set("x hundred hundreds thousand thousands million millions 100 1000")
 _FAILURE = _set("failed failures failure fail fails")
+_CAME_BACK = _FAILURE | _set("return returned claim claimed death died")
 _SUSPENSION = _set("censored suspended suspension suspensions runouts")
 _OF_THE_TEST = _FAILURE | _set("""to or on event test operating running run total observed follow up
     service usage elapsed breakdown death state censoring unit until""")
@@ -61,6 +64,7 @@ _END = _set("end stop tstop exit finish to endtime stoptime")
 _BOUND = _set("bound limit end endpoint point interval inspection observation state test period")
 _INSPECTION = _set("inspection inspections inspected readout checked check visit")
 _AMOUNT = _set("n no num nr nb number count counts qty quantity units")
+_TALLY = _set("returns returned claims deaths defects defectives rejects rejected broken")
 _ON_TEST = _set("risk atrisk nrisk entering tested inspected exposed survivors surviving remaining")
 _THING = _set("unit specimen sample item part patient subject obs case test")
 _GROUP = _set("""group groups treatment treat trt rx arm sex gender design type batch lot supplier
@@ -95,7 +99,20 @@ def words_of(heading: Cell) -> list[str]:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z]|In\b)", " ", text)
     bare = re.sub(r"\(.*?\)|\[.*?\]", " ", spaced)
     found = re.findall(r"[^\W\d_]+|\d+", (bare if bare.strip() else spaced).casefold())
-    return [_MULTIPLE.sub("", word) for word in found]
+    split = (re.fullmatch("(n|num)(fail(?:s|ed|ures?)?|events?|deaths)", x) for x in found)
+    parts = (match.groups() if match else [x] for match, x in zip(split, found, strict=True))
+    return [_MULTIPLE.sub("", word) for part in parts for word in part]
+
+
+def is_amount(heading: Cell) -> bool:
+    """Whether a heading speaks of how many there are. "Lot number" does not."""
+    words = words_of(heading)
+    return bool(set(words[:1]) & _AMOUNT or set(words) & _set("size qty quantity count units"))
+
+
+def is_grouping(heading: Cell) -> bool:
+    """Whether a heading names something that many units share, such as a batch."""
+    return bool(set(words_of(heading)) & _GROUP or STRESS.search(str(heading)))
 
 
 def measure_of(heading: Cell) -> set[str]:
@@ -146,7 +163,7 @@ def _kind_of_time(words: set[str], hints: set[str]) -> Guess:
     rest = (words - measures - _SCALE) | (hints if is_time else set())
     if any(x.startswith("trunc") for x in rest):
         if "right" in rest:
-            return "other censoring"
+            return "cutoff"
         return "truncation kind" if rest & {"type", "side"} else "entry"
     if rest & {"left", "interval"} and any(x.startswith("cens") for x in rest):
         return "other censoring"
@@ -180,16 +197,19 @@ def _kind_of_time(words: set[str], hints: set[str]) -> Guess:
 
 def _other(words: set[str], text: str) -> Guess:
     words = words - {"right"} or words
-    rest, is_amount = words - _AMOUNT, bool(words & _AMOUNT) or "#" in text
+    rest, has_amount = words - _AMOUNT, bool(words & _AMOUNT) or "#" in text
     if words & _set("cause causes mode modes mechanism reason fmode") or (
         "type" in words and words & (_FAILURE | {"event"})
     ):
         return "cause"
-    if is_amount and rest and rest <= _ALONE["unclear flag"]:
+    if has_amount and rest and rest <= _ALONE["unclear flag"]:
         return "censored"
-    if is_amount and (rest == {"state"} or (not rest and len(words) > 1)):
+    is_size = words == {"group", "size"} or (rest == {"group"} and " in " in text.replace("_", " "))
+    if is_size or (has_amount and (rest == {"state"} or (not rest and len(words) > 1))):
         return "count"
-    if is_amount and rest and rest <= _FAILURE | _set("event events deaths dead died cases"):
+    if len(rest) == 1 and rest <= _TALLY and not (has_amount and rest == {"deaths"}):
+        return "tally"
+    if has_amount and rest and rest <= _FAILURE | _set("event events deaths dead died cases"):
         return "events"
     if rest & _ALONE["unclear flag"] and rest <= _ALONE["unclear flag"] | {"status", "type"}:
         return "unclear flag"
@@ -202,14 +222,22 @@ def _other(words: set[str], text: str) -> Guess:
         return "group"
     if words - _set("no nr num number") <= _THING and not text.startswith(("number of", "no. of")):
         return "name"
-    return "unclear count" if is_amount or words & {"freq", "frequency", "weight"} else ""
+    return "unclear count" if has_amount or words & {"freq", "frequency", "weight"} else ""
+
+
+def is_failure_date(heading: Cell) -> bool:
+    """Whether a date under this heading is there only for a unit that failed."""
+    words = set(words_of(heading))
+    return bool(words & _CAME_BACK) and not words & (_SUSPENSION | _END | {"or", "last"})
 
 
 def date_role(heading: Cell) -> Literal["entry", "time", ""]:
     """Whether a column of dates is of units going in, or coming out."""
     words = set(words_of(heading))
     is_in = words & (
-        _START | _set("in entry entered installed install installation commissioned started")
+        _START
+        | _set("in entry entered installed install installation commissioned started ship shipped")
+        | _set("shipment sale sold purchase purchased delivery delivered manufactured built")
     )
-    is_out = words & (_END | _FAILURE | _set("out removed removal ended stopped retired event"))
+    is_out = words & (_END | _CAME_BACK | _set("out removed removal ended stopped retired event"))
     return "" if bool(is_in) == bool(is_out) else "entry" if is_in else "time"

@@ -5,7 +5,16 @@ from collections.abc import Mapping, Sequence
 
 from jaxcens.files.cells import Column, looks_numeric
 from jaxcens.files.dates import holds_dates
-from jaxcens.files.headers import Guess, date_role, is_age, plain_name, role_of, words_of
+from jaxcens.files.durations import guess_for
+from jaxcens.files.headers import (
+    Guess,
+    date_role,
+    is_age,
+    is_failure_date,
+    plain_name,
+    role_of,
+    words_of,
+)
 from jaxcens.files.statuses import is_spelled_out, share_of_flags
 
 Name = str | int
@@ -63,7 +72,7 @@ def assign(
     columns: Sequence[Column], chosen: Mapping[str, Column], options: frozenset[str], delimiter: str
 ) -> Casting:
     """Cast the columns that no option has ``chosen`` or put aside."""
-    rest = {column: role_of(column.heading) for column in columns}
+    rest = {column: guess_for(column) for column in columns}
     for column, guess in list(rest.items()):
         if column.is_empty and not (column.heading and guess in ("lower", "upper", "time")):
             del rest[column]
@@ -130,6 +139,7 @@ def _cast_bounds(casting: Casting) -> None:
         casting.cast("time", [] if casting.guessed("time") else casting.guessed("upper"))
     casting.cast("since", casting.guessed("lower", "since"))
     casting.cast("entry", casting.guessed("entry"))
+    casting.cast("cutoff", casting.guessed("cutoff"))
     if casting.has("entry"):
         casting.cast("truncation", casting.guessed("truncation kind"))
 
@@ -187,12 +197,24 @@ def _cast_side_by_side(casting: Casting) -> None:
         casting.cast("suspensions", [other])
 
 
+def _refuse_to_pass_over(times: Sequence[Column], ages: Sequence[Column]) -> None:
+    """An age must not stand in for a column of times that could not be read."""
+    unread = [x for x in times if not x.is_numeric and not share_of_flags(x)]
+    if unread and all(is_age(x.heading) for x in ages):
+        raise ValueError(
+            f"column {unread[0].label} is headed as a time, but holds no plain numbers: name it, "
+            f"or else column {ages[0].label}, with the option time"
+        )
+
+
 def _cast_time(casting: Casting, columns: Sequence[Column]) -> None:
     has_status = casting.has("event", "censored") or casting.guessed("event", "unclear flag")
     ranks = [("time", "inspection"), ("timelike", *["suspensions"] * bool(has_status)), ("age",)]
     for strict in (True, False):
         for guesses in ranks:
             found = casting.guessed(*guesses)
+            if found and guesses == ("age",) and not casting.has("time"):
+                _refuse_to_pass_over(casting.guessed(*ranks[0], "timelike"), found)
             found = [x for x in found if not is_age(x.heading)] or found
             numeric = [x for x in found if any(map(looks_numeric, x.cells[:100]))]
             casting.cast(
@@ -200,8 +222,13 @@ def _cast_time(casting: Casting, columns: Sequence[Column]) -> None:
                 [x for x in numeric if share_of_flags(x) < 1] if strict else numeric or found,
             )
     if "time" not in casting.roles:
+        filled = [x for x in columns if not x.is_empty]
+        is_wide = all(x.is_numeric for x in filled) and not casting.guessed("count", *FATES)
         raise ValueError(
-            f"none of the columns {labels(columns)} is headed as a time: set the option time"
+            f"none of the columns {labels(columns)} is headed as a time: set the option time, and "
+            "if failures fell in intervals, the option since for their starts"
+            + ". If each column has one group's times, set the option wide to what they differ in"
+            * is_wide
         )
 
 
@@ -221,7 +248,33 @@ def _cast_fates(casting: Casting) -> None:
         spelled = [x for x in unknown if share_of_flags(x, True) == 1 and is_spelled_out(x)]
         casting.cast("event", [x for x in spelled if not _is_sides(x)])
     is_units = casting.has("event", "cause") and not casting.has("removed", "censored")
-    casting.cast("count" if is_units else "failed", casting.guessed("events"))
+    amounts = [x for x in casting.guessed("events") if not (is_units and _is_history(casting, x))]
+    casting.cast("count" if is_units else "failed", amounts)
+    if not casting.has("count", "cause", *FATES):
+        tallies = [x for x in casting.guessed("tally") if max(x.whole_numbers() or [0]) > 1]
+        casting.cast("count", tallies if len(tallies) == 1 else [])
+    if not casting.has("cause", *FATES) and not holds_dates(casting.roles["time"]):
+        dated = [x for x in casting.guessed("note") if holds_dates(x) and x.head_has_gaps]
+        casting.cast("event", [x for x in dated if is_failure_date(x.heading)])
+
+
+def _is_history(casting: Casting, column: Column) -> bool:
+    """Whether a number of failures is a fact about each unit, and not the units in each row.
+
+    It then has zeros in only some of the rows of a status, or repeats for each unit that does.
+    """
+    status, values = casting.roles.get("event") or casting.roles.get("cause"), column.rough()
+    pairs = set(zip(status.cells, values == 0, strict=False)) if status else set()
+    if any((cell, not is_zero) in pairs for cell, is_zero in pairs) and casting.guessed("name"):
+        return True
+    for name in casting.guessed("name"):
+        units = set(name.cells[: len(values)])
+        if (
+            len(values) > len(units) == len(set(zip(name.cells, values, strict=False)))
+            and values.max() > 1
+        ):
+            return True
+    return False
 
 
 def _is_sides(column: Column) -> bool:

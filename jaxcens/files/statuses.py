@@ -2,11 +2,11 @@
 
 import enum
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from jaxcens.files.cells import MISSING, Column, spelling
+from jaxcens.files.cells import MISSING, Column, is_missing, spelling
 from jaxcens.files.sources import Cell
 
 
@@ -35,13 +35,50 @@ _SPELLINGS = {
 }
 _WORDS = {word: fate for fate, words in _SPELLINGS.items() for word in words.split()}
 _LETTERS = {"e": Fate.EXACT, "l": Fate.LEFT, "r": Fate.RIGHT, "i": Fate.INTERVAL}
-_TRUE, _FALSE = ("1", "true", "t", "yes", "y"), ("0", "false", "no", "n")
+TRUE, _FALSE = ("1", "true", "t", "yes", "y"), ("0", "false", "no", "n")
 _NO_CAUSE = ("0", "none", "ok", "pass", "passed")
 _UNKNOWN_CAUSE = ("unknown", "masked", "unk", "undetermined")
 _HINT = re.compile(
     r"censor|suspen|surviv|running|withdr|remov|unfail|(no|not) fail|intact|alive|end of|still|"
     r"run.?out|\b(ok|pass(ed)?|good|stopped|terminated|complete(d)?)\b"
 )
+
+
+CODES_ADVICE = (
+    "If some code means left- or interval-censored, set the option codes in its place, as in "
+    "0=right, 1=exact, 2=left"
+)
+
+
+def has_several_codes(column: Column) -> bool:
+    """Whether a status has more numbers than failed and censored need."""
+    return len(set(column.whole_numbers() or ())) > 2
+
+
+def decoded(column: Column, codes: Mapping[Cell, str]) -> Column:
+    """The column with each of the user's codes spelled out as the fate that it stands for."""
+    for meaning in codes.values():
+        if _word(spelling(meaning)) not in _WORDS:
+            raise ValueError(
+                f"option codes has the meaning {meaning!r}: choose from exact, left, right and "
+                "interval, or failed and censored"
+            )
+    meanings, spelled = {spelling(k): x for k, x in codes.items()}, column.spellings()
+    is_known = column.mapped({k: x in meanings for k, x in spelled.items()}, 0) == 1
+    column.require(is_known, "is not among those of the option codes")
+    return column.with_cells([meanings[spelled[cell]] for cell in column.cells])
+
+
+def by_presence(column: Column) -> Column:
+    """A column such as a date of failure as a status: true where it is filled. Else as it is."""
+    if (
+        not column.head_has_gaps
+        or column.is_empty
+        or share_of_flags(column)
+        or (has_several_codes(column) and max(column.whole_numbers() or [0]) < 10)
+    ):
+        return column
+    return column.with_cells([str(not is_missing(x)) for x in column.cells])
 
 
 def _word(text: str) -> str:
@@ -66,7 +103,7 @@ def is_spelled_out(column: Column) -> bool:
 def share_of_flags(column: Column, words_only: bool = False) -> float:
     """The share of the filled cells that name a fate, or are true or false."""
     head = column.head()
-    named, flags = fates_named(head), () if words_only else (*_TRUE, *_FALSE, "f")
+    named, flags = fates_named(head), () if words_only else (*TRUE, *_FALSE, "f")
     return head.share(lambda cell, text: cell in named or text in flags)
 
 
@@ -98,7 +135,7 @@ def read_status(column: Column, true_is_failure: bool, failure: Sequence[Cell]) 
     if failure:
         meanings = {k: x for k, x in _listed(column, failure).items() if spelled[k] not in MISSING}
     else:
-        flags = dict.fromkeys(_TRUE, true_is_failure) | dict.fromkeys(
+        flags = dict.fromkeys(TRUE, true_is_failure) | dict.fromkeys(
             (*_FALSE, "f"), not true_is_failure
         )
         known = {cell: flags[text] for cell, text in spelled.items() if text in flags}
@@ -118,6 +155,7 @@ def _why_no_status(column: Column, true_is_failure: bool, fates: np.ndarray) -> 
         return f"is not a status that can be read, as packages use 1 and 2 in both senses: {advice}"
     if not true_is_failure and all(text.isdecimal() for text in texts):
         advice = f"if the column counts units, name it with the option removed, and else {advice}"
+    advice += f". {CODES_ADVICE}" * has_several_codes(column)
     return f"is not a status (1/0, F/S, true/false, failed/censored, exact/left/right): {advice}"
 
 

@@ -8,15 +8,17 @@ from typing import NamedTuple
 from jaxcens.files import sources
 from jaxcens.files.cells import Column, looks_numeric
 from jaxcens.files.dates import looks_like_date
+from jaxcens.files.durations import DURATION, unit_named
 from jaxcens.files.headers import TIMES, date_role, is_unit, plain_name, role_of, words_of
 from jaxcens.files.sources import NO_DELIMITER, SPACE, WIDE_SPACE, Cell, Line
+from jaxcens.files.wide import chart_of, stresses_in
 
 _SAMPLE_ROWS = 200
 _DELIMITERS = ("\t", ";", "|", ",", NO_DELIMITER, WIDE_SPACE, SPACE)
 _MISSING = re.compile(
     r"[<>~+-]?[.,]?\d[\w.,+-]*( \w+)?|n/?a|nan|null|none|inf|-+|\?+|#[A-Z/0!?]+", re.I
 )
-_DURATION = re.compile(r"(-?\d+ days?,? )?\d+:\d\d(:[\d.]+)?")
+WIDE = 0  # in place of the column of times: every column holds some
 
 
 class Layout(NamedTuple):
@@ -53,13 +55,37 @@ def _is_data(cells: list[Cell]) -> bool:
     """Whether a row starts with a number, or with a botched one that must not pass for a title."""
     first = str(cells[_filled(cells)[0]]).strip()
     botched = _MISSING.fullmatch(first) and not re.fullmatch(r"\d{4}-\d\d-\d\d", first)
-    return looks_numeric(first) or bool(botched or _DURATION.fullmatch(first))
+    return looks_numeric(first) or bool(botched or DURATION.fullmatch(first))
+
+
+def _wide_layout(rows: list[list[Cell]], is_told: bool) -> Layout | None:
+    """The header of a table whose headings are stresses or periods, and so may look like data."""
+    for index, cells in enumerate(rows[:6]):
+        headings, below = [cells[i] for i in _filled(cells)], rows[index + 1 :]
+        if (
+            len(headings) < 2
+            or not below
+            or len(cells) < len(below[0])
+            or not any(_shape(below[0]))
+        ):
+            continue
+        is_stresses = stresses_in(headings) or stresses_in(headings[1:])
+        if (
+            is_told
+            or is_stresses
+            or (len(headings) > 3 and not all(_shape(headings)) and chart_of(below))
+        ):
+            return Layout(cells, index + 1)
+        return None
+    return None
 
 
 def locate(sample: list[Line], time: str | int | None) -> Layout | None:
     """Find the header, which is a row that names a time, and the data. Rows above are titles."""
     rows = [cells for _, cells in sample]
-    fallback = lone = None
+    fallback, lone = None, None
+    if wide := _wide_layout(rows, time == WIDE):
+        return wide
     for index, cells in enumerate(rows):
         if columns := _time_columns(cells, time):
             start = index + 1
@@ -80,6 +106,8 @@ def locate(sample: list[Line], time: str | int | None) -> Layout | None:
     for index, cells in enumerate(rows):
         above = rows[index - 1] if index else []
         headed = len(_filled(above)) > 1 and not any(_shape(above))
+        if headed and len(above) >= len(cells) and any(map(looks_like_date, cells)):
+            return Layout(above, index)
         labelled = len(_filled(cells)) > 1 and any(_shape(cells))
         continues = index + 1 < len(rows) and _shape(rows[index + 1]) == _shape(cells)
         if not sources.is_comment(cells) and (_is_data(cells) or (labelled and continues)):
@@ -91,7 +119,7 @@ def locate(sample: list[Line], time: str | int | None) -> Layout | None:
 
 def _shape(cells: list[Cell]) -> list[bool]:
     """Which cells are numbers, dates or durations."""
-    return [bool(looks_numeric(x) or looks_like_date(x) or _DURATION.fullmatch(x)) for x in cells]
+    return [bool(looks_numeric(x) or looks_like_date(x) or DURATION.fullmatch(x)) for x in cells]
 
 
 def _with_row_names(header: list[Cell], body: list[list[Cell]]) -> list[Cell]:
@@ -111,7 +139,9 @@ def _merit(sample: list[Line], time: str | int | None, delimiter: str) -> tuple[
     width = len(_with_row_names(layout.header, body) or body[0])
     even = sum(len(cells) == width and any(_shape(cells)) for cells in body) / len(body)
     roles = {role_of(cell) for cell in layout.header} - {""}
-    named = bool(_time_columns(layout.header, time))
+    named = bool(
+        _time_columns(layout.header, time) or _wide_layout([x for _, x in sample], time == WIDE)
+    )
     # Without a header the time comes first, so a + further on shows a number that has been cut.
     cut = any(cell.endswith("+") for cells in body for cell in cells[1:])
     # Spaces would also cut a table with tabs, but they lose its empty cells.
@@ -182,4 +212,9 @@ def columns_of(lines: Iterable[Line], time: str | int | None, delimiter: str) ->
     if not layout or not numbers:
         raise ValueError("it has no rows of data")
     headings = layout.header or [None] * width
-    return [Column(i + 1, x, cells[i::width], numbers) for i, x in enumerate(headings)]
+    under = sample[layout.start - 1][1] if layout.header and layout.start else []
+    units = [*(under if under and _is_units_row(under) else ()), *[None] * width]
+    return [
+        Column(i + 1, x, cells[i::width], numbers, unit=unit_named(units[i]))
+        for i, x in enumerate(headings)
+    ]

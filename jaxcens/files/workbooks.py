@@ -106,6 +106,19 @@ def _lines(grid: list[list[Cell]], valueless: list[tuple[int, int]]) -> list[Lin
     ]
 
 
+def counts_days_from_1904(content: bytes) -> bool:
+    """Whether a sound workbook has the date system of early Macs."""
+    if not content.startswith(b"PK"):
+        import xlrd
+
+        book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO(), on_demand=True)
+        return bool(book.datemode)
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        name = "xl/workbook.xml"
+        text = archive.read(name) if name in archive.namelist() else b""
+    return bool(re.search(rb"""date1904=["'](1|true)""", text))
+
+
 def sheets(content: bytes, wanted: str | None) -> dict[str, list[Line]]:
     """The rows of each sheet, or of the one wanted. Numbers stay numbers; the rest become text."""
     from python_calamine import CalamineWorkbook

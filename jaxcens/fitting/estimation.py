@@ -22,7 +22,7 @@ from jaxcens.fitting.model import OBJECTIVES, Model, parameter_values
 from jaxcens.fitting.objectives.likelihood import total
 from jaxcens.fitting.objectives.squares import IS_WEIGHTED, sandwich
 from jaxcens.fitting.result import Fit
-from jaxcens.fitting.search import best_maximum, objective
+from jaxcens.fitting.search import MOST_RIVALS, best_maximum, objective
 from jaxcens.fitting.start import Sketch, starting_point, starting_points
 from jaxcens.lifetimes.base import Lifetime, template_of
 from jaxcens.models.built import family_for
@@ -118,9 +118,10 @@ def _fit(
     given: Mapping[str, Scalar],
     minimizer: Minimizer,
 ) -> Fit:
-    start, point = search(*lax.stop_gradient((model, rows, sketch, given, minimizer)))
+    start, point, rivals = search(*lax.stop_gradient((model, rows, sketch, given, minimizer)))
     u, value, hessian = _implicit(model, rows, point.params, point.value, point.hessian)
-    return finish(model, data, start, point._replace(params=u, value=value, hessian=hessian))
+    point = point._replace(params=u, value=value, hessian=hessian)
+    return finish(model, data, start, point, rivals)
 
 
 def search(
@@ -129,8 +130,8 @@ def search(
     sketch: Sketch | None,
     given: Mapping[str, Scalar],
     minimizer: Minimizer,
-) -> tuple[Array, Point]:
-    """A start, and the best point that is found from it or from any others."""
+) -> tuple[Array, Point, Array | None]:
+    """A start, the best point that is found from it or from any others, and any rival peaks."""
     starts = (
         starting_point(model, sketch, given)[None]
         if sketch
@@ -138,13 +139,13 @@ def search(
     )
     starts, loss = varying_alike(starts, model, rows), objective(model, rows)
     if model.has_many_starts:
-        return starts[len(starts) // 2], best_maximum(model, rows, starts, minimizer)
+        return starts[len(starts) // 2], *best_maximum(model, rows, starts, minimizer)
     if model.has_one_peak:
-        return starts[0], minimizer.run(loss, starts[0])
+        return starts[0], minimizer.run(loss, starts[0]), None
     # A user's own start, optimiser or limit is not second-guessed, short of running off.
     is_own = given or minimizer.optimizer or minimizer.max_steps
     codes = [Code.NO_MAXIMUM, *([] if is_own else [Code.STEP_LIMIT, Code.INVALID_INPUT])]
-    return starts[0], run_with_restarts(minimizer, loss, starts[0], jnp.array(codes))
+    return starts[0], run_with_restarts(minimizer, loss, starts[0], jnp.array(codes)), None
 
 
 @jax.custom_jvp
@@ -175,11 +176,13 @@ def _inside(u: Array, hessian: Array) -> Array:
     return jnp.where(is_edge[:, None] | is_edge, jnp.eye(len(u), dtype=u.dtype), hessian)
 
 
-def finish(model: Model, data: LifeTest, start: Array, point: Point) -> Fit:
+def finish(
+    model: Model, data: LifeTest, start: Array, point: Point, rivals: Array | None = None
+) -> Fit:
     """The end of a search as a ``Fit``, which reports the likelihood whatever was maximised."""
     if model.method != "likelihood":
         point = point._replace(value=-total(Rows.of(data), model.life(point.params)))
-    if data.since is not None or model.has_many_starts:
+    if data.since is not None or data.cutoff is not None or model.has_many_starts:
         # An interval's chance can round to its limit, and leave a plateau that passes for a peak.
         is_flat = jnp.diag(factorize(point.hessian).inverse()).max() > _FLAT**2
         point = point._replace(
@@ -192,4 +195,6 @@ def finish(model: Model, data: LifeTest, start: Array, point: Point) -> Fit:
     if model.method in IS_WEIGHTED:
         precision = sandwich(IS_WEIGHTED[model.method], Rows.of(data), model.life, point.params)
         point = point._replace(hessian=precision)
-    return Fit.of(model, data, start, point)
+    if model.has_many_starts and rivals is None:
+        rivals = jnp.full((MOST_RIVALS, len(start)), jnp.nan, start.dtype)
+    return replaced(Fit.of(model, data, start, point), rivals=rivals)

@@ -6,17 +6,19 @@ from typing import cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxcens.core.checks import as_floats
+from jaxcens.core.checks import as_floats, is_traced
 from jaxcens.core.fields import static
 from jaxcens.core.loops import varying_alike
 from jaxcens.core.pytree import Pytree, checked, ranges_of, replaced
 from jaxcens.core.types import Scalar
 from jaxcens.data.kinds import require_exact
-from jaxcens.data.lifetest import LifeTest, has_intervals, has_late_entry
+from jaxcens.data.lifetest import LifeTest, has_cutoffs, has_intervals, has_late_entry
 from jaxcens.data.preparing import padded
 from jaxcens.data.rows import Rows
+from jaxcens.data.steps import Steps
 from jaxcens.fitting.chart import Chart
 from jaxcens.fitting.objectives.likelihood import total
 from jaxcens.fitting.objectives.spacings import log_spacings
@@ -24,7 +26,7 @@ from jaxcens.fitting.objectives.squares import IS_WEIGHTED, minus_squares, untie
 from jaxcens.lifetimes.base import Lifetime, free_names, template_of
 from jaxcens.lifetimes.hooks import Limits, hooks_of
 from jaxcens.lifetimes.soundness import examine
-from jaxcens.models.columns import causes_of, seen_by
+from jaxcens.models.columns import causes_of, covariates_of, seen_by
 from jaxcens.models.form import form_of
 from jaxcens.models.tree import can_trade
 from jaxcens.numerics.elementary import wide_log
@@ -46,13 +48,27 @@ def parameter_values(family: type[Lifetime], values: Mapping[str, Scalar]) -> di
     return dict(values)
 
 
+def _is_plain(family: type[Lifetime], data: LifeTest) -> bool:
+    """Whether the data are only right-censored, with every cause known and no stress in steps."""
+    if has_intervals(data) or has_late_entry(data) or has_cutoffs(data):
+        return False
+    columns = data.covariates or {}
+    if any(isinstance(columns.get(name), Steps) for name in covariates_of(family)):
+        return False
+    if data.cause is None or len(causes_of(family)) < 2:
+        return True
+    if is_traced(data.cause, data.failed):
+        return False
+    return not np.any((np.asarray(data.cause.codes) < 0) & (np.asarray(data.failed) > 0))
+
+
 class Model(Pytree):
     """What is being estimated, and by which objective. ``template`` holds the fixed values."""
 
     template: Lifetime
     free: tuple[str, ...] = static()
     method: str = static(default="likelihood")
-    is_right_censored: bool = static(default=True)  # with no intervals and no late entry
+    has_plain_data: bool = static(default=True)  # no intervals, truncation, masks or steps
     chart: Chart | None = None  # for a built family
 
     def for_data(self, data: LifeTest) -> "Model":
@@ -69,7 +85,7 @@ class Model(Pytree):
         is_built = form_of(type(self.template)) is not None
         return replaced(
             self,
-            is_right_censored=not (has_intervals(data) or has_late_entry(data)),
+            has_plain_data=_is_plain(type(self.template), data),
             chart=Chart.of(self.template, self.free, self.seen(data)) if is_built else None,
         )
 
@@ -112,9 +128,10 @@ class Model(Pytree):
     def has_one_peak(self) -> bool:
         """Whether the family declares that its likelihood has no ridge and no second maximum.
 
-        That is a claim about right-censored data. Late entry and intervals can open a ridge.
+        That is a claim about plain data. Intervals can open a ridge, and truncation, masked causes
+        and steps of stress can bring a second peak as well.
         """
-        is_plain = self.is_right_censored and not (self.is_rugged or self.method in IS_WEIGHTED)
+        is_plain = self.has_plain_data and not (self.is_rugged or self.method in IS_WEIGHTED)
         return is_plain and self.limiting_families == {}
 
     @property

@@ -90,11 +90,9 @@ def _member(model: Model, data: LifeTest, u: Array) -> tuple[Array, Mapping[str,
 
 
 def can_survey(model: Model, data: LifeTest) -> bool:
-    """An unbounded likelihood is always higher somewhere, and a very large one takes too long."""
+    """Whether the likelihood is small enough for a survey to be worth its time."""
     size = len(model.free)
-    return not model.is_rugged and (
-        size <= MOST_IN_PAIRS or len(data.times) * size**3 <= _MOST_WORK
-    )
+    return size <= MOST_IN_PAIRS or len(data.times) * size**3 <= _MOST_WORK
 
 
 def outlook_of(model: Model, data: LifeTest, origin: Array, is_peak: bool) -> Outlook | None:

@@ -10,7 +10,7 @@ from jaxcens.core.checks import is_traced
 from jaxcens.core.compiling import is_outermost
 from jaxcens.core.pytree import replaced
 from jaxcens.core.types import Tree
-from jaxcens.data.kinds import require_exact
+from jaxcens.data.kinds import require_exact, require_no_cutoffs
 from jaxcens.data.lifetest import LifeTest, has_late_entry
 from jaxcens.data.steps import Steps
 from jaxcens.exact.weights import MOST_CELLS
@@ -74,6 +74,7 @@ def check_source(data: LifeTest, plan: Plan) -> None:
     """Require a plan with the units, the failures and the inspections of the data."""
     check_plan(plan)
     name = type(plan).__name__
+    require_no_cutoffs(data, f"a replay of plan {name}")
     if has_late_entry(data):
         raise ValueError("data with entry cannot be replayed, as no plan has it: use 'profile'")
     if not is_inspected(plan):

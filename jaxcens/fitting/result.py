@@ -13,7 +13,7 @@ from jaxcens.core.compiling import jit
 from jaxcens.core.pytree import Pytree, in_range, replaced
 from jaxcens.core.reporting.report import Report, Row, cell, rows_of, title_of
 from jaxcens.core.types import Scalar
-from jaxcens.data.lifetest import LifeTest
+from jaxcens.data.lifetest import LifeTest, unit_of
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.chart import EDGE
 from jaxcens.fitting.model import Model
@@ -40,6 +40,7 @@ class Fit(Report, Pytree):
     coordinate_covariance: Array
     _code: Array
     _origin: Array
+    rivals: Array | None = None  # the coordinates of other peaks that many starts found, or NaN
 
     @classmethod
     def of(cls, model: Model, data: LifeTest, start: Array, point: Point) -> "Fit":
@@ -122,7 +123,8 @@ class Fit(Report, Pytree):
 
     def _title(self) -> str:
         family = type(self.model.template).__name__
-        return f"{family} by {self.model.principle}; {title_of(self.data)}"
+        unit = f"; times in {unit_of(self.data)}" if unit_of(self.data) else ""
+        return f"{family} by {self.model.principle}; {title_of(self.data)}{unit}"
 
     def _rows(self) -> list[Row]:
         stderr = self.stderr

@@ -13,12 +13,13 @@ from jaxcens.core.pytree import replaced
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.chart import EDGE
 from jaxcens.fitting.model import Model
-from jaxcens.models.tree import has_collapsed, ordered
+from jaxcens.models.tree import collapsed_part, ordered
 from jaxcens.numerics.search.minimize import Code, Minimizer, Point
 from jaxcens.numerics.search.newton import no_worse
 from jaxcens.numerics.search.restarts import best_index
 
 _STEPS = 120  # for each start: one that needs more is on its way to a limit
+MOST_RIVALS = 6
 
 
 def _held_loss(model: Model, rows: Rows, anchor: Array, held: Array, u: Sequence[Array]) -> Array:
@@ -55,8 +56,29 @@ def _settled(model: Model, rows: Rows, point: Point) -> tuple[Array, Array]:
     return jnp.where((point.code == Code.CONVERGED) | held.any(), u, jnp.nan), held
 
 
-def best_maximum(model: Model, rows: Rows, starts: Array, minimizer: Minimizer) -> Point:
-    """Search from every start, and keep the best maximum in which no part has collapsed.
+def best_at_zero(model: Model, rows: Rows, start: Array, i: int) -> Array:
+    """Whether the likelihood has a maximum with threshold i held at 0, and falls as that rises."""
+    anchor, held = start.at[i].set(-EDGE), jnp.arange(len(start)) == i
+    loss = Partial(_held_loss, model, rows, anchor, held)
+    point = Minimizer(compact=True).run(loss, jnp.where(held, 0, start))
+    nudged = model.loss(rows, point.params.at[i].set(-7.0))
+    return (point.code == Code.CONVERGED) & (nudged > point.value)
+
+
+def _rivals(points: Point) -> Array:
+    """The best few of the other distinct maxima, made up to a set number with NaN."""
+    values = jnp.where(points.code == Code.CONVERGED, points.value, jnp.inf)
+    order = jnp.argsort(values)
+    is_new = jnp.diff(values[order], prepend=values.min()) > 1e-4
+    is_new &= values[order] < jnp.inf
+    (places,) = jnp.nonzero(is_new, size=MOST_RIVALS, fill_value=len(order))
+    return points.params[order].at[places].get(mode="fill", fill_value=np.nan)
+
+
+def best_maximum(
+    model: Model, rows: Rows, starts: Array, minimizer: Minimizer
+) -> tuple[Point, Array]:
+    """Search from every start, for the best maximum in which no part has collapsed and its rivals.
 
     A start with thresholds first moves to the profile at them, so that it finds a shallow maximum
     nearby before it can be drawn to the first failure. One loop makes all the runs.
@@ -77,9 +99,8 @@ def best_maximum(model: Model, rows: Rows, starts: Array, minimizer: Minimizer) 
 
     def attempt(start: Array) -> Point:
         points = scan(run, varying_alike((start, jnp.asarray(capped)), rows), jnp.arange(count))[1]
-        is_found = (points.code[-1] == Code.CONVERGED) & ~has_collapsed(
-            model.life(points.params[-1]), rows
-        )
+        has_collapsed, _ = collapsed_part(model.life(points.params[-1]), rows)
+        is_found = (points.code[-1] == Code.CONVERGED) & ~has_collapsed
         point = jax.tree.map(lambda x: jnp.where(is_found, x[-1], x[-2]), points)
         is_told = (point.code == Code.INVALID_INPUT) | (
             (point.code == Code.STEP_LIMIT) & bool(is_own)
@@ -88,4 +109,4 @@ def best_maximum(model: Model, rows: Rows, starts: Array, minimizer: Minimizer) 
         return point._replace(code=code, steps=points.steps.sum(dtype=jnp.int32))
 
     points = lax.map(attempt, starts)
-    return jax.tree.map(lambda x: x[best_index(points)], points)
+    return jax.tree.map(lambda x: x[best_index(points)], points), _rivals(points)

@@ -12,10 +12,11 @@ from jaxcens.core.checks import is_abstract
 from jaxcens.core.compiling import jit
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.types import AnyArray, Tree
-from jaxcens.data.lifetest import LifeTest, has_late_entry
+from jaxcens.data.lifetest import LifeTest, has_cutoffs, has_late_entry
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.outlook import Outlook, can_survey, outlook_of
+from jaxcens.fitting.search import best_at_zero
 from jaxcens.models.form import Cell
 from jaxcens.models.tree import free_thresholds, needy_cells
 from jaxcens.numerics.search.minimize import Code
@@ -58,11 +59,15 @@ class Status(Pytree):
         if self.shape or is_abstract(self):
             raise ValueError("this is for one finished fit: index a batch, as in status[0]")
         is_peak = int(self) == Code.CONVERGED
-        # Intervals can open a ridge, but unlike late entry they bring no second peak.
-        is_only_peak = self._model.limiting_families == {} and not has_late_entry(self._data)
+        # Intervals can open a ridge, but they bring no second peak to a family that is not built.
+        model = self._model
+        is_truncated = has_late_entry(self._data) or has_cutoffs(self._data)
+        is_plain = model.has_plain_data if model.chart else not is_truncated
+        is_only_peak = is_plain and model.limiting_families == {}
         is_wanted = int(self) == Code.NO_MAXIMUM or (is_peak and not is_only_peak)
-        if is_wanted and can_survey(self._model, self._data):
-            return outlook_of(self._model, self._data, self._origin, is_peak)
+        # An unbounded likelihood is always higher somewhere.
+        if is_wanted and not model.is_rugged and can_survey(model, self._data):
+            return outlook_of(model, self._data, self._origin, is_peak)
         return None
 
     @property
@@ -118,7 +123,8 @@ class Status(Pytree):
         if self.shape:
             names, counts = np.unique(self.name, return_counts=True)
             return ", ".join(f"{count} {name}" for name, count in zip(names, counts, strict=True))
-        if int(self) == Code.NO_MAXIMUM and (reason := _known_reason(self._model, self._data)):
+        has_none = int(self) == Code.NO_MAXIMUM
+        if has_none and (reason := _known_reason(self._model, self._data, self._origin)):
             return f"no maximum: {reason}"
         if self._outlook is None:
             return _ADVICE[Code(int(self))]
@@ -130,7 +136,19 @@ def _cells(model: Model, data: LifeTest) -> list[Cell]:
     return needy_cells(type(model.template), Rows.of(data), model.free)
 
 
-def _known_reason(model: Model, data: LifeTest) -> str | None:
+@jit(static="i")
+def _best_at_zero(model: Model, data: LifeTest, start: Array, i: int) -> Array:
+    return best_at_zero(model, Rows.of(data), start, i)
+
+
+def _thresholds_at_zero(model: Model, data: LifeTest, start: Array) -> list[str]:
+    assert model.chart is not None
+    with jax.core.eval_context():
+        places = {name: model.free.index(name) for name in model.chart.ceilings}
+        return [k for k, i in places.items() if _best_at_zero(model, model.seen(data), start, i)]
+
+
+def _known_reason(model: Model, data: LifeTest, start: Array) -> str | None:
     """Why a built family has no maximum, where its structure tells."""
     if not model.chart:
         return None
@@ -140,6 +158,12 @@ def _known_reason(model: Model, data: LifeTest) -> str | None:
         return (
             f"{' and '.join(empty)} had no failure, so the likelihood keeps rising as that life "
             "grows longer. Leave it out, merge it with another, or hold its parameters fixed."
+        )
+    if names := _thresholds_at_zero(model, data, start):
+        return (
+            f"the best {' and '.join(names)} is at or below 0, where a threshold cannot be. "
+            "The data show no guaranteed life: hold it fixed at 0, or fit the family with no "
+            "threshold."
         )
     if free_thresholds(type(model.template), model.free):
         other = 'method="spacings", ' * (model.method == "likelihood")

@@ -1,5 +1,7 @@
 """A regression's terms on the data: their triangular factor, and the refusal of bad ones."""
 
+import warnings
+
 import jax
 import numpy as np
 
@@ -10,6 +12,7 @@ from jaxcens.data.steps import is_missing, levels_in
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.models.built import situated
 from jaxcens.models.form import Block
+from jaxcens.models.tree import walk
 from jaxcens.numerics.logspace import epsilon
 
 
@@ -47,7 +50,10 @@ def _why_lost(i: int, root: np.ndarray, names: tuple[str, ...], blocks: list[Blo
 
 
 def check_covariates(life: Lifetime, data: LifeTest) -> None:
-    """Refuse a covariate that is missing, or has a value that the family cannot take."""
+    """Refuse a covariate that is missing, or has a value that the family cannot take.
+
+    Warn of one that may be in another unit than its term takes.
+    """
     columns: dict[str, Tree] = {}
     for name, given in (data.covariates or {}).items():
         column = levels_in(given)
@@ -64,3 +70,6 @@ def check_covariates(life: Lifetime, data: LifeTest) -> None:
     most = max((len(x) for x in columns.values()), default=0)
     tried = jax.tree.map(lambda x: np.resize(x, most), columns)
     jax.eval_shape(lambda life: situated(life, tried).params, life)
+    terms = (term for node in walk(type(life)) for term in getattr(node.form, "terms", ()))
+    for doubt in filter(None, {term.doubt(columns) for term in terms}):
+        warnings.warn(doubt, stacklevel=5)

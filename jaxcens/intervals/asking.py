@@ -12,6 +12,7 @@ from jaxcens.core.compiling import jit
 from jaxcens.core.pytree import replaced
 from jaxcens.core.reporting.interval import Interval, central_level
 from jaxcens.core.types import Scalar
+from jaxcens.data.kinds import require_no_cutoffs
 from jaxcens.fitting.result import Fit, check_fit, has_only_a_bound, irregularity, with_padding
 from jaxcens.fitting.scales import Scale
 from jaxcens.intervals.methods import BOOTSTRAPS, METHODS, Question, ends_by
@@ -26,7 +27,7 @@ RESAMPLES = 1999
 _LARGE_SAMPLE = "wald", "log", "profile", *BOOTSTRAPS
 _WHY_MISSING = {
     "exact": "with a threshold, that method serves the two parameters alone",
-    "profile": "the likelihood could not be followed that far",
+    "profile": "the likelihood could not be followed that far, or the end could not be confirmed",
     "percentile": "no resample gave a value",
     "bootstrap-t": "no resample gave a value",
 }
@@ -81,6 +82,7 @@ def interval(
     check_choice("method", method, METHODS)
     central = central_level(level, side)
     if has_only_a_bound(fit) and method not in ("credible", "hpd"):
+        require_no_cutoffs(fit.data, "a Weibayes bound")
         return weibayes_bound(with_padding(fit), of, level, side)
     check_fit(fit)
     fit = with_padding(fit)
@@ -110,6 +112,11 @@ def _caution(span: Interval, question: Question) -> str | None:
         return (
             f"{name} is NaN, since the estimate has rounded to {estimate[missing & rounded][0]:g}. "
             "Reliability(t) and Hazard(t) work in log space, as far as the family's formula does"
+        )
+    if missing.any() and span.method == "profile" and question.fit.model.is_rugged:
+        return (
+            f"an end of {name} is NaN: it could not be confirmed. That happens where the likely "
+            "parameters run into a spike of this unbounded likelihood"
         )
     if missing.any():
         return (

@@ -26,7 +26,7 @@ from jaxcens.numerics.elementary import log
 from jaxcens.numerics.logspace import epsilon
 from jaxcens.numerics.quadrature import gauss_legendre
 from jaxcens.numerics.search.roots import find_root
-from jaxcens.plans.base import defines
+from jaxcens.plans.base import defines, has_own_rules
 from jaxcens.plans.kinds.adaptive import Adaptive
 
 _CUTS = (0.125, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4, 8, *(4.0**k for k in range(2, 10)))
@@ -98,8 +98,10 @@ def checked_adaptive(plan: object) -> Adaptive:
     """Require an adaptive plan small enough for the recurrence."""
     if not isinstance(plan, Adaptive):
         raise ValueError(f"plan must be Adaptive for exact-conditional inference, got {plan!r}")
-    if defines(plan, "deadline"):
-        raise ValueError("exact-conditional inference is for an Adaptive plan with no stop")
+    if defines(plan, "deadline") or has_own_rules(plan):
+        raise ValueError(
+            "exact-conditional inference is for an Adaptive plan with no stop, and no other rules"
+        )
     if plan.m > MOST_FAILURES:
         raise ValueError(f"exact-conditional inference is limited to m <= {MOST_FAILURES}")
     return plan

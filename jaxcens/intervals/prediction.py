@@ -38,7 +38,8 @@ def prediction_interval(
 
     Args:
         fit: a fit or a posterior. By default the failures are those of the units still running,
-            which its data must show as withdrawn at their latest time.
+            which its data must show as withdrawn at their latest time. The result says how many
+            those are: survivors of other ages are left out.
         removals: the units to be withdrawn at each of those failures. By default there are none.
         withdrawn: a time: predict the lives of the units that were withdrawn then.
         future: a number of new units: predict their lives.
@@ -82,7 +83,8 @@ def prediction_interval(
     if caution:
         warnings.warn(caution, stacklevel=2)
     lower, upper = one_sided(times[:2], side, unseen.age, jnp.inf)
-    return Interval(lower, upper, times[2], level, method, unseen.label, failed, side, caution)
+    remarks = caution, unseen.note
+    return Interval(lower, upper, times[2], level, method, unseen.label, failed, side, *remarks)
 
 
 @jit

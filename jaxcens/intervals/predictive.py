@@ -16,6 +16,7 @@ from jax.scipy.special import logit
 from jaxcens.core.checks import is_traced, whole_number
 from jaxcens.core.compiling import eagerly_unless_traced, jit
 from jaxcens.core.types import Numbers, Scalar
+from jaxcens.data.kinds import require_no_cutoffs
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.exact.chain import Chain, prepared, run
 from jaxcens.exact.events import ChainEvent
@@ -35,6 +36,7 @@ class Unseen(NamedTuple):
     age: Scalar
     scheme: Progressive
     label: str
+    note: str | None = None  # which units are taken as running
 
     @classmethod
     def of(
@@ -46,6 +48,7 @@ class Unseen(NamedTuple):
         if future is not None:
             age, label, units = 0.0, "a future sample", whole_number("future", future)
         else:
+            require_no_cutoffs(data, "prediction_interval, for the units of a test,")
             times, removed = np.asarray(data.times), np.asarray(data.removed)
             age = float(data.duration if withdrawn is None else withdrawn)
             label = "next failures" if withdrawn is None else f"the units withdrawn at {age:g}"
@@ -58,7 +61,16 @@ class Unseen(NamedTuple):
         scheme = Complete(units) if removals is None else Progressive(removals)
         if scheme.n > units:
             raise ValueError(f"removals need {scheme.n} units, but only {units} are still running")
-        return cls(age, scheme, label)
+        if future is not None or withdrawn is not None:
+            return cls(age, scheme, label)
+        note = f"Taken as running: {_units(units)}, withdrawn at the latest time, {age:g}."
+        if earlier := int(removed.sum()) - units:
+            note += f" Left out: {_units(earlier)}, withdrawn before then."
+        return cls(age, scheme, label, note)
+
+
+def _units(count: int) -> str:
+    return f"{count:,} unit{'s' * (count != 1)}"
 
 
 def unit_waits(scheme: Progressive, chances: Array) -> Array:

@@ -18,7 +18,7 @@ from jaxcens.core.types import Scalar, Tree
 from jaxcens.lifetimes.hooks import IN_LOG_TIME, IN_TIME, Hooks, hooks_of, running
 from jaxcens.lifetimes.structure import Structure
 from jaxcens.numerics.elementary import log, log1mexp, log1p
-from jaxcens.numerics.logspace import at_least, log_complement, log_largest, safe_log
+from jaxcens.numerics.logspace import at_least, epsilon, log_complement, log_largest, safe_log
 from jaxcens.numerics.quadrature import FOREVER, Rule, Truncated, clock_rule, sum_terms
 from jaxcens.numerics.rewrite import improved, is_piecewise
 from jaxcens.numerics.search.roots import find_root
@@ -37,6 +37,12 @@ def _slope(f: Curve, x: Array) -> Array:
 
 def _capped(f: Curve, x: Array, certain: Array, harmless: float) -> Array:
     return jnp.where(certain, INF, f(jnp.where(certain, harmless, x)))
+
+
+def _not_rounded_below_zero(clock: Array) -> Array:
+    """A survival can round to just over 1. The clock is then 0, and keeps its derivatives."""
+    is_rounding = (clock < 0) & (clock > -(epsilon() ** 0.5))
+    return clock - lax.stop_gradient(jnp.where(is_rounding, clock, 0))
 
 
 _CLOCK_FROM: dict[str, Curve] = {
@@ -163,7 +169,7 @@ class Law:
         if IN_LOG_TIME in self.written:
             return jnp.exp(self.written[IN_LOG_TIME](self.life, log(t)))
         upper, *lower = (_CLOCK_FROM[name](self.smooth(name, t)) for name in self.sources)
-        return jnp.where(upper < 0.7, lower[0], upper) if lower else upper
+        return _not_rounded_below_zero(jnp.where(upper < 0.7, lower[0], upper) if lower else upper)
 
     def smooth(self, name: str, t: Array) -> Array:
         """A written function, with derivatives of 0 wherever no unit can have failed yet.

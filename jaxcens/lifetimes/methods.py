@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcens.core.checks import as_array, as_floats, is_traced
@@ -15,7 +16,7 @@ from jaxcens.core.programs import is_built_in
 from jaxcens.core.pytree import in_range
 from jaxcens.core.types import Scalar, Tree
 from jaxcens.lifetimes.hooks import hooks_of, is_running
-from jaxcens.lifetimes.law import INF, Law
+from jaxcens.lifetimes.law import INF, MOST_STRAY, Law
 from jaxcens.lifetimes.soundness import check_no_strays, examine
 from jaxcens.numerics.elementary import log, log1p
 from jaxcens.numerics.logspace import log1mexp_exp, safe_log
@@ -113,7 +114,17 @@ def _evaluate(life: "Lifetime", start: type, name: str, x: Array | None = None) 
     return jnp.where(valid, value, jnp.nan)
 
 
-_compiled = jit(_evaluate, static=("start", "name"))
+@jit(static=("start", "name"))
+def _compiled(life: "Lifetime", start: type, name: str, x: Array | None = None) -> Array:
+    """``_evaluate``, but NaN outside the support if the family's formula has units fail there."""
+    value = _evaluate(life, start, name, x)
+    if x is None or name not in _LIMITS or is_built_in(type(life)):
+        return value
+    law = Law(life, hooks_of(type(life), start, name))
+    (low, high), (before, after) = law.ends, (chance > MOST_STRAY for chance in law.strays())
+    if law.form:
+        before = ~law.is_proper()
+    return jnp.where((before & (x <= low)) | (after & (x >= high)), jnp.nan, value)
 
 
 class _Watch(threading.local):
@@ -171,11 +182,6 @@ def _answer(
         if written is None:
             raise
         return written(life, *arguments, **keywords)  # a method that is not written in JAX
-    if (
-        name in ("ppf", "isf", "mean")
-        and not inside
-        and not is_traced(value)
-        and jnp.isnan(value).any()
-    ):
+    if not inside and not is_traced(value) and np.isnan(value).any():
         check_no_strays(life)
     return value

@@ -32,7 +32,8 @@ class Quantity(Pytree):
     method: str | None = static(default=None)
     stable: Program | None = None
     is_reliability: bool = static(default=False)
-    p: Scalar | None = None  # if the function is a Quantile
+    p: Scalar | None = None  # if the function is a Quantile with no covariates
+    is_quantile: bool = static(default=False)
 
     @classmethod
     def of(cls, of: Of, life: Lifetime, free: tuple[str, ...]) -> Self:
@@ -58,7 +59,7 @@ class Quantity(Pytree):
         function = Program.of(plain, life)
         p = of.p if isinstance(of, Quantile) and not of.at else None
         if not sources:
-            return cls(function=function, p=p)
+            return cls(function=function, p=p, is_quantile=isinstance(of, Quantile))
         is_reliability = isinstance(of, Reliability)
         return cls(0, function, sources[0][1], Program.of(stable, life), is_reliability)
 

@@ -44,7 +44,7 @@ def examine(life: "Lifetime") -> str | None:
     form = structure_of(family)
     parts = [examine(part) for part in form.templates()] if form else []
     probes += form.probes() if form else []
-    own = meaning_of(example, probes, lambda: _check_formula(as_floats(example))).digest
+    own = meaning_of(example, probes, lambda: _check_formula(as_floats(example))).text
     return " ".join(filter(None, [own, *parts]))
 
 
@@ -117,14 +117,8 @@ def _is_vector(formula: Hook, life: "Lifetime", field: dataclasses.Field[Tree]) 
     results = (x for step in equations_in(program.jaxpr) for x in step.outvars)
     lengths = {size for x in results for size in getattr(x.aval, "shape", ()) if size > 1}
     is_one = "float" in str(field.type).lower() and "[" not in str(field.type)
-    is_plural = field.name.endswith("s") and len(field.name) > 3
-    if reduces(_ANY_LENGTH) and _is_read(formula, life, field.name):
-        return True
-    return (
-        (is_plural or not is_one)
-        and any(map(reduces, lengths))
-        and _is_read(formula, life, field.name)
-    )
+    tried = {_ANY_LENGTH} if is_one else {_ANY_LENGTH, *lengths}
+    return any(map(reduces, tried)) and _is_read(formula, life, field.name)
 
 
 def _is_read(formula: Hook, life: "Lifetime", name: str) -> bool:

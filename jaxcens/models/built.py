@@ -17,6 +17,7 @@ from jaxcens.core.programs import is_built_in
 from jaxcens.core.pytree import unchecked
 from jaxcens.core.types import Numbers, Scalar, Tree
 from jaxcens.data.lifetest import LifeTest
+from jaxcens.data.preparing import bare
 from jaxcens.data.rows import Rows
 from jaxcens.lifetimes.base import Lifetime, template_of
 from jaxcens.lifetimes.soundness import examine
@@ -149,6 +150,7 @@ def family_for(family: Family, data: LifeTest) -> Family:
     form = form_of(family)
     if not (form and form.covariates):
         return family
+    data = bare(data, covariates=data.covariates or ())  # an empty row brings no level
     settled = form.rebuilt([family_for(x, data) for x in form.families]).for_data(data)
     return family if settled == form else family_of(settled)
 

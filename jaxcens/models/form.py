@@ -28,6 +28,8 @@ Starts = dict[str, Array]
 """Values of every parameter, with an entry for each start."""
 Rough = Callable[[Family, Rows, Values], Starts]
 """Gives the starts of any family for some rows, with some of its parameters held."""
+TIME_SCALES = frozenset({"scale", "rate", "mu"})
+"""Parameters that only stretch time. Letting these alone vary between units adds no second peak."""
 
 
 class Part(NamedTuple):

@@ -11,7 +11,7 @@ from jaxcens.models.form import form_of
 from jaxcens.numerics.logspace import at_least, at_most, log_shares
 from jaxcens.numerics.quadrature import FOREVER, tanh_sinh_rule
 
-COARSE, FINE = (0.25, 3.0), (0.0625, 4.0)  # the step and reach of a rule
+FINE = 0.0625, 4.0  # the step and reach of a rule
 
 
 def cause_shares(life: Lifetime, x: Array) -> dict[str, Array]:
@@ -20,13 +20,11 @@ def cause_shares(life: Lifetime, x: Array) -> dict[str, Array]:
     return form.cause_shares(life, x) if form and form.causes else {"": jnp.zeros_like(x)}
 
 
-def shares_within(
-    life: Lifetime, start: Scalar, end: Scalar, rule: tuple[float, float] = COARSE
-) -> dict[str, Array]:
+def shares_within(life: Lifetime, start: Scalar, end: Scalar) -> dict[str, Array]:
     """The log of each cause's share of the failures between two values of the clock."""
     start = at_most(start, FOREVER)
     length = at_least(at_most(end, FOREVER) - start, 0)
-    x, usable, mapped = Law(life).rule(tanh_sinh_rule(*rule), start, length)
+    x, usable, mapped = Law(life).rule(tanh_sinh_rule(*FINE), start, length)
     weights = jnp.where(usable, jnp.exp(mapped.log_weights), 0)
     shares = cause_shares(life, x)
     least = jnp.finfo(weights.dtype).tiny ** 0.5
@@ -40,7 +38,7 @@ def incidence(life: Lifetime, cause: str, t: Array) -> Array:
 
     def one(life: Lifetime, t: Array) -> Array:
         clock = life.cumulative_hazard(t)
-        share = shares_within(life, 0.0, jnp.where(clock > 0, clock, Law(life).final), FINE)[cause]
+        share = shares_within(life, 0.0, jnp.where(clock > 0, clock, Law(life).final))[cause]
         return jnp.where(Law(life).is_proper(), -jnp.expm1(-clock) * jnp.exp(share), jnp.nan)
 
     return one_by_one(one, life, t)

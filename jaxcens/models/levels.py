@@ -21,9 +21,16 @@ def text_of(label: object) -> str:
     return f"{number:.12g}" if np.isfinite(number) else str(label)
 
 
+def texts_of(labels: Sequence[object]) -> tuple[str, ...]:
+    """Several labels as texts. Those that would merge, as "1.1" and "1.10", stay as written."""
+    texts = [text_of(label) for label in labels]
+    pairs = zip(labels, texts, strict=True)
+    return tuple(x if isinstance(x, str) and texts.count(text) > 1 else text for x, text in pairs)
+
+
 def word_of(label: object) -> str:
     """A label as part of a parameter's name."""
-    text = re.sub(r"^-(?=\d)", "minus_", text_of(label))
+    text = re.sub(r"^-(?=\d)", "minus_", label if isinstance(label, str) else text_of(label))
     return re.sub(r"\W+", "_", text).strip("_") or "blank"
 
 
@@ -32,8 +39,9 @@ def position_of(what: str, label: object, levels: Sequence[str]) -> int:
 
     Failing both, a number means the one level that ends in it, as 1 means M1.
     """
-    text, word = text_of(label), word_of(label).casefold()
+    text, word = text_of(label), word_of(text_of(label)).casefold()
     for is_meant in (
+        lambda level: isinstance(label, str) and level == label,
         lambda level: level == text,
         lambda level: word_of(level).casefold() == word,
         lambda level: text.isdecimal() and re.fullmatch(rf"[^\W\d][\D]*{text}", level),

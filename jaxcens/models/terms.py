@@ -15,17 +15,16 @@ from jaxcens.core.checks import is_traced
 from jaxcens.core.types import Tree
 from jaxcens.data.labels import Labels
 from jaxcens.data.steps import levels_in
+from jaxcens.data.temperatures import INVERSE_BOLTZMANN, SCALES, unit_in
 from jaxcens.models.form import Covariates, by_fields
-from jaxcens.models.levels import column_of, indicators, text_of, word_of
+from jaxcens.models.levels import column_of, indicators, texts_of, word_of
 from jaxcens.numerics.elementary import log
 
 Terms = str | Mapping[str, Callable[..., Tree]] | list[Tree] | tuple[Tree, ...]
-_KELVIN, _INVERSE_BOLTZMANN = 273.15, 11604.518  # the second is in kelvin per electronvolt
 # Each transform, and the value that its covariate must be above.
 _TRANSFORMS: dict[str, tuple[Callable[[Array], Array], float]] = {
     "": (lambda x: x, -np.inf),
     "log": (log, 0),
-    "arrhenius": (lambda x: _INVERSE_BOLTZMANN / (x + _KELVIN), -_KELVIN),
 }
 _CATEGORY = ("category", "categorical", "factor", "C")
 _RULE = (
@@ -63,6 +62,15 @@ class Term:
         """Values for its covariates."""
         return [1.0, 50.0]
 
+    @property
+    def transform(self) -> tuple[Callable[[Array], Array], float]:
+        """The function of the covariate, and the value that the covariate must be above."""
+        return _TRANSFORMS[self.kind]
+
+    def doubt(self, covariates: Covariates) -> str | None:
+        """Why these concrete values may not be what the term takes them for."""
+        return None
+
     def for_data(self, covariates: Covariates) -> "Term":
         """A bare covariate that holds labels is a category."""
         is_labels = isinstance(levels_in(column_of(covariates, self.name)), Labels)
@@ -70,13 +78,51 @@ class Term:
 
     def values(self, covariates: Covariates) -> list[Array]:
         """One for each coefficient."""
-        transform, least = _TRANSFORMS[self.kind]
+        transform, least = self.transform
         value = _numbers(self.name, covariates)
         if not is_traced(value) and not np.all(np.asarray(value) > least):
             raise ValueError(
                 f"the term {self.text} needs {self.name} above {least:g}, got {np.min(value):g}"
             )
         return [transform(jnp.asarray(value, float))]
+
+
+@dataclasses.dataclass(frozen=True)
+class Arrhenius(Term):
+    """The reciprocal of a temperature, scaled so that its coefficient is in electronvolts."""
+
+    kind: str = "arrhenius"
+    given_unit: str = ""
+
+    @property
+    def unit(self) -> str:
+        """The one given, or else the one in the covariate's name, or else Celsius."""
+        return self.given_unit or unit_in(self.name) or "C"
+
+    @property
+    def text(self) -> str:
+        is_plain = self.unit == "C" and unit_in(self.name) in ("", "C")
+        return f"arrhenius({self.name}{'' if is_plain else f', {self.unit}'})"
+
+    @property
+    def examples(self) -> list[Tree]:
+        return [300.0, 350.0] if self.unit == "K" else [1.0, 50.0]
+
+    @property
+    def transform(self) -> tuple[Callable[[Array], Array], float]:
+        degree, zero = SCALES[self.unit]
+        return lambda x: INVERSE_BOLTZMANN / (degree * (x - zero)), zero
+
+    def doubt(self, covariates: Covariates) -> str | None:
+        named, values = unit_in(self.name), levels_in(column_of(covariates, self.name))
+        if self.given_unit and named not in ("", self.given_unit):
+            return f"{self.name} is taken to be in {self.unit}, though its name says {named}"
+        if self.given_unit or named or not np.all((values >= 250) & (values <= 700)):
+            return None
+        return (
+            f"{self.name} is taken to be in Celsius, but all its values lie between 250 and 700: "
+            f"write arrhenius({self.name}, K) if it is in kelvin, or put C or F there to be sure"
+        )
 
 
 def _numbers(name: str, covariates: Covariates) -> Tree:
@@ -118,7 +164,7 @@ class Category(Term):
             raise ValueError(
                 f"covariate {self.name} is constant, so its effect cannot be estimated"
             )
-        return dataclasses.replace(self, levels=tuple(map(text_of, found)))
+        return dataclasses.replace(self, levels=texts_of(found))
 
     def members(self, value: Tree) -> list[Tree]:
         """Whether the value is each level."""
@@ -213,7 +259,9 @@ def _split(text: str, sign: str) -> Iterator[str]:
 
 def _name(text: str) -> str:
     """Words, and perhaps a unit in brackets after a space, as in a file's heading."""
-    if not re.fullmatch(r"`[^`]+`|[^\W\d][\w .°%]*( [(\[][^()\[\]]*[)\]])?", text):
+    if not re.fullmatch(
+        r"`[^`]+`|[^\W\d][\w .°%]*( [(\[][^()\[\]]*[)\]]|[(\[]°?[CKF][)\]])?|°[CKF]", text
+    ):
         raise ValueError(f"cannot read the term {text!r}: {_RULE}")
     return text.strip("`")
 
@@ -222,12 +270,18 @@ def _term(text: str) -> Term:
     call = re.fullmatch(r"(\w+)\((.*)\)", text)
     if call and call[1] in _CATEGORY:
         name, *levels = _split(call[2], ",")
-        found = tuple(text_of(level.strip("`'\"")) for level in levels)
+        found = texts_of([level.strip("`'\"") for level in levels])
         if len(found) == 1 or len(set(found)) < len(found):
             raise ValueError(
                 f"the term {text!r} must list no levels, or two or more different ones"
             )
         return Category(_name(name), levels=found)
+    if call and call[1] == "arrhenius":
+        name, *rest = _split(call[2], ",")
+        unit = unit_in(rest[0].strip("`'\"")) if len(rest) == 1 else ""
+        if rest and not unit:
+            raise ValueError(f"the term {text!r} may give one unit after its covariate: C, K or F")
+        return Arrhenius(_name(name), given_unit=unit)
     if call and call[1] in _TRANSFORMS:
         return Term(_name(call[2].strip()), call[1])
     return Term(_name(text))

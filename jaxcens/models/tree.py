@@ -165,9 +165,12 @@ def ordered(life: Lifetime, rows: Rows, free: Collection[str]) -> Lifetime:
     return life
 
 
-def has_collapsed(life: Lifetime, rows: Rows) -> Array:
-    """Whether a part is a spike on a few failure times, which is how such a likelihood diverges."""
-    found = jnp.asarray(False)
+def collapsed_part(life: Lifetime, rows: Rows) -> tuple[Array, Array]:
+    """Whether a part is narrow and rests on few failure times, and the most failures that one has.
+
+    With any failures it is a spike, which is how such a likelihood diverges.
+    """
+    found, failures = jnp.asarray(False), jnp.zeros((), rows.failed.dtype)
     for node in _blind_nodes(life, rows):
 
         def claims(row: Rows, node: Node = node) -> Array:
@@ -178,8 +181,10 @@ def has_collapsed(life: Lifetime, rows: Rows) -> Array:
         taken = jnp.zeros_like(taken).at[jnp.searchsorted(jnp.sort(x), x)].add(taken).clip(max=1)
         times = taken.sum(0) ** 2 / (taken**2).sum(0)  # how many, in effect
         spreads = _log_quantiles(node, life, 0.5) - _log_quantiles(node, life, -1.5)
-        found |= jnp.any(~(times > _FEW) & (spreads < _NARROW * spreads.max()))
-    return found
+        has_collapsed = ~(times > _FEW) & (spreads < _NARROW * spreads.max())
+        found |= has_collapsed.any()
+        failures = jnp.fmax(failures, jnp.where(has_collapsed, taken.sum(0), 0).max())
+    return found, failures
 
 
 def onset_powers(life: Lifetime, covariates: Covariates) -> dict[str, Scalar]:

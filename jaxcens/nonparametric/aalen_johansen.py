@@ -9,7 +9,7 @@ from jaxcens.core.reporting.interval import normal_quantiles
 from jaxcens.core.reporting.report import Report, Row, rows_of
 from jaxcens.data.kinds import require_exact
 from jaxcens.data.lifetest import LifeTest, check_data
-from jaxcens.models.levels import position_of, text_of
+from jaxcens.models.levels import position_of, texts_of
 from jaxcens.nonparametric.kaplan_meier import risk_sets
 
 MASKED = "masked"
@@ -84,7 +84,7 @@ def aalen_johansen(data: LifeTest, level: float = 0.95) -> AalenJohansen:
     # Where the last units fail nothing can follow, so what is divided by 0 is multiplied by it.
     spread = deaths / (at_risk * np.maximum(at_risk - deaths, 1))
     curves: list[dict[str, np.ndarray]] = [{}, {}, {}, {}]
-    for code, name in [*enumerate(map(text_of, cause.names)), (-1, MASKED)]:
+    for code, name in [*enumerate(texts_of(cause.names)), (-1, MASKED)]:
         rows = (cause.codes == code) & (failed > 0)
         if not rows.any():
             continue

@@ -16,9 +16,9 @@ from jaxcens.core.types import AnyArray, Scalar, Tree
 from jaxcens.data.kinds import require_exact
 from jaxcens.data.lifetest import LifeTest, check_data
 from jaxcens.exact.ranks import best_ranks, rank_curves, reachable
-from jaxcens.exact.rules import has_thresholds
+from jaxcens.exact.rules import reacts_to_time
 from jaxcens.fitting.provenance import check_source, realized_scheme
-from jaxcens.plans.base import Plan, defines
+from jaxcens.plans.base import Plan
 from jaxcens.plans.kinds.arms import Arms
 from jaxcens.plans.kinds.first_failure import ungrouped
 from jaxcens.plans.kinds.joint import Joint
@@ -63,7 +63,7 @@ def _check_blind(data: LifeTest, plan: Plan | None) -> None:
             )
         check_source(data, plan)
         plan = ungrouped(plan)[0]
-        if has_thresholds(plan) or defines(plan, "deadline"):
+        if reacts_to_time(plan):
             raise ValueError(
                 f"a {type(plan).__name__} plan reacts to the failure times, so its data are not a "
                 "progressive Type-II sample"

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.reporting.report import Row, cell, rows_of
+from jaxcens.data.kinds import require_no_cutoffs
 from jaxcens.data.lifetest import LifeTest, check_data
 from jaxcens.nonparametric.kaplan_meier import StepCurve, warn_of_gaps
 from jaxcens.numerics.search.spans import Spans, maximize
@@ -61,6 +62,7 @@ def turnbull(data: LifeTest) -> Turnbull:
     0.566108
     """
     check_data(data)
+    require_no_cutoffs(data, "turnbull")
     used = np.asarray(data.failed) + np.asarray(data.removed) > 0
     times, failed, removed = (
         np.asarray(x, float)[used] for x in (data.times, data.failed, data.removed)

@@ -4,16 +4,19 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxcens.core.checks import whole_number
+from jaxcens.core.checks import as_numbers, is_traced, whole_number
 from jaxcens.core.fields import static
 from jaxcens.core.programs import is_built_in, meaning_of
-from jaxcens.core.pytree import Value, ranges_of
-from jaxcens.core.types import Scalar
+from jaxcens.core.pytree import Value, counts_of, ranges_of
+from jaxcens.core.types import AnyArray, Numbers, Scalar
 
 MOST_FAILURES = 10_000_000
 _MOST_UNITS = 100_000_000
+_REMOVAL_HOOKS = "withdraw", "removal_probabilities"
+RULES = *_REMOVAL_HOOKS, "deadline"
 
 
 class Plan(Value):
@@ -22,11 +25,11 @@ class Plan(Value):
     A new plan defines ``withdraw`` or ``removal_probabilities``, and ``deadline`` if it can stop
     early. In the rules, ``i`` is the number of earlier failures, and ``spare`` is the number of
     units on test that the remaining failures do not need. The rules are traced, so they branch
-    with ``jnp.where``. All units left at the end are withdrawn.
+    with ``jnp.where``. All units left at the end are withdrawn. A subclass that defines either of
+    the first two replaces both of its parent's.
 
     >>> import jaxcens as jc
     >>> class Halving(jc.Plan):
-    ...     deterministic = True
     ...     def withdraw(self, i, time, spare, key):
     ...         return spare // 2
     >>> jc.sample(jax.random.key(0), jc.Exponential(1.0), Halving(n=20, m=4)).removed.tolist()
@@ -37,7 +40,7 @@ class Plan(Value):
     m: int = static()
 
     deterministic: ClassVar[bool] = False
-    """Set this to declare that ``withdraw`` ignores its key, and so is its own distribution."""
+    """Says that ``withdraw`` ignores its key. It is only a note: the traced rule decides."""
 
     _scalars: ClassVar[tuple[str, ...]] = ()
 
@@ -47,7 +50,7 @@ class Plan(Value):
             raise ValueError(f"m must be at most n: {n} units cannot give {m} failures")
         if n > _MOST_UNITS or m > MOST_FAILURES:
             raise ValueError(f"n must be at most {_MOST_UNITS:,}, and m at most {MOST_FAILURES:,}")
-        self._set(n=n, m=m)
+        self._set(n=n, m=m, **{name: _as_counts(name, x) for name, x in counts_of(self).items()})
         super().__post_init__()
 
     def withdraw(self, i: Array, time: Array, spare: Array, key: Array) -> Array:
@@ -71,15 +74,55 @@ class Plan(Value):
     def _rows(self) -> int:
         return self.m
 
+    def _unused_rules(self) -> tuple[str, ...]:
+        return RULES if self._inner() else ()
+
     def _uniforms_needed(self) -> int:
         return 0
 
     def _draws(self, key: Array, uniforms: Array, spare: Array) -> Array:
         return jax.random.split(key, self.m)
 
+    def _withdraw_drawn(self, i: Array, time: Array, spare: Array, draw: Array) -> Array:
+        if "withdraw" in removal_hooks(self):
+            return self.withdraw(i, time, spare, draw)
+        return Plan.withdraw(self, i, time, spare, draw)
+
     def _is_valid(self, spare: Array) -> Array:
         inside = [jnp.all(r.contains(getattr(self, name))) for name, r in ranges_of(self).items()]
         return jnp.all(jnp.asarray(inside, bool))
+
+
+def _as_counts(name: str, value: Numbers) -> AnyArray:
+    if is_traced(value):
+        return jnp.asarray(value)
+    if isinstance(value, np.ndarray) and value.dtype.kind == "i":
+        return value
+    counts = as_numbers(name, value)
+    if not np.all((counts >= 0) & (counts % 1 == 0)):
+        raise ValueError(f"{name} must be whole numbers of 0 or more, got {value!s}")
+    return counts.astype(int)
+
+
+def author_of(plan: Plan, *rules: str) -> type:
+    """The latest class to define any of these rules, or by default any rule of removal."""
+    names = rules or _REMOVAL_HOOKS
+    return next(cls for cls in type(plan).__mro__ if not vars(cls).keys().isdisjoint(names))
+
+
+def removal_hooks(plan: Plan) -> tuple[str, ...]:
+    """Which of ``withdraw`` and ``removal_probabilities`` hold. An older class's do not."""
+    return tuple(name for name in _REMOVAL_HOOKS if name in vars(author_of(plan)))
+
+
+def has_own_rules(plan: Plan) -> bool:
+    """Whether a user has written any of its rules, so that its parent does not describe it."""
+    return not is_built_in(author_of(plan, *RULES))
+
+
+def removal_of(plan: Plan, i: Array, time: Array, spare: Array, draw: Array) -> Array:
+    """How many units a failure withdraws, before clipping, for its entry of ``draws_of``."""
+    return plan._withdraw_drawn(i, time, spare, draw)
 
 
 def defines(plan: Plan, rule: str) -> bool:
@@ -108,8 +151,14 @@ def uniforms_needed(plan: Plan) -> int:
 
 
 def draws_of(plan: Plan, key: Array, uniforms: Array, spare: Array) -> Array:
-    """What ``withdraw`` gets as its last argument, for each failure. ``spare`` is n - m."""
+    """The randomness that ``removal_of`` takes, for each failure. ``spare`` is n - m."""
     return plan._draws(key, uniforms, spare)
+
+
+def stand_in_draw(plan: Plan) -> Array:
+    """An entry of ``draws_of``, to trace a rule with."""
+    uniforms = jnp.full(uniforms_needed(plan), 0.5)
+    return draws_of(plan, jax.random.key(0), uniforms, jnp.int32(plan.n - plan.m))[0]
 
 
 def is_valid(plan: Plan, spare: Array) -> Array:
@@ -127,12 +176,13 @@ def examine_plan(plan: Plan) -> str | None:
         count = jax.lax.full_like(0, 0, jnp.int32)
         return count, jax.lax.full_like(0, 0, jnp.result_type(float)), count
 
-    def withdraw(plan: Plan) -> Array:
-        draws = draws_of(plan, jax.random.key(0), jnp.zeros(uniforms_needed(plan)), state()[2])
-        return plan.withdraw(*state(), draws[0])
-
-    rules = [withdraw, lambda plan: plan.removal_probabilities(*state()), deadlines_of]
-    return meaning_of(plan, [*rules, lambda plan: plan.deterministic]).digest
+    rules = [
+        lambda plan: removal_of(plan, *state(), stand_in_draw(plan)),
+        lambda plan: plan.removal_probabilities(*state()),
+        lambda plan: plan.withdraw_at(*state()[::2]),
+        deadlines_of,
+    ]
+    return meaning_of(plan, rules).text
 
 
 def check_plan(plan: object) -> None:
@@ -142,6 +192,13 @@ def check_plan(plan: object) -> None:
     for name in plan._scalars:
         if jnp.ndim(getattr(plan, name)):
             raise ValueError(f"plan has an array for {name}: map over it with jax.vmap")
+    for rule in plan._unused_rules():
+        if not is_built_in(author_of(plan, rule)):
+            parent = next(filter(is_built_in, type(plan).__mro__)).__name__
+            raise ValueError(
+                f"{type(plan).__name__} defines {rule}, but {parent} does not act at failures, and "
+                "would never call it: subclass Plan, or the plan within"
+            )
     examine_plan(plan)
     for inner in plan._inner():
         check_plan(inner)

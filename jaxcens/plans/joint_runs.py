@@ -15,7 +15,7 @@ from jaxcens.models.built import situated
 from jaxcens.models.columns import causes_of
 from jaxcens.models.levels import as_covariate
 from jaxcens.numerics.elementary import log
-from jaxcens.plans.base import draws_of, is_valid, uniforms_needed
+from jaxcens.plans.base import draws_of, is_valid, removal_of, uniforms_needed
 from jaxcens.plans.causes import draw_causes
 from jaxcens.plans.kinds.joint import Joint
 from jaxcens.plans.streams import side_key, uniforms_at
@@ -42,7 +42,7 @@ def run_jointly(key: Array, life: Lifetime, joint: Joint) -> LifeTest:
         stops = (left[unit] > deadline) | (left[unit] == jnp.inf)
         time = jnp.where(stops, jnp.maximum(deadline, latest), left[unit])
         failed = ~stops & (jnp.arange(n) == unit)
-        wanted = jnp.floor(jnp.clip(plan.withdraw(i, time, spare, draw), 0, spare))
+        wanted = jnp.floor(jnp.clip(removal_of(plan, i, time, spare, draw), 0, spare))
         gone = alive & ~failed & (stops | (i == m - 1) | (jnp.cumsum(alive & ~failed) <= wanted))
         counts = ((is_member & x).sum(1, dtype=jnp.int32) for x in (failed, gone))
         time = jnp.where(alive.any(), time, latest)

@@ -10,16 +10,22 @@ from jaxcens.core.fields import TIME, static
 from jaxcens.core.programs import is_built_in
 from jaxcens.core.pytree import fields_of, ranges_of, unchecked
 from jaxcens.core.sizes import capacity
-from jaxcens.plans.base import Plan, is_valid, rows_in, uniforms_needed
+from jaxcens.plans.base import (
+    RULES,
+    Plan,
+    author_of,
+    inner_plans,
+    is_valid,
+    rows_in,
+    uniforms_needed,
+)
 from jaxcens.plans.kinds.arms import Arms, Setting
 from jaxcens.plans.kinds.first_failure import ungrouped
-from jaxcens.plans.kinds.joint import Joint
 from jaxcens.plans.kinds.rule import Rule
 from jaxcens.plans.kinds.timed import Timed
 from jaxcens.plans.streams import is_counted
 
 LEAST_ROWS = 32
-_RULES = {"withdraw", "removal_probabilities", "deadline"}
 
 
 class Padded(NamedTuple):
@@ -58,7 +64,7 @@ class Padded(NamedTuple):
         plan = ungrouped(whole)[0]
         kind, fields = type(plan), fields_of(plan) | {"n": n, "m": m}
         if not isinstance(plan, Timed):  # whose arrays go by time, and not by failure
-            kind = next(cls for cls in kind.__mro__ if _RULES & set(vars(cls)))
+            kind = author_of(plan, *RULES)
             for name, value in fields.items():
                 if np.ndim(value):
                     filler = np.inf if ranges_of(plan).get(name) is TIME else 0
@@ -90,7 +96,9 @@ class PaddedArms(Plan):
 def can_pad(plan: Plan) -> bool:
     """A user's rules may read n and m, and a traced plan is compiled by its caller anyway."""
     own = ungrouped(plan)[0]
-    return is_built_in(type(own)) and not (isinstance(own, Joint | Rule) or is_traced(plan))
+    return is_built_in(type(own)) and not (
+        inner_plans(own) or isinstance(own, Rule) or is_traced(plan)
+    )
 
 
 def for_sampling(plan: Plan, key: Array, least: int = LEAST_ROWS) -> Padded:

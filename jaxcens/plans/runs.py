@@ -18,10 +18,11 @@ from jaxcens.plans.base import (
     deadlines_of,
     defines,
     draws_of,
+    removal_of,
     uniforms_needed,
 )
 from jaxcens.plans.causes import draw_causes
-from jaxcens.plans.kinds.timed import Inspections, Timed
+from jaxcens.plans.kinds.timed import Inspections, Timed, withdrawn_at
 from jaxcens.plans.padding import Padded
 from jaxcens.plans.streams import side_key, uniforms_at
 
@@ -53,7 +54,7 @@ def run_at_failures(key: Array, law: Law, padded: Padded) -> LifeTest:
         on_test = jnp.where(i < m, spare + m - i, 0)
         clock += jnp.where(i < m, wait / on_test.clip(min=1), 0)
         # The compiler drops this inversion for the many rules that ignore the time.
-        wanted = plan.withdraw(i, time_at(clock), spare, draw)
+        wanted = removal_of(plan, i, time_at(clock), spare, draw)
         gone = jnp.minimum(jnp.clip(wanted, 0, 2**30).astype(jnp.int32), spare)
         return (clock, spare - gone), (clock, on_test)
 
@@ -95,7 +96,7 @@ def run_at_set_times(key: Array, law: Law, padded: Padded) -> LifeTest:
         clock, on_test, k = state
         clock += wait / on_test.clip(min=1)
         fails = (on_test > 0) & (clock <= limits[k])
-        gone = jnp.where(fails, 0, plan.withdraw_at(k, on_test))
+        gone = jnp.where(fails, 0, withdrawn_at(plan, k, on_test))
         after = (
             jnp.where(fails, clock, limits[k]),
             on_test - fails - gone,

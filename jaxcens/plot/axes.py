@@ -4,13 +4,23 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxcens.core.types import AnyArray, Tree
+from jaxcens.data.lifetest import LifeTest, unit_of
+from jaxcens.fitting.result import Fit
 
 _MOST_MARKS = 2000
+_UNSEEN = "\N{ZERO WIDTH SPACE}"
 
 
 def literal(text: str) -> str:
-    """Text that Matplotlib will not read as mathematics."""
-    return "".join(c if c.isprintable() else " " for c in text).replace("$", r"\$")
+    """Text that Matplotlib will not read as mathematics, nor hide from a legend for its "_"."""
+    text = "".join(c if c.isprintable() else " " for c in text).replace("$", r"\$")
+    return _UNSEEN * text.startswith("_") + text
+
+
+def legend(ax: Axes, **style: Tree) -> None:
+    """A legend with no frame, whose labels may have come from ``literal``."""
+    for text in ax.legend(frameon=False, **style).get_texts():
+        text.set_text(text.get_text().removeprefix(_UNSEEN))
 
 
 def labelled(ax: Axes | None, x: str, y: str) -> Axes:
@@ -22,6 +32,12 @@ def labelled(ax: Axes | None, x: str, y: str) -> Axes:
     ax.set(xlabel=literal(x), ylabel=literal(y))
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def time_label(source: Fit | LifeTest) -> str:
+    """The label of an axis of time, with the data's unit if that is known."""
+    unit = unit_of(source.data if isinstance(source, Fit) else source)
+    return f"time ({unit})" if unit else "time"
 
 
 def few(*columns: np.ndarray) -> list[np.ndarray]:

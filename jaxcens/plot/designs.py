@@ -15,7 +15,7 @@ from jaxcens.plans.base import Plan
 from jaxcens.plans.kinds.arms import Arms
 from jaxcens.plans.kinds.rule import Rule
 from jaxcens.plans.kinds.timed import Timed
-from jaxcens.plot.axes import labelled, literal, log_axis
+from jaxcens.plot.axes import labelled, legend, literal, log_axis
 
 if TYPE_CHECKING:
     from jaxcens.design.acceptance import Acceptance
@@ -45,7 +45,7 @@ def rule(design: Design | Rule, ax: Axes | None = None) -> Axes:
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlim=(low, high), ylim=(0, plan.n), title="" if cases else "Keep all")
     if cases:
-        ax.legend(frameon=False, fontsize=8, loc="lower left", ncols=1 + len(cases) // 7)
+        legend(ax, fontsize=8, loc="lower left", ncols=1 + len(cases) // 7)
     return ax
 
 
@@ -67,7 +67,7 @@ def arms(design: Design | Arms, stress: str | None = None, ax: Axes | None = Non
             levels, times = (x.levels.tolist(), x.changes) if isinstance(x, Steps) else ([x], ())
             edges = np.array([0, *times, end]).clip(max=end)
             ax.step(edges, [*levels, levels[-1]], where="post", label=f"{units} units")
-        ax.legend(frameon=False)
+        legend(ax)
         return ax
     ax, totals = labelled(ax, stress, "units"), dict[float | str, int]()
     for units, x in pairs:

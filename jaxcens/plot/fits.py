@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from jaxcens.core.types import Tree
-from jaxcens.data.lifetest import LifeTest, has_intervals
+from jaxcens.data.kinds import require_no_cutoffs
+from jaxcens.data.lifetest import LifeTest, has_cutoffs, has_intervals
 from jaxcens.data.strata import strata
 from jaxcens.fitting.result import Fit, check_fit, has_only_a_bound
 from jaxcens.intervals.asking import interval
@@ -16,7 +17,7 @@ from jaxcens.lifetimes.estimands import Hazard, Quantile, Reliability, setting_o
 from jaxcens.models.columns import covariates_of
 from jaxcens.nonparametric.kaplan_meier import KaplanMeier, kaplan_meier
 from jaxcens.nonparametric.turnbull import Turnbull, turnbull
-from jaxcens.plot.axes import band, few, labelled, literal, log_axis
+from jaxcens.plot.axes import band, few, labelled, legend, literal, log_axis, time_label
 
 _POINTS = 200
 MOST_CURVES = 8
@@ -30,8 +31,11 @@ At = Mapping[str, Tree] | None
 def _strata(source: Fit | LifeTest, at: At) -> list[tuple[dict[str, Tree], LifeTest | None]]:
     """The settings to draw, with their rows: those of the data if they are few, and ``at``."""
     if not isinstance(source, Fit):
+        require_no_cutoffs(source, "plot.survival of data alone")
         return [({}, source)]
-    found = strata(source.data, covariates_of(type(source.model.template)), MOST_CURVES)
+    found: Tree = strata(source.data, covariates_of(type(source.model.template)), MOST_CURVES)
+    if has_cutoffs(source.data):  # whose rows do not show what share of all units had failed
+        found = [(setting, None) for setting, _ in found]
     if not (found or at):
         raise ValueError(
             f"the data have more than {MOST_CURVES} settings of the covariates: choose one with "
@@ -108,7 +112,7 @@ def survival(
     Data alone get Kaplan-Meier's band. With late entry the steps start on the fitted curve. Here
     and in the next two plots, each setting of the covariates has a curve, and ``at`` adds one.
     """
-    settings, ax = _strata(source, at), labelled(ax, "time", "survival")
+    settings, ax = _strata(source, at), labelled(ax, time_label(source), "survival")
     data, color = source.data if isinstance(source, Fit) else source, "black"
     for setting, rows in settings:
         if isinstance(source, Fit):
@@ -120,19 +124,19 @@ def survival(
     drop = min(3 * (1 - lowest) or 1.1 * (1 - ax.dataLim.y0) or 1, 1)
     ax.set(xlim=(0.9 * _origin(data), 1.05 * float(data.duration)), ylim=(1 - drop, 1 + drop / 50))
     ax.ticklabel_format(axis="y", useOffset=False)
-    ax.legend(frameon=False)
+    legend(ax)
     return ax
 
 
 def hazard(fit: Fit, ax: Axes | None = None, *, level: float = 0.95, at: At = None) -> Axes:
     """The fitted hazard with its pointwise band."""
     check_fit(fit)
-    times, settings, ax = _span(fit), _strata(fit, at), labelled(ax, "time", "hazard")
+    times, settings, ax = _span(fit), _strata(fit, at), labelled(ax, time_label(fit), "hazard")
     for setting, _ in settings:
         _curve(ax, fit, "hazard", times, level, setting)
     top = 3 * np.quantile([line.get_ydata() for line in ax.lines[-len(settings) :]], 0.9)
     ax.set(xlim=(0, times[-1]), ylim=(0, min(top, ax.get_ylim()[1])))
-    ax.legend(frameon=False)
+    legend(ax)
     return ax
 
 
@@ -159,7 +163,7 @@ def plotting_positions(data: LifeTest) -> list[np.ndarray]:
 def probability(fit: Fit, ax: Axes | None = None, *, level: float = 0.95, at: At = None) -> Axes:
     """The fit and the data on Weibull paper."""
     check_fit(fit)
-    settings, ax = _strata(fit, at), labelled(ax, "time", "percent failed")
+    settings, ax = _strata(fit, at), labelled(ax, time_label(fit), "percent failed")
     points = {}
     for i, (setting, rows) in enumerate(settings):
         if rows and rows.failures:
@@ -170,7 +174,7 @@ def probability(fit: Fit, ax: Axes | None = None, *, level: float = 0.95, at: At
     wider: Tree = np.array([limits[0] / 8, min(1 - (1 - limits[1]) ** 3, 1 - 1e-6)])
     for i, (setting, _) in enumerate(settings):
         # With several settings, each curve crosses the paper, however few of its units failed.
-        ends = Quantile(wider, setting)(fit.distribution) if setting else np.zeros(0)
+        ends = Quantile(wider, setting)(fit.distribution) if setting or not points else np.zeros(0)
         reach = np.r_[ends, np.outer(points[i][0], [1 / 1.5, 1.5]).ravel() if i in points else []]
         reach = np.minimum(reach, 1e3 * max(reach.min(), float(fit.data.duration)))
         times = np.geomspace(reach.min(), reach.max(), _POINTS)
@@ -196,13 +200,13 @@ def probability(fit: Fit, ax: Axes | None = None, *, level: float = 0.95, at: At
         "ncols": 3,
         "fontsize": "small",
     }
-    ax.legend(frameon=False, **(above if len(settings) > 2 else {}))
+    legend(ax, **(above if len(settings) > 2 else {}))
     return ax
 
 
 def timeline(data: LifeTest, ax: Axes | None = None) -> Axes:
     """The units on test over time, with each withdrawal marked, and each failure when seen."""
-    ax = labelled(ax, "time", "units on test")
+    ax = labelled(ax, time_label(data), "units on test")
     times, failed, removed = (np.asarray(c) for c in (data.times, data.failed, data.removed))
     units, entry = failed + removed, 0 * times if data.entry is None else np.asarray(data.entry)
     used = units > 0
@@ -222,5 +226,5 @@ def timeline(data: LifeTest, ax: Axes | None = None) -> Axes:
     )
     ax.set(xlim=(0, None), ylim=(0, None))
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.legend(frameon=False)
+    legend(ax)
     return ax

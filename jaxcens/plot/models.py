@@ -10,7 +10,7 @@ from jaxcens.checking.residuals import residuals as cox_snell
 from jaxcens.core.checks import check_choice
 from jaxcens.core.types import Tree
 from jaxcens.data.labels import Labels
-from jaxcens.data.lifetest import LifeTest, has_intervals
+from jaxcens.data.lifetest import LifeTest, has_cutoffs, has_intervals
 from jaxcens.data.preparing import bare
 from jaxcens.data.steps import levels_in
 from jaxcens.fitting.result import Fit, check_fit
@@ -20,7 +20,7 @@ from jaxcens.models.columns import causes_of
 from jaxcens.models.form import form_of
 from jaxcens.models.levels import position_of
 from jaxcens.nonparametric.aalen_johansen import MASKED, aalen_johansen
-from jaxcens.plot.axes import band, few, labelled, literal, log_axis
+from jaxcens.plot.axes import band, few, labelled, legend, literal, log_axis, time_label
 from jaxcens.plot.fits import plotting_positions
 
 _POINTS = 60
@@ -58,7 +58,7 @@ def life_stress(
     stress, at = stress or next(iter(stresses)), dict(at or {})
     check_choice("stress", stress, stresses)
     reach = np.append(stresses[stress], at.get(stress, []))
-    x, ax = np.linspace(reach.min(), reach.max(), _POINTS), labelled(ax, stress, "time")
+    x, ax = np.linspace(reach.min(), reach.max(), _POINTS), labelled(ax, stress, time_label(fit))
     for chance in np.atleast_1d(p):
         span = interval(
             fit,
@@ -71,7 +71,7 @@ def life_stress(
     if stress in at:
         ax.axvline(at[stress], color="black", linestyle="--", linewidth=1, label="use")
     log_axis(ax, "y")
-    ax.legend(frameon=False, title=f"{100 * level:g}% bands", fontsize="small")
+    legend(ax, title=f"{100 * level:g}% bands", fontsize="small")
     return ax
 
 
@@ -102,12 +102,12 @@ def incidence(
         check_fit(source)
         if not (causes := causes_of(type(source.model.template))):
             raise ValueError("incidence needs a fit of a competing family, or data with causes")
-    ax, end = labelled(ax, "time", "cumulative incidence"), float(data.duration)
+    ax, end = labelled(ax, time_label(data), "cumulative incidence"), float(data.duration)
     times = np.linspace(0, end, _POINTS + 1)[1:]
     for i, cause in enumerate(causes):
         span = interval(source, Incidence(cause, times, at), level=level)  # type: ignore[arg-type]
         band(ax, times, span.estimate, span.lower, span.upper, label=literal(cause), color=f"C{i}")
-    if not causes or not (at or has_intervals(data) or data.cause is None):
+    if not causes or not (at or has_intervals(data) or has_cutoffs(data) or data.cause is None):
         curves = aalen_johansen(data, level)
         for i, name in enumerate(curves.incidence):
             is_fitted = causes and name != MASKED
@@ -122,7 +122,7 @@ def incidence(
                 ax.fill_between(x, low, high, step="post", color=color, alpha=0.12, linewidth=0)
     ax.set(xlim=(0, end), ylim=(0, None))
     title = f"{100 * level:g}% bands" + (f", {setting_of(at)}" if at else "")
-    ax.legend(frameon=False, title=literal(title), loc="upper left")
+    legend(ax, title=literal(title), loc="upper left")
     return ax
 
 
@@ -135,5 +135,5 @@ def residuals(fit: Fit, ax: Axes | None = None) -> Axes:
     ax.plot(clocks, -np.log(survival), "ko", markersize=4, label="failures")
     log_axis(ax, "x")
     log_axis(ax, "y")
-    ax.legend(frameon=False)
+    legend(ax)
     return ax

@@ -13,7 +13,7 @@ from jaxcens.fitting.result import Fit, check_fit, with_padding
 from jaxcens.intervals.curves import profile_curve, profile_surface
 from jaxcens.intervals.targets import find_targets
 from jaxcens.lifetimes.estimands import Of, label_of
-from jaxcens.plot.axes import labelled
+from jaxcens.plot.axes import labelled, legend
 
 _WIDE = 30  # a ratio of ends past which an axis is logarithmic
 
@@ -36,7 +36,7 @@ def profile(fit: Fit, of: Of, ax: Axes | None = None, *, level: float = 0.95) ->
     ax.plot(values[shown], -deviance[shown] / 2)
     ax.axhline(-cut / 2, color="black", linestyle="--", linewidth=1, label=f"{100 * level:g}% cut")
     ax.set_xscale(_scale_for(values[shown]))
-    ax.legend(frameon=False)
+    legend(ax)
     return ax
 
 
@@ -86,5 +86,5 @@ def posterior(belief: Posterior, of: Of | None = None, ax: Axes | None = None) -
         heights = np.exp(jax.vmap(priors.log_density(prior))(jnp.asarray(x)))
         ax.plot(x, heights, "k--", linewidth=1, label="prior")
     ax.set_ylim(0, 1.3 * density[len(x) // 4 : -len(x) // 4].max())
-    ax.legend(frameon=False)
+    legend(ax)
     return ax

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxcens.core.checks import check_choice
-from jaxcens.plot.axes import labelled, literal
+from jaxcens.plot.axes import labelled, legend, literal
 
 if TYPE_CHECKING:
     from jaxcens.design.result import TradeOff
@@ -40,7 +40,7 @@ def sampling(study: Study, name: str | None = None, ax: Axes | None = None) -> A
     ax.hist(values, min(60, len(values) // 20 + 5), range=(low, high), density=True, alpha=0.6)
     ax.axvline(study.truth[name], color="black", label="truth")
     ax.axvline(values.mean(), color="C3", linestyle="--", label="mean")
-    ax.legend(frameon=False)
+    legend(ax)
     return ax
 
 
@@ -58,7 +58,7 @@ def coverage(study: Study, ax: Axes | None = None) -> Axes:
     ax.axvline(study.level, color="black", linestyle="--", linewidth=1)
     ax.set_yticks(range(len(methods)), methods)
     ax.set_ylim(len(methods) - 0.5, -0.5)
-    ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
+    legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
     return ax
 
 

@@ -24,6 +24,7 @@ import jax
 import numpy as np
 
 from jaxcens.core.checks import as_floats
+from jaxcens.core.jaxprs import CALLS_BACK
 from jaxcens.core.programs import Program
 from jaxcens.core.pytree import Pytree, replaced
 from jaxcens.core.reporting.report import plain
@@ -92,19 +93,23 @@ class Checkpoint:
 
     def _changed_code(self, header: dict[str, Tree], arrays: dict[str, np.ndarray]) -> list[str]:
         """The user's functions that have changed: by their digests, or else by a new run."""
-        stored, first = header.get("code", {}), "results for the first replications"
+        stored = header.get("code", {})
+        first, done = "results for the first replications", "results for the replications done"
         if stored.get("tracer") == _tracer():
             if not _agree(arrays["probe"], self.probe.sums[1], 0.25).all():
                 return [first]
             digests = stored["digests"]
-            return [
-                name for name in digests | self.code if digests.get(name) != self.code.get(name)
-            ]
+            changed = [x for x in digests | self.code if digests.get(x) != self.code.get(x)]
+            if changed or not any(CALLS_BACK in digest for digest in self.code.values()):
+                return changed
+            # No digest shows what a callback reads, so only running it all again can tell.
+            again = _tally(self.setup, header["done"]).sums[1]
+            return [] if _agree(arrays["sums"][1], again, 0.4).all() else [done]
         if self._differs(arrays["probe"], self.probe, 0.25):
             return [first]
         if self.code and header["done"] <= _MOST_REPLAYED * self.setup.chunk:
             differs = self._differs(arrays["sums"][1], _tally(self.setup, header["done"]), 0.4)
-            return ["results for the replications done"] if differs else []
+            return [done] if differs else []
         if self.code:
             parts = ", ".join(self.code)
             self._warn(

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
 import jaxcens as jc
 from tests.support import FLUID, KEY, WEIBULL, close, samples
@@ -23,18 +23,51 @@ def test_the_fit_test_has_its_size_and_power():
     assert np.mean(p_values(samples(jc.Frechet(2.0, 1.0), plan, 2000)) <= 0.05) > 0.7
 
 
+def statistic_of(fit, plan, name):
+    return jc.goodness_of_fit(fit, plan=plan, key=KEY, statistic=name, resamples=9).statistic
+
+
+def textbook_distances(times, cdf):
+    chances, n = cdf(np.asarray(times)), len(times)
+    logs = np.log(chances) + np.log1p(-chances[::-1])
+    return {
+        "anderson-darling": -n - np.arange(1, 2 * n, 2) @ logs / n,
+        "cramer-von-mises": stats.cramervonmises(times, cdf).statistic,
+        "kolmogorov-smirnov": stats.kstest(times, cdf).statistic,
+    }
+
+
 def test_distances_are_the_classical_ones_on_complete_data():
-    data = jc.LifeTest(FLUID.times)
-    fit = jc.fit(jc.Exponential, data)
-    cdf = fit.distribution.to_scipy().cdf
-    for name, expected in {
-        "kolmogorov-smirnov": stats.kstest(data.times, cdf).statistic,
-        "cramer-von-mises": (stats.cramervonmises(data.times, cdf).statistic - 1 / 96) / 8,
-    }.items():
-        close(
-            jc.goodness_of_fit(fit, plan=jc.Complete(8), key=KEY, statistic=name).statistic,
-            expected,
+    for times in (FLUID.times, [1.0, 1, 2, 2, 2, 5, 9, 9]):
+        fit = jc.fit(jc.Exponential, jc.LifeTest(times))
+        for name, expected in textbook_distances(times, fit.distribution.to_scipy().cdf).items():
+            close(statistic_of(fit, jc.Complete(8), name), expected)
+
+
+@pytest.mark.slow
+def test_an_early_outlier_counts_for_more_the_earlier_it_is():
+    rest = stats.weibull_min(10, scale=100).ppf((np.arange(499) + 0.5) / 499)
+    found = []
+    for first in (10, 5, 1):
+        fit = jc.fit(jc.Weibull, jc.LifeTest(np.append(first, rest)))
+        right = textbook_distances(fit.data.times, fit.distribution.to_scipy().cdf)
+        found.append(statistic_of(fit, jc.Complete(500), "anderson-darling"))
+        close(found[-1], right["anderson-darling"], 1e-8)
+    assert found == sorted(found)
+
+
+def test_distances_of_censored_data_are_integrals_to_the_end_of_the_test():
+    fit, steps = jc.fit(jc.Exponential, FLUID), jc.kaplan_meier(FLUID)
+    life, times = fit.distribution.to_scipy(), np.asarray(FLUID.times)
+    weights = {
+        "anderson-darling": lambda t: life.pdf(t) / life.cdf(t) / life.sf(t),
+        "cramer-von-mises": life.pdf,
+    }
+    for name, weight in weights.items():
+        area, _ = integrate.quad(
+            lambda t, w=weight: (steps(t) - life.sf(t)) ** 2 * w(t), 0, times[-1], points=times[:-1]
         )
+        close(statistic_of(fit, jc.Progressive(FLUID.removed), name), 19 * area)
 
 
 def test_a_ranking_outlives_its_failures():

@@ -2,14 +2,16 @@ import csv
 import io
 import json
 import math
+import os
 import sys
+import types
 
 import pytest
 
 import jaxcens as jc
 from jaxcens.cli import main, spelling
 from jaxcens.cli.output import write_csv
-from tests.support import close, outside_file, python, to_digits
+from tests.support import SAMPLES, close, outside_file, python, to_digits
 
 LIFE = "--family", "weibull shape=1 scale=1"
 
@@ -176,27 +178,37 @@ def test_simulated_inspections_read_back(run):
         "data/plasma_myeloma 1.2296924 23.082896",
         "data/breast_cosmesis 1.5561968 36.697236",
         "data/channing 8.8995701 1044.8143",
-        "faults/files/right_word 1.66854 3070.1",
-        "faults/files/left_right 2.05412 20.7345",
-        "faults/files/mode_holds_survivors 1.63285 688.548",
-        "faults/files/count_dropped 1.45521 1282.97",
-        "faults/files/number_of_events 1.45521 1282.97",
-        "faults/files/status_1_2 1.50097 275.241 --failure 2",
-        "faults/files/entry_time 1.05743 387.819 --entry start",
-        "faults/files/start_hours 1.05743 387.819 --entry 1",
-        "faults/files/inspection_intervals 0.844953 774.404",
-        "faults/files/side_by_side 1.32734 834.994",
-        "faults/files/side_by_side_equal 1.79382 588.051",
-        "faults/files/side_by_side_hours 1.79382 588.051 --suspensions Suspensions",
-        "faults/files/stress_groups 3.91758 3556.37 --where DegreesC=60",
-        "faults/files/zero_suspension 1.91676 139.535",
-        "faults/files/kilocycles 3.20527 103.284",
-        "faults/files/covariate_taken_as_time 1.64357 39.7132",
+        "right_word 1.66854 3070.1",
+        "left_right 2.05412 20.7345",
+        "mode_holds_survivors 1.63285 688.548",
+        "count_dropped 1.45521 1282.97",
+        "number_of_events 1.45521 1282.97",
+        "status_1_2 1.50097 275.241 --failure 2",
+        "entry_time 1.05743 387.819 --entry start",
+        "start_hours 1.05743 387.819 --entry 1",
+        "inspection_intervals 0.844953 774.404",
+        "side_by_side 1.32734 834.994",
+        "side_by_side_equal 1.79382 588.051",
+        "side_by_side_hours 1.79382 588.051 --suspensions Suspensions",
+        "stress_groups 3.91758 3556.37 --where DegreesC=60",
+        "zero_suspension 1.91676 139.535",
+        "kilocycles 3.20527 103.284",
+        "covariate_taken_as_time 1.64357 39.7132",
+        "number_in_group 1.33596 10720.3",
+        "nfailures 1.79669 2.25507",
+        "blank_failure_date 2.03886 9772.44",
+        "total_row 2.65697 1112.41",
+        "warranty_chart 2.73601 7.40025",
+        "lower_end_dropped 4.63366 34.3112 --time LoadU --since LoadL",
+        "status_codes 0.27070 3560.9 --codes 0=right,1=exact,2=left",
+        "left_with_entry 1.58229 7.00017",
+        "right_truncated 1.88998 9.50906",
     ],
 )
-def test_outside_files(run, line):
+def test_real_and_awkward_files(run, line):
     name, shape, scale, *flags = line.split()
-    params = run("fit", str(outside_file(name)), *flags, "--json")["params"]
+    path = outside_file(name) if "/" in name else SAMPLES / f"{name}.csv"
+    params = run("fit", str(path), *flags, "--json")["params"]
     to_digits(params["shape"], shape)
     to_digits(params["scale"], scale)
 
@@ -278,3 +290,57 @@ def test_a_design_flag_is_never_passed_over(run):
     assert "--bounds does not go" in run(
         "design", "--n", "9", "--m", "3", "--bounds", "p=0,1", status=1
     )
+
+
+def test_a_quantile_chooses_the_criterion_and_the_design_names_it(run):
+    flags = "design", "--family", "weibull shape=1.9 scale=3550", "--n", "9", "--m", "4"
+    best = jc.optimal_scheme(9, 4, jc.criteria.QuantileVariance(jc.Weibull(1.9, 3550.0), 0.1))
+    found = run(*flags, "--p", "0.1", "--json")
+    close(found["value"], best.value)
+    assert found["criterion"] == "the variance of the log of quantile 0.1"
+    assert "The criterion is D, the determinant" in run(*flags)
+
+
+def test_a_scheme_is_no_pattern_of_file_names(run, tmp_path, monkeypatch):
+    (tmp_path / "2025").mkdir()
+    for module in ("typer.core", "click.core"):  # whichever of them holds the command's main
+        if hasattr(sys.modules.get(module), "os"):
+            windows = types.SimpleNamespace(**vars(os) | {"name": "nt"})
+            monkeypatch.setattr(sys.modules[module], "os", windows)
+    assert "n=15" in run("time", *LIFE, "--plan", "2*5")
+
+
+@pytest.mark.slow
+def test_a_console_that_lacks_a_sign_of_the_heading(tmp_path):
+    (tmp_path / "a.csv").write_text("Δt (h)\n1\n2\n4\n", encoding="utf-8")
+    code, env = "from jaxcens.cli import main; main()", os.environ | {"PYTHONIOENCODING": "cp1252"}
+    flags = "--family", "exponential", "--csv", "out.csv"
+    assert "t (h)" in python(code, "fit", "a.csv", *flags, cwd=tmp_path, env=env).stdout
+    assert "0.428571" in (tmp_path / "out.csv").read_text()
+
+
+@pytest.mark.parametrize(
+    ("line", "n", "failures", "unit"),
+    [
+        ("fails_taken_as_count", 8, 3, "days"),
+        ("repeated_unit --ignore Unit", 8, 5, "days"),
+        ("covariates_advice --covariates 4", 5, 4, "hours"),
+        ("clock_durations", 4, 3, "hours"),
+        ("years_as_dates --until 2024-01-01 --dates years", 6, 4, "years"),
+        ("ship_and_return --until 2025-12-31", 4, 2, "days"),
+        ("flag_per_cause --cause Seal --cause Shaft", 6, 4, "hours"),
+        ("column_per_stress", 9, 8, None),
+        ("total_row --totals false", 6, 6, "hours"),
+    ],
+)
+def test_the_options_that_awkward_files_need(run, line, n, failures, unit):
+    name, *flags = line.split()
+    found = run("fit", str(SAMPLES / f"{name}.csv"), *flags, "--json")
+    assert (found["n"], found["failures"], found["unit"]) == (n, failures, unit)
+
+
+@pytest.mark.slow
+def test_a_temperature_in_kelvin(run):
+    flags = "--terms", "arrhenius(Temperature (K))", "--use", "Temperature (K)=313"
+    printed = run("fit", str(SAMPLES / "kelvin.csv"), *flags)
+    assert "arrhenius(Temperature (K), K)" in printed and "82546.8" in printed

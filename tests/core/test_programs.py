@@ -13,7 +13,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxcens as jc
-from jaxcens.core import programs
+from jaxcens.core import compiling, programs
+from jaxcens.core.memory_maps import MemoryMaps
 from jaxcens.core.programs import Program
 from tests.support import FLUID, KEY, WEIBULL, close, compilations, float32
 
@@ -253,3 +254,86 @@ def test_families_and_plans_read_their_variables_anew():
         close(jc.fit(Scaled, FLUID).params["rate"], 8 / TOTAL / x)
         set_count(x)
         assert jc.sample(KEY, UNIT, plan).removed[0] == x
+
+
+def test_a_changed_rule_for_one_of_jaxs_own_functions():
+    def variance(factor):
+        own = jax.custom_jvp(jax.scipy.special.gammaln)
+        own.defjvps(lambda dx, _, x: factor * dx * jax.scipy.special.digamma(x))
+        return jc.asymptotic_variance(UNIT, PLAN, lambda life: own(life.rate))
+
+    close([variance(1.0), variance(2.0)], np.array([1, 4]) * np.euler_gamma**2 / 3)
+
+
+def test_a_lambda_in_a_callback_compiles_once_for_each_meaning():
+    (factor, set_factor), calls = variables()["cell"], []
+
+    class Outside(jc.Lifetime):
+        rate: float = jc.positive()
+
+        def cumulative_hazard(self, t):
+            scale = factor()
+            shape = jax.ShapeDtypeStruct(jnp.shape(t), float)
+            own = lambda x: calls.append(1) or scale * np.asarray(x)  # noqa: E731
+            return self.rate * jax.pure_callback(own, shape, t, vmap_method="expand_dims")
+
+    close(Outside(1.0).sf(1.0), np.exp(-1))
+    with compilations() as names:
+        close(Outside(2.0).sf(1.0), np.exp(-2))
+    assert names == []
+    set_factor(3.0)
+    close(Outside(2.0).sf(1.0), np.exp(-6))
+
+
+def test_a_checkpoint_of_a_callback_is_checked_by_running_it(tmp_path):
+    cut, set_cut = variables()["global"]
+
+    def is_long(data, fit):
+        beyond = lambda x: (np.asarray(x) > cut()).astype(float)  # noqa: E731
+        shape = jax.ShapeDtypeStruct((), float)
+        return jax.pure_callback(beyond, shape, data.duration, vmap_method="expand_dims")
+
+    def run(count):
+        options = {"statistics": {"long": is_long}, "checkpoint": tmp_path / "study.npz"}
+        return jc.study(KEY, UNIT, PLAN, count, chunk_size=64, **options)
+
+    set_cut(1.6)
+    assert run(640).replications == 640
+    assert run(704).replications == 704
+    set_cut(1.7)
+    with pytest.raises(ValueError, match="the replications done"):
+        run(768)
+    set_cut(1.0)
+
+
+@pytest.mark.parametrize(
+    "setting", [(jax.threefry_partitionable, False), (jax.default_prng_impl, "rbg")]
+)
+def test_a_study_has_its_callers_settings(setting):
+    with setting[0](setting[1]):
+        key = jax.random.PRNGKey(3)
+        found = jc.study(key, UNIT, PLAN, 4, keep=True, chunk_size=4).estimates["rate"]
+        tests = [jc.sample(jax.random.fold_in(key, i), UNIT, PLAN) for i in range(4)]
+    close(found, [3 / data.time_on_test for data in tests])
+
+
+def test_labels_can_be_compared_in_a_statistic():
+    def of_group(data, fit):
+        labels, units = data.covariates["g"], data.failed + data.removed
+        return jnp.sum(units * (labels == "a")) + 100 * jnp.sum(units * (labels != labels[0]))
+
+    plan = jc.Arms([(jc.TypeI(5, 1e-9), {"g": "a"}), (jc.TypeII(7, 3), {"g": "b"})])
+    result = jc.study(KEY, UNIT, plan, 8, statistics={"units": of_group}, chunk_size=8)
+    close(result.statistics["units"], 705)
+
+
+@pytest.mark.skipif(not sys.platform.startswith("linux"), reason="only Linux has the limit")
+def test_programs_are_dropped_before_the_memory_maps_run_out(monkeypatch):
+    counts, dropped = iter([10, 10**9, 10]), []
+    monkeypatch.setattr(compiling, "_MAPS", MemoryMaps())
+    monkeypatch.setattr(MemoryMaps, "_count", staticmethod(lambda: next(counts)))
+    monkeypatch.setattr(compiling, "forget_compiled", lambda: dropped.append(True))
+    double = compiling.jit(lambda x: 2 * x)
+    for size, drops in ((1, 0), (1, 0), (1, 0), (2, 0), (2, 1), (2, 1)):
+        close(double(np.ones(size)), 2)
+        assert len(dropped) == drops

@@ -190,7 +190,7 @@ def test_plans_that_hide_their_rules_are_sent_to_simulation():
         deterministic = True
 
         def withdraw(self, i, time, spare, key):
-            return jnp.where(time < 0.5, 1, 0)
+            return jnp.floor(3 * time)
 
     for plan in (Hidden(12, 5), Timed(12, 5)):
         with pytest.raises(ValueError, match="monte_carlo"):

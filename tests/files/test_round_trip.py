@@ -1,7 +1,12 @@
-"""A random test, in any layout and among distractions, reads back the same or raises."""
+"""A random test, in any layout and among distractions, reads back the same or is asked about."""
+
+import decimal
+import string
+import warnings
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 
 import jaxcens as jc
@@ -109,3 +114,63 @@ def test_a_random_table_is_never_misread(seed, tmp_path):
         truth = jc.LifeTest.from_events(upper, is_failed, count, since=since, entry=entry)
         assert essence(data) == essence(truth), path.read_text()
     assert answered > 75
+
+
+def scrambled(rng, frame):
+    """The table with some headings of random letters, and those headings."""
+    letters = list(string.ascii_lowercase)
+    names = {x: "".join(rng.choice(letters, 7)) for x in frame.columns if x and rng.random() < 0.35}
+    return frame.rename(columns=names), list(names.values())
+
+
+def with_a_summary(rng, frame):
+    """A last row of sums or means, with or without a label, and in any language."""
+    numbers = frame.select_dtypes("number")
+    summary = (numbers.sum() if rng.random() < 0.5 else numbers.mean()).to_dict()
+    label = rng.choice(["Total", "Yhteensä", ""])
+    frame = frame.assign(Specimen=[f"u{i}" for i in range(len(frame))])
+    return pd.concat([frame, pd.DataFrame([summary | {"Specimen": label}])], ignore_index=True)
+
+
+def typed(rng, frame):
+    """Declared types in place of plain ones: each says the same of the test."""
+    frame = frame.copy()
+    for name, column in frame.items():
+        is_number = pd.api.types.is_numeric_dtype(column)
+        if name in ("Hours", "Time (h)", "time", "t") and rng.random() < 0.6:
+            frame[name] = pd.to_timedelta(column, "h")
+        elif is_number and np.isfinite(column).all() and rng.random() < 0.4:
+            frame[name] = [decimal.Decimal(str(x)) for x in column]
+        elif is_number and rng.random() < 0.3:
+            frame[name] = column.astype("float32")
+        elif not is_number and rng.random() < 0.6:
+            frame[name] = column.astype("category")
+    if rng.random() < 0.3:
+        return pl.DataFrame({k: [None if pd.isna(y) else y for y in x] for k, x in frame.items()})
+    return frame.set_index(frame.columns[0]) if frame.columns[0] and rng.random() < 0.3 else frame
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("change", ["headings", "summary", "types"])
+def test_a_table_is_read_right_or_refused_or_its_fault_is_named(change, seed, tmp_path):
+    rng, path, right = np.random.default_rng([seed, len(change)]), tmp_path / "test.csv", 0
+    for _ in range(200):
+        test = _, upper, since, is_failed, count, entry = random_test(rng)
+        frame = written(rng, *test)
+        blamed = [f"{name!r}" for name in frame.columns]
+        if change == "headings":
+            frame, names = scrambled(rng, frame)
+            blamed = [f"{name!r}" for name in names]
+        frame = with_a_summary(rng, frame) if change == "summary" else frame
+        frame.to_csv(path, index=False)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                data = jc.read(typed(rng, frame) if change == "types" else path)
+            except ValueError:
+                continue
+        truth = jc.LifeTest.from_events(upper, is_failed, count, since=since, entry=entry)
+        is_named = any(name in str(x.message) for x in caught for name in blamed)
+        right += essence(data) == essence(truth)
+        assert essence(data) == essence(truth) or is_named, path.read_text()
+    assert right > 15

@@ -159,7 +159,7 @@ def test_pooling_is_warned_of():
         (lambda: replay(jc.Inspections(112, [20, 60.5])), "cannot have given"),
         (lambda: jc.LifeTest([1, 2], since=[0, 3]), "since must be.*row 2"),
         (lambda: jc.LifeTest([1, 2], entry=[0, 3]), "entry must be.*row 2"),
-        (lambda: jc.LifeTest([1, 2], since=[0, 1], entry=[0.5, 0]), "no later than since.*row 1"),
+        (lambda: jc.LifeTest([1, 2], since=[0.2, 1], entry=[1, 0]), "no later than since.*row 1"),
         (lambda: jc.LifeTest.from_intervals([1, 3], [2, 2]), "upper must be.*row 2"),
         (
             lambda: jc.LifeTest([1, 2], covariates={"temp": [1, 2, 3]}),

@@ -21,7 +21,9 @@ def test_wald_and_log_follow_the_range_of_the_quantity(fit):
     close([*jc.interval(fit, "shape")], shape * np.exp(Z * stderr / shape))
     close([*jc.interval(fit, lambda life: life.shape - 1)], shape - 1 + Z * stderr)
     times = np.array([1e-300, 1e-3, 0.05, 5.0, 1e4])
-    wald, logit = (jc.interval(fit, lambda life: life.sf(times), method=m) for m in ("wald", "log"))
+    with pytest.warns(UserWarning, match="has no width"):  # the last reliability rounds to 0
+        wald = jc.interval(fit, lambda life: life.sf(times), method="wald")
+    logit = jc.interval(fit, lambda life: life.sf(times), method="log")
     assert wald.upper[2] > 1
     assert np.all((logit.lower >= 0) & (logit.lower <= logit.upper) & (logit.upper <= 1))
     p = logit.estimate[3]
@@ -159,3 +161,10 @@ def test_predictions_for_the_exponential_are_f_quantiles():
 def test_bad_arguments(fit, arguments, cause):
     with pytest.raises(ValueError, match=cause):
         jc.interval(fit, **{"of": "shape"} | arguments)
+
+
+def test_a_prediction_says_which_units_it_takes_as_running():
+    data = jc.LifeTest([1, 2, 3, 4, 5], removed=[0, 700, 0, 995, 2], failed=[1, 0, 1, 0, 0])
+    span = jc.prediction_interval(jc.fit(jc.Exponential, data), method="plug-in")
+    assert len(span.lower) == 2
+    assert "running: 2 units" in span.summary() and "Left out: 1,695 units" in span.summary()

@@ -6,6 +6,8 @@ import pytest
 from scipy import stats
 
 import jaxcens as jc
+from experiments.stress.families import Lomax
+from experiments.stress.model_trials import ModelCase, model_trial
 from experiments.stress.trials import Case, profile_trial
 from tests.support import FLUID, KEY, close, padded, to_digits
 
@@ -190,3 +192,60 @@ def test_predictions_allow_for_an_uncertain_shape():
                 span = jc.prediction_interval(fit, key=KEY, resamples=199)
                 hits.append((span.lower <= times[5:]) & (times[5:] <= span.upper))
     assert np.mean(hits, 0).min() > 0.91
+
+
+@pytest.mark.slow
+def test_a_second_arm_of_masked_causes():
+    times = [0.48072, 2.1542, 17.451, 30.334, 70.639, 93.061, 103.6, 109.3, 46.496, 52.554, 151.17]
+    causes = [None] * 3 + ["b", "a"] + [None] * 6
+    data = jc.LifeTest(times, [0] * 8 + [1, 1, 5], [1] * 8 + [0] * 3, cause=causes)
+    fit = jc.fit(jc.competing(a=jc.Weibull, b=jc.Weibull), data)
+    to_digits(jc.interval(fit, "b_shape", method="profile").upper, "2.66")
+
+
+@pytest.mark.slow
+def test_a_second_arm_of_a_mixture():
+    times = [2743.4, 5100.5, 5467.6, 5707.6, 5829.5, 6324.6, 6383.8, 6592.8, 6680.5, 7165.4]
+    times += [7968.6, 8098.1, 8168, 9290.6, 9403.4, 9408.9, 9492.8, 10033, 10146, 11109, 11438]
+    times += [12613, 18251, 40828, 48359, 82885, 85437, 93898, 4840.1, 80999]
+    data = jc.LifeTest.from_events(times, [1] * 28 + [0] * 2)
+    fit = jc.fit(jc.mixture(a=jc.Weibull, b=jc.Weibull), data)
+    to_digits(jc.interval(fit, "b_shape", method="profile").upper, "6.43")
+
+
+@pytest.mark.slow
+def test_an_open_end_needs_a_witness():
+    data = jc.LifeTest([463, 497, 561, 587, 632, 709, 858, 955], [1, 0, 0, 3, 2, 0, 2, 0])
+    lower, upper = jc.interval(jc.fit(jc.BurrXII, data), "c", method="profile")
+    to_digits(lower, "2.63")
+    assert upper == np.inf
+
+
+@pytest.mark.slow
+def test_a_formula_that_cancels_is_no_witness():
+    class Plain(jc.Lifetime):
+        alpha: float = jc.positive()
+        scale: float = jc.positive()
+
+        def sf(self, t):
+            return (1 + t / self.scale) ** -self.alpha  # which is 1 for a large scale
+
+    data = jc.LifeTest([0.05, 0.2, 0.3, 0.7, 1.1, 2.0, 3.9, 9.0])
+    plain, careful = (jc.fit(family, data) for family in (Plain, Lomax))
+    assert str(plain.status) == "converged"
+    for of in ("alpha", jc.Quantile(0.1), jc.Reliability(1.0)):
+        close(*([*jc.interval(fit, of, method="profile")] for fit in (plain, careful)), 1e-3)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        ModelCase("step stress", 12, "inspected and late", 0),
+        ModelCase("regression", 9, "inspected and late", 0),
+    ],
+    ids=str,
+)
+@pytest.mark.slow
+def test_a_slice_of_the_stress_experiment_on_built_families(case):
+    verdicts = model_trial(case)
+    assert verdicts and [x for x in verdicts if x.outcome != "right"] == []

@@ -169,7 +169,7 @@ def test_a_hook_may_call_another():
             "levels",
             lambda x, t: jnp.sum(x * (t[..., None] - jnp.arange(3)).clip(0, 1), -1),
         ),
-        (float, "rates", lambda x, t: jnp.sum(x * t[..., None] ** jnp.array([1, 2]), -1)),
+        (list[float], "rates", lambda x, t: jnp.sum(x * t[..., None] ** jnp.array([1, 2]), -1)),
         (float, "w", lambda x, t: jnp.sum(x) * t),
         (float, "w", lambda x, t: x[0] * t + x[1] * t**2),
     ],
@@ -290,3 +290,41 @@ def test_incomplete_functions_against_mpmath():
         [jc.special.gammainc(2.5, x), jc.special.gammaincc(2.5, x)],
         [special.gammainc(2.5, x), special.gammaincc(2.5, x)],
     )
+
+
+@pytest.mark.parametrize("name", ["bias", "rates", "rate"])
+def test_a_name_does_not_make_a_vector(name):
+    def clock(self, t):
+        return t * jnp.sum(getattr(self, name) * jnp.array([0.5, 1.5]))
+
+    body = {"cumulative_hazard": clock, "__annotations__": {name: float}, name: jc.positive()}
+    close(jc.fit(type("Summed", (jc.Lifetime,), body), FLUID).params[name], 4 / FLUID.time_on_test)
+
+
+def test_a_survival_that_rounds_to_just_over_one():
+    class ThreeOfFive(jc.Lifetime):
+        rate: float = jc.positive()
+
+        def sf(self, t):
+            s = jnp.exp(-self.rate * t)
+            return 10 * s**3 * (1 - s) ** 2 + 5 * s**4 * (1 - s) + s**5
+
+    life = ThreeOfFive(1.0)
+    close(jc.stress_strength(life, jc.Exponential(2.0)), 5 / 7)
+    close(jc.stress_strength(jc.Exponential(2.0), life), 2 / 7, 1e-8)
+    assert np.all(life.cdf(np.geomspace(1e-12, 1e-4, 200)) >= 0)
+
+
+def test_a_family_with_units_that_fail_before_zero_does_not_deny_them():
+    class Normal(jc.Lifetime):
+        mu: float = jc.real()
+
+        def cdf(self, t):
+            return jss.ndtr(t - self.mu)
+
+    close(Normal(0.0).cdf(1.0), stats.norm.cdf(1))
+    for method in ("cdf", "sf", "pdf"):
+        with pytest.raises(ValueError, match=r"chance of 0\.5 of having failed by time 0"):
+            getattr(Normal(0.0), method)(-1.0)
+    close(Normal(9.0).cdf(-1.0), 0, atol=1e-20)
+    assert np.isnan(jax.jit(Normal(0.0).cdf)(0.0))

@@ -9,7 +9,7 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import jaxcens as jc
-from tests.support import FLUID, KEY, WEIBULL, MyWeibull, close
+from tests.support import FLUID, KEY, SAMPLES, WEIBULL, MyWeibull, close
 
 W, E = jc.Weibull, jc.Exponential
 MOTORS = jc.datasets.motor_insulation()
@@ -166,3 +166,22 @@ def test_a_mixture_finds_the_best_proper_maximum_with_its_parts_in_order():
     assert fit.params["weak_scale"] < fit.params["strong_scale"]
     spike = jc.fit(family, jc.LifeTest([1.0, 2.0, 3.0, 50.0]))
     assert spike.status == "no_maximum" and jnp.isnan(spike.params["weak_share"])
+
+
+def test_an_empty_row_brings_no_level():
+    times, failed = [1, 2, 3, 5, 4], [1, 1, 1, 1, 0]
+    for term, column in (("g", ["a", "b", "a", "b", "c"]), ("category(g)", [1, 2, 1, 2, 3])):
+        data = jc.LifeTest(times, failed=failed, covariates={"g": column})
+        close(
+            list(jc.fit(jc.regression(E, rate=term), data).params.values()), np.log([2 / 4, 4 / 7])
+        )
+
+
+@pytest.mark.slow
+def test_a_threshold_that_would_be_negative_is_said_to_be():
+    left = jc.LifeTest.from_intervals([0, 1, 2, 4, 9], [1, 2, 4, 9, np.inf], [9, 2, 3, 4, 3])
+    for family, data in ((W, jc.read(SAMPLES / "negative_threshold.csv")), (E, left)):
+        status = jc.fit(jc.shifted(family), data).status
+        assert status == "no_maximum" and "best threshold is at or below 0" in str(status)
+        held = jc.fit(jc.shifted(family), data, fixed={"threshold": 0})
+        close(held.log_likelihood, jc.fit(family, data).log_likelihood)

@@ -127,3 +127,9 @@ def test_incidence():
     close(y, 7 / 11 * -np.expm1(-11 * x / float(data.time_on_test)))
     x, y = labelled_lines(draw(jc.plot.incidence, data))["M2"]
     close(y, jc.aalen_johansen(data)("M2", x))
+
+
+def test_a_name_that_starts_with_an_underscore_is_in_the_legend():
+    data = jc.LifeTest([1, 2, 3, 4], cause=["_seal", "shaft", "_seal", "shaft"])
+    texts = draw(jc.plot.incidence, data).get_legend().get_texts()
+    assert [text.get_text() for text in texts] == ["_seal", "shaft"]

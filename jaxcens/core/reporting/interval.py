@@ -64,6 +64,7 @@ class Interval(Report, Pytree):
     failed: Array | None = None
     side: str = static(default="both")
     caution: str | None = static(default=None)
+    note: str | None = static(default=None)
 
     @property
     def status(self) -> str | list[Tree]:
@@ -84,12 +85,12 @@ class Interval(Report, Pytree):
         return f"{self.method} {kind} for {self.of}"
 
     def _notes(self) -> list[str]:
-        return [self.caution] if self.caution else []
+        return [text for text in (self.note, self.caution) if text]
 
     def _facts(self) -> Row:
         figures = "estimate", "lower", "upper", "failed"
-        names = "of", "method", "level", *figures, "side", "status", "caution"
+        names = "of", "method", "level", *figures, "side", "status", "caution", "note"
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     def _rows(self) -> list[Row]:
-        return rows_of(**{k: x for k, x in self._facts().items() if k != "caution"})
+        return rows_of(**{k: x for k, x in self._facts().items() if k not in ("caution", "note")})

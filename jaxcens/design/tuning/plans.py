@@ -15,7 +15,7 @@ from jaxcens.design.result import Design, tuned_design
 from jaxcens.design.tuning.moves import Search
 from jaxcens.design.tuning.settings import WITHDRAWALS, Layout, arms_of, names_in, slots_of
 from jaxcens.design.tuning.trials import Judge, Trial
-from jaxcens.exact.rules import check_exact
+from jaxcens.exact.rules import exact_plan
 from jaxcens.plans.base import Plan, check_plan
 from jaxcens.plans.kinds.arms import Arms
 from jaxcens.plans.kinds.rule import Rule
@@ -130,7 +130,7 @@ def optimal_plan(
     check_plan(plan)
     layout, bounds, held = arms_of(plan), dict(bounds or {}), list(fixed_arms)
     for arm in layout:
-        check_exact(arm.plan)
+        exact_plan(arm.plan)
     names, free = _names(plan, over, bounds), [i for i in range(len(layout)) if i not in held]
     if len(free) + len(set(held)) != len(layout) or not free:
         raise ValueError(f"fixed_arms must be some of 0 to {len(layout) - 1}, and not all: {held}")

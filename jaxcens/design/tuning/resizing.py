@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxcens.core.programs import is_built_in
 from jaxcens.core.pytree import fields_of, replaced
 from jaxcens.core.types import AnyArray
 from jaxcens.plans.base import Plan
@@ -45,6 +46,6 @@ def resized(plan: Plan, n: int) -> Plan:
 def per_unit(plan: Plan) -> tuple[Plan, int]:
     """A plan, and how many copies of it give as much. It is one unit if units never interact."""
     is_untouched = isinstance(plan, Timed) and not (plan.shares[:-1].any() or plan.removals.any())
-    if is_untouched or isinstance(plan, TypeI | Complete):
+    if is_built_in(type(plan)) and (is_untouched or isinstance(plan, TypeI | Complete)):
         return resized(plan, 1), plan.n
     return plan, 1

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,13 +12,15 @@ from jaxcens.core.pytree import in_range, with_values
 from jaxcens.data.lifetest import LifeTest, check_data
 from jaxcens.data.preparing import padded
 from jaxcens.data.rows import Rows
-from jaxcens.fitting.objectives.spans import interval_terms
+from jaxcens.fitting.objectives.interval_causes import shares_between
+from jaxcens.fitting.objectives.spans import cutoff_terms, span_terms
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
 from jaxcens.lifetimes.law import Law
 from jaxcens.models.built import by_row, situated
 from jaxcens.models.columns import causes_of, seen_by
-from jaxcens.models.incidence import cause_shares, shares_within
+from jaxcens.models.incidence import cause_shares
 from jaxcens.models.levels import indicators
+from jaxcens.numerics.logspace import at_least
 from jaxcens.numerics.search.jets import derivatives
 
 
@@ -30,33 +31,27 @@ def cause_terms(life: Lifetime, rows: Rows) -> Array:
         return jnp.zeros_like(x)
     shares = cause_shares(life, x)
     if rows.widths is not None:
-        law, is_left = Law(life), rows.widths == jnp.inf
-        start = jnp.where(is_left, 0, law.cumulative(x - jnp.where(is_left, 0, rows.widths)))
-
-        def within(start: Array, end: Array) -> tuple[Array, ...]:
-            found = shares_within(life, start, end)
-            return tuple(found[name] for name in names)
-
-        ends = (jnp.ravel(clock) for clock in (start, law.cumulative(x)))
-        pairs = zip(names, jax.vmap(within)(*ends), strict=True)
-        shares = {k: jnp.where(rows.widths == 0, shares[k], y.reshape(x.shape)) for k, y in pairs}
+        is_wanted = (rows.widths > 0) & (rows.failed > 0) & (rows.cause.codes >= 0)
+        columns = (jnp.ravel(column) for column in (x - rows.widths, x, is_wanted))
+        found = shares_between(life, *columns).T.reshape(-1, *x.shape)
+        is_within = found.sum(0) > 0
+        found /= jnp.where(is_within, found.sum(0), 1)
+        pairs = zip(names, jnp.log(at_least(found, jnp.finfo(x.dtype).tiny ** 0.5)), strict=True)
+        shares = {name: jnp.where(is_within, mean, shares[name]) for name, mean in pairs}
     pairs = zip(names, indicators("cause", rows.cause, names), strict=True)
     return sum((jnp.where(is_it & (rows.failed > 0), shares[k], 0) for k, is_it in pairs), 0 * x)
 
 
 def _plain_terms(life: Lifetime, rows: Rows) -> Array:
-    law, (x, failed, leaving, widths, log_entries, *_) = Law(life), rows
-    if widths is None:
-        terms = law.log_likelihood(x, failed, leaving)
+    if rows.widths is None and rows.log_entries is None:
+        terms = Law(life).log_likelihood(rows.log_times, rows.failed, rows.leaving)
     else:
-        terms = interval_terms(law, x, widths, failed, leaving - failed)
+        terms = span_terms(Law(life), rows)
+    if rows.log_cutoffs is not None:
+        terms += cutoff_terms(Law(life), rows)
     if rows.cause is not None and causes_of(type(life)):
-        terms += failed * cause_terms(life, rows)
-    if log_entries is None:
-        return terms
-    is_late = log_entries != -jnp.inf
-    spared = law.cumulative(jnp.where(is_late, log_entries, x))
-    return terms + leaving * jnp.where(is_late, spared, 0)
+        terms += rows.failed * cause_terms(life, rows)
+    return terms
 
 
 def total(rows: Rows, life: Lifetime) -> Array:
@@ -98,7 +93,8 @@ def log_likelihood(life: Lifetime, data: LifeTest) -> Array:
     """The sum of failed * log f(t) + removed * log S(t), with no combinatorial constant.
 
     A failure in an interval has S(since) - S(t) in place of f(t), and a unit that entered late is
-    divided by S(entry). A failure of known cause has that cause's part of f or of the interval.
+    divided by S(entry); with a cutoff, by S(entry) - S(cutoff). A failure of known cause has that
+    cause's part of f or of the interval.
 
     >>> import jaxcens as jc
     >>> data = jc.datasets.insulating_fluid()

@@ -17,8 +17,19 @@ from jaxcens.core.types import Tree
 from jaxcens.data.rows import Rows
 from jaxcens.lifetimes.base import template_of
 from jaxcens.models.columns import causes_of
-from jaxcens.models.form import Cell, Family, Form, Part, Rough, Starts, Values, alike, form_of
-from jaxcens.models.levels import text_of, word_of
+from jaxcens.models.form import (
+    TIME_SCALES,
+    Cell,
+    Family,
+    Form,
+    Part,
+    Rough,
+    Starts,
+    Values,
+    alike,
+    form_of,
+)
+from jaxcens.models.levels import texts_of, word_of
 
 LANDMARKS = np.array([-14.0, -3.0, 1.0, 2.8])  # log clocks, between which a part is smooth enough
 _STARTS = 24
@@ -55,7 +66,7 @@ class Parts(Form):
                     f"shared has {name!r}, but two parts must have that parameter, with one range. "
                     f"Theirs are {', '.join(names)}"
                 )
-        labels = tuple(text_of(label) for label, _ in given)
+        labels = texts_of([label for label, _ in given])
         return cls(families, labels, tuple(x for x in names if x in as_names(shared)), *rest)
 
     def settings(self) -> list[str]:
@@ -109,6 +120,14 @@ class Parts(Form):
             for law in self.laws(lax.stop_gradient(life))
         ]
         return [*super().breaks(life), *jnp.concatenate(marks)]
+
+    @property
+    def has_one_peak(self) -> bool:
+        """Parts that share a scale but not their shapes can each draw it their own way."""
+        is_pulled = not TIME_SCALES.isdisjoint(self.shared) and len(self.declared()) > len(
+            self.shared
+        )
+        return not is_pulled and super().has_one_peak
 
     @property
     def thresholds(self) -> tuple[str, ...]:

@@ -20,6 +20,7 @@ from jaxcens.lifetimes.hooks import Hook
 from jaxcens.models.builders.stepped import under_steps
 from jaxcens.models.built import family_of, situated
 from jaxcens.models.form import (
+    TIME_SCALES,
     Block,
     Cell,
     Covariates,
@@ -39,7 +40,8 @@ from jaxcens.numerics.linalg import factorize, weighted_sum
 def regression(family: Family, /, **terms: Terms) -> Family:
     """A parameter's log is linear in some terms; or its logit, or itself, by its range.
 
-    A term is a covariate, ``log(x)``, ``arrhenius(x)`` = 11604.518 / (x + 273.15), or a category.
+    A term is a covariate, ``log(x)``, ``arrhenius(x)`` = 11604.518 / x in kelvin, or a category.
+    That x is in Celsius, unless its name says otherwise or ``arrhenius(x, K)`` or ``(x, F)`` does.
     A covariate that holds labels is a category, and ``category(x)`` makes one of numbers. A fit
     finds the levels; ``category(x, a, b, c)`` lists them, with the baseline first. A dict from
     names to JAX functions gives any other term: ``{"load": lambda amps, volts: amps * volts}``.
@@ -117,6 +119,10 @@ class Regression(Form):
     @functools.cached_property
     def covariates(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys([*self.own, *super().covariates]))
+
+    @property
+    def has_one_peak(self) -> bool:
+        return set(self.coefficients) <= TIME_SCALES and super().has_one_peak
 
     @property
     def thresholds(self) -> tuple[str, ...]:

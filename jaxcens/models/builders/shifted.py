@@ -94,7 +94,7 @@ class Shifted(Form):
         def one(threshold: Array) -> Starts:
             ages, is_past, _ = _log_age(threshold, rows.log_times)
             ages = jnp.where(is_past, ages, jnp.where(is_past, ages, jnp.inf).min())
-            aged = rows._replace(log_times=ages, widths=None, log_entries=None)
+            aged = rows._replace(log_times=ages, widths=None, log_entries=None, log_cutoffs=None)
             aged = aged.weighted(is_past * rows.failed, is_past * rows.leaving)
             return alike({"threshold": threshold, **rough(part.family, aged, part.pick(held))})
 

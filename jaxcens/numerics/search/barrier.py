@@ -5,6 +5,7 @@ Every accepted point is inside the region, so a search that fails still proves a
 Reference: Nocedal and Wright (2006), Numerical Optimization, chapter 19.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,14 +13,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcens.core.loops import while_loop
+from jaxcens.core.types import Scalar
 from jaxcens.numerics.linalg import factorize
-from jaxcens.numerics.logspace import epsilon
-from jaxcens.numerics.rewrite import merged
-from jaxcens.numerics.search.jets import Jet, Objective, derivatives
+from jaxcens.numerics.logspace import epsilon, log_largest
+from jaxcens.numerics.search.jets import Jet
 from jaxcens.numerics.search.ridges import holding
 
-_MOST_STEPS = 300
-_FIRST_WEIGHT = 0.1
+MOST_STEPS = 300
+FIRST_WEIGHT = 0.1
 
 
 class Summit(NamedTuple):
@@ -28,11 +29,16 @@ class Summit(NamedTuple):
     value: Array
     point: Array
     found: Array
+    notes: Array  # the terrain's, at that point
+    milestones: Array  # [2, 3]: the distance from 0 and the notes, as that distance last doubled
 
 
-class _Terrain(NamedTuple):
+class Terrain(NamedTuple):
+    """At one point: what is climbed, what must stay above 0, and two numbers to report back."""
+
     height: Jet
     slack: Jet
+    notes: Array
 
     def merit(self, weight: Array) -> Array:
         """The height, less a barrier that grows without end at the region's edge."""
@@ -41,7 +47,7 @@ class _Terrain(NamedTuple):
 
 class _Climb(NamedTuple):
     best: Array
-    terrain: _Terrain  # at the best point
+    terrain: Terrain  # at the best point
     trial: Array
     multiplier: Array
     proposed: Array  # the multiplier, if the trial is accepted
@@ -53,8 +59,15 @@ class _Climb(NamedTuple):
     summit: Summit
 
 
-def climb(height: Objective, slack: Objective, start: Array, held: Array, ceiling: Array) -> Summit:
-    """Maximise ``height`` while ``slack`` stays above 0. Both should vary by about 1.
+def climb(
+    terrain_at: Callable[[Array], Terrain],
+    start: Array,
+    held: Array,
+    ceiling: Array,
+    first_weight: Scalar = FIRST_WEIGHT,
+    most_steps: Scalar = MOST_STEPS,
+) -> Summit:
+    """Maximise the height while the slack stays above 0. Both should vary by about 1.
 
     The ``held`` coordinates stay put until the search has settled, which keeps it near ``start``.
     A height that reaches ``ceiling`` counts as infinite.
@@ -62,10 +75,12 @@ def climb(height: Objective, slack: Objective, start: Array, held: Array, ceilin
     least_weight = epsilon() ** 0.24
 
     def step(state: _Climb) -> _Climb:
-        new = merged(lambda u: _Terrain(derivatives(height, u), derivatives(slack, u)), state.trial)
+        new = terrain_at(state.trial)
         merit = new.merit(state.weight)
         unbounded = (new.slack.value > 0) & (new.height.value >= ceiling)
-        sound = jnp.isfinite(merit + sum(x.sum() for x in jax.tree.leaves(new)))
+        sound = jnp.isfinite(merit + sum(x.sum() for x in jax.tree.leaves(new[:2])))
+        distance = abs(state.trial).max()
+        sound &= distance < 0.99 * log_largest()  # past which a parameter overflows
         accept = sound & ~(merit < state.terrain.merit(state.weight) - 100 * epsilon())
         best, terrain, multiplier = jax.tree.map(
             lambda *x: jnp.where(accept, *x),
@@ -74,7 +89,7 @@ def climb(height: Objective, slack: Objective, start: Array, held: Array, ceilin
         )
 
         # The primal-dual Newton step, in two parts: up the height, and away from the edge.
-        (value, rise, bend), (room, opening, curve) = terrain
+        (value, rise, bend), (room, opening, curve), notes = terrain
         multiplier = multiplier.clip(state.weight / room / 20, 20 * state.weight / room)
         system = multiplier * (jnp.outer(opening, opening) / room - curve) - bend
         factors = factorize(holding(system, state.held))
@@ -88,7 +103,9 @@ def climb(height: Objective, slack: Objective, start: Array, held: Array, ceilin
         release = is_centred & is_held & (state.weight < 0.02)
         is_last = state.weight <= least_weight
         weight = jnp.where(is_centred & ~release & ~is_last, state.weight / 10, state.weight)
-        found = is_last & ~is_held & (gain < 0.1 * least_weight**2)
+        found = (value > -jnp.inf) & is_last & ~is_held & (gain < 0.1 * least_weight**2)
+        escaped = accept & (distance > 0.96 * log_largest())
+        found &= ~escaped
 
         # The trust radius grows past an accepted step, and shrinks inside a rejected one.
         tried, direction = abs(state.trial - state.best).max(), upward + weight * inward
@@ -100,6 +117,9 @@ def climb(height: Objective, slack: Objective, start: Array, held: Array, ceilin
         # It is about the weight at most, but comes out more on a ridge, where the multiplier lags.
         rest = jnp.minimum(rise @ upward, 1.01 * weight)
         reached = jnp.where(unbounded, jnp.inf, value + jnp.where(found, rest, 0))
+        milestones = state.summit.milestones
+        passed = jnp.stack([milestones[1], jnp.append(distance, notes)])
+        milestones = jnp.where(accept & (distance > 2 * milestones[1, 0]), passed, milestones)
         return _Climb(
             best,
             terrain,
@@ -110,14 +130,27 @@ def climb(height: Objective, slack: Objective, start: Array, held: Array, ceilin
             state.held & ~release,
             radius,
             state.steps + 1,
-            found | unbounded | stuck | (state.steps >= _MOST_STEPS),
-            Summit(reached, best, found | unbounded),
+            found | unbounded | stuck | escaped | (state.steps >= most_steps),
+            Summit(
+                reached,
+                jnp.where(unbounded, state.trial, best),
+                found | unbounded,
+                jnp.where(unbounded, new.notes, notes),
+                milestones,
+            ),
         )
 
     one, no = jnp.ones((), start.dtype), jnp.asarray(False)
     nowhere = jnp.zeros_like(start), jnp.zeros(start.shape * 2, start.dtype)
-    unseen = _Terrain(Jet(-jnp.inf * one, *nowhere), Jet(one, *nowhere))
+    blank = jnp.full(2, jnp.nan, start.dtype)
+    unseen = Terrain(Jet(-jnp.inf * one, *nowhere), Jet(one, *nowhere), blank)
     # From the top of a quadratic region, a multiplier of 0.6 leads straight to the first centre.
-    settings = 0.6 * one, 0.6 * one, _FIRST_WEIGHT * one, held, one, jnp.int32(0), no
-    first = _Climb(start, unseen, start, *settings, Summit(-jnp.inf * one, start, no))
+    settings = 0.6 * one, 0.6 * one, first_weight * one, held, one, jnp.int32(0), no
+    first = _Climb(
+        start,
+        unseen,
+        start,
+        *settings,
+        Summit(-jnp.inf * one, start, no, blank, jnp.zeros((2, 3), start.dtype)),
+    )
     return while_loop(lambda state: ~state.done, step, first).summit

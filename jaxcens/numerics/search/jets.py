@@ -6,10 +6,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcens.core.loops import varying_alike
 from jaxcens.core.types import Tree
+from jaxcens.numerics.logspace import epsilon
 
 Objective = Callable[[Sequence[Array]], Array]
 _MOST_UNROLLED, MOST_IN_PAIRS = 3, 8
@@ -21,6 +22,34 @@ class Jet(NamedTuple):
     value: Array
     gradient: Array
     hessian: Array
+
+    def through(self, f: Callable[[Array], Array]) -> "Jet":
+        """The jet of ``f`` of this function, by the chain rule."""
+        slope, bend = jax.value_and_grad(jax.grad(f))(self.value)
+        outer = jnp.outer(bend * self.gradient, self.gradient)
+        return Jet(f(self.value), slope * self.gradient, slope * self.hessian + outer)
+
+
+def cancels(f: Objective, params: Array, jet: Jet, is_asked: Array) -> Array:
+    """Whether a log-likelihood's values near a point belie its derivatives there.
+
+    They do where its formula cancels, which leaves noise or no change at all. Agreement on one side
+    is enough, since there may be a true kink on the other. Unless ``is_asked``, nothing is done.
+    """
+    pattern = np.cos(2.4 * np.arange(len(params))) + 0.1
+    step = 0.01 * pattern.astype(params.dtype) / jnp.sqrt(1 + abs(jnp.diag(jet.hessian)))
+
+    def miss(near: Array) -> Array:
+        move = near - params
+        return abs(
+            f(jnp.unstack(near)) - jet.value - move @ (jet.gradient + jet.hessian @ move / 2)
+        )
+
+    def is_belied() -> Array:
+        misses = lax.map(miss, jnp.stack([params - step, params + step]))
+        return is_asked & ~jnp.any(misses < 1e-4 + 100 * epsilon() * abs(jet.value))
+
+    return lax.cond(is_asked, is_belied, lambda: varying_alike(is_asked, jet))
 
 
 def derivatives(f: Objective, params: Array, compact: bool = False) -> Jet:

@@ -17,7 +17,7 @@ from jaxcens.core.types import Scalar
 from jaxcens.numerics.linalg import factorize
 from jaxcens.numerics.logspace import epsilon, log_largest
 from jaxcens.numerics.rewrite import merged
-from jaxcens.numerics.search.jets import Objective, derivatives
+from jaxcens.numerics.search.jets import Objective, cancels, derivatives
 from jaxcens.numerics.search.newton import NewtonState, newton_start, newton_update, no_worse
 
 _SLOTS = 48
@@ -49,6 +49,20 @@ class Ridges(NamedTuple):
     def is_open(self) -> Array:
         """Whether each path goes on for as far as it could be followed."""
         return ~self.closed & (self.lengths[:, -1] > _FAR)
+
+    def within(self, ceiling: Array) -> "Ridges":
+        """The paths as far as they stay under a ceiling. What lies past that has the value inf."""
+        has_left = lax.cummax(self.values, 1) >= ceiling
+        values = jnp.where(has_left, jnp.inf, self.values)
+        return self._replace(values=values, closed=self.closed | has_left[:, -1])
+
+    @property
+    def dips(self) -> Array:
+        """For each path, its lowest point after it has begun to fall; NaN if it never does."""
+        is_past_a_rise = self.values < lax.cummax(self.values, 1) - epsilon() ** 0.25
+        lowest = jnp.where(is_past_a_rise, self.values, jnp.inf).argmin(1)
+        points = self.points[jnp.arange(len(lowest)), lowest]
+        return jnp.where(is_past_a_rise.any(1)[:, None], points, jnp.nan)
 
     def _trend(self, series: Array) -> tuple[Array, Array, Array]:
         """A series' changes over the last two stretches of each path, and the length of those.
@@ -117,7 +131,8 @@ def _follow(f: Objective, origin: Array, axis: Array, side: Array, cutoff: float
 
     def step(walk: _Walk) -> _Walk:
         path, n = walk.path, walk.filled
-        value, gradient, hessian = merged(lambda u: derivatives(f, u, compact=True), walk.trial)
+        jet = merged(lambda u: derivatives(f, u, compact=True), walk.trial)
+        value, gradient, hessian = jet
         inner, slope = holding(hessian, held), jnp.where(held, 0, gradient)
         factors = factorize(inner)
         gain = slope @ jnp.stack(factors.solve(slope))
@@ -128,9 +143,11 @@ def _follow(f: Objective, origin: Array, axis: Array, side: Array, cutoff: float
         noise = epsilon() ** 0.45 + 100 * epsilon() * abs(value)
         spent = walk.corrections >= _MOST_CORRECTIONS
         settled = finite & no_worse(value, walk.memory.value) & ((gain < noise) | spent)
+        is_false = cancels(f, walk.trial, jet, settled & (n > 0))
+        settled &= ~is_false
         last, lowest = path.values[n - 1], path.values.min()
         overshot = (~finite | (value > 2 * last - lowest + 10)) & (walk.corrections == 0)
-        lost = ~settled & (overshot | (walk.corrections > 2 * _MOST_CORRECTIONS))
+        lost = ~settled & (overshot | is_false | (walk.corrections > 2 * _MOST_CORRECTIONS))
 
         # The path ends when it has climbed past the cutoff, levelled off, or run out of room.
         distance = abs(walk.trial - path.points[0]).max()

@@ -6,7 +6,7 @@ from jax import Array
 from jaxcens.core.checks import is_traced
 from jaxcens.core.fields import counts
 from jaxcens.core.types import AnyArray, Numbers
-from jaxcens.plans.base import Plan
+from jaxcens.plans.base import Plan, author_of
 from jaxcens.plans.scheme import as_scheme
 
 
@@ -38,6 +38,11 @@ class Scheduled(Plan):
     def _is_valid(self, spare: Array) -> Array:
         adds_up = abs(jnp.sum(self.removals) - spare) < 1e-3
         return super()._is_valid(spare) & adds_up & jnp.all(self.removals >= 0)
+
+
+def is_scheduled(plan: Plan) -> bool:
+    """Whether every failure withdraws just what the plan's list of removals says."""
+    return author_of(plan) is Scheduled
 
 
 class Progressive(Scheduled):

@@ -8,7 +8,7 @@ from jaxcens.core import fields
 from jaxcens.core.checks import as_numbers, is_traced
 from jaxcens.core.types import AnyArray, Numbers, Scalar, Tree
 from jaxcens.numerics.logspace import epsilon
-from jaxcens.plans.base import Plan
+from jaxcens.plans.base import RULES, Plan
 from jaxcens.plans.scheme import as_scheme, expand
 
 
@@ -54,15 +54,16 @@ class Timed(Plan):
     def withdraw_at(self, k: Array, survivors: Array) -> Array:
         """How many of the survivors leave at time k. 0.29 of 100 is 29, though not in floats."""
         share = jnp.floor(jnp.asarray(self.shares)[k] * survivors * (1 + 2 * epsilon()))
-        wanted = share + jnp.asarray(self.removals)[k]
-        is_all = (wanted >= survivors) | (k == len(self.times) - 1)
-        return jnp.where(is_all, survivors, wanted.astype(survivors.dtype))
+        return share + jnp.asarray(self.removals)[k]
 
     def withdraw(self, i: Array, time: Array, spare: Array, key: Array) -> Array:
         return jnp.zeros_like(spare)
 
     def deadline(self, failures: Array) -> Scalar:
         return self.times[-1]
+
+    def _unused_rules(self) -> tuple[str, ...]:
+        return RULES
 
     def _is_valid(self, spare: Array) -> Array:
         return super()._is_valid(spare) & _increase(self.times) & jnp.all(self.removals >= 0)
@@ -74,6 +75,13 @@ class Timed(Plan):
         lists = {"times": self.times, rule: np.asarray(getattr(self, rule))[:-1]}
         shown = (f"{k}=[{', '.join(f'{x:.7g}' for x in v)}]" for k, v in lists.items() if v.any())
         return f"{type(self).__name__}(n={self.n}, {', '.join(shown)})"
+
+
+def withdrawn_at(plan: Timed, k: Array, survivors: Array) -> Array:
+    """The plan's ``withdraw_at``, as a count from 0 to the survivors. The last time takes all."""
+    wanted = jnp.maximum(plan.withdraw_at(k, survivors), 0)
+    is_all = (wanted >= survivors) | (k == len(plan.times) - 1)
+    return jnp.where(is_all, survivors, wanted.astype(survivors.dtype))
 
 
 def _increase(times: Tree) -> Array:

@@ -1,9 +1,19 @@
 """Uniform removals."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcens.plans.base import Plan
+from jaxcens.plans.base import Plan, author_of
+
+_WORD = 2.0**32
+
+
+def _key_of(uniform: Array) -> Array:
+    """A key whose bits are the binary digits of a uniform number."""
+    high = jnp.floor(uniform * _WORD)
+    words = jnp.stack([high, (uniform * _WORD - high) * _WORD], -1)
+    return jax.random.wrap_key_data(words.astype(jnp.uint32), impl="threefry2x32")
 
 
 class UniformRemovals(Plan):
@@ -13,10 +23,15 @@ class UniformRemovals(Plan):
         return self.m
 
     def _draws(self, key: Array, uniforms: Array, spare: Array) -> Array:
-        return uniforms
+        # A subclass's rule needs a true key, from which ``withdraw`` gets the same number back.
+        return uniforms if author_of(self) is UniformRemovals else _key_of(uniforms)
 
     def withdraw(self, i: Array, time: Array, spare: Array, key: Array) -> Array:
-        return jnp.floor(key * (spare + 1))  # _draws has made the key a uniform number
+        uniform = key
+        if not jnp.issubdtype(key.dtype, jnp.floating):
+            high, low = jax.random.key_data(key)[:2].astype(float)
+            uniform = (high + low / _WORD) / _WORD
+        return jnp.floor(uniform * (spare + 1))
 
     def removal_probabilities(self, i: Array, time: Array, spare: Array) -> Array:
         return (jnp.arange(self.n - self.m + 1) <= spare) / (spare + 1.0)
