@@ -64,14 +64,16 @@ class Case(NamedTuple):
 class Verdict(NamedTuple):
     """``outcome`` is right, right in probability, declined or wrong."""
 
-    case: Case
+    case: tuple[Any, ...]
     what: str
     outcome: str
     ours: Any
     reference: Any
 
 
-def _judged(case: Case, what: str, ours: Any, reference: A, is_chance: bool = False) -> Verdict:
+def verdict_on(
+    case: tuple[Any, ...], what: str, ours: Any, reference: A, is_chance: bool = False
+) -> Verdict:
     """Right is within 1%; for a chance, of the smaller of it and its complement."""
     ours = np.asarray(ours, float)
     size = np.minimum(reference, 1 - reference) if is_chance else abs(reference)
@@ -145,7 +147,7 @@ def profile_trial(case: Case) -> list[Verdict]:
     def judged(what: str, span: jc.Interval, found: A, nearer: A) -> Verdict:
         runs_off = (found > nearer + 0.02) & (what in family.names)
         back = wanted[what][2]
-        return _judged(
+        return verdict_on(
             case,
             what,
             [*span],
@@ -208,12 +210,12 @@ def posterior_trial(case: Case, kind: str) -> Verdict:
         )
         if "mu" in names:  # it can be 0, so it is judged as the median that it is the log of
             found[1], rows[1] = np.exp(found[1]), np.exp(rows[1])
-        verdict = _judged(case, kind, found, rows[:, :3])
+        verdict = verdict_on(case, kind, found, rows[:, :3])
         # Far down a long tail, an end can move by many percent for next to no probability.
         is_as_likely = (rows[:, 3:5] <= found[:, 1:]) & (found[:, 1:] <= rows[:, 5:])
         rows[:, 1:3] = np.where(is_as_likely, found[:, 1:], rows[:, 1:3])
         if verdict.outcome == "wrong":
-            verdict = _judged(case, kind, found, rows[:, :3])
+            verdict = verdict_on(case, kind, found, rows[:, :3])
             if verdict.outcome == "right":
                 return verdict._replace(outcome="right in probability")
         return verdict
