@@ -128,19 +128,14 @@ def held(fix: list[str] | None, truth: jc.Lifetime | None = None) -> Settings:
     return values
 
 
+_FOR_FILES_ONLY = {"where", "failure", "since", "entry", "cutoff", "codes", "wide", "totals"}
+
+
 def data(file: str, reading: Mapping[str, Any]) -> jc.LifeTest:
     """A file, or else a shipped data set."""
     given = {name: value for name, value in reading.items() if value}
     if file in DATASETS and not Path(file).is_file():
-        if unmet := given.keys() & {
-            "where",
-            "failure",
-            "since",
-            "entry",
-            "cutoff",
-            "codes",
-            "wide",
-        }:
+        if unmet := given.keys() & _FOR_FILES_ONLY:
             raise ValueError(f"--{min(unmet)} is for a file, and {file} is a shipped data set")
         return DATASETS[file]()
     if not Path(file).exists():

@@ -9,6 +9,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -102,6 +103,8 @@ class Follower:
         if name in _CALLS and (holds_time or name != "custom_jvp_call"):
             inner = step.params.get("jaxpr") or step.params.get("call_jaxpr")
             return self.run(inner or next(jaxprs_in_params(step.params)), operands)
+        if name == "call_hi_primitive" and varies:  # newer JAX keeps searchsorted in one piece
+            return self.run(_expanded(step), operands)
         if name == "cond" and varies:
             return self._branch(step, operands)
         if name == "scan" and varies and 0 < step.params["length"] <= _LONGEST_LOOP:
@@ -154,7 +157,7 @@ class Follower:
 
     def _loop(self, step: JaxprEqn, operands: list[Node]) -> list[Node]:
         """Unroll a loop of a set length."""
-        held, carried = step.params["num_consts"], step.params["num_carry"]
+        held, carried = _loop_operands(step)
         carry, items, outputs = operands[held : held + carried], operands[held + carried :], []
         order = slice(None, None, -1 if step.params["reverse"] else 1)
         for i in range(step.params["length"])[order]:
@@ -164,6 +167,27 @@ class Follower:
             outputs.append(results[carried:])
         stacks = zip(*outputs[order], strict=True)
         return [*carry, *(_selected(lambda *x: jnp.stack(x), nodes) for nodes in stacks)]
+
+
+def _expanded(step: JaxprEqn) -> Traced:
+    """The program of elementary operations that a composite one stands for."""
+    (operation,) = step.params.values()
+    return jax.make_jaxpr(operation.expand)(*operation.in_avals)
+
+
+def _loop_operands(step: JaxprEqn) -> tuple[int, int]:
+    """How many of a scan's operands are constants, and how many it carries from step to step.
+
+    JAX's releases record that differently. In all of them, the rest have one more axis outside
+    the loop than inside it.
+    """
+    body, _ = parts_of(step.params["jaxpr"])
+
+    def unchanged(outside: Sequence[Tree], inside: Sequence[Tree]) -> int:
+        return sum(x.aval.shape == y.aval.shape for x, y in zip(outside, inside, strict=True))
+
+    carried = unchanged(step.outvars, body.outvars)
+    return unchanged(step.invars, body.invars) - carried, carried
 
 
 def _selected(

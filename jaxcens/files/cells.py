@@ -19,7 +19,7 @@ _ORDINARY = str.maketrans("", "", "0123456789.eE+- ")
 _PLAIN_NUMBER = re.compile(r"[-+]?\d+(?:[.,]\d*)?")
 _ENDLESS = re.compile(r"([-+]?)(?:inf|infinity|\u221e)")
 MISSING = frozenset(["", "na", "n/a", "nan", "null", "#n/a", "*", ".", "-", "--", "?"])
-_HEAD = 1000  # cells that are enough to guess from
+HEAD_ROWS = 1000  # cells that are enough to guess from
 
 
 def _text(cell: Cell) -> str:
@@ -100,7 +100,7 @@ class Column:
         filled = (
             x for x in self.cells if not isinstance(x, str) or x.strip().casefold() not in MISSING
         )
-        return self.with_cells(list(itertools.islice(filled, _HEAD)))
+        return self.with_cells(list(itertools.islice(filled, HEAD_ROWS)))
 
     def reject(self, index: int | np.integer, problem: str) -> NoReturn:
         """Raise for one cell."""
@@ -202,7 +202,7 @@ class Column:
 
     @property
     def head_has_gaps(self) -> bool:
-        return any(map(is_missing, self.cells[:_HEAD]))
+        return any(map(is_missing, self.cells[:HEAD_ROWS]))
 
     @property
     def is_numeric(self) -> bool:
@@ -219,10 +219,10 @@ class Column:
         whole = [int(text) for text in texts if text.isdecimal()]
         return whole if whole and len(whole) >= len(texts) / (1 + most) else None
 
-    def rough(self, count: int = _HEAD) -> np.ndarray:
+    def rough(self, count: int = HEAD_ROWS) -> np.ndarray:
         """The first rows as numbers, with NaN for any that are not."""
         head = self.with_cells(self.cells[:count]).without_plus()[0]
-        if count > _HEAD:
+        if count > HEAD_ROWS:
             with contextlib.suppress(ValueError):  # most long columns are plain numbers
                 return np.array(head.cells, float)
         texts = [_text(cell) for cell in head.cells]

@@ -17,7 +17,7 @@ from jaxcens.files.statuses import (
     share_of_flags,
 )
 
-_OR_NOT = "If it is not, name it with the option covariates or ignore"
+OR_NOT = "If not, name it with the option covariates or ignore"
 _FEW_LABELS = 3
 
 
@@ -51,7 +51,7 @@ def settle(casting: Casting) -> None:
     # The likeliest is asked about first, since its answer may settle the others.
     for column, guess in sorted(casting.rest.items(), key=lambda x: x[1] in ("", "group", "name")):
         if reason := doubt_of(casting, column, guess):
-            raise ValueError(f"column {column.label} {reason}. {_OR_NOT}")
+            raise ValueError(f"column {column.label} {reason}. {OR_NOT}")
 
 
 def doubt_of(casting: Casting, column: Column, guess: Guess) -> str | None:

@@ -11,20 +11,22 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from jaxcens.data.kinds import STRESS
-from jaxcens.files.cells import MISSING, Column, is_missing, spelling
+from jaxcens.files.cells import HEAD_ROWS, MISSING, Column, is_missing, spelling
 from jaxcens.files.dates import holds_dates
-from jaxcens.files.doubts import marks_survivors
-from jaxcens.files.headers import Guess, is_amount, is_grouping, plain_name, role_of
+from jaxcens.files.doubts import OR_NOT, marks_survivors
+from jaxcens.files.headers import Guess, is_age, is_amount, is_grouping, plain_name, role_of
 from jaxcens.files.roles import Casting, labels
 from jaxcens.files.statuses import share_of_flags
 
-_OR_NOT = "If not, name it with the option covariates or ignore"
-_SAMPLE = 1000
 _COUNTED = {
     "count": "how many each row stands for",
     "removed": "those withdrawn at each time",
     "failed": "those that failed at each time",
 }
+
+
+def _is_headed_cutoff(column: Column) -> bool:
+    return plain_name(column.heading).startswith("cutoff")
 
 
 def _could_count(column: Column, guess: Guess) -> bool:
@@ -34,7 +36,7 @@ def _could_count(column: Column, guess: Guess) -> bool:
         return False
     if guess in ("events", "tally") or (guess == "group" and is_amount(column.heading)):
         return True
-    if guess not in ("", "group") or STRESS.search(column.name):
+    if guess not in ("", "group") or STRESS.search(column.name) or _is_headed_cutoff(column):
         return False
     levels, repeats = np.unique(values, return_counts=True)
     steps, is_distinct = np.diff(values), len(levels) == len(values)
@@ -88,13 +90,13 @@ def _of_counts(casting: Casting, rest: Mapping[Column, Guess], units: int) -> st
     for role in next(iter(found.values())):
         sizes = " or ".join(str(meanings[role]) for meanings in found.values())
         text += f" If it is {_COUNTED[role]}, n would be {sizes}: name it with the option {role}."
-    return f"{text} {_OR_NOT}"
+    return f"{text} {OR_NOT}"
 
 
 def _has_survivors(casting: Casting) -> bool:
     """Whether the table says which units did not fail: in a column, by an open end or by a +."""
     time = casting.roles["time"]
-    is_marked = any(str(cell).rstrip().endswith("+") for cell in time.cells[:_SAMPLE])
+    is_marked = any(str(cell).rstrip().endswith("+") for cell in time.cells[:HEAD_ROWS])
     return is_marked or time.head_has_gaps or marks_survivors(casting) or casting.has("since")
 
 
@@ -111,7 +113,7 @@ def _as_gaps(casting: Casting, column: Column, guess: Guess, units: int) -> str 
 
 def _as_unit(casting: Casting, column: Column, guess: Guess, units: int) -> str | None:
     """Several rows for one unit: by a heading that names units, or as histories that each end."""
-    cells = [spelling(cell) for cell in column.cells[:_SAMPLE]]
+    cells = [spelling(cell) for cell in column.cells[:HEAD_ROWS]]
     rows = collections.Counter(cell for cell in cells if cell not in MISSING)
     if units != len(column.cells) or max(rows.values(), default=0) < 2 or column.head_has_gaps:
         return None
@@ -146,9 +148,9 @@ def _are_histories(casting: Casting, cells: list[str]) -> bool:
 
 def _as_cutoff(casting: Casting, column: Column, guess: Guess, units: int) -> str | None:
     time = casting.roles["time"]
-    if not plain_name(column.heading).startswith("cutoff"):
+    if casting.has("cutoff") or not _is_headed_cutoff(column):
         return None
-    if casting.has("cutoff") or not column.is_numeric or np.any(column.rough() < time.rough()):
+    if not column.is_numeric or np.any(column.rough() < time.rough()):
         return None
     return "may be the age by which a unit had to fail to be seen: name it with the option cutoff"
 
@@ -197,11 +199,13 @@ def _as_entry(casting: Casting, column: Column, guess: Guess, units: int) -> str
 
 
 def _as_time(casting: Casting, column: Column, guess: Guess, units: int) -> str | None:
-    """An unknown column of numbers, where the one that is taken for the time has calendar years."""
+    """A column of numbers, where the one that is taken for the time may only describe the units."""
     time = casting.roles["time"]
-    if guess or not (column.is_numeric and column.heading) or holds_dates(time):
+    if not (column.is_numeric and column.heading) or holds_dates(time):
         return None
-    if not re.fullmatch(r"years?", plain_name(time.heading or "")):
+    if guess == "upper" and is_age(time.heading) and "time" not in casting.named:
+        return f"may be the time, and not column {time.label}: name either with the option time"
+    if guess or not re.fullmatch(r"years?", plain_name(time.heading or "")):
         return None
     if not all(1900 <= x <= 2100 for x in time.whole_numbers() or [0]):
         return None
@@ -231,12 +235,10 @@ def _as_suspensions(casting: Casting, column: Column, guess: Guess, units: int) 
 def hints_of_rest(casting: Casting, rest: Mapping[Column, Guess], units: int) -> Iterator[str]:
     """What to say of the columns with no role, in a table that has been read as so many units."""
     rest = {column: guess for column, guess in rest.items() if not column.is_empty}
-    for column, guess in list(rest.items()):
+    for column, guess in rest.items():
         hints = _as_time, _as_start, _as_cutoff, _as_gaps, _as_unit, _as_entry, _as_suspensions
         if reason := next(filter(None, (x(casting, column, guess, units) for x in hints)), None):
-            yield f"column {column.label} {reason}. {_OR_NOT}"
-        if _as_cutoff(casting, column, guess, units):  # its heading says that it is no count
-            del rest[column]
+            yield f"column {column.label} {reason}. {OR_NOT}"
     yield from filter(None, [_of_counts(casting, rest, units)])
 
 

@@ -60,7 +60,8 @@ def summary_rows(columns: Sequence[Column], times: Sequence[Column]) -> tuple[li
     numbers = {x: x.rough(size) for x in columns if x.is_numeric and (x in times or size <= _SHORT)}
 
     def sums_up(row: int, body: np.ndarray | slice, is_labelled: bool) -> bool:
-        return any(
+        adding_up = [0 < x[row] == np.nansum(x[body]) for k, x in numbers.items() if k in times]
+        return sum(adding_up) > 1 or any(  # two columns hardly do by chance, even in a short table
             _is_summary_of(values[row], values[body], spelling(x.cells[row]), is_labelled)
             for x, values in numbers.items()
             if x in times or is_labelled

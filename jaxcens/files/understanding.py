@@ -109,8 +109,9 @@ def _from_rows(
             notes.append(f"Left out {places}, as a summary of the others.")
         else:
             cautions.append(
-                f"{places} of column {time.label} is the sum or the mean of the others, but is "
-                "read as a unit. Set the option totals to true to leave it out, or false to keep it"
+                f"column {time.label} has the sum or the mean of its other rows in {places}, which "
+                "the test counts as units. Set the option totals to true to leave that out, or to "
+                "false to keep it"
             )
     filters = {roles.find(columns, "where", name): x for name, x in choices.where.items()}
     spare = dict(casting.rest)

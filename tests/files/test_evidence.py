@@ -114,7 +114,7 @@ def test_summaries_are_left_out(read, content):
 
 def test_a_sum_with_nothing_else_to_show_for_it(read):
     content = "Hours/ 410/ 760/ 1150/ 2320"
-    with pytest.warns(UserWarning, match="row 5 of column 1.*sum or the mean.*totals"):
+    with pytest.warns(UserWarning, match="column 1.*sum or the mean.*row 5.*totals"):
         assert read(content).n == 4
     assert [read(content, totals=x).n for x in (True, False)] == [3, 4]
     assert read("Hours/ 1/ 3/ 2/ 2").n == 4
@@ -342,3 +342,17 @@ def test_real_files_read_as_they_are_and_few_get_a_warning():
             for x, y in ((answered, True), (warned, bool(caught)))
         )
     assert answered >= 48 and warned <= 8
+
+
+def test_an_age_does_not_silently_stand_in_for_an_upper_end():
+    frame = pd.DataFrame({"age": [27, 21, 77], "status": [0, 0, 1], "right": [73.75, 208, 41.5]})
+    with pytest.warns(UserWarning, match="'right'.*may be the time"):
+        jc.read(frame)
+    assert jc.read(frame, time="right").times.tolist() == [41.5, 73.75, 208]
+
+
+def test_a_total_of_two_rows_is_noticed_when_two_columns_add_up():
+    frame = pd.DataFrame({"Failures": [492, 681, 1173], "Suspensions": [392, 841, 1233]})
+    with pytest.warns(UserWarning, match="sum or the mean.*row 3"):
+        jc.read(frame)
+    assert jc.read(frame, totals=True).n == 4

@@ -99,6 +99,7 @@ def essence(data):
     return sorted(map(tuple, np.c_[data.times, since, entry, data.failed, data.removed]))
 
 
+@pytest.mark.filterwarnings("ignore:.*sum or the mean")  # which a few small tables have by chance
 @pytest.mark.parametrize("seed", range(6))
 def test_a_random_table_is_never_misread(seed, tmp_path):
     rng, path, answered = np.random.default_rng(seed), tmp_path / "test.csv", 0

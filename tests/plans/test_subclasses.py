@@ -190,6 +190,26 @@ def test_the_random_subclasses_try_every_override():
     assert tried == {"", *removal_overrides(1, 1), *deadline_overrides(1, 1)}
 
 
+STEPS = np.array([0.1, 0.3, 0.5])
+
+
+@pytest.mark.parametrize(
+    "passed",
+    [
+        lambda t: jnp.searchsorted(STEPS, t),
+        lambda t: lax.scan(lambda count, x: (count + (t > x), None), 0, STEPS)[0],
+        lambda t: lax.scan(lambda _, x: (None, t > x), None, STEPS, reverse=True)[1].sum(),
+    ],
+    ids=["search", "carried", "stacked"],
+)
+def test_comparisons_inside_searches_and_loops_are_followed(passed):
+    def time(count):
+        own = type("Own", (jc.Plan,), {"withdraw": lambda p, i, t, spare, key: count(t)})
+        return jc.expected_time(UNIT, own(N, M))
+
+    close(time(passed), time(lambda t: jnp.sum(t > STEPS)))
+
+
 class Stopped(jc.Progressive):
     def deadline(self, failures):
         return 0.3
