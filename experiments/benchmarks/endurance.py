@@ -27,7 +27,7 @@ if __name__ == "__main__":
     data, start, counts = jc.datasets.ball_bearings(), time.perf_counter(), [0]
     prior = {"rate": jc.priors.Gamma(2, 1000), "bend": jc.priors.Gamma(4, 0.05)}
     for i in range(75):
-        own = family(2.2 + i / 100)
+        own = family(3 + i / 100)
         assert jc.fit(own, data).converged and jc.posterior(own, data, prior).mean("bend") > 0
         if (maps := Path("/proc/self/maps")).exists():
             counts.append(maps.read_text().count("\n"))

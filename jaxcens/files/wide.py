@@ -80,8 +80,8 @@ def _counts_in(rows: Sequence[Sequence[Cell]]) -> np.ndarray:
 
 
 def _triangle_in(counts: np.ndarray) -> Triangle | None:
-    """A triangle in the last columns, or before a column of totals. One with shipments is best."""
-    (filled,), found = np.nonzero(~np.isnan(counts).all(0)), []
+    """A triangle in the last columns of counts, or before their totals. Shipments make it best."""
+    (filled,), found = np.nonzero((counts >= 0).any(0)), []
     for first in filled[: 1 - _LEAST_SIDE]:
         last = filled[-1] + 1
         last -= np.array_equal(np.nansum(counts[:, first : last - 1], 1), counts[:, last - 1])
