@@ -19,7 +19,6 @@ from jaxcens.fitting.start import starting_points
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.models.tree import ordered
 from jaxcens.numerics.logspace import log_largest, negligible
-from jaxcens.plans.kinds.binomial import BinomialRemovals
 
 Coordinates = Sequence[Array] | Array
 Terms = Callable[[Lifetime], tuple[Array, Array]]
@@ -37,10 +36,8 @@ class Density(Pytree):
     @classmethod
     def of(cls, model: Model, data: LifeTest, prior: Captured) -> "Density":
         """Put the data in the form that the likelihood reads."""
-        is_plan = isinstance(model.template, BinomialRemovals)
-        return cls(
-            model, removal_counts(data) if is_plan else compiled_rows(model.seen(data)), prior
-        )
+        evidence = compiled_rows(model.seen(data)) if model.is_of_lifetime else removal_counts(data)
+        return cls(model, evidence, prior)
 
     def starts(self) -> Array:
         """Points that suit the data, the likeliest first."""

@@ -159,7 +159,7 @@ class Posterior(Report, Pytree):
     def _likeliest(self) -> Array:
         """The coordinates of the maximum-likelihood estimate."""
         life = self.model.template
-        if isinstance(life, BinomialRemovals):
+        if not self.model.is_of_lifetime:
             return logit(fit_removals(self.data).p)[None]
         with eagerly_unless_traced(self):
             fixed = {name: getattr(life, name) for name in self.model.fixed}
@@ -359,7 +359,7 @@ def _proper(marginal: GammaMarginal | BetaMarginal) -> Marginal:
 def conjugate(model: Model, data: LifeTest, prior: priors.Captured) -> Marginal | None:
     """The posterior of the only parameter, if it has a closed form."""
     only = prior[model.free[0]] if isinstance(prior, dict) else None
-    if isinstance(model.template, BinomialRemovals) and isinstance(only, priors.Beta):
+    if not model.is_of_lifetime and isinstance(only, priors.Beta):
         gone, kept = removal_counts(data)
         return _proper(BetaMarginal(only.a + gone, only.b + kept))
     if (

@@ -3,7 +3,7 @@
 import functools
 import re
 import warnings
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
@@ -149,8 +149,9 @@ def fit(
     output.show(Table(title, rows, notes, facts), drawn, data)
 
 
-def _panels(result: "jc.Fit", use: dict[str, object], level: float) -> list[Draw]:
+def _panels(result: "jc.Fit", use: dict[str, Any], level: float) -> list[Draw]:
     """The plots that suit a fit's family."""
+    from jaxcens.data.covariates import paths_in
     from jaxcens.data.strata import strata
     from jaxcens.models.columns import causes_of, covariates_of
     from jaxcens.plot.fits import MOST_CURVES
@@ -163,7 +164,7 @@ def _panels(result: "jc.Fit", use: dict[str, object], level: float) -> list[Draw
     has_curves = is_set or strata(result.data, read, MOST_CURVES)
     drawn: list[Draw] = [panel(plots.probability, result)] if has_curves else []
     stress = next((x for x in stresses_of(result) if set(read) <= {x, *use}), None)
-    if stress and not isinstance(use.get(stress), jc.Steps):
+    if stress and stress not in paths_in(use):
         drawn.append(panel(plots.life_stress, result, stress, at=use))
     elif has_curves:
         drawn.insert(0, panel(plots.survival, result))

@@ -10,9 +10,9 @@ import jaxcens as jc
 from jaxcens.cli import spelling
 from jaxcens.core.pytree import ranges_of, replaced
 from jaxcens.core.types import Tree
+from jaxcens.data.covariates import path_of, paths_in
 from jaxcens.data.labels import Labels
 from jaxcens.data.preparing import bare
-from jaxcens.data.steps import Steps, levels_in
 from jaxcens.data.strata import strata
 from jaxcens.lifetimes.estimands import Of, label_of, setting_of
 from jaxcens.models.columns import causes_of, covariates_of
@@ -50,7 +50,7 @@ def setting(flag: str, pairs: Sequence[str] | None) -> dict[str, Tree]:
 def with_steps(data: jc.LifeTest, steps: Sequence[str] | None) -> jc.LifeTest:
     """The data with covariates that the file does not give."""
     given = setting("--steps", steps)
-    if not all(isinstance(value, Steps) for value in given.values()):
+    if len(paths_in(given)) < len(given):
         raise ValueError('--steps needs a change, as in "temp=170, 220 from 3000"')
     return replaced(data, covariates=(data.covariates or {}) | given) if given else data
 
@@ -76,7 +76,7 @@ def arms(texts: Sequence[str]) -> jc.Arms:
 
 
 def _levels(column: Tree) -> list[Tree]:
-    column = levels_in(column)
+    column = path_of(column).levels
     if isinstance(column, Labels):
         return list(column.names)
     return np.unique(np.asarray(column)[np.isfinite(column)]).tolist()
@@ -116,7 +116,7 @@ def family(
 def _tested(fit: jc.Fit | jc.Posterior, names: Sequence[str]) -> Iterator[dict[str, Tree]]:
     """The settings in the data, if they are few. Steps give each of their levels."""
     for found, _ in strata(fit.data, names, _MOST_SETTINGS):
-        steps = [name for name, value in found.items() if isinstance(value, Steps)]
+        steps = list(paths_in(found))
         if len(steps) == 1:
             yield from (found | {steps[0]: level} for level in _levels(found[steps[0]]))
         elif not steps:
@@ -145,7 +145,7 @@ def quantities(
         asked += [jc.Quantile(p, at) for p in chances]
         asked += [jc.Incidence(cause, t, at) for t in times for cause in causes_of(kind)]
         found |= {label_of(of): of for of in asked}
-    if use and not any(isinstance(value, Steps) for value in use.values()):
+    if use and not paths_in(use):
         factors = (jc.AccelerationFactor(at, use) for at in _tested(fit, read))
         found |= {label_of(of): of for of in factors if of.at != {**of.at, **use}}
     return found

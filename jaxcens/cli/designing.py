@@ -86,10 +86,10 @@ def _tuned(given: dict[str, Any], criterion: "Criterion", life: Planned) -> Answ
         fixed_arms=[number - 1 for number in given.get("fixed_arm", ())],
         **_picked(given, "max_time", "least_share", "least_failures"),
     )
-    if isinstance(plan, jc.Arms):
-        stresses = plan.settings[0]
+    if plan.has_arms:
+        stresses = plan.as_arms()[0].setting
         return result, [functools.partial(jc.plot.arms, result, x) for x in stresses]
-    if hasattr(result.plan, "times"):
+    if plan.withdraws_at_set_times:
         return result, [functools.partial(jc.plot.inspections, result, life)]
     return result, [lambda ax: jc.plot.duration(jc.duration(life, result.plan), ax)]
 

@@ -4,6 +4,7 @@ import functools
 import numbers
 import warnings
 from collections.abc import Collection, Iterable
+from types import ModuleType
 from typing import TypeVar
 
 import jax
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxcens.core.types import Numbers, Tree
+from jaxcens.core.types import AnyArray, Numbers, Tree
 
 T = TypeVar("T")
 
@@ -19,6 +20,16 @@ T = TypeVar("T")
 def is_traced(*trees: Tree) -> bool:
     """Whether any leaf is being traced by a JAX transformation, and so cannot be inspected."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_surely(condition: bool | AnyArray | np.bool_) -> bool:
+    """Whether a condition is known to hold in some entry. Of a traced one nothing is known."""
+    return not is_traced(condition) and bool(np.any(condition))
+
+
+def array_module(*trees: object) -> ModuleType:
+    """NumPy for concrete values, since it compiles nothing, and ``jax.numpy`` for traced ones."""
+    return jnp if is_traced(trees) else np
 
 
 def is_abstract(tree: Tree) -> bool:
@@ -44,6 +55,11 @@ def as_numbers(name: str, value: object) -> np.ndarray:
         return np.asarray(value, dtype=float)
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be numeric, got {value!r:.80}") from None
+
+
+def as_float_array(name: str, value: Numbers) -> AnyArray:
+    """A user's value as floats: a JAX array if it is traced, and else a checked NumPy one."""
+    return jnp.asarray(value, float) if is_traced(value) else as_numbers(name, value)
 
 
 def whole_number(name: str, value: Tree, least: int = 1) -> int:

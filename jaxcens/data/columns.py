@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxcens.core.checks import as_numbers, holds_counts, is_traced
 from jaxcens.core.types import AnyArray, Numbers, Tree
+from jaxcens.data.covariates import Covariate, path_of
 from jaxcens.data.labels import Labels
-from jaxcens.data.steps import Steps
 
 MOST_UNITS = 2**31 - 1
 _COUNTS = ("removed", "failed", "event", "count")
@@ -58,7 +58,7 @@ def as_causes(cause: Tree, times: AnyArray) -> Labels | None:
     return labels
 
 
-def as_covariates(covariates: Tree, times: AnyArray) -> dict[str, Tree] | None:
+def as_covariates(covariates: Tree, times: AnyArray) -> dict[str, Covariate] | None:
     """Numbers or labels for each row. One value, or one ``Steps``, stands for every row."""
     if covariates is None:
         return None
@@ -66,8 +66,8 @@ def as_covariates(covariates: Tree, times: AnyArray) -> dict[str, Tree] | None:
         raise ValueError("covariates must map names to columns, as in {'temp': [150, 170]}")
     found = {}
     for name, values in covariates.items():
-        if isinstance(values, Steps):
-            if np.shape(values.changes)[:-1] not in ((), times.shape):
+        if (path := path_of(values)).varies:
+            if path.row_shape not in ((), times.shape):
                 raise ValueError(f"covariate {name} must have one Steps, or steps for each row")
             found[str(name)] = values
             continue

@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxcens.core.checks import is_traced
 from jaxcens.core.reporting.report import cell
+from jaxcens.data.covariates import Covariate, path_of
 from jaxcens.data.labels import Labels
 from jaxcens.data.lifetest import LifeTest, has_cutoffs, has_intervals, has_late_entry
-from jaxcens.data.steps import Steps
 
 STRESS = re.compile(
     r"temp(?!o|l)|degrees|celsius|kelvin|volt|stress|strain|load|humid|pressure|current|amplitude|"
@@ -45,9 +45,8 @@ def require_exact(data: LifeTest, verb: str, instead: str, allow_entry: bool = F
         )
 
 
-def _levels(column: Labels | Steps | np.ndarray, rows: np.ndarray) -> list[str]:
-    if isinstance(column, Steps):
-        return _levels(column.by_row(len(rows)).levels, rows)  # type: ignore[arg-type]
+def _levels(column: Covariate, rows: np.ndarray) -> list[str]:
+    column = path_of(path_of(column).by_row(len(rows))).levels
     if isinstance(column, Labels):
         return [str(column.names[i]) for i in np.unique(np.asarray(column.codes)[rows]) if i >= 0]
     values = np.unique(np.asarray(column)[rows])
@@ -66,7 +65,7 @@ def warn_of_pooling(data: LifeTest, causes: bool = False, covariates: Collection
     for name, column in (data.covariates or {}).items():
         if name in covariates:
             continue
-        levels = _levels(column, failed + removed > 0)  # type: ignore[arg-type]
+        levels = _levels(column, failed + removed > 0)
         if STRESS.search(name) or len(levels) <= min(
             _MOST_LEVELS, (failed + removed > 0).sum() / 2
         ):

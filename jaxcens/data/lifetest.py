@@ -14,8 +14,8 @@ from jaxcens.core.pytree import Pytree
 from jaxcens.core.reporting.report import Report, Row, rows_of
 from jaxcens.core.types import Numbers, Tree
 from jaxcens.data import columns
+from jaxcens.data.covariates import Covariate, path_of
 from jaxcens.data.labels import Labels
-from jaxcens.data.steps import Steps
 
 if TYPE_CHECKING:
     from scipy.stats import CensoredData
@@ -60,7 +60,7 @@ class LifeTest(Report, Pytree):
     since: Array | None = None
     entry: Array | None = None
     cause: Labels | None = None
-    covariates: dict[str, Array | Labels | Steps] | None = None
+    covariates: dict[str, Covariate] | None = None
     cutoff: Array | None = None
 
     reading: ClassVar[Reading | None] = None  # set by ``read``, and no part of the pytree
@@ -105,10 +105,9 @@ class LifeTest(Report, Pytree):
             return as_array(xp.take_along_axis(xp.asarray(column), order, -1), kind)
 
         def either(column: Tree) -> Tree:
-            if isinstance(column, Steps):
-                is_by_row = np.ndim(column.changes) > 1
+            if (path := path_of(column)).varies:
                 along = functools.partial(xp.take_along_axis, indices=order[..., None], axis=-2)
-                return jax.tree.map(along, column) if is_by_row else column
+                return jax.tree.map(along, column) if path.row_shape else column
             if isinstance(column, Labels):
                 return Labels(arranged(column.codes, np.int32), column.names)
             return None if column is None else arranged(column)
@@ -249,7 +248,7 @@ class LifeTest(Report, Pytree):
             "removed": self.removed,
         } | self._extras()
         others = {k if k not in own else f"{k}_": x for k, x in own.pop("covariates", {}).items()}
-        others = {k: x.texts() if isinstance(x, Steps) else x for k, x in others.items()}
+        others = {name: path_of(column).in_words() for name, column in others.items()}
         return [row for row in rows_of(**own, **others) if row["failed"] or row["removed"]]
 
     def _notes(self) -> list[str]:

@@ -12,9 +12,9 @@ from jaxcens.core.compiling import is_outermost
 from jaxcens.core.pytree import replaced, unchecked
 from jaxcens.core.sizes import capacity
 from jaxcens.core.types import Tree
+from jaxcens.data.covariates import Covariate, map_labels, path_of, paths_in
 from jaxcens.data.labels import Labels
 from jaxcens.data.lifetest import LifeTest, has_cutoffs, has_intervals, has_late_entry
-from jaxcens.data.steps import Steps
 
 _LEAST_ROWS = 64
 
@@ -45,23 +45,21 @@ def _known_causes(data: LifeTest) -> Labels | None:
     return known if known.names else None
 
 
-def _for_rows(column: Tree, data: LifeTest) -> Tree:
+def _for_rows(column: Covariate, data: LifeTest) -> Covariate:
     """Padding takes the value of a row that is in use."""
-    column = column.by_row(len(data.times)) if isinstance(column, Steps) else column
+    column = path_of(column).by_row(len(data.times))
     if is_traced(data):
         return column
     used = np.asarray(data.failed) + np.asarray(data.removed) > 0
     index = np.where(used, np.arange(len(used)), used.argmax())
     column = jax.tree.map(lambda x: np.asarray(x)[index], column)
-    if isinstance(column, Steps) and isinstance(column.levels, Labels):
-        return replaced(column, levels=column.levels.only(True))
-    return column.only(True) if isinstance(column, Labels) else column
+    return map_labels(lambda labels: labels.only(True), column)
 
 
 def map_rows(f: Callable[[Array], Array], data: LifeTest) -> LifeTest:
     """``f`` of every column of one test. Steps that all rows share are no column."""
     covariates = data.covariates or {}
-    shared = {k: x for k, x in covariates.items() if isinstance(x, Steps) and x.changes.ndim == 1}
+    shared = {name: path for name, path in paths_in(covariates).items() if not path.row_shape}
     own = {name: None if name in shared else x for name, x in covariates.items()}
     mapped = jax.tree.map(f, replaced(data, covariates=own))
     return replaced(mapped, covariates=mapped.covariates | shared or None)

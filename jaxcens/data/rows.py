@@ -8,9 +8,9 @@ from jax import Array, lax
 
 from jaxcens.core.compiling import jit
 from jaxcens.core.types import Tree
+from jaxcens.data.covariates import Covariate, path_of
 from jaxcens.data.labels import Labels
 from jaxcens.data.lifetest import LifeTest
-from jaxcens.data.steps import Steps
 from jaxcens.numerics.elementary import log, log1p
 
 
@@ -23,7 +23,7 @@ class Rows(NamedTuple):
     widths: Array | None = None  # log(time / since): 0 if exact, and inf if left-censored
     log_entries: Array | None = None
     cause: Labels | None = None
-    covariates: dict[str, Tree] | None = None
+    covariates: dict[str, Covariate] | None = None
     log_cutoffs: Array | None = None  # inf for a row that is not right-truncated
 
     @classmethod
@@ -37,8 +37,7 @@ class Rows(NamedTuple):
         first = lax.stop_gradient(jnp.where(leaving > 0, times, jnp.inf).min())
         times = jnp.where(leaving > 0, times, jnp.where(first < jnp.inf, first, 1))
         covariates = data.covariates and {
-            name: x.by_row(len(times)) if isinstance(x, Steps) else x
-            for name, x in data.covariates.items()
+            name: path_of(x).by_row(len(times)) for name, x in data.covariates.items()
         }
         rows = cls(log(times), failed, leaving, cause=data.cause, covariates=covariates)
         if since is not None:

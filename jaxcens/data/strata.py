@@ -6,22 +6,22 @@ import jax
 import numpy as np
 
 from jaxcens.core.types import Tree
+from jaxcens.data.covariates import Covariate, path_of
 from jaxcens.data.labels import Labels
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.preparing import map_rows
-from jaxcens.data.steps import Steps
 
 
-def _codes(column: Tree) -> np.ndarray:
+def _codes(column: Covariate) -> np.ndarray:
     """A number for each row, in the order of the values."""
     if isinstance(column, Labels):
         return np.asarray(column.codes)
-    values = column.texts() if isinstance(column, Steps) else np.asarray(column)
+    values = path_of(column).in_words()
     return np.unique(values, return_inverse=True)[1].reshape(values.shape)
 
 
-def _value(column: Tree, row: int) -> Tree:
-    if not isinstance(column, Steps):
+def _value(column: Covariate, row: int) -> Tree:
+    if not path_of(column).varies:
         return np.asarray(column, object)[row]
     return jax.tree.map(lambda x: np.asarray(x)[row] if x.ndim > 1 else np.asarray(x), column)
 

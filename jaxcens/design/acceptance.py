@@ -9,6 +9,7 @@ Reference: Epstein and Sobel (1953), Journal of the American Statistical Associa
 import bisect
 import functools
 import math
+from typing import cast
 
 import jax
 import numpy as np
@@ -110,6 +111,11 @@ class Acceptance(Report, Pytree):
     def consumer(self) -> float:
         return self.chance(self.bad)
 
+    @property
+    def _duration(self) -> float:
+        """The length of a test that counts its failures."""
+        return float(cast(TypeI, self.plan).threshold)
+
     def _exposure(self) -> float:
         """Under proportional hazards, the least sum of the units' clocks, as bad ones, to pass."""
         ratio = _hazard_ratio(self.good, self.bad) or math.nan
@@ -118,8 +124,8 @@ class Acceptance(Report, Pytree):
     def chance(self, life: Lifetime) -> float:
         """The chance that a lot with this lifetime is accepted. It is exact where it can be."""
         check_lifetime(life)
-        if isinstance(self.plan, TypeI):
-            return float(counts_of(self.n, clock_of(life, self.plan.threshold)).cdf(self.failures))
+        if self.failures is not None:
+            return float(counts_of(self.n, clock_of(life, self._duration)).cdf(self.failures))
         if self.is_exact and (ratio := _hazard_ratio(life, self.bad)):
             return float(stats.gamma.sf(ratio * self._exposure(), self.plan.m))
         key = jax.random.key(0) if self.key is None else self.key
@@ -127,11 +133,8 @@ class Acceptance(Report, Pytree):
 
     def accepts(self, data: LifeTest) -> bool:
         """The verdict on a test."""
-        if isinstance(self.plan, TypeI) and self.failures is not None:
-            return (
-                failures_by(data, self.n, float(self.plan.threshold), self.failures)
-                <= self.failures
-            )
+        if self.failures is not None:
+            return failures_by(data, self.n, self._duration, self.failures) <= self.failures
         check_data(data)
         if (data.n, data.failures) != (self.n, self.plan.m):
             raise ValueError(f"data must be of {self.n} units, run to failure {self.plan.m}")
@@ -154,8 +157,8 @@ class Acceptance(Report, Pytree):
 
     def _rows(self) -> list[Row]:
         rule: Row = {"m": self.plan.m, "limit": self.limit}
-        if isinstance(self.plan, TypeI):
-            rule = {"duration": self.plan.threshold, "failures": self.failures}
+        if self.failures is not None:
+            rule = {"duration": self._duration, "failures": self.failures}
         return [{"n": self.n} | rule | {"producer": self.producer, "consumer": self.consumer}]
 
     def _notes(self) -> list[str]:

@@ -12,13 +12,12 @@ from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.reporting.report import Report, Row, Table
 from jaxcens.core.types import Numbers
-from jaxcens.data.steps import Steps
+from jaxcens.data.covariates import paths_in
 from jaxcens.design.bounds import bound_of
 from jaxcens.design.caps import Goal, Objective
 from jaxcens.design.criteria import Cost, Criterion
-from jaxcens.plans.base import Plan, inner_plans
+from jaxcens.plans.base import Plan, can_stop_early
 from jaxcens.plans.kinds.arms import Arms
-from jaxcens.plans.kinds.first_failure import can_stop_early
 from jaxcens.plans.kinds.progressive import Progressive, TypeII
 from jaxcens.plans.kinds.rule import Rule
 from jaxcens.plans.kinds.timed import Timed
@@ -78,7 +77,7 @@ class Design(Report, Pytree):
         That covers every scheme, and every rule that withdraws at failures. It is None for a plan
         of another kind, and for a criterion that is not known to be convex.
         """
-        if can_stop_early(self.plan) or inner_plans(self.plan):
+        if can_stop_early(self.plan) or self.plan.inner_plans():
             return None
         return bound_of(self.goal, self.plan.n, self.plan.m)
 
@@ -98,7 +97,7 @@ class Design(Report, Pytree):
         return self.efficiency(TypeII(self.plan.n, self.plan.m))
 
     def _row(self, label: str, plan: Plan) -> Row:
-        text = shorthand(plan.removals) if isinstance(plan, Progressive) else repr(plan)
+        text = shorthand(cast(Progressive, plan).removals) if plan.is_fixed_scheme else repr(plan)
         row = {"rank": label, "plan": text, "value": _measure(self.goal.objective, plan)}
         timing = {"expected_time": _measure(self.goal.clock, plan)} if self.goal.clock else {}
         return row | {"efficiency": self.efficiency(plan)} | timing
@@ -189,7 +188,7 @@ class ArmsDesign(_LaidOut):
     def _rows(self) -> list[Row]:
         rows, clock = [], self.goal.clock
         for plan, setting in cast(Arms, self.plan).arms:
-            row = {k: str(x.texts()) if isinstance(x, Steps) else x for k, x in setting.items()}
+            row: Row = {**setting, **{k: str(x.in_words()) for k, x in paths_in(setting).items()}}
             row |= {"units": plan.n, "plan": repr(plan)}
             if clock:
                 failures = Cost(clock.lives, per_failure=1.0, weights=clock.weights)
@@ -217,11 +216,7 @@ class TimedDesign(_LaidOut):
 
 def tuned_design(plan: Plan, value: float, goal: Goal) -> Design:
     """The design of a plan with tuned settings, in the layout that suits its kind."""
-    kind = Design
-    if isinstance(plan, Arms):
-        kind = ArmsDesign
-    elif isinstance(plan, Timed):
-        kind = TimedDesign
+    kind = ArmsDesign if plan.has_arms else TimedDesign if plan.withdraws_at_set_times else Design
     return kind(plan, value, "gradient", goal)
 
 

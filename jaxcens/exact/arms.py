@@ -12,16 +12,13 @@ from jaxcens.exact.events import EventTime
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
 from jaxcens.numerics.quadrature import gauss_legendre
 from jaxcens.plans.base import Plan, check_plan
-from jaxcens.plans.kinds.arms import Arms
 
 
 def each_arm(life: Lifetime, plan: Plan) -> list[tuple[Lifetime, Plan]]:
     """The lifetime in each arm, with the arm's own plan. Any other plan is one arm."""
     check_lifetime(life)
     check_plan(plan)
-    if not isinstance(plan, Arms):
-        return [(life, plan)]
-    return [(life.at(**setting), own) for own, setting in plan.arms]
+    return [(life.at(**setting) if setting else life, own) for own, setting in plan.as_arms()]
 
 
 class Latest(EventTime):

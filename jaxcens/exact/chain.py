@@ -15,6 +15,7 @@ from jaxcens.core.compiling import jit
 from jaxcens.core.loops import scan
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.types import AnyArray, Tree
+from jaxcens.exact.arms import each_arm
 from jaxcens.exact.rules import exact_plan, for_solving, rank_thresholds, rule_at, spare_units
 from jaxcens.exact.segment import count_chances
 from jaxcens.exact.stages import Stages
@@ -24,8 +25,6 @@ from jaxcens.lifetimes.base import Lifetime, check_lifetime
 from jaxcens.lifetimes.law import Law
 from jaxcens.models.built import require_situated
 from jaxcens.plans.base import Plan, deadlines_of
-from jaxcens.plans.kinds.arms import Arms
-from jaxcens.plans.kinds.timed import Timed
 from jaxcens.plans.padding import Padded
 
 
@@ -77,15 +76,14 @@ class Chain(Pytree):
 def solve(life: Lifetime, plan: Plan) -> Chain | Stages:
     """Check a user's lifetime and plan, and solve the test."""
     life, padded = prepared(life, plan)
-    return Stages.of(life, padded) if isinstance(padded.plan, Timed) else run(life, padded)
+    return Stages.of(life, padded) if padded.plan.withdraws_at_set_times else run(life, padded)
 
 
 def by_failure(life: Lifetime, plan: Plan, verb: str, repeats: int = 1) -> tuple[Lifetime, Padded]:
     """``prepared``, for a verb that needs a chain."""
-    if isinstance(plan, Arms) and len(plan.plans) == 1:
-        life, plan = life.at(**plan.arms[0][1]), plan.plans[0]
-    life, padded = prepared(life, plan, repeats)
-    if isinstance(padded.plan, Timed):
+    arms = each_arm(life, plan)
+    life, padded = prepared(*(arms[0] if len(arms) == 1 else (life, plan)), repeats)
+    if padded.plan.withdraws_at_set_times:
         raise ValueError(
             f"{verb} does not cover {type(padded.plan).__name__}, which withdraws at set times: "
             "use failure_count_probabilities, or a study with statistics"

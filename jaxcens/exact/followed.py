@@ -21,12 +21,12 @@ from jaxcens.numerics.logspace import at_least
 from jaxcens.plans.base import (
     Plan,
     deadlines_of,
+    defines,
     is_valid,
     removal_hooks,
     removal_of,
     stand_in_draw,
 )
-from jaxcens.plans.kinds.progressive import is_scheduled
 
 SIMULATE = "Estimate it with jaxcens.monte_carlo(key, life, plan, replications)."
 _DRAWS = 4_000_000  # at most, to check a withdraw against the probabilities beside it
@@ -42,7 +42,7 @@ class _Rules(NamedTuple):
 
 def _rules_at(plan: Plan, follower: Follower) -> _Rules:
     """Trace the rules for every state at once, and follow the time through them."""
-    hooks = () if is_scheduled(plan) else removal_hooks(plan)
+    hooks = removal_hooks(plan) if plan.scheduled_removals() is None else ()
     stages, spare = (jnp.arange(x, dtype=jnp.int32) for x in (plan.m, plan.n - plan.m + 1))
 
     def tables(plan: Plan, time: Array, draw: Array) -> _Rules:
@@ -118,7 +118,6 @@ class Followed(Plan):
     plan: Plan
     cuts: AnyArray = fields.threshold()
     places: AnyArray
-    is_random: bool = fields.static()
 
     def _at(self, time: Array) -> tuple[Node | None, Array]:
         ranks = jnp.append(self.cuts, jnp.array([jnp.inf, jnp.nan]))[self.places]
@@ -132,7 +131,7 @@ class Followed(Plan):
         Chances that do not add up are NaN.
         """
         table = self._at(time)[0].value  # type: ignore[union-attr]
-        if not self.is_random:
+        if not defines(self, "removal_probabilities"):
             return table
         counts = jnp.arange(table.shape[-1])
         total = jnp.where(counts <= counts[:, None], table, 0).sum(-1, keepdims=True)
@@ -142,11 +141,24 @@ class Followed(Plan):
     def deadline(self, failures: Array) -> Scalar:
         return self._at(jnp.zeros(()))[1][failures]
 
-    def _inner(self) -> tuple[Plan, ...]:
+    def withdraw(self, i: Array, time: Array, spare: Array, key: Array) -> Array:
+        return self.table(time)[i, spare]
+
+    def inner_plans(self) -> tuple[Plan, ...]:
         return (self.plan,)
+
+    def scheduled_removals(self) -> AnyArray | None:
+        return self.plan.scheduled_removals()
 
     def _is_valid(self, spare: Array) -> Array:
         return is_valid(self.plan, spare)
+
+
+class FollowedAtRandom(Followed):
+    """A ``Followed`` plan whose table holds the chances of each number of removals."""
+
+    def removal_probabilities(self, i: Array, time: Array, spare: Array) -> Array:
+        return self.table(time)[i, spare]
 
 
 def followed(plan: Plan) -> Followed:
@@ -161,8 +173,8 @@ def followed(plan: Plan) -> Followed:
             found = np.maximum(np.asarray(values), 0)
             cuts = as_array(np.unique(found[found < np.inf]))
             places = as_array(np.searchsorted(np.append(cuts, np.inf), found), int)
-    own = {"plan": plan, "cuts": cuts, "places": places, "is_random": bool(len(is_random))}
-    return unchecked(Followed, n=plan.n, m=plan.m, **own)
+    kind = FollowedAtRandom if len(is_random) else Followed
+    return unchecked(kind, n=plan.n, m=plan.m, plan=plan, cuts=cuts, places=places)
 
 
 def reads_time(plan: Plan) -> bool:
@@ -209,7 +221,7 @@ def _faults(own: Followed, has_both: bool) -> tuple[Array, Array]:
 
 def check_chances(own: Followed) -> None:
     """Require probabilities that add up, and that any random ``withdraw`` beside them obeys."""
-    if not own.is_random or is_traced(own):
+    if not defines(own, "removal_probabilities") or is_traced(own):
         return
     with jax.core.eval_context():
         unsound, is_belied = jax.device_get(_faults(own, bool(len(_outline(own.plan).has_both))))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcens.core.checks import as_floats, is_traced
+from jaxcens.core.checks import as_floats, is_surely
 from jaxcens.core.compiling import jit
 from jaxcens.core.fields import TIME
 from jaxcens.core.pytree import ranges_of, values_of, with_values
@@ -20,8 +20,7 @@ from jaxcens.lifetimes.quantity import Quantity
 from jaxcens.models.built import situated
 from jaxcens.models.tree import free_thresholds, onset_powers
 from jaxcens.numerics.linalg import factorize
-from jaxcens.plans.base import Plan, check_plan
-from jaxcens.plans.kinds.arms import Arms, Setting
+from jaxcens.plans.base import Plan, Setting, check_plan
 
 _LEAST_POWER = 2.25
 
@@ -40,11 +39,7 @@ def fisher_information(life: Lifetime, plan: Plan, fixed: Fixed = ()) -> Array:
     check_lifetime(life)
     check_plan(plan)
     free = free_names(life, fixed)
-    if not isinstance(plan, Arms):
-        solved = solve(life, plan)
-        return _if_regular(life, dict.fromkeys(free, True), solved.information(free))
-    arms = zip(plan.plans, plan.settings, strict=True)
-    return functools.reduce(jnp.add, (_of_arm(life, free, *arm) for arm in arms))
+    return functools.reduce(jnp.add, (_of_arm(life, free, *arm) for arm in plan.as_arms()))
 
 
 def _parameters(life: Lifetime) -> tuple[str, ...]:
@@ -71,6 +66,8 @@ def _carried(slopes: Array, information: Array) -> Array:
 
 def _of_arm(life: Lifetime, free: tuple[str, ...], plan: Plan, setting: Setting) -> Array:
     """The information for the parameters in the arm, carried over by the chain rule."""
+    if not setting:
+        return _if_regular(life, dict.fromkeys(free, True), solve(life, plan).information(free))
     own, slopes = life.at(**setting), slopes_at(as_floats(life), free, setting)
     information = _carried(slopes, solve(own, plan).information(names := _parameters(own)))
     if not free_thresholds(type(own), names):
@@ -88,7 +85,7 @@ def _if_regular(life: Lifetime, moves: Mapping[str, Tree], information: Array) -
     for name in free_thresholds(type(life), moves):
         power = _powers(as_floats(life))[name]
         is_wild = moves[name] & (power < _LEAST_POWER)
-        if not is_traced(is_wild) and is_wild:
+        if is_surely(is_wild):
             fault = "not regular" if power <= 2 + 1e-6 else "too nearly irregular for floats"
             raise ValueError(
                 f"{life} is {fault}, so there is no information for {name}: H rises from it as a "

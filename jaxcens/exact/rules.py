@@ -1,8 +1,6 @@
 """A plan's rules as tables, one for each stretch of time between its thresholds."""
 
-import contextlib
-from collections.abc import Callable, Iterator
-from contextvars import ContextVar
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,26 +9,21 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcens.core.compiling import is_outermost, jit
+from jaxcens.core.compiling import jit
 from jaxcens.core.fields import TIME
 from jaxcens.core.programs import is_built_in
 from jaxcens.core.pytree import ranges_of, replaced
 from jaxcens.core.sizes import capacity
-from jaxcens.exact.followed import SIMULATE, Followed, check_chances, followed, reads_time
+from jaxcens.core.types import AnyArray
+from jaxcens.exact.followed import SIMULATE, check_chances, followed, reads_time
 from jaxcens.exact.weights import MOST_CELLS, units_on_test
 from jaxcens.plans.base import Plan, check_plan, defines
-from jaxcens.plans.kinds.arms import Arms
-from jaxcens.plans.kinds.first_failure import FirstFailure, ungrouped
-from jaxcens.plans.kinds.joint import Joint
-from jaxcens.plans.kinds.progressive import is_scheduled
-from jaxcens.plans.kinds.timed import Timed
-from jaxcens.plans.padding import LEAST_ROWS, Padded, can_pad
+from jaxcens.plans.padding import LEAST_ROWS, Padded
 
 MOST_UNITS = 5000
 MOST_WORK = 2e10
 _SCATTER_COST = 10
 _MOST_PADDED, _MOST_PADDED_WORK = 256, 2e8
-_IS_PADDED = ContextVar("is_padded", default=True)
 
 
 def _threshold_names(plan: Plan) -> list[str]:
@@ -60,20 +53,14 @@ def rank_thresholds(plan: Plan, extra: ArrayLike) -> tuple[Plan, Array, Array]:
     return replaced(plan, **ranked), jnp.append(0, times[order]), ranks[-1]
 
 
-def _schedule_of(plan: Plan) -> Array | None:
-    """The removals, if they are the same in every run."""
-    own = plan.plan if isinstance(plan, Followed) else plan
-    return own.removals if is_scheduled(own) else None  # type: ignore[attr-defined]
-
-
 def _is_random(plan: Plan) -> bool:
-    return plan.is_random if isinstance(plan, Followed) else defines(plan, "removal_probabilities")
+    return defines(plan, "removal_probabilities")
 
 
 def spare_units(padded: Padded) -> Array:
     """The spare counts that each stage can have: one, or all from 0 up."""
     plan, n, m, _ = padded
-    if (removals := _schedule_of(plan)) is not None:
+    if (removals := plan.scheduled_removals()) is not None:
         on_test = units_on_test(removals, n)
         return (on_test - m + jnp.arange(plan.m))[:, None]
     return _all_spare(plan)
@@ -86,14 +73,12 @@ def _all_spare(plan: Plan) -> Array:
 class Withdrawal(NamedTuple):
     """What a failure does, by stage and spare count."""
 
-    withdrawn: Array  # the expected number
+    withdrawn: AnyArray  # the expected number
     move: Callable[[Array], Array]  # takes probabilities over spare counts through the removal
 
 
 def _table(plan: Plan, time: Array) -> Array:
     """The plan's removal probabilities, or its removals, for every stage and spare count."""
-    if isinstance(plan, Followed):
-        return plan.table(time)
 
     def entry(i: Array, spare: Array) -> Array:
         if _is_random(plan):
@@ -105,7 +90,7 @@ def _table(plan: Plan, time: Array) -> Array:
 
 def rule_at(plan: Plan, time: Array) -> Withdrawal:
     """The removal rule in force at a time."""
-    if (removals := _schedule_of(plan)) is not None:
+    if (removals := plan.scheduled_removals()) is not None:
         return Withdrawal(removals[:, None], lambda flow: flow)
     table, spare = _table(plan, time), jnp.arange(plan.n - plan.m + 1)
     if not _is_random(plan):
@@ -123,36 +108,27 @@ def rule_at(plan: Plan, time: Array) -> Withdrawal:
 def _costs(plan: Plan) -> tuple[int, int]:
     """The entries in the largest table, and the operations in one solution."""
     n, m = plan.n, plan.m
-    if isinstance(plan, Timed):
-        return m * max(m, len(plan.times)), _SCATTER_COST * len(plan.times) * m**2
     segments = 1 + sum(np.size(getattr(plan, name)) for name in _threshold_names(plan))
-    width = n - m + 1 if _schedule_of(plan) is None else 1
+    if plan.withdraws_at_set_times:
+        return m * max(m, segments - 1), _SCATTER_COST * (segments - 1) * m**2
+    width = n - m + 1 if plan.scheduled_removals() is None else 1
     states = m * width * (width if _is_random(plan) else 1)
     work = segments * n * states * (1 if _is_random(plan) else _SCATTER_COST)
     return max(states, segments * n * m), work
 
 
-@contextlib.contextmanager
-def unpadded() -> Iterator[None]:
-    """For a size that is solved so often that it earns a program of its own."""
-    token = _IS_PADDED.set(False)
-    try:
-        yield
-    finally:
-        _IS_PADDED.reset(token)
-
-
 def for_solving(plan: Plan, repeats: int = 1) -> Padded:
     """The plan padded, for as long as the extra work takes far less time than compiling.
 
-    The ordinary lifetimes that the chain steps through may be any number from n up.
+    The ordinary lifetimes that the chain steps through may be any number from n up. A single unit,
+    which a design solves very many times, keeps its own small program.
     """
-    size = capacity(max(plan.m, ungrouped(plan)[0].n - plan.m), LEAST_ROWS)
-    if size <= _MOST_PADDED and can_pad(plan) and is_outermost() and _IS_PADDED.get():
-        padded = Padded.to(plan, 2 * size, size)
+    size = capacity(max(plan.m, plan.without_groups()[0].n - plan.m), LEAST_ROWS)
+    if size <= _MOST_PADDED and plan.n > 1:
+        padded = Padded.of(plan, lambda _: (2 * size, size))
         if repeats * _costs(padded.plan)[1] <= _MOST_PADDED_WORK:
             return padded
-    return Padded.exactly(plan)
+    return Padded.of(plan)
 
 
 def _check_size(plan: Plan, name: str, repeats: int) -> None:
@@ -172,15 +148,16 @@ def _check_size(plan: Plan, name: str, repeats: int) -> None:
 def exact_plan(plan: Plan, repeats: int = 1) -> Plan:
     """The plan as the engine takes it. One that cannot be followed, or is too large, is refused."""
     check_plan(plan)
-    if isinstance(plan, Joint):
-        raise ValueError(
-            f"the units of a Joint test differ, so it has no exact results. {SIMULATE}"
-        )
-    if isinstance(plan, Arms):
+    if plan.has_arms:
         raise ValueError("this is for one arm at a time: take each from plan.arms, with life.at")
-    if isinstance(plan, FirstFailure):
-        return replaced(plan, plan=exact_plan(plan.plan, repeats))
-    if is_built_in(type(plan)) or isinstance(plan, Timed) or plan.n > MOST_UNITS:
+    if not plan.has_one_population:
+        name = type(plan).__name__
+        raise ValueError(
+            f"the units of a {name} test differ, so it has no exact results. {SIMULATE}"
+        )
+    if (ungrouped := plan.without_groups())[1]:
+        return plan.with_groups_of(exact_plan(ungrouped[0], repeats))
+    if is_built_in(type(plan)) or plan.withdraws_at_set_times or plan.n > MOST_UNITS:
         _check_size(plan, type(plan).__name__, repeats)
         return plan
     own = followed(plan)

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from jaxcens.core.checks import as_floats, is_traced, whole_number
+from jaxcens.core.checks import as_floats, is_surely, whole_number
 from jaxcens.core.compiling import jit
 from jaxcens.exact.chain import run
 from jaxcens.exact.rules import exact_plan, reacts_to_time
@@ -15,7 +15,6 @@ from jaxcens.lifetimes.families.exponentiated_weibull import ExponentiatedWeibul
 from jaxcens.numerics.logspace import epsilon
 from jaxcens.numerics.special import log_choose
 from jaxcens.plans.base import Plan
-from jaxcens.plans.kinds.first_failure import FirstFailure
 from jaxcens.plans.padding import Padded
 
 _MOST_UNITS = 60
@@ -29,7 +28,7 @@ def _series(life: ExponentiatedWeibull, plan: Plan, terms: int) -> tuple[Array, 
     # coefficients: those of the Type-II formula (eq. 18), mixed over order statistics j.
     j, h = np.arange(1, n + 1)[:, None], np.arange(1, n + 1)
     sizes = (h >= j) * j * jnp.exp(log_choose(n, j) + log_choose(n - j, (h - j).clip(0)))
-    weights = run(life, Padded.exactly(plan)).flow[0, :, -1]
+    weights = run(life, Padded.of(plan)).flow[0, :, -1]
     coefficients, coefficient_sizes = weights @ (sizes * (-1.0) ** (h - j)), weights @ sizes
 
     # Each power h has its own series: the sum over k of (-1)^k C(b - 1, k) (k + 1)^-s.
@@ -66,7 +65,7 @@ def expected_time_series(
     check_lifetime(life)
     solvable = as_floats(exact_plan(plan))
     advice = "Use expected_time, which has no such limit."
-    if isinstance(plan, FirstFailure) or reacts_to_time(plan):
+    if plan.without_groups()[1] or reacts_to_time(plan):
         raise ValueError(f"the series does not cover plans with thresholds or groups. {advice}")
     if plan.n > _MOST_UNITS or plan.n * whole_number("terms", terms) > MOST_CELLS:
         raise ValueError(
@@ -76,7 +75,7 @@ def expected_time_series(
     value, truncation, rounding = _series(as_floats(life), solvable, terms)
     bound = truncation + rounding
     delivered = bound <= rtol * value
-    if not is_traced(delivered) and not delivered:
+    if is_surely(~delivered):
         raise ValueError(
             f"the series cannot reach rtol = {rtol:g}: truncation may cost {truncation:.1e} and "
             f"cancellation {rounding:.1e}. {advice}"

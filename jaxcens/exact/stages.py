@@ -16,7 +16,7 @@ from jaxcens.lifetimes.base import Lifetime
 from jaxcens.models.columns import causes_of
 from jaxcens.models.incidence import shares_within
 from jaxcens.numerics.special import log_factorial
-from jaxcens.plans.kinds.timed import Inspections, Timed, withdrawn_at
+from jaxcens.plans.kinds.timed import Timed, withdrawn_at
 from jaxcens.plans.padding import Padded
 
 
@@ -64,9 +64,7 @@ class Stages(Pytree):
         certain = jnp.where(~jnp.isnan(timeline.lengths[0]) & padded.is_valid, 1.0, jnp.nan)
         first = (units == padded.n) * certain
         starting, arriving = scan(stage, first, (timeline.lengths, staying))[1]
-        return Stages(
-            timeline, padded.n, starting, arriving, staying, isinstance(plan, Inspections)
-        )
+        return Stages(timeline, padded.n, starting, arriving, staying, plan.is_inspected)
 
     @property
     def _units(self) -> Array:

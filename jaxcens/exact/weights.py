@@ -8,6 +8,7 @@ Reference: Guilbaud (2001), Scandinavian Journal of Statistics 28, 699-713.
 """
 
 import functools
+from typing import cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,7 +17,7 @@ from jaxcens.core.checks import as_floats
 from jaxcens.core.compiling import jit
 from jaxcens.core.loops import scan
 from jaxcens.core.types import AnyArray, Numbers, Tree
-from jaxcens.plans.base import Plan, has_own_rules
+from jaxcens.plans.base import Plan
 from jaxcens.plans.kinds.progressive import Progressive
 
 MOST_CELLS = 30_000_000
@@ -70,9 +71,9 @@ def weighted_sums(on_test: Array, terms: Array) -> Array:
 
 def as_progressive(scheme: Plan | Numbers) -> Progressive:
     """A fixed scheme of a size that the weights can be stored for."""
-    if isinstance(scheme, Plan) and (has_own_rules(scheme) or not isinstance(scheme, Progressive)):
-        raise ValueError(f"this needs a fixed scheme (Progressive), not {type(scheme).__name__}")
-    plan = scheme if isinstance(scheme, Progressive) else Progressive(scheme)
+    plan = cast(Progressive, scheme if isinstance(scheme, Plan) else Progressive(scheme))
+    if not plan.is_fixed_scheme:
+        raise ValueError(f"this needs a fixed scheme (Progressive), not {type(plan).__name__}")
     if plan.n * plan.m > MOST_CELLS:
         raise ValueError(f"n * m = {plan.n * plan.m:,} is past the limit of {MOST_CELLS:,}")
     return as_floats(plan)

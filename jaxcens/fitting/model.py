@@ -14,11 +14,11 @@ from jaxcens.core.fields import static
 from jaxcens.core.loops import varying_alike
 from jaxcens.core.pytree import Pytree, checked, ranges_of, replaced
 from jaxcens.core.types import Scalar
+from jaxcens.data.covariates import paths_in
 from jaxcens.data.kinds import require_exact
 from jaxcens.data.lifetest import LifeTest, has_cutoffs, has_intervals, has_late_entry
 from jaxcens.data.preparing import padded
 from jaxcens.data.rows import Rows
-from jaxcens.data.steps import Steps
 from jaxcens.fitting.chart import Chart
 from jaxcens.fitting.objectives.likelihood import total
 from jaxcens.fitting.objectives.spacings import log_spacings
@@ -52,8 +52,7 @@ def _is_plain(family: type[Lifetime], data: LifeTest) -> bool:
     """Whether the data are only right-censored, with every cause known and no stress in steps."""
     if has_intervals(data) or has_late_entry(data) or has_cutoffs(data):
         return False
-    columns = data.covariates or {}
-    if any(isinstance(columns.get(name), Steps) for name in covariates_of(family)):
+    if paths_in(data.covariates).keys() & covariates_of(family):
         return False
     if data.cause is None or len(causes_of(family)) < 2:
         return True
@@ -113,6 +112,11 @@ class Model(Pytree):
         """The method in words."""
         method = self.method
         return method.replace("-", " ") if method in IS_WEIGHTED else f"maximum {method}"
+
+    @property
+    def is_of_lifetime(self) -> bool:
+        """False for the one other thing that has a posterior: the probability of a removal."""
+        return isinstance(self.template, Lifetime)
 
     @property
     def fixed(self) -> tuple[str, ...]:

@@ -7,23 +7,17 @@ import numpy as np
 from jax import Array
 
 from jaxcens.core.checks import is_traced
-from jaxcens.core.compiling import is_outermost
-from jaxcens.core.pytree import replaced
-from jaxcens.core.types import Tree
+from jaxcens.data.covariates import Covariate, path_of, paths_in
 from jaxcens.data.kinds import require_exact, require_no_cutoffs
 from jaxcens.data.lifetest import LifeTest, has_late_entry
-from jaxcens.data.steps import Steps
 from jaxcens.exact.weights import MOST_CELLS
 from jaxcens.fitting.result import Fit
 from jaxcens.lifetimes.base import check_lifetime
 from jaxcens.models.columns import causes_of, covariates_of
 from jaxcens.models.levels import column_of, text_of
-from jaxcens.plans.base import Plan, check_plan
+from jaxcens.plans.base import Plan, can_stop_early, check_plan
 from jaxcens.plans.kinds.arms import Arms
-from jaxcens.plans.kinds.first_failure import can_stop_early
-from jaxcens.plans.kinds.joint import Joint
-from jaxcens.plans.kinds.timed import Inspections
-from jaxcens.plans.outline import is_inspected, populations
+from jaxcens.plans.outline import is_inspected
 from jaxcens.plans.padding import Padded, for_sampling
 
 
@@ -54,20 +48,16 @@ def check_replay(fit: Fit, plan: Plan | None, key: Array | None) -> Padded:
             "key (as in jax.random.key(0))"
         )
     check_plan(plan)
-    family, columns = type(fit.model.template), fit.data.covariates or {}
-    steps = {
-        k: x for k, x in columns.items() if isinstance(x, Steps) and k in covariates_of(family)
-    }
-    if steps and not isinstance(plan, Arms):  # the data know the steps of a single test
-        first = jax.tree.map(lambda x: x[0] if x.ndim > 1 else x, steps)
-        plan = Arms([(plan, first)])
-    if isinstance(plan, Joint):  # a smaller model may be run under it, and must name its groups so
-        plan = replaced(plan, by=plan.covariate(family))
+    family = type(fit.model.template)
+    paths = {k: x for k, x in paths_in(fit.data.covariates).items() if k in covariates_of(family)}
+    if paths and not plan.has_arms:  # the data know the steps of a single test
+        plan = Arms([(plan, jax.tree.map(lambda x: x[0] if x.ndim > 1 else x, paths))])
+    plan = plan.for_family(family)  # a smaller model may be run under it, with the same columns
     check_source(fit.data, plan)
     if not is_traced(fit.data, plan):
         _check_settings(fit.data, family, plan)
     check_lifetime(fit.distribution)
-    return for_sampling(plan, key) if is_outermost() else Padded.exactly(plan)
+    return for_sampling(plan, key)
 
 
 def check_source(data: LifeTest, plan: Plan) -> None:
@@ -88,21 +78,20 @@ def check_source(data: LifeTest, plan: Plan) -> None:
             f"plan has n = {plan.n} and m = {plan.m}, so it cannot have given the data, which "
             f"have {n} units and {failures} failures"
         )
-    if isinstance(plan, Inspections) and not is_traced(plan):
-        _check_inspected(data, np.append(0, plan.times))
+    if not is_traced(plan):
+        plan.check_could_give(data)
 
 
 def _check_settings(data: LifeTest, family: type, plan: Plan) -> None:
     """Require as many units at each level of each covariate as the data have."""
 
-    def texts(column: Tree) -> list[str]:
-        values = column.texts() if isinstance(column, Steps) else np.asarray(column, object)
-        return [text_of(value) for value in values.ravel()]
+    def texts(column: Covariate) -> list[str]:
+        return [text_of(value) for value in path_of(column).in_words().ravel().tolist()]
 
     units = np.asarray(data.failed) + np.asarray(data.removed)
     for name in set(covariates_of(family)) & set(data.covariates or {}):
         planned, seen = collections.Counter[str](), collections.Counter[str]()
-        for size, setting in populations(family, plan):
+        for size, setting in plan.units_by_setting(family):
             planned[texts(column_of(setting, name))[0]] += size
         levels = np.resize(texts(column_of(data.covariates, name)), len(units))
         for level, size in zip(levels, units.tolist(), strict=True):
@@ -117,16 +106,3 @@ def _check_settings(data: LifeTest, family: type, plan: Plan) -> None:
     )
     if is_masked and is_inspected(plan) and causes_of(family):
         raise ValueError("masked causes cannot be replayed under Inspections: use 'profile'")
-
-
-def _check_inspected(data: LifeTest, visits: np.ndarray) -> None:
-    times, failed, removed = (np.asarray(c) for c in (data.times, data.failed, data.removed))
-    since = times if data.since is None else np.asarray(data.since)
-    index = np.searchsorted((visits[1:] + visits[:-1]) / 2, times)
-    is_stray = (failed + removed > 0) & ~np.isclose(times, visits[index], 1e-5, 0)
-    is_stray |= (failed > 0) & ~np.isclose(since, visits[index - 1], 1e-5, 0)
-    if is_stray.any():
-        raise ValueError(
-            f"plan Inspections cannot have given the data: the row at {times[is_stray][0]:g} does "
-            "not run from one of its inspections to the next"
-        )

@@ -22,7 +22,7 @@ from jaxcens.numerics.search.lanes import block_lanes, map_blocks, minimize_each
 from jaxcens.numerics.search.minimize import Minimizer
 from jaxcens.plans.base import uniforms_needed
 from jaxcens.plans.padding import Padded
-from jaxcens.plans.sampler import is_in_order, simulate
+from jaxcens.plans.sampler import simulate
 from jaxcens.plans.streams import can_batch, keys_for, side_key, uniforms_at
 
 
@@ -36,7 +36,7 @@ def simulate_each(
 
     def one(key: Array) -> LifeTest:
         data = simulate(key, life, padded)
-        return in_order(data) if ordered and not is_in_order(padded) else data
+        return in_order(data) if ordered and not padded.plan.has_one_population else data
 
     cost = max(padded.plan.m, uniforms_needed(padded.plan))
     lanes = block_lanes(min(cost, 128), cost)  # the loop over failures needs width more than cache

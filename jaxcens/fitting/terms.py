@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from jaxcens.core.types import Tree
+from jaxcens.data.covariates import is_missing, path_of
 from jaxcens.data.labels import Labels
 from jaxcens.data.lifetest import LifeTest
-from jaxcens.data.steps import is_missing, levels_in
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.models.built import situated
 from jaxcens.models.form import Block
@@ -56,17 +56,17 @@ def check_covariates(life: Lifetime, data: LifeTest) -> None:
     """
     columns: dict[str, Tree] = {}
     for name, given in (data.covariates or {}).items():
-        column = levels_in(given)
+        column = path_of(given).levels
         if (gaps := is_missing(column)).any():
             time = float(np.asarray(data.times)[np.argwhere(gaps)[0, 0]])
             raise ValueError(
                 f"covariate {name} is missing in the row at time {time:g}: fill it in, or leave "
                 "out the rows that lack it"
             )
-        is_labels = isinstance(column, Labels)
-        columns[name] = (
-            Labels(np.arange(len(column.names)), column.names) if is_labels else np.unique(column)
-        )
+        if isinstance(column, Labels):
+            columns[name] = Labels(np.arange(len(column.names)), column.names)
+        else:
+            columns[name] = np.unique(column)
     most = max((len(x) for x in columns.values()), default=0)
     tried = jax.tree.map(lambda x: np.resize(x, most), columns)
     jax.eval_shape(lambda life: situated(life, tried).params, life)

@@ -27,7 +27,7 @@ def _estimated_waits(
     model: Model, life: Lifetime, whole: Progressive, key: Array, seen: int, resamples: int
 ) -> Array:
     """Replay the whole test, and time each run's later failures on the clock fitted to the rest."""
-    tests = simulate_each(keys_for(key, jnp.arange(resamples)), life, Padded.exactly(whole))
+    tests = simulate_each(keys_for(key, jnp.arange(resamples)), life, Padded.of(whole))
     past = jax.tree.map(lambda column: column[:, :seen], tests)
     running = (tests.removed + tests.failed)[:, seen:].sum(1, dtype=past.removed.dtype)
     past = replaced(past, removed=past.removed.at[:, -1].add(running))

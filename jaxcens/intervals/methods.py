@@ -31,9 +31,8 @@ from jaxcens.lifetimes.families.exponential import Exponential
 from jaxcens.lifetimes.families.gamma import Gamma
 from jaxcens.models.builders.shifted import shifted
 from jaxcens.nonparametric.quantiles import simulated_quantile_ends
-from jaxcens.plans.base import Plan
+from jaxcens.plans.base import Plan, can_stop_early
 from jaxcens.plans.kinds.adaptive import Adaptive
-from jaxcens.plans.kinds.first_failure import can_stop_early
 from jaxcens.plans.padding import Padded
 
 

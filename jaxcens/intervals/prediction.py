@@ -55,7 +55,7 @@ def prediction_interval(
 
     Reference: Lawless and Fredette (2005), Biometrika 92, 529-542.
     """
-    is_bayes = isinstance(fit, Posterior) and isinstance(fit.model.template, Lifetime)
+    is_bayes = isinstance(fit, Posterior) and fit.model.is_of_lifetime
     if not is_bayes:
         check_fit(fit)  # type: ignore[arg-type]
     methods = ("credible",) if is_bayes else ("calibrated", "plug-in")

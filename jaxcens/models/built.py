@@ -16,13 +16,14 @@ from jaxcens.core.compiling import broadcasting
 from jaxcens.core.programs import is_built_in
 from jaxcens.core.pytree import unchecked
 from jaxcens.core.types import Numbers, Scalar, Tree
+from jaxcens.data.covariates import Covariates
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.preparing import bare
 from jaxcens.data.rows import Rows
 from jaxcens.lifetimes.base import Lifetime, template_of
 from jaxcens.lifetimes.soundness import examine
 from jaxcens.models.columns import covariates_of
-from jaxcens.models.form import Covariates, Family, Form, form_of, ranges_in
+from jaxcens.models.form import Family, Form, form_of, ranges_in
 from jaxcens.models.incidence import incidence
 from jaxcens.models.levels import as_covariate, position_of
 from jaxcens.numerics.logspace import safe_log

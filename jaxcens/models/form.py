@@ -12,6 +12,7 @@ from jaxcens.core.fields import Range, static
 from jaxcens.core.loops import varying_alike
 from jaxcens.core.pytree import Pytree, ranges_of, replaced
 from jaxcens.core.types import Scalar, Tree
+from jaxcens.data.covariates import Covariates
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.rows import Rows
 from jaxcens.lifetimes.base import Lifetime, template_of
@@ -22,7 +23,6 @@ from jaxcens.numerics.logspace import safe_log
 from jaxcens.numerics.search.roots import find_root
 
 Family = type[Lifetime]
-Covariates = Mapping[str, Tree]
 Values = Mapping[str, Scalar]
 Starts = dict[str, Array]
 """Values of every parameter, with an entry for each start."""

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxcens.core.checks import is_traced
 from jaxcens.core.types import Tree
+from jaxcens.data.covariates import Covariate, CovariatePath, Covariates, is_missing
 from jaxcens.data.labels import Labels
-from jaxcens.data.steps import Steps, is_missing
 
 
 def text_of(label: object) -> str:
@@ -78,19 +78,21 @@ def _number_in(what: str, level: str) -> float:
     return float(found[1])
 
 
-def as_covariate(name: str, value: Tree) -> Tree:
+def as_covariate(name: str, value: Tree) -> Covariate:
     """A user's value for a covariate: numbers, ``Labels`` or ``Steps``."""
-    if isinstance(value, Steps | Labels) or is_traced(value):
-        return value if isinstance(value, Steps | Labels) else jnp.asarray(value, float)
+    if isinstance(value, CovariatePath | Labels):
+        return value
+    if is_traced(value):
+        return jnp.asarray(value, float)
     value = np.asarray(value, float) if np.asarray(value).dtype.kind in "biuf" else Labels.of(value)
     if np.any(is_missing(value)):
         raise ValueError(f"covariate {name} must be a finite number, a label or Steps")
     return value
 
 
-def column_of(covariates: Tree, name: str) -> Tree:
+def column_of(covariates: Covariates | None, name: str) -> Covariate:
     """A covariate that must be there."""
-    if name not in (covariates or {}):
+    if not covariates or name not in covariates:
         given = f": there are only {', '.join(covariates)}" if covariates else ""
         raise ValueError(
             f"the family reads the covariate {name}, which is missing{given}. Give it in the "

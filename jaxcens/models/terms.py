@@ -13,10 +13,10 @@ from jax import Array
 
 from jaxcens.core.checks import is_traced
 from jaxcens.core.types import Tree
+from jaxcens.data.covariates import Covariates, path_of
 from jaxcens.data.labels import Labels
-from jaxcens.data.steps import levels_in
 from jaxcens.data.temperatures import INVERSE_BOLTZMANN, SCALES, unit_in
-from jaxcens.models.form import Covariates, by_fields
+from jaxcens.models.form import by_fields
 from jaxcens.models.levels import column_of, indicators, texts_of, word_of
 from jaxcens.numerics.elementary import log
 
@@ -73,7 +73,7 @@ class Term:
 
     def for_data(self, covariates: Covariates) -> "Term":
         """A bare covariate that holds labels is a category."""
-        is_labels = isinstance(levels_in(column_of(covariates, self.name)), Labels)
+        is_labels = isinstance(path_of(column_of(covariates, self.name)).levels, Labels)
         return Category(self.name).for_data(covariates) if is_labels and not self.kind else self
 
     def values(self, covariates: Covariates) -> list[Array]:
@@ -114,7 +114,7 @@ class Arrhenius(Term):
         return lambda x: INVERSE_BOLTZMANN / (degree * (x - zero)), zero
 
     def doubt(self, covariates: Covariates) -> str | None:
-        named, values = unit_in(self.name), levels_in(column_of(covariates, self.name))
+        named, values = unit_in(self.name), np.asarray(column_of(covariates, self.name))
         if self.given_unit and named not in ("", self.given_unit):
             return f"{self.name} is taken to be in {self.unit}, though its name says {named}"
         if self.given_unit or named or not np.all((values >= 250) & (values <= 700)):
@@ -156,7 +156,7 @@ class Category(Term):
 
     def for_data(self, covariates: Covariates) -> Self:
         """Labels keep the order in which they first appear, and numbers are sorted."""
-        column = levels_in(column_of(covariates, self.name))
+        column = path_of(column_of(covariates, self.name)).levels
         if self.levels or (is_traced(column) and not isinstance(column, Labels)):
             return self
         found = column.names if isinstance(column, Labels) else np.unique(column).tolist()

@@ -9,14 +9,14 @@ from jax import Array, lax
 
 from jaxcens.core.pytree import ranges_of, replaced
 from jaxcens.core.types import Scalar, Tree
+from jaxcens.data.covariates import Covariates, path_of
 from jaxcens.data.rows import Rows
-from jaxcens.data.steps import Steps
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
 from jaxcens.models.builders.parts import Parts
 from jaxcens.models.builders.shifted import Shifted
 from jaxcens.models.built import by_row, situated
-from jaxcens.models.form import Cell, Covariates, Form, form_of
+from jaxcens.models.form import Cell, Form, form_of
 
 # A part has collapsed if it rests on so few failure times, and is this narrow beside another.
 _FEW, _NARROW = 4.5, 0.1
@@ -58,7 +58,7 @@ def _from(node: Node) -> Iterator[Node]:
     for i, (part, view) in enumerate(zip(form.parts, views, strict=True)):
 
         def life_in(life: Lifetime, covariates: Covariates, i: int = i) -> Lifetime:
-            first = {k: x.level(0) if isinstance(x, Steps) else x for k, x in covariates.items()}
+            first = {k: path_of(x).level(0) for k, x in covariates.items()}
             return form.lives(node.life_in(life, covariates), first)[i]
 
         if inner := form_of(part.family):

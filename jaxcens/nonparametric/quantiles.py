@@ -19,9 +19,6 @@ from jaxcens.exact.ranks import best_ranks, rank_curves, reachable
 from jaxcens.exact.rules import reacts_to_time
 from jaxcens.fitting.provenance import check_source, realized_scheme
 from jaxcens.plans.base import Plan
-from jaxcens.plans.kinds.arms import Arms
-from jaxcens.plans.kinds.first_failure import ungrouped
-from jaxcens.plans.kinds.joint import Joint
 from jaxcens.plans.kinds.progressive import Progressive
 
 
@@ -57,12 +54,12 @@ def _check_exact(data: LifeTest) -> None:
 
 def _check_blind(data: LifeTest, plan: Plan | None) -> None:
     if plan is not None:
-        if isinstance(plan, Arms | Joint):
+        if not plan.has_one_population:
             raise ValueError(
                 f"a distribution-free interval is for one population, not {type(plan).__name__}"
             )
         check_source(data, plan)
-        plan = ungrouped(plan)[0]
+        plan = plan.without_groups()[0]
         if reacts_to_time(plan):
             raise ValueError(
                 f"a {type(plan).__name__} plan reacts to the failure times, so its data are not a "

@@ -1,6 +1,7 @@
 """What every plan has in common: a removal rule and a stopping rule."""
 
-from typing import ClassVar
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -8,15 +9,28 @@ import numpy as np
 from jax import Array
 
 from jaxcens.core.checks import as_numbers, is_traced, whole_number
-from jaxcens.core.fields import static
+from jaxcens.core.fields import TIME, static
 from jaxcens.core.programs import is_built_in, meaning_of
-from jaxcens.core.pytree import Value, counts_of, ranges_of
+from jaxcens.core.pytree import Value, counts_of, fields_of, ranges_of, replaced, unchecked
 from jaxcens.core.types import AnyArray, Numbers, Scalar
+from jaxcens.data.covariates import Covariate
+from jaxcens.data.lifetest import LifeTest
+from jaxcens.lifetimes.base import Lifetime
 
 MOST_FAILURES = 10_000_000
 _MOST_UNITS = 100_000_000
 _REMOVAL_HOOKS = "withdraw", "removal_probabilities"
 RULES = *_REMOVAL_HOOKS, "deadline"
+
+Setting: TypeAlias = dict[str, Covariate]
+"""One value of each covariate: a number, a label or a path."""
+
+
+class Arm(NamedTuple):
+    """A test on units of its own, at one setting of the covariates."""
+
+    plan: "Plan"
+    setting: Setting
 
 
 class Plan(Value):
@@ -42,7 +56,12 @@ class Plan(Value):
     deterministic: ClassVar[bool] = False
     """Says that ``withdraw`` ignores its key. It is only a note: the traced rule decides."""
 
-    _scalars: ClassVar[tuple[str, ...]] = ()
+    # What a kind of plan tells the rest of the package, which never asks for its class.
+    has_arms: ClassVar[bool] = False  # it runs other plans side by side
+    has_one_population: ClassVar[bool] = True  # all its units have the same lifetime
+    withdraws_at_set_times: ClassVar[bool] = False  # by ``withdraw_at``, and not at failures
+    is_inspected: ClassVar[bool] = False  # its failures are known only to an interval
+    _scalars: ClassVar[tuple[str, ...]] = ()  # the fields that must not be arrays
 
     def __post_init__(self) -> None:
         n, m = whole_number("n", self.n), whole_number("m", self.m)
@@ -68,14 +87,90 @@ class Plan(Value):
         """When a test with this many failures stops. If that time is past, it stops at once."""
         return jnp.inf
 
-    def _inner(self) -> tuple["Plan", ...]:
+    # The plans within it
+
+    def inner_plans(self) -> tuple["Plan", ...]:
+        """The plans whose rules it runs, if it has none of its own."""
         return ()
 
-    def _rows(self) -> int:
+    def as_arms(self) -> tuple[Arm, ...]:
+        """Its independent tests. Most plans are a single arm that sets no covariate."""
+        return (Arm(self, {}),)
+
+    def with_arms(self, arms: Sequence[Arm]) -> "Plan":
+        """The inverse of ``as_arms``: a plan of this kind with those arms, unchecked."""
+        return arms[0].plan
+
+    def without_groups(self) -> tuple["Plan", int | None]:
+        """The plan whose rules are run, and the size of its groups if it runs on groups."""
+        return self, None
+
+    def with_groups_of(self, plan: "Plan") -> "Plan":
+        """The inverse of ``without_groups``: another plan's rules, run on the same groups."""
+        return plan
+
+    # The data that it gives
+
+    def units_by_setting(self, family: type[Lifetime]) -> list[tuple[int, Setting]]:
+        """The number of units at each setting of the covariates, in a test of this family."""
+        return [(plan.n, setting) for plan, setting in self.as_arms()]
+
+    def for_family(self, family: type[Lifetime]) -> "Plan":
+        """The same plan, with the names of its covariates settled as this family would have it."""
+        return self
+
+    def sample_rows(self) -> int:
+        """How many rows a sample has."""
         return self.m
 
-    def _unused_rules(self) -> tuple[str, ...]:
-        return RULES if self._inner() else ()
+    def check_could_give(self, data: LifeTest) -> None:
+        """Refuse concrete data whose times show that they came from some other plan."""
+
+    def scheduled_removals(self) -> AnyArray | None:
+        """The units withdrawn at each failure, if that is the same in every run that reaches it."""
+        return None
+
+    @property
+    def is_fixed_scheme(self) -> bool:
+        """Whether this is progressive Type-II censoring, whose ``removals`` say everything."""
+        return False
+
+    # Changing it, in a design or for compiling
+
+    def tunable_fields(self) -> list[str]:
+        """The fields that ``optimal_plan`` may change."""
+        return [name for name in ranges_of(self) if np.size(getattr(self, name))]
+
+    def with_units(self, n: int) -> "Plan":
+        """The plan for n units. Failures and withdrawals keep their shares, as far as they can."""
+        m = min(max(round(self.m * n / self.n), 1), n)
+        return self if n == self.n else replaced(self, n=n, m=m, **self._resized_fields(n, m))
+
+    def _resized_fields(self, n: int, m: int) -> dict[str, object]:
+        """The fields that change when the plan is given another n and m."""
+        if any(map(np.ndim, fields_of(self).values())):
+            raise ValueError(f"{type(self).__name__} has arrays, so its n cannot be changed for it")
+        return {}
+
+    @property
+    def has_independent_units(self) -> bool:
+        """Whether no unit's fate depends on another's, so that n give n times what one does."""
+        return False
+
+    def with_padding(self, n: int, m: int) -> "Plan | None":
+        """The same rules in arrays that suit a larger n and m, or None if they cannot be padded.
+
+        A user's rules may read n and m, so they never are.
+        """
+        if not is_built_in(type(self)) or self.inner_plans():
+            return None
+        values = fields_of(self) | {"n": n, "m": m}
+        for name in (name for name, value in values.items() if np.ndim(value)):
+            filler = np.inf if ranges_of(self).get(name) is TIME else 0
+            values[name] = np.pad(values[name], (0, m - self.m), constant_values=filler)
+        return unchecked(author_of(self, *RULES), **values)
+
+    # How the sampler draws its removals
 
     def _uniforms_needed(self) -> int:
         return 0
@@ -135,14 +230,9 @@ def deadlines_of(plan: Plan) -> Array:
     return jnp.asarray(jax.vmap(plan.deadline)(jnp.arange(plan.m)), float)
 
 
-def inner_plans(plan: Plan) -> tuple[Plan, ...]:
-    """The plans whose rules it runs, if it has none of its own."""
-    return plan._inner()
-
-
-def rows_in(plan: Plan) -> int:
-    """The rows of a sample."""
-    return plan._rows()
+def can_stop_early(plan: Plan) -> bool:
+    """Whether a test can end short of m failures."""
+    return defines(plan, "deadline") or any(map(can_stop_early, plan.inner_plans()))
 
 
 def uniforms_needed(plan: Plan) -> int:
@@ -192,7 +282,7 @@ def check_plan(plan: object) -> None:
     for name in plan._scalars:
         if jnp.ndim(getattr(plan, name)):
             raise ValueError(f"plan has an array for {name}: map over it with jax.vmap")
-    for rule in plan._unused_rules():
+    for rule in RULES if plan.inner_plans() or plan.withdraws_at_set_times else ():
         if not is_built_in(author_of(plan, rule)):
             parent = next(filter(is_built_in, type(plan).__mro__)).__name__
             raise ValueError(
@@ -200,5 +290,5 @@ def check_plan(plan: object) -> None:
                 "would never call it: subclass Plan, or the plan within"
             )
     examine_plan(plan)
-    for inner in plan._inner():
+    for inner in plan.inner_plans():
         check_plan(inner)

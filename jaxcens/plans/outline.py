@@ -2,41 +2,27 @@
 
 import numpy as np
 
+from jaxcens.data.covariates import paths_in
 from jaxcens.data.lifetest import LifeTest
-from jaxcens.data.steps import Steps
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.models.columns import causes_of
 from jaxcens.plans.base import Plan
-from jaxcens.plans.kinds.arms import Arms, Setting, plans_in
-from jaxcens.plans.kinds.joint import Joint
-from jaxcens.plans.kinds.timed import Inspections
-
-
-def populations(family: type[Lifetime], plan: Plan) -> list[tuple[int, Setting]]:
-    """The number of units at each setting of the covariates."""
-    if isinstance(plan, Joint):
-        return [(size, {plan.covariate(family): label}) for label, size in plan.sizes.items()]
-    return (
-        [(x.n, setting) for x, setting in plan.arms] if isinstance(plan, Arms) else [(plan.n, {})]
-    )
 
 
 def is_inspected(plan: Plan) -> bool:
-    """Whether any of its failures are known only to an interval."""
-    return any(isinstance(x, Inspections) for x in plans_in(plan))
+    """Whether the failures in any of its arms are known only to an interval."""
+    return any(arm.plan.is_inspected for arm in plan.as_arms())
 
 
 def outline(family: type[Lifetime], plan: Plan) -> LifeTest:
     """Data with the columns that a concrete plan gives, and failures at each of its settings."""
     rows = []
-    for size, setting in populations(family, plan):
-        steps = {name: x for name, x in setting.items() if isinstance(x, Steps)}
-        moments = np.concatenate([[0], *(x.changes for x in steps.values())])
+    for size, setting in plan.units_by_setting(family):
+        paths = paths_in(setting)
+        moments = np.concatenate([[0], *(x.change_times() for x in paths.values())])
         for moment in np.unique(moments[moments < np.inf]):
-            now = {
-                k: x.levels.tolist()[np.sum(np.asarray(x.changes) <= moment)]
-                for k, x in steps.items()
-            }
+            places = {k: np.sum(np.asarray(x.change_times()) <= moment) for k, x in paths.items()}
+            now = {name: paths[name].levels.tolist()[i] for name, i in places.items()}
             rows.append((size, setting | now))
     ones, causes = np.ones(len(rows)), causes_of(family)
     return LifeTest(

@@ -1,28 +1,18 @@
 """A plan's n and m as values, so that one compiled program serves plans of many sizes."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
-from jaxcens.core.checks import as_array, as_floats, is_traced
-from jaxcens.core.fields import TIME, static
-from jaxcens.core.programs import is_built_in
-from jaxcens.core.pytree import fields_of, ranges_of, unchecked
+from jaxcens.core.checks import as_array, as_floats
+from jaxcens.core.compiling import is_outermost
+from jaxcens.core.fields import static
+from jaxcens.core.pytree import unchecked
 from jaxcens.core.sizes import capacity
-from jaxcens.plans.base import (
-    RULES,
-    Plan,
-    author_of,
-    inner_plans,
-    is_valid,
-    rows_in,
-    uniforms_needed,
-)
-from jaxcens.plans.kinds.arms import Arms, Setting
-from jaxcens.plans.kinds.first_failure import ungrouped
-from jaxcens.plans.kinds.rule import Rule
-from jaxcens.plans.kinds.timed import Timed
+from jaxcens.plans.base import Plan, Setting, is_valid, uniforms_needed
+from jaxcens.plans.kinds.arms import Arms
 from jaxcens.plans.streams import is_counted
 
 LEAST_ROWS = 32
@@ -40,41 +30,27 @@ class Padded(NamedTuple):
     size: Array | None = None
 
     @classmethod
-    def exactly(cls, plan: Plan) -> "Padded":
-        """With no padding."""
+    def of(cls, plan: Plan, shapes: Callable[[Plan], tuple[int, int]] | None = None) -> "Padded":
+        """A plan for compiled code, with each arm padded to the n and m that ``shapes`` gives.
+
+        Nothing is padded under a caller's own transformation, which compiles for its own shapes.
+        """
+        inner, size = plan.without_groups()
+        n, m = (as_array(count, np.int32) for count in (inner.n, inner.m))
         if isinstance(plan, Arms):
-            return cls.of_arms(plan, [cls.exactly(own) for own in plan.plans])
-        plan, size = ungrouped(plan)
-        n, m = (as_array(count, np.int32) for count in (plan.n, plan.m))
-        return cls(as_floats(plan), n, m, None if size is None else as_array(size, np.int32))
-
-    @classmethod
-    def of_arms(cls, plan: Arms, arms: list["Padded"]) -> "Padded":
-        """With each arm as given."""
-        n, m = (sum(getattr(arm.plan, name) for arm in arms) for name in "nm")
-        settings = as_floats(plan.settings)
-        whole = unchecked(
-            PaddedArms, n=n, m=m, arms=tuple(arms), settings=settings, common=plan.common
-        )
-        return cls(whole, as_array(plan.n, np.int32), as_array(plan.m, np.int32))
-
-    @classmethod
-    def to(cls, whole: Plan, n: int, m: int) -> "Padded":
-        """With shapes for this n and m. The plan must be one that ``can_pad``."""
-        plan = ungrouped(whole)[0]
-        kind, fields = type(plan), fields_of(plan) | {"n": n, "m": m}
-        if not isinstance(plan, Timed):  # whose arrays go by time, and not by failure
-            kind = author_of(plan, *RULES)
-            for name, value in fields.items():
-                if np.ndim(value):
-                    filler = np.inf if ranges_of(plan).get(name) is TIME else 0
-                    fields[name] = np.pad(value, (0, m - plan.m), constant_values=filler)
-        return cls.exactly(whole)._replace(plan=as_floats(unchecked(kind, **fields)))
+            arms, settings = tuple(cls.of(x, shapes) for x in plan.plans), as_floats(plan.settings)
+            totals = {name: sum(getattr(arm.plan, name) for arm in arms) for name in "nm"}
+            common = plan.common
+            return cls(
+                unchecked(PaddedArms, **totals, arms=arms, settings=settings, common=common), n, m
+            )
+        longer = inner.with_padding(*shapes(inner)) if shapes and is_outermost() else None
+        return cls(as_floats(longer or inner), n, m, size and as_array(size, np.int32))  # type: ignore[arg-type]
 
     @property
     def rows(self) -> int:
         """The rows of a padded sample."""
-        return rows_in(self.plan)
+        return self.plan.sample_rows()
 
     @property
     def is_valid(self) -> Array:
@@ -89,25 +65,20 @@ class PaddedArms(Plan):
     settings: tuple[Setting, ...]
     common: tuple[str, ...] = static()
 
-    def _rows(self) -> int:
+    has_one_population = False
+
+    def sample_rows(self) -> int:
         return sum(arm.rows for arm in self.arms)
-
-
-def can_pad(plan: Plan) -> bool:
-    """A user's rules may read n and m, and a traced plan is compiled by its caller anyway."""
-    own = ungrouped(plan)[0]
-    return is_built_in(type(own)) and not (
-        inner_plans(own) or isinstance(own, Rule) or is_traced(plan)
-    )
 
 
 def for_sampling(plan: Plan, key: Array, least: int = LEAST_ROWS) -> Padded:
     """The plan padded to at least ``least`` rows, if that leaves the key's samples as they are."""
-    if isinstance(plan, Arms):  # whose rows add up, so that it pays to fit them closely
-        longest = -(-max(own.m for own in plan.plans) // 8) * 8
-        rows = longest if longest <= LEAST_ROWS else capacity(longest, LEAST_ROWS)
-        return Padded.of_arms(plan, [for_sampling(own, key, rows) for own in plan.plans])
-    if not (can_pad(plan) and is_counted(key)):
-        return Padded.exactly(plan)
-    rows = capacity(plan.m, least)
-    return Padded.to(plan, rows + capacity(uniforms_needed(ungrouped(plan)[0]), rows), rows)
+    if plan.has_arms:  # whose rows add up, so that it pays to fit them closely
+        longest = -(-max(own.m for own in plan.inner_plans()) // 8) * 8
+        least = longest if longest <= LEAST_ROWS else capacity(longest, LEAST_ROWS)
+
+    def shapes(own: Plan) -> tuple[int, int]:
+        rows = capacity(own.m, least)
+        return rows + capacity(uniforms_needed(own), rows), rows
+
+    return Padded.of(plan, shapes if is_counted(key) else None)

@@ -7,24 +7,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcens.core.checks import as_floats
-from jaxcens.core.compiling import is_outermost, jit
+from jaxcens.core.compiling import jit
 from jaxcens.core.pytree import replaced
 from jaxcens.core.sizes import trimmed
-from jaxcens.core.types import Tree
 from jaxcens.data.labels import Labels
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.preparing import in_order, map_rows
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
-from jaxcens.lifetimes.law import Law
 from jaxcens.models.built import require_situated, situated
 from jaxcens.models.columns import causes_of
-from jaxcens.plans.base import Plan, check_plan, rows_in
-from jaxcens.plans.joint_runs import run_jointly
-from jaxcens.plans.kinds.arms import plans_in, stacked
-from jaxcens.plans.kinds.joint import Joint
-from jaxcens.plans.kinds.timed import Inspections, Timed
+from jaxcens.plans.base import Plan, Setting, check_plan
+from jaxcens.plans.kinds.arms import stacked
 from jaxcens.plans.padding import Padded, PaddedArms, for_sampling
-from jaxcens.plans.runs import run_at_failures, run_at_set_times
+from jaxcens.plans.runs import simulate_run
 from jaxcens.plans.streams import arm_keys, is_counted
 
 
@@ -44,20 +39,15 @@ def sample(key: Array, life: Lifetime, plan: Plan) -> LifeTest:
     """
     check_lifetime(life)
     check_plan(plan)
-    padded = for_sampling(plan, key) if is_outermost() else Padded.exactly(plan)
-    data = (simulate if is_in_order(padded) else _in_order)(key, as_floats(life), padded)
+    padded = for_sampling(plan, key)
+    data = (simulate if plan.has_one_population else _in_order)(key, as_floats(life), padded)
     return map_rows(functools.partial(trimmed, count=_rows_of(life, plan), axis=0), data)
 
 
 def _rows_of(life: Lifetime, plan: Plan) -> int:
     """An inspection has a row for each cause."""
     causes = max(len(causes_of(type(life))), 1)
-    return sum(rows_in(x) * (causes if isinstance(x, Inspections) else 1) for x in plans_in(plan))
-
-
-def is_in_order(padded: Padded) -> bool:
-    """Whether ``simulate`` gives the rows by time, with any padding that it adds at the end."""
-    return not isinstance(padded.plan, PaddedArms | Joint)
+    return sum(x.sample_rows() * (causes if x.is_inspected else 1) for x, _ in plan.as_arms())
 
 
 @jit(effort="full")
@@ -67,26 +57,22 @@ def _in_order(key: Array, life: Lifetime, padded: Padded) -> LifeTest:
 
 @jit(effort="full")
 def simulate(key: Array, life: Lifetime, padded: Padded) -> LifeTest:
-    """``sample`` without the checks, and with a row for each stage of the padded plan."""
-    if isinstance(padded.plan, PaddedArms):
-        return _side_by_side(key, life, padded.plan)
-    if isinstance(padded.plan, Joint):
-        return run_jointly(key, life, padded.plan)
-    require_situated(life)
-    run = run_at_set_times if isinstance(padded.plan, Timed) else run_at_failures
-    data = run(key, Law(life), padded)
-    if padded.size is not None:
-        data = replaced(data, removed=padded.size * (data.removed + data.failed) - data.failed)
-    is_sound = Law(life).is_proper() & padded.is_valid
-    return replaced(data, times=jnp.where(is_sound, data.times, jnp.nan))
+    """``sample`` without the checks, and with a row for each stage of the padded plan.
+
+    The rows are in order of time, with any padding last, only if the plan has one population.
+    """
+    if padded.plan.has_one_population:
+        require_situated(life)
+    return simulate_run(padded.plan, padded, key, life)
 
 
-def _side_by_side(key: Array, life: Lifetime, plan: PaddedArms) -> LifeTest:
+@simulate_run.register
+def _side_by_side(plan: PaddedArms, padded: Padded, key: Array, life: Lifetime) -> LifeTest:
     """One arm after another. Arms of one kind and size run as a batch, which is compiled once."""
     columns, causes = stacked(plan.settings), causes_of(type(life))
     keys = arm_keys(key, len(plan.arms))
 
-    def run(key: Array, arm: Padded, setting: Tree) -> LifeTest:
+    def run(key: Array, arm: Padded, setting: Setting) -> LifeTest:
         data = simulate(key, situated(life, setting), arm)
         if causes:  # the groups may list them in other orders
             places = jnp.array([*map(causes.index, data.cause.names), -1], jnp.int32)  # type: ignore[union-attr]

@@ -51,6 +51,13 @@ def as_scheme(name: str, value: Numbers) -> AnyArray:
     return scheme
 
 
+def rescaled(removals: AnyArray, length: int, factor: float) -> np.ndarray:
+    """Removals times a factor, at the same shares of the way through a test of a new length."""
+    places = np.linspace(length - 1, 0, len(removals))[::-1].round().astype(int)
+    totals = np.bincount(places, removals, length).cumsum()
+    return np.diff(np.floor(totals * factor + 1e-9), prepend=0).astype(np.int32)
+
+
 def shorthand(removals: Iterable[SupportsInt]) -> str:
     """A scheme with its runs abbreviated.
 

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from jaxcens.data.steps import Steps
+from jaxcens.data.covariates import path_of
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.plans.base import Plan
 from jaxcens.plans.kinds.arms import Arms
@@ -52,25 +52,21 @@ def rule(design: Design | Rule, ax: Axes | None = None) -> Axes:
 def arms(design: Design | Arms, stress: str | None = None, ax: Axes | None = None) -> Axes:
     """The units at each level of a stress, by default the first; for steps, the stress in time."""
     plan = design if isinstance(design, Plan) else design.plan
-    if not (
-        isinstance(plan, Arms) and (stress or next(iter(plan.settings[0]), "")) in plan.settings[0]
-    ):
+    covariates = plan.as_arms()[0].setting
+    if (stress := stress or next(iter(covariates), "")) not in covariates:
         raise ValueError("design must be of Arms, and stress must be one of its covariates")
-    stress = stress or next(iter(plan.settings[0]))
-    pairs = [(own.n, setting[stress]) for own, setting in plan.arms]
-    changes = [
-        t for _, x in pairs if isinstance(x, Steps) for t in np.ravel(x.changes) if t < np.inf
-    ]
+    pairs = [(units, path_of(x[stress])) for units, x in plan.units_by_setting(Lifetime)]
+    changes = [t for _, path in pairs for t in np.ravel(path.change_times()) if t < np.inf]
     if changes:
         ax, end = labelled(ax, "time", stress), 1.4 * max(changes)
-        for units, x in pairs:
-            levels, times = (x.levels.tolist(), x.changes) if isinstance(x, Steps) else ([x], ())
-            edges = np.array([0, *times, end]).clip(max=end)
+        for units, path in pairs:
+            levels = np.ravel(path.levels).tolist()
+            edges = np.array([0, *path.change_times(), end]).clip(max=end)
             ax.step(edges, [*levels, levels[-1]], where="post", label=f"{units} units")
         legend(ax)
         return ax
     ax, totals = labelled(ax, stress, "units"), dict[float | str, int]()
-    for units, x in pairs:
+    for units, x in ((units, path.levels) for units, path in pairs):
         level = literal(x) if isinstance(x, str) else float(f"{x:.4g}")
         totals[level] = totals.get(level, 0) + units
     ax.stem(list(totals), list(totals.values()), basefmt=" ")
@@ -86,9 +82,9 @@ def arms(design: Design | Arms, stress: str | None = None, ax: Axes | None = Non
 def inspections(design: Design | Timed, life: Lifetime, ax: Axes | None = None) -> Axes:
     """Where a plan's set times fall on a lifetime's distribution function."""
     plan = design if isinstance(design, Plan) else design.plan
-    if not isinstance(plan, Timed):
+    if not plan.withdraws_at_set_times:
         raise ValueError(f"design must have set times, but its plan is {plan!r}")
-    ax, visits = labelled(ax, "time", "fraction failed"), np.asarray(plan.times)
+    ax, visits = labelled(ax, "time", "fraction failed"), np.asarray(cast(Timed, plan).times)
     times, chances = np.linspace(0, 1.1 * visits[-1], 300), np.asarray(life.cdf(visits))
     ax.plot(times, np.asarray(life.cdf(times)))
     ax.stem(visits, chances, linefmt="C3:", markerfmt="C3o", basefmt=" ")

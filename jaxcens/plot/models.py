@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from jaxcens.checking.residuals import residuals as cox_snell
 from jaxcens.core.checks import check_choice
 from jaxcens.core.types import Tree
+from jaxcens.data.covariates import path_of
 from jaxcens.data.labels import Labels
 from jaxcens.data.lifetest import LifeTest, has_cutoffs, has_intervals
 from jaxcens.data.preparing import bare
-from jaxcens.data.steps import levels_in
 from jaxcens.fitting.result import Fit, check_fit
 from jaxcens.intervals.asking import interval
 from jaxcens.lifetimes.estimands import Incidence, Quantile, setting_of
@@ -32,7 +32,7 @@ def stresses_of(fit: Fit) -> dict[str, np.ndarray]:
     free = [k for k, x in form.examples().items() if isinstance(x[0], float)] if form else []
     columns = bare(fit.data, covariates=free).covariates or {}
     for name, column in columns.items():
-        levels = levels_in(column)
+        levels = path_of(column).levels
         if not isinstance(levels, Labels):
             found[name] = np.asarray(levels)
     return found

@@ -32,7 +32,7 @@ from jaxcens.core.shelf import source_digest
 from jaxcens.core.types import AnyArray, Tree
 from jaxcens.lifetimes.soundness import examine
 from jaxcens.numerics.logspace import epsilon
-from jaxcens.plans.base import Plan, examine_plan, inner_plans
+from jaxcens.plans.base import Plan, examine_plan
 from jaxcens.studies.beliefs import CREDIBLE
 from jaxcens.studies.estimators import Estimator
 from jaxcens.studies.kernel import Setup, run_chunks
@@ -234,7 +234,7 @@ def _digests(setup: Setup, plan: Plan) -> dict[str, str]:
 
 
 def _rules_of(plan: Plan) -> str:
-    return " ".join(filter(None, [examine_plan(plan), *map(_rules_of, inner_plans(plan))]))
+    return " ".join(filter(None, [examine_plan(plan), *map(_rules_of, plan.inner_plans())]))
 
 
 def _tracer() -> str:

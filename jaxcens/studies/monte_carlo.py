@@ -23,9 +23,7 @@ from jaxcens.lifetimes.law import Law
 from jaxcens.models.built import by_row
 from jaxcens.models.levels import as_covariate
 from jaxcens.models.tree import free_thresholds, onset_powers
-from jaxcens.plans.base import Plan, check_plan
-from jaxcens.plans.kinds.arms import Setting
-from jaxcens.plans.outline import populations
+from jaxcens.plans.base import Plan, Setting, check_plan
 from jaxcens.plans.padding import Padded, for_sampling
 from jaxcens.plans.streams import keys_for
 from jaxcens.studies.kernel import chunk_tasks, default_chunk, effort_for
@@ -139,7 +137,7 @@ def monte_carlo(
     means, errors = ({name: tally.mean(name)[i] for name in _SCALARS} for i in (0, 1))
     means["time_variance"] -= (means["expected_time"] - center) ** 2
     information = np.array([[tally.mean(a, b) for b in free] for a in free])
-    if not _is_regular(life, free, [setting for _, setting in populations(type(life), plan)]):
+    if not _is_regular(life, free, [setting for _, setting in plan.units_by_setting(type(life))]):
         information *= np.nan
     mcse = errors | {"fisher_information": information[..., 1]}
     return MonteCarlo(**means, fisher_information=information[..., 0], mcse=mcse)

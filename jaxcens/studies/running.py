@@ -130,7 +130,7 @@ def study(
 
     @functools.cache
     def shapes() -> LifeTest:
-        return jax.eval_shape(lambda: simulate(key, truth, Padded.exactly(as_floats(plan))))
+        return jax.eval_shape(lambda: simulate(key, truth, Padded.of(as_floats(plan))))
 
     truth, wanted = as_floats(life), {name: name for name in free} | dict(of or {})
     model, in_order = model_for("likelihood"), truth  # the second as a fit has its like parts
@@ -147,7 +147,7 @@ def study(
     roster.check_intervals()
     # A user's function sees a test in its public shape, and two methods count its rows.
     is_seen = any(map(callable, named.values())) or statistics or set(methods) & set(_COUNTING_ROWS)
-    padded = Padded.exactly(plan) if is_seen else for_sampling(plan, key, _least_rows.get())
+    padded = Padded.of(plan) if is_seen else for_sampling(plan, key, _least_rows.get())
     setup = Setup(
         key,
         truth,

@@ -8,7 +8,6 @@ import pytest
 
 import jaxcens as jc
 from jaxcens.criteria import A, Cost, D, QuantileVariance
-from jaxcens.design.tuning.resizing import resized
 from tests.support import KEY, PLANS, WEIBULL, MyWeibull, close, samples, within_error
 
 MOTOR = jc.regression(jc.Weibull, scale="arrhenius(temp)")(3.0727225, -13.353003, 0.83793907)
@@ -141,7 +140,7 @@ def test_simulation_confirms_an_inspected_test():
 def test_a_resized_plan_is_one_that_its_constructor_accepts(name):
     plan = PLANS[name][0]
     for n in (1, 2, 7, 31):
-        own = resized(plan, n)
+        own = plan.with_units(n)
         assert (own.n, type(own)) == (n, type(plan))
         assert abs(own.m - plan.m * n / plan.n) < 1
         if hasattr(own, "removals"):

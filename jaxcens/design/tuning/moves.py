@@ -14,11 +14,8 @@ import numpy as np
 from scipy.optimize import minimize
 
 from jaxcens.design.criteria import Criterion, Precision
-from jaxcens.design.tuning.resizing import resized
-from jaxcens.design.tuning.settings import Layout, Slot
+from jaxcens.design.tuning.settings import Layout, Slot, rules_of, with_field
 from jaxcens.design.tuning.trials import Judge, Trial
-from jaxcens.plans.kinds.first_failure import ungrouped
-from jaxcens.plans.kinds.timed import Timed
 
 _SCOUTS, _STEPS, _POLISH_STEPS = 40, 60, 12
 _MARGIN, _GAIN, _HUGE = 1e-8, 1e-7, 1e4
@@ -42,7 +39,7 @@ class Search:
     @functools.cached_property
     def grain(self) -> int:
         """Units move between arms in multiples of this, so that groups stay whole."""
-        return math.lcm(*(ungrouped(self.start[i].plan)[1] or 1 for i in self.judge.free))
+        return math.lcm(*(self.start[i].plan.without_groups()[1] or 1 for i in self.judge.free))
 
     def _spare(self, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
         """The fewest units that each arm can have, and how many more it has."""
@@ -128,9 +125,9 @@ class Search:
         """Each arm's size is scaled from the given plan's, so that roundings do not add up."""
         arms = []
         for arm, given, n in zip(layout, self.start, units, strict=True):
-            own = given._replace(plan=resized(given.plan, int(n)))
-            if isinstance(arm.inner, Timed) and self.withdrawals:
-                own = arm._replace(plan=resized(arm.plan, int(n)))
+            own = given._replace(plan=given.plan.with_units(int(n)))
+            if rules_of(arm).withdraws_at_set_times and self.withdrawals:
+                own = arm._replace(plan=arm.plan.with_units(int(n)))
             arms.append(own)
         sized = tuple(arms)
         for slot in self.slots:
@@ -146,12 +143,12 @@ class Search:
                 if (spare + change).min() >= 0:
                     yield self._sized(layout, fewest + spare + change)
         for name, i in itertools.product(self.withdrawals, self.judge.free):
-            plan = layout[i].inner
+            plan = rules_of(layout[i])
             for k, sign in itertools.product(range(len(getattr(plan, "times", ())) - 1), (1, -1)):
                 values, most = getattr(plan, name).copy(), 1 if name == "shares" else plan.n
                 values[k] = np.clip(values[k] + sign * step * most / plan.n, 0, most).round(12)
                 if values[k] != getattr(plan, name)[k]:
-                    yield (*layout[:i], layout[i].with_field(name, values), *layout[i + 1 :])
+                    yield (*layout[:i], with_field(layout[i], name, values), *layout[i + 1 :])
 
     def _polish(self, trial: Trial, step: int) -> Trial:
         """Take any move that helps once the settings are tuned again, and then halve the moves."""

@@ -13,26 +13,24 @@ from jaxcens.design.caps import Goal, Objective
 from jaxcens.design.criteria import Cost, Lives, Precision
 from jaxcens.design.result import Design, tuned_design
 from jaxcens.design.tuning.moves import Search
-from jaxcens.design.tuning.settings import WITHDRAWALS, Layout, arms_of, names_in, slots_of
+from jaxcens.design.tuning.settings import WITHDRAWALS, Layout, names_in, rules_of, slots_of
 from jaxcens.design.tuning.trials import Judge, Trial
 from jaxcens.exact.rules import exact_plan
 from jaxcens.plans.base import Plan, check_plan
-from jaxcens.plans.kinds.arms import Arms
-from jaxcens.plans.kinds.rule import Rule
 
 
 def _names(plan: Plan, over: Iterable[str] | None, bounds: Mapping[str, Numbers]) -> list[str]:
     """What is to be tuned."""
-    layout = arms_of(plan)
+    layout = plan.as_arms()
     known = dict.fromkeys(
         [*(x for arm in layout for x in names_in(arm)), *["n"] * len(layout[1:2])]
     )
-    if not known or isinstance(plan, Rule):
+    if not known:
         name = type(plan).__name__
         raise ValueError(
             f"plan {name} has no continuous setting: use optimal_scheme or optimal_rule"
         )
-    if isinstance(plan, Arms):
+    if plan.has_arms:
         usual = [x for x in known if x in (*bounds, "changes", "n")]
     else:
         usual = [x for x in known if x not in WITHDRAWALS]
@@ -46,7 +44,9 @@ def _names(plan: Plan, over: Iterable[str] | None, bounds: Mapping[str, Numbers]
     if {"n", "thresholds"} <= set(names):
         raise ValueError("an arm's units set how many thresholds it has: tune one, then the other")
     for name, other in zip(WITHDRAWALS, WITHDRAWALS[::-1], strict=True):
-        is_used = any(np.any(getattr(x.inner, other)[:-1]) for x in layout if name in names_in(x))
+        is_used = any(
+            np.any(getattr(rules_of(x), other)[:-1]) for x in layout if name in names_in(x)
+        )
         if name in names and (other in names or is_used):
             raise ValueError(f"a plan withdraws by shares or by removals, so tune {other} alone")
     return names
@@ -128,7 +128,7 @@ def optimal_plan(
     [1.018, 2.611]
     """
     check_plan(plan)
-    layout, bounds, held = arms_of(plan), dict(bounds or {}), list(fixed_arms)
+    layout, bounds, held = plan.as_arms(), dict(bounds or {}), list(fixed_arms)
     for arm in layout:
         exact_plan(arm.plan)
     names, free = _names(plan, over, bounds), [i for i in range(len(layout)) if i not in held]
@@ -144,11 +144,11 @@ def optimal_plan(
         if least_failures and goal.clock is None:
             raise ValueError("least_failures needs life, since this criterion has no lifetime")
         lives = goal.clock.lives if goal.clock else ()
-        judge = Judge(plan, goal, free, least_failures, "n" in names)
+        judge = Judge(plan, goal, free, least_failures)
         smooth = (x for x in names if x not in ("n", *WITHDRAWALS))
         slots = [slot for name in smooth for slot in slots_of(layout, free, name, bounds, lives)]
         search = Search(judge, slots, [x for x in names if x in WITHDRAWALS], least, layout)
         trial = search.run(whole_number("starts", starts))
-        found = Arms(trial.layout) if isinstance(plan, Arms) else trial.layout[0].plan
+        found = plan.with_arms(trial.layout)
         _check_found(judge, trial, found)
     return tuned_design(found, trial.value, goal)

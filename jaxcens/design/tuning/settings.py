@@ -5,7 +5,6 @@ A plan is handled as a tuple of arms. One that is not ``Arms`` is one arm with n
 
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,13 +12,10 @@ from jaxcens.core.checks import as_numbers
 from jaxcens.core.fields import NONNEGATIVE, POSITIVE, TIME, Range
 from jaxcens.core.pytree import ranges_of, replaced
 from jaxcens.core.types import Numbers, Tree
+from jaxcens.data.covariates import path_of, paths_in
 from jaxcens.data.labels import Labels
-from jaxcens.data.steps import Steps
 from jaxcens.lifetimes.base import Lifetime
-from jaxcens.plans.base import Plan
-from jaxcens.plans.kinds.arms import Arms, Setting
-from jaxcens.plans.kinds.first_failure import FirstFailure, ungrouped
-from jaxcens.plans.kinds.timed import Timed
+from jaxcens.plans.base import Arm, Plan
 
 WITHDRAWALS = ("shares", "removals")
 _CLOCKS = np.linspace(-6, 1.7, 12)  # logs of the cumulative hazards at which scouts put times
@@ -27,44 +23,23 @@ _FAR = 40.0  # in the log of a time that has no bounds
 _APART = 1e-9  # the least relative gap between times that must increase
 
 
-class Arm(NamedTuple):
-    plan: Plan
-    setting: Setting
-
-    def with_field(self, name: str, value: Tree) -> "Arm":
-        """With a field of the plan changed, inside any grouping."""
-
-        def changed(plan: Plan) -> Plan:
-            if isinstance(plan, FirstFailure):
-                return replaced(plan, plan=changed(plan.plan))
-            return replaced(plan, **{name: value})
-
-        return self._replace(plan=changed(self.plan))
-
-    @property
-    def inner(self) -> Tree:
-        return ungrouped(self.plan)[0]
-
-    @property
-    def steps(self) -> dict[str, Steps]:
-        return {name: x for name, x in self.setting.items() if isinstance(x, Steps)}
-
-
 Layout = tuple[Arm, ...]
 
 
-def arms_of(plan: Plan) -> Layout:
-    return (
-        tuple(map(Arm, plan.plans, plan.settings)) if isinstance(plan, Arms) else (Arm(plan, {}),)
-    )
+def rules_of(arm: Arm) -> Plan:
+    """The plan that holds an arm's settings, inside any grouping."""
+    return arm.plan.without_groups()[0]
+
+
+def with_field(arm: Arm, name: str, value: Numbers) -> Arm:
+    """An arm with one field of its plan changed."""
+    return arm._replace(plan=arm.plan.with_groups_of(replaced(rules_of(arm), **{name: value})))
 
 
 def names_in(arm: Arm) -> list[str]:
-    """The settings that an arm has."""
-    own = ["times", *WITHDRAWALS] if isinstance(arm.inner, Timed) else ranges_of(arm.inner)
-    names = [name for name in own if np.size(getattr(arm.inner, name))]
-    numbers = (k for k, x in arm.setting.items() if not isinstance(getattr(x, "levels", x), Labels))
-    return [*names, *numbers, *["changes"] * bool(arm.steps)]
+    """The settings that an arm has: its plan's, its numeric covariates, and any changes in them."""
+    numbers = (k for k, x in arm.setting.items() if not isinstance(path_of(x).levels, Labels))
+    return [*rules_of(arm).tunable_fields(), *numbers, *["changes"] * bool(paths_in(arm.setting))]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -129,22 +104,24 @@ class Slot:
 
     def _put(self, arm: Arm, value: Tree) -> Arm:
         if self.steps:
-            new = {name: replaced(arm.steps[name], changes=value) for name in self.steps}
-        elif self.name in arm.steps:
-            new = {self.name: replaced(arm.steps[self.name], levels=value)}
+            new = {
+                name: replaced(paths_in(arm.setting)[name], changes=value) for name in self.steps
+            }
+        elif self.name in paths_in(arm.setting):
+            new = {self.name: replaced(paths_in(arm.setting)[self.name], levels=value)}
         elif self.name in arm.setting:
             new = {self.name: value}
         else:
-            return arm.with_field(self.name, value)
+            return with_field(arm, self.name, value)
         return arm._replace(setting=arm.setting | new)
 
 
 def _value(arm: Arm, name: str, steps: Sequence[str]) -> Tree:
     if steps:
-        return arm.steps[steps[0]].changes
+        return paths_in(arm.setting)[steps[0]].change_times()
     if name in arm.setting:
-        return getattr(arm.setting[name], "levels", arm.setting[name])
-    return getattr(arm.inner, name)
+        return path_of(arm.setting[name]).levels
+    return getattr(rules_of(arm), name)
 
 
 def _ladder(arm: Arm, lives: Sequence[Lifetime], given: Tree) -> np.ndarray:
@@ -152,7 +129,7 @@ def _ladder(arm: Arm, lives: Sequence[Lifetime], given: Tree) -> np.ndarray:
     if not lives:
         known = [x for x in np.ravel(given) if 0 < x < np.inf] or [1.0]
         return np.log(known).mean() + _CLOCKS + 2
-    setting = arm.setting | {name: x.level(0) for name, x in arm.steps.items()}
+    setting = arm.setting | {name: x.level(0) for name, x in paths_in(arm.setting).items()}
     owns, chances = (life.at(**setting) for life in lives), -np.expm1(-np.exp(_CLOCKS))
     return np.log([x.ppf(chances * float(x.cdf(np.inf))) for x in owns]).mean(0)
 
@@ -185,15 +162,17 @@ def slots_of(
     groups: dict[object, list[tuple[int, tuple[str, ...]]]] = {}
     for i, arm in ((i, layout[i]) for i in free if name in names_in(layout[i])):
         if name != "changes" or name in arm.setting:
-            groups.setdefault(arm.steps.get(name, i), []).append((i, ()))
+            groups.setdefault(paths_in(arm.setting).get(name, i), []).append((i, ()))
             continue
-        for times in dict.fromkeys(tuple(x.changes) for x in arm.steps.values()):
-            own = {k: x for k, x in arm.steps.items() if tuple(x.changes) == times}
+        for times in dict.fromkeys(tuple(x.change_times()) for x in paths_in(arm.setting).values()):
+            own = {
+                k: x for k, x in paths_in(arm.setting).items() if tuple(x.change_times()) == times
+            }
             groups.setdefault(tuple(own.items()), []).append((i, tuple(own)))
     for members in groups.values():
         (first, steps), arms = members[0], tuple(i for i, _ in members)
         arm, given = layout[first], _value(layout[first], name, steps)
-        allowed = TIME if steps else None if name in arm.setting else ranges_of(arm.inner)[name]
+        allowed = TIME if steps else None if name in arm.setting else ranges_of(rules_of(arm))[name]
         low, high = _ends(name, bounds.get(name), allowed, len(layout))[first]
         if allowed is not None and low == -np.inf:  # a real field of a user's plan
             low, high = (
@@ -201,6 +180,6 @@ def slots_of(
             )
         is_time = allowed in (TIME, POSITIVE, NONNEGATIVE)
         ladder = _ladder(arm, lives if allowed is TIME else (), given) if is_time else None
-        is_ordered = bool(steps) or (name == "times" and isinstance(arm.inner, Timed))
+        is_ordered = bool(steps) or (name == "times" and rules_of(arm).withdraws_at_set_times)
         is_closed = not (is_ordered or allowed in (POSITIVE, NONNEGATIVE))
         yield Slot(name, arms, steps, np.shape(given), low, high, ladder, is_ordered, is_closed)

@@ -1,8 +1,6 @@
 """The value of a layout of arms, and how far it is over each limit."""
 
-import contextlib
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -10,17 +8,14 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxcens.core.pytree import replaced
+from jaxcens.core.programs import is_built_in
 from jaxcens.core.types import Tree
 from jaxcens.design.caps import SLACK, Goal, Objective
 from jaxcens.design.criteria import Criterion
-from jaxcens.design.tuning.resizing import per_unit
-from jaxcens.design.tuning.settings import Layout, arms_of
+from jaxcens.design.tuning.settings import Layout
 from jaxcens.exact.expectations import expected_failures, expected_time
-from jaxcens.exact.rules import unpadded
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.plans.base import Plan
-from jaxcens.plans.kinds.arms import Arms
 
 
 class Trial(NamedTuple):
@@ -46,39 +41,24 @@ class Judge:
     goal: Goal
     free: Sequence[int]
     least_failures: float
-    is_resized: bool
     _known: dict[Tree, np.ndarray] = dataclasses.field(default_factory=dict)
 
-    def plan(self, layout: Layout) -> Plan:
-        """The plan that a layout is."""
-        if not isinstance(self.given, Arms):
-            return layout[0].plan
-        plans, settings = zip(*layout, strict=True)
-        n, m = sum(x.n for x in plans), sum(x.m for x in plans)
-        return replaced(self.given, n=n, m=m, plans=plans, settings=settings, common=())
-
-    @functools.cached_property
-    def _steady_size(self) -> tuple[int, int] | None:
-        """The n and m of every arm in every trial, if there is such a size."""
-        first, *others = {(x.n, x.m) for x, _ in (per_unit(x.plan) for x in arms_of(self.given))}
-        return None if others or (self.is_resized and first != (1, 1)) else first
-
     def _once(self, verb: Callable[..., Tree], life: Lifetime, plan: Plan, *more: Tree) -> Tree:
+        """An exact result for a plan, which is worked out only the first time that it is asked."""
         leaves, structure = jax.tree.flatten(plan)
         key = verb, id(life), more, structure, *(np.asarray(x).tobytes() for x in leaves)
         if key not in self._known:
-            is_steady = all((x.plan.n, x.plan.m) == self._steady_size for x in arms_of(plan))
-            with unpadded() if is_steady else contextlib.nullcontext():
-                self._known[key] = np.asarray(verb(life, plan, *more))
+            self._known[key] = np.asarray(verb(life, plan, *more))
         return self._known[key]
 
     def _parts(self, layout: Layout, units: np.ndarray | None) -> list[tuple[Plan, float]]:
         """For each arm, a plan and how many times it counts."""
         parts: list[tuple[Plan, float]] = []
         for i, arm in enumerate(layout):
-            own, copies = per_unit(arm.plan)
+            is_sum = is_built_in(type(arm.plan)) and arm.plan.has_independent_units
+            own, copies = (arm.plan.with_units(1), arm.plan.n) if is_sum else (arm.plan, 1)
             share = 1 if units is None else units[i] / arm.plan.n
-            parts.append((self.plan((arm._replace(plan=own),)), copies * share))
+            parts.append((self.given.with_arms([arm._replace(plan=own)]), copies * share))
         return parts
 
     def totals(self, layout: Layout, units: np.ndarray | None = None) -> Callable[..., Tree]:
@@ -87,13 +67,13 @@ class Judge:
 
         def total(verb: Callable[..., Tree], life: Lifetime, *more: Tree) -> Tree:
             if verb is expected_time:
-                return self._once(verb, life, self.plan(layout))
+                return self._once(verb, life, self.given.with_arms(layout))
             return sum(copies * self._once(verb, life, own, *more) for own, copies in parts)
 
         return total
 
     def __call__(self, layout: Layout, units: np.ndarray | None = None) -> Trial:
-        plan, total = self.plan(layout), self.totals(layout, units)
+        plan, total = self.given.with_arms(layout), self.totals(layout, units)
 
         def measure(criterion: Objective) -> float:
             is_own = isinstance(criterion, Criterion)

@@ -11,15 +11,15 @@ import numpy as np
 from jaxcens.core.checks import is_traced
 from jaxcens.core.pytree import replaced, unchecked
 from jaxcens.core.types import Tree
+from jaxcens.data.covariates import Covariates, path_of
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.rows import Rows
-from jaxcens.data.steps import Steps
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.models.builders.mixture import Mixture
 from jaxcens.models.builders.parts import Parts
 from jaxcens.models.builders.stepped import under_steps
 from jaxcens.models.built import family_of, situated
-from jaxcens.models.form import Covariates, Family
+from jaxcens.models.form import Family
 from jaxcens.models.levels import column_of, indicators
 
 
@@ -94,9 +94,7 @@ class Groups(Parts):
 
     def views(self, rows: Rows) -> list[Rows]:
         """Under steps, a row belongs to the group that it ends in."""
-        column = column_of(rows.covariates, self.by)
-        if isinstance(column, Steps):
-            column = column.level_at(jnp.exp(rows.log_times))
+        column = path_of(column_of(rows.covariates, self.by)).level_at(jnp.exp(rows.log_times))
         return [rows.weighted(x * rows.failed, x * rows.leaving) for x in self._members(column)]
 
 

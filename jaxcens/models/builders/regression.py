@@ -12,9 +12,9 @@ from jaxcens.core.checks import check_choice
 from jaxcens.core.fields import LINEAR, REAL, Range
 from jaxcens.core.pytree import ranges_of
 from jaxcens.core.types import Scalar, Tree
+from jaxcens.data.covariates import Covariates, path_of, paths_in
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.rows import Rows
-from jaxcens.data.steps import Steps
 from jaxcens.lifetimes.base import Lifetime, template_of
 from jaxcens.lifetimes.hooks import Hook
 from jaxcens.models.builders.stepped import under_steps
@@ -23,7 +23,6 @@ from jaxcens.models.form import (
     TIME_SCALES,
     Block,
     Cell,
-    Covariates,
     Family,
     Form,
     Part,
@@ -107,7 +106,7 @@ class Regression(Form):
 
     def probes(self) -> list[Hook]:
         def probe(term: Term, life: Lifetime) -> Tree:
-            return term.values(dict.fromkeys(term.reads, sum(jax.tree.leaves(life))))
+            return term.values(dict.fromkeys(term.reads, jnp.asarray(sum(jax.tree.leaves(life)))))
 
         return [functools.partial(probe, x) for x in self.terms if isinstance(x, Function)]
 
@@ -155,12 +154,8 @@ class Regression(Form):
     def blocks(self, rows: Rows) -> list[Block]:
         """Under steps, a row counts at its first level and at its last."""
         given = {k: x for k, x in (rows.covariates or {}).items() if k in self.own}
-        is_stepped = any(isinstance(x, Steps) for x in given.values())
-        moments = [0 * rows.leaving, jnp.exp(rows.log_times)] if is_stepped else [rows.leaving]
-        levels = [
-            {k: x.level_at(t) if isinstance(x, Steps) else x for k, x in given.items()}
-            for t in moments
-        ]
+        moments = [0 * rows.leaving, jnp.exp(rows.log_times)] if paths_in(given) else [rows.leaving]
+        levels = [{k: path_of(x).level_at(t) for k, x in given.items()} for t in moments]
 
         def design(terms: tuple[Term, ...]) -> Array:
             def row(covariates: Covariates, _: Array) -> Array:
@@ -184,9 +179,8 @@ class Regression(Form):
         for name, term in (
             (k, x) for k, terms in self.formulas for x in terms if isinstance(x, Category)
         ):
-            column = column_of(rows.covariates, term.name)
-            column = (
-                column.level_at(jnp.exp(rows.log_times)) if isinstance(column, Steps) else column
+            column = path_of(column_of(rows.covariates, term.name)).level_at(
+                jnp.exp(rows.log_times)
             )
             others = [f"{name}_{word}" for word in term.words]
             needs = [(f"{name}_intercept", *others), *((x,) for x in others)]

@@ -17,11 +17,11 @@ from jaxcens.core.compiling import jit
 from jaxcens.core.fields import LINEAR, POSITIVE, TIME, UNIT, Range
 from jaxcens.core.pytree import ranges_of, unchecked
 from jaxcens.core.types import Scalar, Tree
-from jaxcens.data.steps import Steps
+from jaxcens.data.covariates import Covariates, paths_in
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law, one_by_one
 from jaxcens.models.built import family_of, situated
-from jaxcens.models.form import Covariates, Form
+from jaxcens.models.form import Form
 from jaxcens.models.levels import as_covariate
 from jaxcens.numerics.elementary import log
 from jaxcens.numerics.logspace import at_least, at_most, epsilon, log_largest, safe_log
@@ -141,17 +141,18 @@ def under_steps(
     form: Form, own: Sequence[str], covariates: Covariates, at: Callable[[Covariates], Lifetime]
 ) -> Lifetime:
     """``at(covariates)``, by cumulative exposure if any of the form's ``own`` comes in steps."""
-    if not any(isinstance(covariates.get(name), Steps) for name in own):
+    moving = {name: x for name, x in paths_in(covariates).items() if name in form.covariates}
+    if moving.keys().isdisjoint(own):
         return at(covariates)
-    moving = {k: x for k, x in covariates.items() if isinstance(x, Steps) and k in form.covariates}
     _require_scale(form, tuple(moving))
-    changes = jnp.concatenate([x.changes for x in moving.values()])
+    changes = jnp.concatenate([x.change_times() for x in moving.values()])
     changes = jnp.sort(changes) if len(moving) > 1 else changes
 
     def step(i: int) -> Lifetime:
         is_alone = len(moving) == 1 or i == 0
         places = {
-            k: i if is_alone else jnp.sum(x.changes <= changes[i - 1]) for k, x in moving.items()
+            k: i if is_alone else jnp.sum(x.change_times() <= changes[i - 1])
+            for k, x in moving.items()
         }
         return at({**covariates, **{name: moving[name].level(k) for name, k in places.items()}})
 

@@ -1,7 +1,6 @@
 """Independent tests side by side, each at its own covariates."""
 
-from collections.abc import Iterable, Mapping
-from typing import TypeAlias
+from collections.abc import Iterable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +10,10 @@ from jaxcens.core.checks import is_traced
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import replaced
 from jaxcens.core.types import Tree
+from jaxcens.data.covariates import Covariate, map_labels, path_of, paths_in
 from jaxcens.data.labels import Labels
-from jaxcens.data.steps import Steps, levels_in
 from jaxcens.models.levels import as_covariate
-from jaxcens.plans.base import Plan, check_plan, rows_in
-from jaxcens.plans.kinds.joint import Joint
-
-Setting: TypeAlias = dict[str, Tree]
-"""One value of each covariate: a number, a label or ``Steps``."""
+from jaxcens.plans.base import Arm, Plan, Setting, check_plan
 
 
 class Arms(Plan):
@@ -37,6 +32,8 @@ class Arms(Plan):
     settings: tuple[Setting, ...]
     common: tuple[str, ...] = static()  # the covariates that are one Steps for all the arms
 
+    has_arms, has_one_population = True, False
+
     def __init__(self, arms: Iterable[tuple[Plan, Mapping[str, Tree]]]) -> None:
         pairs = list(arms) if isinstance(arms, Iterable) else []
         if not pairs or not all(
@@ -45,7 +42,7 @@ class Arms(Plan):
             raise ValueError("arms must be a list of pairs, as in [(plan, {'temp': 170}), ...]")
         for plan, covariates in pairs:
             check_plan(plan)
-            if isinstance(plan, Arms | Joint):
+            if not plan.has_one_population:
                 raise ValueError(f"an arm cannot itself be {type(plan).__name__}")
             if set(covariates) != set(pairs[0][1]):
                 raise ValueError(
@@ -53,17 +50,8 @@ class Arms(Plan):
                     f"and {list(covariates)}"
                 )
         columns = {name: _column(name, [x[1][name] for x in pairs]) for name in pairs[0][1]}
-        self._set(
-            n=sum(plan.n for plan, _ in pairs),
-            m=sum(plan.m for plan, _ in pairs),
-            plans=tuple(plan for plan, _ in pairs),
-            settings=tuple({k: x[i] for k, x in columns.items()} for i in range(len(pairs))),
-            common=tuple(
-                name
-                for name, (first, *rest) in columns.items()
-                if isinstance(first, Steps) and all(x is first or first == x for x in rest)
-            ),
-        )
+        settings = [{name: x[i] for name, x in columns.items()} for i in range(len(pairs))]
+        self._set(**_fields([Arm(x[0], own) for x, own in zip(pairs, settings, strict=True)]))
         self.__post_init__()
 
     @property
@@ -77,61 +65,57 @@ class Arms(Plan):
         pairs = zip(self.plans, self.settings, strict=True)
         return [(plan, {k: given(x) for k, x in setting.items()}) for plan, setting in pairs]
 
-    def _inner(self) -> tuple[Plan, ...]:
+    def inner_plans(self) -> tuple[Plan, ...]:
         return self.plans
 
-    def _rows(self) -> int:
-        return sum(map(rows_in, self.plans))
+    def as_arms(self) -> tuple[Arm, ...]:
+        return tuple(map(Arm, self.plans, self.settings))
+
+    def with_arms(self, arms: Sequence[Arm]) -> Plan:
+        return replaced(self, **_fields(arms))
+
+    def units_by_setting(self, family: type) -> list[tuple[int, Setting]]:
+        return [(plan.n, setting) for plan, setting in self.arms]
+
+    def sample_rows(self) -> int:
+        return sum(plan.sample_rows() for plan in self.plans)
 
     def __repr__(self) -> str:
         return f"Arms({self.arms!r})"
 
 
-def plans_in(plan: Plan) -> tuple[Plan, ...]:
-    """The plan of each arm. Any other plan is its own one arm."""
-    return plan.plans if isinstance(plan, Arms) else (plan,)
+def _fields(arms: Sequence[Arm]) -> dict[str, object]:
+    """The fields of the ``Arms`` that has these arms."""
+    plans, settings = zip(*arms, strict=True)
+    paths = paths_in(settings[0]).items()
+    common = tuple(k for k, path in paths if all(path is x[k] or path == x[k] for x in settings))
+    n, m = sum(plan.n for plan in plans), sum(plan.m for plan in plans)
+    return {"n": n, "m": m, "plans": plans, "settings": settings, "common": common}
 
 
-def _column(name: str, values: list[Tree]) -> list[Tree]:
-    """One covariate's value in each arm. Labels are given one list of names."""
+def _column(name: str, values: list[Tree]) -> list[Covariate]:
+    """One covariate's value in each arm, checked. Labels are given one list of names."""
     found = [as_covariate(name, value) for value in values]
-    levels = [levels_in(x) for x in found]
-    if any(
-        x.shape != np.shape(y.changes)[:-1] + x.shape[-1:] or len(x.shape) != 1
-        if isinstance(y, Steps)
-        else x.shape
-        for x, y in zip(levels, found, strict=True)
-    ):
+    if any(path_of(x).row_shape for x in found):
         raise ValueError(f"covariate {name} must be one number, label or Steps in each arm")
-    if not any(isinstance(x, Labels) for x in levels):
-        return [float(x) if isinstance(x, np.ndarray) else x for x in found]
-    if not all(isinstance(x, Labels) for x in levels):
+    labelled = [x for x in (path_of(x).levels for x in found) if isinstance(x, Labels)]
+    if not labelled:
+        return [float(x) if isinstance(x, np.ndarray) else x for x in found]  # type: ignore[misc]
+    if len(labelled) < len(found):
         raise ValueError(f"covariate {name} must be a number in every arm, or a label in every arm")
-    names = tuple(dict.fromkeys(label for x in levels for label in x.names))
-    coded = [Labels(np.array([names.index(k) for k in x.names])[x.codes], names) for x in levels]
-    return [
-        replaced(y, levels=x) if isinstance(y, Steps) else x
-        for x, y in zip(coded, found, strict=True)
-    ]
+    names = tuple(dict.fromkeys(label for x in labelled for label in x.names))
+
+    def recoded(labels: Labels) -> Labels:
+        return Labels(np.array([names.index(x) for x in labels.names])[labels.codes], names)
+
+    return map_labels(recoded, found)
 
 
-def stacked(settings: Iterable[Setting]) -> Setting:
-    """The arms' covariates with a leading axis of arms. A constant beside steps becomes steps."""
-    settings, columns = list(settings), {}
+def stacked(settings: Sequence[Setting]) -> Setting:
+    """The arms' covariates with a leading axis of arms. A constant beside a path becomes a path."""
+    columns = {}
     for name in settings[0]:
         values = [jax.tree.map(jnp.asarray, setting[name]) for setting in settings]
-        if most := max(x.levels.shape[-1] if isinstance(x, Steps) else 0 for x in values):
-            values = [Steps.of(x, most) for x in values]
-        columns[name] = _whole(jax.tree.map(lambda *x: jnp.stack(x), *values))
-    return columns
-
-
-def _whole(column: Tree) -> Tree:
-    """Codes as integers again, since a plan's leaves are traced as floats."""
-    if isinstance(column, Steps):
-        return replaced(column, levels=_whole(column.levels))
-    return (
-        jax.tree.map(lambda x: x.astype(jnp.int32), column)
-        if isinstance(column, Labels)
-        else column
-    )
+        columns[name] = max(map(path_of, values), key=lambda path: path.varies).stacked(values)
+    # A plan's leaves are traced as floats, and so were the labels' codes.
+    return map_labels(lambda x: Labels(x.codes.astype(jnp.int32), x.names), columns)

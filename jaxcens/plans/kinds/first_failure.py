@@ -2,8 +2,8 @@
 
 from jaxcens.core.checks import whole_number
 from jaxcens.core.fields import static
-from jaxcens.plans.base import Plan, check_plan, defines, inner_plans, rows_in
-from jaxcens.plans.kinds.timed import Inspections
+from jaxcens.core.pytree import replaced
+from jaxcens.plans.base import Plan, check_plan
 
 
 class FirstFailure(Plan):
@@ -25,35 +25,34 @@ class FirstFailure(Plan):
 
     def __init__(self, plan: Plan, size: int) -> None:
         check_plan(plan)
-        if isinstance(plan, Inspections):
+        if plan.is_inspected:
             raise ValueError(
                 "FirstFailure needs exact failure times, since a group that fails between "
                 "Inspections hides how many of its units did: use ProgressiveTypeI"
             )
-        if inner_plans(plan) and not isinstance(plan, FirstFailure):
+        if plan.without_groups()[0].inner_plans():
             raise ValueError(f"FirstFailure cannot group {type(plan).__name__}: use it within Arms")
         size = whole_number("size", size)
         self._set(n=plan.n * size, m=plan.m, plan=plan, size=size)
         self.__post_init__()
 
-    def _inner(self) -> tuple[Plan, ...]:
+    def inner_plans(self) -> tuple[Plan, ...]:
         return (self.plan,)
 
-    def _rows(self) -> int:
-        return rows_in(self.plan)
+    def without_groups(self) -> tuple[Plan, int]:
+        inner, size = self.plan.without_groups()
+        return inner, self.size * (size or 1)
+
+    def with_groups_of(self, plan: Plan) -> Plan:
+        return replaced(self, plan=self.plan.with_groups_of(plan))
+
+    def sample_rows(self) -> int:
+        return self.plan.sample_rows()
+
+    def with_units(self, n: int) -> Plan:
+        return (
+            self if n == self.n else FirstFailure(self.plan.with_units(n // self.size), self.size)
+        )
 
     def __repr__(self) -> str:
         return f"FirstFailure({self.plan!r}, size={self.size})"
-
-
-def ungrouped(plan: Plan) -> tuple[Plan, int | None]:
-    """The plan whose rules are run, and the size of its groups if it has them."""
-    if not isinstance(plan, FirstFailure):
-        return plan, None
-    inner, size = ungrouped(plan.plan)
-    return inner, plan.size * (size or 1)
-
-
-def can_stop_early(plan: Plan) -> bool:
-    """Whether a test can end short of m failures."""
-    return defines(plan, "deadline") or any(map(can_stop_early, inner_plans(plan)))

@@ -8,7 +8,7 @@ from jaxcens.core.checks import is_traced
 from jaxcens.core.fields import counts, threshold
 from jaxcens.core.types import AnyArray, Numbers
 from jaxcens.plans.base import Plan
-from jaxcens.plans.scheme import as_scheme, expand
+from jaxcens.plans.scheme import as_scheme, expand, rescaled
 
 
 class Flexible(Plan):
@@ -54,6 +54,12 @@ class Flexible(Plan):
         for early, late, time in zip(self.early, self.late, self.thresholds, strict=True):
             best = np.maximum.accumulate(best) + np.where(starts < time, early, late)
         return int(best.max())
+
+    def _resized_fields(self, n: int, m: int) -> dict[str, object]:
+        factor = (n - m) / max(self.n - self.m, 1)
+        early, late = (rescaled(np.append(x, 0), m, factor)[:-1] for x in (self.early, self.late))
+        places = np.linspace(0, self.m - 1, m)[:-1].round().astype(int).clip(max=self.m - 2)
+        return {"early": early, "late": late, "thresholds": self.thresholds[places]}
 
     def withdraw(self, i: Array, time: Array, spare: Array, key: Array) -> Array:
         early, late, limit = (jnp.append(x, 0)[i] for x in (self.early, self.late, self.thresholds))

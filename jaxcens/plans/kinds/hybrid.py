@@ -33,9 +33,15 @@ class Hybrid(Scheduled):
     def deadline(self, failures: Array) -> Scalar:
         return jnp.where(failures < self.min_failures, jnp.inf, self.threshold)
 
+    def _resized_fields(self, n: int, m: int) -> dict[str, object]:
+        least = round(self.min_failures * m / self.m)
+        return super()._resized_fields(n, m) | {"min_failures": least}
+
 
 class TypeI(Hybrid):
     """Run ``n`` units until ``time``, which may also be given as the plan's ``threshold``."""
+
+    has_independent_units = True
 
     def __init__(
         self, n: int, time: Scalar | None = None, *, threshold: Scalar | None = None

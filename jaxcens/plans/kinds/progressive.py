@@ -6,8 +6,8 @@ from jax import Array
 from jaxcens.core.checks import is_traced
 from jaxcens.core.fields import counts
 from jaxcens.core.types import AnyArray, Numbers
-from jaxcens.plans.base import Plan, author_of
-from jaxcens.plans.scheme import as_scheme
+from jaxcens.plans.base import Plan, author_of, has_own_rules
+from jaxcens.plans.scheme import as_scheme, rescaled
 
 
 class Scheduled(Plan):
@@ -39,10 +39,11 @@ class Scheduled(Plan):
         adds_up = abs(jnp.sum(self.removals) - spare) < 1e-3
         return super()._is_valid(spare) & adds_up & jnp.all(self.removals >= 0)
 
+    def scheduled_removals(self) -> AnyArray | None:
+        return self.removals if author_of(self) is Scheduled else None
 
-def is_scheduled(plan: Plan) -> bool:
-    """Whether every failure withdraws just what the plan's list of removals says."""
-    return author_of(plan) is Scheduled
+    def _resized_fields(self, n: int, m: int) -> dict[str, object]:
+        return {"removals": rescaled(self.removals, m, (n - m) / max(self.n - self.m, 1))}
 
 
 class Progressive(Scheduled):
@@ -58,6 +59,10 @@ class Progressive(Scheduled):
     def __init__(self, removals: Numbers, *, n: int | None = None) -> None:
         self._schedule(removals, n)
 
+    @property
+    def is_fixed_scheme(self) -> bool:
+        return not has_own_rules(self)
+
 
 class TypeII(Progressive):
     """Stop at failure ``m``, having withdrawn nothing before."""
@@ -69,6 +74,8 @@ class TypeII(Progressive):
 
 class Complete(Progressive):
     """Run every unit to failure."""
+
+    has_independent_units = True
 
     def __init__(self, n: int) -> None:
         super().__init__([0] * Plan(n, n).n)

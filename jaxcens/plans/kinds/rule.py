@@ -58,6 +58,12 @@ class Rule(Plan):
         period = jnp.searchsorted(jnp.asarray(self.times), time, method="scan_unrolled")
         return spare - jnp.asarray(self.kept)[i, jnp.asarray(spare, int), period]
 
+    def tunable_fields(self) -> list[str]:
+        return []
+
+    def with_padding(self, n: int, m: int) -> None:
+        return None
+
     def cases(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """Each failure but the last: the numbers that can be running, and for each what to keep."""
         kept = np.asarray(self.kept, int)

@@ -1,22 +1,34 @@
 """Plans that withdraw units at set times, and not at failures."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcens.core import fields
-from jaxcens.core.checks import as_numbers, is_traced
-from jaxcens.core.types import AnyArray, Numbers, Scalar, Tree
+from jaxcens.core.checks import array_module, as_float_array, is_surely, is_traced
+from jaxcens.core.compiling import stored
+from jaxcens.core.loops import scan
+from jaxcens.core.programs import is_built_in
+from jaxcens.core.pytree import replaced, unchecked
+from jaxcens.core.types import AnyArray, Numbers, Scalar
+from jaxcens.data.lifetest import LifeTest
+from jaxcens.lifetimes.base import Lifetime
+from jaxcens.lifetimes.law import Law
+from jaxcens.numerics.elementary import log
 from jaxcens.numerics.logspace import epsilon
-from jaxcens.plans.base import RULES, Plan
+from jaxcens.plans.base import Plan
+from jaxcens.plans.causes import with_causes
+from jaxcens.plans.padding import Padded
+from jaxcens.plans.runs import completed, simulate_run, time_at_hazard
 from jaxcens.plans.scheme import as_scheme, expand
+from jaxcens.plans.streams import uniforms_at
 
 
-def _for_each(name: str, value: Numbers, count: int, last: int) -> Tree:
+def _for_each(name: str, value: Numbers, count: int, last: int) -> AnyArray:
     """An entry for each time, from one for all, one for each, or one for each but the last."""
-    value = expand(name, value)
-    xp: Tree = jnp if is_traced(value) else np
-    values = xp.asarray(value, float) if xp is jnp else as_numbers(name, value)
+    values = as_float_array(name, expand(name, value))
+    xp = array_module(values)
     if values.ndim > 1 or values.size not in (1, count - 1, count):
         raise ValueError(
             f"{name} must be one number, or one for each of the {count} times, or for each but "
@@ -32,13 +44,12 @@ class Timed(Plan):
     shares: AnyArray = fields.unit_interval()
     removals: AnyArray = fields.counts()
 
-    deterministic = True
+    deterministic = withdraws_at_set_times = True
 
     def __init__(
         self, n: int, times: Numbers, shares: Numbers = 0, *, removals: Numbers | None = None
     ) -> None:
-        times = expand("times", times)
-        visits = jnp.asarray(times, float) if is_traced(times) else as_numbers("times", times)
+        visits = as_float_array("times", expand("times", times))
         visits = visits if visits.ndim else visits[None]
         if visits.ndim > 1 or not len(visits):
             raise ValueError("times must be a sequence with at least one entry")
@@ -46,7 +57,7 @@ class Timed(Plan):
         self._set(n=n, m=n, times=visits, removals=as_scheme("removals", counts))
         self._set(shares=_for_each("shares", shares, len(visits), 1))
         self.__post_init__()
-        if not is_traced(visits) and not _increase(visits):
+        if is_surely(~_increase(visits)):
             raise ValueError(f"times must be positive, finite and increasing, got {visits}")
         if not is_traced(self) and self.shares[:-1].any() and self.removals.any():
             raise ValueError("give shares or removals, not both")
@@ -62,8 +73,19 @@ class Timed(Plan):
     def deadline(self, failures: Array) -> Scalar:
         return self.times[-1]
 
-    def _unused_rules(self) -> tuple[str, ...]:
-        return RULES
+    def tunable_fields(self) -> list[str]:
+        return ["times", "shares", "removals"]
+
+    def _resized_fields(self, n: int, m: int) -> dict[str, object]:
+        return {"removals": (self.removals * n / self.n).round().astype(np.int32)}
+
+    @property
+    def has_independent_units(self) -> bool:
+        return not (self.shares[:-1].any() or self.removals.any())
+
+    def with_padding(self, n: int, m: int) -> Plan | None:
+        """Its arrays go by time, so they keep their length."""
+        return replaced(self, n=n, m=m) if is_built_in(type(self)) else None
 
     def _is_valid(self, spare: Array) -> Array:
         return super()._is_valid(spare) & _increase(self.times) & jnp.all(self.removals >= 0)
@@ -84,7 +106,7 @@ def withdrawn_at(plan: Timed, k: Array, survivors: Array) -> Array:
     return jnp.where(is_all, survivors, wanted.astype(survivors.dtype))
 
 
-def _increase(times: Tree) -> Array:
+def _increase(times: AnyArray) -> AnyArray:
     return (times[0] > 0) & (times[1:] > times[:-1]).all() & (times[-1] < np.inf)
 
 
@@ -103,8 +125,23 @@ class Inspections(Timed):
     65.8
     """
 
-    def _rows(self) -> int:
+    is_inspected = True
+
+    def sample_rows(self) -> int:
         return len(self.times)
+
+    def check_could_give(self, data: LifeTest) -> None:
+        times, failed, removed = (np.asarray(c) for c in (data.times, data.failed, data.removed))
+        since = times if data.since is None else np.asarray(data.since)
+        visits = np.append(0, self.times)
+        index = np.searchsorted((visits[1:] + visits[:-1]) / 2, times)
+        is_stray = (failed + removed > 0) & ~np.isclose(times, visits[index], 1e-5, 0)
+        is_stray |= (failed > 0) & ~np.isclose(since, visits[index - 1], 1e-5, 0)
+        if is_stray.any():
+            raise ValueError(
+                f"plan Inspections cannot have given the data: the row at {times[is_stray][0]:g} "
+                "does not run from one of its inspections to the next"
+            )
 
 
 class ProgressiveTypeI(Timed):
@@ -113,5 +150,53 @@ class ProgressiveTypeI(Timed):
     A sample has a row for each unit and each time, and those not needed are padding.
     """
 
-    def _rows(self) -> int:
+    def sample_rows(self) -> int:
         return self.m + len(self.times)
+
+
+@simulate_run.register
+def _run_at_set_times(plan: Timed, padded: Padded, key: Array, life: Lifetime) -> LifeTest:
+    """Each step ends at a failure or at the next set time, which the clock has no memory of."""
+    law, times, last = Law(life), plan.times, len(plan.times) - 1
+    limits = law.cumulative(log(times)) * (1 if padded.size is None else padded.size)
+    waits = -log(uniforms_at(key, jnp.arange(plan.m + len(times), dtype=jnp.int32)))
+
+    def step(state: tuple[Array, ...], wait: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+        clock, on_test, k = state
+        clock += wait / on_test.clip(min=1)
+        fails = (on_test > 0) & (clock <= limits[k])
+        gone = jnp.where(fails, 0, withdrawn_at(plan, k, on_test))
+        after = (
+            jnp.where(fails, clock, limits[k]),
+            on_test - fails - gone,
+            k + (~fails & (k < last)),
+        )
+        return after, (jnp.where(fails, clock, 1), k, fails.astype(jnp.int32), gone)
+
+    first: tuple[Array, ...] = jnp.zeros((), waits.dtype), padded.n, jnp.int32(0)
+    clocks, stages, failed, removed = scan(step, first, waits)[1]
+    since = jnp.append(0, times[:-1])
+    exact = time_at_hazard(law, padded.size, stored(clocks)).clip(since[stages], times[stages])
+    exact = jnp.where(failed > 0, exact, times[stages])
+    data = with_causes(key, life, unchecked(LifeTest, times=exact, removed=removed, failed=failed))
+    return completed(_counted(data, stages, times) if plan.is_inspected else data, padded, life)
+
+
+def _counted(data: LifeTest, stages: Array, times: AnyArray) -> LifeTest:
+    """A run with exact failure times as its inspections see it: a row for each, and each cause.
+
+    ``stages`` says which of the inspection ``times`` ends the interval that each row falls in.
+    """
+    failed, removed, since = data.failed, data.removed, jnp.append(0, times[:-1])
+    count = 1 if data.cause is None else len(data.cause.names)
+    if data.cause is not None:  # the withdrawals join the last cause's row
+        stages = count * stages + data.cause.codes % count
+    failed, removed = (
+        jax.ops.segment_sum(x, stages, count * len(times)) for x in (failed, removed)
+    )
+    codes = jnp.where(failed > 0, jnp.arange(len(failed), dtype=jnp.int32) % count, -1)
+    times, since = (jnp.repeat(x, count) for x in (times, since))
+    cause = jax.tree.map(lambda _: codes, data.cause)
+    return unchecked(
+        LifeTest, times=times, removed=removed, failed=failed, since=since, cause=cause
+    )
