@@ -203,10 +203,10 @@ def posterior_trial(case: Case, kind: str) -> Verdict:
     except ValueError as error:
         return Verdict(case, kind, "declined", str(error), None)
 
-    def judged(rule: Rule) -> Verdict:
+    def judged(rule: Rule, last_axis: int = len(names) - 1) -> Verdict:
         found = np.array([[x.estimate, *x] for x in spans])
         rows = np.array(
-            [rule.extrapolated(*wanted[x][1:], min(i, len(names) - 1)) for i, x in enumerate(asked)]
+            [rule.extrapolated(*wanted[x][1:], min(i, last_axis)) for i, x in enumerate(asked)]
         )
         if "mu" in names:  # it can be 0, so it is judged as the median that it is the log of
             found[1], rows[1] = np.exp(found[1]), np.exp(rows[1])
@@ -222,5 +222,7 @@ def posterior_trial(case: Case, kind: str) -> Verdict:
 
     verdict = judged(integrate(family, case.sample, theirs))
     if verdict.outcome == "wrong":  # the grid may be at fault
-        return judged(integrate(family, case.sample, theirs, fine=True))
+        verdict = judged(rule := integrate(family, case.sample, theirs, fine=True))
+    if verdict.outcome == "wrong":  # along a ridge, a quantity moves most with the first axis
+        return judged(rule, 0)
     return verdict

@@ -27,6 +27,8 @@ from jaxcens.core.checks import (
     as_floats,
     check_choice,
     check_probability,
+    has_nan,
+    is_surely,
     is_traced,
     whole_number,
 )
@@ -276,7 +278,7 @@ class Posterior(Report, Pytree):
         return self._found(self._figure(of, _quantiles, p), of)
 
     def _found(self, values: Array, of: Of | None) -> Array:
-        if not is_traced(values) and np.isnan(values).any():
+        if has_nan(values):
             name = label_of(self.resolve(of))
             warnings.warn(f"a quantile of {name} could not be computed accurately", stacklevel=3)
         return values
@@ -351,7 +353,7 @@ def _finite(value: Array) -> Array:
 
 def _proper(marginal: GammaMarginal | BetaMarginal) -> Marginal:
     proper = (marginal.a > 0) & (marginal.b > 0)
-    if not is_traced(proper) and not proper:
+    if is_surely(jnp.logical_not(proper)):
         raise ValueError("the posterior is improper: these data need a proper prior")
     return jax.tree.map(lambda x: jnp.where(proper, x, jnp.nan).astype(float), marginal)
 

@@ -14,7 +14,7 @@ from jaxcens.core.compiling import jit
 from jaxcens.data.kinds import require_exact
 from jaxcens.data.preparing import in_order
 from jaxcens.fitting.provenance import check_replay
-from jaxcens.fitting.replay import replay
+from jaxcens.fitting.replay import for_replay, replay
 from jaxcens.fitting.result import Fit, check_fit, with_padding
 from jaxcens.nonparametric.kaplan_meier import product_limit
 from jaxcens.numerics.elementary import log1mexp
@@ -104,4 +104,5 @@ def goodness_of_fit(
     check_fit(fit)
     require_exact(fit.data, "goodness_of_fit", "use compare, or plot.probability")
     check_choice("statistic", statistic, _DISTANCES)
-    return _goodness(with_padding(fit), check_replay(fit, plan, key), key, statistic, resamples)
+    padded = check_replay(fit, plan, key)
+    return _goodness(for_replay(with_padding(fit), padded, key), padded, key, statistic, resamples)

@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.stats import chi2
 
 from jaxcens.checking.verdict import Verdict, simulated_p_value
-from jaxcens.core.checks import is_traced
+from jaxcens.core.checks import is_surely, unless_traced
 from jaxcens.core.compiling import jit
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.preparing import bare
@@ -71,12 +71,14 @@ def _nesting(small: Fit, large: Fit) -> tuple[Array, Array]:
     return point.value < 1e-4, point.code == Code.NO_MAXIMUM
 
 
-def _are_same(small: Fit, large: Fit) -> bool:
-    """Whether the rows agree, with the covariates that both families read."""
+@unless_traced
+def _require_same_data(small: Fit, large: Fit) -> None:
+    """Require that the rows agree, with the covariates that both families read."""
     read = (covariates_of(type(x.model.template)) for x in (small, large))
     common = set.intersection(*map(set, read))
     a, b = (jax.tree.leaves(bare(x.data, covariates=sorted(common))) for x in (small, large))
-    return len(a) == len(b) and all(map(np.array_equal, a, b))
+    if len(a) != len(b) or not all(map(np.array_equal, a, b)):
+        raise ValueError("small and large must be fitted to the same data")
 
 
 def explains_causes(family: type[Lifetime], data: LifeTest) -> bool:
@@ -96,7 +98,8 @@ def _replayed(small: Fit, large: Fit, padded: Padded, key: Array, resamples: int
     return jax.vmap(_statistic)(refits, fit_each(large.model, refits.data, large.distribution))
 
 
-def _caution(small: Fit, large: Fit) -> str | None:
+@unless_traced
+def _caution(small: Fit, large: Fit, p_value: Array) -> str | None:
     sizes = [
         hidden_parts(x.model.template, Rows.of(x.data)) if x.model.is_rugged else 0
         for x in (small, large)
@@ -139,8 +142,7 @@ def likelihood_ratio_test(
     df = len(large.free) - len(small.free)
     if df < 1:
         raise ValueError("large must have more free parameters than small")
-    if not is_traced(small, large) and not _are_same(small, large):
-        raise ValueError("small and large must be fitted to the same data")
+    _require_same_data(small, large)
     if len({explains_causes(type(x.model.template), x.data) for x in (small, large)}) > 1:
         raise ValueError(
             "only one of the fits explains the causes, so their likelihoods are of different data: "
@@ -149,7 +151,7 @@ def likelihood_ratio_test(
     padded = None if plan is None and key is None else check_replay(large, plan, key)
     small, large = with_padding(small), with_padding(large)
     nested, at_limit = _nesting(small, large)
-    if not is_traced(nested) and not nested:
+    if is_surely(~nested):
         raise ValueError("small is not a special case of large: rank them by AIC with compare")
     statistic = 2 * jnp.maximum(large.log_likelihood - small.log_likelihood, 0)
     if padded is not None and key is not None:
@@ -162,6 +164,6 @@ def likelihood_ratio_test(
     p_value = chi2.sf(statistic, df)
     mixed = (p_value + (chi2.sf(statistic, df - 1) if df > 1 else 0)) / 2
     p_value = jnp.where(nested, jnp.where(at_limit, mixed, p_value), jnp.nan)
-    if caution := None if is_traced(p_value) else _caution(small, large):
+    if caution := _caution(small, large, p_value):
         warnings.warn(caution, stacklevel=2)
     return Verdict(statistic, p_value, "likelihood-ratio", df, caution=caution)

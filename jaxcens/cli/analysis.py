@@ -139,7 +139,7 @@ def fit(
     cautions = (span.caution for span in spans.values())
     notes += [x for x in cautions if x and not (fault and fault in x)]
     spanned = "intervals" if side == "both" else f"{side} bounds"
-    title = f"{kind.__name__} by {result.model.principle}, with "
+    title = f"{kind.__name__} by {result.model.objective.in_words}, with "
     title += f"{100 * level:g}% {interval} {spanned}"
     if is_bound:
         title = f"{kind.__name__}, with one-sided {100 * level:g}% Weibayes bounds"

@@ -3,9 +3,9 @@
 import functools
 import numbers
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from types import ModuleType
-from typing import TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jax.typing import DTypeLike
 from jaxcens.core.types import AnyArray, Numbers, Tree
 
 T = TypeVar("T")
+Arguments = ParamSpec("Arguments")
 
 
 def is_traced(*trees: Tree) -> bool:
@@ -25,6 +26,21 @@ def is_traced(*trees: Tree) -> bool:
 def is_surely(condition: bool | AnyArray | np.bool_) -> bool:
     """Whether a condition is known to hold in some entry. Of a traced one nothing is known."""
     return not is_traced(condition) and bool(np.any(condition))
+
+
+def has_nan(value: AnyArray) -> bool:
+    """Whether a value is known to hold a NaN, which a traced one never is."""
+    return not is_traced(value) and bool(np.isnan(value).any())
+
+
+def unless_traced(check: Callable[Arguments, T]) -> Callable[Arguments, T | None]:
+    """Mark a check that reads concrete values. With any traced argument it is skipped, for None."""
+
+    @functools.wraps(check)
+    def run(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> T | None:
+        return None if is_traced(arguments, keywords) else check(*arguments, **keywords)
+
+    return run
 
 
 def array_module(*trees: object) -> ModuleType:
@@ -73,12 +89,12 @@ def whole_number(name: str, value: Tree, least: int = 1) -> int:
     return int(float(number))
 
 
+@unless_traced
 def check_probability(name: str, value: Numbers) -> None:
     """Require values strictly between 0 and 1."""
-    if not is_traced(value):
-        values = as_numbers(name, value)
-        if not np.all((values > 0) & (values < 1)):
-            raise ValueError(f"{name} must be strictly between 0 and 1, got {value!s}")
+    values = as_numbers(name, value)
+    if not np.all((values > 0) & (values < 1)):
+        raise ValueError(f"{name} must be strictly between 0 and 1, got {value!s}")
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:

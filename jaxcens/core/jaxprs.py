@@ -81,7 +81,7 @@ class Fingerprint(NamedTuple):
     @property
     def text(self) -> str:
         """The digest, marked if there are callbacks, whose effect it cannot vouch for."""
-        return self.digest + CALLS_BACK * any(isinstance(x, _Itself) for x in self.objects)
+        return self.digest + CALLS_BACK * any(isinstance(x, Identity) for x in self.objects)
 
 
 _KNOWN: weakref.WeakKeyDictionary[Traced, Fingerprint] = weakref.WeakKeyDictionary()
@@ -94,14 +94,14 @@ def fingerprint(*values: object, rules: bool = True) -> Fingerprint:
     return Fingerprint(reader.hash.hexdigest(), tuple(reader.objects))
 
 
-class _Itself:
+class Identity:
     """An object that is known only by its identity, even if it cannot be hashed."""
 
-    def __init__(self, value: object) -> None:
+    def __init__(self, value: Tree) -> None:
         self.value = value
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Itself) and self.value is other.value
+        return isinstance(other, Identity) and self.value is other.value
 
     def __hash__(self) -> int:
         return id(self.value)
@@ -124,7 +124,7 @@ def _callback_parts(value: Tree, seen: set[int]) -> object:
         return "again"
     parts: list[object]
     if isinstance(value, types.FunctionType):
-        parts = [_Itself(value.__code__), _Itself(value.__globals__), value.__defaults__]
+        parts = [Identity(value.__code__), Identity(value.__globals__), value.__defaults__]
         parts.append(tuple((value.__kwdefaults__ or {}).items()))
         for cell in value.__closure__ or ():
             with contextlib.suppress(ValueError):  # a variable that is not set yet
@@ -138,7 +138,7 @@ def _callback_parts(value: Tree, seen: set[int]) -> object:
     elif isinstance(value, tuple):
         parts = list(value)
     else:
-        return value if isinstance(value, _Itself) else _Itself(value)
+        return value if isinstance(value, Identity) else Identity(value)
     return [_callback_parts(part, seen | {id(value)}) for part in parts]
 
 
@@ -161,7 +161,7 @@ class _Reader:
             self.write(len(value))
             for item in value:
                 self.add(item)
-        elif isinstance(value, _Itself):
+        elif isinstance(value, Identity):
             self.objects.append(value)
         elif isinstance(value, jax.core.Tracer):
             self.objects.append(id(value))

@@ -39,7 +39,7 @@ class CovariatePath(Value):
         """When each level after the first is reached. A change at inf never comes."""
         raise NotImplementedError
 
-    def in_words(self) -> np.ndarray:
+    def texts(self) -> np.ndarray:
         """A description to print: for each row, or one if all the rows share the path."""
         raise NotImplementedError
 
@@ -81,7 +81,7 @@ class _Constant(CovariatePath):
     def change_times(self) -> AnyArray:
         return np.zeros(0)
 
-    def in_words(self) -> np.ndarray:
+    def texts(self) -> np.ndarray:
         return np.asarray(self.levels)
 
     def stacked(self, values: list[Covariate]) -> Covariate:

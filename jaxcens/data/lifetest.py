@@ -2,14 +2,15 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from types import ModuleType
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcens.core.checks import as_array, is_traced
+from jaxcens.core.checks import array_module, as_array, is_traced
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.reporting.report import Report, Row, rows_of
 from jaxcens.core.types import Numbers, Tree
@@ -83,7 +84,9 @@ class LifeTest(Report, Pytree):
         labels = columns.as_causes(cause, numbers[0]), columns.as_covariates(covariates, numbers[0])
         self._arrange(jnp if traced else np, *numbers, *labels)
 
-    def _arrange(self, xp: Tree, times: Tree, removed: Tree, failed: Tree, *rest: Tree) -> None:
+    def _arrange(
+        self, xp: ModuleType, times: Tree, removed: Tree, failed: Tree, *rest: Tree
+    ) -> None:
         since, entry, cutoff, cause, covariates = rest
         if since is not None and entry is not None:  # it was working when it entered
             since = xp.where((since == 0) & (entry < times), entry, since)
@@ -150,7 +153,7 @@ class LifeTest(Report, Pytree):
         [0, 0, 6]
         """
         low, high, counts = columns.same_length(lower=lower, upper=upper, count=count)
-        xp: Any = np if isinstance(low, np.ndarray) else jnp
+        xp = array_module(low, high, counts)
         if xp is np:
             columns.require(
                 ((low >= 0) & (low < np.inf), "lower", low, "0 or more, and finite"),
@@ -216,7 +219,7 @@ class LifeTest(Report, Pytree):
     def _total(self, over_rows: Callable[[Tree, Tree, Tree], Tree], origin: Tree = None) -> Array:
         """One concrete test is summed on the host, which compiles nothing. Padding is at time 0."""
         on_host = self.times.ndim == 1 and not is_traced(self)
-        xp: Any = np if on_host else jnp
+        xp: ModuleType = np if on_host else jnp
         times, failed, removed = map(xp.asarray, (self.times, self.failed, self.removed))
         times = times if origin is None else times - xp.asarray(origin)
         total = over_rows(xp.where(failed + removed > 0, times, 0), failed, removed)
@@ -248,7 +251,7 @@ class LifeTest(Report, Pytree):
             "removed": self.removed,
         } | self._extras()
         others = {k if k not in own else f"{k}_": x for k, x in own.pop("covariates", {}).items()}
-        others = {name: path_of(column).in_words() for name, column in others.items()}
+        others = {name: path_of(column).texts() for name, column in others.items()}
         return [row for row in rows_of(**own, **others) if row["failed"] or row["removed"]]
 
     def _notes(self) -> list[str]:

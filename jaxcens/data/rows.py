@@ -25,6 +25,7 @@ class Rows(NamedTuple):
     cause: Labels | None = None
     covariates: dict[str, Covariate] | None = None
     log_cutoffs: Array | None = None  # inf for a row that is not right-truncated
+    test: LifeTest | None = None  # the same rows as a user's objective takes them
 
     @classmethod
     def of(cls, data: LifeTest) -> "Rows":

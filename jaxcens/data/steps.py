@@ -43,18 +43,18 @@ class Steps(CovariatePath):
     def change_times(self) -> AnyArray:
         return self.changes
 
+    @classmethod
+    def of(cls, value: Covariate, count: int) -> "Steps":
+        """Steps or a constant as ``count`` levels. The last repeats, at changes that never come."""
+        path = path_of(value)
+        extra = 0, count - 1 - len(path.change_times())
+        levels = jax.tree.map(lambda x: jnp.pad(jnp.atleast_1d(x), extra, "edge"), path.levels)
+        changes = jnp.pad(path.change_times(), extra, constant_values=np.inf)
+        return unchecked(Steps, levels=levels, changes=changes)
+
     def stacked(self, values: list[Covariate]) -> Covariate:
-        """Shorter steps and constants repeat their last level, at changes that never come."""
-        paths = list(map(path_of, values))
-        most = max(path.change_times().shape[-1] for path in paths)
-
-        def lengthened(path: CovariatePath) -> Steps:
-            extra = 0, most - len(path.change_times())
-            levels = jax.tree.map(lambda x: jnp.pad(jnp.atleast_1d(x), extra, "edge"), path.levels)
-            changes = jnp.pad(path.change_times(), extra, constant_values=np.inf)
-            return unchecked(Steps, levels=levels, changes=changes)
-
-        return jax.tree.map(lambda *x: jnp.stack(x), *map(lengthened, paths))
+        most = 1 + max(len(path_of(value).change_times()) for value in values)
+        return jax.tree.map(lambda *x: jnp.stack(x), *(Steps.of(value, most) for value in values))
 
     def level_at(self, times: AnyArray) -> Levels:
         index = jnp.sum(self.changes < times[:, None] * (1 - 1e-6), -1, keepdims=True)
@@ -63,7 +63,7 @@ class Steps(CovariatePath):
     def tolist(self) -> dict[str, Tree]:
         return {"levels": self.levels.tolist(), "changes": self.changes.tolist()}
 
-    def in_words(self) -> np.ndarray:
+    def texts(self) -> np.ndarray:
         levels, changes = np.asarray(self.levels, object), np.asarray(self.changes)
         words = np.empty(changes.shape[:-1], object)
         for row in np.ndindex(words.shape):

@@ -16,7 +16,7 @@ def _codes(column: Covariate) -> np.ndarray:
     """A number for each row, in the order of the values."""
     if isinstance(column, Labels):
         return np.asarray(column.codes)
-    values = path_of(column).in_words()
+    values = path_of(column).texts()
     return np.unique(values, return_inverse=True)[1].reshape(values.shape)
 
 

@@ -188,7 +188,7 @@ class ArmsDesign(_LaidOut):
     def _rows(self) -> list[Row]:
         rows, clock = [], self.goal.clock
         for plan, setting in cast(Arms, self.plan).arms:
-            row: Row = {**setting, **{k: str(x.in_words()) for k, x in paths_in(setting).items()}}
+            row: Row = {**setting, **{k: str(x.texts()) for k, x in paths_in(setting).items()}}
             row |= {"units": plan.n, "plan": repr(plan)}
             if clock:
                 failures = Cost(clock.lives, per_failure=1.0, weights=clock.weights)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxcens.core import fields
-from jaxcens.core.checks import as_array, as_floats, is_traced
+from jaxcens.core.checks import as_array, as_floats, is_traced, unless_traced
 from jaxcens.core.compiling import eagerly_unless_traced, jit
 from jaxcens.core.pytree import replaced, unchecked
 from jaxcens.core.types import AnyArray, Scalar
@@ -219,9 +219,10 @@ def _faults(own: Followed, has_both: bool) -> tuple[Array, Array]:
     return jax.tree.map(jnp.any, jax.lax.map(examine, jnp.arange(len(edges) - 1)))
 
 
+@unless_traced
 def check_chances(own: Followed) -> None:
     """Require probabilities that add up, and that any random ``withdraw`` beside them obeys."""
-    if not defines(own, "removal_probabilities") or is_traced(own):
+    if not defines(own, "removal_probabilities"):
         return
     with jax.core.eval_context():
         unsound, is_belied = jax.device_get(_faults(own, bool(len(_outline(own.plan).has_both))))

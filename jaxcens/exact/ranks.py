@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcens.core.checks import as_array, check_probability, is_traced, whole_number
+from jaxcens.core.checks import array_module, as_array, check_probability, whole_number
 from jaxcens.core.compiling import jit
 from jaxcens.core.types import AnyArray, Numbers, Scalar, Tree
 from jaxcens.exact.rules import for_solving
@@ -38,7 +38,7 @@ def rank_curves(scheme: Plan | Numbers, p: Scalar) -> AnyArray:
     """The same two for each failure of a scheme, as two rows: on the host, unless traced."""
     plan = as_progressive(scheme)
     curves = _curves(for_solving(plan), as_array(p))
-    return (curves if is_traced(curves) else np.asarray(curves))[:, : plan.m]
+    return array_module(curves).asarray(curves)[:, : plan.m]
 
 
 def reachable(level: Scalar) -> Scalar:
@@ -51,7 +51,7 @@ def best_ranks(curves: AnyArray, level: Scalar) -> tuple[Array, Array, Array]:
 
     Among equal masses the highest coverage wins.
     """
-    xp: Tree = jnp if is_traced(curves, level) else np
+    xp = array_module(curves, level)
     above, mass = xp.asarray(curves)
     reaching = xp.searchsorted(above, above + reachable(level))
     upper = reaching.clip(max=len(above) - 1)

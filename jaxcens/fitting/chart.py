@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logit
 
-from jaxcens.core.checks import as_array, is_traced
+from jaxcens.core.checks import array_module, as_array, is_traced
 from jaxcens.core.compiling import jit
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree, ranges_of, replaced
@@ -48,7 +48,7 @@ class Chart(Pytree):
         blocks, chart = _laid_out(type(life), free, data)
         if not chart.linear:
             return chart
-        xp: Tree = jnp if is_traced(blocks) else np
+        xp = array_module(blocks)
         root = root_of(xp, chart.linear, lax.stop_gradient(blocks) if xp is jnp else blocks)
         return replaced(chart, basis=as_array(xp.linalg.inv(root)), root=as_array(root))
 

@@ -16,13 +16,14 @@ from jaxcens.core.pytree import ranges_of, replaced
 from jaxcens.core.types import Scalar, Tree
 from jaxcens.data.kinds import warn_of_pooling
 from jaxcens.data.lifetest import LifeTest, check_data
-from jaxcens.data.rows import Rows, compiled_rows
+from jaxcens.data.rows import Rows
 from jaxcens.fitting.chart import EDGE
-from jaxcens.fitting.model import OBJECTIVES, Model, parameter_values
+from jaxcens.fitting.model import Model, parameter_values
+from jaxcens.fitting.objectives.base import Objective
 from jaxcens.fitting.objectives.likelihood import total
-from jaxcens.fitting.objectives.squares import IS_WEIGHTED, sandwich
+from jaxcens.fitting.objectives.own import ObjectiveFunction, Penalty
 from jaxcens.fitting.result import Fit
-from jaxcens.fitting.search import MOST_RIVALS, best_maximum, objective
+from jaxcens.fitting.search import MOST_RIVALS, best_maximum, loss_function
 from jaxcens.fitting.start import Sketch, starting_point, starting_points
 from jaxcens.lifetimes.base import Lifetime, template_of
 from jaxcens.models.built import family_for
@@ -31,7 +32,7 @@ from jaxcens.models.tree import needy_cells
 from jaxcens.numerics.linalg import factorize
 from jaxcens.numerics.search.jets import derivatives
 from jaxcens.numerics.search.minimize import Code, Minimizer, Optimizer, Point
-from jaxcens.numerics.search.restarts import run_with_restarts
+from jaxcens.numerics.search.restarts import best_of, search_from_each
 
 if TYPE_CHECKING:
     import optax
@@ -47,7 +48,8 @@ def fit(
     fixed: Mapping[str, Scalar] | None = None,
     start: Mapping[str, Scalar] | Lifetime | None = None,
     optimizer: "optax.GradientTransformation | None" = None,
-    method: str = "likelihood",
+    method: str | ObjectiveFunction = "likelihood",
+    penalty: Penalty | None = None,
     max_steps: int | None = None,
 ) -> Fit:
     """Estimate a family's parameters by maximum likelihood, or by another ``method``.
@@ -69,11 +71,10 @@ def fit(
     >>> print(result.distribution)
     Weibull(shape=0.9743234, scale=9.225424)
     """
-    check_choice("method", method, OBJECTIVES)
     template_of(family)
     check_data(data)
     family = family_for(family, data)
-    model = Model.of(family, fixed, method).for_data(data)
+    model = Model.of(family, fixed, method, penalty).for_data(data)
     if len(model.free) > 1:
         check_failures(data)
     warn_of_pooling(data, *columns_read(family))
@@ -83,13 +84,17 @@ def fit(
     given = parameter_values(family, {k: v for k, v in given.items() if k in model.free})
     limit = None if max_steps is None else whole_number("max_steps", max_steps)
     traced, whole = None, model.seen(data)
-    rows, sketch = (compiled_rows(whole), None) if model.chart else _prepare(whole)
+    model = model.traced_for(whole)
+    compilable = model.compilable()
+    rows, sketch = _prepare(compilable.objective, whole, model.chart is None)
     if optimizer is not None:
-        traced = Optimizer.of(optimizer, objective(model, rows), jnp.zeros(len(model.free)))
+        traced = Optimizer.of(
+            optimizer, loss_function(compilable, rows), jnp.zeros(len(model.free))
+        )
     is_small = is_outermost() and len(whole.times) <= _SMALL
     minimizer = Minimizer(traced, limit, confirm=True, compact=is_small)
-    result = _fit(model, whole, rows, sketch, as_floats(given), minimizer)
-    return replaced(result, data=data)
+    result = _fit(compilable, whole, rows, sketch, as_floats(given), minimizer)
+    return replaced(result, data=data, model=model)
 
 
 def check_failures(data: LifeTest) -> None:
@@ -102,11 +107,11 @@ def check_failures(data: LifeTest) -> None:
         )
 
 
-@jit
-def _prepare(data: LifeTest) -> tuple[Rows, Sketch]:
+@jit(static="is_sketched")
+def _prepare(objective: Objective, data: LifeTest, is_sketched: bool) -> tuple[Rows, Sketch | None]:
     """The work that is the same for every family, and so is compiled once."""
-    rows = Rows.of(data)
-    return rows, Sketch.of(rows)
+    rows = objective.rows(data)
+    return rows, Sketch.of(rows) if is_sketched else None
 
 
 @jit
@@ -137,7 +142,9 @@ def search(
         if sketch
         else starting_points(model, rows, given)
     )
-    starts, loss = varying_alike(starts, model, rows), objective(model, rows)
+    starts = varying_alike(starts, model, rows)
+    model = model.rescaled(jax.tree.map(lambda x: x[None], rows), starts[0])
+    loss = loss_function(model, rows)
     if model.has_many_starts:
         return starts[len(starts) // 2], *best_maximum(model, rows, starts, minimizer)
     if model.has_one_peak:
@@ -145,7 +152,8 @@ def search(
     # A user's own start, optimiser or limit is not second-guessed, short of running off.
     is_own = given or minimizer.optimizer or minimizer.max_steps
     codes = [Code.NO_MAXIMUM, *([] if is_own else [Code.STEP_LIMIT, Code.INVALID_INPUT])]
-    return starts[0], run_with_restarts(minimizer, loss, starts[0], jnp.array(codes)), None
+    points = search_from_each(functools.partial(minimizer.run, loss), starts[:1], codes)
+    return starts[0], best_of(points), None
 
 
 @jax.custom_jvp
@@ -180,21 +188,25 @@ def finish(
     model: Model, data: LifeTest, start: Array, point: Point, rivals: Array | None = None
 ) -> Fit:
     """The end of a search as a ``Fit``, which reports the likelihood whatever was maximised."""
-    if model.method != "likelihood":
-        point = point._replace(value=-total(Rows.of(data), model.life(point.params)))
+    objective, rows = model.objective, Rows.of(data)
     if data.since is not None or data.cutoff is not None or model.has_many_starts:
         # An interval's chance can round to its limit, and leave a plateau that passes for a peak.
         is_flat = jnp.diag(factorize(point.hessian).inverse()).max() > _FLAT**2
         point = point._replace(
             code=jnp.where(is_flat & (point.code == Code.CONVERGED), Code.NO_MAXIMUM, point.code)
         )
-    if model.chart:
-        for cell in needy_cells(type(model.template), Rows.of(data), model.free):
+    if model.chart and not objective.users_functions:  # a penalty can give any model a maximum
+        for cell in needy_cells(type(model.template), rows, model.free):
             code = jnp.where(cell.failures > 0, point.code, Code.NO_MAXIMUM)
             point = point._replace(code=code)
-    if model.method in IS_WEIGHTED:
-        precision = sandwich(IS_WEIGHTED[model.method], Rows.of(data), model.life, point.params)
-        point = point._replace(hessian=precision)
+    point = point._replace(
+        hessian=objective.precision(point.hessian, rows, model.life, point.params)
+    )
     if model.has_many_starts and rivals is None:
         rivals = jnp.full((MOST_RIVALS, len(start)), jnp.nan, start.dtype)
-    return replaced(Fit.of(model, data, start, point), rivals=rivals)
+    result = replaced(Fit.of(model, data, start, point), rivals=rivals)
+    if objective.label == "likelihood":
+        return result
+    log_likelihood = total(rows, model.life(point.params))
+    is_lost = jnp.isnan(result.minimum)
+    return replaced(result, log_likelihood=jnp.where(is_lost, jnp.nan, log_likelihood))

@@ -1,7 +1,7 @@
 """A family with some parameters held, seen as a function of unconstrained coordinates."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import cast
 
 import jax
@@ -15,14 +15,13 @@ from jaxcens.core.loops import varying_alike
 from jaxcens.core.pytree import Pytree, checked, ranges_of, replaced
 from jaxcens.core.types import Scalar
 from jaxcens.data.covariates import paths_in
-from jaxcens.data.kinds import require_exact
 from jaxcens.data.lifetest import LifeTest, has_cutoffs, has_intervals, has_late_entry
-from jaxcens.data.preparing import padded
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.chart import Chart
-from jaxcens.fitting.objectives.likelihood import total
-from jaxcens.fitting.objectives.spacings import log_spacings
-from jaxcens.fitting.objectives.squares import IS_WEIGHTED, minus_squares, untied
+from jaxcens.fitting.objectives.base import Objective
+from jaxcens.fitting.objectives.catalog import objective_for
+from jaxcens.fitting.objectives.likelihood import Likelihood
+from jaxcens.fitting.objectives.own import ObjectiveFunction, Penalty
 from jaxcens.lifetimes.base import Lifetime, free_names, template_of
 from jaxcens.lifetimes.hooks import Limits, hooks_of
 from jaxcens.lifetimes.soundness import examine
@@ -30,13 +29,8 @@ from jaxcens.models.columns import causes_of, covariates_of, seen_by
 from jaxcens.models.form import form_of
 from jaxcens.models.tree import can_trade
 from jaxcens.numerics.elementary import wide_log
+from jaxcens.numerics.search.jets import derivatives
 
-OBJECTIVES: dict[str, Callable[[Rows, Lifetime], Array]] = {
-    "likelihood": total,
-    "spacings": log_spacings,
-} | {
-    name: functools.partial(minus_squares, is_weighted) for name, is_weighted in IS_WEIGHTED.items()
-}
 MOST_PARAMETERS = 60
 
 
@@ -66,52 +60,68 @@ class Model(Pytree):
 
     template: Lifetime
     free: tuple[str, ...] = static()
-    method: str = static(default="likelihood")
+    objective: Objective = Likelihood()
     has_plain_data: bool = static(default=True)  # no intervals, truncation, masks or steps
     chart: Chart | None = None  # for a built family
 
     def for_data(self, data: LifeTest) -> "Model":
         """The model for these data, if its method and its family can serve them."""
-        if self.method != "likelihood":
-            require_exact(data, f"method {self.method!r}", "use the likelihood")
-        if self.method in IS_WEIGHTED and len(causes_of(type(self.template))) > 1:
-            raise ValueError(f"method {self.method!r} cannot tell causes apart: use the likelihood")
+        family = type(self.template)
+        self.objective.check(family, data)
         if len(self.free) > MOST_PARAMETERS:
             raise ValueError(
                 f"the family has {len(self.free)} free parameters, past the limit of "
                 f"{MOST_PARAMETERS}: use fewer terms, or merge levels of a category"
             )
-        is_built = form_of(type(self.template)) is not None
-        return replaced(
-            self,
-            has_plain_data=_is_plain(type(self.template), data),
-            chart=Chart.of(self.template, self.free, self.seen(data)) if is_built else None,
+        chart = form_of(family) and Chart.of(
+            self.template, self.free, seen_by(family, self.seen(data))
+        )
+        return replaced(self, has_plain_data=_is_plain(family, data), chart=chart)
+
+    def traced_for(self, data: LifeTest) -> "Model":
+        """The model with a user's objective traced for tests that have the shapes of this one."""
+        return replaced(self, objective=self.objective.traced_for(self.template, data))
+
+    def compilable(self) -> "Model":
+        """The model without the user's Python function, which would make it a new one to JAX."""
+        is_held = getattr(self.objective, "function", None)
+        return (
+            replaced(self, objective=replaced(self.objective, function=None)) if is_held else self
         )
 
+    def rescaled(self, batch: Rows, start: Array) -> "Model":
+        """The model with its loss on a log-likelihood's scale, judged on a few tests at a start."""
+
+        def curvature(rows: Rows) -> Array:
+            return abs(derivatives(functools.partial(self.loss, rows), start, True).hessian).max()
+
+        objective = self.objective.rescaled(lambda: jnp.nanmax(jax.vmap(curvature)(batch)))
+        return replaced(self, objective=objective)
+
     def seen(self, data: LifeTest) -> LifeTest:
-        """A test as compiled code takes it: padded, and with only the columns that are read."""
-        data = seen_by(type(self.template), data)
-        return padded(untied(data) if self.method in IS_WEIGHTED else data)
+        """A user's test as compiled code takes it for this family and this objective."""
+        return self.objective.prepared(type(self.template), data)
+
+    def rows(self, data: LifeTest) -> Rows:
+        """A test from ``seen`` or from the sampler, in the form that ``loss`` takes."""
+        return self.objective.rows(data)
 
     @classmethod
     def of(
-        cls, family: type[Lifetime], fixed: Mapping[str, Scalar] | None, method: str = "likelihood"
+        cls,
+        family: type[Lifetime],
+        fixed: Mapping[str, Scalar] | None,
+        method: str | ObjectiveFunction = "likelihood",
+        penalty: Penalty | None = None,
     ) -> "Model":
-        """Check a user's choice of family and fixed values."""
+        """Check a user's choice of family, fixed values and method."""
         template = template_of(family)
         examine(template)
         if not isinstance(fixed, Mapping | None):
             raise ValueError(f"fixed must map names to values, as in {{'scale': 1.0}}: {fixed!r}")
         free = free_names(family, fixed)
-        return cls(
-            as_floats(replaced(template, **parameter_values(family, fixed or {}))), free, method
-        )
-
-    @property
-    def principle(self) -> str:
-        """The method in words."""
-        method = self.method
-        return method.replace("-", " ") if method in IS_WEIGHTED else f"maximum {method}"
+        template = as_floats(replaced(template, **parameter_values(family, fixed or {})))
+        return cls(template, free, objective_for(method, penalty, template))
 
     @property
     def is_of_lifetime(self) -> bool:
@@ -125,7 +135,12 @@ class Model(Pytree):
 
     @property
     def limiting_families(self) -> Limits | None:
-        """The limits that the family declares, or None if it does not say."""
+        """The limits that the family declares, or None if it does not say.
+
+        They are limits of its likelihood, so under a user's objective or penalty none is known.
+        """
+        if self.objective.users_functions:
+            return None
         return cast(Limits | None, hooks_of(type(self.template)).written.get("limiting_families"))
 
     @property
@@ -135,7 +150,7 @@ class Model(Pytree):
         That is a claim about plain data. Intervals can open a ridge, and truncation, masked causes
         and steps of stress can bring a second peak as well.
         """
-        is_plain = self.has_plain_data and not (self.is_rugged or self.method in IS_WEIGHTED)
+        is_plain = self.has_plain_data and self.objective.keeps_one_peak and not self.is_rugged
         return is_plain and self.limiting_families == {}
 
     @property
@@ -187,4 +202,4 @@ class Model(Pytree):
 
     def loss(self, rows: Rows, u: Sequence[Array] | Array) -> Array:
         """What a fit minimises."""
-        return -OBJECTIVES[self.method](rows, self.life(u))
+        return self.objective.penalised_loss(self.life(u), rows)

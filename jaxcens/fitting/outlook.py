@@ -30,7 +30,7 @@ _MOST_WORK = 1e8
 @jit
 def ridges_of(model: Model, data: LifeTest, origin: Array) -> Ridges:
     """The survey of a model's loss."""
-    rows = Rows.of(data)
+    rows = model.rows(data)
     return survey(lambda u: model.loss(rows, u), origin, _CUTOFF)
 
 
@@ -61,7 +61,7 @@ def limits_of(model: Model) -> list[Limit]:
 
 
 def _model_of(family: Tree, like: Model) -> Model | None:
-    whole = Model(as_floats(template_of(family)), tuple(ranges_of(family)), like.method)
+    whole = Model(as_floats(template_of(family)), tuple(ranges_of(family)), like.objective)
     return None if like.fixed else whole
 
 
@@ -85,8 +85,11 @@ class Outlook(NamedTuple):
 
 @jit
 def _member(model: Model, data: LifeTest, u: Array) -> tuple[Array, Mapping[str, Scalar]]:
-    life = model.life(u)
-    return total(Rows.of(data), life), life.params
+    """The height that a status reports at some coordinates, and the parameters there."""
+    life, rows = model.life(u), model.rows(data)
+    return -model.loss(rows, u) if model.objective.users_functions else total(
+        rows, life
+    ), life.params
 
 
 def can_survey(model: Model, data: LifeTest) -> bool:

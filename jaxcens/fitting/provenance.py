@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcens.core.checks import is_traced
+from jaxcens.core.checks import is_traced, unless_traced
 from jaxcens.data.covariates import Covariate, path_of, paths_in
 from jaxcens.data.kinds import require_exact, require_no_cutoffs
 from jaxcens.data.lifetest import LifeTest, has_late_entry
@@ -54,10 +54,9 @@ def check_replay(fit: Fit, plan: Plan | None, key: Array | None) -> Padded:
         plan = Arms([(plan, jax.tree.map(lambda x: x[0] if x.ndim > 1 else x, paths))])
     plan = plan.for_family(family)  # a smaller model may be run under it, with the same columns
     check_source(fit.data, plan)
-    if not is_traced(fit.data, plan):
-        _check_settings(fit.data, family, plan)
+    _check_settings(fit.data, family, plan)
     check_lifetime(fit.distribution)
-    return for_sampling(plan, key)
+    return for_sampling(plan, key) if fit.model.objective.takes_padding else Padded.of(plan)
 
 
 def check_source(data: LifeTest, plan: Plan) -> None:
@@ -82,11 +81,12 @@ def check_source(data: LifeTest, plan: Plan) -> None:
         plan.check_could_give(data)
 
 
+@unless_traced
 def _check_settings(data: LifeTest, family: type, plan: Plan) -> None:
     """Require as many units at each level of each covariate as the data have."""
 
     def texts(column: Covariate) -> list[str]:
-        return [text_of(value) for value in path_of(column).in_words().ravel().tolist()]
+        return [text_of(value) for value in path_of(column).texts().ravel().tolist()]
 
     units = np.asarray(data.failed) + np.asarray(data.removed)
     for name in set(covariates_of(family)) & set(data.covariates or {}):

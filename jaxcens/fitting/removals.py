@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 from jax.scipy.special import logit, xlog1py, xlogy
 
-from jaxcens.core.checks import check_choice, is_traced
+from jaxcens.core.checks import check_choice, has_nan, is_surely, is_traced
 from jaxcens.core.compiling import jit
 from jaxcens.core.fields import UNIT
 from jaxcens.core.pytree import Pytree, checked
@@ -116,7 +116,7 @@ class RemovalFit(Report, Pytree):
         z, stderr = normal_quantiles(central_level(level, side)), jnp.sqrt(self._variance)
         if method == "profile":
             ends = _profile_ends(self._gone, self._kept, z[1])
-        elif not is_traced(stderr) and jnp.isnan(stderr):
+        elif has_nan(stderr):
             raise ValueError(f"method {method!r} has no interval at p = {self.p:g}: use 'profile'")
         elif method == "wald":
             ends = self.p + z * stderr
@@ -150,7 +150,7 @@ def fit_removals(source: LifeTest | Fit) -> RemovalFit:
     """
     lifetime, data = (source, source.data) if isinstance(source, Fit) else (None, source)
     gone, kept = removal_counts(data)
-    if not is_traced(gone) and gone + kept == 0:
+    if is_surely(gone + kept == 0):
         raise ValueError(
             "data say nothing about p: no unit could have left before the last failure"
         )

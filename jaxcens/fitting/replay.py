@@ -11,7 +11,6 @@ from jaxcens.core.compiling import jit, stored
 from jaxcens.core.pytree import replaced
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.preparing import in_order
-from jaxcens.data.rows import Rows
 from jaxcens.fitting.estimation import finish, search
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.result import Fit
@@ -47,16 +46,16 @@ def _fit_alone(model: Model, data: LifeTest) -> Fit:
     """The whole search of ``fit``: a start at the truth could find a maximum that it would not."""
     assert model.chart is not None
     model = replaced(model, chart=model.chart.under(type(model.template), data))
-    return finish(model, data, *search(model, Rows.of(data), None, {}, Minimizer(confirm=True)))
+    return finish(model, data, *search(model, model.rows(data), None, {}, Minimizer(confirm=True)))
 
 
 def fit_each(model: Model, tests: LifeTest, life: Lifetime, wanted: Array | None = None) -> Fit:
     """Fit a batch of tests that were drawn from ``life``, or the first ``wanted``."""
     if model.has_many_starts:
         return map_blocks(functools.partial(_fit_alone, model), tests, None, wanted)
-    starts, rows = stored(starts_near(model, life)), jax.vmap(Rows.of)(tests)
+    starts, rows = stored(starts_near(model, life)), jax.vmap(model.rows)(tests)
     points = minimize_each(
-        model.loss,
+        model.rescaled(rows.take(slice(8)), starts[0]).loss,
         rows,
         starts,
         block_lanes(tests.times.shape[-1]),
@@ -98,7 +97,18 @@ def replay(fit: Fit, padded: Padded, key: Array, resamples: int) -> Fit:
     masked = None
     if data.cause is not None and causes_of(type(life)):
         masked = jnp.where(data.cause.codes < 0, data.failed, 0).sum() / data.failed.sum()
-    return refit(fit.model, life, padded, key, resamples, masked)
+    return refit(fit.model.compilable(), life, padded, key, resamples, masked)
+
+
+def for_replay(fit: Fit, padded: Padded, key: Array) -> Fit:
+    """The fit with a user's objective traced again, for the tests that ``replay`` makes."""
+    model = fit.model
+    if model.objective.takes_padding:
+        return fit
+    model.objective.check_unchanged(model.template, model.seen(fit.data))
+    test = jax.eval_shape(simulate, key, fit.distribution, padded)
+    test = replaced(test, cause=None) if fit.data.cause is None else test
+    return replaced(fit, model=model.traced_for(test).compilable())
 
 
 def order_quantile(values: Array, p: Array) -> Array:

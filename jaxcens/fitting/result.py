@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcens.core.checks import is_traced
+from jaxcens.core.checks import is_traced, unless_traced
 from jaxcens.core.compiling import jit
 from jaxcens.core.pytree import Pytree, in_range, replaced
 from jaxcens.core.reporting.report import Report, Row, cell, rows_of, title_of
@@ -34,6 +34,7 @@ class Fit(Report, Pytree):
 
     data: LifeTest
     log_likelihood: Array
+    minimum: Array  # of the model's loss
     steps: Array
     model: Model
     coordinates: Array  # the estimate, in the model's coordinates
@@ -52,9 +53,11 @@ class Fit(Report, Pytree):
         if model.is_rugged:  # an estimate at an edge has no normal error
             is_inside = abs(point.params) != EDGE
             covariance *= jnp.outer(is_inside, is_inside)
+        minimum = jnp.where(code <= Code.STEP_LIMIT, point.value, jnp.nan)
         return cls(
             data,
-            jnp.where(code <= Code.STEP_LIMIT, -point.value, jnp.nan),
+            -minimum,
+            minimum,
             point.steps,
             model,
             point.params * blank,
@@ -84,7 +87,7 @@ class Fit(Report, Pytree):
     @property
     def method(self) -> str:
         """The ``method`` of the fit."""
-        return self.model.method
+        return self.model.objective.label
 
     @property
     def free(self) -> tuple[str, ...]:
@@ -124,7 +127,7 @@ class Fit(Report, Pytree):
     def _title(self) -> str:
         family = type(self.model.template).__name__
         unit = f"; times in {unit_of(self.data)}" if unit_of(self.data) else ""
-        return f"{family} by {self.model.principle}; {title_of(self.data)}{unit}"
+        return f"{family} by {self.model.objective.in_words}; {title_of(self.data)}{unit}"
 
     def _rows(self) -> list[Row]:
         stderr = self.stderr
@@ -150,7 +153,7 @@ class Fit(Report, Pytree):
         return [
             ", ".join(f"{name} {cell(float(x))}" for name, x in figures.items())
             + f"; {self.status}",
-            *filter(None, [irregularity(self)]),
+            *filter(None, [irregularity(self), self.model.objective.note]),
         ]
 
     def _facts(self) -> Row:
@@ -218,9 +221,10 @@ def _least_power(fit: Fit) -> Array:
     return jnp.array([jnp.min(each[x]) for x in free_thresholds(type(life), fit.free)]).min()
 
 
+@unless_traced
 def irregularity(fit: Fit) -> str | None:
     """What to say of one concrete fit whose thresholds put it outside the large-sample theory."""
-    if is_traced(fit) or not free_thresholds(type(fit.model.template), fit.free):
+    if not free_thresholds(type(fit.model.template), fit.free):
         return None
     at_edge = [
         k for k, u in zip(fit.free, np.asarray(fit.coordinates), strict=True) if abs(u) == EDGE

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
 
 from jaxcens.core.loops import scan, varying_alike
@@ -16,7 +16,7 @@ from jaxcens.fitting.model import Model
 from jaxcens.models.tree import collapsed_part, ordered
 from jaxcens.numerics.search.minimize import Code, Minimizer, Point
 from jaxcens.numerics.search.newton import no_worse
-from jaxcens.numerics.search.restarts import best_index
+from jaxcens.numerics.search.restarts import best_of, search_from_each
 
 _STEPS = 120  # for each start: one that needs more is on its way to a limit
 MOST_RIVALS = 6
@@ -28,7 +28,7 @@ def _held_loss(model: Model, rows: Rows, anchor: Array, held: Array, u: Sequence
     return model.loss(rows, [jnp.where(held[i], anchor[i], u[i]) for i in range(len(u))]) + bowl
 
 
-def objective(model: Model, rows: Rows) -> Partial:
+def loss_function(model: Model, rows: Rows) -> Partial:
     """What a fit hands to its optimiser, as a pytree."""
     if not model.has_many_starts:
         return Partial(Model.loss, model, rows)
@@ -46,7 +46,7 @@ def _settled(model: Model, rows: Rows, point: Point) -> tuple[Array, Array]:
     assert model.chart is not None
     u, held = point.params, jnp.zeros(len(model.free), bool)
     for i in (model.free.index(name) for name in model.chart.ceilings):
-        end = EDGE if model.method == "likelihood" else jnp.where(u[i] > 0, EDGE, -EDGE)
+        end = EDGE if model.objective.is_likelihood else jnp.where(u[i] > 0, EDGE, -EDGE)
         loss = model.loss(rows, point.params.at[i].set(end))
         is_better = jnp.isfinite(loss) & no_worse(loss, point.value)
         u, held = u.at[i].set(jnp.where(is_better, end, u[i])), held.at[i].set(is_better)
@@ -108,5 +108,5 @@ def best_maximum(
         code = jnp.where(is_found | is_told, point.code, Code.NO_MAXIMUM).astype(jnp.int32)
         return point._replace(code=code, steps=points.steps.sum(dtype=jnp.int32))
 
-    points = lax.map(attempt, starts)
-    return jax.tree.map(lambda x: x[best_index(points)], points), _rivals(points)
+    points = search_from_each(attempt, starts)
+    return best_of(points), _rivals(points)

@@ -38,7 +38,7 @@ class Sketch(NamedTuple):
 
     @classmethod
     def of(cls, rows: Rows) -> "Sketch":
-        few = _thin(lax.stop_gradient(rows)._replace(cause=None, covariates=None))
+        few = _thin(lax.stop_gradient(rows)._replace(cause=None, covariates=None, test=None))
         return cls(few, *_weibull_like(few))
 
 

@@ -123,6 +123,13 @@ class Status(Pytree):
         if self.shape:
             names, counts = np.unique(self.name, return_counts=True)
             return ", ".join(f"{count} {name}" for name, count in zip(names, counts, strict=True))
+        objective = self._model.objective
+        is_explained = int(self) not in (Code.CONVERGED, Code.NO_FAILURES) or self.is_local
+        meaning = "the penalised one" if objective.is_likelihood else "minus what is minimised"
+        note = f" The log-likelihood here is {meaning}." * bool(objective.users_functions)
+        return self._explanation() + note * is_explained
+
+    def _explanation(self) -> str:
         has_none = int(self) == Code.NO_MAXIMUM
         if has_none and (reason := _known_reason(self._model, self._data, self._origin)):
             return f"no maximum: {reason}"
@@ -138,7 +145,7 @@ def _cells(model: Model, data: LifeTest) -> list[Cell]:
 
 @jit(static="i")
 def _best_at_zero(model: Model, data: LifeTest, start: Array, i: int) -> Array:
-    return best_at_zero(model, Rows.of(data), start, i)
+    return best_at_zero(model, model.rows(data), start, i)
 
 
 def _thresholds_at_zero(model: Model, data: LifeTest, start: Array) -> list[str]:
@@ -150,7 +157,7 @@ def _thresholds_at_zero(model: Model, data: LifeTest, start: Array) -> list[str]
 
 def _known_reason(model: Model, data: LifeTest, start: Array) -> str | None:
     """Why a built family has no maximum, where its structure tells."""
-    if not model.chart:
+    if not model.chart or model.objective.users_functions:
         return None
     with jax.core.eval_context():
         cells = jax.device_get(_cells(model, model.seen(data)))
@@ -166,10 +173,11 @@ def _known_reason(model: Model, data: LifeTest, start: Array) -> str | None:
             "threshold."
         )
     if free_thresholds(type(model.template), model.free):
-        other = 'method="spacings", ' * (model.method == "likelihood")
+        other = 'method="spacings", ' * model.objective.is_likelihood
         return (
-            f"the search found no interior maximum of the {model.method}, with the threshold "
-            f"between 0 and the first failure. Try {other}a fixed threshold, or no threshold."
+            f"the search found no interior maximum of the {model.objective.name}, with the "
+            f"threshold between 0 and the first failure. Try {other}a fixed threshold, or no "
+            "threshold."
         )
     if model.is_rugged:
         return (

@@ -1,6 +1,7 @@
 """A regression's terms on the data: their triangular factor, and the refusal of bad ones."""
 
 import warnings
+from types import ModuleType
 
 import jax
 import numpy as np
@@ -16,7 +17,7 @@ from jaxcens.models.tree import walk
 from jaxcens.numerics.logspace import epsilon
 
 
-def root_of(xp: Tree, names: tuple[str, ...], blocks: list[Block]) -> Tree:
+def root_of(xp: ModuleType, names: tuple[str, ...], blocks: list[Block]) -> Tree:
     """The triangular factor of all the blocks together, each with a total weight of 1."""
     pieces = []
     for block in blocks:

@@ -7,12 +7,13 @@ import numpy as np
 from jax import Array
 
 from jaxcens.bayes.priors import Prior
-from jaxcens.core.checks import check_choice, is_traced
+from jaxcens.core.checks import check_choice, unless_traced
 from jaxcens.core.compiling import jit
 from jaxcens.core.pytree import replaced
 from jaxcens.core.reporting.interval import Interval, central_level
 from jaxcens.core.types import Scalar
 from jaxcens.data.kinds import require_no_cutoffs
+from jaxcens.fitting.objectives.base import PENALTY_NOTE
 from jaxcens.fitting.result import Fit, check_fit, has_only_a_bound, irregularity, with_padding
 from jaxcens.fitting.scales import Scale
 from jaxcens.intervals.methods import BOOTSTRAPS, METHODS, Question, ends_by
@@ -91,12 +92,23 @@ def interval(
     lower, upper, estimate = _shaped(ends_by(method, question), fit, targets.of[0])
     failed = jnp.sum(~question.refits.converged) if method in BOOTSTRAPS else None
     span = Interval(lower, upper, estimate, level, method, label_of(of), failed, side)
-    caution = None if is_traced(span) else _caution(span, question)
+    caution = _caution(span, question)
     if caution:
         warnings.warn(caution, stacklevel=2)
-    return replaced(span, caution=caution)
+    is_penalised = method in _LARGE_SAMPLE and fit.model.objective.penalty is not None
+    return replaced(span, caution=caution, note=PENALTY_NOTE if is_penalised else None)
 
 
+def interval_to_draw(fit: Fit, of: Of, level: float) -> Interval:
+    """The default interval for a plot's band. If the fit has none, just the estimate."""
+    if "log" not in fit.model.objective.refused_intervals or has_only_a_bound(fit):
+        return interval(fit, of, level=level)
+    check_fit(fit)
+    estimate = Quantity.of(of, fit.distribution, fit.free)(fit.distribution)
+    return Interval(estimate * jnp.nan, estimate * jnp.nan, estimate, level, "none", label_of(of))
+
+
+@unless_traced
 def _caution(span: Interval, question: Question) -> str | None:
     """What the user must be told of an interval with an end that is missing or misleading."""
     lower, upper, estimate = (np.ravel(x) for x in (span.lower, span.upper, span.estimate))

@@ -61,7 +61,7 @@ def _likely_points(fit: Fit) -> np.ndarray:
     if fit.model.has_one_peak or fit.model.is_rugged:
         return estimate
     ridges = jax.device_get(ridges_of(fit.model, fit.model.seen(fit.data), fit.coordinates))
-    is_near = np.logical_and.accumulate(ridges.values + float(fit.log_likelihood) < 1.92, 1)
+    is_near = np.logical_and.accumulate(ridges.values - float(fit.minimum) < 1.92, 1)
     is_near &= abs(ridges.points - estimate).max(-1) < _FARTHEST_RIVAL
     return np.r_[estimate, ridges.points[np.arange(len(is_near)), (is_near.sum(1) - 1).clip(0)]]
 
@@ -73,6 +73,8 @@ def calibrated_waits(
     if key is None:
         raise ValueError("method 'calibrated' needs key, as in jax.random.key(0)")
     require_exact(fit.data, "prediction_interval's calibration", "use method 'plug-in'")
+    if not fit.model.objective.takes_padding:
+        raise ValueError("a fit by your own objective cannot be calibrated: use method 'plug-in'")
     past = realized_scheme(fit.data, strict=False)[1]
     past[-1] -= future.n
     whole = as_floats(Progressive(np.append(past, future.removals)))

@@ -31,7 +31,7 @@ def profile_curve(fit: Fit, targets: Targets, goals: Array) -> tuple[Array, Arra
             return model.loss(rows, u) + _STIFFNESS / 2 * (position - goal) ** 2
 
         point = Minimizer().run(energy, fit.coordinates)
-        deviance = 2 * (model.loss(rows, point.params) + fit.log_likelihood)
+        deviance = 2 * (model.loss(rows, point.params) - fit.minimum)
         is_found = point.code <= Code.NO_MAXIMUM
         return targets(model.life(point.params))[0], jnp.where(is_found, deviance, jnp.nan)
 
@@ -56,6 +56,6 @@ def profile_surface(fit: Fit, names: tuple[str, str], steps: Array) -> tuple[Arr
             )
             loss = best.value
         life = model.life(u)
-        return getattr(life, names[0]), getattr(life, names[1]), 2 * (loss + fit.log_likelihood)
+        return getattr(life, names[0]), getattr(life, names[1]), 2 * (loss - fit.minimum)
 
     return lax.map(lambda line: lax.map(at, line), jnp.stack(jnp.meshgrid(steps, steps), -1))

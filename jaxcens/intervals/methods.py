@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxcens.bayes.posterior import Posterior
 from jaxcens.bayes.priors import Prior
-from jaxcens.core.checks import as_floats, is_traced
+from jaxcens.core.checks import as_floats, is_traced, unless_traced
 from jaxcens.core.compiling import broadcasting, jit
 from jaxcens.core.pytree import unchecked
 from jaxcens.core.reporting.interval import normal_quantiles, one_sided, tails_of
@@ -20,7 +20,7 @@ from jaxcens.core.types import AnyArray, Scalar
 from jaxcens.data.kinds import require_exact
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.fitting.provenance import check_replay, check_source, realized_scheme
-from jaxcens.fitting.replay import order_quantile, replay
+from jaxcens.fitting.replay import for_replay, order_quantile, replay
 from jaxcens.fitting.result import Fit
 from jaxcens.fitting.scales import ends_of
 from jaxcens.intervals.conditional import checked_adaptive, conditional_rate_ends
@@ -60,8 +60,11 @@ class Question:
 
     @functools.cached_property
     def refits(self) -> Fit:
-        fit, padded = self.fit, self.padded or check_replay(self.fit, self.plan, self.key)
-        return replay(fit, padded, cast(Array, self.key), self.resamples)
+        fit, padded, key = self.fit, self.padded, cast(Array, self.key)
+        if padded is None:
+            padded = check_replay(fit, self.plan, key)
+            fit = for_replay(fit, padded, key)
+        return replay(fit, padded, key, self.resamples)
 
     @functools.cached_property
     def posterior(self) -> Posterior:
@@ -79,8 +82,6 @@ def _normal_ends(targets: Targets, fit: Fit, z: AnyArray, linked: bool) -> Array
 
 
 def _profile(q: Question) -> Array:
-    if q.fit.method != "likelihood":
-        raise ValueError(f"method 'profile' needs a fit by likelihood, not by {q.fit.method}")
     return profile_ends(
         q.fit, q.targets, q.z[1], q.level if q.side == "both" else (1 + q.level) / 2
     )
@@ -143,6 +144,7 @@ def _exact(q: Question) -> Array:
     return _image(q.targets, pivot.ppf(q.tails))
 
 
+@unless_traced
 def _check_followed(data: LifeTest, plan: Adaptive) -> None:
     times, removed = realized_scheme(data)
     planned = np.where(times <= plan.threshold, plan.removals, 0)
@@ -153,8 +155,7 @@ def _check_followed(data: LifeTest, plan: Adaptive) -> None:
 def _exact_conditional(q: Question) -> Array:
     _check_exponential(q, "exact-conditional")
     plan = checked_adaptive(q.plan)
-    if not is_traced(q.fit.data, plan):
-        _check_followed(q.fit.data, plan)
+    _check_followed(q.fit.data, plan)
     return _image(q.targets, conditional_rate_ends(q.fit.data, as_floats(plan), q.tails))
 
 
@@ -194,6 +195,7 @@ BOOTSTRAPS = ("percentile", "bootstrap-t")
 @broadcasting
 def ends_by(method: str, question: Question) -> Array:
     """The lower and upper ends of every target."""
+    question.fit.model.objective.check_interval(method)
     ends = METHODS[method](question)
     return ends if question.side == "both" else _opened(ends, question.targets, question.side)
 

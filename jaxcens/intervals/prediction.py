@@ -5,11 +5,10 @@ from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxcens.bayes.posterior import Posterior
-from jaxcens.core.checks import check_choice, is_traced
+from jaxcens.core.checks import check_choice, has_nan
 from jaxcens.core.compiling import jit
 from jaxcens.core.reporting.interval import Interval, central_level, one_sided, tails_of
 from jaxcens.core.types import Numbers, Tree
@@ -69,7 +68,7 @@ def prediction_interval(
         times = predictive_quantiles(
             jax.vmap(lambda x: x.at(**at))(lives), weights, unseen, chances
         )
-        if not is_traced(times) and np.isnan(times).any():
+        if has_nan(times):
             caution = "An end that is NaN could not be found."
     else:
         check_lifetime(life := fit.distribution.at(**at))

@@ -76,7 +76,7 @@ def _search(
     Each is on its quantity's scale, and signed so that more is farther out.
     """
     model, rows, origin = fit.model, Rows.of(fit.data), fit.coordinates
-    drop, none_held = ceiling + fit.log_likelihood, jnp.zeros(len(origin), bool)
+    drop, none_held = ceiling - fit.minimum, jnp.zeros(len(origin), bool)
     centers, stderrs = targets.estimate(fit, linked=True)
     units = jnp.where(stderrs > 0, stderrs, 1) * jnp.sqrt(2 * drop)
 
@@ -202,7 +202,7 @@ def _decided(fit: Fit, targets: Targets, ends: Extreme, z: Scalar) -> Array:
 
 @jit
 def _prepared(fit: Fit, targets: Targets, z: Scalar) -> tuple[Targets, Array]:
-    return targets.stabilized(), jnp.maximum(z**2 / 2, epsilon() ** 0.5) - fit.log_likelihood
+    return targets.stabilized(), jnp.maximum(z**2 / 2, epsilon() ** 0.5) + fit.minimum
 
 
 @jit
@@ -211,7 +211,7 @@ def _off_the_edge(fit: Fit) -> Fit:
     u, rows, tried = fit.coordinates, Rows.of(fit.data), jnp.linspace(30, -4, 69)
     for i in map(fit.free.index, fit.model.chart.ceilings):  # type: ignore[union-attr]
         losses = lax.map(lambda x, i=i: fit.model.loss(rows, fit.coordinates.at[i].set(x)), tried)
-        is_near = losses + fit.log_likelihood < 0.05
+        is_near = losses - fit.minimum < 0.05
         u = u.at[i].set(jnp.where(u[i] == EDGE, jnp.where(is_near, tried, 30).min(), u[i]))
     spread = jnp.diag(jnp.where(fit.coordinates == EDGE, 400.0, 0))
     return replaced(fit, coordinates=u, coordinate_covariance=fit.coordinate_covariance + spread)
@@ -227,7 +227,7 @@ def _with_thresholds(fit: Fit, targets: Targets, ceiling: Array, z: Scalar, leve
     found = _decided(inside, targets, ends, z)
     if all(x.function is not None for x in targets.of):
         return found
-    wider = extremes_of(inside, targets, -jnp.log1p(-level) - fit.log_likelihood)
+    wider = extremes_of(inside, targets, -jnp.log1p(-level) + fit.minimum)
     lowest, units = _decided(inside, targets, wider, z)[0], targets.estimate(inside, linked=True)[1]
     names = list(ranges_of(fit.model.template))
     for name, top in tops.items():

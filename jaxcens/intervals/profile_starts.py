@@ -92,6 +92,6 @@ def basins_of(fit: Fit, ridges: Ridges | None) -> Basins | None:
 
     joined, is_tangled = fit.coordinates[None], jnp.asarray(False)
     if ridges is not None:
-        joined, is_tangled = ridges.dips, ridges.values[:, -1].min() < -fit.log_likelihood - _SPIKE
+        joined, is_tangled = ridges.dips, ridges.values[:, -1].min() < fit.minimum - _SPIKE
     # A threshold's spike is open only to some shapes. A collapsed part's frees every parameter.
     return Basins(judge, joined, is_tangled, not hidden_parts(model.template, rows))

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxcens.core.checks import as_names, check_choice
 from jaxcens.core.compiling import F
+from jaxcens.core.fields import positive
 from jaxcens.core.pytree import Value, ranges_of, unchecked
 from jaxcens.core.types import Fixed, Numbers, Scalar, Tree
 from jaxcens.lifetimes.hooks import METHODS, Hook, written_in
@@ -162,6 +163,22 @@ def _method(cls: type[Lifetime], name: str, written: Hook | None) -> Callable[..
         return answer(self, cls, name, *arguments, **keywords)
 
     return _derived(method, written)
+
+
+class _RoughWeibull(Lifetime):
+    """The Weibull at which a user's ``starting_guess`` is traced, to see whether it has changed."""
+
+    shape: Scalar = positive()
+    scale: Scalar = positive()
+
+    def log_cumulative_hazard_at_log(self, x: Array) -> Array:
+        return self.shape * (x - jnp.log(self.scale))
+
+    def log_time_at_log(self, log_clock: Array) -> Array:
+        return jnp.log(self.scale) + log_clock / self.shape
+
+
+Lifetime.rough_family = _RoughWeibull  # type: ignore[attr-defined]
 
 
 def frozen_scipy(name: str, *shapes: Scalar, scale: Scalar) -> ScipyDistribution:

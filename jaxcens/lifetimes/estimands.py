@@ -88,7 +88,7 @@ def setting_of(covariates: Mapping[str, Tree]) -> str:
 
 
 def _words(value: Tree) -> Tree:
-    return value.in_words().item() if hasattr(value, "in_words") else value
+    return value.texts().item() if hasattr(value, "texts") else value
 
 
 def label_of(of: Of) -> str:

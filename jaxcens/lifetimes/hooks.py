@@ -7,9 +7,13 @@ and all. Mixins and bases that define none keep their say.
 import contextlib
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
+from jaxcens.core.pytree import Value
 from jaxcens.core.types import Tree
+
+Member: TypeAlias = Value
+"""A member of a family, as it is known to the modules that ``Lifetime`` itself is built on."""
 
 Hook = Callable[..., Tree]
 Limits = Mapping[str | type, Mapping[str, float]]

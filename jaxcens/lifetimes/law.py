@@ -6,7 +6,7 @@ the cumulative hazard: the time scale on which every lifetime is a unit exponent
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -15,16 +15,13 @@ from jax import Array, lax
 from jaxcens.core.loops import varying_alike
 from jaxcens.core.pytree import in_range, ranges_of, unchecked
 from jaxcens.core.types import Scalar, Tree
-from jaxcens.lifetimes.hooks import IN_LOG_TIME, IN_TIME, Hooks, hooks_of, running
+from jaxcens.lifetimes.hooks import IN_LOG_TIME, IN_TIME, Hooks, Member, hooks_of, running
 from jaxcens.lifetimes.structure import Structure
 from jaxcens.numerics.elementary import log, log1mexp, log1p
 from jaxcens.numerics.logspace import at_least, epsilon, log_complement, log_largest, safe_log
 from jaxcens.numerics.quadrature import FOREVER, Rule, Truncated, clock_rule, sum_terms
 from jaxcens.numerics.rewrite import improved, is_piecewise
 from jaxcens.numerics.search.roots import find_root
-
-if TYPE_CHECKING:
-    from jaxcens.lifetimes.base import Lifetime
 
 Curve = Callable[[Array], Array]
 MOST_STRAY = 1e-6  # the chance that a family may put outside its support, and still be simulated
@@ -57,7 +54,7 @@ _CLOCK_FROM: dict[str, Curve] = {
 class Law:
     """A lifetime under the hooks of its own family, or under those of an ancestor."""
 
-    def __init__(self, life: "Lifetime", hooks: Hooks | None = None) -> None:
+    def __init__(self, life: Member, hooks: Hooks | None = None) -> None:
         self.hooks = hooks or hooks_of(type(life))
         self.written = self.hooks.written
         self.form = cast(Structure | None, self.written.get("built_form"))
@@ -67,7 +64,7 @@ class Law:
         is_borrowed = IN_LOG_TIME in self.written and self.hooks.family is not type(life)
         self.life: Tree = unchecked(self.hooks.family, **vars(life)) if is_borrowed else life
 
-    def call(self, name: str, life: "Lifetime", *arguments: Array) -> Array:
+    def call(self, name: str, life: Member, *arguments: Array) -> Array:
         """Run a hook as it was written."""
         with running(type(life), self.hooks.definer if name in IN_TIME else None):
             return jnp.asarray(self.written[name](life, *arguments), float)
@@ -338,7 +335,7 @@ class Law:
         least = jnp.finfo(mapped.clock.dtype).tiny ** 0.5
         return *self.nodes(log(at_least((start + mapped.clock) / size, least))), mapped
 
-    def guess(self, rough: "Lifetime") -> dict[str, Scalar]:
+    def guess(self, rough: Member) -> dict[str, Scalar]:
         """The parameters that the family offers, if any, for data that suit this Weibull."""
         hook: Tree = self.written.get("starting_guess")
         found = {} if hook is None else hook.__get__(self.life, type(self.life))(rough)

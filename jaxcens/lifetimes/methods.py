@@ -4,25 +4,20 @@ import contextlib
 import functools
 import threading
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxcens.core.checks import as_array, as_floats, is_traced
+from jaxcens.core.checks import as_array, as_floats, has_nan
 from jaxcens.core.compiling import broadcasting, jit
 from jaxcens.core.programs import is_built_in
 from jaxcens.core.pytree import in_range
 from jaxcens.core.types import Scalar, Tree
-from jaxcens.lifetimes.hooks import hooks_of, is_running
+from jaxcens.lifetimes.hooks import Member, hooks_of, is_running
 from jaxcens.lifetimes.law import INF, MOST_STRAY, Law
 from jaxcens.lifetimes.soundness import check_no_strays, examine
 from jaxcens.numerics.elementary import log, log1p
 from jaxcens.numerics.logspace import log1mexp_exp, safe_log
-
-if TYPE_CHECKING:
-    from jaxcens.lifetimes.base import Lifetime
 
 # Each function's value before the support and after it.
 _LIMITS = {
@@ -97,7 +92,7 @@ _DERIVED: dict[str, Callable[[Law, Array], Array]] = {
 
 
 @broadcasting
-def _evaluate(life: "Lifetime", start: type, name: str, x: Array | None = None) -> Array:
+def _evaluate(life: Member, start: type, name: str, x: Array | None = None) -> Array:
     """A method's value, broadcast with the parameters, and NaN for bad ones."""
     law = Law(life, hooks_of(type(life), start, name))
     if x is None:
@@ -115,7 +110,7 @@ def _evaluate(life: "Lifetime", start: type, name: str, x: Array | None = None) 
 
 
 @jit(static=("start", "name"))
-def _compiled(life: "Lifetime", start: type, name: str, x: Array | None = None) -> Array:
+def _compiled(life: Member, start: type, name: str, x: Array | None = None) -> Array:
     """``_evaluate``, but NaN outside the support if the family's formula has units fail there."""
     value = _evaluate(life, start, name, x)
     if x is None or name not in _LIMITS or is_built_in(type(life)):
@@ -147,7 +142,7 @@ def watching(stabilize: int | None = None) -> Iterator[list[tuple[str, Array]]]:
         _watch.calls, _watch.stabilize = before
 
 
-def answer(life: "Lifetime", start: type, name: str, /, *arguments: Tree, **keywords: Tree) -> Tree:
+def answer(life: Member, start: type, name: str, /, *arguments: Tree, **keywords: Tree) -> Tree:
     """Call a method as the class ``start`` has it: the lifetime's own, or an ancestor."""
     calls, is_wanted = _watch.calls, _watch.stabilize
     if calls is None or name not in _STABLE or len(arguments) + len(keywords) != 1:
@@ -158,9 +153,7 @@ def answer(life: "Lifetime", start: type, name: str, /, *arguments: Tree, **keyw
     return calls[-1][1]
 
 
-def _answer(
-    life: "Lifetime", start: type, name: str, /, *arguments: Tree, **keywords: Tree
-) -> Tree:
+def _answer(life: Member, start: type, name: str, /, *arguments: Tree, **keywords: Tree) -> Tree:
     family, given = type(life), [*arguments, *keywords.values()]
     is_plain = name != "to_scipy" and len(given) == (name != "mean")
     if is_plain and is_built_in(family):
@@ -182,6 +175,6 @@ def _answer(
         if written is None:
             raise
         return written(life, *arguments, **keywords)  # a method that is not written in JAX
-    if not inside and not is_traced(value) and np.isnan(value).any():
+    if not inside and has_nan(value):
         check_no_strays(life)
     return value

@@ -2,31 +2,28 @@
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcens.core.checks import as_floats, as_numbers, is_traced
+from jaxcens.core.checks import as_floats, as_numbers, is_traced, unless_traced
 from jaxcens.core.compiling import jit
 from jaxcens.core.jaxprs import equations_in
 from jaxcens.core.programs import is_built_in, meaning_of
-from jaxcens.core.pytree import ranges_of, replaced, with_values
-from jaxcens.core.types import Tree
-from jaxcens.lifetimes.hooks import ADVICE, IN_TIME, Hook, hooks_of, running, written_in
+from jaxcens.core.pytree import ranges_of, replaced, unchecked, with_values
+from jaxcens.core.types import Scalar, Tree
+from jaxcens.lifetimes.hooks import ADVICE, IN_TIME, Hook, Member, hooks_of, running, written_in
 from jaxcens.lifetimes.law import MOST_STRAY, Law
 from jaxcens.lifetimes.structure import structure_of
 from jaxcens.numerics.rewrite import hides_incomplete_functions
 
-if TYPE_CHECKING:
-    from jaxcens.lifetimes.base import Lifetime
-
 _ANY_LENGTH = 23  # of a vector that no formula is written for in particular
 
 
-def examine(life: "Lifetime") -> str | None:
+def examine(life: Member) -> str | None:
     """Look at a user's family as it is now, and give a digest of it. Every verb does this first."""
     family = type(life)
     if is_built_in(family):
@@ -48,23 +45,23 @@ def examine(life: "Lifetime") -> str | None:
     return " ".join(filter(None, [own, *parts]))
 
 
-def _probe(base: type, name: str, hook: Hook, life: "Lifetime") -> Tree:
+def _probe(base: type, name: str, hook: Hook, life: Member) -> Tree:
     with running(type(life), base if name in IN_TIME else None):
         return hook(life) if name == "mean" else hook(life, _unknown(life))
 
 
-def _unknown(life: "Lifetime") -> Array:
+def _unknown(life: Member) -> Array:
     """A traced number, so that a formula cannot take a branch on it."""
     return jnp.asarray(0.0, float) + sum(jax.tree.leaves(life))
 
 
-def _probe_guess(life: "Lifetime") -> Tree:
-    from jaxcens.lifetimes.families.weibull import Weibull  # which imports this module
+def _probe_guess(life: Member) -> dict[str, Scalar]:
+    """The family's starting guess, at a Weibull whose parameters are traced."""
+    rough = unchecked(life.rough_family, shape=_unknown(life), scale=_unknown(life))  # type: ignore[attr-defined]
+    return Law(life).guess(rough)
 
-    return Law(life).guess(Weibull(_unknown(life), _unknown(life)))
 
-
-def _check_formula(life: "Lifetime") -> None:
+def _check_formula(life: Member) -> None:
     family = type(life)
     if hooks_of(family).definer is None:
         return
@@ -92,7 +89,7 @@ def _check_formula(life: "Lifetime") -> None:
             )
 
 
-def _shape_of(formula: Hook, life: "Lifetime") -> tuple[int, ...] | None:
+def _shape_of(formula: Hook, life: Member) -> tuple[int, ...] | None:
     """The shape of the formula at one time, or None if it cannot be worked out."""
     try:
         return jax.eval_shape(lambda life, t: formula(life, t), life, 1.0).shape
@@ -100,7 +97,7 @@ def _shape_of(formula: Hook, life: "Lifetime") -> tuple[int, ...] | None:
         return None
 
 
-def _is_vector(formula: Hook, life: "Lifetime", field: dataclasses.Field[Tree]) -> bool:
+def _is_vector(formula: Hook, life: Member, field: dataclasses.Field[Tree]) -> bool:
     """Whether the formula makes one number of a vector in this parameter's place.
 
     One rate times three weights, summed, looks just like three rates. Then the declaration decides.
@@ -121,18 +118,19 @@ def _is_vector(formula: Hook, life: "Lifetime", field: dataclasses.Field[Tree]) 
     return any(map(reduces, tried)) and _is_read(formula, life, field.name)
 
 
-def _is_read(formula: Hook, life: "Lifetime", name: str) -> bool:
+def _is_read(formula: Hook, life: Member, name: str) -> bool:
     return _shape_of(formula, replaced(life, **{name: None})) is None
 
 
 @jit
-def _strays(life: "Lifetime") -> tuple[Array, Array]:
+def _strays(life: Member) -> tuple[Array, Array]:
     return Law(life).strays()
 
 
-def check_no_strays(life: "Lifetime") -> None:
+@unless_traced
+def check_no_strays(life: Member) -> None:
     """Require that all units fail within the support, as anything that simulates them needs."""
-    if is_built_in(type(life)) or is_traced(life):
+    if is_built_in(type(life)):
         return
     if form := structure_of(type(life)):
         for part in [] if form.covariates else form.lives(life, {}):

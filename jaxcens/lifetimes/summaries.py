@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,13 +9,11 @@ from jax import Array
 from jaxcens.core.checks import as_array, as_floats
 from jaxcens.core.compiling import jit
 from jaxcens.core.types import Numbers, Scalar
+from jaxcens.lifetimes.hooks import Member
 from jaxcens.lifetimes.law import INF, Law, one_by_one
 from jaxcens.lifetimes.soundness import check_no_strays, examine
 from jaxcens.numerics.logspace import at_least, at_most, epsilon, safe_log
 from jaxcens.numerics.quadrature import FOREVER, Truncated, clock_rule, sum_terms
-
-if TYPE_CHECKING:
-    from jaxcens.lifetimes.base import Lifetime
 
 _COARSE, _FINE = 0.25, 0.08  # steps of the rule: a high moment has a narrow integrand
 
@@ -84,16 +81,16 @@ _SUMMARIES: dict[str, Callable[[Law, Array], Array]] = {
 }
 
 
-def _one(name: str, life: "Lifetime", x: Array) -> Array:
+def _one(name: str, life: Member, x: Array) -> Array:
     return jnp.where(Law(life).is_proper(), _SUMMARIES[name](Law(life), x), jnp.nan)
 
 
 @jit(static="name")
-def _summary(life: "Lifetime", name: str, x: Array) -> Array:
+def _summary(life: Member, name: str, x: Array) -> Array:
     return one_by_one(functools.partial(_one, name), life, x)
 
 
-def summary(life: "Lifetime", name: str, x: Numbers = 0.0) -> Array:
+def summary(life: Member, name: str, x: Numbers = 0.0) -> Array:
     """One of the summaries of a user's lifetime, broadcast over its parameters and x."""
     examine(life)
     check_no_strays(life)

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcens.core.checks import check_probability, is_traced
+from jaxcens.core.checks import array_module, check_probability, is_traced
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.reporting.interval import central_level
 from jaxcens.core.reporting.report import Report, Row
-from jaxcens.core.types import AnyArray, Scalar, Tree
+from jaxcens.core.types import AnyArray, Scalar
 from jaxcens.data.kinds import require_exact
 from jaxcens.data.lifetest import LifeTest, check_data
 from jaxcens.exact.ranks import best_ranks, rank_curves, reachable
@@ -109,7 +109,7 @@ def quantile_interval(
 
 def _with_open_ends(curves: AnyArray, times: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Add the times 0 and inf as ranks 0 and m + 1."""
-    xp: Tree = jnp if is_traced(curves, times) else np
+    xp = array_module(curves, times)
     padded = xp.pad(curves, ((0, 0), (1, 1)), constant_values=((0, 0), (0, 1)))
     return padded, xp.pad(times, 1, constant_values=(0, np.inf))
 
@@ -119,7 +119,7 @@ def _best_pair(curves: AnyArray, level: Scalar, side: str) -> tuple[Array, Array
     if side == "both":
         lower, upper, least = best_ranks(curves[:, 1:-1], level)
         return lower + 1, upper + 1, least
-    xp: Tree = jnp if is_traced(curves, level) else np
+    xp = array_module(curves, level)
     (above, mass), last = xp.asarray(curves), curves.shape[1] - 1
     if side == "lower":
         lower, upper = xp.sum(1 - above >= reachable(level)) - 1, xp.asarray(last)

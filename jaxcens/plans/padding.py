@@ -9,10 +9,9 @@ from jax import Array
 from jaxcens.core.checks import as_array, as_floats
 from jaxcens.core.compiling import is_outermost
 from jaxcens.core.fields import static
-from jaxcens.core.pytree import unchecked
+from jaxcens.core.pytree import fields_of, unchecked
 from jaxcens.core.sizes import capacity
 from jaxcens.plans.base import Plan, Setting, is_valid, uniforms_needed
-from jaxcens.plans.kinds.arms import Arms
 from jaxcens.plans.streams import is_counted
 
 LEAST_ROWS = 32
@@ -37,13 +36,12 @@ class Padded(NamedTuple):
         """
         inner, size = plan.without_groups()
         n, m = (as_array(count, np.int32) for count in (inner.n, inner.m))
-        if isinstance(plan, Arms):
-            arms, settings = tuple(cls.of(x, shapes) for x in plan.plans), as_floats(plan.settings)
-            totals = {name: sum(getattr(arm.plan, name) for arm in arms) for name in "nm"}
-            common = plan.common
-            return cls(
-                unchecked(PaddedArms, **totals, arms=arms, settings=settings, common=common), n, m
-            )
+        if plan.has_arms:
+            plans, settings = zip(*plan.as_arms(), strict=True)
+            arms = tuple(cls.of(own, shapes) for own in plans)
+            fields = {name: sum(getattr(arm.plan, name) for arm in arms) for name in "nm"}
+            fields |= {"settings": as_floats(settings), "common": fields_of(plan)["common"]}
+            return cls(unchecked(PaddedArms, arms=arms, **fields), n, m)
         longer = inner.with_padding(*shapes(inner)) if shapes and is_outermost() else None
         return cls(as_floats(longer or inner), n, m, size and as_array(size, np.int32))  # type: ignore[arg-type]
 

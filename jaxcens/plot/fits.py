@@ -12,7 +12,7 @@ from jaxcens.data.kinds import require_no_cutoffs
 from jaxcens.data.lifetest import LifeTest, has_cutoffs, has_intervals
 from jaxcens.data.strata import strata
 from jaxcens.fitting.result import Fit, check_fit, has_only_a_bound
-from jaxcens.intervals.asking import interval
+from jaxcens.intervals.asking import interval_to_draw
 from jaxcens.lifetimes.estimands import Hazard, Quantile, Reliability, setting_of
 from jaxcens.models.columns import covariates_of
 from jaxcens.nonparametric.kaplan_meier import KaplanMeier, kaplan_meier
@@ -48,13 +48,13 @@ def _curve(ax: Axes, fit: Fit, method: str, times: np.ndarray, level: float, at:
     """Returns the colour for the rows that go with the curve."""
     with warnings.catch_warnings():  # the band just has a gap there, as it does before a threshold
         warnings.filterwarnings("ignore", ".* is NaN, since the estimate has rounded")
-        span = interval(
-            fit, (Hazard if method == "hazard" else Reliability)(times, at), level=level
+        span = interval_to_draw(
+            fit, (Hazard if method == "hazard" else Reliability)(times, at), level
         )
     curves = np.array([span.estimate, span.lower, span.upper])
     kind = "lower bound" if span.method == "weibayes" else "band"
     name = setting_of(at) if at else type(fit.distribution).__name__.partition("(")[0]
-    label = literal(name if at else f"{name}, {100 * level:g}% {kind}")
+    label = literal(name if at or span.method == "none" else f"{name}, {100 * level:g}% {kind}")
     color = band(ax, times, *(1 - curves if method == "cdf" else curves), label=label)
     return color if at else "black"
 

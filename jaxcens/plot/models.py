@@ -14,7 +14,7 @@ from jaxcens.data.labels import Labels
 from jaxcens.data.lifetest import LifeTest, has_cutoffs, has_intervals
 from jaxcens.data.preparing import bare
 from jaxcens.fitting.result import Fit, check_fit
-from jaxcens.intervals.asking import interval
+from jaxcens.intervals.asking import interval_to_draw
 from jaxcens.lifetimes.estimands import Incidence, Quantile, setting_of
 from jaxcens.models.columns import causes_of
 from jaxcens.models.form import form_of
@@ -60,7 +60,7 @@ def life_stress(
     reach = np.append(stresses[stress], at.get(stress, []))
     x, ax = np.linspace(reach.min(), reach.max(), _POINTS), labelled(ax, stress, time_label(fit))
     for chance in np.atleast_1d(p):
-        span = interval(
+        span = interval_to_draw(
             fit,
             lambda life, p=chance: jax.vmap(lambda x: Quantile(p, at | {stress: x})(life))(x),  # type: ignore[misc]
             level=level,
@@ -71,7 +71,7 @@ def life_stress(
     if stress in at:
         ax.axvline(at[stress], color="black", linestyle="--", linewidth=1, label="use")
     log_axis(ax, "y")
-    legend(ax, title=f"{100 * level:g}% bands", fontsize="small")
+    legend(ax, title=f"{100 * level:g}% bands" * (span.method != "none"), fontsize="small")
     return ax
 
 
@@ -105,7 +105,7 @@ def incidence(
     ax, end = labelled(ax, time_label(data), "cumulative incidence"), float(data.duration)
     times = np.linspace(0, end, _POINTS + 1)[1:]
     for i, cause in enumerate(causes):
-        span = interval(source, Incidence(cause, times, at), level=level)  # type: ignore[arg-type]
+        span = interval_to_draw(source, Incidence(cause, times, at), level=level)  # type: ignore[arg-type]
         band(ax, times, span.estimate, span.lower, span.upper, label=literal(cause), color=f"C{i}")
     if not causes or not (at or has_intervals(data) or has_cutoffs(data) or data.cause is None):
         curves = aalen_johansen(data, level)

@@ -26,6 +26,7 @@ def _scale_for(values: np.ndarray) -> str:
 def profile(fit: Fit, of: Of, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
     """The profile log-likelihood of a parameter or function, and the cut for its interval."""
     check_fit(fit)
+    fit.model.objective.check_interval("profile")
     check_probability("level", level)
     targets = find_targets([of], fit.distribution, fit.model)
     cut = float(normal_quantiles(level)[1]) ** 2
@@ -50,6 +51,7 @@ def contours(
 ) -> Axes:
     """Joint confidence regions for two parameters, with any others profiled out."""
     check_fit(fit)
+    fit.model.objective.check_interval("profile")
     check_probability("levels", levels)
     names = [name for name in (x, y) if name]
     for name in names:

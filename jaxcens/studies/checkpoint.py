@@ -35,7 +35,8 @@ from jaxcens.numerics.logspace import epsilon
 from jaxcens.plans.base import Plan, examine_plan
 from jaxcens.studies.beliefs import CREDIBLE
 from jaxcens.studies.estimators import Estimator
-from jaxcens.studies.kernel import Setup, run_chunks
+from jaxcens.studies.kernel import run_chunks
+from jaxcens.studies.setup import Setup
 from jaxcens.studies.tally import Tally
 
 FORMAT_VERSION = 1
@@ -128,7 +129,7 @@ class Checkpoint:
         is_bayes = np.array([len(name) > 2 and name[1] in CREDIBLE for name in names])
         same = _agree(stored, means, share)
         is_rescued = (
-            not any(one.program for one in self.setup.estimators)
+            not any(one.users_functions for one in self.setup.estimators)
             and stored[is_status].sum() > means[is_status].sum() + 1e-12
         )
         is_changed = (is_own & ~same) | (is_bayes & ~_agree(stored, means, 0.12))
@@ -204,7 +205,7 @@ def _methods(setup: Setup) -> Tree:
 
     def method(one: Estimator) -> Tree:
         if one.model or one.program or one.place is None:
-            return one.model.method if one.model else "function"
+            return one.model.objective.label if one.model else "function"
         belief = setup.beliefs[one.place[0]]
         return [belief.approximation, plain(vars(belief.losses[one.place[1]]))]
 
@@ -220,7 +221,11 @@ def _digests(setup: Setup, plan: Plan) -> dict[str, str]:
         for name, x in (prior if isinstance(prior, dict) else {"all": prior}).items()
     }
     programs = {
-        **{f"estimator {one.label}".strip(): one.program for one in setup.estimators},
+        **{
+            f"{k} {x.label}".strip(): f
+            for x in setup.estimators
+            for k, f in x.users_functions.items()
+        },
         **{f"statistic {name}": program for name, program in setup.statistics.items()},
         **{f"quantity {k}": x.function for k, x in zip(setup.names, setup.targets.of, strict=True)},
         **priors,

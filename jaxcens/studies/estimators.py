@@ -1,8 +1,9 @@
 """A study's estimators, traced as they now are, and the posteriors that they share."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable, Mapping
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,10 @@ from jaxcens.core.programs import Program
 from jaxcens.core.pytree import Pytree, replaced, with_values
 from jaxcens.core.types import Scalar, Tree
 from jaxcens.data.lifetest import LifeTest
-from jaxcens.fitting.model import OBJECTIVES, Model
+from jaxcens.fitting.model import Model
+from jaxcens.fitting.objectives.base import Objective
+from jaxcens.fitting.objectives.catalog import OBJECTIVES
+from jaxcens.fitting.objectives.own import ObjectiveFunction
 from jaxcens.fitting.result import Fit
 from jaxcens.intervals.targets import Targets
 from jaxcens.lifetimes.base import Lifetime
@@ -28,7 +32,7 @@ from jaxcens.lifetimes.quantity import Quantity
 from jaxcens.studies.beliefs import CREDIBLE, Belief
 
 Estimate: TypeAlias = Fit | Posterior | Lifetime | Mapping[str, Scalar]
-Method: TypeAlias = str | Bayes | Callable[[LifeTest], Estimate]
+Method: TypeAlias = str | Bayes | Callable[[LifeTest], Estimate] | ObjectiveFunction
 
 
 class Estimator(Pytree):
@@ -47,9 +51,29 @@ class Estimator(Pytree):
     place: tuple[int, int] | None = static(default=None)
     spans: int | None = static(default=None)
 
+    @property
+    def users_functions(self) -> dict[str, Program]:
+        """The user's own code that it runs, by what that is for."""
+        if self.program:
+            return {"estimator": self.program}
+        return self.model.objective.users_functions if self.model else {}
+
     def column(self, *name: str) -> tuple[str, ...]:
         """Its name for a column of the tally."""
         return (*name, self.label) if self.label else name
+
+
+def is_objective(method: Method) -> bool:
+    """Whether an estimator is a function that needs two arguments: a lifetime and a test."""
+    if not callable(method):
+        return False
+    try:
+        inspect.signature(method).bind("a test")
+    except TypeError:
+        return True
+    except ValueError:  # it has no signature to go by
+        return False
+    return False
 
 
 def estimated_life(result: Estimate, truth: Lifetime, free: tuple[str, ...]) -> Lifetime:
@@ -83,9 +107,10 @@ class Roster:
     is_two_sided: bool
     prior: priors.Prior | None
     data: Callable[[], LifeTest]
-    for_method: Callable[[str], Model]
+    for_method: Callable[[Tree], Model]
     estimators: list[Estimator] = dataclasses.field(default_factory=list)
     beliefs: list[Belief] = dataclasses.field(default_factory=list)
+    objectives: list[Objective] = dataclasses.field(default_factory=list)
 
     def add(self, label: str, method: Method) -> None:
         """Add one, with those of the intervals that it can give."""
@@ -96,11 +121,13 @@ class Roster:
                 check_smooth(self.model, method.approximation)
             loss = as_floats(Loss.of(method.loss, method.c, method.weight))
             one = self._believing(one, prior, None, loss, method.approximation)
-        elif callable(method):
-            one = self._traced(one, method)
+        elif callable(method) and not is_objective(method):
+            one = self._traced(one, cast(Callable[[LifeTest], Estimate], method))
         else:
-            check_choice("estimator", method, OBJECTIVES)
-            one = self._fitting(replaced(one, model=self.for_method(method)), self.model, None)
+            if not callable(method):
+                check_choice("estimator", method, OBJECTIVES)
+            model = self.for_method(method)
+            one = self._fitting(replaced(one, model=model), model, None)
         self.estimators.append(one)
 
     def _traced(self, one: Estimator, function: Callable[[LifeTest], Estimate]) -> Estimator:
@@ -131,7 +158,9 @@ class Roster:
             life = self.truth if source is None else jax.tree.map(lambda _: 0.5, model.template)
             one = self._believing(one, priors.captured(self.prior, life, model.free), source)
         given = (x for x in self.intervals if x not in CREDIBLE or one.spans is not None)
-        return replaced(one, intervals=tuple(given))
+        self.objectives.append(model.objective)
+        refused = model.objective.refused_intervals
+        return replaced(one, intervals=tuple(x for x in given if x not in refused))
 
     def _believing(
         self,
@@ -168,6 +197,8 @@ class Roster:
         """Refuse a method that no estimator can give, unless it is only the default."""
         given = {method for one in self.estimators for method in one.intervals}
         for method in set(self.intervals) - given if self.intervals != ("wald",) else ():
+            for objective in self.objectives:
+                objective.check_interval(method)
             if method in CREDIBLE and any(x.model or x.intervals for x in self.estimators):
                 raise ValueError("the methods credible and hpd need a prior, or a Bayes estimator")
             raise ValueError(

@@ -10,73 +10,25 @@ import numpy as np
 from jax import Array
 
 from jaxcens.core.checks import whole_number
-from jaxcens.core.fields import static
-from jaxcens.core.programs import Program
-from jaxcens.core.pytree import Pytree
 from jaxcens.core.reporting.interval import central_level
 from jaxcens.core.spread import spread
 from jaxcens.core.types import AnyArray, Tree
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.replay import fit_each, simulate_each
-from jaxcens.intervals.methods import BOOTSTRAPS
-from jaxcens.intervals.targets import Targets
-from jaxcens.lifetimes.base import Lifetime
 from jaxcens.numerics.search.lanes import MOST_HELD, block_lanes, map_blocks
 from jaxcens.plans.base import Plan
-from jaxcens.plans.padding import Padded
 from jaxcens.plans.streams import keys_for
-from jaxcens.studies.beliefs import CREDIBLE, Belief, Believed, believe
+from jaxcens.studies.beliefs import Belief, Believed, believe
 from jaxcens.studies.estimators import Estimator
 from jaxcens.studies.functions import as_shown
 from jaxcens.studies.measuring import estimates_of, measure
+from jaxcens.studies.setup import Setup
 from jaxcens.studies.tally import Columns, Groups, Tally
 
 Tallied: TypeAlias = tuple[Tally, AnyArray | None]
 MOST_REPLICATIONS = 2**31 - 2**24
 _MOST_ROWS = 2**23  # of all the tests in a chunk
-QUICK = ("wald", "log", *CREDIBLE)
-
-
-class Setup(Pytree):
-    """A study's settings. A new value for a leaf does not compile a new program."""
-
-    key: Array
-    life: Lifetime
-    padded: Padded
-    plan: Plan | None  # as the user gave it, unless it is padded
-    model: Model
-    targets: Targets
-    level: Array
-    truth: Array
-    names: tuple[str, ...] = static()
-    intervals: tuple[str, ...] = static()
-    side: str = static()
-    resamples: int = static()
-    estimators: tuple[Estimator, ...]
-    beliefs: tuple[Belief, ...]
-    statistics: dict[str, Program]
-    chunk: int = static()
-
-    @property
-    def one_at_a_time(self) -> bool:
-        """Whether each replication is a batch in itself, of resamples."""
-        return any(method in BOOTSTRAPS for method in self.intervals)
-
-    @property
-    def is_quick(self) -> bool:
-        """Whether the intervals take little work, once the fits and the posteriors are done."""
-        return set(self.intervals) <= set(QUICK)
-
-    @property
-    def largest(self) -> int:
-        """The longest array that the user's functions hold for one replication."""
-        programs = [
-            *(one.program for one in self.estimators),
-            *self.statistics.values(),
-            *(x.function for x in self.targets.of),
-        ]
-        return max([1, *(program.largest for program in programs if program)])
 
 
 def chunk_tasks(done: int, replications: int, chunk: int) -> Iterator[tuple[int, int]]:
@@ -101,16 +53,18 @@ def effort_for(plan: Plan) -> str:
 
 def _estimate(setup: Setup, tests: LifeTest, wanted: Array) -> tuple[list[Tree], list[Believed]]:
     """What each estimator and each belief makes of the tests. No fit is made twice."""
-    models = {x.model.method: x.model for x in setup.estimators if x.model}
-    models.setdefault("likelihood", setup.model)
-    fits = functools.cache(lambda method: fit_each(models[method], tests, setup.life, wanted))
+    models = filter(None, (setup.model, *(one.model for one in setup.estimators)))
+    named = {x.objective.name: x for x in models if not x.objective.users_functions}
+    fits = functools.cache(lambda method: fit_each(named[method], tests, setup.life, wanted))
 
     def result_of(one: Estimator) -> Tree:
         if one.program:
             lanes = block_lanes(setup.padded.plan.m, one.program.largest)
             return map_blocks(one.program, tests, lanes, wanted)
+        if one.model and one.users_functions:
+            return fit_each(one.model, tests, setup.life, wanted)
         if one.place is None:
-            return fits(cast(Model, one.model).method)
+            return fits(cast(Model, one.model).objective.name)
         belief = setup.beliefs[one.place[0]]
         is_balanced = belief.losses[one.place[1]].weight is not None
         return fits("likelihood") if is_balanced or belief.approximation == "lindley" else None
@@ -150,7 +104,7 @@ def run_chunk(setup: Setup, task: AnyArray) -> Columns:
     """Measure replications ``task[0]`` up to ``task[1]``. The rest of the chunk costs little."""
     wanted, rows = jnp.asarray(task[1] - task[0], jnp.int32), setup.padded.plan.m
     keys = keys_for(setup.key, (task[0] + jnp.arange(setup.chunk)).astype(jnp.uint32))
-    needs_order = any(x.model and x.model.method != "likelihood" for x in setup.estimators)
+    needs_order = any(x.model and not x.model.objective.is_likelihood for x in setup.estimators)
     tests = simulate_each(keys, setup.life, setup.padded, wanted, bool(setup.plan) or needs_order)
     lanes: int | None = block_lanes(4 * rows, setup.largest)
     if setup.one_at_a_time:

@@ -1,7 +1,6 @@
 """What one estimator contributes to a study in one replication."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,17 +17,15 @@ from jaxcens.numerics.search.minimize import Code
 from jaxcens.plans.streams import side_key
 from jaxcens.studies.beliefs import CREDIBLE, Believed
 from jaxcens.studies.estimators import Estimate, Estimator, estimated_life
+from jaxcens.studies.setup import Setup
 from jaxcens.studies.tally import Groups, Name
-
-if TYPE_CHECKING:
-    from jaxcens.studies.kernel import Setup
 
 _FAILURE_CODES = tuple(code for code in Code if code > Code.CONVERGED)
 FAILURES = (*map(code_name, _FAILURE_CODES), "missed_mass")  # the last is for posteriors alone
 
 
 def estimates_of(
-    setup: "Setup", one: Estimator, result: Estimate, believed: list[Believed]
+    setup: Setup, one: Estimator, result: Estimate, believed: list[Believed]
 ) -> tuple[Array, Array]:
     """The quantities' values, and the status: 0, or a place in ``FAILURES`` counted from 1.
 
@@ -53,7 +50,7 @@ def estimates_of(
 
 
 def measure(
-    setup: "Setup", one: Estimator, key: Array, result: Estimate, believed: list[Believed]
+    setup: Setup, one: Estimator, key: Array, result: Estimate, believed: list[Believed]
 ) -> Groups:
     """Its columns of the tally. What it cannot contribute is NaN."""
     truth, (values, code) = setup.truth, stored(estimates_of(setup, one, result, believed))

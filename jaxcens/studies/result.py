@@ -12,8 +12,8 @@ from jaxcens.core.types import Tree
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.plans.base import Plan
 from jaxcens.studies.checkpoint import Progress
-from jaxcens.studies.kernel import Setup
 from jaxcens.studies.measuring import FAILURES
+from jaxcens.studies.setup import Setup
 
 _BY_NAME = ("bias", "rmse", "variance", "mse")
 _HEADINGS = {"variance": "mean_estimated_variance"}

@@ -1,6 +1,5 @@
 """Running a study, or a grid of them."""
 
-import contextvars
 import functools
 import itertools
 import os
@@ -31,6 +30,8 @@ from jaxcens.core.types import Fixed, Tree
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.model import Model, parameter_values
+from jaxcens.fitting.objectives.catalog import objective_for
+from jaxcens.fitting.objectives.own import ObjectiveFunction, Penalty
 from jaxcens.intervals.methods import METHODS
 from jaxcens.intervals.targets import Targets, find_targets
 from jaxcens.lifetimes.base import Lifetime, check_lifetime, free_names
@@ -45,12 +46,12 @@ from jaxcens.studies.checkpoint import Checkpoint, Progress, checkpoint_of
 from jaxcens.studies.estimators import Method, Roster
 from jaxcens.studies.functions import Statistic, trace_statistics
 from jaxcens.studies.grids import StudyGrid
-from jaxcens.studies.kernel import QUICK, Setup, default_chunk, run_chunks
+from jaxcens.studies.kernel import default_chunk, run_chunks
 from jaxcens.studies.result import Study, cautions_of
+from jaxcens.studies.setup import QUICK, Setup
 
 _COUNTING_ROWS = ("exact-conditional", "distribution-free")
 _ROWS_PER_COMPILATION = 2e7  # about as many padding rows as take the time that compiling does
-_least_rows = contextvars.ContextVar("least_rows", default=LEAST_ROWS)
 
 
 def study(
@@ -66,6 +67,7 @@ def study(
     of: Mapping[str, Of] | None = None,
     estimator: Method = "likelihood",
     estimators: Mapping[str, Method] | None = None,
+    penalty: Penalty | None = None,
     statistics: Mapping[str, Statistic] | None = None,
     resamples: int = 999,
     prior: priors.Prior | None = None,
@@ -74,6 +76,7 @@ def study(
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 10.0,
     progress: bool | None = None,
+    pad_to: int = LEAST_ROWS,
 ) -> Tree:
     """Simulate a plan many times, fit each test, and measure the estimates and their intervals.
 
@@ -122,18 +125,19 @@ def study(
     free = free_names(life, fixed)
     held = parameter_values(type(life), fixed) if isinstance(fixed, Mapping) else {}
 
-    @functools.cache
-    def model_for(method: str) -> Model:
-        model = Model(as_floats(replaced(life, **held)), free, method)
-        is_plain = not (is_inspected(plan) or form_of(type(life)))
-        return model if is_plain else model.for_data(outline(type(life), plan))
+    def model_for(method: str | ObjectiveFunction, penalty: Penalty | None = penalty) -> Model:
+        template = as_floats(replaced(life, **held))
+        model = Model(template, free, objective_for(method, penalty, template))
+        if is_inspected(plan) or form_of(type(life)):
+            model = model.for_data(outline(type(life), plan))
+        return model.traced_for(shapes()).compilable() if callable(method) else model
 
     @functools.cache
     def shapes() -> LifeTest:
         return jax.eval_shape(lambda: simulate(key, truth, Padded.of(as_floats(plan))))
 
     truth, wanted = as_floats(life), {name: name for name in free} | dict(of or {})
-    model, in_order = model_for("likelihood"), truth  # the second as a fit has its like parts
+    model, in_order = model_for("likelihood", None), truth  # the second as a fit has its like parts
     if model.is_rugged:
         in_order = ordered(truth, Rows.of(outline(type(life), plan)), free)
     targets = find_targets(list(wanted.values()), in_order, model, "profile" in methods)
@@ -145,9 +149,11 @@ def study(
     for label, one in named.items():
         roster.add(label, one)
     roster.check_intervals()
+    if penalty is not None and not any(one.model for one in roster.estimators):
+        raise ValueError("penalty is for an estimator that is a method of fit, or an objective")
     # A user's function sees a test in its public shape, and two methods count its rows.
     is_seen = any(map(callable, named.values())) or statistics or set(methods) & set(_COUNTING_ROWS)
-    padded = Padded.of(plan) if is_seen else for_sampling(plan, key, _least_rows.get())
+    padded = Padded.of(plan) if is_seen else for_sampling(plan, key, whole_number("pad_to", pad_to))
     setup = Setup(
         key,
         truth,
@@ -256,16 +262,15 @@ def study_grid(
         check_choice("parameter in fixed:", name, {k: 0 for life in lives for k in life.params})
     if checkpoint is not None:
         Path(checkpoint).mkdir(parents=True, exist_ok=True)
-    studies, context = list[Study](), contextvars.copy_context()
+    studies = list[Study]()
     if set(as_names(options.get("intervals"))) <= set(QUICK):
-        context.run(
-            _least_rows.set, _shared_rows(plans, whole_number("replications", replications))
+        options.setdefault(
+            "pad_to", _shared_rows(plans, whole_number("replications", replications))
         )
     for index, (life, plan) in enumerate(itertools.product(lives, plans)):
         own = {k: x if held[k] is None else held[k] for k, x in life.params.items() if k in held}
         file = None if checkpoint is None else Path(checkpoint, f"study-{index}.npz")
-        run = functools.partial(study, fixed=own, checkpoint=file, **options)
-        found = context.run(run, key, life, plan, replications)
+        found = study(key, life, plan, replications, fixed=own, checkpoint=file, **options)
         studies += found.studies if isinstance(found, StudyGrid) else [found]
     return StudyGrid(studies)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcens.core.checks import check_choice, check_probability, is_traced
+from jaxcens.core.checks import check_choice, check_probability, is_surely, is_traced
 from jaxcens.core.compiling import jit
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree
@@ -22,7 +22,7 @@ def central_level(level: Scalar, side: str) -> Scalar:
     """Check a user's level and side, and give the level of the central interval with that end."""
     check_probability("level", level)
     check_choice("side", side, SIDES)
-    if side != "both" and not is_traced(level) and level < 0.5:
+    if side != "both" and is_surely(level < 0.5):
         raise ValueError(f"level must be at least 0.5 for a one-sided bound, got {level}")
     return level if side == "both" else 2 * level - 1
 

@@ -1,1 +1,1 @@
-"""What a fit maximises: the likelihood, spacings, or minus a sum of squares."""
+"""What a fit minimises: a file for each method of estimation, on the interface in ``base``."""

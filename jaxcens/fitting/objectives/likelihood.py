@@ -1,6 +1,7 @@
 """The likelihood of censored and truncated data, which is the same under every plan."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,6 +13,7 @@ from jaxcens.core.pytree import in_range, with_values
 from jaxcens.data.lifetest import LifeTest, check_data
 from jaxcens.data.preparing import padded
 from jaxcens.data.rows import Rows
+from jaxcens.fitting.objectives.base import Objective
 from jaxcens.fitting.objectives.interval_causes import shares_between
 from jaxcens.fitting.objectives.spans import cutoff_terms, span_terms
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
@@ -57,6 +59,19 @@ def _plain_terms(life: Lifetime, rows: Rows) -> Array:
 def total(rows: Rows, life: Lifetime) -> Array:
     """The log-likelihood of the rows."""
     return jnp.sum(by_row(life, rows, _plain_terms))
+
+
+class Likelihood(Objective):
+    """Maximum likelihood, which serves every kind of data and every interval method."""
+
+    name, is_likelihood = "likelihood", True
+    refused_intervals: ClassVar[Mapping[str, str]] = {}
+
+    def loss(self, life: Lifetime, rows: Rows) -> Array:
+        return -total(rows, life)
+
+    def check(self, family: type[Lifetime], data: LifeTest) -> None:
+        """Any data have a likelihood."""
 
 
 def total_by_rows(rows: Rows, life: Lifetime) -> Array:

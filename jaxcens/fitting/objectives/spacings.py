@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcens.data.rows import Rows
+from jaxcens.fitting.objectives.base import Objective
 from jaxcens.fitting.objectives.likelihood import cause_terms, total
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
@@ -15,6 +16,15 @@ from jaxcens.models.built import by_row
 from jaxcens.models.columns import covariates_of
 from jaxcens.numerics.elementary import log1mexp
 from jaxcens.numerics.logspace import epsilon
+
+
+class Spacings(Objective):
+    """The maximum product of spacings. In large samples its Hessian is the information."""
+
+    name = "spacings"
+
+    def loss(self, life: Lifetime, rows: Rows) -> Array:
+        return -log_spacings(rows, life)
 
 
 def log_spacings(rows: Rows, life: Lifetime) -> Array:

@@ -8,7 +8,7 @@ Reference: Swain, Venkatraman and Wilson (1988), Journal of Statistical Computat
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,18 +18,18 @@ from jax import Array, lax
 from jaxcens.core.checks import as_array, is_traced
 from jaxcens.core.pytree import replaced
 from jaxcens.data.lifetest import LifeTest
-from jaxcens.data.preparing import map_rows
+from jaxcens.data.preparing import map_rows, padded
 from jaxcens.data.rows import Rows
+from jaxcens.fitting.objectives.base import Objective
 from jaxcens.fitting.objectives.spacings import by_setting
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
 from jaxcens.models.built import by_row
+from jaxcens.models.columns import causes_of, seen_by
 from jaxcens.plans.base import MOST_FAILURES
 
-IS_WEIGHTED = {"least-squares": False, "weighted-least-squares": True}
 
-
-def untied(data: LifeTest) -> LifeTest:
+def _untied(data: LifeTest) -> LifeTest:
     """Concrete data with a row for each failure. Traced ties are left to share their last rank."""
     if is_traced(data):
         return data
@@ -78,23 +78,45 @@ def _running(values: Array, firsts: Array) -> Array:
     return sums - (sums - values)[firsts]
 
 
-def minus_squares(is_weighted: bool, rows: Rows, life: Lifetime) -> Array:
-    """What a fit maximises. The weights, if any, are the inverse variances."""
-    at = _Positions.of(rows, type(life), is_weighted)
-    return -jnp.sum(at.weights * (at.survival(life) - at.mean) ** 2) / 2
+class LeastSquares(Objective):
+    """Half the sum of the squared gaps between the survival at each failure and its mean."""
+
+    name, keeps_one_peak, takes_penalty = "least-squares", False, False
+    is_weighted: ClassVar[bool] = False
+
+    def loss(self, life: Lifetime, rows: Rows) -> Array:
+        at = _Positions.of(rows, type(life), self.is_weighted)
+        return jnp.sum(at.weights * (at.survival(life) - at.mean) ** 2) / 2
+
+    def check(self, family: type[Lifetime], data: LifeTest) -> None:
+        super().check(family, data)
+        if len(causes_of(family)) > 1:
+            raise ValueError(f"method {self.name!r} cannot tell causes apart: use the likelihood")
+
+    def prepared(self, family: type[Lifetime], data: LifeTest) -> LifeTest:
+        return padded(_untied(seen_by(family, data)))
+
+    def precision(
+        self, hessian: Array, rows: Rows, life_at: Callable[[Array], Lifetime], estimate: Array
+    ) -> Array:
+        """The inverse of the sandwich covariance, which allows for the gaps being correlated.
+
+        The covariance of the survival at failures i <= k is variance[i] mean[k] / mean[i].
+        """
+        at = _Positions.of(rows, type(life_at(estimate)), self.is_weighted)
+        slopes = jax.jacfwd(lambda u: at.survival(life_at(u)))(estimate)
+        weighted = jnp.where(at.weights[:, None] > 0, at.weights[:, None] * slopes, 0)
+        own = weighted * (at.variance / at.mean)[:, None]
+        half_meat = (weighted * at.mean[:, None]).T @ (_running(own, at.firsts) - own / 2)
+        bread = weighted.T @ jnp.where(weighted != 0, slopes, 0)
+        return bread @ jnp.linalg.solve(half_meat + half_meat.T, bread)
+
+    @property
+    def in_words(self) -> str:
+        return self.name.replace("-", " ")
 
 
-def sandwich(
-    is_weighted: bool, rows: Rows, life_at: Callable[[Array], Lifetime], u: Array
-) -> Array:
-    """The inverse of the estimate's large-sample covariance, which allows for correlated errors.
+class WeightedLeastSquares(LeastSquares):
+    """Least squares with each gap weighted by the inverse of its variance."""
 
-    The covariance of the survival at failures i <= k is variance[i] mean[k] / mean[i].
-    """
-    at = _Positions.of(rows, type(life_at(u)), is_weighted)
-    slopes = jax.jacfwd(lambda u: at.survival(life_at(u)))(u)
-    pulls = jnp.where(at.weights[:, None] > 0, at.weights[:, None] * slopes, 0)
-    own = pulls * (at.variance / at.mean)[:, None]
-    half = (pulls * at.mean[:, None]).T @ (_running(own, at.firsts) - own / 2)
-    bread = pulls.T @ jnp.where(pulls != 0, slopes, 0)
-    return bread @ jnp.linalg.solve(half + half.T, bread)
+    name, is_weighted = "weighted-least-squares", True

@@ -1,12 +1,13 @@
 """Further starts for a search that has failed, and the choice among their results."""
 
+from collections.abc import Callable, Sequence
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcens.core.loops import while_loop
-from jaxcens.numerics.search.jets import Objective
-from jaxcens.numerics.search.minimize import Minimizer, Point
+from jaxcens.numerics.search.minimize import Code, Minimizer, Point
 
 RETREATS = (1.5, 4.0, 8.0, 16.0, -2.0)
 
@@ -27,17 +28,33 @@ def best_index(points: Point) -> Array:
     return jnp.argmin(jnp.where(points.code == points.code.min(), points.value, jnp.inf))
 
 
-def run_with_restarts(minimizer: Minimizer, f: Objective, start: Array, codes: Array) -> Point:
-    """Minimise ``f``, and if that ends with one of ``codes``, try all the other starts."""
+def search_from_each(
+    search: Callable[[Array], Point], starts: Array, retry_codes: Sequence[Code] | None = None
+) -> Point:
+    """The results of a search from each of the starts in turn, stacked on a leading axis.
+
+    With ``retry_codes``, there is one start. Only if its search ends with one of those codes do the
+    ``other_starts`` follow. A start that is not tried has a result that ``best_index`` never picks.
+    """
+    is_retry = retry_codes is not None
+    starts = jnp.tile(starts, (len(RETREATS) + 1, 1)) if is_retry else starts
 
     def attempt(carry: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
-        best, starts, i = carry
-        point = minimizer.run(f, starts[i])
-        is_lower = (point.code == best.code) & (point.value < best.value)
-        is_better = (i == 0) | (point.code < best.code) | is_lower
-        best = jax.tree.map(lambda *x: jnp.where(is_better, *x), point, best)
-        starts = jnp.where(i == 0, starts.at[1:].set(other_starts(start, point.params)), starts)
-        return best, starts, jnp.where((i > 0) | jnp.any(point.code == codes), i + 1, len(starts))
+        points, origins, i = carry
+        point = search(origins[i])
+        points = jax.tree.map(lambda column, x: column.at[i].set(x), points, point)
+        if not is_retry:
+            return points, origins, i + 1
+        others = origins.at[1:].set(other_starts(origins[0], point.params))
+        is_settled = (i == 0) & jnp.all(point.code != jnp.array(retry_codes))
+        return points, jnp.where(i == 0, others, origins), jnp.where(is_settled, len(starts), i + 1)
 
-    first = minimizer.begin(start).best, jnp.tile(start, (len(RETREATS) + 1, 1)), jnp.int32(0)
-    return while_loop(lambda carry: carry[2] <= len(RETREATS), attempt, first)[0]
+    untried = jax.vmap(Minimizer().begin)(starts).best
+    untried = untried._replace(code=jnp.full_like(untried.code, max(Code) + 1))
+    first = untried, starts, jnp.int32(0)
+    return while_loop(lambda carry: carry[2] < len(starts), attempt, first)[0]
+
+
+def best_of(points: Point) -> Point:
+    """The lowest of the stacked points that have the soundest ending."""
+    return jax.tree.map(lambda column: column[best_index(points)], points)
