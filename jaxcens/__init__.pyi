@@ -52,8 +52,8 @@ from .fitting.objectives.likelihood import score as score
 from .fitting.removals import fit_removals as fit_removals
 from .fitting.removals import removal_log_likelihood as removal_log_likelihood
 from .fitting.result import Fit as Fit
-from .intervals.asking import interval as interval
 from .intervals.conditional import ConditionalEstimator as ConditionalEstimator
+from .intervals.interval import interval as interval
 from .intervals.prediction import prediction_interval as prediction_interval
 from .lifetimes.base import Lifetime as Lifetime
 from .lifetimes.estimands import Hazard as Hazard

@@ -13,23 +13,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcens.bayes.density import Density, Terms
+from jaxcens.bayes.log_posterior import Integrands, LogPosterior
 from jaxcens.bayes.marginals import Marginal
 from jaxcens.bayes.priors import log_prior
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import values_of, with_values
 from jaxcens.fitting.model import Model
-from jaxcens.fitting.objectives.likelihood import total
+from jaxcens.fitting.objectives.likelihood import total_log_likelihood
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.quantity import Quantity
 from jaxcens.numerics.linalg import factorize
-from jaxcens.numerics.search.minimize import Code, Minimizer, Point
+from jaxcens.numerics.search.minimize import Minimizer, SearchResult, StatusCode
 
 OfLife = Callable[[Lifetime], Array]
 
 
 def _expanded(
-    density: Density, u: Array, peaked: OfLife, sloped: OfLife, terms: Terms
+    density: LogPosterior, u: Array, peaked: OfLife, sloped: OfLife, terms: Integrands
 ) -> tuple[Array, Array]:
     """Lindley's expansion under exp(peaked + sloped), about the maximum u of the first."""
     model, (signs, logs) = density.model, terms(density.model.life(u))
@@ -55,7 +55,9 @@ def _expanded(
     return jnp.sign(ratios), logs + jnp.log(abs(ratios))
 
 
-def lindley(density: Density, u: Array, terms: Terms, is_signed: Array) -> tuple[Array, Array]:
+def lindley(
+    density: LogPosterior, u: Array, terms: Integrands, is_signed: Array
+) -> tuple[Array, Array]:
     """The signs and log sizes of the expectations, from the likelihood's maximum u.
 
     One that must be positive, and comes out negative, is NaN.
@@ -63,7 +65,7 @@ def lindley(density: Density, u: Array, terms: Terms, is_signed: Array) -> tuple
     signs, logs = _expanded(
         density,
         u,
-        lambda life: total(density.evidence, life),  # type: ignore[arg-type]
+        lambda life: total_log_likelihood(density.evidence, life),  # type: ignore[arg-type]
         lambda life: log_prior(density.prior, life),
         terms,
     )
@@ -71,7 +73,7 @@ def lindley(density: Density, u: Array, terms: Terms, is_signed: Array) -> tuple
 
 
 def tierney_kadane(
-    density: Density, u: Array, terms: Terms, is_signed: Array
+    density: LogPosterior, u: Array, terms: Integrands, is_signed: Array
 ) -> tuple[Array, Array]:
     """The same by ratios of Laplace's integrals, with u as a start.
 
@@ -81,16 +83,16 @@ def tierney_kadane(
     model = density.model
 
     def height(life: Lifetime) -> Array:
-        return total(density.evidence, life) + log_prior(density.prior, life)  # type: ignore[arg-type]
+        return total_log_likelihood(density.evidence, life) + log_prior(density.prior, life)  # type: ignore[arg-type]
 
-    def peak(tilt: OfLife, start: Array) -> tuple[Point, Array]:
+    def peak(tilt: OfLife, start: Array) -> tuple[SearchResult, Array]:
         def loss(u: Array) -> Array:
             return -height(model.life(u)) - tilt(model.life(u))
 
         top = Minimizer(confirm=True, compact=True).run(loss, start)  # type: ignore[arg-type]
         log_volume = -jnp.log(jnp.stack(factorize(top.hessian).pivots)).sum() / 2
         log_mass = log_volume + model.log_stretch(top.params) - top.value
-        return top, jnp.where(top.code == Code.CONVERGED, log_mass, jnp.nan)
+        return top, jnp.where(top.code == StatusCode.CONVERGED, log_mass, jnp.nan)
 
     top, whole = peak(lambda _: jnp.zeros(()), u)
 
@@ -107,7 +109,7 @@ EXPANSIONS = {"lindley": lindley, "tierney-kadane": tierney_kadane}
 
 def check_smooth(model: Model, method: str) -> None:
     """Refuse a posterior that is not one smooth peak."""
-    if model.is_rugged or not isinstance(model.template, Lifetime):
+    if model.is_multimodal or not isinstance(model.template, Lifetime):
         raise ValueError(
             f"the {method} approximation is for a lifetime whose likelihood has one regular peak, "
             f"which {type(model.template).__name__} is not: leave it out"
@@ -117,7 +119,7 @@ def check_smooth(model: Model, method: str) -> None:
 class Approximate(Marginal):
     """One quantity's expectations by one of those methods. It has no quantiles."""
 
-    density: Density
+    density: LogPosterior
     u: Array
     quantity: Quantity
     is_signed: Array

@@ -13,13 +13,13 @@ from jax.scipy.special import logit
 
 from jaxcens.bayes import priors
 from jaxcens.bayes.approximations import EXPANSIONS, Approximate, check_smooth
-from jaxcens.bayes.density import Density
 from jaxcens.bayes.integration.boxes import MOST_ERROR, Boxes, BoxMarginal
-from jaxcens.bayes.integration.chains import CHAINS, sampled_cloud
-from jaxcens.bayes.integration.clouds import Cloud
+from jaxcens.bayes.integration.chains import CHAINS, sampled_points
 from jaxcens.bayes.integration.draws import random_points, weighted_points
-from jaxcens.bayes.integration.grid import NODES, grid_cloud
+from jaxcens.bayes.integration.grid import NODES, grid_points
 from jaxcens.bayes.integration.projection import Projection
+from jaxcens.bayes.integration.weighted_points import WeightedPoints
+from jaxcens.bayes.log_posterior import LogPosterior
 from jaxcens.bayes.losses import Loss
 from jaxcens.bayes.marginals import BetaMarginal, GammaMarginal, Marginal
 from jaxcens.core.checks import (
@@ -38,8 +38,8 @@ from jaxcens.core.pytree import Pytree, replaced
 from jaxcens.core.reporting.interval import Interval, central_level, one_sided, tails_of
 from jaxcens.core.reporting.report import Report, Row
 from jaxcens.core.types import Numbers, Scalar, Tree
-from jaxcens.data.kinds import warn_of_pooling
 from jaxcens.data.lifetest import LifeTest, check_data, has_cutoffs, has_intervals
+from jaxcens.data.requirements import warn_of_pooling
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.estimation import fit
 from jaxcens.fitting.model import Model
@@ -93,10 +93,10 @@ class Posterior(Report, Pytree):
 
     model: Model
     data: LifeTest
-    prior: priors.Captured
+    prior: priors.TracedPrior
     method: str = static()
     _exact: Marginal | None
-    _points: Cloud | None  # a conjugate posterior has none until a function needs them
+    _points: WeightedPoints | None  # a conjugate posterior has none until a function needs them
     _nodes: int | None = static()
 
     @classmethod
@@ -110,7 +110,7 @@ class Posterior(Report, Pytree):
         approximation: str | None = None,
     ) -> "Posterior":
         """Work out the posterior of a model that has been checked."""
-        known = priors.captured(prior, model.template, model.free)
+        known = priors.traced_prior(prior, model.template, model.free)
         if approximation:
             return cls(model, data, known, approximation, None, None, None)
         exact, size = conjugate(model, data, known), len(model.free)
@@ -118,7 +118,7 @@ class Posterior(Report, Pytree):
         if method == "mcmc" and key is None:
             raise ValueError("more than three parameters are sampled by BlackJAX: give key")
         nodes = None if method == "mcmc" else nodes or NODES[size]
-        points = None if exact else _integrate(Density.of(model, data, known), key, nodes)
+        points = None if exact else _integrate(LogPosterior.of(model, data, known), key, nodes)
         belief = cls(model, data, known, method, exact, points, nodes)
         if points is not None and not is_traced(belief):
             belief._check_mass()
@@ -141,7 +141,7 @@ class Posterior(Report, Pytree):
         return as_array(self._boxes.error + self._boxes.tolerance)
 
     @functools.cached_property
-    def _cloud(self) -> Cloud:
+    def _weighted(self) -> WeightedPoints:
         if self._points is not None:
             return self._points
         if self.method in EXPANSIONS:
@@ -150,12 +150,14 @@ class Posterior(Report, Pytree):
                 "intervals, draws and predictions"
             )
         with eagerly_unless_traced(self):
-            return _integrate(Density.of(self.model, self.data, self.prior), None, self._nodes)
+            return _integrate(LogPosterior.of(self.model, self.data, self.prior), None, self._nodes)
 
     @functools.cached_property
     def _boxes(self) -> Boxes:
         with jax.core.eval_context():
-            return Boxes(Density.of(self.model, self.data, self.prior), self._cloud.scouted)
+            return Boxes(
+                LogPosterior.of(self.model, self.data, self.prior), self._weighted.mode_search
+            )
 
     @functools.cached_property
     def _likeliest(self) -> Array:
@@ -170,16 +172,16 @@ class Posterior(Report, Pytree):
         return found.coordinates
 
     @property
-    def _source(self) -> Cloud | Boxes:
-        if is_traced(self, self._cloud) or self._cloud.trusted:
-            return self._cloud
+    def _source(self) -> WeightedPoints | Boxes:
+        if is_traced(self, self._weighted) or self._weighted.trusted:
+            return self._weighted
         self._check_mass()
         return self._boxes
 
     def _check_mass(self) -> None:
-        if self._cloud.trusted or (self.method != "mcmc" and self._boxes.error <= MOST_ERROR):
+        if self._weighted.trusted or (self.method != "mcmc" and self._boxes.error <= MOST_ERROR):
             return
-        error = self._cloud.error if self.method == "mcmc" else self._boxes.error
+        error = self._weighted.error if self.method == "mcmc" else self._boxes.error
         raise ValueError(
             f"the {self.method} did not catch the posterior's mass (its check gave {error:.2g}). "
             "The posterior may be improper, or have modes far apart: use a tighter prior, or hold "
@@ -195,10 +197,10 @@ class Posterior(Report, Pytree):
     def _quantity(self, of: Of) -> Quantity:
         """Where like parts could trade places, it is a quantity of the parts put in order."""
         own = Quantity.of(of, self.model.template, self.free)
-        if not self.model.is_rugged or self.method == "mcmc":  # whose draws are in order
+        if not self.model.is_multimodal or self.method == "mcmc":  # whose draws are in order
             return own
         rows = Rows.of(self.model.seen(self.data))
-        if not self.model.can_trade(rows):
+        if not self.model.can_switch_labels(rows):
             return own
         return Quantity.of(
             lambda life: own(ordered(life, rows, self.free)), self.model.template, ()
@@ -209,7 +211,10 @@ class Posterior(Report, Pytree):
         return scales_of([of], (Quantity.of(of, life, self.free),), life)[0]
 
     def _approximate(self, of: Of, quantity: Quantity) -> Approximate:
-        density, is_signed = Density.of(self.model, self.data, self.prior), self._scale(of)[0] == 0
+        density, is_signed = (
+            LogPosterior.of(self.model, self.data, self.prior),
+            self._scale(of)[0] == 0,
+        )
         u = self._likeliest if self.method == "lindley" else _start(density)
         return Approximate(density, u, quantity, is_signed, self.method)
 
@@ -226,10 +231,10 @@ class Posterior(Report, Pytree):
             return _compiled(figure, self._exact, setting)
         if self.method in EXPANSIONS and isinstance(setting, Loss):
             return _compiled(figure, self._approximate(self.resolve(of), quantity), setting)
-        is_grid, traced = self.method != "mcmc", is_traced(setting, self, quantity, self._cloud)
-        if traced or self._cloud.trusted:
+        is_grid, traced = self.method != "mcmc", is_traced(setting, self, quantity, self._weighted)
+        if traced or self._weighted.trusted:
             tolerance = _TRACED_TOLERANCE if traced else _QUANTILE_TOLERANCE
-            marginal = Projection.of(self.model, self._cloud, quantity, is_grid, tolerance)
+            marginal = Projection.of(self.model, self._weighted, quantity, is_grid, tolerance)
             value = _compiled(figure, marginal, setting)
             if traced or not is_grid or not np.isnan(value).any():
                 return value
@@ -342,7 +347,7 @@ class Posterior(Report, Pytree):
 
 
 @jit
-def _start(density: Density) -> Array:
+def _start(density: LogPosterior) -> Array:
     return density.starts()[0]
 
 
@@ -358,7 +363,7 @@ def _proper(marginal: GammaMarginal | BetaMarginal) -> Marginal:
     return jax.tree.map(lambda x: jnp.where(proper, x, jnp.nan).astype(float), marginal)
 
 
-def conjugate(model: Model, data: LifeTest, prior: priors.Captured) -> Marginal | None:
+def conjugate(model: Model, data: LifeTest, prior: priors.TracedPrior) -> Marginal | None:
     """The posterior of the only parameter, if it has a closed form."""
     only = prior[model.free[0]] if isinstance(prior, dict) else None
     if not model.is_of_lifetime and isinstance(only, priors.Beta):
@@ -373,9 +378,9 @@ def conjugate(model: Model, data: LifeTest, prior: priors.Captured) -> Marginal 
     return None
 
 
-@jit(static="nodes", effort="full")
-def _integrate(density: Density, key: Tree, nodes: int | None) -> Cloud:
-    return grid_cloud(density, nodes) if nodes else sampled_cloud(density, key)
+@jit(static="nodes", effort="run_fast")
+def _integrate(density: LogPosterior, key: Tree, nodes: int | None) -> WeightedPoints:
+    return grid_points(density, nodes) if nodes else sampled_points(density, key)
 
 
 def posterior(

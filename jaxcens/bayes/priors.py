@@ -12,8 +12,8 @@ from jax.scipy.stats import norm
 
 from jaxcens.core.checks import as_floats
 from jaxcens.core.fields import nonnegative
-from jaxcens.core.programs import Program
 from jaxcens.core.pytree import Pytree, Value
+from jaxcens.core.traced_functions import TracedFunction
 from jaxcens.core.types import Scalar, Tree
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.families import exponential, gamma, lognormal
@@ -56,13 +56,13 @@ Single: TypeAlias = Callable[[Array], Array] | _HasLogpdf | _HasLogProb
 Prior: TypeAlias = Mapping[str, Single] | Single | Callable[[Lifetime], Array]
 """A prior in any of the forms that users give."""
 
-Captured: TypeAlias = Program | dict[str, Gamma | Beta | Program]
+TracedPrior: TypeAlias = TracedFunction | dict[str, Gamma | Beta | TracedFunction]
 """A prior as compiled code takes it: a joint log density, or one for each free parameter."""
 
 
-def captured(prior: Prior, template: Pytree, free: tuple[str, ...]) -> Captured:
+def traced_prior(prior: Prior, template: Pytree, free: tuple[str, ...]) -> TracedPrior:
     """A user's prior as it is now, for the free parameters of lifetimes like ``template``."""
-    if isinstance(prior, Program):
+    if isinstance(prior, TracedFunction):
         return prior
     is_single = _density_of(prior) is not prior and (len(free) == 1 or hasattr(prior, "sample"))
     if callable(prior) and not is_single:
@@ -73,7 +73,7 @@ def captured(prior: Prior, template: Pytree, free: tuple[str, ...]) -> Captured:
         prior = {free[0]: prior}  # type: ignore[dict-item]
     if set(prior) != set(free):
         raise ValueError(f"prior must name exactly the free parameters: {', '.join(free)}")
-    return {name: _one_captured(prior[name]) for name in free}
+    return {name: _traced_single(prior[name]) for name in free}
 
 
 def _density_of(prior: object) -> Tree:
@@ -86,14 +86,14 @@ def _lognormal(prior: lognormal.LogNormal, x: Array) -> Array:
     return jnp.where(x > 0, norm.logpdf(log_x, prior.mu, prior.sigma) - log_x, -jnp.inf)
 
 
-def _one_captured(prior: Single) -> Gamma | Beta | Program:
+def _traced_single(prior: Single) -> Gamma | Beta | TracedFunction:
     if type(prior) is gamma.Gamma:
         return Gamma(prior.shape, prior.rate)
     if type(prior) is exponential.Exponential:
         return Gamma(1.0, prior.rate)
     if type(prior) is lognormal.LogNormal:
         return _program(functools.partial(_lognormal, prior), 1.0)
-    if type(prior) in (Gamma, Beta, Program):
+    if type(prior) in (Gamma, Beta, TracedFunction):
         return prior  # type: ignore[return-value]
     density, support = _density_of(prior), getattr(prior, "support", None)
     if not callable(density):
@@ -110,9 +110,9 @@ def _one_captured(prior: Single) -> Gamma | Beta | Program:
     return _program(within, 1.0)
 
 
-def _program(density: Callable[..., Array], example: Tree) -> Program:
+def _program(density: Callable[..., Array], example: Tree) -> TracedFunction:
     try:
-        program = Program.of(lambda x: jnp.asarray(density(x), float), as_floats(example))
+        program = TracedFunction.of(lambda x: jnp.asarray(density(x), float), as_floats(example))
     except jax.errors.JAXTypeError:
         raise ValueError(
             "prior must be written in JAX: use jax.scipy.stats, not scipy.stats"
@@ -122,13 +122,13 @@ def _program(density: Callable[..., Array], example: Tree) -> Program:
     return program
 
 
-def log_density(prior: Gamma | Beta | Program) -> Callable[[Array], Array]:
+def log_density(prior: Gamma | Beta | TracedFunction) -> Callable[[Array], Array]:
     """The log density of a captured prior for one parameter."""
-    return prior if isinstance(prior, Program) else prior.logpdf
+    return prior if isinstance(prior, TracedFunction) else prior.logpdf
 
 
-def log_prior(prior: Captured, life: Lifetime) -> Array:
+def log_prior(prior: TracedPrior, life: Lifetime) -> Array:
     """The log density of the free parameters."""
-    if isinstance(prior, Program):
+    if isinstance(prior, TracedFunction):
         return prior(life)
     return jnp.asarray(sum(log_density(p)(getattr(life, name)) for name, p in prior.items()), float)

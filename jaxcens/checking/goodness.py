@@ -7,20 +7,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcens.checking.residuals import on_the_clock
-from jaxcens.checking.verdict import Verdict, simulated_p_value
+from jaxcens.checking.residuals import as_residuals
+from jaxcens.checking.result import HypothesisTest, simulated_p_value
 from jaxcens.core.checks import check_choice
 from jaxcens.core.compiling import jit
-from jaxcens.data.kinds import require_exact
 from jaxcens.data.preparing import in_order
-from jaxcens.fitting.provenance import check_replay
+from jaxcens.data.requirements import require_exact
+from jaxcens.fitting.plan_checks import check_replay
 from jaxcens.fitting.replay import for_replay, replay
 from jaxcens.fitting.result import Fit, check_fit, with_padding
 from jaxcens.nonparametric.kaplan_meier import product_limit
 from jaxcens.numerics.elementary import log1mexp
-from jaxcens.numerics.search.lanes import block_lanes, map_blocks
+from jaxcens.numerics.search.batches import block_lanes, map_blocks
 from jaxcens.plans.base import Plan
-from jaxcens.plans.padding import Padded
+from jaxcens.plans.padding import PaddedPlan
 
 
 class _Stretches(NamedTuple):
@@ -69,29 +69,33 @@ _DISTANCES: dict[str, Callable[[_Stretches], Array]] = {
 
 def _distance(fit: Fit, statistic: str) -> Array:
     """The curves are compared until the last unit leaves, or for ever if that unit fails."""
-    data = on_the_clock(fit)
+    data = as_residuals(fit)
     data = in_order(data) if fit.data.covariates else data
-    clocks = lax.cummax(jnp.where(data.failed + data.removed > 0, data.times, 0))
-    if fit.model.chart and fit.model.chart.ceilings:  # a residual is never quite 0
-        clocks = jnp.where(clocks > jnp.finfo(clocks.dtype).tiny, clocks, 0)
+    cumhazes = lax.cummax(jnp.where(data.failed + data.removed > 0, data.times, 0))
+    if (
+        fit.model.reparameterization and fit.model.reparameterization.threshold_limits
+    ):  # a residual is never quite 0
+        cumhazes = jnp.where(cumhazes > jnp.finfo(cumhazes.dtype).tiny, cumhazes, 0)
     survival = jnp.append(1, product_limit(data)[1])
-    last = jnp.where(survival[-1] > 0, clocks[-1], jnp.inf)
-    stretches = _Stretches(jnp.append(0, clocks), jnp.append(clocks, last), survival, data.n)
+    last = jnp.where(survival[-1] > 0, cumhazes[-1], jnp.inf)
+    stretches = _Stretches(jnp.append(0, cumhazes), jnp.append(cumhazes, last), survival, data.n)
     return jnp.where(fit.converged, _DISTANCES[statistic](stretches), jnp.nan)
 
 
-@jit(static=("statistic", "resamples"), effort="abreast")
-def _goodness(fit: Fit, padded: Padded, key: Array, statistic: str, resamples: int) -> Verdict:
+@jit(static=("statistic", "resamples"), effort="batched")
+def _goodness(
+    fit: Fit, padded: PaddedPlan, key: Array, statistic: str, resamples: int
+) -> HypothesisTest:
     distance = functools.partial(_distance, statistic=statistic)
     seen = distance(fit)
     others = map_blocks(distance, replay(fit, padded, key, resamples), block_lanes(padded.rows))
     p_value, failed = simulated_p_value(seen, others)
-    return Verdict(seen, p_value, statistic, failed=failed)
+    return HypothesisTest(seen, p_value, statistic, failed=failed)
 
 
 def goodness_of_fit(
     fit: Fit, *, plan: Plan, key: Array, statistic: str = "anderson-darling", resamples: int = 999
-) -> Verdict:
+) -> HypothesisTest:
     """Test the fitted family, by the distance between its survival curve and Kaplan-Meier's.
 
     The p-value comes from running ``plan`` again under the fit and refitting each run, so it

@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array
 from jax.scipy.stats import chi2
 
-from jaxcens.checking.verdict import Verdict, simulated_p_value
+from jaxcens.checking.result import HypothesisTest, simulated_p_value
 from jaxcens.core.checks import is_surely, unless_traced
 from jaxcens.core.compiling import jit
 from jaxcens.data.lifetest import LifeTest
-from jaxcens.data.preparing import bare
+from jaxcens.data.preparing import with_columns
 from jaxcens.data.rows import Rows
-from jaxcens.fitting.chart import EDGE
 from jaxcens.fitting.objectives.likelihood import cause_terms
-from jaxcens.fitting.provenance import check_replay
+from jaxcens.fitting.plan_checks import check_replay
+from jaxcens.fitting.reparameterization import EDGE
 from jaxcens.fitting.replay import fit_each, replay
 from jaxcens.fitting.result import Fit, check_fit, irregularity, with_padding
 from jaxcens.lifetimes.base import Lifetime
@@ -25,9 +25,9 @@ from jaxcens.lifetimes.law import Law
 from jaxcens.models.built import by_row
 from jaxcens.models.columns import causes_of, covariates_of
 from jaxcens.models.tree import hidden_parts
-from jaxcens.numerics.search.minimize import Code, Minimizer
+from jaxcens.numerics.search.minimize import Minimizer, StatusCode
 from jaxcens.plans.base import Plan
-from jaxcens.plans.padding import Padded
+from jaxcens.plans.padding import PaddedPlan
 
 
 def _at_failures(life: Lifetime, rows: Rows) -> Array:
@@ -50,7 +50,7 @@ def _nesting(small: Fit, large: Fit) -> tuple[Array, Array]:
 
     Plain families are compared over their whole range, and built ones on the rows.
     """
-    if small.model.chart or large.model.chart:
+    if small.model.reparameterization or large.model.reparameterization:
         rows, own = Rows.of(large.data), Rows.of(small.data)
         goal = _at_failures(small.distribution, own)
         is_used = (rows.failed > 0)[:, None] & jnp.isfinite(goal)
@@ -59,16 +59,16 @@ def _nesting(small: Fit, large: Fit) -> tuple[Array, Array]:
             gaps = jnp.where(is_used, _at_failures(large.model.life(u), rows) - goal, 0)
             return 8 * jnp.sum(gaps**2) / is_used.sum()
     else:
-        log_clock = jnp.linspace(-5, 2, 8)
-        x = Law(small.distribution).log_time(log_clock)
+        log_cumhaz = jnp.linspace(-5, 2, 8)
+        x = Law(small.distribution).log_time(log_cumhaz)
 
         def mismatch(u: Sequence[Array]) -> Array:
-            return jnp.sum((Law(large.model.life(u)).log_cumulative(x) - log_clock) ** 2)
+            return jnp.sum((Law(large.model.life(u)).log_cumulative(x) - log_cumhaz) ** 2)
 
     point = Minimizer().run(
         mismatch, jnp.where(abs(large.coordinates) == EDGE, 0, large.coordinates)
     )
-    return point.value < 1e-4, point.code == Code.NO_MAXIMUM
+    return point.value < 1e-4, point.code == StatusCode.NO_MAXIMUM
 
 
 @unless_traced
@@ -76,24 +76,28 @@ def _require_same_data(small: Fit, large: Fit) -> None:
     """Require that the rows agree, with the covariates that both families read."""
     read = (covariates_of(type(x.model.template)) for x in (small, large))
     common = set.intersection(*map(set, read))
-    a, b = (jax.tree.leaves(bare(x.data, covariates=sorted(common))) for x in (small, large))
+    a, b = (
+        jax.tree.leaves(with_columns(x.data, covariates=sorted(common))) for x in (small, large)
+    )
     if len(a) != len(b) or not all(map(np.array_equal, a, b)):
         raise ValueError("small and large must be fitted to the same data")
 
 
 def explains_causes(family: type[Lifetime], data: LifeTest) -> bool:
     """Whether a likelihood includes the causes, and so is not that of the times alone."""
-    return len(causes_of(family)) > 1 and bare(data, causes=True).cause is not None
+    return len(causes_of(family)) > 1 and with_columns(data, causes=True).cause is not None
 
 
 def _statistic(small: Fit, large: Fit) -> Array:
     """Where the large model has no proper maximum, the small one stands in for it."""
-    gain = jnp.where(large.converged | (not large.model.is_rugged), large.log_likelihood, -jnp.inf)
+    gain = jnp.where(
+        large.converged | (not large.model.is_multimodal), large.log_likelihood, -jnp.inf
+    )
     return jnp.where(small.converged, 2 * jnp.maximum(gain - small.log_likelihood, 0), jnp.nan)
 
 
-@jit(static="resamples", effort="abreast")
-def _replayed(small: Fit, large: Fit, padded: Padded, key: Array, resamples: int) -> Array:
+@jit(static="resamples", effort="batched")
+def _replayed(small: Fit, large: Fit, padded: PaddedPlan, key: Array, resamples: int) -> Array:
     refits = replay(small, padded, key, resamples)
     return jax.vmap(_statistic)(refits, fit_each(large.model, refits.data, large.distribution))
 
@@ -101,7 +105,7 @@ def _replayed(small: Fit, large: Fit, padded: Padded, key: Array, resamples: int
 @unless_traced
 def _caution(small: Fit, large: Fit, p_value: Array) -> str | None:
     sizes = [
-        hidden_parts(x.model.template, Rows.of(x.data)) if x.model.is_rugged else 0
+        hidden_parts(x.model.template, Rows.of(x.data)) if x.model.is_multimodal else 0
         for x in (small, large)
     ]
     if sizes[1] > sizes[0]:
@@ -122,7 +126,7 @@ def likelihood_ratio_test(
     plan: Plan | None = None,
     key: Array | None = None,
     resamples: int = 999,
-) -> Verdict:
+) -> HypothesisTest:
     """Test a model against a larger one that contains it, both fitted to the same data.
 
     Where the small model is a limit of the large one, as the exponential is of the Gompertz, the
@@ -158,7 +162,7 @@ def likelihood_ratio_test(
         p_value, failed = simulated_p_value(
             statistic, _replayed(small, large, padded, key, resamples)
         )
-        return Verdict(
+        return HypothesisTest(
             statistic, jnp.where(nested, p_value, jnp.nan), "likelihood-ratio", df, failed
         )
     p_value = chi2.sf(statistic, df)
@@ -166,4 +170,4 @@ def likelihood_ratio_test(
     p_value = jnp.where(nested, jnp.where(at_limit, mixed, p_value), jnp.nan)
     if caution := _caution(small, large, p_value):
         warnings.warn(caution, stacklevel=2)
-    return Verdict(statistic, p_value, "likelihood-ratio", df, caution=caution)
+    return HypothesisTest(statistic, p_value, "likelihood-ratio", df, caution=caution)

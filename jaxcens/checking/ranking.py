@@ -5,19 +5,19 @@ from collections.abc import Iterable
 
 from jaxcens.checking.nesting import explains_causes
 from jaxcens.core.fields import static
-from jaxcens.core.programs import is_built_in
+from jaxcens.core.parallel import in_threads
 from jaxcens.core.pytree import Pytree, replaced
 from jaxcens.core.reporting.report import Report, Row
-from jaxcens.core.spread import in_threads
-from jaxcens.data.kinds import warn_of_pooling
+from jaxcens.core.traced_functions import is_built_in
 from jaxcens.data.lifetest import LifeTest
+from jaxcens.data.requirements import warn_of_pooling
 from jaxcens.fitting.estimation import check_failures, fit
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.result import Fit
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.families.catalog import FAMILIES
 from jaxcens.models.built import family_for
-from jaxcens.models.columns import covariates_of, seen_by
+from jaxcens.models.columns import columns_for, covariates_of
 
 
 class Ranking(Report, Pytree):
@@ -84,7 +84,7 @@ def compare(data: LifeTest, families: Iterable[type[Lifetime]] | None = None) ->
         if has_causes and not explains_causes(family, data):
             return "not comparable: it ignores the causes, which the others' likelihoods include."
         try:  # on its own columns alone, so that it does not warn again
-            result = replaced(fit(family, seen_by(family, data)), data=data)
+            result = replaced(fit(family, columns_for(family, data)), data=data)
         except Exception as error:  # a user's family can raise anything
             return f"error: {error}"
         message = str(result.status)  # which makes any survey now

@@ -5,8 +5,8 @@ from jax import Array
 
 from jaxcens.core.compiling import jit
 from jaxcens.core.pytree import replaced
-from jaxcens.data.kinds import require_no_cutoffs
 from jaxcens.data.lifetest import LifeTest
+from jaxcens.data.requirements import require_no_cutoffs
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.result import Fit, check_fit, with_padding
 from jaxcens.lifetimes.law import Law
@@ -15,17 +15,17 @@ from jaxcens.numerics.elementary import log
 
 
 @jit
-def on_the_clock(fit: Fit) -> LifeTest:
+def as_residuals(fit: Fit) -> LifeTest:
     """A fit's data with H in place of each time, in the same order."""
     data, rows = fit.data, Rows.of(fit.data)
 
-    def clock(times: Array) -> Array:
+    def cumhaz(times: Array) -> Array:
         moved = rows._replace(log_times=log(jnp.where(times > 0, times, 1)))
         values = by_row(fit.distribution, moved, lambda x, row: Law(x).cumulative(row.log_times))
         return jnp.where(times > 0, values.clip(jnp.finfo(times.dtype).tiny), 0)
 
     columns = {name: getattr(data, name) for name in ("times", "since", "entry")}
-    moved = {name: clock(x) for name, x in columns.items() if x is not None}
+    moved = {name: cumhaz(x) for name, x in columns.items() if x is not None}
     return replaced(data, cause=None, covariates=None, **moved)
 
 
@@ -41,7 +41,7 @@ def residuals(fit: Fit) -> LifeTest:
     """
     check_fit(fit)
     require_no_cutoffs(fit.data, "residuals")
-    x = on_the_clock(with_padding(fit))
+    x = as_residuals(with_padding(fit))
     times, removed, failed, since, entry = (
         None if column is None else column[: len(fit.data.times)]
         for column in (x.times, x.removed, x.failed, x.since, x.entry)

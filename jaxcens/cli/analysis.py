@@ -82,11 +82,11 @@ def fit(
         --loss squared --loss "linex c=2" --interval hpd
     """
     output = Output(json, latex, csv, plot, file)
-    from jaxcens.cli import beliefs, building, spelling
+    from jaxcens.cli import bayes, building, parsing
     from jaxcens.core.reporting.report import Row, Table, notes_of, title_of
     from jaxcens.fitting.result import has_only_a_bound, irregularity
 
-    data, base = building.with_steps(spelling.data(file, reading), steps), spelling.family(family)
+    data, base = building.with_steps(parsing.data(file, reading), steps), parsing.family(family)
     in_use = building.setting("--use", use)
     kind = building.family(
         base,
@@ -99,28 +99,28 @@ def fit(
         groups=groups,
         shared=shared or (),
     )
-    if losses := beliefs.estimators(prior, loss, approximation):
+    if losses := bayes.estimators(prior, loss, approximation):
         if method != "likelihood":
             raise ValueError("--prior goes with the likelihood: leave out --method")
-        given: Row = {"fixed": spelling.held(fix), "key": spelling.key(seed)}
-        known = beliefs.prior(prior or ())
+        given: Row = {"fixed": parsing.held(fix), "key": parsing.key(seed)}
+        known = bayes.prior(prior or ())
         belief = jc.posterior(kind, data, known, approximation=approximation, **given)
         asked = building.quantities(belief, at or (), quantile or (), in_use)
         shown: list[Draw] = [functools.partial(jc.plot.posterior, belief, x) for x in belief.free]
-        output.show(beliefs.table(belief, asked, losses, interval, level, side), shown, data)
+        output.show(bayes.table(belief, asked, losses, interval, level, side), shown, data)
         return
     interval = interval or "log"
     if plan is None:
         _compile_quickly(data)
-    result = jc.fit(kind, data, fixed=spelling.held(fix), method=method)
-    facts = result.to_dict() | {"family": spelling.name_of(base), "model": kind.__name__}
+    result = jc.fit(kind, data, fixed=parsing.held(fix), method=method)
+    facts = result.to_dict() | {"family": parsing.name_of(base), "model": kind.__name__}
     is_bound = has_only_a_bound(result)
     if not (result.converged or is_bound):
         if json:
             output.show(Table("", result.rows(), [], facts), data=data)
         raise ValueError(f"the fit to {title_of(data)} did not converge, {result.status}")
     wanted = building.quantities(result, at or (), quantile or (), in_use)
-    replay: Row = {"plan": spelling.plan(plan), "key": spelling.key(seed)} if plan else {}
+    replay: Row = {"plan": parsing.plan(plan), "key": parsing.key(seed)} if plan else {}
     if fault := irregularity(result):  # the notes say it once, for all the intervals
         warnings.filterwarnings("ignore", f".*{re.escape(fault)}")
     spans = {
@@ -196,11 +196,11 @@ def compare(
       jaxcens compare test.csv --family weibull --family lognormal --plot best.png
     """
     output = Output(json, latex, csv, plot, file)
-    from jaxcens.cli import spelling
+    from jaxcens.cli import parsing
 
-    data = spelling.data(file, reading)
+    data = parsing.data(file, reading)
     _compile_quickly(data)
-    ranking = jc.compare(data, [spelling.family(name) for name in family] if family else None)
+    ranking = jc.compare(data, [parsing.family(name) for name in family] if family else None)
     best = list(ranking.fits.values())[:3]
     output.show(ranking, [functools.partial(jc.plot.probability, x) for x in best if plot], data)
     if not best:
@@ -226,9 +226,9 @@ def quantile(
       jaxcens quantile insulating_fluid --p 0.25 --level 0.9
     """
     output = Output(json, latex, csv, plot, file)
-    from jaxcens.cli import spelling
+    from jaxcens.cli import parsing
 
-    data = spelling.data(file, reading)
+    data = parsing.data(file, reading)
     span = jc.quantile_interval(data, p, level, side=side)
 
     def draw(ax: "Axes") -> None:

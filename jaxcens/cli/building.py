@@ -7,17 +7,17 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 import jaxcens as jc
-from jaxcens.cli import spelling
+from jaxcens.cli import parsing
 from jaxcens.core.pytree import ranges_of, replaced
 from jaxcens.core.types import Tree
 from jaxcens.data.covariates import path_of, paths_in
 from jaxcens.data.labels import Labels
-from jaxcens.data.preparing import bare
+from jaxcens.data.preparing import with_columns
 from jaxcens.data.strata import strata
 from jaxcens.lifetimes.estimands import Of, label_of, setting_of
 from jaxcens.models.columns import causes_of, covariates_of
-from jaxcens.models.form import Family
 from jaxcens.models.levels import column_of, texts_of
+from jaxcens.models.recipe import Family
 
 _SCALES = "scale", "mu", "rate"
 _MOST_SETTINGS = 12
@@ -66,13 +66,13 @@ def _regression(base: Family, terms: Sequence[str]) -> Family:
 
 def life(text: str, terms: Sequence[str]) -> jc.Lifetime:
     """A family with its parameters, which with terms are those of the regression."""
-    return spelling.life(text, lambda base: _regression(base, terms) if terms else base)
+    return parsing.life(text, lambda base: _regression(base, terms) if terms else base)
 
 
 def arms(texts: Sequence[str]) -> jc.Arms:
     """From words such as "type1 n=20 time=8000; temp=170; volts=5"."""
     parts = [text.split(";") for text in texts]
-    return jc.Arms([(spelling.plan(plan), setting("--arm", rest)) for plan, *rest in parts])
+    return jc.Arms([(parsing.plan(plan), setting("--arm", rest)) for plan, *rest in parts])
 
 
 def _levels(column: Tree) -> list[Tree]:
@@ -99,7 +99,7 @@ def family(
         raise ValueError("--shared is for use with --causes, --mixture or --groups")
     built = _regression(jc.shifted(base) if threshold else base, terms)
     if causes:
-        if (known := bare(data, causes=True).cause) is None:
+        if (known := with_columns(data, causes=True).cause) is None:
             raise ValueError("--causes needs a column of failure modes: name it with --cause")
         labels = sorted(texts_of(known.names))
         built = jc.competing(dict.fromkeys(labels, built), shared=shared)

@@ -72,10 +72,10 @@ def _check_out(store: Path, folder: Path) -> None:
 
 
 def _check_in(store: Path, folder: Path, known: set[Path]) -> None:
-    from jaxcens.core.shelf import NEVER_AGAIN
+    from jaxcens.core.executable_cache import UNSHARED_MARK
 
     processor = _processor()
-    for new in set(folder.glob("*-cache")) - known - set(folder.glob(f"*{NEVER_AGAIN}*")):
+    for new in set(folder.glob("*-cache")) - known - set(folder.glob(f"*{UNSHARED_MARK}*")):
         new.replace(store / f"{new.name}.{processor}.{_checksum(new.read_bytes())}.program")
 
 
@@ -99,7 +99,7 @@ def _using(folder: Path) -> Iterator[list[str]]:
     import jax
     from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
-    from jaxcens.core.shelf import shelved_in
+    from jaxcens.core.executable_cache import caching_executables
 
     complaints: list[str] = []
     show: Callable[..., None] = warnings.showwarning
@@ -123,7 +123,7 @@ def _using(folder: Path) -> Iterator[list[str]]:
     before = {name: getattr(jax.config, name) for name in wanted}
     configure(wanted)
     try:
-        with warnings.catch_warnings(), shelved_in(folder):
+        with warnings.catch_warnings(), caching_executables(folder):
             warnings.filterwarnings("always", ".*persistent compilation cache")
             warnings.showwarning = sort
             yield complaints

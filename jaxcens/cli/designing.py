@@ -55,7 +55,7 @@ def _picked(given: dict[str, Any], *names: str) -> dict[str, Any]:
 
 
 def _pass_or_fail(question: str, given: dict[str, Any], life: Planned) -> Answer:
-    from jaxcens.cli import spelling
+    from jaxcens.cli import parsing
 
     test: Any
     if question == "reliability":
@@ -68,21 +68,21 @@ def _pass_or_fail(question: str, given: dict[str, Any], life: Planned) -> Answer
         raise ValueError("--bad needs --family, the lifetime of a good lot")
     else:
         settings = _picked(given, "producer", "consumer", "duration", "censored")
-        key = spelling.key(given.get("seed", 0))
-        test = jc.acceptance(life, spelling.life(given["bad"]), key=key, **settings)
+        key = parsing.key(given.get("seed", 0))
+        test = jc.acceptance(life, parsing.life(given["bad"]), key=key, **settings)
     return test, [functools.partial(jc.plot.operating_characteristic, test)]
 
 
 def _tuned(given: dict[str, Any], criterion: "Criterion", life: Planned) -> Answer:
-    from jaxcens.cli import building, spelling
+    from jaxcens.cli import building, parsing
 
-    plan = building.arms(given["arm"]) if "arm" in given else spelling.plan(given["plan"])
+    plan = building.arms(given["arm"]) if "arm" in given else parsing.plan(given["plan"])
     result = jc.optimal_plan(
         plan,
         criterion,
         life=life,
         over=[x.strip() for text in given.get("over", ()) for x in text.split(",")],
-        bounds=spelling.bounds(given.get("bounds", ())),
+        bounds=parsing.bounds(given.get("bounds", ())),
         fixed_arms=[number - 1 for number in given.get("fixed_arm", ())],
         **_picked(given, "max_time", "least_share", "least_failures"),
     )
@@ -110,7 +110,7 @@ def _scheme(given: dict[str, Any], criterion: "Criterion", life: Planned) -> Ans
 
 
 def _answer(given: dict[str, Any], family: str | None, is_drawn: bool) -> Answer:
-    from jaxcens.cli import building, spelling
+    from jaxcens.cli import building, parsing
 
     question = next((name for name in _QUESTIONS if name in given), None)
     sizes = len({"n", "m"} & given.keys())
@@ -123,7 +123,7 @@ def _answer(given: dict[str, Any], family: str | None, is_drawn: bool) -> Answer
         return _pass_or_fail(question, given, life)
     if life is None and (is_drawn or "max_time" in given):
         raise ValueError("--max-time and --plot need --family, to reckon time under")
-    criterion = _criterion(given, life, spelling.held(given.get("fix"), life))
+    criterion = _criterion(given, life, parsing.held(given.get("fix"), life))
     return (_tuned if question in ("arm", "plan") else _scheme)(given, criterion, life)
 
 

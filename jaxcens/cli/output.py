@@ -77,11 +77,11 @@ class Output:
         self, report: "Report", panels: Sequence[Draw] = (), data: "LifeTest | None" = None
     ) -> None:
         """Print a report, and save what was asked for. ``data`` is what was read, if anything."""
-        from jaxcens.core.reporting.report import notes_of, plain, title_of
+        from jaxcens.core.reporting.report import notes_of, title_of, to_builtin
 
         if self.as_json:
             names = () if data is None else ("n", "failures", "withdrawn")
-            facts = {name: plain(getattr(data, name)) for name in names} | report.to_dict()
+            facts = {name: to_builtin(getattr(data, name)) for name in names} | report.to_dict()
             if data is not None and data.reading:
                 facts |= {"columns": data.reading.columns, "left_out": data.reading.left_out}
                 facts |= {"unit": data.reading.unit}

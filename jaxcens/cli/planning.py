@@ -29,9 +29,9 @@ def simulate(
       jaxcens simulate --family "weibull shape=2 scale=100" --plan "2*10" --csv test.csv
     """
     output = Output(json, latex, csv, plot)
-    from jaxcens.cli import spelling
+    from jaxcens.cli import parsing
 
-    data = jc.sample(spelling.key(seed), spelling.life(family), spelling.plan(plan))
+    data = jc.sample(parsing.key(seed), parsing.life(family), parsing.plan(plan))
     panels = [lambda ax: jc.plot.timeline(data, ax)]
     if json or latex or csv:
         output.show(data, panels)
@@ -78,23 +78,23 @@ def study(
         --prior "rate=gamma(2, 2)" --loss squared --loss "linex c=2" --latex
     """
     output = Output(json, latex, csv, plot)
-    from jaxcens.cli import beliefs, spelling
+    from jaxcens.cli import bayes, parsing
     from jaxcens.lifetimes.estimands import Of, label_of
 
-    life, plans = spelling.life(family), list(map(spelling.plan, plan))
-    bayes = beliefs.estimators(prior, loss, approximation)
-    methods = {name: name for name in method or ["likelihood"]} | bayes
+    life, plans = parsing.life(family), list(map(parsing.plan, plan))
+    posteriors = bayes.estimators(prior, loss, approximation)
+    methods = {name: name for name in method or ["likelihood"]} | posteriors
     asked: list[Of] = [*map(jc.Reliability, at or ()), *map(jc.Quantile, quantile or ())]
-    count = (1000 if bayes else 100_000) if replications is None else replications
+    count = (1000 if posteriors else 100_000) if replications is None else replications
     settings: dict[str, Any] = {
-        "fixed": spelling.held(fix, life),
-        "intervals": interval or (("log", "hpd") if bayes else ("wald", "log")),
+        "fixed": parsing.held(fix, life),
+        "intervals": interval or (("log", "hpd") if posteriors else ("wald", "log")),
         "of": {label_of(of): of for of in asked},
         "level": level,
         "side": side,
         "checkpoint": checkpoint,
     }
-    key, (first, *others) = spelling.key(seed), methods.values()
+    key, (first, *others) = parsing.key(seed), methods.values()
     if others or len(plans) > 1:
         if plot:
             raise ValueError("--plot draws one plan and one estimator")
@@ -123,12 +123,12 @@ def time(
       jaxcens time --family "gamma shape=2 rate=1" --plan "hybrid removals=2*10 threshold=1.5"
     """
     output = Output(json, latex, csv, plot)
-    from jaxcens.cli import spelling
+    from jaxcens.cli import parsing
     from jaxcens.core.reporting.report import Table
     from jaxcens.lifetimes.base import free_names
 
-    life, test = spelling.life(family), spelling.plan(plan)
-    fixed, end = spelling.held(fix, life), jc.duration(life, test)
+    life, test = parsing.life(family), parsing.plan(plan)
+    fixed, end = parsing.held(fix, life), jc.duration(life, test)
     figures = {
         "expected_time": end.mean(),
         "time_std": end.std(),

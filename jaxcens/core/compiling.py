@@ -12,8 +12,8 @@ from jax import lax
 from jax.extend.core import get_opaque_trace_state
 
 from jaxcens.core.checks import is_traced
+from jaxcens.core.executable_cache import current_cache
 from jaxcens.core.memory_maps import MemoryMaps
-from jaxcens.core.shelf import current_shelf
 from jaxcens.core.types import Tree
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -25,27 +25,29 @@ with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
 
 # XLA's options on CPU. Each is used only if the installed XLA has it.
-_FULL: Options = {"xla_cpu_parallel_codegen_split_count": 2}  # each part costs several kernels
-_BRISK: Options = {"xla_cpu_use_fusion_emitters": False}  # half the wait, for somewhat slower code
-_ABREAST: Options = {
+_RUN_FAST: Options = {"xla_cpu_parallel_codegen_split_count": 2}  # each part costs several kernels
+_COMPILE_FAST: Options = {
+    "xla_cpu_use_fusion_emitters": False
+}  # half the wait, for somewhat slower code
+_BATCHED: Options = {
     "xla_cpu_prefer_vector_width": 512,
-    # Without the first pass, ``stored`` holds; the second would then fail. Without the third, and
-    # with no fusions handed to a library, a short sum stays in the loop that makes its terms.
+    # Without the first pass, ``fusion_barrier`` holds; the second would then fail. Without the
+    # third, and with no fusions handed to a library, a short sum stays in the loop of its terms.
     "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting,"
     "tree_reduction_rewriter",
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 # A very long program is ready a fifth sooner at the first level of optimisation.
-_LENGTHY: Options = {"xla_backend_optimization_level": 1}
+_LESS_OPTIMISED: Options = {"xla_backend_optimization_level": 1}
 EFFORTS = {
-    "brisk": _FULL | _BRISK,
-    "full": _FULL,
-    "abreast": _FULL | _ABREAST,
-    "lengthy": _FULL | _ABREAST | _LENGTHY,
+    "compile_fast": _RUN_FAST | _COMPILE_FAST,
+    "run_fast": _RUN_FAST,
+    "batched": _RUN_FAST | _BATCHED,
+    "batched_compile_fast": _RUN_FAST | _BATCHED | _LESS_OPTIMISED,
 }
 
 
-def is_outermost() -> bool:
+def is_untransformed() -> bool:
     """Whether this call is under no ``jit``, ``vmap``, ``grad`` or other transformation."""
     return bool(get_opaque_trace_state() == _UNTRANSFORMED)
 
@@ -67,28 +69,30 @@ def broadcasting(f: F) -> F:
 
 
 @functools.cache
-def _known(*options: tuple[str, int | str]) -> Options:
+def _supported(*options: tuple[str, int | str]) -> Options:
     """Those of the options that this XLA accepts."""
     try:
         jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
     except jax.errors.JaxRuntimeError:
         parts = [] if len(options) == 1 else options
-        return {name: value for part in parts for name, value in _known(part).items()}
+        return {name: value for part in parts for name, value in _supported(part).items()}
     return dict(options)
 
 
 @overload
-def jit(f: F, /, *, static: str | tuple[str, ...] = (), effort: str = "brisk") -> F: ...
+def jit(f: F, /, *, static: str | tuple[str, ...] = (), effort: str = "compile_fast") -> F: ...
 @overload
-def jit(*, static: str | tuple[str, ...] = (), effort: str = "brisk") -> Callable[[F], F]: ...
 def jit(
-    f: F | None = None, /, *, static: str | tuple[str, ...] = (), effort: str = "brisk"
+    *, static: str | tuple[str, ...] = (), effort: str = "compile_fast"
+) -> Callable[[F], F]: ...
+def jit(
+    f: F | None = None, /, *, static: str | tuple[str, ...] = (), effort: str = "compile_fast"
 ) -> F | Callable[[F], F]:
     """``jax.jit`` of a ``broadcasting`` function, whose programs ``forget_compiled`` can drop.
 
-    ``effort`` is "brisk" where compiling outlasts running, "full" for long work, and "abreast" for
-    many small problems at once, or "lengthy" if that is a very long program. Inside a caller's own
-    ``jit``, the caller's settings hold.
+    ``effort`` is "compile_fast" where compiling outlasts running, and "run_fast" for long work. It
+    is "batched" for many small problems at once, or "batched_compile_fast" if that makes a very
+    long program. Inside a caller's own ``jit``, the caller's settings hold.
     """
     if f is None:
         return functools.partial(jit, static=static, effort=effort)
@@ -101,7 +105,9 @@ def jit(
         return f(*arguments, **keywords)
 
     def tuned(g: Callable[..., Tree], static: tuple[str, ...] = ()) -> jax.stages.Wrapped:
-        return jax.jit(g, static_argnames=static, compiler_options=_known(*EFFORTS[effort].items()))
+        return jax.jit(
+            g, static_argnames=static, compiler_options=_supported(*EFFORTS[effort].items())
+        )
 
     @functools.cache
     def compiled(is_tuned: bool) -> Callable[..., Tree]:
@@ -111,14 +117,14 @@ def jit(
 
     @functools.wraps(f)
     def call(*arguments: Tree, **keywords: Tree) -> Tree:
-        is_tuned = is_outermost() and jax.default_backend() == "cpu"
+        is_tuned = is_untransformed() and jax.default_backend() == "cpu"
         if is_tuned and _MAPS.are_running_out():
             forget_compiled()
             _MAPS.recount()
-        if is_tuned and (shelf := current_shelf()):
+        if is_tuned and (cache := current_cache()):
             given = dict(inspect.signature(f).bind(*arguments, **keywords).arguments)
             statics = {name: given.pop(name) for name in names if name in given}
-            if ready := shelf.bind(body, given, statics, tuned):
+            if ready := cache.bind(body, given, statics, tuned):
                 return ready()
         return compiled(is_tuned)(*arguments, **keywords)
 
@@ -131,6 +137,6 @@ def forget_compiled() -> None:
         compiled.clear_cache()
 
 
-def stored(tree: T) -> T:
+def fusion_barrier(tree: T) -> T:
     """The same values, computed once. XLA would copy their formula into each of their readers."""
     return jax.tree.map(lax.optimization_barrier, tree)

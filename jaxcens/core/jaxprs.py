@@ -17,7 +17,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_par
 
 from jaxcens.core.types import Tree
 
-Traced: TypeAlias = Any
+AnyJaxpr: TypeAlias = Any
 """A jaxpr, with or without its constants: JAX's releases differ on whether those are two types."""
 
 _CUSTOM_RULES = primitives.custom_jvp_call_p, primitives.custom_vjp_call_p
@@ -25,7 +25,7 @@ CALLS_BACK = "+callbacks"
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
 
-def parts_of(program: Traced) -> tuple[Traced, Sequence[Tree]]:
+def parts_of(program: AnyJaxpr) -> tuple[AnyJaxpr, Sequence[Tree]]:
     """The equations of a program, and the constants that go with them."""
     return getattr(program, "jaxpr", program), getattr(program, "consts", ())
 
@@ -84,12 +84,12 @@ class Fingerprint(NamedTuple):
         return self.digest + CALLS_BACK * any(isinstance(x, Identity) for x in self.objects)
 
 
-_KNOWN: weakref.WeakKeyDictionary[Traced, Fingerprint] = weakref.WeakKeyDictionary()
+_KNOWN: weakref.WeakKeyDictionary[AnyJaxpr, Fingerprint] = weakref.WeakKeyDictionary()
 
 
 def fingerprint(*values: object, rules: bool = True) -> Fingerprint:
     """The fingerprint of programs, arrays and settings, or of sequences of them."""
-    reader = _Reader(rules)
+    reader = _Hasher(rules)
     reader.add(values)
     return Fingerprint(reader.hash.hexdigest(), tuple(reader.objects))
 
@@ -142,7 +142,7 @@ def _callback_parts(value: Tree, seen: set[int]) -> object:
     return [_callback_parts(part, seen | {id(value)}) for part in parts]
 
 
-class _Reader:
+class _Hasher:
     """Gathers a fingerprint. With ``rules``, it also reads the derivatives that users define."""
 
     def __init__(self, rules: bool) -> None:
@@ -178,7 +178,7 @@ class _Reader:
             if addresses or (callable(value) and not is_no_mesh):
                 self.objects.append(value if isinstance(value, Hashable) else object())
 
-    def of_program(self, program: Traced) -> Fingerprint:
+    def of_program(self, program: AnyJaxpr) -> Fingerprint:
         jaxpr, constants = parts_of(program)
         numbers: dict[object, int] = {}
 
@@ -207,7 +207,7 @@ class _Reader:
                 settings["callback"] = _callback_parts(settings["callback"], set())
             return sorted(settings.items())
         # A rule is a new Python object at each tracing, so it is known by what it computes.
-        programs: list[Traced] = [
+        programs: list[AnyJaxpr] = [
             x for x in step.params.values() if isinstance(x, ClosedJaxpr | Jaxpr)
         ]
         if self.rules and step.primitive is primitives.custom_jvp_call_p:
@@ -215,7 +215,7 @@ class _Reader:
         return programs
 
 
-def _derivative(step: JaxprEqn) -> Traced:
+def _derivative(step: JaxprEqn) -> AnyJaxpr:
     """The program of an equation's custom derivative, or None if it has none in all its floats."""
     shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in step.invars]  # type: ignore[attr-defined]
 

@@ -40,7 +40,7 @@ def _frozen(values: np.ndarray) -> np.ndarray:
     return values
 
 
-class _Layout(NamedTuple):
+class _FieldKinds(NamedTuple):
     """A class's fields by kind.
 
     It is read from the class on each use: cloudpickle makes a class first and fills it in after.
@@ -72,11 +72,11 @@ class Pytree:
     checks ranges.
     """
 
-    _layout: ClassVar[_Layout]
+    _layout: ClassVar[_FieldKinds]
 
     def __init_subclass__(cls) -> None:
         declared = {name: f.metadata for name, f in _make_dataclass(cls).items()}
-        cls._layout = _Layout(
+        cls._layout = _FieldKinds(
             tuple(declared),
             tuple(name for name, meta in declared.items() if "static" not in meta),
             tuple(name for name, meta in declared.items() if "static" in meta),

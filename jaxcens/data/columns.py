@@ -92,12 +92,12 @@ def _parsed(values: np.ndarray) -> np.ndarray | Labels:
     return labels
 
 
-def count_rule(name: str, values: AnyArray) -> Requirement:
+def count_requirement(name: str, values: AnyArray) -> Requirement:
     """The rule for a column of counts."""
     return (values >= 0) & (values <= MOST_UNITS) & (values.round() == values), name, values, _WHOLE
 
 
-def row_rules(
+def row_requirements(
     times: Tree, removed: Tree, failed: Tree, since: Tree, entry: Tree, cutoff: Tree
 ) -> Iterator[Requirement]:
     """What makes a row sound, apart from its counts. ``since`` matters only with a failure."""

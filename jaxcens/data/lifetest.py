@@ -92,8 +92,11 @@ class LifeTest(Report, Pytree):
             since = xp.where((since == 0) & (entry < times), entry, since)
         removed = xp.zeros(times.shape, int) if removed is None else removed
         failed = xp.ones(times.shape, int) if failed is None else failed
-        counts = [columns.count_rule("removed", removed), columns.count_rule("failed", failed)]
-        rules = list(columns.row_rules(times, removed, failed, since, entry, cutoff))
+        counts = [
+            columns.count_requirement("removed", removed),
+            columns.count_requirement("failed", failed),
+        ]
+        rules = list(columns.row_requirements(times, removed, failed, since, entry, cutoff))
         used = removed + failed > 0
         if xp is np:
             columns.require(*counts, *rules)
@@ -138,7 +141,7 @@ class LifeTest(Report, Pytree):
         counts = 1 if counts is None else counts
         if isinstance(times, np.ndarray):
             is_flag = (flags == 0) | (flags == 1), "event", flags, "1 (failed) or 0 (censored)"
-            columns.require(is_flag, columns.count_rule("count", np.asarray(counts)))
+            columns.require(is_flag, columns.count_requirement("count", np.asarray(counts)))
         return cls(times, removed=(1 - flags) * counts, failed=flags * counts, **more)
 
     @classmethod

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxcens.core.checks import is_traced
-from jaxcens.core.compiling import is_outermost
+from jaxcens.core.compiling import is_untransformed
+from jaxcens.core.padded_lengths import padded_length
 from jaxcens.core.pytree import replaced, unchecked
-from jaxcens.core.sizes import capacity
 from jaxcens.core.types import Tree
 from jaxcens.data.covariates import Covariate, map_labels, path_of, paths_in
 from jaxcens.data.labels import Labels
@@ -19,7 +19,9 @@ from jaxcens.data.lifetest import LifeTest, has_cutoffs, has_intervals, has_late
 _LEAST_ROWS = 64
 
 
-def bare(data: LifeTest, causes: bool = False, covariates: Collection[str] = ()) -> LifeTest:
+def with_columns(
+    data: LifeTest, causes: bool = False, covariates: Collection[str] = ()
+) -> LifeTest:
     """The test with only the columns that bear on a likelihood, each with an entry for every row.
 
     Causes and covariates are kept only if they are asked for.
@@ -77,13 +79,13 @@ def in_order(data: LifeTest) -> LifeTest:
     return replaced(data, cause=cause, **counts)
 
 
-def padded(data: LifeTest) -> LifeTest:
-    """One ``bare`` test at one of a few lengths, so that many tests share compiled programs.
+def padded_data(data: LifeTest) -> LifeTest:
+    """A test from ``with_columns`` at one of a few lengths, so that tests share programs.
 
     Under a transformation it keeps its length, since the caller then compiles for its own shapes.
     """
-    extra = capacity(len(data.times), _LEAST_ROWS, leaps=2) - len(data.times)
-    if not extra or not is_outermost():
+    extra = padded_length(len(data.times), _LEAST_ROWS, leaps=2) - len(data.times)
+    if not extra or not is_untransformed():
         return data
 
     def longer(column: Array, mode: Tree = "edge") -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxcens.core.checks import array_module, as_float_array, is_traced
 from jaxcens.core.pytree import unchecked
-from jaxcens.core.reporting.report import cell
+from jaxcens.core.reporting.report import format_cell
 from jaxcens.core.types import AnyArray, Numbers, Tree
 from jaxcens.data.covariates import Covariate, CovariatePath, Levels, is_missing, path_of
 from jaxcens.data.labels import Labels
@@ -68,14 +68,15 @@ class Steps(CovariatePath):
         words = np.empty(changes.shape[:-1], object)
         for row in np.ndindex(words.shape):
             pairs = zip(levels[row][1:], changes[row].tolist(), strict=True)
-            later = (f"{cell(level)} from {time:g}" for level, time in pairs if time < np.inf)
-            words[row] = ", then ".join([cell(levels[row][0]), *later])
+            later = (
+                f"{format_cell(level)} from {time:g}" for level, time in pairs if time < np.inf
+            )
+            words[row] = ", then ".join([format_cell(levels[row][0]), *later])
         return words
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.changes) != 1:
             return super().__repr__()
-        levels = (cell(x) if isinstance(x, float) else repr(x) for x in self.levels.tolist())
-        return (
-            f"Steps([{', '.join(levels)}], changes=[{', '.join(map(cell, self.changes.tolist()))}])"
-        )
+        levels = (format_cell(x) if isinstance(x, float) else repr(x) for x in self.levels.tolist())
+        changes = map(format_cell, self.changes.tolist())
+        return f"Steps([{', '.join(levels)}], changes=[{', '.join(changes)}])"

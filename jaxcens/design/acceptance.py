@@ -24,19 +24,19 @@ from jaxcens.core.reporting.report import Report, Row, Table
 from jaxcens.data.lifetest import LifeTest, check_data
 from jaxcens.data.rows import Rows
 from jaxcens.design.demonstration import (
-    clock_of,
-    counts_of,
+    cumhaz_of,
+    failure_count,
     failures_by,
     fewest_units,
     positive_number,
 )
-from jaxcens.fitting.objectives.likelihood import log_likelihood, total
+from jaxcens.fitting.objectives.likelihood import log_likelihood, total_log_likelihood
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
-from jaxcens.numerics.search.lanes import block_lanes, map_blocks
+from jaxcens.numerics.search.batches import block_lanes, map_blocks
 from jaxcens.plans.base import Plan
 from jaxcens.plans.kinds.hybrid import TypeI
 from jaxcens.plans.kinds.progressive import TypeII
-from jaxcens.plans.padding import LEAST_ROWS, Padded, for_sampling
+from jaxcens.plans.padding import LEAST_ROWS, PaddedPlan, for_sampling
 from jaxcens.plans.sampler import simulate
 
 _REPLICATIONS, _MOST_SIMULATED = 100_000, 512
@@ -47,16 +47,18 @@ def _hazard_ratio(life: Lifetime, bad: Lifetime) -> float | None:
     """The one's hazard over the other's, if that is the same at all ages."""
     with jax.enable_x64(True), np.errstate(all="ignore"):
         times = np.asarray(bad.ppf(_CHANCES))
-        ratios = clock_of(life, times) / clock_of(bad, times)
+        ratios = cumhaz_of(life, times) / cumhaz_of(bad, times)
         is_steady = np.isfinite(times).all() and np.ptp(ratios) < 1e-9 * ratios[0]
     return float(ratios[0]) if is_steady else None
 
 
-@jit(effort="abreast")
-def _simulated(key: Array, life: Lifetime, padded: Padded, good: Lifetime, bad: Lifetime) -> Array:
+@jit(effort="batched")
+def _simulated(
+    key: Array, life: Lifetime, padded: PaddedPlan, good: Lifetime, bad: Lifetime
+) -> Array:
     def one(key: Array) -> Array:
         rows = Rows.of(simulate(key, life, padded))
-        return total(rows, good) - total(rows, bad)
+        return total_log_likelihood(rows, good) - total_log_likelihood(rows, bad)
 
     return map_blocks(one, jax.random.split(key, _REPLICATIONS), block_lanes(padded.rows))
 
@@ -125,7 +127,7 @@ class Acceptance(Report, Pytree):
         """The chance that a lot with this lifetime is accepted. It is exact where it can be."""
         check_lifetime(life)
         if self.failures is not None:
-            return float(counts_of(self.n, clock_of(life, self._duration)).cdf(self.failures))
+            return float(failure_count(self.n, cumhaz_of(life, self._duration)).cdf(self.failures))
         if self.is_exact and (ratio := _hazard_ratio(life, self.bad)):
             return float(stats.gamma.sf(ratio * self._exposure(), self.plan.m))
         key = jax.random.key(0) if self.key is None else self.key
@@ -169,8 +171,8 @@ class Acceptance(Report, Pytree):
         )
         if not self.is_exact:
             return [rule, f"The risks are from {_REPLICATIONS:,} simulated tests each."]
-        clocks = f"cumulative hazards, as bad ones, add up to {self._exposure():.6g} or more"
-        return [rule, f"That is if the units' {clocks}. The risks are exact."]
+        cumhazes = f"cumulative hazards, as bad ones, add up to {self._exposure():.6g} or more"
+        return [rule, f"That is if the units' {cumhazes}. The risks are exact."]
 
     def _facts(self) -> Row:
         return self._rows()[0] | {"is_exact": self.is_exact}
@@ -186,14 +188,14 @@ def _out_of_reach(units: int, least: float) -> ValueError:
 def _by_count(
     good: Lifetime, bad: Lifetime, risks: tuple[float, float], duration: float, most: int
 ) -> Acceptance:
-    low, high = (float(clock_of(life, duration)) for life in (good, bad))
+    low, high = (float(cumhaz_of(life, duration)) for life in (good, bad))
     if not low < high:
         raise ValueError(f"good must be less likely than bad to fail by duration = {duration:g}")
-    allowed = np.arange(counts_of(most, low).isf(risks[0]) + 1)
+    allowed = np.arange(failure_count(most, low).isf(risks[0]) + 1)
     units = fewest_units(allowed, high, risks[1])
-    is_met = (counts_of(units, low).sf(allowed) <= risks[0]) & (units <= most)
+    is_met = (failure_count(units, low).sf(allowed) <= risks[0]) & (units <= most)
     if not is_met.any():
-        raise _out_of_reach(most, counts_of(most, high).cdf(allowed[-1]))
+        raise _out_of_reach(most, failure_count(most, high).cdf(allowed[-1]))
     first = int(is_met.argmax())
     return Acceptance(TypeI(int(units[first]), duration), good, bad, first)
 

@@ -13,10 +13,10 @@ from jax import Array
 
 from jaxcens.core.checks import as_floats
 from jaxcens.core.compiling import jit
-from jaxcens.design.caps import Goal
 from jaxcens.design.criteria import Parametric, Precision, Time
-from jaxcens.design.induction import best_response, clock_nodes, most_earned
-from jaxcens.design.tangents import Ledger, Tangent, tangents
+from jaxcens.design.induction import best_rule, cumhaz_nodes, greatest_reward
+from jaxcens.design.problem import DesignProblem
+from jaxcens.design.tangents import CriteriaOnSums, Tangent, tangents
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
 from jaxcens.plans.kinds.progressive import TypeII
@@ -27,76 +27,79 @@ _MOST_CELLS = 500_000  # of failures by spare units
 _ROUNDING = 1e-8
 
 
-class Sheet(NamedTuple):
+class FailureTerms(NamedTuple):
     """For one lifetime, at nodes of its clock: what a failure adds to each of the sums."""
 
-    clocks: np.ndarray
+    cumhazes: np.ndarray
     log_times: np.ndarray
     terms: np.ndarray  # [2, node, sum]: for every failure, and for the last one besides
 
 
 @jit(static=("places", "n", "count"))
-def _sheet(
+def _failure_terms(
     life: Lifetime,
     criteria: tuple[Parametric, ...],
     places: tuple[tuple[bool, ...], ...],
     n: int,
     count: int,
 ) -> tuple[tuple[Array, Array], list[Array]]:
-    clocks = clock_nodes(life, n, count)
-    x, usable = Law(life).nodes(jnp.log(clocks))
+    cumhazes = cumhaz_nodes(life, n, count)
+    x, usable = Law(life).nodes(jnp.log(cumhazes))
     terms = [c.failure_terms(own, x, usable) for c, own in zip(criteria, places, strict=True)]
-    return (clocks, jax.lax.cummax(jnp.where(usable, x, -jnp.inf))), terms
+    return (cumhazes, jax.lax.cummax(jnp.where(usable, x, -jnp.inf))), terms
 
 
 @dataclasses.dataclass(frozen=True)
-class Rules:
+class RuleSearch:
     """A goal over all the rules. With several lifetimes, each is allowed a rule of its own."""
 
-    ledger: Ledger
-    sheets: list[Sheet]
+    on_sums: CriteriaOnSums
+    terms_by_life: list[FailureTerms]
     n: int
     m: int
 
     @classmethod
-    def of(cls, goal: Goal, n: int, m: int, nodes: int | None = None) -> Self:
+    def of(cls, goal: DesignProblem, n: int, m: int, nodes: int | None = None) -> Self:
         nodes = nodes or int(np.clip(_MOST_STATES / m / (n - m + 1), _FEWEST_NODES, _NODES))
         given = [*(measure for measure, _ in goal.caps.values()), goal.objective]
         planned = [x for x in given if isinstance(x, Parametric)]
-        criteria, sheets = as_floats(tuple(planned)), []
+        criteria, terms_by_life = as_floats(tuple(planned)), []
         for life in dict.fromkeys(life for x in planned for life in x.lives):
             places = tuple(tuple(own == life for own in x.lives) for x in planned)
-            grid, terms = jax.device_get(_sheet(as_floats(life), criteria, places, n, nodes))
-            sheets.append(Sheet(grid[0], grid[1], np.concatenate(terms, -1)))
+            grid, terms = jax.device_get(
+                _failure_terms(as_floats(life), criteria, places, n, nodes)
+            )
+            terms_by_life.append(FailureTerms(grid[0], grid[1], np.concatenate(terms, -1)))
         edges = tuple(itertools.accumulate((x.shape[-1] for x in terms), initial=0))
-        return cls(Ledger(criteria, goal.limits, n, m, edges), sheets, n, m)
+        return cls(CriteriaOnSums(criteria, goal.limits, n, m, edges), terms_by_life, n, m)
 
-    def respond(self, sheet: Sheet, weights: np.ndarray) -> tuple[Array, np.ndarray]:
+    def respond(self, own_terms: FailureTerms, weights: np.ndarray) -> tuple[Array, np.ndarray]:
         """The rule that is lowest under some weights, and the chances of each failure's node."""
-        stays, chances = best_response(sheet.clocks, -sheet.terms @ weights, self.n, self.m)
+        stays, chances = best_rule(own_terms.cumhazes, -own_terms.terms @ weights, self.n, self.m)
         return stays, np.asarray(chances)
 
     def lowest(self, weights: np.ndarray) -> np.ndarray:
         """That rule's sums."""
-        each = ((x.terms, self.respond(x, weights)[1]) for x in self.sheets)
+        each = ((x.terms, self.respond(x, weights)[1]) for x in self.terms_by_life)
         return np.sum([p.sum(0) @ terms[0] + p[-1] @ terms[1] for terms, p in each], 0)
 
     def least(self, tangent: Tangent) -> float:
         """A tangent's least value."""
         gains = (
-            most_earned(x.clocks, -x.terms @ tangent.weights, self.n, self.m) for x in self.sheets
+            greatest_reward(x.cumhazes, -x.terms @ tangent.weights, self.n, self.m)
+            for x in self.terms_by_life
         )
         return tangent.offset - sum(map(float, gains))
 
     @functools.cached_property
     def tangent(self) -> Tangent | None:
         """The best that is found, or None if the criterion is infinite."""
-        tolerance = 1e-6 if len(self.sheets[0].clocks) >= _NODES else 1e-4
-        found = (x for x in tangents(self.ledger, self.lowest, tolerance) if np.isfinite(x.least))
+        tolerance = 1e-6 if len(self.terms_by_life[0].cumhazes) >= _NODES else 1e-4
+        found = (x for x in tangents(self.on_sums, self.lowest, tolerance) if np.isfinite(x.least))
         return max(found, key=lambda x: x.least, default=None)
 
 
-def bound_of(goal: Goal, n: int, m: int) -> float | None:
+def bound_of(goal: DesignProblem, n: int, m: int) -> float | None:
     """The bound, or None for a goal that has none.
 
     It is worked on two grids. Their difference is about three times the finer one's error, and all
@@ -109,10 +112,10 @@ def bound_of(goal: Goal, n: int, m: int) -> float | None:
             return float(goal.objective(TypeII(n, m)))
         if not isinstance(goal.objective, Precision) or m * (n - m + 1) > _MOST_CELLS:
             return None
-        if (tangent := Rules.of(goal, n, m).tangent) is None:
+        if (tangent := RuleSearch.of(goal, n, m).tangent) is None:
             return None
         rough, fine = (
-            Rules.of(goal, n, m, count).least(tangent)
+            RuleSearch.of(goal, n, m, count).least(tangent)
             for count in (_BOUND_NODES, 2 * _BOUND_NODES - 1)
         )
     return math.exp(fine - abs(fine - rough) - _ROUNDING)

@@ -11,14 +11,14 @@ import jax
 import numpy as np
 
 from jaxcens.core.checks import as_numbers, whole_number
-from jaxcens.core.programs import looking_once
+from jaxcens.core.padded_lengths import padded_length
 from jaxcens.core.pytree import replaced
-from jaxcens.core.sizes import capacity
-from jaxcens.design.caps import SLACK, Goal
+from jaxcens.core.traced_functions import assuming_classes_unchanged
 from jaxcens.design.criteria import Cost, Criterion
+from jaxcens.design.problem import SLACK, DesignProblem
 from jaxcens.design.result import Design
 from jaxcens.design.search.heuristic import best_of, polish, two_point_schemes
-from jaxcens.design.search.scoring import Problem
+from jaxcens.design.search.scoring import SchemeScorer
 from jaxcens.lifetimes.families.exponential import Exponential
 from jaxcens.plans.kinds.progressive import Progressive, TypeII
 
@@ -51,8 +51,8 @@ def cheapest_test(
     if not 0 < as_numbers("target", target).item() < math.inf:
         raise ValueError(f"target must be positive and finite, got {target}")
     limit = whole_number("max_units", max_units)
-    with jax.enable_x64(True), looking_once():
-        goal = Goal.of(criterion, None, max_time, cost, None)
+    with jax.enable_x64(True), assuming_classes_unchanged():
+        goal = DesignProblem.of(criterion, None, max_time, cost, None)
         price = cost or Cost(Exponential(1.0), per_unit=1.0, per_failure=1e-6)
         caps = {"target": (criterion, float(target)), **goal.caps}
         goal = dataclasses.replace(goal, objective=price, caps=caps)
@@ -65,25 +65,25 @@ def cheapest_test(
     return best
 
 
-def _without(problem: Problem, caps: Iterable[int]) -> Problem:
-    limits = np.array(problem.limits)
+def _without(scorer: SchemeScorer, caps: Iterable[int]) -> SchemeScorer:
+    limits = np.array(scorer.limits)
     limits[list(caps)] = _NO_LIMIT
-    return replaced(problem, limits=limits)
+    return replaced(scorer, limits=limits)
 
 
 @dataclasses.dataclass
 class _Sizes:
     """The goal's objective is a cost, and its first cap is the target."""
 
-    goal: Goal
+    goal: DesignProblem
     best: Design | None = None
-    _tables: dict[int, list[Problem]] = dataclasses.field(default_factory=dict)
+    _tables: dict[int, list[SchemeScorer]] = dataclasses.field(default_factory=dict)
 
-    def _problem(self, n: int, m: int) -> Problem:
+    def _scorer(self, n: int, m: int) -> SchemeScorer:
         """Many sizes share each table, and so each compiled program."""
-        if (size := capacity(n, _SHARED)) not in self._tables:
+        if (size := padded_length(n, _SHARED)) not in self._tables:
             marks = np.full(size, False), np.full(size, True)
-            self._tables[size] = [Problem.of(self.goal, size, size, last) for last in marks]
+            self._tables[size] = [SchemeScorer.of(self.goal, size, size, last) for last in marks]
         others, last = self._tables[size]
         terms = np.array(others.terms)
         terms[m - 1] = np.asarray(last.terms)[m - 1]
@@ -100,19 +100,19 @@ class _Sizes:
                 price.per_failure + price.salvage
             ) * m >= bar:
                 return True
-            untargeted = _without(self._problem(n, m), [0])
+            untargeted = _without(self._scorer(n, m), [0])
             (least,), (overtime,) = untargeted.score(TypeII(n, m).removals[None])
             return bool(least >= bar or overtime > SLACK)
 
         for m in range(bisect.bisect(range(1, n + 1), False, key=is_too_many), 0, -1):
-            problem, seeds = self._problem(n, m), two_point_schemes(n, m, _SEEDS)
-            if _without(problem, timing).score(seeds)[1].min() > _PROMISING:
+            scorer, seeds = self._scorer(n, m), two_point_schemes(n, m, _SEEDS)
+            if _without(scorer, timing).score(seeds)[1].min() > _PROMISING:
                 return
-            (scheme,) = best_of(problem, seeds)
-            (value,), (excess,) = problem.score(scheme[None])
+            (scheme,) = best_of(scorer, seeds)
+            (value,), (excess,) = scorer.score(scheme[None])
             if excess <= _PROMISING and (excess > SLACK or price.per_hour):
-                scheme = polish(problem, scheme, _MOVES)
-                (value,), (excess,) = problem.score(scheme[None])
+                scheme = polish(scorer, scheme, _MOVES)
+                (value,), (excess,) = scorer.score(scheme[None])
             if excess <= SLACK and value < (self.best.value if self.best else math.inf):
                 yield Design(Progressive(scheme), float(value), "local search", self.goal)
 
@@ -123,7 +123,7 @@ class _Sizes:
         while not is_enough(high):
             if high == limit:
                 return None
-            low, high = high, min(capacity(high + 1, _SHARED), limit)
+            low, high = high, min(padded_length(high + 1, _SHARED), limit)
         for n in range(bisect.bisect(range(high), False, low + 1, key=is_enough), limit + 1):
             for design in self._schemes(n):
                 self.best = design

@@ -30,13 +30,13 @@ from jaxcens.exact.information import fisher_information, gradient_of, require_r
 from jaxcens.exact.ranks import best_ranks, rank_curves, rank_table, reachable
 from jaxcens.exact.segment import Segment, information_at
 from jaxcens.lifetimes.base import Lifetime, check_lifetime, free_names
+from jaxcens.lifetimes.family_checks import retrace
 from jaxcens.lifetimes.law import Law
-from jaxcens.lifetimes.soundness import examine
-from jaxcens.models.built import situated
+from jaxcens.models.built import at_covariates
 from jaxcens.models.columns import covariates_of
 from jaxcens.models.levels import as_covariate
 from jaxcens.numerics.linalg import dot, factorize
-from jaxcens.numerics.quadrature import clock_rule
+from jaxcens.numerics.quadrature import exponential_rule
 from jaxcens.plans.base import Plan
 
 Lives = Lifetime | Sequence[Lifetime]
@@ -93,7 +93,7 @@ class Parametric(Criterion):
     def examine(self) -> None:
         """Look at the planning families as they are now, in the precision that is in force."""
         for life in self.lives:
-            examine(life)
+            retrace(life)
 
     def failure_terms(self, is_own: Sequence[bool], log_times: Array, usable: Array) -> Array:
         """[2, time, q]: what any failure then adds to sum q, and what the last one adds besides.
@@ -122,7 +122,7 @@ class Time(Parametric):
         each = (Segment.of(life, units).moments(1.0).value() for life in self.lives)
         means = self._mean(
             [
-                jnp.where(Law(life).final < jnp.inf, jnp.inf, x)
+                jnp.where(Law(life).total_hazard < jnp.inf, jnp.inf, x)
                 for life, x in zip(self.lives, each, strict=True)
             ]
         )
@@ -331,19 +331,19 @@ class QuantileVariance(Precision):
 
     def _form(self, life: Lifetime, free: tuple[str, ...]) -> Array:
         if self.p is None:
-            log_clock, log_weights = clock_rule(1)
-            weights = np.exp(log_weights - np.exp(log_clock))
+            log_cumhaz, log_weights = exponential_rule(1)
+            weights = np.exp(log_weights - np.exp(log_cumhaz))
         else:
-            log_clock, weights = np.log(-np.log1p(-self.p)), np.full(len(self.p), 1 / len(self.p))
-        return _quantile_form(life, free, self.at, jnp.asarray(log_clock, float), weights)
+            log_cumhaz, weights = np.log(-np.log1p(-self.p)), np.full(len(self.p), 1 / len(self.p))
+        return _quantile_form(life, free, self.at, jnp.asarray(log_cumhaz, float), weights)
 
 
 @jit(static="free")
 def _quantile_form(
-    life: Lifetime, free: tuple[str, ...], at: dict[str, Tree], log_clock: Array, weights: AnyArray
+    life: Lifetime, free: tuple[str, ...], at: dict[str, Tree], log_cumhaz: Array, weights: AnyArray
 ) -> Array:
-    slopes = gradient_of(lambda life: Law(situated(life, at)).nodes(log_clock)[0], life, free)
-    return (slopes.T * weights * Law(situated(life, at)).nodes(log_clock)[1]) @ slopes
+    slopes = gradient_of(lambda life: Law(at_covariates(life, at)).nodes(log_cumhaz)[0], life, free)
+    return (slopes.T * weights * Law(at_covariates(life, at)).nodes(log_cumhaz)[1]) @ slopes
 
 
 class IntervalMass(Criterion):

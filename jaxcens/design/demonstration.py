@@ -31,24 +31,24 @@ def positive_number(name: str, value: Numbers) -> float:
     return number
 
 
-def clock_of(life: Lifetime, time: Numbers) -> np.ndarray:
+def cumhaz_of(life: Lifetime, time: Numbers) -> np.ndarray:
     """The cumulative hazard, in float64."""
     check_lifetime(life)
     with jax.enable_x64(True):
         return np.asarray(life.cumulative_hazard(time))
 
 
-def counts_of(n: Tree, clock: Tree, is_replaced: bool = False) -> Tree:
+def failure_count(n: Tree, cumhaz: Tree, is_replaced: bool = False) -> Tree:
     """The distribution of the failures of n units, by a cumulative hazard."""
-    return stats.poisson(n * clock) if is_replaced else stats.binom(n, -np.expm1(-clock))
+    return stats.poisson(n * cumhaz) if is_replaced else stats.binom(n, -np.expm1(-cumhaz))
 
 
-def fewest_units(failures: Tree, clock: float, risk: float, is_replaced: bool = False) -> Tree:
+def fewest_units(failures: Tree, cumhaz: float, risk: float, is_replaced: bool = False) -> Tree:
     """The least n at which no more than so many failures has no more than that chance."""
     risk *= 1 + 1e-12
     if is_replaced:
-        return np.ceil(stats.gamma.isf(risk, failures + 1) / clock).clip(1)
-    return stats.nbinom.isf(risk, failures + 1, -math.expm1(-clock)) + failures + 1
+        return np.ceil(stats.gamma.isf(risk, failures + 1) / cumhaz).clip(1)
+    return stats.nbinom.isf(risk, failures + 1, -math.expm1(-cumhaz)) + failures + 1
 
 
 def failures_by(data: LifeTest, n: int, duration: float, most: int) -> int:
@@ -89,16 +89,16 @@ class Demonstration(Report, Pytree):
             return -np.log(reliability)
         with jax.enable_x64(True):
             ages = np.asarray(self.life.isf(reliability))
-        return clock_of(self.life, ages * self.duration / self.time)
+        return cumhaz_of(self.life, ages * self.duration / self.time)
 
     def chance(self, true: Lifetime | Numbers) -> np.ndarray:
         """The chance of a pass, for a true lifetime or for a true reliability at ``time``."""
         if isinstance(true, Lifetime):
-            clock = clock_of(true, self.duration)
+            cumhaz = cumhaz_of(true, self.duration)
         else:
             check_probability("true", true)
-            clock = self.clock_at(as_numbers("true", true))
-        return counts_of(self.n, clock, self.replaced).cdf(self.failures)
+            cumhaz = self.clock_at(as_numbers("true", true))
+        return failure_count(self.n, cumhaz, self.replaced).cdf(self.failures)
 
     @property
     def confidence(self) -> float:
@@ -137,11 +137,11 @@ class Demonstration(Report, Pytree):
 
 def _sized(test: Demonstration, risk: float) -> Demonstration:
     """With the fewest units that do."""
-    clock = float(test.clock_at(test.reliability))
+    cumhaz = float(test.clock_at(test.reliability))
     if not (
-        clock > 0 and (n := fewest_units(test.failures, clock, risk, test.replaced)) <= MOST_UNITS
+        cumhaz > 0 and (n := fewest_units(test.failures, cumhaz, risk, test.replaced)) <= MOST_UNITS
     ):
-        most = counts_of(MOST_UNITS, clock, test.replaced).sf(test.failures)
+        most = failure_count(MOST_UNITS, cumhaz, test.replaced).sf(test.failures)
         raise ValueError(
             f"duration = {test.duration:g} is too short: {MOST_UNITS:,} units reach a "
             f"confidence of only {most:.6g}"
@@ -152,15 +152,15 @@ def _sized(test: Demonstration, risk: float) -> Demonstration:
 def _timed(test: Demonstration, risk: float) -> Demonstration:
     """With the shortest duration that does."""
     if test.replaced:
-        clock = stats.gamma.isf(risk, test.failures + 1) / test.n
+        cumhaz = stats.gamma.isf(risk, test.failures + 1) / test.n
     elif test.n <= test.failures:
         raise ValueError(f"n must be at least {test.failures + 1}, one more than failures")
     else:
-        clock = -math.log(stats.beta.ppf(risk, test.n - test.failures, test.failures + 1))
+        cumhaz = -math.log(stats.beta.ppf(risk, test.n - test.failures, test.failures + 1))
     with jax.enable_x64(True):
-        end, start = np.asarray(test.life.isf(np.array([math.exp(-clock), test.reliability])))
+        end, start = np.asarray(test.life.isf(np.array([math.exp(-cumhaz), test.reliability])))
     if not end < math.inf:
-        most = counts_of(test.n, clock_of(test.life, np.inf), test.replaced).sf(test.failures)
+        most = failure_count(test.n, cumhaz_of(test.life, np.inf), test.replaced).sf(test.failures)
         raise ValueError(f"n = {test.n} reaches a confidence of only {most:.6g}, however long")
     return dataclasses.replace(test, duration=float(test.time * end / start))
 

@@ -22,7 +22,7 @@ from jaxcens.models.tree import free_thresholds
 _TIE = 1e-11  # relative: units are not withdrawn for a gain that is only rounding
 
 
-def clock_nodes(life: Lifetime, n: int, count: int) -> Array:
+def cumhaz_nodes(life: Lifetime, n: int, count: int) -> Array:
     """Even in the log of the clock wherever n units can fail, and thinning out toward 0.
 
     A jump in the hazard gets a node on each side.
@@ -30,19 +30,19 @@ def clock_nodes(life: Lifetime, n: int, count: int) -> Array:
     law, bend = Law(life), -math.log(n) - 3
     depth = 4.8 if free_thresholds(type(life), ranges_of(life)) else 2.8
     s = np.linspace(bend - depth, math.log(40 + math.log(n)), count)
-    clocks = jnp.asarray(np.exp(s - np.exp(bend - s)))
-    if law.can_last:
-        final = jnp.minimum(law.final, 1e6)
-        clocks = -final * jnp.expm1(-clocks / final) * (1 - 1e-9)
+    cumhazes = jnp.asarray(np.exp(s - np.exp(bend - s)))
+    if law.has_cure_fraction:
+        final = jnp.minimum(law.total_hazard, 1e6)
+        cumhazes = -final * jnp.expm1(-cumhazes / final) * (1 - 1e-9)
     for x in law.breaks():
         jump = jnp.nan_to_num(law.cumulative(x)) * jnp.array([1 - 1e-9, 1 + 1e-9])
-        clocks = jnp.sort(jnp.append(clocks, jump.clip(clocks[0], clocks[-1])))
-    return clocks
+        cumhazes = jnp.sort(jnp.append(cumhazes, jump.clip(cumhazes[0], cumhazes[-1])))
+    return cumhazes
 
 
-def _shares(clocks: AnyArray, n: int) -> Array:
+def _shares(cumhazes: AnyArray, n: int) -> Array:
     """[3, cell, units on test]: the chance of outlasting a cell, and the weights of its ends."""
-    z = jnp.maximum(jnp.diff(clocks)[:, None] * jnp.arange(n + 1), 1e-300)
+    z = jnp.maximum(jnp.diff(cumhazes)[:, None] * jnp.arange(n + 1), 1e-300)
     fails, lasts = -jnp.expm1(-z), jnp.exp(-z)
     late = jnp.where(z < 1e-5, fails / 2, fails / z - lasts)
     return jnp.stack([lasts, fails - late, late])
@@ -88,35 +88,35 @@ def _thinned(chances: Array, stays: Array) -> Array:
     return lax.scan(count, 0 * chances[:, 0], (chances.T, stays), reverse=True)[1].T
 
 
-def _backward(shares: Array, earnings: Array, m: int) -> tuple[Array, Array]:
+def _backward(shares: Array, rewards: Array, m: int) -> tuple[Array, Array]:
     width = shares.shape[-1] - m
 
     def stage(later: Array, to_come: Array) -> tuple[Array, Tree]:
         own = lax.dynamic_slice_in_dim(shares, to_come, width, 2)
-        worth = _worth(own, earnings[0][:, None] + later)
+        worth = _worth(own, rewards[0][:, None] + later)
         best, stays = _chosen(worth)
         return best, (worth[0, -1], stays)
 
-    last = jnp.repeat(earnings[1][:, None], width, 1)
+    last = jnp.repeat(rewards[1][:, None], width, 1)
     totals, stays = scan(stage, last, jnp.arange(1, m + 1))[1]
     return totals[-1], stays
 
 
-@jit(static=("n", "m"), effort="full")
-def most_earned(clocks: AnyArray, earnings: Array, n: int, m: int) -> Array:
-    """``earnings`` has two rows: for every failure at each node, and what the last one adds."""
-    return _backward(_shares(clocks, n), earnings, m)[0]
+@jit(static=("n", "m"), effort="run_fast")
+def greatest_reward(cumhazes: AnyArray, rewards: Array, n: int, m: int) -> Array:
+    """``rewards`` has two rows: for every failure at each node, and what the last one adds."""
+    return _backward(_shares(cumhazes, n), rewards, m)[0]
 
 
-@jit(static=("n", "m"), effort="full")
-def best_response(clocks: AnyArray, earnings: Array, n: int, m: int) -> tuple[Array, Array]:
+@jit(static=("n", "m"), effort="run_fast")
+def best_rule(cumhazes: AnyArray, rewards: Array, n: int, m: int) -> tuple[Array, Array]:
     """The rule that earns that, as ``stays[failure, spare, node]``, and each failure's chances."""
-    shares, width = _shares(clocks, n), n - m + 1
-    stays = jnp.roll(_backward(shares, earnings, m)[1][::-1], -1, 0)
+    shares, width = _shares(cumhazes, n), n - m + 1
+    stays = jnp.roll(_backward(shares, rewards, m)[1][::-1], -1, 0)
 
     def stage(starting: Array, x: tuple[Array, Array]) -> tuple[Array, Array]:
         chances = _arrivals(lax.dynamic_slice_in_dim(shares, x[0], width, 2), starting)
         return _thinned(chances, x[1]), chances.sum(1)
 
-    first = jnp.zeros((len(clocks), width)).at[0, -1].set(1)
+    first = jnp.zeros((len(cumhazes), width)).at[0, -1].set(1)
     return stays[:-1], scan(stage, first, (jnp.arange(m, 0, -1), stays))[1]

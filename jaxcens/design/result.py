@@ -14,8 +14,8 @@ from jaxcens.core.reporting.report import Report, Row, Table
 from jaxcens.core.types import Numbers
 from jaxcens.data.covariates import paths_in
 from jaxcens.design.bounds import bound_of
-from jaxcens.design.caps import Goal, Objective
 from jaxcens.design.criteria import Cost, Criterion
+from jaxcens.design.problem import CriterionFunction, DesignProblem
 from jaxcens.plans.base import Plan, can_stop_early
 from jaxcens.plans.kinds.arms import Arms
 from jaxcens.plans.kinds.progressive import Progressive, TypeII
@@ -43,7 +43,7 @@ class Design(Report, Pytree):
     plan: Plan
     value: float
     method: str = static()
-    goal: Goal = static()
+    goal: DesignProblem = static()
     proven: bool = static(default=False)
     top: tuple[Scheme, ...] = ()
     worst: Scheme | None = None
@@ -68,7 +68,7 @@ class Design(Report, Pytree):
     @property
     def expected_time(self) -> float:
         """The plan's expected duration, or NaN if no lifetime was given."""
-        return _measure(self.goal.clock, self.plan)
+        return _measure(self.goal.time_criterion, self.plan)
 
     @functools.cached_property
     def bound(self) -> float | None:
@@ -99,7 +99,11 @@ class Design(Report, Pytree):
     def _row(self, label: str, plan: Plan) -> Row:
         text = shorthand(cast(Progressive, plan).removals) if plan.is_fixed_scheme else repr(plan)
         row = {"rank": label, "plan": text, "value": _measure(self.goal.objective, plan)}
-        timing = {"expected_time": _measure(self.goal.clock, plan)} if self.goal.clock else {}
+        timing = (
+            {"expected_time": _measure(self.goal.time_criterion, plan)}
+            if self.goal.time_criterion
+            else {}
+        )
         return row | {"efficiency": self.efficiency(plan)} | timing
 
     def _title(self) -> str:
@@ -146,7 +150,9 @@ class _LaidOut(Design):
     """A design whose table lays out the plan itself."""
 
     def _notes(self) -> list[str]:
-        timing = f", and the expected time {self.expected_time:.6g}" * bool(self.goal.clock)
+        timing = f", and the expected time {self.expected_time:.6g}" * bool(
+            self.goal.time_criterion
+        )
         return [
             f"The criterion is {self.criterion}.",
             f"Its value is {self.value:.6g}{timing}.",
@@ -186,12 +192,14 @@ class ArmsDesign(_LaidOut):
         return f"Design for {self.plan.n} units ({self.method}; not proven optimal)"
 
     def _rows(self) -> list[Row]:
-        rows, clock = [], self.goal.clock
+        rows, time_criterion = [], self.goal.time_criterion
         for plan, setting in cast(Arms, self.plan).arms:
             row: Row = {**setting, **{k: str(x.texts()) for k, x in paths_in(setting).items()}}
             row |= {"units": plan.n, "plan": repr(plan)}
-            if clock:
-                failures = Cost(clock.lives, per_failure=1.0, weights=clock.weights)
+            if time_criterion:
+                failures = Cost(
+                    time_criterion.lives, per_failure=1.0, weights=time_criterion.weights
+                )
                 row["expected_failures"] = _measure(failures, Arms([(plan, setting)]))
             rows.append(row)
         return rows
@@ -214,13 +222,13 @@ class TimedDesign(_LaidOut):
         return vars(self.plan) | super()._facts()
 
 
-def tuned_design(plan: Plan, value: float, goal: Goal) -> Design:
+def tuned_design(plan: Plan, value: float, goal: DesignProblem) -> Design:
     """The design of a plan with tuned settings, in the layout that suits its kind."""
     kind = ArmsDesign if plan.has_arms else TimedDesign if plan.withdraws_at_set_times else Design
     return kind(plan, value, "gradient", goal)
 
 
-def _measure(criterion: Objective | None, plan: Plan) -> float:
+def _measure(criterion: CriterionFunction | None, plan: Plan) -> float:
     with jax.enable_x64(True):
         return math.nan if criterion is None else np.asarray(criterion(plan), float).item()
 

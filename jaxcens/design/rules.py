@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from scipy.optimize import brentq
 
-from jaxcens.design.bounds import Rules
-from jaxcens.design.caps import SLACK, Goal, excess_of
+from jaxcens.design.bounds import RuleSearch
 from jaxcens.design.criteria import Cost, Lives, Precision
+from jaxcens.design.problem import SLACK, DesignProblem, excess_of
 from jaxcens.design.result import Design, RuleDesign
 from jaxcens.design.tangents import Tangent
 from jaxcens.plans.base import Plan
@@ -32,9 +32,9 @@ def _periods(log_times: np.ndarray) -> np.ndarray:
     return np.maximum.accumulate(np.where(np.isfinite(rounded), rounded, middles))
 
 
-def _table(rules: Rules, weights: np.ndarray) -> np.ndarray:
+def _table(rules: RuleSearch, weights: np.ndarray) -> np.ndarray:
     """[failure, spare, node]: the spare units kept by the rule that is lowest under the weights."""
-    stays, chances = rules.respond(rules.sheets[0], weights)
+    stays, chances = rules.respond(rules.terms_by_life[0], weights)
     spare = np.arange(stays.shape[1], dtype=np.int16)[:, None]
     kept = np.maximum.accumulate(np.where(stays, spare, 0), 1)
     for table, below in zip(kept, chances.cumsum(1), strict=False):
@@ -47,7 +47,7 @@ def _table(rules: Rules, weights: np.ndarray) -> np.ndarray:
 class _Splice:
     """One table up to a time, and another after it. All such rules have one shape."""
 
-    goal: Goal
+    goal: DesignProblem
     n: int
     times: np.ndarray
     early: np.ndarray
@@ -55,7 +55,7 @@ class _Splice:
     known: dict[float, float] = dataclasses.field(default_factory=dict, init=False)
 
     @classmethod
-    def of(cls, goal: Goal, n: int, times: np.ndarray, *tables: np.ndarray) -> "_Splice":
+    def of(cls, goal: DesignProblem, n: int, times: np.ndarray, *tables: np.ndarray) -> "_Splice":
         """Without the times at which neither table changes."""
         is_used = np.any(np.diff(tables) != 0, (0, 1, 2))
         return cls(goal, n, times[is_used], *(x[..., np.append(True, is_used)] for x in tables))
@@ -84,16 +84,16 @@ class _Splice:
         return self.rule(max((x for x in self.known if self.known[x] <= SLACK), key=self.excess))
 
 
-def _best_within(goal: Goal, rules: Rules, tangent: Tangent) -> Rule:
+def _best_within(goal: DesignProblem, rules: RuleSearch, tangent: Tangent) -> Rule:
     """Splice two rules, whose prices of time put them just on either side of the cap."""
-    times = _periods(rules.sheets[0].log_times)
-    rates = np.asarray(rules.ledger.read(rules.lowest(0 * tangent.weights))[1])[:-1].sum(0)
+    times = _periods(rules.terms_by_life[0].log_times)
+    rates = np.asarray(rules.on_sums.read(rules.lowest(0 * tangent.weights))[1])[:-1].sum(0)
     prices = tangent.prices if tangent.prices.any() else 1e-3 * rates
 
     @functools.cache
     def rough_excess(x: float) -> float:
         sums = rules.lowest(tangent.slopes + math.exp(x) * prices)
-        return float(np.asarray(rules.ledger.read(sums)[0])[:-1].max(initial=-1))
+        return float(np.asarray(rules.on_sums.read(sums)[0])[:-1].max(initial=-1))
 
     def table_at(excess: float) -> np.ndarray:
         if rough_excess(-_REACH) <= excess:
@@ -158,9 +158,9 @@ def optimal_rule(
             f"{_MOST_WORK:,.0f}. The bound of optimal_scheme says what a rule could gain"
         )
     with jax.enable_x64(True):
-        goal = Goal.of(criterion, life, max_time, cost, max_cost)
-        rules = Rules.of(goal, n, m)
-        if len(rules.sheets) > 1:
+        goal = DesignProblem.of(criterion, life, max_time, cost, max_cost)
+        rules = RuleSearch.of(goal, n, m)
+        if len(rules.terms_by_life) > 1:
             raise ValueError(
                 "optimal_rule needs one lifetime for the criterion and the caps, since under "
                 "several the best rule reads every earlier time: use optimal_scheme"

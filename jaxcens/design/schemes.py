@@ -4,8 +4,8 @@ import jax
 import numpy as np
 
 from jaxcens.core.checks import check_choice, whole_number
-from jaxcens.design.caps import SLACK, Goal, Objective
 from jaxcens.design.criteria import Cost, Lives
+from jaxcens.design.problem import SLACK, CriterionFunction, DesignProblem
 from jaxcens.design.result import Design, Scheme
 from jaxcens.design.search.branching import MOST_BRANCHED, branch_and_bound, can_branch
 from jaxcens.design.search.exhaustive import (
@@ -16,7 +16,7 @@ from jaxcens.design.search.exhaustive import (
     work_of,
 )
 from jaxcens.design.search.heuristic import search_schemes
-from jaxcens.design.search.scoring import Problem
+from jaxcens.design.search.scoring import SchemeScorer
 from jaxcens.plans.kinds.progressive import Progressive, TypeII
 
 _MOST_TOP = 10_000
@@ -33,7 +33,7 @@ def _quick_nodes(n: int, m: int) -> int:
 def optimal_scheme(
     n: int,
     m: int,
-    criterion: Objective,
+    criterion: CriterionFunction,
     *,
     max_time: float | None = None,
     method: str = "auto",
@@ -75,25 +75,25 @@ def optimal_scheme(
     if method == "exhaustive":
         check_countable(quickest.n, quickest.m)
     with jax.enable_x64(True):
-        goal = Goal.of(criterion, life, max_time, cost, max_cost)
-        problem = Problem.of(goal, quickest.n, quickest.m)
+        goal = DesignProblem.of(criterion, life, max_time, cost, max_cost)
+        scorer = SchemeScorer.of(goal, quickest.n, quickest.m)
         goal.check_reachable(goal.used(quickest), "by Type-II censoring")
-        if method == "branch-and-bound" and not can_branch(problem):
+        if method == "branch-and-bound" and not can_branch(scorer):
             raise ValueError(
                 "branch-and-bound needs the criterion D, A or QuantileVariance, finite expected "
                 f"times, and n at most {MOST_BRANCHED}: use method 'gradient'"
             )
-        if method != "exhaustive" and (method != "auto" or work_of(problem) > QUICK_WORK):
-            scheme, nodes = search_schemes(problem, starts), None
-            if method != "gradient" and can_branch(problem):
-                most = _quick_nodes(problem.n, problem.m) if method == "auto" else _MOST_NODES
-                scheme, nodes = branch_and_bound(problem, scheme, most)
-            (value,), (excess,) = problem.score(scheme[None])
+        if method != "exhaustive" and (method != "auto" or work_of(scorer) > QUICK_WORK):
+            scheme, nodes = search_schemes(scorer, starts), None
+            if method != "gradient" and can_branch(scorer):
+                most = _quick_nodes(scorer.n, scorer.m) if method == "auto" else _MOST_NODES
+                scheme, nodes = branch_and_bound(scorer, scheme, most)
+            (value,), (excess,) = scorer.score(scheme[None])
             if value == np.inf or excess > SLACK:
                 raise ValueError(_NONE_FEASIBLE.format("that was tried "))
             method = "branch-and-bound" if nodes else "gradient"
             return Design(Progressive(scheme), float(value), method, goal, bool(nodes), nodes=nodes)
-        best, worst, feasible = enumerate_schemes(problem, int(top), progress)
+        best, worst, feasible = enumerate_schemes(scorer, int(top), progress)
     if not feasible:
         raise ValueError(_NONE_FEASIBLE.format(""))
     ranked = tuple(map(Scheme, map(tuple, best.schemes.tolist()), best.values.tolist()))[:feasible]

@@ -27,7 +27,7 @@ from jaxcens.design.criteria import Criterion
 _MOST_ROUNDS = 60
 
 
-class Ledger(Pytree):
+class CriteriaOnSums(Pytree):
     """The caps' measures and then the objective, each a function of its own span of the sums."""
 
     criteria: tuple[Criterion, ...]
@@ -71,12 +71,14 @@ class Tangent(NamedTuple):
         return Tangent(self.height, self.slopes, factor * self.fees, factor * self.prices)
 
 
-def _best_mixture(ledger: Ledger, sums: np.ndarray, excess: np.ndarray, start: np.ndarray) -> Tree:
+def _best_mixture(
+    on_sums: CriteriaOnSums, sums: np.ndarray, excess: np.ndarray, start: np.ndarray
+) -> Tree:
     """Shares of some plans, whose sums are in rows and whose excesses are in columns."""
     units = 1 / excess.max(0, initial=1)  # a plan far over a cap can have only a small share
 
     def value(x: np.ndarray) -> tuple[float, np.ndarray]:
-        figures, slopes = jax.device_get(ledger.read((x * units) @ sums))
+        figures, slopes = jax.device_get(on_sums.read((x * units) @ sums))
         return figures[-1], units * (sums @ slopes[-1])
 
     rules: list[Tree] = [{"type": "eq", "fun": lambda x: x @ units - 1, "jac": lambda _: units}]
@@ -88,20 +90,20 @@ def _best_mixture(ledger: Ledger, sums: np.ndarray, excess: np.ndarray, start: n
 
 
 def tangents(
-    ledger: Ledger, lowest: Callable[[np.ndarray], np.ndarray], tolerance: float
+    on_sums: CriteriaOnSums, lowest: Callable[[np.ndarray], np.ndarray], tolerance: float
 ) -> Iterator[Tangent]:
     """Ever better tangents. Each is a true bound, however well the search goes.
 
     ``lowest(weights)`` gives the sums of the plan that is lowest under them, and for weights of 0
     those of the quickest plan.
     """
-    sums, shares, best = lowest(np.zeros(ledger.edges[-1]))[None], np.ones(1), -np.inf
-    first, rates = (x[:-1] for x in jax.device_get(ledger.read(sums[0])))
+    sums, shares, best = lowest(np.zeros(on_sums.edges[-1]))[None], np.ones(1), -np.inf
+    first, rates = (x[:-1] for x in jax.device_get(on_sums.read(sums[0])))
     for _ in range(_MOST_ROUNDS):
         excess = first.clip(max=-1e-9)[:, None] + rates @ (sums - sums[0]).T
-        shares = _best_mixture(ledger, sums, excess, shares)
+        shares = _best_mixture(on_sums, sums, excess, shares)
         center = shares @ sums
-        figures, slopes = jax.device_get(ledger.read(center))
+        figures, slopes = jax.device_get(on_sums.read(center))
         if not np.isfinite(figures[-1]):
             return
         units = 1 / excess.max(0, initial=1)

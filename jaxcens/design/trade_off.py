@@ -7,25 +7,28 @@ import numpy as np
 
 from jaxcens.core.checks import whole_number
 from jaxcens.core.types import Tree
-from jaxcens.design.caps import SLACK, Objective
+from jaxcens.design.problem import SLACK, CriterionFunction
 from jaxcens.design.result import Design, TradeOff
 from jaxcens.design.schemes import optimal_scheme
 from jaxcens.plans.kinds.progressive import Progressive, TypeII
 
 
 def trade_off(
-    n: int, m: int, criterion: Objective, *, points: int = 12, **options: Tree
+    n: int, m: int, criterion: CriterionFunction, *, points: int = 12, **options: Tree
 ) -> TradeOff:
     """The best schemes from the quickest test to the most precise, at ``points`` caps on time.
 
     Caps that give the same scheme appear once. ``options`` go to ``optimal_scheme``.
     """
     slowest = optimal_scheme(n, m, criterion, **options)
-    clock = slowest.goal.clock
-    if clock is None:
+    time_criterion = slowest.goal.time_criterion
+    if time_criterion is None:
         raise ValueError("trade_off needs life, since this criterion has no lifetime of its own")
     with jax.enable_x64(True):
-        least, most = float(clock(Progressive(TypeII(n, m).removals))), slowest.expected_time
+        least, most = (
+            float(time_criterion(Progressive(TypeII(n, m).removals))),
+            slowest.expected_time,
+        )
     if least == math.inf:
         raise ValueError("every scheme of this size has an infinite expected time")
     most = most if most < math.inf else 100 * least

@@ -16,19 +16,25 @@ from jaxcens.core.loops import scan
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.types import AnyArray, Tree
 from jaxcens.exact.arms import each_arm
-from jaxcens.exact.rules import exact_plan, for_solving, rank_thresholds, rule_at, spare_units
+from jaxcens.exact.removal_tables import (
+    exact_plan,
+    for_solving,
+    rank_thresholds,
+    rule_at,
+    spare_units,
+)
 from jaxcens.exact.segment import count_chances
-from jaxcens.exact.stages import Stages
+from jaxcens.exact.set_times import SetTimeChain
 from jaxcens.exact.timeline import Timeline
 from jaxcens.exact.weights import seen_chance
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
 from jaxcens.lifetimes.law import Law
-from jaxcens.models.built import require_situated
+from jaxcens.models.built import require_no_covariates
 from jaxcens.plans.base import Plan, deadlines_of
-from jaxcens.plans.padding import Padded
+from jaxcens.plans.padding import PaddedPlan
 
 
-class Chain(Pytree):
+class FailureChain(Pytree):
     """A solved test. Axes: k segments, j ordinary failures into the segment, i failures seen."""
 
     timeline: Timeline
@@ -73,16 +79,22 @@ class Chain(Pytree):
         return count_chances(self.flow.shape[1], elapsed) @ self.occupancy[k]
 
 
-def solve(life: Lifetime, plan: Plan) -> Chain | Stages:
+def solve(life: Lifetime, plan: Plan) -> FailureChain | SetTimeChain:
     """Check a user's lifetime and plan, and solve the test."""
-    life, padded = prepared(life, plan)
-    return Stages.of(life, padded) if padded.plan.withdraws_at_set_times else run(life, padded)
+    life, padded = checked_and_padded(life, plan)
+    return (
+        SetTimeChain.of(life, padded)
+        if padded.plan.withdraws_at_set_times
+        else solve_chain(life, padded)
+    )
 
 
-def by_failure(life: Lifetime, plan: Plan, verb: str, repeats: int = 1) -> tuple[Lifetime, Padded]:
-    """``prepared``, for a verb that needs a chain."""
+def by_failure(
+    life: Lifetime, plan: Plan, verb: str, repeats: int = 1
+) -> tuple[Lifetime, PaddedPlan]:
+    """``checked_and_padded``, for a verb that needs a chain."""
     arms = each_arm(life, plan)
-    life, padded = prepared(*(arms[0] if len(arms) == 1 else (life, plan)), repeats)
+    life, padded = checked_and_padded(*(arms[0] if len(arms) == 1 else (life, plan)), repeats)
     if padded.plan.withdraws_at_set_times:
         raise ValueError(
             f"{verb} does not cover {type(padded.plan).__name__}, which withdraws at set times: "
@@ -91,36 +103,40 @@ def by_failure(life: Lifetime, plan: Plan, verb: str, repeats: int = 1) -> tuple
     return life, padded
 
 
-def prepared(life: Lifetime, plan: Plan, repeats: int = 1) -> tuple[Lifetime, Padded]:
+def checked_and_padded(life: Lifetime, plan: Plan, repeats: int = 1) -> tuple[Lifetime, PaddedPlan]:
     """A user's lifetime and plan, checked and ready for a compiled function."""
     check_lifetime(life)
     plan = exact_plan(plan, repeats)
-    require_situated(life)
+    require_no_covariates(life)
     return as_floats(life), for_solving(plan, repeats)
 
 
-def run(life: Lifetime, padded: Padded, given: tuple[Array, Array] | None = None) -> Chain:
+def solve_chain(
+    life: Lifetime, padded: PaddedPlan, given: tuple[Array, Array] | None = None
+) -> FailureChain:
     """Solve the test. With ``given`` = (time, count), keep only runs with that count by then."""
-    can_last = Law(life).can_last  # such a test is over at time inf, if not before
-    ends = np.full(int(can_last), np.inf)
+    has_cure_fraction = Law(
+        life
+    ).has_cure_fraction  # such a test is over at time inf, if not before
+    ends = np.full(int(has_cure_fraction), np.inf)
     extra = jnp.append(given[0], ends) if given else ends
     ranked, starts, cut = rank_thresholds(padded.plan, extra)
     timeline = Timeline.of(life, starts, padded.size)
-    return Chain(
+    return FailureChain(
         timeline,
         *_propagate(
             padded,
             ranked,
             timeline.lengths,
             given and (cut[0], given[1]),
-            starts if can_last else None,
+            starts if has_cure_fraction else None,
         ),
     )
 
 
-@jit(effort="full")
+@jit(effort="run_fast")
 def _propagate(
-    padded: Padded,
+    padded: PaddedPlan,
     ranked: Plan,
     lengths: Array,
     given: tuple[Array, Array] | None,

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 
-from jaxcens.core.jaxprs import Traced, evaluate, parts_of, replay
+from jaxcens.core.jaxprs import AnyJaxpr, evaluate, parts_of, replay
 from jaxcens.core.types import Tree
 
 _COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne", "lt_to", "le_to"}
@@ -31,7 +31,7 @@ _LONGEST_LOOP = 256
 
 
 @dataclasses.dataclass(eq=False)
-class Node:
+class TrackedValue:
     """A value in a rule, and how it came from the time and the random key."""
 
     value: Tree  # an array, NaN wherever it is the time itself
@@ -40,16 +40,21 @@ class Node:
     is_random: bool = False
     lost_in: str | None = None  # the operation that used the time in some other way
     line: tuple[Array, Array] | None = None  # its slope in the time, and its value at time 0
-    selection: tuple[Callable[..., Array], Sequence["Node"]] | None = None
+    selection: tuple[Callable[..., Array], Sequence["TrackedValue"]] | None = None
+
+
+def _constant(literal: Tree) -> TrackedValue:
+    """A number that is written into a rule."""
+    return TrackedValue(np.asarray(literal.val, literal.aval.dtype))
 
 
 def _is_float(value: Array) -> bool:
     return jnp.issubdtype(jnp.result_type(value), jnp.floating)
 
 
-def _derived(value: Array, operands: Sequence[Node]) -> Node:
+def _derived(value: Array, operands: Sequence[TrackedValue]) -> TrackedValue:
     """A value that depends on whatever its operands do."""
-    return Node(
+    return TrackedValue(
         value,
         varies=any(x.varies for x in operands),
         is_random=any(x.is_random for x in operands),
@@ -57,7 +62,7 @@ def _derived(value: Array, operands: Sequence[Node]) -> Node:
     )
 
 
-class Follower:
+class TimeTracker:
     """Runs rules on ranks. ``cuts`` gathers the arrays that the time is compared with, in order.
 
     ``ranks`` has a rank for each entry of those. Without it a run only serves to gather them.
@@ -65,24 +70,24 @@ class Follower:
 
     def __init__(self, time: Array, ranks: Array | None = None) -> None:
         one = jnp.ones_like(time)
-        self.time = Node(jnp.nan * one, holds_time=True, varies=True, line=(one, 0 * one))
+        self.time = TrackedValue(jnp.nan * one, holds_time=True, varies=True, line=(one, 0 * one))
         self.cuts: list[Array] = []
         self._ranks = ranks
-        self._ranked: dict[Node, Tree] = {self.time: time}
+        self._ranked: dict[TrackedValue, Tree] = {self.time: time}
 
-    def run(self, program: Traced, inputs: Sequence[Node]) -> list[Node]:
+    def run(self, program: AnyJaxpr, inputs: Sequence[TrackedValue]) -> list[TrackedValue]:
         """The outputs of a traced program."""
         jaxpr, constants = parts_of(program)
-        given = [*map(Node, constants), *inputs]
-        return replay(jaxpr, given, self._apply, lambda x: Node(np.asarray(x.val, x.aval.dtype)))  # type: ignore[attr-defined]
+        given = [*map(TrackedValue, constants), *inputs]
+        return replay(jaxpr, given, self._apply, _constant)
 
-    def ranked(self, node: Node) -> Tree:
+    def ranked(self, node: TrackedValue) -> Tree:
         """The value with ranks in place of times, or None if it is no choice among cuts."""
         if node not in self._ranked:
             self._ranked[node] = self._rank(node)
         return self._ranked[node]
 
-    def _rank(self, node: Node) -> Tree:
+    def _rank(self, node: TrackedValue) -> Tree:
         if node.selection:
             select, operands = node.selection
             ranks = [self.ranked(x) if _is_float(x.value) else x.value for x in operands]
@@ -97,7 +102,7 @@ class Follower:
             return cut
         return self._ranks[start : start + cut.size].reshape(cut.shape).astype(cut.dtype)
 
-    def _apply(self, step: JaxprEqn, operands: list[Node]) -> list[Node]:
+    def _apply(self, step: JaxprEqn, operands: list[TrackedValue]) -> list[TrackedValue]:
         name, varies = step.primitive.name, any(x.varies for x in operands)
         holds_time = any(x.holds_time for x in operands)
         if name in _CALLS and (holds_time or name != "custom_jvp_call"):
@@ -129,7 +134,7 @@ class Follower:
             results.append(node)
         return results
 
-    def _compare(self, step: JaxprEqn, *sides: Node) -> Node:
+    def _compare(self, step: JaxprEqn, *sides: TrackedValue) -> TrackedValue:
         def compare(*pair: Array) -> Array:
             return evaluate(step, jnp.broadcast_arrays(*pair))[0]
 
@@ -142,7 +147,7 @@ class Follower:
         elif lines[0] and lines[1] and not node.is_random:  # the two lines cross at a cut
             slope, gap = lines[0][0] - lines[1][0], lines[1][1] - lines[0][1]
             cut = self.ranked(
-                Node(jnp.where(slope == 0, jnp.inf, gap / jnp.where(slope == 0, 1, slope)))
+                TrackedValue(jnp.where(slope == 0, jnp.inf, gap / jnp.where(slope == 0, 1, slope)))
             )
             crossed = compare(*(jnp.sign(slope) * x for x in (self.ranked(self.time), cut)))
             node.value = jnp.where(slope == 0, compare(lines[0][1], lines[1][1]), crossed)
@@ -150,12 +155,12 @@ class Follower:
             node.lost_in = node.lost_in or "a comparison with a value that is random or varies"
         return node
 
-    def _branch(self, step: JaxprEqn, operands: list[Node]) -> list[Node]:
+    def _branch(self, step: JaxprEqn, operands: list[TrackedValue]) -> list[TrackedValue]:
         """Run every branch, and choose among the results."""
         each = [self.run(branch, operands[1:]) for branch in step.params["branches"]]
         return [_selected(lax.select_n, [operands[0], *cases]) for cases in zip(*each, strict=True)]
 
-    def _loop(self, step: JaxprEqn, operands: list[Node]) -> list[Node]:
+    def _loop(self, step: JaxprEqn, operands: list[TrackedValue]) -> list[TrackedValue]:
         """Unroll a loop of a set length."""
         held, carried = _loop_operands(step)
         carry, items, outputs = operands[held : held + carried], operands[held + carried :], []
@@ -169,7 +174,7 @@ class Follower:
         return [*carry, *(_selected(lambda *x: jnp.stack(x), nodes) for nodes in stacks)]
 
 
-def _expanded(step: JaxprEqn) -> Traced:
+def _expanded(step: JaxprEqn) -> AnyJaxpr:
     """The program of elementary operations that a composite one stands for."""
     (operation,) = step.params.values()
     return jax.make_jaxpr(operation.expand)(*operation.in_avals)
@@ -191,8 +196,8 @@ def _loop_operands(step: JaxprEqn) -> tuple[int, int]:
 
 
 def _selected(
-    select: Callable[..., Array], operands: Sequence[Node], value: Array | None = None
-) -> Node:
+    select: Callable[..., Array], operands: Sequence[TrackedValue], value: Array | None = None
+) -> TrackedValue:
     """A value whose entries are picked from the float operands, by any others."""
     node = _derived(select(*(x.value for x in operands)) if value is None else value, operands)
     if _is_float(node.value):
@@ -200,11 +205,11 @@ def _selected(
     return node
 
 
-def _is_chosen(node: Node, time: Node) -> bool:
+def _is_chosen(node: TrackedValue, time: TrackedValue) -> bool:
     """Whether each entry is the time, or one of some values that no time or key changes."""
 
     @functools.cache
-    def check(node: Node) -> bool:
+    def check(node: TrackedValue) -> bool:
         if node.selection:
             return all(check(x) for x in node.selection[1] if _is_float(x.value))
         return node is time or not (node.varies or node.is_random)
@@ -212,7 +217,7 @@ def _is_chosen(node: Node, time: Node) -> bool:
     return check(node)
 
 
-def _line_after(step: JaxprEqn, operands: Sequence[Node]) -> tuple[Array, Array] | None:
+def _line_after(step: JaxprEqn, operands: Sequence[TrackedValue]) -> tuple[Array, Array] | None:
     """The slope and the intercept of an operation's result, if that is linear in the time."""
     name, lines = step.primitive.name, [x.line for x in operands]
     if any(x.is_random or (x.varies and not x.line) for x in operands):

@@ -18,7 +18,7 @@ from jaxcens.exact.segment import count_chances
 from jaxcens.exact.timeline import Timeline
 from jaxcens.lifetimes.law import Law
 from jaxcens.numerics.logspace import epsilon, log_largest, safe_log
-from jaxcens.numerics.quadrature import clock_rule
+from jaxcens.numerics.quadrature import exponential_rule
 from jaxcens.numerics.search.roots import find_root
 
 
@@ -163,11 +163,13 @@ class ChainEvent(EventTime):
         """The nodes of the rule, from the start of every segment, and the times of any kinks."""
         timeline, far = self._timeline, 0.7 * log_largest()
         law, still = Law(timeline.life), lax.stop_gradient(timeline)
-        clocks = still.clocks[:, None] + np.exp(clock_rule(2 * self._weights.shape[1] + 60)[0][::2])
-        nodes = Law(still.life).nodes(jnp.log(clocks / still.size))[0].ravel()
+        cumhazes = still.cumhazes[:, None] + np.exp(
+            exponential_rule(2 * self._weights.shape[1] + 60)[0][::2]
+        )
+        nodes = Law(still.life).nodes(jnp.log(cumhazes / still.size))[0].ravel()
         marks = jnp.concatenate([nodes, safe_log(timeline.starts), jnp.array(law.breaks(), float)])
         return jnp.where(abs(marks) < far, marks, nodes[0].clip(-far, far))
 
     def _typical(self) -> Array:
         law = Law(self._timeline.life)
-        return law.log_time(law.reached(0.0) + jnp.zeros(()))
+        return law.log_time(law.reachable(0.0) + jnp.zeros(()))

@@ -11,22 +11,22 @@ from jax.typing import ArrayLike
 from jaxcens.core.checks import as_array, whole_number
 from jaxcens.core.compiling import jit
 from jaxcens.core.fields import TIME
+from jaxcens.core.padded_lengths import trimmed
 from jaxcens.core.pytree import checked
-from jaxcens.core.sizes import trimmed
 from jaxcens.core.types import Scalar
 from jaxcens.exact.arms import Latest, each_arm
-from jaxcens.exact.chain import Chain, by_failure, run, solve
+from jaxcens.exact.chain import FailureChain, by_failure, solve, solve_chain
 from jaxcens.exact.events import ChainEvent, EventTime
-from jaxcens.exact.rules import exact_plan
-from jaxcens.exact.stages import Stages
+from jaxcens.exact.removal_tables import exact_plan
+from jaxcens.exact.set_times import SetTimeChain
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.plans.base import Plan, has_own_rules
 from jaxcens.plans.kinds.flexible import Flexible
 from jaxcens.plans.kinds.progressive import Complete, TypeII
-from jaxcens.plans.padding import Padded
+from jaxcens.plans.padding import PaddedPlan
 
 
-def _solved(life: Lifetime, plan: Plan) -> list[Chain | Stages]:
+def _solved(life: Lifetime, plan: Plan) -> list[FailureChain | SetTimeChain]:
     return [solve(*arm) for arm in each_arm(life, plan)]
 
 
@@ -48,7 +48,7 @@ def duration(life: Lifetime, plan: Plan) -> EventTime:
 
 def failure_time(life: Lifetime, plan: Plan, i: int) -> EventTime:
     """The distribution of the time of failure ``i``, counted from 1."""
-    chain = run(*by_failure(life, plan, "failure_time"))
+    chain = solve_chain(*by_failure(life, plan, "failure_time"))
     if whole_number("i", i) > plan.m:
         raise ValueError(f"i must be at most m = {plan.m}, got {i}")
     shape = chain.ended.shape
@@ -79,7 +79,7 @@ def expected_time_on_test(life: Lifetime, plan: Plan) -> Array:
 
 
 @jit
-def _counts_by(solved: Chain | Stages, times: Array) -> Array:
+def _counts_by(solved: FailureChain | SetTimeChain, times: Array) -> Array:
     return jnp.vectorize(solved.counts_by, signature="()->(i)")(times)
 
 
@@ -89,7 +89,7 @@ def failure_count_probabilities(life: Lifetime, plan: Plan, time: ArrayLike) -> 
 
     def of_arm(life: Lifetime, plan: Plan) -> Array:
         solved = solve(life, plan)
-        if isinstance(solved, Stages):
+        if isinstance(solved, SetTimeChain):
             exact_plan(plan, repeats=times.size * (1 + plan.m // 100))
         return trimmed(_counts_by(solved, times), plan.m + 1)
 
@@ -98,9 +98,9 @@ def failure_count_probabilities(life: Lifetime, plan: Plan, time: ArrayLike) -> 
 
 
 @jit
-def _times_by_count(life: Lifetime, padded: Padded, time: Array) -> Array:
+def _times_by_count(life: Lifetime, padded: PaddedPlan, time: Array) -> Array:
     def given(count: Array) -> Array:
-        chain = run(life, padded, (time, count))
+        chain = solve_chain(life, padded, (time, count))
         return ChainEvent(chain.timeline, *chain.ending).mean()
 
     return lax.map(given, jnp.arange(padded.plan.m + 1))

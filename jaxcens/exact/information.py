@@ -17,7 +17,7 @@ from jaxcens.exact.chain import solve
 from jaxcens.lifetimes.base import Lifetime, check_lifetime, free_names
 from jaxcens.lifetimes.estimands import Of
 from jaxcens.lifetimes.quantity import Quantity
-from jaxcens.models.built import situated
+from jaxcens.models.built import at_covariates
 from jaxcens.models.tree import free_thresholds, onset_powers
 from jaxcens.numerics.linalg import factorize
 from jaxcens.plans.base import Plan, Setting, check_plan
@@ -52,7 +52,7 @@ def slopes_at(life: Lifetime, free: tuple[str, ...], setting: Setting) -> Array:
     """The gradient of each parameter of the lifetime at some covariates."""
 
     def parameters(life: Lifetime) -> Array:
-        own = situated(life, setting)
+        own = at_covariates(life, setting)
         return values_of(own, _parameters(own))
 
     return gradient_of(parameters, life, free)

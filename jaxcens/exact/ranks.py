@@ -12,12 +12,12 @@ from jax import Array
 from jaxcens.core.checks import array_module, as_array, check_probability, whole_number
 from jaxcens.core.compiling import jit
 from jaxcens.core.types import AnyArray, Numbers, Scalar, Tree
-from jaxcens.exact.rules import for_solving
+from jaxcens.exact.removal_tables import for_solving
 from jaxcens.exact.segment import count_chances
 from jaxcens.exact.weights import as_progressive, units_on_test, weights_of
 from jaxcens.numerics.logspace import epsilon
 from jaxcens.plans.base import Plan
-from jaxcens.plans.padding import Padded
+from jaxcens.plans.padding import PaddedPlan
 
 
 @jit(static="n")
@@ -28,7 +28,7 @@ def rank_table(n: int, p: Scalar) -> Array:
 
 
 @jit
-def _curves(padded: Padded, p: Scalar) -> Array:
+def _curves(padded: PaddedPlan, p: Scalar) -> Array:
     plan: Tree = padded.plan
     on_test = jnp.where(jnp.arange(plan.m) < padded.m, units_on_test(plan.removals, padded.n), 0)
     return rank_table(plan.n, p).T @ weights_of(on_test, plan.n)

@@ -14,18 +14,18 @@ from jaxcens.lifetimes.law import Law
 from jaxcens.models.incidence import cause_shares
 from jaxcens.models.tree import free_thresholds
 from jaxcens.numerics.logspace import at_least, at_most
-from jaxcens.numerics.quadrature import FOREVER, Integral, clock_rule, share_within, sum_terms
+from jaxcens.numerics.quadrature import FOREVER, Integral, exponential_rule, share_within, sum_terms
 from jaxcens.numerics.special import log_choose
 
 
-def clock_at(life: Lifetime, time: Array) -> Array:
+def cumhaz_at(life: Lifetime, time: Array) -> Array:
     """The cumulative hazard, capped at FOREVER, with a finite gradient at times 0 and inf."""
     still = lax.stop_gradient(life)
     inside = (time > 0) & (still.cumulative_hazard(lax.stop_gradient(time)) < FOREVER)
-    clock = life.cumulative_hazard(jnp.where(inside, time, Law(still).time(jnp.ones(()))))
+    cumhaz = life.cumulative_hazard(jnp.where(inside, time, Law(still).time(jnp.ones(()))))
     slope = jnp.nan_to_num(still.hazard(0.0), posinf=0)
     return jnp.where(
-        inside, clock, jnp.where(time > 0, FOREVER, slope * jnp.where(time == 0, time, 0))
+        inside, cumhaz, jnp.where(time > 0, FOREVER, slope * jnp.where(time == 0, time, 0))
     )
 
 
@@ -57,12 +57,12 @@ class Segment(NamedTuple):
     ) -> "Segment":
         """Map a rule into the segment. The clock is that of a group of ``size`` units."""
         law = Law(life)
-        if law.can_last:
-            length = at_least(at_most(length, size * law.final - start), 0)
-        rule = clock_rule(n, is_deep=bool(free_thresholds(type(life), ranges_of(life))))
-        x, usable, (clock, log_gone, log_weights) = law.rule(rule, start, length, size)
+        if law.has_cure_fraction:
+            length = at_least(at_most(length, size * law.total_hazard - start), 0)
+        rule = exponential_rule(n, is_deep=bool(free_thresholds(type(life), ranges_of(life))))
+        x, usable, (cumhaz, log_gone, log_weights) = law.rule(rule, start, length, size)
         before = np.arange(n)[:, None]
-        log_density = log_choose(n - 1, before) + before * log_gone - (n - 1 - before) * clock
+        log_density = log_choose(n - 1, before) + before * log_gone - (n - 1 - before) * cumhaz
         return cls(x, usable, np.log(n) + log_density + log_weights, share_within(length)[0])
 
     def moments(self, order: Array | float) -> Integral:

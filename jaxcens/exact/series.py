@@ -7,15 +7,15 @@ from jax.scipy.special import gammaln
 
 from jaxcens.core.checks import as_floats, is_surely, whole_number
 from jaxcens.core.compiling import jit
-from jaxcens.exact.chain import run
-from jaxcens.exact.rules import exact_plan, reacts_to_time
+from jaxcens.exact.chain import solve_chain
+from jaxcens.exact.removal_tables import exact_plan, reacts_to_time
 from jaxcens.exact.weights import MOST_CELLS
 from jaxcens.lifetimes.base import check_lifetime
 from jaxcens.lifetimes.families.exponentiated_weibull import ExponentiatedWeibull
 from jaxcens.numerics.logspace import epsilon
 from jaxcens.numerics.special import log_choose
 from jaxcens.plans.base import Plan
-from jaxcens.plans.padding import Padded
+from jaxcens.plans.padding import PaddedPlan
 
 _MOST_UNITS = 60
 
@@ -28,7 +28,7 @@ def _series(life: ExponentiatedWeibull, plan: Plan, terms: int) -> tuple[Array, 
     # coefficients: those of the Type-II formula (eq. 18), mixed over order statistics j.
     j, h = np.arange(1, n + 1)[:, None], np.arange(1, n + 1)
     sizes = (h >= j) * j * jnp.exp(log_choose(n, j) + log_choose(n - j, (h - j).clip(0)))
-    weights = run(life, Padded.of(plan)).flow[0, :, -1]
+    weights = solve_chain(life, PaddedPlan.of(plan)).flow[0, :, -1]
     coefficients, coefficient_sizes = weights @ (sizes * (-1.0) ** (h - j)), weights @ sizes
 
     # Each power h has its own series: the sum over k of (-1)^k C(b - 1, k) (k + 1)^-s.

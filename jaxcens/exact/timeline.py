@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxcens.core.compiling import jit
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.types import Tree
-from jaxcens.exact.segment import Segment, clock_at, count_chances
+from jaxcens.exact.segment import Segment, count_chances, cumhaz_at
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
 from jaxcens.numerics.logspace import at_most
@@ -24,7 +24,7 @@ class Timeline(Pytree):
 
     life: Lifetime
     starts: Array
-    clocks: Array  # the same on the clock
+    cumhazes: Array  # the same on the clock
     lengths: Array  # on the clock; NaN for a lifetime that is out of range
     size: Array  # the units in a group, whose clock runs that many times as fast
 
@@ -32,16 +32,16 @@ class Timeline(Pytree):
     @jit
     def of(life: Lifetime, starts: Array, size: Array | None = None) -> "Timeline":
         size = jnp.asarray(1 if size is None else size, float)
-        clocks = jnp.zeros(1) if len(starts) == 1 else jnp.append(0, clock_at(life, starts[1:]))
+        cumhazes = jnp.zeros(1) if len(starts) == 1 else jnp.append(0, cumhaz_at(life, starts[1:]))
         last = (
-            at_most(size * (Law(life).final - clocks[-1]), FOREVER)
-            if Law(life).can_last
+            at_most(size * (Law(life).total_hazard - cumhazes[-1]), FOREVER)
+            if Law(life).has_cure_fraction
             else FOREVER
         )
-        lengths = jnp.append(size * jnp.diff(clocks), last) * jnp.where(
+        lengths = jnp.append(size * jnp.diff(cumhazes), last) * jnp.where(
             Law(life).is_proper(), 1, jnp.nan
         )
-        return Timeline(life, starts, size * clocks, lengths, size)
+        return Timeline(life, starts, size * cumhazes, lengths, size)
 
     def counts(self, n: int) -> Array:
         """[k, j]: the chance that a segment holds just j failures of n ordinary units."""
@@ -54,7 +54,7 @@ class Timeline(Pytree):
     def locate(self, time: Array) -> tuple[Array, Array]:
         """The segment that holds ``time``, and how far into it that is on the clock."""
         k = jnp.sum(self.starts[1:] <= time)
-        elapsed = self.size * clock_at(self.life, time) - self.clocks[k]
+        elapsed = self.size * cumhaz_at(self.life, time) - self.cumhazes[k]
         return k, jnp.where(jnp.isnan(time), time, elapsed)
 
     @jit
@@ -69,7 +69,7 @@ class Timeline(Pytree):
             integrals = integrate(Segment.of(self.life, len(weights), start, length, self.size))
             return jax.tree.map(lambda x: jnp.tensordot(weights, x, 1), integrals)
 
-        sums = lax.map(one, (self.clocks, self.lengths, weights))
+        sums = lax.map(one, (self.cumhazes, self.lengths, weights))
         return jax.tree.map(lambda x: x.sum(0), sums)
 
     @jit

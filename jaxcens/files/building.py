@@ -15,13 +15,13 @@ from jaxcens.files.durations import unit_named
 from jaxcens.files.headers import role_of
 from jaxcens.files.roles import labels
 from jaxcens.files.sources import Cell
-from jaxcens.files.statuses import Fate
+from jaxcens.files.statuses import CensoringStatus
 
 TIME_ROLES = "time", "since", "entry", "cutoff", "suspensions"
 _NUMERIC = *TIME_ROLES, "count", "removed", "failed"
 
 
-class Settings(NamedTuple):
+class CellOptions(NamedTuple):
     """The options that say how to read cells."""
 
     decimal: str | None
@@ -34,7 +34,7 @@ class Settings(NamedTuple):
     spreadsheet: str = "excel"  # the system of its serial numbers for days
 
 
-def build(roles: Roles, covariates: Sequence[Column], settings: Settings) -> dict[str, Tree]:
+def build(roles: Roles, covariates: Sequence[Column], settings: CellOptions) -> dict[str, Tree]:
     """The arguments of ``LifeTest``, and the ``unit`` of its times."""
     _require_one_unit(roles)
     numeric = [
@@ -101,7 +101,7 @@ def _side_by_side(roles: Roles, mark: str) -> dict[str, Tree]:
     return {"times": np.concatenate(parts), "removed": 1 - failed, "failed": failed}
 
 
-def _rows(roles: Roles, mark: str, settings: Settings) -> dict[str, Tree]:
+def _rows(roles: Roles, mark: str, settings: CellOptions) -> dict[str, Tree]:
     time, is_dated = roles["time"], holds_dates(roles["time"])
     if is_dated:
         upper, lower, is_open, unit = _from_dates(roles, settings)
@@ -111,7 +111,7 @@ def _rows(roles: Roles, mark: str, settings: Settings) -> dict[str, Tree]:
         upper = bare.numbers(mark, gaps="since" in roles)
         lower = roles["since"].numbers(mark, gaps=True) if "since" in roles else None
     has_since = lower is not None or settings.since is not None
-    causes, counts = _fates(roles, mark, settings, has_since, upper, is_open)
+    causes, counts = _outcomes(roles, mark, settings, has_since, upper, is_open)
     time.require(
         ~is_open | (counts.failed == 0), "is marked as censored, but its row has a failure"
     )
@@ -128,10 +128,10 @@ def _rows(roles: Roles, mark: str, settings: Settings) -> dict[str, Tree]:
     return found | truncation | {"cause": causes, "unit": unit}
 
 
-def _fates(
+def _outcomes(
     roles: Roles,
     mark: str,
-    settings: Settings,
+    settings: CellOptions,
     has_since: bool,
     upper: np.ndarray,
     is_open: np.ndarray,
@@ -156,7 +156,7 @@ def _fates(
 
 
 def _from_dates(
-    roles: Roles, settings: Settings
+    roles: Roles, settings: CellOptions
 ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray, str | None]:
     """The ages at the date out and at any last inspection, who is still in, and the unit."""
     columns = [roles[role] for role in ("entry", "time", "since") if role in roles]
@@ -179,12 +179,12 @@ def _spans(
     roles: Roles, lower: np.ndarray | None, upper: np.ndarray, counts: Counts
 ) -> tuple[np.ndarray, np.ndarray | None, Counts]:
     """Each row's time and since, from its ends and its status. A missing end is NaN."""
-    failed, removed, status, fates = counts
-    fates = np.full(len(upper), Fate.UNKNOWN) if fates is None else fates
-    is_left = fates == Fate.LEFT
+    failed, removed, status, censoring = counts
+    censoring = np.full(len(upper), CensoringStatus.UNKNOWN) if censoring is None else censoring
+    is_left = censoring == CensoringStatus.LEFT
     if lower is None:
         (status or roles["time"]).require(
-            fates != Fate.INTERVAL,
+            censoring != CensoringStatus.INTERVAL,
             "needs the interval's start: name its column with the option since",
         )
         return upper, np.where(is_left, 0, upper) if is_left.any() else None, counts
@@ -199,19 +199,23 @@ def _spans(
     if status is not None:
         is_point = (lower == upper) | np.isnan(lower) | np.isnan(upper)
         wrong = {
-            Fate.EXACT: ~is_point,
-            Fate.LEFT: is_span | (upper == np.inf),
-            Fate.RIGHT: is_span,
-            Fate.INTERVAL: ~has_upper | (lower == upper),
-            Fate.FAILED: ~has_upper & (failed > 0),
+            CensoringStatus.EXACT: ~is_point,
+            CensoringStatus.LEFT: is_span | (upper == np.inf),
+            CensoringStatus.RIGHT: is_span,
+            CensoringStatus.INTERVAL: ~has_upper | (lower == upper),
+            CensoringStatus.FAILED: ~has_upper & (failed > 0),
         }
-        is_wrong = np.select([fates == fate for fate in wrong], list(wrong.values()), False)
+        is_wrong = np.select(
+            [censoring == outcome for outcome in wrong], list(wrong.values()), False
+        )
         status.require(
             ~is_wrong, f"contradicts the ends in columns {source.label} and {roles['time'].label}"
         )
     times = np.where(has_upper, upper, lower)
-    since = np.where(fates == Fate.EXACT, times, np.where(has_lower & ~is_left, lower, 0))
-    outlasted = np.where(~has_upper & (fates < Fate.FAILED), failed, 0)
+    since = np.where(
+        censoring == CensoringStatus.EXACT, times, np.where(has_lower & ~is_left, lower, 0)
+    )
+    outlasted = np.where(~has_upper & (censoring < CensoringStatus.FAILED), failed, 0)
     return times, since, counts._replace(failed=failed - outlasted, removed=removed + outlasted)
 
 
@@ -252,7 +256,7 @@ def _truncation(
     return found
 
 
-def _covariate(column: Column, settings: Settings, mark: str) -> Labels | np.ndarray:
+def _covariate(column: Column, settings: CellOptions, mark: str) -> Labels | np.ndarray:
     """Numbers if they all are and no type says otherwise, and else labels."""
     if column.kind == "labels":
         codes = column.mapped({label: i for i, label in enumerate(column.levels)}, -1)

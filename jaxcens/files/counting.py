@@ -7,9 +7,15 @@ import numpy as np
 
 from jaxcens.files.cells import Column
 from jaxcens.files.headers import plain_name, role_of
-from jaxcens.files.roles import FATES, labels
+from jaxcens.files.roles import OUTCOME_ROLES, labels
 from jaxcens.files.sources import Cell
-from jaxcens.files.statuses import Fate, hints_at_survival, read_causes, read_status, share_of_flags
+from jaxcens.files.statuses import (
+    CensoringStatus,
+    hints_at_survival,
+    read_causes,
+    read_status,
+    share_of_flags,
+)
 
 Roles = Mapping[str, Column]
 
@@ -20,16 +26,21 @@ class Counts(NamedTuple):
     failed: np.ndarray
     removed: np.ndarray
     status: Column | None = None
-    fates: np.ndarray | None = None
+    censoring: np.ndarray | None = None
 
 
-def _by_fate(status: Column, fates: np.ndarray) -> Counts:
-    return Counts(1.0 * (fates >= Fate.FAILED), 1.0 * (fates < Fate.FAILED), status, fates)
+def _by_status(status: Column, censoring: np.ndarray) -> Counts:
+    return Counts(
+        1.0 * (censoring >= CensoringStatus.FAILED),
+        1.0 * (censoring < CensoringStatus.FAILED),
+        status,
+        censoring,
+    )
 
 
 def counts_of(roles: Roles, mark: str, failure: Sequence[Cell], has_since: bool) -> Counts | None:
     """From the statuses and counts, before any column of whole rows' units. None if it has none."""
-    present = {role: roles[role] for role in FATES if role in roles}
+    present = {role: roles[role] for role in OUTCOME_ROLES if role in roles}
     failed = None if failure and len(present) == 1 else present.get("failed")
     is_amount = failed is not None and role_of(failed.heading) == "events"
     is_many = failed is not None and max(failed.whole_numbers(most=True) or [0]) > 1
@@ -88,7 +99,7 @@ def _side_counts(roles: Roles, present: Roles, mark: str, failure: Sequence[Cell
                 "option count. If it counts units, name it with the option removed"
             )
         return Counts(failed, removed)
-    found = _by_fate(first, read_status(first, True, failure))
+    found = _by_status(first, read_status(first, True, failure))
     if firsts == ["event"]:
         second.require(found.failed + removed > 0, "leaves a censored row with no unit withdrawn")
     return found._replace(removed=removed)
@@ -101,28 +112,28 @@ def _agreed(statuses: Roles, failure: Sequence[Cell]) -> Counts:
         column: read_status(column, role != "censored", failure if column is main else ())
         for role, column in statuses.items()
     }
-    for column, fates in found.items():
+    for column, censoring in found.items():
         column.require(
-            (fates >= Fate.FAILED) == (found[main] >= Fate.FAILED),
+            (censoring >= CensoringStatus.FAILED) == (found[main] >= CensoringStatus.FAILED),
             f"contradicts column {main.label}: correct it, or pass over one with the option ignore",
         )
-    return _by_fate(main, np.max(list(found.values()), 0))
+    return _by_status(main, np.max(list(found.values()), 0))
 
 
 def with_causes(
     column: Column, counts: Counts | None, failure: Sequence[Cell], is_named: bool, last: np.ndarray
 ) -> tuple[np.ndarray, Counts]:
     """The causes, which mark the survivors if nothing else does. ``last`` rows end the test."""
-    causes, fates = read_causes(column, failure)
+    causes, censoring = read_causes(column, failure)
     hinted = dict.fromkeys(hints_at_survival(column), 1)
     if counts is not None:
         if failure:  # failures of the other causes count as withdrawals
-            others = counts.failed * (fates < Fate.FAILED)
+            others = counts.failed * (censoring < CensoringStatus.FAILED)
             counts = counts._replace(failed=counts.failed - others, removed=counts.removed + others)
             causes[counts.failed == 0] = None
             return causes, counts
         is_failure = counts.failed > 0
-        signs = column.mapped(hinted, 0) == 1, fates == Fate.CENSORED
+        signs = column.mapped(hinted, 0) == 1, censoring == CensoringStatus.CENSORED
         is_sure = counts.status is not None or counts.removed.any()
         is_survivor = np.all(signs, 0) if is_sure else np.any(signs, 0)
         modes = {*causes[is_failure]} - {None}
@@ -138,14 +149,17 @@ def with_causes(
         return causes, counts
     advice = "set the option failure to the values that mean failed"
     column.require(
-        fates != Fate.UNKNOWN, f"could be a survivor or a failure of unknown cause: {advice}"
+        censoring != CensoringStatus.UNKNOWN,
+        f"could be a survivor or a failure of unknown cause: {advice}",
     )
     if not failure:
         doubtful = set(hinted)
-        if not is_named and fates.min() >= Fate.FAILED:
+        if not is_named and censoring.min() >= CensoringStatus.FAILED:
             cells = np.array(column.cells, object)
             doubtful |= {x for x in set(cells[last]) - set(cells[~last]) if np.sum(cells == x) > 1}
-        is_doubtful = column.mapped(dict.fromkeys(doubtful, 1), 0) * (fates >= Fate.FAILED)
+        is_doubtful = column.mapped(dict.fromkeys(doubtful, 1), 0) * (
+            censoring >= CensoringStatus.FAILED
+        )
         column.require(is_doubtful == 0, f"could be a survivor or a cause of failure: {advice}")
-    causes[fates < Fate.FAILED] = None
-    return causes, _by_fate(column, fates)
+    causes[censoring < CensoringStatus.FAILED] = None
+    return causes, _by_status(column, censoring)

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from typing import Literal
 
-from jaxcens.data.kinds import STRESS
+from jaxcens.data.requirements import STRESS
 from jaxcens.files.sources import Cell
 
 Guess = Literal[

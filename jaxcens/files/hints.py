@@ -10,12 +10,12 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from jaxcens.data.kinds import STRESS
+from jaxcens.data.requirements import STRESS
+from jaxcens.files.ambiguities import OR_NOT, marks_survivors
 from jaxcens.files.cells import HEAD_ROWS, MISSING, Column, is_missing, spelling
 from jaxcens.files.dates import holds_dates
-from jaxcens.files.doubts import OR_NOT, marks_survivors
 from jaxcens.files.headers import Guess, is_age, is_amount, is_grouping, plain_name, role_of
-from jaxcens.files.roles import Casting, labels
+from jaxcens.files.roles import RoleAssignment, labels
 from jaxcens.files.statuses import share_of_flags
 
 _COUNTED = {
@@ -58,11 +58,15 @@ def _could_count(column: Column, guess: Guess) -> bool:
     return not (is_serial or is_few or is_years)
 
 
-def _meanings(casting: Casting, column: Column, guess: Guess, units: int) -> dict[str, int]:
+def _meanings(
+    assignment: RoleAssignment, column: Column, guess: Guess, units: int
+) -> dict[str, int]:
     """For each role of a count that the column could fill, what n would then be."""
-    rows, removed = len(column.cells), casting.roles.get("removed")
-    has_status = casting.has("event", "censored", "cause")
-    if casting.has("count", "suspensions") or (removed and (has_status or casting.has("failed"))):
+    rows, removed = len(column.cells), assignment.roles.get("removed")
+    has_status = assignment.has("event", "censored", "cause")
+    if assignment.has("count", "suspensions") or (
+        removed and (has_status or assignment.has("failed"))
+    ):
         return {}
     if removed:  # each row is taken as one failure; a row with none must withdraw some
         values = column.rough()
@@ -80,9 +84,9 @@ def _sum_of(column: Column) -> int:
     return int(np.nansum(column.rough(len(column.cells))))
 
 
-def _of_counts(casting: Casting, rest: Mapping[Column, Guess], units: int) -> str | None:
+def _of_counts(assignment: RoleAssignment, rest: Mapping[Column, Guess], units: int) -> str | None:
     """One warning for all the columns that could count units."""
-    found = {column: _meanings(casting, column, guess, units) for column, guess in rest.items()}
+    found = {column: _meanings(assignment, column, guess, units) for column, guess in rest.items()}
     found = {column: meanings for column, meanings in found.items() if meanings}
     if not found:
         return None
@@ -93,15 +97,15 @@ def _of_counts(casting: Casting, rest: Mapping[Column, Guess], units: int) -> st
     return f"{text} {OR_NOT}"
 
 
-def _has_survivors(casting: Casting) -> bool:
+def _has_survivors(assignment: RoleAssignment) -> bool:
     """Whether the table says which units did not fail: in a column, by an open end or by a +."""
-    time = casting.roles["time"]
+    time = assignment.roles["time"]
     is_marked = any(str(cell).rstrip().endswith("+") for cell in time.cells[:HEAD_ROWS])
-    return is_marked or time.head_has_gaps or marks_survivors(casting) or casting.has("since")
+    return is_marked or time.head_has_gaps or marks_survivors(assignment) or assignment.has("since")
 
 
-def _as_gaps(casting: Casting, column: Column, guess: Guess, units: int) -> str | None:
-    if _has_survivors(casting) or not column.head_has_gaps:
+def _as_gaps(assignment: RoleAssignment, column: Column, guess: Guess, units: int) -> str | None:
+    if _has_survivors(assignment) or not column.head_has_gaps:
         return None
     gaps = sum(map(is_missing, column.cells))
     return (
@@ -111,18 +115,18 @@ def _as_gaps(casting: Casting, column: Column, guess: Guess, units: int) -> str 
     )
 
 
-def _as_unit(casting: Casting, column: Column, guess: Guess, units: int) -> str | None:
+def _as_unit(assignment: RoleAssignment, column: Column, guess: Guess, units: int) -> str | None:
     """Several rows for one unit: by a heading that names units, or as histories that each end."""
     cells = [spelling(cell) for cell in column.cells[:HEAD_ROWS]]
     rows = collections.Counter(cell for cell in cells if cell not in MISSING)
     if units != len(column.cells) or max(rows.values(), default=0) < 2 or column.head_has_gaps:
         return None
-    if casting.has("entry") or is_grouping(column.heading) or len(rows) < 2:
+    if assignment.has("entry") or is_grouping(column.heading) or len(rows) < 2:
         return None
     if not (
         10 * len(rows) >= len(cells)
         if guess == "name"
-        else guess == "" and _are_histories(casting, cells)
+        else guess == "" and _are_histories(assignment, cells)
     ):
         return None
     name, count = rows.most_common(1)[0]
@@ -133,37 +137,37 @@ def _as_unit(casting: Casting, column: Column, guess: Guess, units: int) -> str 
     )
 
 
-def _are_histories(casting: Casting, cells: list[str]) -> bool:
+def _are_histories(assignment: RoleAssignment, cells: list[str]) -> bool:
     """Whether each of several values has just one survivor, which is its latest row."""
-    status = casting.roles.get("event") or casting.roles.get("censored")
+    status = assignment.roles.get("event") or assignment.roles.get("censored")
     if status is None or len(set(cells)) < 3:
         return False
     rows = sorted(
-        zip(cells, casting.roles["time"].rough(), map(spelling, status.cells), strict=False)
+        zip(cells, assignment.roles["time"].rough(), map(spelling, status.cells), strict=False)
     )
     histories = [[row[2] for row in own] for _, own in itertools.groupby(rows, lambda x: x[0])]
     (end, *others), earlier = {x[-1] for x in histories}, [y for x in histories for y in x[:-1]]
     return not others and len(earlier) > 2 and end not in earlier
 
 
-def _as_cutoff(casting: Casting, column: Column, guess: Guess, units: int) -> str | None:
-    time = casting.roles["time"]
-    if casting.has("cutoff") or not _is_headed_cutoff(column):
+def _as_cutoff(assignment: RoleAssignment, column: Column, guess: Guess, units: int) -> str | None:
+    time = assignment.roles["time"]
+    if assignment.has("cutoff") or not _is_headed_cutoff(column):
         return None
     if not column.is_numeric or np.any(column.rough() < time.rough()):
         return None
     return "may be the age by which a unit had to fail to be seen: name it with the option cutoff"
 
 
-def _as_start(casting: Casting, column: Column, guess: Guess, units: int) -> str | None:
+def _as_start(assignment: RoleAssignment, column: Column, guess: Guess, units: int) -> str | None:
     """A column that is named like the time, and is always before it or always after."""
-    time = casting.roles["time"]
+    time = assignment.roles["time"]
     ours, theirs = plain_name(time.heading or ""), plain_name(column.heading or "")
     shared = sum(
         1 for _ in itertools.takewhile(lambda x: x[0] == x[1], zip(ours, theirs, strict=False))
     )
     is_alike = shared >= max(3, len(ours) - 3) and guess in ("", "group")
-    if casting.has("since") or not (is_alike and column.is_numeric) or holds_dates(time):
+    if assignment.has("since") or not (is_alike and column.is_numeric) or holds_dates(time):
         return None
     gaps = time.rough() - column.rough()
     if np.any(gaps < 0) == np.any(gaps > 0):
@@ -180,13 +184,13 @@ def _could_be_ages(column: Column, guess: Guess, time: Column) -> bool:
     return is_unknown and column.is_numeric and not holds_dates(time)
 
 
-def _as_entry(casting: Casting, column: Column, guess: Guess, units: int) -> str | None:
+def _as_entry(assignment: RoleAssignment, column: Column, guess: Guess, units: int) -> str | None:
     """An unknown column that is never after the time, though it comes near it."""
-    time = casting.roles["time"]
-    if casting.has("entry") or not _could_be_ages(column, guess, time):
+    time = assignment.roles["time"]
+    if assignment.has("entry") or not _could_be_ages(column, guess, time):
         return None
     ages, ends = column.rough(), time.rough()
-    ends = np.fmin(ends, casting.roles["since"].rough()) if "since" in casting.roles else ends
+    ends = np.fmin(ends, assignment.roles["since"].rough()) if "since" in assignment.roles else ends
     is_before = not np.any((ages < 0) | ((ages > ends) & (ends > 0)))
     is_count = column.whole_numbers() is not None and np.nanmax(ages, initial=0) < 10
     if not (is_before and np.any(ages > 0.3 * ends)) or is_count:
@@ -198,12 +202,12 @@ def _as_entry(casting: Casting, column: Column, guess: Guess, units: int) -> str
     )
 
 
-def _as_time(casting: Casting, column: Column, guess: Guess, units: int) -> str | None:
+def _as_time(assignment: RoleAssignment, column: Column, guess: Guess, units: int) -> str | None:
     """A column of numbers, where the one that is taken for the time may only describe the units."""
-    time = casting.roles["time"]
+    time = assignment.roles["time"]
     if not (column.is_numeric and column.heading) or holds_dates(time):
         return None
-    if guess == "upper" and is_age(time.heading) and "time" not in casting.named:
+    if guess == "upper" and is_age(time.heading) and "time" not in assignment.named:
         return f"may be the time, and not column {time.label}: name either with the option time"
     if guess or not re.fullmatch(r"years?", plain_name(time.heading or "")):
         return None
@@ -215,12 +219,14 @@ def _as_time(casting: Casting, column: Column, guess: Guess, units: int) -> str 
     )
 
 
-def _as_suspensions(casting: Casting, column: Column, guess: Guess, units: int) -> str | None:
+def _as_suspensions(
+    assignment: RoleAssignment, column: Column, guess: Guess, units: int
+) -> str | None:
     """An unknown column that looks like the times, beside one that is headed as the failures'."""
-    time = casting.roles["time"]
+    time = assignment.roles["time"]
     if not _could_be_ages(column, guess, time):
         return None
-    if "fail" not in plain_name(time.heading or "") or _has_survivors(casting):
+    if "fail" not in plain_name(time.heading or "") or _has_survivors(assignment):
         return None
     ages, ends = column.rough(), time.rough()
     is_like = np.all(ages > 0) and ages.max() >= ends.min() / 2 and ages.min() <= 2 * ends.max()
@@ -232,20 +238,22 @@ def _as_suspensions(casting: Casting, column: Column, guess: Guess, units: int) 
     )
 
 
-def hints_of_rest(casting: Casting, rest: Mapping[Column, Guess], units: int) -> Iterator[str]:
+def hints_of_rest(
+    assignment: RoleAssignment, rest: Mapping[Column, Guess], units: int
+) -> Iterator[str]:
     """What to say of the columns with no role, in a table that has been read as so many units."""
     rest = {column: guess for column, guess in rest.items() if not column.is_empty}
     for column, guess in rest.items():
         hints = _as_time, _as_start, _as_cutoff, _as_gaps, _as_unit, _as_entry, _as_suspensions
-        if reason := next(filter(None, (x(casting, column, guess, units) for x in hints)), None):
+        if reason := next(filter(None, (x(assignment, column, guess, units) for x in hints)), None):
             yield f"column {column.label} {reason}. {OR_NOT}"
-    yield from filter(None, [_of_counts(casting, rest, units)])
+    yield from filter(None, [_of_counts(assignment, rest, units)])
 
 
-def hints_of_roles(casting: Casting, failure: list[object]) -> Iterator[str]:
+def hints_of_roles(assignment: RoleAssignment, failure: list[object]) -> Iterator[str]:
     """What to say of the columns that do have roles."""
-    roles = casting.roles
-    if "time" not in casting.named and role_of(roles["time"].heading) in (
+    roles = assignment.roles
+    if "time" not in assignment.named and role_of(roles["time"].heading) in (
         "count",
         "events",
         "tally",

@@ -9,12 +9,12 @@ from jaxcens.core.checks import check_choice
 from jaxcens.core.types import Tree
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.files import frames, sources, table, workbooks
-from jaxcens.files.building import Settings
+from jaxcens.files.building import CellOptions
 from jaxcens.files.cells import Column
 from jaxcens.files.dates import ORDERS, SYSTEMS
 from jaxcens.files.roles import Name
 from jaxcens.files.sources import Cell
-from jaxcens.files.understanding import Choices, understand
+from jaxcens.files.understanding import ColumnOptions, understand
 
 Names = Name | Iterable[Name]
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": sources.SPACE, "none": sources.NO_DELIMITER}
@@ -119,12 +119,12 @@ def read(
             )
         is_rule = since in (0, "previous") and all(x.name != since for x in columns)
         rule = named.pop("since") if is_rule else None
-        settings = Settings(
+        settings = CellOptions(
             decimal, delimiter, failures, rule, systems, until, options, spreadsheet
         )
         carried = None if covariates is None else _several(covariates)
         filters = {name: _several(values) for name, values in (where or {}).items()}
-        choices = Choices(
+        choices = ColumnOptions(
             named, _several(cause), carried, _several(ignore), filters, codes, wide, totals
         )
         data, cautions = understand(columns, choices, settings)

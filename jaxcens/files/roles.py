@@ -18,7 +18,7 @@ from jaxcens.files.headers import (
 from jaxcens.files.statuses import is_spelled_out, share_of_flags
 
 Name = str | int
-FATES = "removed", "failed", "event", "censored"
+OUTCOME_ROLES = "removed", "failed", "event", "censored"
 
 
 def find(columns: Sequence[Column], option: str, name: Name) -> Column:
@@ -41,7 +41,7 @@ def labels(columns: Sequence[Column], joint: str = ", ") -> str:
 
 
 @dataclasses.dataclass
-class Casting:
+class RoleAssignment:
     """The column in each role, and the guess at each of the ``rest``."""
 
     roles: dict[str, Column]
@@ -56,7 +56,7 @@ class Casting:
         """Whether any of these roles is filled."""
         return any(role in self.roles or role in self.named - {"failure"} for role in roles)
 
-    def cast(self, role: str, found: Sequence[Column]) -> None:
+    def assign(self, role: str, found: Sequence[Column]) -> None:
         """Give an open role to the one column found."""
         if self.has(role) or not found:
             return
@@ -70,7 +70,7 @@ class Casting:
 
 def assign(
     columns: Sequence[Column], chosen: Mapping[str, Column], options: frozenset[str], delimiter: str
-) -> Casting:
+) -> RoleAssignment:
     """Cast the columns that no option has ``chosen`` or put aside."""
     rest = {column: guess_for(column) for column in columns}
     for column, guess in list(rest.items()):
@@ -78,25 +78,27 @@ def assign(
             del rest[column]
         elif holds_dates(column):
             rest[column] = "note"
-    casting = Casting(dict(chosen), rest, options)
-    is_lone = len(rest) == 1 and not casting.guessed("censored", "removed", "suspensions", "note")
-    unfilled = [x for x in columns if x.is_empty and role_of(x.heading) in FATES]
+    assignment = RoleAssignment(dict(chosen), rest, options)
+    is_lone = len(rest) == 1 and not assignment.guessed(
+        "censored", "removed", "suspensions", "note"
+    )
+    unfilled = [x for x in columns if x.is_empty and role_of(x.heading) in OUTCOME_ROLES]
     if (
         rest
         and not (chosen or unfilled)
         and (is_lone or not any(column.heading for column in columns))
     ):
-        return Casting(_guess_unheaded(list(rest), delimiter), {}, options)
-    _cast_bounds(casting)
-    _cast_dates(casting)
-    _cast_side_by_side(casting)
-    _cast_time(casting, columns)
-    if not casting.has("suspensions"):
-        _cast_fates(casting)
-    is_fated = casting.has(*FATES, "cause", "since", "suspensions")
-    if unfilled and not (is_fated or casting.guessed("unclear flag")):
+        return RoleAssignment(_guess_unheaded(list(rest), delimiter), {}, options)
+    _assign_bounds(assignment)
+    _assign_dates(assignment)
+    _assign_side_by_side(assignment)
+    _assign_time(assignment, columns)
+    if not assignment.has("suspensions"):
+        _assign_outcomes(assignment)
+    has_outcome = assignment.has(*OUTCOME_ROLES, "cause", "since", "suspensions")
+    if unfilled and not (has_outcome or assignment.guessed("unclear flag")):
         unfilled[0].reject(0, "is not a status: fill the column in, or use the option ignore")
-    return casting
+    return assignment
 
 
 def _guess_unheaded(columns: list[Column], delimiter: str) -> dict[str, Column]:
@@ -122,39 +124,39 @@ def _is_ordered(time: Column, other: Column) -> bool:
     return len(time.cells) > 2 and bool((time.rough()[:-1] == other.rough()[1:]).all())
 
 
-def _cast_bounds(casting: Casting) -> None:
+def _assign_bounds(assignment: RoleAssignment) -> None:
     """Lower and upper ends, entry, and what is only named like them."""
-    rest, lowers = casting.rest, casting.guessed("lower")
+    rest, lowers = assignment.rest, assignment.guessed("lower")
     letters = {plain_name(column.heading): column for column in rest}
-    if "l" in letters and "r" in letters and not casting.guessed("upper", "time"):
+    if "l" in letters and "r" in letters and not assignment.guessed("upper", "time"):
         rest[letters["r"]] = "upper"
-    timed = casting.roles.get("time")
-    is_paired = casting.guessed("upper") or (
+    timed = assignment.roles.get("time")
+    is_paired = assignment.guessed("upper") or (
         timed and role_of(timed.heading) in ("upper", "removed")
     )
     for column in lowers:
         if not is_paired and "lower" not in words_of(column.heading):
             rest[column] = "start"
-    if casting.has("since") or casting.guessed("lower", "since", "start"):
-        casting.cast("time", [] if casting.guessed("time") else casting.guessed("upper"))
-    casting.cast("since", casting.guessed("lower", "since"))
-    casting.cast("entry", casting.guessed("entry"))
-    casting.cast("cutoff", casting.guessed("cutoff"))
-    if casting.has("entry"):
-        casting.cast("truncation", casting.guessed("truncation kind"))
+    if assignment.has("since") or assignment.guessed("lower", "since", "start"):
+        assignment.assign("time", [] if assignment.guessed("time") else assignment.guessed("upper"))
+    assignment.assign("since", assignment.guessed("lower", "since"))
+    assignment.assign("entry", assignment.guessed("entry"))
+    assignment.assign("cutoff", assignment.guessed("cutoff"))
+    if assignment.has("entry"):
+        assignment.assign("truncation", assignment.guessed("truncation kind"))
 
 
-def _cast_dates(casting: Casting) -> None:
+def _assign_dates(assignment: RoleAssignment) -> None:
     """Dates in and out give the time, unless a column plainly does."""
-    timed = casting.roles.get("time")
-    if not (holds_dates(timed) if timed else not casting.guessed("time", "inspection")):
+    timed = assignment.roles.get("time")
+    if not (holds_dates(timed) if timed else not assignment.guessed("time", "inspection")):
         return
-    dated = [column for column in casting.guessed("note") if holds_dates(column)]
+    dated = [column for column in assignment.guessed("note") if holds_dates(column)]
     found = {role: [x for x in dated if date_role(x.heading) == role] for role in ("entry", "time")}
-    if all(found[role] or casting.has(role) for role in found):
+    if all(found[role] or assignment.has(role) for role in found):
         for role, candidates in found.items():
-            casting.cast(role, candidates)
-    elif timed or (dated and not casting.guessed("timelike", "age")):
+            assignment.assign(role, candidates)
+    elif timed or (dated and not assignment.guessed("timelike", "age")):
         found_in = labels([*dated, *filter(None, [timed])])
         raise ValueError(
             f"the times would have to come from the dates in columns {found_in}: "
@@ -162,39 +164,46 @@ def _cast_dates(casting: Casting) -> None:
         )
 
 
-def _cast_side_by_side(casting: Casting) -> None:
+def _assign_side_by_side(assignment: RoleAssignment) -> None:
     """Failure times in one column, and suspension times in another."""
-    others = casting.guessed("suspensions", "censored", "removed")
-    if casting.has("suspensions"):
-        casting.cast("time", casting.guessed("time") or casting.guessed("failed"))
-    if casting.has("suspensions", "since", *FATES) or len(others) != 1 or casting.guessed("event"):
+    others = assignment.guessed("suspensions", "censored", "removed")
+    if assignment.has("suspensions"):
+        assignment.assign("time", assignment.guessed("time") or assignment.guessed("failed"))
+    if (
+        assignment.has("suspensions", "since", *OUTCOME_ROLES)
+        or len(others) != 1
+        or assignment.guessed("event")
+    ):
         return
-    (other,), times = others, [*casting.guessed("time", "timelike", "inspection", "age")]
-    times = [casting.roles["time"]] if "time" in casting.roles else times
-    is_told = casting.rest[other] == "suspensions"
+    (other,), times = others, [*assignment.guessed("time", "timelike", "inspection", "age")]
+    times = [assignment.roles["time"]] if "time" in assignment.roles else times
+    is_told = assignment.rest[other] == "suspensions"
     if (
         share_of_flags(other) > 0.5
         or len(times) > 1
-        or (times and casting.guessed("failed", "events"))
+        or (times and assignment.guessed("failed", "events"))
     ):
         return
     if not times:
-        if any(x.is_numeric for x in casting.guessed("")) or len(casting.guessed("failed")) != 1:
+        if (
+            any(x.is_numeric for x in assignment.guessed(""))
+            or len(assignment.guessed("failed")) != 1
+        ):
             return
-        times, is_told = casting.guessed("failed"), True
+        times, is_told = assignment.guessed("failed"), True
     is_ragged = times[0].has_gaps
     if "censoring" in words_of(other.heading) or (not is_told and not is_ragged):
         is_told = is_ragged
         values = other.rough()
-        could_count = 0 in values or (casting.rest[other] == "removed" and not other.has_gaps)
+        could_count = 0 in values or (assignment.rest[other] == "removed" and not other.has_gaps)
         if not is_ragged and not could_count and other.is_numeric:
             raise ValueError(
                 f"column {other.label} may hold the times of other units, which did not fail: "
                 "name it with the option suspensions. If it counts units, use the option removed"
             )
     if is_told or is_ragged:
-        casting.cast("time", times)
-        casting.cast("suspensions", [other])
+        assignment.assign("time", times)
+        assignment.assign("suspensions", [other])
 
 
 def _refuse_to_pass_over(times: Sequence[Column], ages: Sequence[Column]) -> None:
@@ -207,23 +216,25 @@ def _refuse_to_pass_over(times: Sequence[Column], ages: Sequence[Column]) -> Non
         )
 
 
-def _cast_time(casting: Casting, columns: Sequence[Column]) -> None:
-    has_status = casting.has("event", "censored") or casting.guessed("event", "unclear flag")
+def _assign_time(assignment: RoleAssignment, columns: Sequence[Column]) -> None:
+    has_status = assignment.has("event", "censored") or assignment.guessed("event", "unclear flag")
     ranks = [("time", "inspection"), ("timelike", *["suspensions"] * bool(has_status)), ("age",)]
     for strict in (True, False):
         for guesses in ranks:
-            found = casting.guessed(*guesses)
-            if found and guesses == ("age",) and not casting.has("time"):
-                _refuse_to_pass_over(casting.guessed(*ranks[0], "timelike"), found)
+            found = assignment.guessed(*guesses)
+            if found and guesses == ("age",) and not assignment.has("time"):
+                _refuse_to_pass_over(assignment.guessed(*ranks[0], "timelike"), found)
             found = [x for x in found if not is_age(x.heading)] or found
             numeric = [x for x in found if any(map(looks_numeric, x.cells[:100]))]
-            casting.cast(
+            assignment.assign(
                 "time",
                 [x for x in numeric if share_of_flags(x) < 1] if strict else numeric or found,
             )
-    if "time" not in casting.roles:
+    if "time" not in assignment.roles:
         filled = [x for x in columns if not x.is_empty]
-        is_wide = all(x.is_numeric for x in filled) and not casting.guessed("count", *FATES)
+        is_wide = all(x.is_numeric for x in filled) and not assignment.guessed(
+            "count", *OUTCOME_ROLES
+        )
         raise ValueError(
             f"none of the columns {labels(columns)} is headed as a time: set the option time, and "
             "if failures fell in intervals, the option since for their starts"
@@ -232,42 +243,44 @@ def _cast_time(casting: Casting, columns: Sequence[Column]) -> None:
         )
 
 
-def _cast_fates(casting: Casting) -> None:
-    for column in casting.guessed("cause"):
+def _assign_outcomes(assignment: RoleAssignment) -> None:
+    for column in assignment.guessed("cause"):
         if share_of_flags(column, words_only=True) == 1 and is_spelled_out(column):
-            casting.rest[column] = "" if casting.guessed("event") else "event"
-    for role in ("count", *FATES):
-        casting.cast(role, casting.guessed(role))
-    casting.cast("cause", casting.guessed("cause"))
-    if not casting.has("event"):
-        flags = casting.guessed("unclear flag")
-        is_told = "failure" in casting.named and not casting.has("censored")
-        casting.cast("event", [x for x in flags if is_told or share_of_flags(x, True) > 0.5])
-    if not casting.has("event", "censored", "failed"):
-        unknown = casting.guessed("", "group", "name", "other censoring")
+            assignment.rest[column] = "" if assignment.guessed("event") else "event"
+    for role in ("count", *OUTCOME_ROLES):
+        assignment.assign(role, assignment.guessed(role))
+    assignment.assign("cause", assignment.guessed("cause"))
+    if not assignment.has("event"):
+        flags = assignment.guessed("unclear flag")
+        is_told = "failure" in assignment.named and not assignment.has("censored")
+        assignment.assign("event", [x for x in flags if is_told or share_of_flags(x, True) > 0.5])
+    if not assignment.has("event", "censored", "failed"):
+        unknown = assignment.guessed("", "group", "name", "other censoring")
         spelled = [x for x in unknown if share_of_flags(x, True) == 1 and is_spelled_out(x)]
-        casting.cast("event", [x for x in spelled if not _is_sides(x)])
-    is_units = casting.has("event", "cause") and not casting.has("removed", "censored")
-    amounts = [x for x in casting.guessed("events") if not (is_units and _is_history(casting, x))]
-    casting.cast("count" if is_units else "failed", amounts)
-    if not casting.has("count", "cause", *FATES):
-        tallies = [x for x in casting.guessed("tally") if max(x.whole_numbers() or [0]) > 1]
-        casting.cast("count", tallies if len(tallies) == 1 else [])
-    if not casting.has("cause", *FATES) and not holds_dates(casting.roles["time"]):
-        dated = [x for x in casting.guessed("note") if holds_dates(x) and x.head_has_gaps]
-        casting.cast("event", [x for x in dated if is_failure_date(x.heading)])
+        assignment.assign("event", [x for x in spelled if not _is_sides(x)])
+    is_units = assignment.has("event", "cause") and not assignment.has("removed", "censored")
+    amounts = [
+        x for x in assignment.guessed("events") if not (is_units and _is_history(assignment, x))
+    ]
+    assignment.assign("count" if is_units else "failed", amounts)
+    if not assignment.has("count", "cause", *OUTCOME_ROLES):
+        tallies = [x for x in assignment.guessed("tally") if max(x.whole_numbers() or [0]) > 1]
+        assignment.assign("count", tallies if len(tallies) == 1 else [])
+    if not assignment.has("cause", *OUTCOME_ROLES) and not holds_dates(assignment.roles["time"]):
+        dated = [x for x in assignment.guessed("note") if holds_dates(x) and x.head_has_gaps]
+        assignment.assign("event", [x for x in dated if is_failure_date(x.heading)])
 
 
-def _is_history(casting: Casting, column: Column) -> bool:
+def _is_history(assignment: RoleAssignment, column: Column) -> bool:
     """Whether a number of failures is a fact about each unit, and not the units in each row.
 
     It then has zeros in only some of the rows of a status, or repeats for each unit that does.
     """
-    status, values = casting.roles.get("event") or casting.roles.get("cause"), column.rough()
+    status, values = assignment.roles.get("event") or assignment.roles.get("cause"), column.rough()
     pairs = set(zip(status.cells, values == 0, strict=False)) if status else set()
-    if any((cell, not is_zero) in pairs for cell, is_zero in pairs) and casting.guessed("name"):
+    if any((cell, not is_zero) in pairs for cell, is_zero in pairs) and assignment.guessed("name"):
         return True
-    for name in casting.guessed("name"):
+    for name in assignment.guessed("name"):
         units = set(name.cells[: len(values)])
         if (
             len(values) > len(units) == len(set(zip(name.cells, values, strict=False)))

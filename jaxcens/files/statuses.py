@@ -10,7 +10,7 @@ from jaxcens.files.cells import MISSING, Column, is_missing, spelling
 from jaxcens.files.sources import Cell
 
 
-class Fate(enum.IntEnum):
+class CensoringStatus(enum.IntEnum):
     """From ``FAILED`` up a unit failed. The others on each side say more of when."""
 
     UNKNOWN = -1
@@ -23,18 +23,23 @@ class Fate(enum.IntEnum):
 
 
 _SPELLINGS = {
-    Fate.FAILED: """f fail fails failed failure event dead died death observed broken broke
-        fractured""",
-    Fate.CENSORED: """s c susp suspend suspended suspension censor censored cens survived survivor
-        survive surviving alive running removed withdrawn runout unfailed nofailure notfailed
-        didnotfail stillrunning inservice working operating""",
-    Fate.RIGHT: "right rightcensored rightcensor rcensored",
-    Fate.EXACT: "exact uncensored exactfailure",
-    Fate.LEFT: "left leftcensored leftcensor lcensored",
-    Fate.INTERVAL: "interval intervalcensored intervalcensor",
+    CensoringStatus.FAILED: """f fail fails failed failure event dead died death observed broken
+        broke fractured""",
+    CensoringStatus.CENSORED: """s c susp suspend suspended suspension censor censored cens survived
+        survivor survive surviving alive running removed withdrawn runout unfailed nofailure
+        notfailed didnotfail stillrunning inservice working operating""",
+    CensoringStatus.RIGHT: "right rightcensored rightcensor rcensored",
+    CensoringStatus.EXACT: "exact uncensored exactfailure",
+    CensoringStatus.LEFT: "left leftcensored leftcensor lcensored",
+    CensoringStatus.INTERVAL: "interval intervalcensored intervalcensor",
 }
-_WORDS = {word: fate for fate, words in _SPELLINGS.items() for word in words.split()}
-_LETTERS = {"e": Fate.EXACT, "l": Fate.LEFT, "r": Fate.RIGHT, "i": Fate.INTERVAL}
+_WORDS = {word: outcome for outcome, words in _SPELLINGS.items() for word in words.split()}
+_LETTERS = {
+    "e": CensoringStatus.EXACT,
+    "l": CensoringStatus.LEFT,
+    "r": CensoringStatus.RIGHT,
+    "i": CensoringStatus.INTERVAL,
+}
 TRUE, _FALSE = ("1", "true", "t", "yes", "y"), ("0", "false", "no", "n")
 _NO_CAUSE = ("0", "none", "ok", "pass", "passed")
 _UNKNOWN_CAUSE = ("unknown", "masked", "unk", "undetermined")
@@ -85,25 +90,25 @@ def _word(text: str) -> str:
     return re.sub(r"[\W_]", "", text) if re.search("[a-z]", text) else text
 
 
-def fates_named(column: Column) -> dict[Cell, Fate]:
+def statuses_named(column: Column) -> dict[Cell, CensoringStatus]:
     """The cells that name a fate, as they do under any heading."""
     words = {cell: _word(text) for cell, text in column.spellings().items()}
     seen = set(words.values())
     known = _WORDS | (_LETTERS if seen & {"l", "i"} and seen <= {*_LETTERS, "f"} else {})
-    known |= {"none": Fate.EXACT} if seen & {"left", "right", "interval"} else {}
+    known |= {"none": CensoringStatus.EXACT} if seen & {"left", "right", "interval"} else {}
     found = {cell: known[word] for cell, word in words.items() if word in known}
     return {k: x for k, x in found.items() if not (words[k] == "f" and "t" in seen)}
 
 
 def is_spelled_out(column: Column) -> bool:
     """Whether some cell names a fate in more than a letter."""
-    return any(len(str(cell).strip()) > 1 for cell in fates_named(column))
+    return any(len(str(cell).strip()) > 1 for cell in statuses_named(column))
 
 
 def share_of_flags(column: Column, words_only: bool = False) -> float:
     """The share of the filled cells that name a fate, or are true or false."""
     head = column.head()
-    named, flags = fates_named(head), () if words_only else (*TRUE, *_FALSE, "f")
+    named, flags = statuses_named(head), () if words_only else (*TRUE, *_FALSE, "f")
     return head.share(lambda cell, text: cell in named or text in flags)
 
 
@@ -112,7 +117,7 @@ def hints_at_survival(column: Column) -> list[Cell]:
     return [cell for cell, text in column.spellings().items() if _HINT.search(text)]
 
 
-def _listed(column: Column, values: Sequence[Cell]) -> dict[Cell, Fate]:
+def _listed(column: Column, values: Sequence[Cell]) -> dict[Cell, CensoringStatus]:
     """The user's own list of what means failed. The rest did not, unless they are left-censored."""
     wanted, spelled = {spelling(value) for value in values}, column.spellings()
     if not column.holds_any(values):
@@ -120,11 +125,11 @@ def _listed(column: Column, values: Sequence[Cell]) -> dict[Cell, Fate]:
             f"option failure = {', '.join(map(repr, values))} is nowhere in column {column.label}, "
             f"which has {column.examples()}"
         )
-    exact = {k: x for k, x in fates_named(column).items() if x > Fate.FAILED}
+    exact = {k: x for k, x in statuses_named(column).items() if x > CensoringStatus.FAILED}
     return {
-        cell: exact.get(cell, Fate.FAILED)
-        if text in wanted or exact.get(cell, Fate.EXACT) > Fate.EXACT
-        else Fate.CENSORED
+        cell: exact.get(cell, CensoringStatus.FAILED)
+        if text in wanted or exact.get(cell, CensoringStatus.EXACT) > CensoringStatus.EXACT
+        else CensoringStatus.CENSORED
         for cell, text in spelled.items()
     }
 
@@ -139,17 +144,21 @@ def read_status(column: Column, true_is_failure: bool, failure: Sequence[Cell]) 
             (*_FALSE, "f"), not true_is_failure
         )
         known = {cell: flags[text] for cell, text in spelled.items() if text in flags}
-        meanings = {k: Fate.FAILED if x else Fate.CENSORED for k, x in known.items()}
-        meanings |= fates_named(column)
-    fates = column.mapped(meanings, Fate.UNKNOWN)
-    column.require(fates != Fate.UNKNOWN, _why_no_status(column, true_is_failure, fates))
-    return fates
+        meanings = {
+            k: CensoringStatus.FAILED if x else CensoringStatus.CENSORED for k, x in known.items()
+        }
+        meanings |= statuses_named(column)
+    censoring = column.mapped(meanings, CensoringStatus.UNKNOWN)
+    column.require(
+        censoring != CensoringStatus.UNKNOWN, _why_no_status(column, true_is_failure, censoring)
+    )
+    return censoring
 
 
-def _why_no_status(column: Column, true_is_failure: bool, fates: np.ndarray) -> str:
+def _why_no_status(column: Column, true_is_failure: bool, censoring: np.ndarray) -> str:
     texts = set(column.spellings().values())
     advice = "set the option failure to the values that mean failed"
-    if spelling(column.cells[int(np.argmin(fates))]) in MISSING:
+    if spelling(column.cells[int(np.argmin(censoring))]) in MISSING:
         return "is not a status: fill it in, or delete the row"
     if texts <= {"1", "2"}:
         return f"is not a status that can be read, as packages use 1 and 2 in both senses: {advice}"
@@ -161,17 +170,23 @@ def _why_no_status(column: Column, true_is_failure: bool, fates: np.ndarray) -> 
 
 def read_causes(column: Column, failure: Sequence[Cell]) -> tuple[np.ndarray, np.ndarray]:
     """Each row's cause or None, and its fate as far as a column of failure modes shows it."""
-    spelled, named = column.spellings(), fates_named(column)
+    spelled, named = column.spellings(), statuses_named(column)
     if not {_word(x) for x in spelled.values()} - {*_WORDS, *MISSING}:
         meanings = named
     else:  # among other labels, a letter such as C is a label too, and "left" is a side
-        meanings = {k: x for k, x in named.items() if x == Fate.CENSORED and len(spelled[k]) > 1}
-    meanings |= {cell: Fate.CENSORED for cell, text in spelled.items() if text in _NO_CAUSE}
+        meanings = {
+            k: x for k, x in named.items() if x == CensoringStatus.CENSORED and len(spelled[k]) > 1
+        }
+    meanings |= {
+        cell: CensoringStatus.CENSORED for cell, text in spelled.items() if text in _NO_CAUSE
+    }
     unnamed = {*meanings, *(k for k, x in spelled.items() if x in MISSING or x in _UNKNOWN_CAUSE)}
-    meanings = {k: Fate.FAILED for k, x in spelled.items() if x not in MISSING} | meanings
+    meanings = {
+        k: CensoringStatus.FAILED for k, x in spelled.items() if x not in MISSING
+    } | meanings
     if failure:
         meanings = _listed(column, failure)
     labels = {k: None if k in unnamed else x for k, x in column.labels().items()}
     return np.array([labels[x] for x in column.cells], object), column.mapped(
-        meanings, Fate.UNKNOWN
+        meanings, CensoringStatus.UNKNOWN
     )

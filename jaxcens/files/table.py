@@ -21,7 +21,7 @@ _MISSING = re.compile(
 WIDE = 0  # in place of the column of times: every column holds some
 
 
-class Layout(NamedTuple):
+class TableStart(NamedTuple):
     """The header's cells (none if there is no header), and the index of the first row of data."""
 
     header: list[Cell]
@@ -58,7 +58,7 @@ def _is_data(cells: list[Cell]) -> bool:
     return looks_numeric(first) or bool(botched or DURATION.fullmatch(first))
 
 
-def _wide_layout(rows: list[list[Cell]], is_told: bool) -> Layout | None:
+def _wide_layout(rows: list[list[Cell]], is_told: bool) -> TableStart | None:
     """The header of a table whose headings are stresses or periods, and so may look like data."""
     for index, cells in enumerate(rows[:6]):
         headings, below = [cells[i] for i in _filled(cells)], rows[index + 1 :]
@@ -75,12 +75,12 @@ def _wide_layout(rows: list[list[Cell]], is_told: bool) -> Layout | None:
             or is_stresses
             or (len(headings) > 3 and not all(_shape(headings)) and chart_of(below))
         ):
-            return Layout(cells, index + 1)
+            return TableStart(cells, index + 1)
         return None
     return None
 
 
-def locate(sample: list[Line], time: str | int | None) -> Layout | None:
+def locate(sample: list[Line], time: str | int | None) -> TableStart | None:
     """Find the header, which is a row that names a time, and the data. Rows above are titles."""
     rows = [cells for _, cells in sample]
     fallback, lone = None, None
@@ -97,23 +97,23 @@ def locate(sample: list[Line], time: str | int | None) -> Layout | None:
             # A title can name a time too, but it is narrower than the rows below it.
             fits = not below or len(cells) >= max(_filled(below)) + 1
             if fits and any(_shape(below[i : i + 1]) == [True] for i in columns):
-                return Layout(cells, start)
+                return TableStart(cells, start)
             if len(_filled(cells)) > 1 and (fallback is None or fits):
-                fallback = Layout(cells, start)
-            lone = Layout(cells, start)
+                fallback = TableStart(cells, start)
+            lone = TableStart(cells, start)
     if fallback:
         return fallback
     for index, cells in enumerate(rows):
         above = rows[index - 1] if index else []
         headed = len(_filled(above)) > 1 and not any(_shape(above))
         if headed and len(above) >= len(cells) and any(map(looks_like_date, cells)):
-            return Layout(above, index)
+            return TableStart(above, index)
         labelled = len(_filled(cells)) > 1 and any(_shape(cells))
         continues = index + 1 < len(rows) and _shape(rows[index + 1]) == _shape(cells)
         if not sources.is_comment(cells) and (_is_data(cells) or (labelled and continues)):
             if lone and len(_filled(cells)) == 1 and lone.start < index:
                 return lone  # what stands between a heading and its numbers is a bad cell
-            return Layout(above if headed or len(_filled(cells)) == 1 else [], index)
+            return TableStart(above if headed or len(_filled(cells)) == 1 else [], index)
     return None
 
 

@@ -7,19 +7,19 @@ import numpy as np
 
 from jaxcens.core.pytree import replaced
 from jaxcens.data.lifetest import LifeTest, Reading
-from jaxcens.files import doubts, hints, roles, wide
-from jaxcens.files.building import TIME_ROLES, Settings, build
+from jaxcens.files import ambiguities, hints, roles, wide
+from jaxcens.files.building import TIME_ROLES, CellOptions, build
 from jaxcens.files.cells import Column, spelling
 from jaxcens.files.dates import holds_dates
 from jaxcens.files.durations import guess_for, with_durations_as_numbers
 from jaxcens.files.headers import Guess
-from jaxcens.files.roles import Casting, Name
+from jaxcens.files.roles import Name, RoleAssignment
 from jaxcens.files.sources import Cell
 from jaxcens.files.statuses import by_presence, decoded
 from jaxcens.files.summaries import summary_rows
 
 
-class Choices(NamedTuple):
+class ColumnOptions(NamedTuple):
     """The options that say which columns and rows are which."""
 
     roles: Mapping[str, Name]
@@ -33,7 +33,7 @@ class Choices(NamedTuple):
 
 
 def understand(
-    columns: list[Column], choices: Choices, settings: Settings
+    columns: list[Column], choices: ColumnOptions, settings: CellOptions
 ) -> tuple[LifeTest, list[str]]:
     """The test, and any warnings about it."""
     timed = [roles.find(columns, x, choices.roles[x]) for x in TIME_ROLES if x in choices.roles]
@@ -50,7 +50,7 @@ def understand(
 
 
 def _from_wide(
-    columns: list[Column], found: wide.Rewritten, choices: Choices, settings: Settings
+    columns: list[Column], found: wide.Rewritten, choices: ColumnOptions, settings: CellOptions
 ) -> LifeTest:
     own = [*found.roles.values(), *found.covariates]
     filters = {}
@@ -71,7 +71,7 @@ def _from_wide(
     return replaced(LifeTest(**arguments), reading=_account(found.used, unused, [found.note], unit))
 
 
-def _cast(columns: list[Column], choices: Choices, settings: Settings) -> Casting:
+def _assign(columns: list[Column], choices: ColumnOptions, settings: CellOptions) -> RoleAssignment:
     """Give each column its role. Those named as covariates, or to be ignored, get none."""
     chosen = {role: roles.find(columns, role, name) for role, name in choices.roles.items()}
     flags, named, passed = (
@@ -92,12 +92,12 @@ def _cast(columns: list[Column], choices: Choices, settings: Settings) -> Castin
 
 
 def _from_rows(
-    columns: list[Column], choices: Choices, settings: Settings
+    columns: list[Column], choices: ColumnOptions, settings: CellOptions
 ) -> tuple[LifeTest, list[str]]:
     """An ordinary table, with a row for each unit or group of like units."""
-    casting, notes, cautions = _cast(columns, choices, settings), [], []
-    time, size = casting.roles["time"], len(columns[0].cells)
-    times = [casting.roles[role] for role in TIME_ROLES if role in casting.roles]
+    assignment, notes, cautions = _assign(columns, choices, settings), [], []
+    time, size = assignment.roles["time"], len(columns[0].cells)
+    times = [assignment.roles[role] for role in TIME_ROLES if role in assignment.roles]
     summaries, is_sure = ([], False) if choices.totals is False else summary_rows(columns, times)
     if summaries:
         places = (
@@ -105,7 +105,7 @@ def _from_rows(
         )
         if is_sure or choices.totals:
             columns = [x.take(~np.isin(np.arange(size), summaries)) for x in columns]
-            casting = _cast(columns, choices, settings)
+            assignment = _assign(columns, choices, settings)
             notes.append(f"Left out {places}, as a summary of the others.")
         else:
             cautions.append(
@@ -114,13 +114,13 @@ def _from_rows(
                 "false to keep it"
             )
     filters = {roles.find(columns, "where", name): x for name, x in choices.where.items()}
-    spare = dict(casting.rest)
-    casting.rest = {x: guess for x, guess in spare.items() if x not in filters}
-    doubts.settle(casting)
+    spare = dict(assignment.rest)
+    assignment.rest = {x: guess for x, guess in spare.items() if x not in filters}
+    ambiguities.settle(assignment)
     kept = _kept_rows(filters, len(columns[0].cells))
-    cast = _spelled_out(casting, choices)
+    cast = _spelled_out(assignment, choices)
     named = [roles.find(columns, "covariates", name) for name in choices.covariates or ()]
-    carried = _carried(casting, spare, None if choices.covariates is None else named)
+    carried = _carried(assignment, spare, None if choices.covariates is None else named)
     arguments = build(
         {role: column.take(kept) for role, column in cast.items()},
         [column.take(kept) for column in carried],
@@ -128,47 +128,49 @@ def _from_rows(
     )
     unit, data = arguments.pop("unit"), LifeTest(**arguments)
 
-    rest = {column.take(kept): guess for column, guess in casting.rest.items()}
-    cautions += hints.hints_of_rest(casting, rest, int(data.n))
-    cautions += hints.hints_of_roles(casting, [*settings.failure])
+    rest = {column.take(kept): guess for column, guess in assignment.rest.items()}
+    cautions += hints.hints_of_rest(assignment, rest, int(data.n))
+    cautions += hints.hints_of_roles(assignment, [*settings.failure])
     flags = [roles.find(columns, "cause", name) for name in choices.causes]
     used: dict[str, str | list[str]] = {"time": time.name}  # which is listed first
     used |= {role: column.name for role, column in cast.items()}
     used |= {"cause": [x.name for x in flags]} if len(flags) > 1 else {}
     used |= {"covariates": [x.name for x in carried]} if carried else {}
-    unused = [x for x in columns if x not in (*casting.roles.values(), *carried, *flags)]
+    unused = [x for x in columns if x not in (*assignment.roles.values(), *carried, *flags)]
     notes += [f"Kept {kept.sum()} of {len(kept)} rows."] * (not kept.all())
     return replaced(data, reading=_account(used, unused, notes, unit)), cautions
 
 
-def _spelled_out(casting: Casting, choices: Choices) -> dict[str, Column]:
+def _spelled_out(assignment: RoleAssignment, choices: ColumnOptions) -> dict[str, Column]:
     """The columns by role, with a status in words if it is in codes or is marked by gaps."""
-    cast = dict(casting.roles)
+    cast = dict(assignment.roles)
     status = next((role for role in ("event", "censored", "failed") if role in cast), None)
     if choices.codes:
         if status is None:
             raise ValueError("option codes needs a status: name its column with the option event")
         cast["event"] = decoded(cast.pop(status), choices.codes)
-    elif status in ("event", "censored") and "failure" not in casting.named:
-        is_meant = status in casting.named or holds_dates(cast[status])
+    elif status in ("event", "censored") and "failure" not in assignment.named:
+        is_meant = status in assignment.named or holds_dates(cast[status])
         cast[status] = by_presence(cast[status]) if is_meant else cast[status]
     return cast
 
 
 def _carried(
-    casting: Casting, spare: Mapping[Column, Guess], named: list[Column] | None
+    assignment: RoleAssignment, spare: Mapping[Column, Guess], named: list[Column] | None
 ) -> list[Column]:
     """The covariates. Naming only columns that would be asked about is an answer, not a choice."""
 
     def is_asked(column: Column) -> bool:
-        hinted = hints.hints_of_rest(casting, {column: guess_for(column)}, len(column.cells))
-        return bool(doubts.doubt_of(casting, column, guess_for(column))) or any(hinted)
+        hinted = hints.hints_of_rest(assignment, {column: guess_for(column)}, len(column.cells))
+        return bool(ambiguities.ambiguity_of(assignment, column, guess_for(column))) or any(hinted)
 
-    if casting.has("suspensions"):  # a row then holds two units, and a covariate could be either's
+    if assignment.has(
+        "suspensions"
+    ):  # a row then holds two units, and a covariate could be either's
         return []
     carried = named or []
     if named is None or (named and all(map(is_asked, named))):
-        unused = (x for x in spare if x not in casting.roles.values())
+        unused = (x for x in spare if x not in assignment.roles.values())
         carried = [*carried, *(x for x in unused if _is_worth_carrying(x, spare[x]))]
         carried.sort(key=lambda column: column.number)
     names = [column.name for column in carried]

@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcens.data.kinds import STRESS
+from jaxcens.data.requirements import STRESS
 from jaxcens.data.temperatures import unit_in
 from jaxcens.files.cells import Column, is_missing, looks_numeric, spelling
 from jaxcens.files.durations import unit_named
 from jaxcens.files.headers import TIMES, is_unit, role_of
-from jaxcens.files.roles import FATES
+from jaxcens.files.roles import OUTCOME_ROLES
 from jaxcens.files.sources import Cell
-from jaxcens.files.statuses import Fate, read_status
+from jaxcens.files.statuses import CensoringStatus, read_status
 
 _LEVEL = re.compile(r"(.*?)([-+]?\d+(?:[.,]\d+)?)\s*(\D*)")
 _LEAST_SIDE = 3
@@ -115,9 +115,9 @@ def from_chart(columns: Sequence[Column], size: Column | None) -> Rewritten | No
     if (chart := chart_of(cells)) is None:
         return None
     periods = [columns[i] for i in chart.columns]
-    if any(role_of(x.heading) in (*FATES, *TIMES) and not chart.sizes for x in periods) or any(
-        role_of(x.heading) in FATES for x in periods
-    ):
+    if any(
+        role_of(x.heading) in (*OUTCOME_ROLES, *TIMES) and not chart.sizes for x in periods
+    ) or any(role_of(x.heading) in OUTCOME_ROLES for x in periods):
         return None
     sizes = [i for i in chart.sizes if size in (None, columns[i])]
     if len(sizes) != 1:
@@ -194,7 +194,7 @@ def one_cause_column(flags: Sequence[Column]) -> Column:
         cells = [
             "0" if not str(x).strip() else "1" if spelling(x) == "x" else x for x in column.cells
         ]
-        raised.append(read_status(column.with_cells(cells), True, ()) >= Fate.FAILED)
+        raised.append(read_status(column.with_cells(cells), True, ()) >= CensoringStatus.FAILED)
         column.require(np.sum(raised, 0) <= 1, "is a second cause in its row: a unit has only one")
     names = np.select(raised, [x.name for x in flags], "censored").tolist()
     return Column(

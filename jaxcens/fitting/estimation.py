@@ -10,28 +10,28 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcens.core.checks import as_floats, check_choice, is_traced, whole_number
-from jaxcens.core.compiling import broadcasting, is_outermost, jit
+from jaxcens.core.compiling import broadcasting, is_untransformed, jit
 from jaxcens.core.loops import varying_alike
 from jaxcens.core.pytree import ranges_of, replaced
 from jaxcens.core.types import Scalar, Tree
-from jaxcens.data.kinds import warn_of_pooling
 from jaxcens.data.lifetest import LifeTest, check_data
+from jaxcens.data.requirements import warn_of_pooling
 from jaxcens.data.rows import Rows
-from jaxcens.fitting.chart import EDGE
 from jaxcens.fitting.model import Model, parameter_values
+from jaxcens.fitting.multistart import MOST_RIVALS, best_maximum, loss_function
 from jaxcens.fitting.objectives.base import Objective
-from jaxcens.fitting.objectives.likelihood import total
+from jaxcens.fitting.objectives.likelihood import total_log_likelihood
 from jaxcens.fitting.objectives.own import ObjectiveFunction, Penalty
+from jaxcens.fitting.reparameterization import EDGE
 from jaxcens.fitting.result import Fit
-from jaxcens.fitting.search import MOST_RIVALS, best_maximum, loss_function
-from jaxcens.fitting.start import Sketch, starting_point, starting_points
+from jaxcens.fitting.start import DataSummary, starting_point, starting_points
 from jaxcens.lifetimes.base import Lifetime, template_of
 from jaxcens.models.built import family_for
 from jaxcens.models.columns import columns_read
-from jaxcens.models.tree import needy_cells
+from jaxcens.models.tree import subgroups_needing_failures
 from jaxcens.numerics.linalg import factorize
-from jaxcens.numerics.search.jets import derivatives
-from jaxcens.numerics.search.minimize import Code, Minimizer, Optimizer, Point
+from jaxcens.numerics.search.derivatives import derivatives
+from jaxcens.numerics.search.minimize import Minimizer, Optimizer, SearchResult, StatusCode
 from jaxcens.numerics.search.restarts import best_of, search_from_each
 
 if TYPE_CHECKING:
@@ -86,14 +86,14 @@ def fit(
     traced, whole = None, model.seen(data)
     model = model.traced_for(whole)
     compilable = model.compilable()
-    rows, sketch = _prepare(compilable.objective, whole, model.chart is None)
+    rows, summary = _prepare(compilable.objective, whole, model.reparameterization is None)
     if optimizer is not None:
         traced = Optimizer.of(
             optimizer, loss_function(compilable, rows), jnp.zeros(len(model.free))
         )
-    is_small = is_outermost() and len(whole.times) <= _SMALL
+    is_small = is_untransformed() and len(whole.times) <= _SMALL
     minimizer = Minimizer(traced, limit, confirm=True, compact=is_small)
-    result = _fit(compilable, whole, rows, sketch, as_floats(given), minimizer)
+    result = _fit(compilable, whole, rows, summary, as_floats(given), minimizer)
     return replaced(result, data=data, model=model)
 
 
@@ -107,11 +107,13 @@ def check_failures(data: LifeTest) -> None:
         )
 
 
-@jit(static="is_sketched")
-def _prepare(objective: Objective, data: LifeTest, is_sketched: bool) -> tuple[Rows, Sketch | None]:
+@jit(static="is_summarised")
+def _prepare(
+    objective: Objective, data: LifeTest, is_summarised: bool
+) -> tuple[Rows, DataSummary | None]:
     """The work that is the same for every family, and so is compiled once."""
     rows = objective.rows(data)
-    return rows, Sketch.of(rows) if is_sketched else None
+    return rows, DataSummary.of(rows) if is_summarised else None
 
 
 @jit
@@ -119,27 +121,27 @@ def _fit(
     model: Model,
     data: LifeTest,
     rows: Rows,
-    sketch: Sketch | None,
+    summary: DataSummary | None,
     given: Mapping[str, Scalar],
     minimizer: Minimizer,
 ) -> Fit:
-    start, point, rivals = search(*lax.stop_gradient((model, rows, sketch, given, minimizer)))
+    start, point, rivals = search(*lax.stop_gradient((model, rows, summary, given, minimizer)))
     u, value, hessian = _implicit(model, rows, point.params, point.value, point.hessian)
     point = point._replace(params=u, value=value, hessian=hessian)
-    return finish(model, data, start, point, rivals)
+    return fit_at(model, data, start, point, rivals)
 
 
 def search(
     model: Model,
     rows: Rows,
-    sketch: Sketch | None,
+    summary: DataSummary | None,
     given: Mapping[str, Scalar],
     minimizer: Minimizer,
-) -> tuple[Array, Point, Array | None]:
+) -> tuple[Array, SearchResult, Array | None]:
     """A start, the best point that is found from it or from any others, and any rival peaks."""
     starts = (
-        starting_point(model, sketch, given)[None]
-        if sketch
+        starting_point(model, summary, given)[None]
+        if summary
         else starting_points(model, rows, given)
     )
     starts = varying_alike(starts, model, rows)
@@ -151,7 +153,10 @@ def search(
         return starts[0], minimizer.run(loss, starts[0]), None
     # A user's own start, optimiser or limit is not second-guessed, short of running off.
     is_own = given or minimizer.optimizer or minimizer.max_steps
-    codes = [Code.NO_MAXIMUM, *([] if is_own else [Code.STEP_LIMIT, Code.INVALID_INPUT])]
+    codes = [
+        StatusCode.NO_MAXIMUM,
+        *([] if is_own else [StatusCode.STEP_LIMIT, StatusCode.INVALID_INPUT]),
+    ]
     points = search_from_each(functools.partial(minimizer.run, loss), starts[:1], codes)
     return starts[0], best_of(points), None
 
@@ -184,8 +189,8 @@ def _inside(u: Array, hessian: Array) -> Array:
     return jnp.where(is_edge[:, None] | is_edge, jnp.eye(len(u), dtype=u.dtype), hessian)
 
 
-def finish(
-    model: Model, data: LifeTest, start: Array, point: Point, rivals: Array | None = None
+def fit_at(
+    model: Model, data: LifeTest, start: Array, point: SearchResult, rivals: Array | None = None
 ) -> Fit:
     """The end of a search as a ``Fit``, which reports the likelihood whatever was maximised."""
     objective, rows = model.objective, Rows.of(data)
@@ -193,11 +198,15 @@ def finish(
         # An interval's chance can round to its limit, and leave a plateau that passes for a peak.
         is_flat = jnp.diag(factorize(point.hessian).inverse()).max() > _FLAT**2
         point = point._replace(
-            code=jnp.where(is_flat & (point.code == Code.CONVERGED), Code.NO_MAXIMUM, point.code)
+            code=jnp.where(
+                is_flat & (point.code == StatusCode.CONVERGED), StatusCode.NO_MAXIMUM, point.code
+            )
         )
-    if model.chart and not objective.users_functions:  # a penalty can give any model a maximum
-        for cell in needy_cells(type(model.template), rows, model.free):
-            code = jnp.where(cell.failures > 0, point.code, Code.NO_MAXIMUM)
+    if (
+        model.reparameterization and not objective.users_functions
+    ):  # a penalty can give any model a maximum
+        for subgroup in subgroups_needing_failures(type(model.template), rows, model.free):
+            code = jnp.where(subgroup.failures > 0, point.code, StatusCode.NO_MAXIMUM)
             point = point._replace(code=code)
     point = point._replace(
         hessian=objective.precision(point.hessian, rows, model.life, point.params)
@@ -207,6 +216,6 @@ def finish(
     result = replaced(Fit.of(model, data, start, point), rivals=rivals)
     if objective.label == "likelihood":
         return result
-    log_likelihood = total(rows, model.life(point.params))
+    log_likelihood = total_log_likelihood(rows, model.life(point.params))
     is_lost = jnp.isnan(result.minimum)
     return replaced(result, log_likelihood=jnp.where(is_lost, jnp.nan, log_likelihood))

@@ -17,19 +17,19 @@ from jaxcens.core.types import Scalar
 from jaxcens.data.covariates import paths_in
 from jaxcens.data.lifetest import LifeTest, has_cutoffs, has_intervals, has_late_entry
 from jaxcens.data.rows import Rows
-from jaxcens.fitting.chart import Chart
 from jaxcens.fitting.objectives.base import Objective
 from jaxcens.fitting.objectives.catalog import objective_for
 from jaxcens.fitting.objectives.likelihood import Likelihood
 from jaxcens.fitting.objectives.own import ObjectiveFunction, Penalty
+from jaxcens.fitting.reparameterization import Reparameterization
 from jaxcens.lifetimes.base import Lifetime, free_names, template_of
+from jaxcens.lifetimes.family_checks import retrace
 from jaxcens.lifetimes.hooks import Limits, hooks_of
-from jaxcens.lifetimes.soundness import examine
-from jaxcens.models.columns import causes_of, covariates_of, seen_by
-from jaxcens.models.form import form_of
-from jaxcens.models.tree import can_trade
+from jaxcens.models.columns import causes_of, columns_for, covariates_of
+from jaxcens.models.recipe import recipe_of
+from jaxcens.models.tree import can_switch_labels
 from jaxcens.numerics.elementary import wide_log
-from jaxcens.numerics.search.jets import derivatives
+from jaxcens.numerics.search.derivatives import derivatives
 
 MOST_PARAMETERS = 60
 
@@ -62,7 +62,7 @@ class Model(Pytree):
     free: tuple[str, ...] = static()
     objective: Objective = Likelihood()
     has_plain_data: bool = static(default=True)  # no intervals, truncation, masks or steps
-    chart: Chart | None = None  # for a built family
+    reparameterization: Reparameterization | None = None  # for a built family
 
     def for_data(self, data: LifeTest) -> "Model":
         """The model for these data, if its method and its family can serve them."""
@@ -73,10 +73,12 @@ class Model(Pytree):
                 f"the family has {len(self.free)} free parameters, past the limit of "
                 f"{MOST_PARAMETERS}: use fewer terms, or merge levels of a category"
             )
-        chart = form_of(family) and Chart.of(
-            self.template, self.free, seen_by(family, self.seen(data))
+        reparameterization = recipe_of(family) and Reparameterization.of(
+            self.template, self.free, columns_for(family, self.seen(data))
         )
-        return replaced(self, has_plain_data=_is_plain(family, data), chart=chart)
+        return replaced(
+            self, has_plain_data=_is_plain(family, data), reparameterization=reparameterization
+        )
 
     def traced_for(self, data: LifeTest) -> "Model":
         """The model with a user's objective traced for tests that have the shapes of this one."""
@@ -116,7 +118,7 @@ class Model(Pytree):
     ) -> "Model":
         """Check a user's choice of family, fixed values and method."""
         template = template_of(family)
-        examine(template)
+        retrace(template)
         if not isinstance(fixed, Mapping | None):
             raise ValueError(f"fixed must map names to values, as in {{'scale': 1.0}}: {fixed!r}")
         free = free_names(family, fixed)
@@ -150,36 +152,38 @@ class Model(Pytree):
         That is a claim about plain data. Intervals can open a ridge, and truncation, masked causes
         and steps of stress can bring a second peak as well.
         """
-        is_plain = self.has_plain_data and self.objective.keeps_one_peak and not self.is_rugged
+        is_plain = self.has_plain_data and self.objective.keeps_one_peak and not self.is_multimodal
         return is_plain and self.limiting_families == {}
 
     @property
-    def is_rugged(self) -> bool:
+    def is_multimodal(self) -> bool:
         """Whether the likelihood can be unbounded, so that only its proper maxima count."""
-        return self.chart is not None and self.chart.is_rugged
+        return self.reparameterization is not None and self.reparameterization.is_multimodal
 
     @property
     def has_many_starts(self) -> bool:
         """Whether one search is not enough."""
-        form = form_of(type(self.template))
-        return self.is_rugged or bool(self.chart and form and form.can_last)
+        recipe = recipe_of(type(self.template))
+        return self.is_multimodal or bool(
+            self.reparameterization and recipe and recipe.has_cure_fraction
+        )
 
-    def can_trade(self, rows: Rows) -> bool:
+    def can_switch_labels(self, rows: Rows) -> bool:
         """Whether like parts could trade places, and leave the likelihood as it is."""
-        return self.is_rugged and can_trade(self.template, rows, self.free)
+        return self.is_multimodal and can_switch_labels(self.template, rows, self.free)
 
     def life(self, u: Sequence[Array] | Array) -> Lifetime:
         """The lifetime at coordinates ``u``."""
         ranges, named = ranges_of(self.template), {name: u[i] for i, name in enumerate(self.free)}
-        if self.chart:
-            return replaced(self.template, **self.chart.values(self.template, named))
+        if self.reparameterization:
+            return replaced(self.template, **self.reparameterization.values(self.template, named))
         return replaced(self.template, **{k: ranges[k].constrain(x) for k, x in named.items()})
 
     def coordinates(self, params: Mapping[str, Scalar]) -> Array:
         """The coordinates of the free entries of ``params``."""
         ranges, free = ranges_of(self.template), {name: params[name] for name in self.free}
-        if self.chart:
-            u = self.chart.coordinates(self.template, jax.tree.map(jnp.asarray, free))
+        if self.reparameterization:
+            u = self.reparameterization.coordinates(self.template, jax.tree.map(jnp.asarray, free))
             return jnp.array([u[name] for name in self.free], float)
         return jnp.array([ranges[name].unconstrain(x) for name, x in free.items()], float)
 
@@ -192,7 +196,7 @@ class Model(Pytree):
             return jnp.stack([getattr(tangent, name) for name in self.free], -1)
 
         unit = jnp.eye(len(self.free), dtype=u.dtype)
-        if self.chart:
+        if self.reparameterization:
             return jax.vmap(along, out_axes=-1)(unit)
         return jnp.where(unit > 0, along(unit.sum(0))[..., None], 0)
 

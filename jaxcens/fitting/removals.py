@@ -15,11 +15,11 @@ from jaxcens.core.compiling import jit
 from jaxcens.core.fields import UNIT
 from jaxcens.core.pytree import Pytree, checked
 from jaxcens.core.reporting.interval import Interval, central_level, normal_quantiles, one_sided
-from jaxcens.core.reporting.report import Report, Row, cell, notes_of, rows_of, title_of
+from jaxcens.core.reporting.report import Report, Row, format_cell, notes_of, rows_of, title_of
 from jaxcens.core.types import Scalar
-from jaxcens.data.kinds import require_exact
 from jaxcens.data.lifetest import LifeTest, check_data
-from jaxcens.fitting.provenance import realized_scheme
+from jaxcens.data.requirements import require_exact
+from jaxcens.fitting.plan_checks import realized_scheme
 from jaxcens.fitting.result import Fit
 from jaxcens.numerics.search.roots import find_root
 
@@ -135,7 +135,7 @@ class RemovalFit(Report, Pytree):
     def _notes(self) -> list[str]:
         if self.lifetime and not jnp.all(self.lifetime.converged):
             return notes_of(self.lifetime)
-        return [f"log-likelihood {cell(self.log_likelihood.tolist())}"]
+        return [f"log-likelihood {format_cell(self.log_likelihood.tolist())}"]
 
     def _facts(self) -> Row:
         return {name: getattr(self, name) for name in ("params", "stderr", "log_likelihood")}

@@ -7,26 +7,30 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcens.core.checks import whole_number
-from jaxcens.core.compiling import jit, stored
+from jaxcens.core.compiling import fusion_barrier, jit
 from jaxcens.core.pytree import replaced
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.preparing import in_order
-from jaxcens.fitting.estimation import finish, search
+from jaxcens.fitting.estimation import fit_at, search
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.result import Fit
 from jaxcens.fitting.start import starts_near
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.models.columns import causes_of
-from jaxcens.numerics.search.lanes import block_lanes, map_blocks, minimize_each
+from jaxcens.numerics.search.batches import block_lanes, map_blocks, minimize_each
 from jaxcens.numerics.search.minimize import Minimizer
 from jaxcens.plans.base import uniforms_needed
-from jaxcens.plans.padding import Padded
+from jaxcens.plans.padding import PaddedPlan
 from jaxcens.plans.sampler import simulate
 from jaxcens.plans.streams import can_batch, keys_for, side_key, uniforms_at
 
 
 def simulate_each(
-    keys: Array, life: Lifetime, padded: Padded, wanted: Array | None = None, ordered: bool = True
+    keys: Array,
+    life: Lifetime,
+    padded: PaddedPlan,
+    wanted: Array | None = None,
+    ordered: bool = True,
 ) -> LifeTest:
     """One test for each key, or for at least the first ``wanted``.
 
@@ -44,34 +48,36 @@ def simulate_each(
 
 def _fit_alone(model: Model, data: LifeTest) -> Fit:
     """The whole search of ``fit``: a start at the truth could find a maximum that it would not."""
-    assert model.chart is not None
-    model = replaced(model, chart=model.chart.under(type(model.template), data))
-    return finish(model, data, *search(model, model.rows(data), None, {}, Minimizer(confirm=True)))
+    assert model.reparameterization is not None
+    model = replaced(
+        model, reparameterization=model.reparameterization.under(type(model.template), data)
+    )
+    return fit_at(model, data, *search(model, model.rows(data), None, {}, Minimizer(confirm=True)))
 
 
 def fit_each(model: Model, tests: LifeTest, life: Lifetime, wanted: Array | None = None) -> Fit:
     """Fit a batch of tests that were drawn from ``life``, or the first ``wanted``."""
     if model.has_many_starts:
         return map_blocks(functools.partial(_fit_alone, model), tests, None, wanted)
-    starts, rows = stored(starts_near(model, life)), jax.vmap(model.rows)(tests)
+    starts, rows = fusion_barrier(starts_near(model, life)), jax.vmap(model.rows)(tests)
     points = minimize_each(
         model.rescaled(rows.take(slice(8)), starts[0]).loss,
         rows,
         starts,
         block_lanes(tests.times.shape[-1]),
         scatter=not model.has_one_peak,
-        confirm=tests.since is not None,  # see ``finish``
+        confirm=tests.since is not None,  # see ``fit_at``
         hopeful=tests.failures > 0,
         wanted=wanted,
     )
-    return jax.vmap(lambda data, point: finish(model, data, starts[-1], point))(tests, points)
+    return jax.vmap(lambda data, point: fit_at(model, data, starts[-1], point))(tests, points)
 
 
-@jit(static="resamples", effort="abreast")
+@jit(static="resamples", effort="batched")
 def refit(
     model: Model,
     life: Lifetime,
-    padded: Padded,
+    padded: PaddedPlan,
     key: Array,
     resamples: int,
     masked: Array | None = None,
@@ -91,7 +97,7 @@ def refit(
     return fit_each(model, replaced(tests, cause=cause), life)
 
 
-def replay(fit: Fit, padded: Padded, key: Array, resamples: int) -> Fit:
+def replay(fit: Fit, padded: PaddedPlan, key: Array, resamples: int) -> Fit:
     """``refit`` under a fit, with as many of the causes masked as its own data have."""
     data, life = fit.data, fit.distribution
     masked = None
@@ -100,7 +106,7 @@ def replay(fit: Fit, padded: Padded, key: Array, resamples: int) -> Fit:
     return refit(fit.model.compilable(), life, padded, key, resamples, masked)
 
 
-def for_replay(fit: Fit, padded: Padded, key: Array) -> Fit:
+def for_replay(fit: Fit, padded: PaddedPlan, key: Array) -> Fit:
     """The fit with a user's objective traced again, for the tests that ``replay`` makes."""
     model = fit.model
     if model.objective.takes_padding:

@@ -11,19 +11,19 @@ from jax import Array, lax
 from jaxcens.core.checks import is_traced, unless_traced
 from jaxcens.core.compiling import jit
 from jaxcens.core.pytree import Pytree, in_range, replaced
-from jaxcens.core.reporting.report import Report, Row, cell, rows_of, title_of
+from jaxcens.core.reporting.report import Report, Row, format_cell, rows_of, title_of
 from jaxcens.core.types import Scalar
 from jaxcens.data.lifetest import LifeTest, unit_of
 from jaxcens.data.rows import Rows
-from jaxcens.fitting.chart import EDGE
 from jaxcens.fitting.model import Model
+from jaxcens.fitting.reparameterization import EDGE
 from jaxcens.fitting.status import Status
 from jaxcens.lifetimes.base import Lifetime
-from jaxcens.lifetimes.soundness import examine
+from jaxcens.lifetimes.family_checks import retrace
 from jaxcens.models.built import by_row
 from jaxcens.models.tree import free_thresholds, onset_powers
 from jaxcens.numerics.linalg import factorize
-from jaxcens.numerics.search.minimize import Code, Point
+from jaxcens.numerics.search.minimize import SearchResult, StatusCode
 
 
 class Fit(Report, Pytree):
@@ -44,16 +44,16 @@ class Fit(Report, Pytree):
     rivals: Array | None = None  # the coordinates of other peaks that many starts found, or NaN
 
     @classmethod
-    def of(cls, model: Model, data: LifeTest, start: Array, point: Point) -> "Fit":
+    def of(cls, model: Model, data: LifeTest, start: Array, point: SearchResult) -> "Fit":
         """The end of a search that began at ``start``."""
-        code = jnp.where(data.failures > 0, point.code, Code.NO_FAILURES)
-        code = jnp.where(in_range(model.template), code, Code.INVALID_INPUT).astype(jnp.int32)
-        blank = jnp.where(code == Code.CONVERGED, 1, jnp.nan)
+        code = jnp.where(data.failures > 0, point.code, StatusCode.NO_FAILURES)
+        code = jnp.where(in_range(model.template), code, StatusCode.INVALID_INPUT).astype(jnp.int32)
+        blank = jnp.where(code == StatusCode.CONVERGED, 1, jnp.nan)
         covariance = factorize(point.hessian).inverse()
-        if model.is_rugged:  # an estimate at an edge has no normal error
+        if model.is_multimodal:  # an estimate at an edge has no normal error
             is_inside = abs(point.params) != EDGE
             covariance *= jnp.outer(is_inside, is_inside)
-        minimum = jnp.where(code <= Code.STEP_LIMIT, point.value, jnp.nan)
+        minimum = jnp.where(code <= StatusCode.STEP_LIMIT, point.value, jnp.nan)
         return cls(
             data,
             -minimum,
@@ -63,7 +63,7 @@ class Fit(Report, Pytree):
             point.params * blank,
             covariance * blank,
             code,
-            lax.stop_gradient(jnp.where(code == Code.CONVERGED, point.params, start)),
+            lax.stop_gradient(jnp.where(code == StatusCode.CONVERGED, point.params, start)),
         )
 
     @functools.cached_property
@@ -151,7 +151,7 @@ class Fit(Report, Pytree):
             return [f"{'' if self.status.shape else 'NOT CONVERGED, '}{self.status}"]
         figures = {"log-likelihood": self.log_likelihood, "AIC": self.aic, "BIC": self.bic}
         return [
-            ", ".join(f"{name} {cell(float(x))}" for name, x in figures.items())
+            ", ".join(f"{name} {format_cell(float(x))}" for name, x in figures.items())
             + f"; {self.status}",
             *filter(None, [irregularity(self), self.model.objective.note]),
         ]
@@ -197,7 +197,7 @@ def _derived(model: Model, coordinates: Array, covariance: Array) -> _Derived:
     """What a fit reports, out of the model's coordinates, for one lane or a batch."""
     slopes, life = model.slopes(coordinates), model.life(jnp.moveaxis(coordinates, -1, 0))
     sizes = abs(slopes).max(-1)  # kept apart, so that their squares cannot overflow
-    if model.chart:
+    if model.reparameterization:
         slopes /= jnp.where(sizes > 0, sizes, 1)[..., None]
         covariance = slopes @ covariance @ jnp.swapaxes(slopes, -1, -2)
         sizes = jnp.where(abs(coordinates) == EDGE, jnp.nan, sizes)
@@ -208,9 +208,11 @@ def _derived(model: Model, coordinates: Array, covariance: Array) -> _Derived:
 @jit
 def _merit(code: Array, log_likelihood: Array, size: int, n: Array) -> _Merit:
     """One program for every family, which is all that ranking them needs."""
-    deviance = jnp.where(code == Code.CONVERGED, -2 * log_likelihood, jnp.nan)
+    deviance = jnp.where(code == StatusCode.CONVERGED, -2 * log_likelihood, jnp.nan)
     return _Merit(
-        code == Code.CONVERGED, deviance + 2 * size, deviance + size * jnp.log(n.astype(float))
+        code == StatusCode.CONVERGED,
+        deviance + 2 * size,
+        deviance + size * jnp.log(n.astype(float)),
     )
 
 
@@ -247,7 +249,7 @@ def irregularity(fit: Fit) -> str | None:
 def has_only_a_bound(fit: Fit) -> bool:
     """Whether this is one finished fit of one parameter, to data with no failures."""
     is_one = isinstance(fit, Fit) and not fit.status.shape and not is_traced(fit)
-    return is_one and len(fit.free) == 1 and int(fit.status) == Code.NO_FAILURES
+    return is_one and len(fit.free) == 1 and int(fit.status) == StatusCode.NO_FAILURES
 
 
 def check_fit(fit: Fit) -> None:
@@ -256,8 +258,8 @@ def check_fit(fit: Fit) -> None:
         raise ValueError(f"fit must be the result of jaxcens.fit, got {type(fit).__name__}")
     if fit.status.shape:
         raise ValueError("fit holds a batch of fits: map over it with jax.vmap")
-    examine(fit.model.template)
-    if not is_traced(fit.status) and np.asarray(fit.status) != Code.CONVERGED:
+    retrace(fit.model.template)
+    if not is_traced(fit.status) and np.asarray(fit.status) != StatusCode.CONVERGED:
         raise ValueError(f"fit has not converged, {fit.status}")
 
 

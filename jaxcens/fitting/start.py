@@ -16,11 +16,11 @@ from jaxcens.core.pytree import ranges_of, replaced, unchecked
 from jaxcens.core.types import Scalar
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.model import Model
-from jaxcens.fitting.objectives.likelihood import total
+from jaxcens.fitting.objectives.likelihood import total_log_likelihood
 from jaxcens.lifetimes.base import Lifetime, template_of
 from jaxcens.lifetimes.families.weibull import Weibull
 from jaxcens.lifetimes.law import Law
-from jaxcens.models.form import Starts, alike, form_of
+from jaxcens.models.recipe import Starts, equal_length, recipe_of
 
 _SAMPLE_ROWS = 128
 _SEARCH_POINTS = 256
@@ -29,7 +29,7 @@ _NEAR_AN_END = 10.0  # the coordinate that stands in for a start at an end of it
 _SEARCH_RADII = (3.0, 1.5, 0.7, 0.3)
 
 
-class Sketch(NamedTuple):
+class DataSummary(NamedTuple):
     """What a start needs of the data, whatever the family: a few rows, and rough Weibulls."""
 
     rows: Rows
@@ -37,16 +37,16 @@ class Sketch(NamedTuple):
     spread: Array
 
     @classmethod
-    def of(cls, rows: Rows) -> "Sketch":
+    def of(cls, rows: Rows) -> "DataSummary":
         few = _thin(lax.stop_gradient(rows)._replace(cause=None, covariates=None, test=None))
         return cls(few, *_weibull_like(few))
 
 
-def starting_point(model: Model, sketch: Sketch, given: Mapping[str, Scalar]) -> Array:
+def starting_point(model: Model, summary: DataSummary, given: Mapping[str, Scalar]) -> Array:
     """The likeliest of the family's own guesses, or of a search if it offers none."""
     if len(given) == len(model.free):
         return model.coordinates(given)
-    rows, center, spread = sketch
+    rows, center, spread = summary
     guesses = jax.vmap(functools.partial(_guess, model))(center, spread)
     is_whole = set(guesses) | set(given) >= set(model.free)
     # A partial guess is held, like what the user gave, while the rest is searched for.
@@ -56,7 +56,9 @@ def starting_point(model: Model, sketch: Sketch, given: Mapping[str, Scalar]) ->
 
     def best(candidates: Array, handicaps: Array | float = 0.0) -> Array:
         candidates = jnp.where(pinned, chosen, candidates)
-        values = lax.map(lambda u: total(rows, model.life(u)), candidates, batch_size=64)
+        values = lax.map(
+            lambda u: total_log_likelihood(rows, model.life(u)), candidates, batch_size=64
+        )
         return candidates[jnp.argmax(jnp.where(jnp.isfinite(values), values - handicaps, -jnp.inf))]
 
     if not is_whole:
@@ -67,11 +69,13 @@ def starting_point(model: Model, sketch: Sketch, given: Mapping[str, Scalar]) ->
 def starting_points(model: Model, rows: Rows, given: Mapping[str, Scalar]) -> Array:
     """Starts for any family, down the first axis. A built one may have many."""
     held = {name: getattr(model.template, name) for name in model.fixed} | dict(given)
-    if not model.chart:
-        return starting_point(model, Sketch.of(rows), given)[None]
+    if not model.reparameterization:
+        return starting_point(model, DataSummary.of(rows), given)[None]
     is_whole = len(given) == len(model.free)
     starts = (
-        alike(held) if is_whole else _rough(type(model.template), lax.stop_gradient(rows), held)
+        equal_length(held)
+        if is_whole
+        else _rough(type(model.template), lax.stop_gradient(rows), held)
     )
     count = len(starts[model.free[0]])
     kept = np.linspace(0, count - 1, min(count, _MOST_STARTS)).round().astype(int)
@@ -82,12 +86,12 @@ def starting_points(model: Model, rows: Rows, given: Mapping[str, Scalar]) -> Ar
 
 def _rough(family: type[Lifetime], rows: Rows, held: Mapping[str, Scalar]) -> Starts:
     """A built family's starts come from its parts', each for the rows that bear on it."""
-    if form := form_of(family):
-        return form.starts(rows, held, _rough)
+    if recipe := recipe_of(family):
+        return recipe.starts(rows, held, _rough)
     life = as_floats(replaced(template_of(family), **held))
     if free := tuple(name for name in ranges_of(family) if name not in held):
         life = _rough_life(Model(life, free), rows._replace(cause=None, covariates=None))
-    return alike(life.params)
+    return equal_length(life.params)
 
 
 @jit
@@ -95,7 +99,7 @@ def _rough_life(model: Model, rows: Rows) -> Lifetime:
     is_used = (rows.leaving > 0) & (rows.log_times < jnp.inf)
     x = jnp.where(is_used, rows.log_times, jnp.where(is_used, rows.log_times, jnp.inf).min())
     rows = rows._replace(log_times=x, leaving=jnp.where(is_used, rows.leaving, 0))
-    return model.life(starting_point(model, Sketch.of(rows), {}))
+    return model.life(starting_point(model, DataSummary.of(rows), {}))
 
 
 def _guess(model: Model, center: Array, spread: Array) -> dict[str, Array]:

@@ -14,28 +14,29 @@ from jaxcens.core.pytree import Pytree
 from jaxcens.core.types import AnyArray, Tree
 from jaxcens.data.lifetest import LifeTest, has_cutoffs, has_late_entry
 from jaxcens.data.rows import Rows
+from jaxcens.fitting.diagnosis import ProfileDiagnosis, can_trace_profiles, diagnose
 from jaxcens.fitting.model import Model
-from jaxcens.fitting.outlook import Outlook, can_survey, outlook_of
-from jaxcens.fitting.search import best_at_zero
-from jaxcens.models.form import Cell
-from jaxcens.models.tree import free_thresholds, needy_cells
-from jaxcens.numerics.search.minimize import Code
+from jaxcens.fitting.multistart import best_at_zero
+from jaxcens.models.recipe import Subgroup
+from jaxcens.models.tree import free_thresholds, subgroups_needing_failures
+from jaxcens.numerics.search.minimize import StatusCode
 
 _ADVICE = {
-    Code.CONVERGED: "converged",
-    Code.NO_MAXIMUM: "no maximum: the likelihood keeps rising or stays level in some direction. "
-    "Try holding a parameter fixed, or a family with fewer parameters.",
-    Code.STEP_LIMIT: "step limit: the optimiser stopped short of a maximum. Try other values in "
-    "start, a higher max_steps, or the default optimizer.",
-    Code.NO_FAILURES: "no failures: the data hold no failure, so no lifetime can be estimated.",
-    Code.INVALID_INPUT: "invalid input: the log-likelihood is not finite at the start. Check the "
-    "times, the counts and the values in fixed and start.",
+    StatusCode.CONVERGED: "converged",
+    StatusCode.NO_MAXIMUM: "no maximum: the likelihood keeps rising or stays level in some "
+    "direction. Try holding a parameter fixed, or a family with fewer parameters.",
+    StatusCode.STEP_LIMIT: "step limit: the optimiser stopped short of a maximum. Try other values "
+    "in start, a higher max_steps, or the default optimizer.",
+    StatusCode.NO_FAILURES: "no failures: the data hold no failure, so no lifetime can be "
+    "estimated.",
+    StatusCode.INVALID_INPUT: "invalid input: the log-likelihood is not finite at the start. Check "
+    "the times, the counts and the values in fixed and start.",
 }
 
 
 def code_name(code: int | AnyArray) -> str:
     """The name of a status code."""
-    return Code(int(code)).name.lower()
+    return StatusCode(int(code)).name.lower()
 
 
 class Status(Pytree):
@@ -54,20 +55,20 @@ class Status(Pytree):
     _origin: Array  # the estimate, or else where the search began
 
     @functools.cached_property
-    def _outlook(self) -> Outlook | None:
+    def _diagnosis(self) -> ProfileDiagnosis | None:
         """The survey, if there is no maximum or there is something higher."""
         if self.shape or is_abstract(self):
             raise ValueError("this is for one finished fit: index a batch, as in status[0]")
-        is_peak = int(self) == Code.CONVERGED
+        is_peak = int(self) == StatusCode.CONVERGED
         # Intervals can open a ridge, but they bring no second peak to a family that is not built.
         model = self._model
         is_truncated = has_late_entry(self._data) or has_cutoffs(self._data)
-        is_plain = model.has_plain_data if model.chart else not is_truncated
+        is_plain = model.has_plain_data if model.reparameterization else not is_truncated
         is_only_peak = is_plain and model.limiting_families == {}
-        is_wanted = int(self) == Code.NO_MAXIMUM or (is_peak and not is_only_peak)
+        is_wanted = int(self) == StatusCode.NO_MAXIMUM or (is_peak and not is_only_peak)
         # An unbounded likelihood is always higher somewhere.
-        if is_wanted and not model.is_rugged and can_survey(model, self._data):
-            return outlook_of(model, self._data, self._origin, is_peak)
+        if is_wanted and not model.is_multimodal and can_trace_profiles(model, self._data):
+            return diagnose(model, self._data, self._origin, is_peak)
         return None
 
     @property
@@ -78,22 +79,22 @@ class Status(Pytree):
     @property
     def is_local(self) -> bool:
         """Whether the fit converged to a maximum that is beaten elsewhere."""
-        return self._outlook is not None and int(self) == Code.CONVERGED
+        return self._diagnosis is not None and int(self) == StatusCode.CONVERGED
 
     @property
     def highest(self) -> float | None:
         """The highest log-likelihood found, if it is not at the estimate."""
-        return self._outlook.log_likelihood if self._outlook else None
+        return self._diagnosis.log_likelihood if self._diagnosis else None
 
     @property
     def limit(self) -> str | None:
         """The limiting family that has that log-likelihood, where it is known."""
-        return self._outlook.limit if self._outlook else None
+        return self._diagnosis.limit if self._diagnosis else None
 
     @property
     def runs_off(self) -> dict[str, float]:
         """If there is no maximum: the parameters that run off, and the limit of each."""
-        return dict(self._outlook.moves) if self._outlook and not self.is_local else {}
+        return dict(self._diagnosis.moves) if self._diagnosis and not self.is_local else {}
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -111,7 +112,7 @@ class Status(Pytree):
 
     def __eq__(self, other: object) -> Tree:
         if isinstance(other, str):
-            return self.code == Code.__members__.get(other.upper(), Code.RUNNING)
+            return self.code == StatusCode.__members__.get(other.upper(), StatusCode.RUNNING)
         return self.code == getattr(other, "code", other)
 
     def __ne__(self, other: object) -> Tree:
@@ -124,23 +125,25 @@ class Status(Pytree):
             names, counts = np.unique(self.name, return_counts=True)
             return ", ".join(f"{count} {name}" for name, count in zip(names, counts, strict=True))
         objective = self._model.objective
-        is_explained = int(self) not in (Code.CONVERGED, Code.NO_FAILURES) or self.is_local
+        is_explained = (
+            int(self) not in (StatusCode.CONVERGED, StatusCode.NO_FAILURES) or self.is_local
+        )
         meaning = "the penalised one" if objective.is_likelihood else "minus what is minimised"
         note = f" The log-likelihood here is {meaning}." * bool(objective.users_functions)
         return self._explanation() + note * is_explained
 
     def _explanation(self) -> str:
-        has_none = int(self) == Code.NO_MAXIMUM
+        has_none = int(self) == StatusCode.NO_MAXIMUM
         if has_none and (reason := _known_reason(self._model, self._data, self._origin)):
             return f"no maximum: {reason}"
-        if self._outlook is None:
-            return _ADVICE[Code(int(self))]
-        return (_beaten if self.is_local else _no_maximum)(self._outlook)
+        if self._diagnosis is None:
+            return _ADVICE[StatusCode(int(self))]
+        return (_beaten if self.is_local else _no_maximum)(self._diagnosis)
 
 
 @jit
-def _cells(model: Model, data: LifeTest) -> list[Cell]:
-    return needy_cells(type(model.template), Rows.of(data), model.free)
+def _subgroups(model: Model, data: LifeTest) -> list[Subgroup]:
+    return subgroups_needing_failures(type(model.template), Rows.of(data), model.free)
 
 
 @jit(static="i")
@@ -149,19 +152,23 @@ def _best_at_zero(model: Model, data: LifeTest, start: Array, i: int) -> Array:
 
 
 def _thresholds_at_zero(model: Model, data: LifeTest, start: Array) -> list[str]:
-    assert model.chart is not None
+    assert model.reparameterization is not None
     with jax.core.eval_context():
-        places = {name: model.free.index(name) for name in model.chart.ceilings}
+        places = {
+            name: model.free.index(name) for name in model.reparameterization.threshold_limits
+        }
         return [k for k, i in places.items() if _best_at_zero(model, model.seen(data), start, i)]
 
 
 def _known_reason(model: Model, data: LifeTest, start: Array) -> str | None:
     """Why a built family has no maximum, where its structure tells."""
-    if not model.chart or model.objective.users_functions:
+    if not model.reparameterization or model.objective.users_functions:
         return None
     with jax.core.eval_context():
-        cells = jax.device_get(_cells(model, model.seen(data)))
-    if empty := list(dict.fromkeys(cell.label for cell in cells if not cell.failures > 0)):
+        subgroups = jax.device_get(_subgroups(model, model.seen(data)))
+    if empty := list(
+        dict.fromkeys(subgroup.label for subgroup in subgroups if not subgroup.failures > 0)
+    ):
         return (
             f"{' and '.join(empty)} had no failure, so the likelihood keeps rising as that life "
             "grows longer. Leave it out, merge it with another, or hold its parameters fixed."
@@ -179,7 +186,7 @@ def _known_reason(model: Model, data: LifeTest, start: Array) -> str | None:
             f"threshold between 0 and the first failure. Try {other}a fixed threshold, or no "
             "threshold."
         )
-    if model.is_rugged:
+    if model.is_multimodal:
         return (
             "from every start a part vanished, merged with another, or collapsed on a few "
             "failures. Try fewer parts, or a shared parameter."
@@ -187,23 +194,23 @@ def _known_reason(model: Model, data: LifeTest, start: Array) -> str | None:
     return None
 
 
-def _route(outlook: Outlook) -> str:
-    moves = " and ".join(f"{name} runs off to {end:g}" for name, end in outlook.moves.items())
-    return moves + (f", toward the {outlook.limit} family" if outlook.limit else "")
+def _route(diagnosis: ProfileDiagnosis) -> str:
+    moves = " and ".join(f"{name} runs off to {end:g}" for name, end in diagnosis.moves.items())
+    return moves + (f", toward the {diagnosis.limit} family" if diagnosis.limit else "")
 
 
-def _beaten(outlook: Outlook) -> str:
-    opening, height = "converged, but only to a local maximum:", f"{outlook.log_likelihood:.6g}"
-    if outlook.moves:
-        return f"{opening} the log-likelihood reaches {height} in the limit as {_route(outlook)}."
-    start = ", ".join(f"{name!r}: {value:.5g}" for name, value in outlook.params.items())
+def _beaten(diagnosis: ProfileDiagnosis) -> str:
+    opening, height = "converged, but only to a local maximum:", f"{diagnosis.log_likelihood:.6g}"
+    if diagnosis.moves:
+        return f"{opening} the log-likelihood reaches {height} in the limit as {_route(diagnosis)}."
+    start = ", ".join(f"{name!r}: {value:.5g}" for name, value in diagnosis.params.items())
     return f"{opening} the log-likelihood is {height} elsewhere. Try start={{{start}}}."
 
 
-def _no_maximum(outlook: Outlook) -> str:
+def _no_maximum(diagnosis: ProfileDiagnosis) -> str:
     trend = "is flat in some direction, or rises to the edge of where the family can be computed"
-    if outlook.moves:
-        trend = f"keeps rising or stays level as {_route(outlook)}"
+    if diagnosis.moves:
+        trend = f"keeps rising or stays level as {_route(diagnosis)}"
     return (
         f"no maximum: the likelihood {trend}. Try holding a parameter fixed, a family with fewer "
         "parameters, or data with more failures."

@@ -8,15 +8,15 @@ from jax import Array, lax
 from jaxcens.core.checks import as_floats, whole_number
 from jaxcens.core.compiling import jit
 from jaxcens.core.pytree import replaced
-from jaxcens.data.kinds import require_exact
+from jaxcens.data.requirements import require_exact
+from jaxcens.fitting.diagnosis import profiles_of
 from jaxcens.fitting.model import Model
-from jaxcens.fitting.outlook import ridges_of
-from jaxcens.fitting.provenance import realized_scheme
+from jaxcens.fitting.plan_checks import realized_scheme
 from jaxcens.fitting.replay import fit_each, order_quantile, simulate_each
 from jaxcens.fitting.result import Fit
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.plans.kinds.progressive import Progressive
-from jaxcens.plans.padding import Padded
+from jaxcens.plans.padding import PaddedPlan
 from jaxcens.plans.streams import keys_for
 
 _MOST_RATIO = 1.2
@@ -27,16 +27,16 @@ def _estimated_waits(
     model: Model, life: Lifetime, whole: Progressive, key: Array, seen: int, resamples: int
 ) -> Array:
     """Replay the whole test, and time each run's later failures on the clock fitted to the rest."""
-    tests = simulate_each(keys_for(key, jnp.arange(resamples)), life, Padded.of(whole))
+    tests = simulate_each(keys_for(key, jnp.arange(resamples)), life, PaddedPlan.of(whole))
     past = jax.tree.map(lambda column: column[:, :seen], tests)
     running = (tests.removed + tests.failed)[:, seen:].sum(1, dtype=past.removed.dtype)
     past = replaced(past, removed=past.removed.at[:, -1].add(running))
     fits = fit_each(model, past, life)
-    clocks = jax.vmap(lambda f, t: f.distribution.cumulative_hazard(t))(fits, tests.times)
-    return clocks[:, seen:] - clocks[:, seen - 1 : seen]
+    cumhazes = jax.vmap(lambda f, t: f.distribution.cumulative_hazard(t))(fits, tests.times)
+    return cumhazes[:, seen:] - cumhazes[:, seen - 1 : seen]
 
 
-@jit(static=("seen", "resamples"), effort="abreast")
+@jit(static=("seen", "resamples"), effort="batched")
 def _replayed(
     model: Model,
     points: Array,
@@ -58,12 +58,12 @@ def _replayed(
 def _likely_points(fit: Fit) -> np.ndarray:
     """The estimate, then the last point on each profile that is within its 95% interval."""
     estimate = np.asarray(fit.coordinates)[None]
-    if fit.model.has_one_peak or fit.model.is_rugged:
+    if fit.model.has_one_peak or fit.model.is_multimodal:
         return estimate
-    ridges = jax.device_get(ridges_of(fit.model, fit.model.seen(fit.data), fit.coordinates))
-    is_near = np.logical_and.accumulate(ridges.values - float(fit.minimum) < 1.92, 1)
-    is_near &= abs(ridges.points - estimate).max(-1) < _FARTHEST_RIVAL
-    return np.r_[estimate, ridges.points[np.arange(len(is_near)), (is_near.sum(1) - 1).clip(0)]]
+    profiles = jax.device_get(profiles_of(fit.model, fit.model.seen(fit.data), fit.coordinates))
+    is_near = np.logical_and.accumulate(profiles.values - float(fit.minimum) < 1.92, 1)
+    is_near &= abs(profiles.points - estimate).max(-1) < _FARTHEST_RIVAL
+    return np.r_[estimate, profiles.points[np.arange(len(is_near)), (is_near.sum(1) - 1).clip(0)]]
 
 
 def calibrated_waits(

@@ -10,7 +10,7 @@ from jaxcens.core.compiling import jit
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.result import Fit
 from jaxcens.intervals.targets import Targets
-from jaxcens.numerics.search.minimize import Code, Minimizer
+from jaxcens.numerics.search.minimize import Minimizer, StatusCode
 
 _STIFFNESS = 30.0
 
@@ -32,7 +32,7 @@ def profile_curve(fit: Fit, targets: Targets, goals: Array) -> tuple[Array, Arra
 
         point = Minimizer().run(energy, fit.coordinates)
         deviance = 2 * (model.loss(rows, point.params) - fit.minimum)
-        is_found = point.code <= Code.NO_MAXIMUM
+        is_found = point.code <= StatusCode.NO_MAXIMUM
         return targets(model.life(point.params))[0], jnp.where(is_found, deviance, jnp.nan)
 
     return lax.map(pull, goals)

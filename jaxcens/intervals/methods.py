@@ -17,9 +17,9 @@ from jaxcens.core.compiling import broadcasting, jit
 from jaxcens.core.pytree import unchecked
 from jaxcens.core.reporting.interval import normal_quantiles, one_sided, tails_of
 from jaxcens.core.types import AnyArray, Scalar
-from jaxcens.data.kinds import require_exact
 from jaxcens.data.lifetest import LifeTest
-from jaxcens.fitting.provenance import check_replay, check_source, realized_scheme
+from jaxcens.data.requirements import require_exact
+from jaxcens.fitting.plan_checks import check_replay, check_source, realized_scheme
 from jaxcens.fitting.replay import for_replay, order_quantile, replay
 from jaxcens.fitting.result import Fit
 from jaxcens.fitting.scales import ends_of
@@ -33,11 +33,11 @@ from jaxcens.models.builders.shifted import shifted
 from jaxcens.nonparametric.quantiles import simulated_quantile_ends
 from jaxcens.plans.base import Plan, can_stop_early
 from jaxcens.plans.kinds.adaptive import Adaptive
-from jaxcens.plans.padding import Padded
+from jaxcens.plans.padding import PaddedPlan
 
 
 @dataclasses.dataclass
-class Question:
+class IntervalRequest:
     """All that a method may need. Methods asked the same question share its costly parts."""
 
     fit: Fit
@@ -48,7 +48,7 @@ class Question:
     resamples: int
     prior: Prior | None
     side: str
-    padded: Padded | None = None  # the plan ready to be run, if the caller has that
+    padded: PaddedPlan | None = None  # the plan ready to be run, if the caller has that
 
     @property
     def tails(self) -> Array:
@@ -81,9 +81,12 @@ def _normal_ends(targets: Targets, fit: Fit, z: AnyArray, linked: bool) -> Array
     return targets.unlink(ends) if linked else ends
 
 
-def _profile(q: Question) -> Array:
+def _profile(request: IntervalRequest) -> Array:
     return profile_ends(
-        q.fit, q.targets, q.z[1], q.level if q.side == "both" else (1 + q.level) / 2
+        request.fit,
+        request.targets,
+        request.z[1],
+        request.level if request.side == "both" else (1 + request.level) / 2,
     )
 
 
@@ -101,13 +104,13 @@ def _studentized_ends(targets: Targets, fit: Fit, refits: Fit, tails: Array) -> 
     return targets.unlink(value - jnp.where(stderr == 0, 0, pivots * stderr))
 
 
-def _check_exponential(q: Question, method: str, *others: type) -> None:
-    family = type(q.fit.model.template)
+def _check_exponential(request: IntervalRequest, method: str, *others: type) -> None:
+    family = type(request.fit.model.template)
     if family not in (Exponential, *others):
         raise ValueError(f"method {method!r} is for Exponential lifetimes, not {family.__name__}")
-    require_exact(q.fit.data, f"method {method!r}", "use 'profile'")
-    if q.plan is not None:
-        check_source(q.fit.data, q.plan)
+    require_exact(request.fit.data, f"method {method!r}", "use 'profile'")
+    if request.plan is not None:
+        check_source(request.fit.data, request.plan)
 
 
 @jit
@@ -123,25 +126,25 @@ def _image(targets: Targets, rates: Array) -> Array:
     return jnp.stack([values.min(0), values.max(0)])
 
 
-def _exact(q: Question) -> Array:
-    _check_exponential(q, "exact", shifted(Exponential))
-    data = q.fit.data
+def _exact(request: IntervalRequest) -> Array:
+    _check_exponential(request, "exact", shifted(Exponential))
+    data = request.fit.data
     reason = "method 'exact' holds only for tests that end at a set number of failures"
-    if q.plan is not None and can_stop_early(q.plan):
-        raise ValueError(f"{reason}, and a {type(q.plan).__name__} plan can end before")
-    if q.plan is None and not is_traced(data):
+    if request.plan is not None and can_stop_early(request.plan):
+        raise ValueError(f"{reason}, and a {type(request.plan).__name__} plan can end before")
+    if request.plan is None and not is_traced(data):
         try:
             realized_scheme(data)
         except ValueError as error:
             raise ValueError(f"{reason}: {error}") from None
-    if q.fit.model.chart:
-        if len(q.fit.free) < 2 or any(x.shape for x in q.targets.of):
+    if request.fit.model.reparameterization:
+        if len(request.fit.free) < 2 or any(x.shape for x in request.targets.of):
             raise ValueError(
                 "method 'exact' with a threshold is for both parameters free, and for those alone"
             )
-        return shifted_exponential_ends(data, q.targets, q.tails)
+        return shifted_exponential_ends(data, request.targets, request.tails)
     pivot = unchecked(Gamma, shape=data.failures, rate=data.time_on_test)
-    return _image(q.targets, pivot.ppf(q.tails))
+    return _image(request.targets, pivot.ppf(request.tails))
 
 
 @unless_traced
@@ -152,24 +155,28 @@ def _check_followed(data: LifeTest, plan: Adaptive) -> None:
         raise ValueError(f"the removals in the data, {removed}, do not follow plan {plan}")
 
 
-def _exact_conditional(q: Question) -> Array:
-    _check_exponential(q, "exact-conditional")
-    plan = checked_adaptive(q.plan)
-    _check_followed(q.fit.data, plan)
-    return _image(q.targets, conditional_rate_ends(q.fit.data, as_floats(plan), q.tails))
+def _exact_conditional(request: IntervalRequest) -> Array:
+    _check_exponential(request, "exact-conditional")
+    plan = checked_adaptive(request.plan)
+    _check_followed(request.fit.data, plan)
+    return _image(
+        request.targets, conditional_rate_ends(request.fit.data, as_floats(plan), request.tails)
+    )
 
 
-def _bayes(q: Question, method: str) -> Array:
-    is_shortest = method == "hpd" and q.side == "both"
-    return jnp.stack([q.posterior.ends(of, q.level, is_shortest) for of in q.targets.of], 1)
+def _bayes(request: IntervalRequest, method: str) -> Array:
+    is_shortest = method == "hpd" and request.side == "both"
+    return jnp.stack(
+        [request.posterior.ends(of, request.level, is_shortest) for of in request.targets.of], 1
+    )
 
 
-def _distribution_free(q: Question) -> Array:
-    chosen = [of.p for of in q.targets.of]
+def _distribution_free(request: IntervalRequest) -> Array:
+    chosen = [of.p for of in request.targets.of]
     if all(p is None for p in chosen):
         raise ValueError("method 'distribution-free' needs a Quantile(p) in of")
     ends = [
-        simulated_quantile_ends(q.fit.data, q.plan, p, q.level, q.side)
+        simulated_quantile_ends(request.fit.data, request.plan, p, request.level, request.side)
         if p is not None
         else jnp.full(2, jnp.nan)
         for p in chosen
@@ -177,12 +184,14 @@ def _distribution_free(q: Question) -> Array:
     return jnp.stack(ends, -1)
 
 
-METHODS: dict[str, Callable[[Question], Array]] = {
-    "wald": lambda q: _normal_ends(q.targets, q.fit, q.z, False),
-    "log": lambda q: _normal_ends(q.targets, q.fit, q.z, True),
+INTERVAL_METHODS: dict[str, Callable[[IntervalRequest], Array]] = {
+    "wald": lambda request: _normal_ends(request.targets, request.fit, request.z, False),
+    "log": lambda request: _normal_ends(request.targets, request.fit, request.z, True),
     "profile": _profile,
-    "percentile": lambda q: _percentile_ends(q.targets, q.refits, q.tails),
-    "bootstrap-t": lambda q: _studentized_ends(q.targets, q.fit, q.refits, q.tails),
+    "percentile": lambda request: _percentile_ends(request.targets, request.refits, request.tails),
+    "bootstrap-t": lambda request: _studentized_ends(
+        request.targets, request.fit, request.refits, request.tails
+    ),
     "exact": _exact,
     "exact-conditional": _exact_conditional,
     "credible": functools.partial(_bayes, method="credible"),
@@ -193,11 +202,11 @@ BOOTSTRAPS = ("percentile", "bootstrap-t")
 
 
 @broadcasting
-def ends_by(method: str, question: Question) -> Array:
+def ends_by(method: str, request: IntervalRequest) -> Array:
     """The lower and upper ends of every target."""
-    question.fit.model.objective.check_interval(method)
-    ends = METHODS[method](question)
-    return ends if question.side == "both" else _opened(ends, question.targets, question.side)
+    request.fit.model.objective.check_interval(method)
+    ends = INTERVAL_METHODS[method](request)
+    return ends if request.side == "both" else _opened(ends, request.targets, request.side)
 
 
 @jit(static="side")

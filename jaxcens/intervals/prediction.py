@@ -14,7 +14,7 @@ from jaxcens.core.reporting.interval import Interval, central_level, one_sided, 
 from jaxcens.core.types import Numbers, Tree
 from jaxcens.fitting.result import Fit, check_fit
 from jaxcens.intervals.calibration import calibrated_waits
-from jaxcens.intervals.predictive import Unseen, predictive_quantiles, unit_waits
+from jaxcens.intervals.predictive import FutureFailures, predictive_quantiles, unit_waits
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
 from jaxcens.lifetimes.law import Law
 from jaxcens.models.columns import covariates_of
@@ -61,31 +61,31 @@ def prediction_interval(
     check_choice("method", method := method or methods[0], methods)
     if covariates_of(type(fit.model.template)) and not (at and future):
         raise ValueError("a family that reads covariates can predict new units: give future and at")
-    unseen, at = Unseen.of(fit.data, removals, withdrawn, future), at or {}
+    to_come, at = FutureFailures.of(fit.data, removals, withdrawn, future), at or {}
     chances, failed, caution = jnp.append(tails_of(central_level(level, side)), 0.5), None, None
     if isinstance(fit, Posterior):
         lives, weights = fit.lives()
         times = predictive_quantiles(
-            jax.vmap(lambda x: x.at(**at))(lives), weights, unseen, chances
+            jax.vmap(lambda x: x.at(**at))(lives), weights, to_come, chances
         )
         if has_nan(times):
             caution = "An end that is NaN could not be found."
     else:
         check_lifetime(life := fit.distribution.at(**at))
         if method == "plug-in":
-            waits = unit_waits(unseen.scheme, chances)
+            waits = unit_waits(to_come.scheme, chances)
         elif withdrawn is not None or future is not None:
             raise ValueError("only a running test is calibrated: use a posterior, or 'plug-in'")
         else:
-            waits, failed, caution = calibrated_waits(fit, unseen.scheme, key, chances, resamples)
-        times = _times(life, life.cumulative_hazard(unseen.age) + waits)
+            waits, failed, caution = calibrated_waits(fit, to_come.scheme, key, chances, resamples)
+        times = _times(life, life.cumulative_hazard(to_come.age) + waits)
     if caution:
         warnings.warn(caution, stacklevel=2)
-    lower, upper = one_sided(times[:2], side, unseen.age, jnp.inf)
-    remarks = caution, unseen.note
-    return Interval(lower, upper, times[2], level, method, unseen.label, failed, side, *remarks)
+    lower, upper = one_sided(times[:2], side, to_come.age, jnp.inf)
+    remarks = caution, to_come.note
+    return Interval(lower, upper, times[2], level, method, to_come.label, failed, side, *remarks)
 
 
 @jit
-def _times(life: Lifetime, clocks: Array) -> Array:
-    return Law(life).time(clocks)
+def _times(life: Lifetime, cumhazes: Array) -> Array:
+    return Law(life).time(cumhazes)

@@ -16,9 +16,9 @@ from jax.scipy.special import logit
 from jaxcens.core.checks import is_traced, whole_number
 from jaxcens.core.compiling import eagerly_unless_traced, jit
 from jaxcens.core.types import Numbers, Scalar
-from jaxcens.data.kinds import require_no_cutoffs
 from jaxcens.data.lifetest import LifeTest
-from jaxcens.exact.chain import Chain, prepared, run
+from jaxcens.data.requirements import require_no_cutoffs
+from jaxcens.exact.chain import FailureChain, checked_and_padded, solve_chain
 from jaxcens.exact.events import ChainEvent
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.families.exponential import Exponential
@@ -30,7 +30,7 @@ from jaxcens.plans.kinds.progressive import Complete, Progressive
 _NODES, _STEPS = 1025, 4096
 
 
-class Unseen(NamedTuple):
+class FutureFailures(NamedTuple):
     """Units that start from an age, and the scheme that they are run under."""
 
     age: Scalar
@@ -41,7 +41,7 @@ class Unseen(NamedTuple):
     @classmethod
     def of(
         cls, data: LifeTest, removals: Numbers | None, withdrawn: float | None, future: int | None
-    ) -> "Unseen":
+    ) -> "FutureFailures":
         """From the arguments of ``prediction_interval``."""
         if future is not None and withdrawn is not None:
             raise ValueError("give withdrawn or future, not both")
@@ -75,11 +75,11 @@ def _units(count: int) -> str:
 
 def unit_waits(scheme: Progressive, chances: Array) -> Array:
     """Quantiles of the waits on the true clock, with a column for each failure."""
-    return _waits(run(*prepared(Exponential(1.0), scheme)), chances, scheme.m)
+    return _waits(solve_chain(*checked_and_padded(Exponential(1.0), scheme)), chances, scheme.m)
 
 
 @jit(static="m")
-def _waits(chain: Chain, chances: Array, m: int) -> Array:
+def _waits(chain: FailureChain, chances: Array, m: int) -> Array:
     def quantiles(i: Array) -> Array:
         past = jnp.arange(chain.ended.shape[1])[None] > i
         return ChainEvent(chain.timeline, *chain.event(past)).ppf(chances)
@@ -95,20 +95,22 @@ def _table(scheme: Progressive, precision: float) -> tuple[Array, Array]:
         return logits, jnp.log(unit_waits(scheme, jax.nn.sigmoid(logits)))
 
 
-def predictive_quantiles(lives: Lifetime, weights: Array, unseen: Unseen, chances: Array) -> Array:
+def predictive_quantiles(
+    lives: Lifetime, weights: Array, to_come: FutureFailures, chances: Array
+) -> Array:
     """The same for the times themselves, averaged over a weighted batch of lifetimes."""
-    tabulate = _table.__wrapped__ if is_traced(unseen.scheme) else _table
-    return _solved(lives, weights, unseen.age, *tabulate(unseen.scheme, epsilon()), chances)
+    tabulate = _table.__wrapped__ if is_traced(to_come.scheme) else _table
+    return _solved(lives, weights, to_come.age, *tabulate(to_come.scheme, epsilon()), chances)
 
 
-@jit(effort="full")
+@jit(effort="run_fast")
 def _solved(
     lives: Lifetime, weights: Array, age: Scalar, logits: Array, table: Array, chances: Array
 ) -> Array:
-    def clocks(t: Array) -> Array:
+    def cumhazes(t: Array) -> Array:
         return jax.vmap(lambda life: life.cumulative_hazard(t))(lives)
 
-    used, likeliest = clocks(jnp.asarray(age)), jnp.argmax(weights)
+    used, likeliest = cumhazes(jnp.asarray(age)), jnp.argmax(weights)
     central = jax.tree.map(lambda x: x[likeliest], lives)
 
     def one(waits: Array, p: Array) -> Array:
@@ -116,7 +118,7 @@ def _solved(
         even = jnp.interp(jnp.linspace(waits[0], waits[-1], _STEPS + 1), waits, logits)
 
         def chance(x: Array) -> Array:
-            gone = safe_log(clocks(age + jnp.exp(x)) - used).clip(waits[0], waits[-1])
+            gone = safe_log(cumhazes(age + jnp.exp(x)) - used).clip(waits[0], waits[-1])
             place = jnp.nan_to_num(_STEPS * (gone - waits[0]) / (waits[-1] - waits[0]))
             i = place.astype(jnp.int32).clip(max=_STEPS - 1)
             return weights @ jax.nn.sigmoid(even[i] + (place - i) * (even[i + 1] - even[i]))
@@ -126,7 +128,7 @@ def _solved(
         start = jnp.nan_to_num(start, posinf=0, neginf=0)
         x = find_root(lambda x: logit(chance(x)) - logit(p), start)
         is_found = abs(logit(chance(x)) - logit(p)) < 1e-3
-        never = Law(central).can_last & (chance(jnp.asarray(jnp.inf)) < p)
+        never = Law(central).has_cure_fraction & (chance(jnp.asarray(jnp.inf)) < p)
         return jnp.where(is_found, age + jnp.exp(x), jnp.where(never, jnp.inf, jnp.nan))
 
     return lax.map(lambda waits: lax.map(lambda p: one(waits, p), chances), table.T).T

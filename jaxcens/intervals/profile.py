@@ -20,27 +20,27 @@ from jaxcens.core.compiling import jit
 from jaxcens.core.pytree import ranges_of, replaced
 from jaxcens.core.types import Scalar
 from jaxcens.data.rows import Rows
-from jaxcens.fitting.chart import EDGE
-from jaxcens.fitting.outlook import can_survey, limits_of, optimum_of, ridges_of
+from jaxcens.fitting.diagnosis import can_trace_profiles, limits_of, optimum_of, profiles_of
+from jaxcens.fitting.reparameterization import EDGE
 from jaxcens.fitting.result import Fit
 from jaxcens.fitting.scales import Scale
-from jaxcens.intervals.profile_starts import basins_of, challenge_starts, ridge_seeds
+from jaxcens.intervals.profile_starts import challenge_starts, inner_starts, peak_rules_of
 from jaxcens.intervals.targets import Targets
 from jaxcens.lifetimes.quantity import Quantity
 from jaxcens.models.columns import causes_of
 from jaxcens.numerics.logspace import epsilon
-from jaxcens.numerics.rewrite import merged
-from jaxcens.numerics.search.barrier import Terrain, climb
-from jaxcens.numerics.search.extremes import Extreme, Seeds, confirmed_extreme
-from jaxcens.numerics.search.jets import Jet, cancels, derivatives
-from jaxcens.numerics.search.ridges import Ridges
+from jaxcens.numerics.rewrite import without_repeats
+from jaxcens.numerics.search.barrier import BarrierTerms, maximize_inside
+from jaxcens.numerics.search.derivatives import TaylorExpansion, derivatives, has_cancellation
+from jaxcens.numerics.search.extremes import Extreme, InnerStarts, confirmed_extreme
+from jaxcens.numerics.search.profiles import ProfilePaths
 
 _CLOSE = 1e-3  # on a quantity's scale: a gap that does not make an end doubtful
 _FAR_PAST = 0.5  # on that scale: how far a witness must lie beyond every finite end
 _LINEAR = 10.0  # the size up to which a logarithm is hardly compressed
 
 
-class _Ruler(NamedTuple):
+class _Standardization(NamedTuple):
     """An increasing map of a quantity's scale, on which an end is at a height of about 1.
 
     A logarithm is compressed first. Its estimate can be in the thousands, with an end near 0 that
@@ -69,7 +69,7 @@ class _Ruler(NamedTuple):
 
 @jit(static="is_checked")
 def _search(
-    fit: Fit, targets: Targets, ceiling: Array, ridges: Ridges | None, is_checked: bool
+    fit: Fit, targets: Targets, ceiling: Array, profiles: ProfilePaths | None, is_checked: bool
 ) -> Extreme:
     """The extremes of each quantity where the loss is under ``ceiling``, by side and entry.
 
@@ -86,70 +86,82 @@ def _search(
     def loss(u: Sequence[Array]) -> Array:
         return model.loss(rows, u)
 
-    starts = challenge_starts(fit, ridges) if is_checked else None
-    if ridges is not None:
-        ridges = ridges.within(ceiling) if model.is_rugged else ridges
+    starts = challenge_starts(fit, profiles) if is_checked else None
+    if profiles is not None:
+        profiles = profiles.within(ceiling) if model.is_multimodal else profiles
         with_slopes = jax.jacfwd(lambda u: (linked(u),) * 2, has_aux=True)
-        slopes, values = jax.vmap(jax.vmap(with_slopes))(ridges.points)
+        slopes, values = jax.vmap(jax.vmap(with_slopes))(profiles.points)
 
     def end(task: tuple[Array, Array]) -> Extreme:
         index, side = task
         edge = side * targets.edges[(side > 0).astype(int), index]
-        ruler = _Ruler(side * centers[index], units[index], targets.scale[index] != Scale.IDENTITY)
+        ruler = _Standardization(
+            side * centers[index], units[index], targets.scale[index] != Scale.IDENTITY
+        )
         is_possible = jnp.isfinite(ruler.center) & (drop > 0)
 
         def height(u: Sequence[Array]) -> Array:
             return ruler.height(side * linked(u)[index])
 
-        def jets(u: Array, is_witness: Array | None = None) -> tuple[Jet, Jet]:
+        def expansions(
+            u: Array, is_witness: Array | None = None
+        ) -> tuple[TaylorExpansion, TaylorExpansion]:
             """The height, and the slack: the share of the allowed drop that is left."""
-            rise, fall = merged(
+            rise, fall = without_repeats(
                 lambda u: [derivatives(f, u, is_checked) for f in (height, loss)], u
             )
             room = ceiling - fall.value
             if is_witness is not None:
-                room = jnp.where(cancels(loss, u, fall, is_witness & (room > 0)), jnp.nan, room)
-            return rise, Jet(room / drop, -fall.gradient / drop, -fall.hessian / drop)
+                room = jnp.where(
+                    has_cancellation(loss, u, fall, is_witness & (room > 0)), jnp.nan, room
+                )
+            return rise, TaylorExpansion(room / drop, -fall.gradient / drop, -fall.hessian / drop)
 
         if starts is None:
             blank = jnp.zeros(2, origin.dtype)
-            only = climb(lambda u: Terrain(*jets(u), blank), origin, none_held, ruler.height(edge))
+            only = maximize_inside(
+                lambda u: BarrierTerms(*expansions(u), blank), origin, none_held, ruler.height(edge)
+            )
             return _valued(Extreme.unknown(origin).after(only), ruler, is_possible)
 
-        seeds = Seeds(origin[None], none_held[None], jnp.ones(1, bool), jnp.zeros(1, bool))
-        if ridges is not None:
+        seeds = InnerStarts(origin[None], none_held[None], jnp.ones(1, bool), jnp.zeros(1, bool))
+        if profiles is not None:
             series = side * values[..., index]
-            more = ridge_seeds(ridges, ceiling, series, side * slopes[..., index, :])
+            more = inner_starts(profiles, ceiling, series, side * slopes[..., index, :])
             seeds = jax.tree.map(lambda *x: jnp.concatenate(x), seeds, more)
         seeds = seeds._replace(wanted=seeds.wanted & is_possible)
-        basins = basins_of(fit, ridges)
-        top = confirmed_extreme(jets, seeds, starts, ruler.height(edge), ruler.value, basins)
+        peak_rules = peak_rules_of(fit, profiles)
+        top = confirmed_extreme(
+            expansions, seeds, starts, ruler.height(edge), ruler.value, peak_rules
+        )
         top = _valued(top, ruler, is_possible)
-        return _opened(top if ridges is None else _along_ridges(top, ridges, ceiling, series, edge))
+        return _opened(
+            top if profiles is None else _along_profiles(top, profiles, ceiling, series, edge)
+        )
 
     count = len(centers)
     tasks = jnp.tile(jnp.arange(count), 2), jnp.repeat(jnp.array([-1.0, 1.0]), count)
     return jax.tree.map(lambda x: x.reshape(2, count, *x.shape[1:]), lax.map(end, tasks))
 
 
-def _valued(top: Extreme, ruler: _Ruler, is_possible: Array) -> Extreme:
+def _valued(top: Extreme, ruler: _Standardization, is_possible: Array) -> Extreme:
     """The same record, with values on the quantity's scale in place of heights."""
     values = (jnp.where(is_possible, ruler.value(height), -jnp.inf) for height in top[:3])
     return Extreme._make((*values, *top[3:]))
 
 
-def _along_ridges(
-    top: Extreme, ridges: Ridges, ceiling: Array, series: Array, edge: Array
+def _along_profiles(
+    top: Extreme, profiles: ProfilePaths, ceiling: Array, series: Array, edge: Array
 ) -> Extreme:
     """What the survey adds: a witness, or that an end may lie out of the reach of floats."""
-    is_open = jnp.any((ridges.values < ceiling) & (series >= edge))
+    is_open = jnp.any((profiles.values < ceiling) & (series >= edge))
     # A ridge that only passes the threshold beyond its last point cannot be climbed from.
-    is_lost = (ridges.limits < ceiling) & (ridges.values[:, -1] >= ceiling)
-    is_lost &= ridges.drift(series) >= 0
+    is_lost = (profiles.limits < ceiling) & (profiles.values[:, -1] >= ceiling)
+    is_lost &= profiles.drift(series) >= 0
     return top._replace(
         found=jnp.where(is_open, jnp.inf, top.found),
         reached=jnp.where(is_lost.any(), jnp.inf, top.reached),
-        lost_at=jnp.where(is_lost.any(), ridges.points[is_lost.argmax(), -1], top.lost_at),
+        lost_at=jnp.where(is_lost.any(), profiles.points[is_lost.argmax(), -1], top.lost_at),
     )
 
 
@@ -209,7 +221,7 @@ def _prepared(fit: Fit, targets: Targets, z: Scalar) -> tuple[Targets, Array]:
 def _off_the_edge(fit: Fit) -> Fit:
     """The fit with any threshold moved in from its edge, where no search could feel a slope."""
     u, rows, tried = fit.coordinates, Rows.of(fit.data), jnp.linspace(30, -4, 69)
-    for i in map(fit.free.index, fit.model.chart.ceilings):  # type: ignore[union-attr]
+    for i in map(fit.free.index, fit.model.reparameterization.threshold_limits):  # type: ignore[union-attr]
         losses = lax.map(lambda x, i=i: fit.model.loss(rows, fit.coordinates.at[i].set(x)), tried)
         is_near = losses - fit.minimum < 0.05
         u = u.at[i].set(jnp.where(u[i] == EDGE, jnp.where(is_near, tried, 30).min(), u[i]))
@@ -222,7 +234,7 @@ def _with_thresholds(fit: Fit, targets: Targets, ceiling: Array, z: Scalar, leve
 
     One that is estimated there has a deviance with two degrees of freedom, all of it on one side.
     """
-    inside, tops = _off_the_edge(fit), fit.model.chart.ceilings  # type: ignore[union-attr]
+    inside, tops = _off_the_edge(fit), fit.model.reparameterization.threshold_limits  # type: ignore[union-attr]
     ends = extremes_of(inside, targets, ceiling)
     found = _decided(inside, targets, ends, z)
     if all(x.function is not None for x in targets.of):
@@ -259,10 +271,10 @@ def _has_one_extreme(fit: Fit, targets: Targets) -> bool:
 
 def extremes_of(fit: Fit, targets: Targets, ceiling: Array) -> Extreme:
     """How far each quantity goes to each side while the loss stays under ``ceiling``, and where."""
-    is_checked, ridges = not _has_one_extreme(fit, targets), None
-    if is_checked and can_survey(fit.model, fit.data):
-        ridges = ridges_of(fit.model, fit.data, fit.coordinates)
-    ends = _search(fit, targets, ceiling, ridges, is_checked)
+    is_checked, profiles = not _has_one_extreme(fit, targets), None
+    if is_checked and can_trace_profiles(fit.model, fit.data):
+        profiles = profiles_of(fit.model, fit.data, fit.coordinates)
+    ends = _search(fit, targets, ceiling, profiles, is_checked)
     return _through_limit(fit, targets, ceiling, ends) if any(targets.at_limit) else ends
 
 
@@ -273,6 +285,6 @@ def profile_ends(fit: Fit, targets: Targets, z: Scalar, level: Scalar) -> Array:
     """
     fit = lax.stop_gradient(fit) if is_traced(fit) else fit
     targets, ceiling = _prepared(fit, targets, z)
-    if fit.model.chart and fit.model.chart.ceilings:
+    if fit.model.reparameterization and fit.model.reparameterization.threshold_limits:
         return _with_thresholds(fit, targets, ceiling, z, level)
     return _decided(fit, targets, extremes_of(fit, targets, ceiling), z)

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcens.core.compiling import stored
+from jaxcens.core.compiling import fusion_barrier
 from jaxcens.core.pytree import Pytree, replaced
 from jaxcens.core.types import AnyArray
+from jaxcens.fitting.diagnosis import limits_of
 from jaxcens.fitting.model import Model
-from jaxcens.fitting.outlook import limits_of
 from jaxcens.fitting.result import Fit
 from jaxcens.fitting.scales import STABLE_SCALES, Scale, scales_of, unlink
 from jaxcens.lifetimes.base import Lifetime
@@ -45,7 +45,7 @@ class Targets(Pytree):
         """The quantities on their scales."""
         sizes = np.cumsum([math.prod(one.shape) for one in self.of])
         pairs = zip(self.of, jnp.split(self.scale, sizes[:-1]), strict=True)
-        return jnp.concatenate(stored([_linked(one, scale, life) for one, scale in pairs]))
+        return jnp.concatenate(fusion_barrier([_linked(one, scale, life) for one, scale in pairs]))
 
     def unlink(self, y: AnyArray) -> Array:
         """From the scales back to values."""
@@ -91,7 +91,7 @@ class Targets(Pytree):
         slopes /= jnp.where(size > 0, size, 1)[:, None]
         pairs = slopes[:, :, None] * fit.coordinate_covariance * slopes[:, None, :]
         stderr = jnp.where(jnp.isinf(value), jnp.nan, size * jnp.sqrt(pairs.sum((1, 2))))
-        if fit.model.is_rugged:  # nor has a threshold at an end of its range
+        if fit.model.is_multimodal:  # nor has a threshold at an end of its range
             stderr = jnp.where(size > 0, stderr, jnp.nan)
         return value, jnp.where(self.constant, 0, stderr)
 

@@ -20,12 +20,12 @@ from jaxcens.fitting.scales import ends_of
 from jaxcens.intervals.targets import Targets, find_targets
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.estimands import Of, label_of
+from jaxcens.lifetimes.family_checks import retrace
 from jaxcens.lifetimes.law import Law
-from jaxcens.lifetimes.soundness import examine
 from jaxcens.models.built import by_row
 from jaxcens.numerics.elementary import log1mexp
 from jaxcens.numerics.logspace import log_largest
-from jaxcens.numerics.search.ridges import divergence
+from jaxcens.numerics.search.profiles import divergence
 from jaxcens.numerics.search.roots import find_root
 
 _NODES = 257
@@ -75,7 +75,7 @@ def _ends(fit: Fit, targets: Targets, level: Scalar) -> tuple[Array, Array]:
 
 def weibayes_bound(fit: Fit, of: Of, level: Scalar, side: str) -> Interval:
     """The range of a quantity over the values under which no failure is likely enough."""
-    examine(fit.model.template)
+    retrace(fit.model.template)
     targets = find_targets([of], fit.model.template, fit.model)
     ends, is_sound = _ends(fit, targets, level)
     if not is_sound:

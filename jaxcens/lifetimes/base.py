@@ -14,9 +14,9 @@ from jaxcens.core.compiling import F
 from jaxcens.core.fields import positive
 from jaxcens.core.pytree import Value, ranges_of, unchecked
 from jaxcens.core.types import Fixed, Numbers, Scalar, Tree
+from jaxcens.lifetimes.family_checks import check_support, retrace
 from jaxcens.lifetimes.hooks import METHODS, Hook, written_in
-from jaxcens.lifetimes.methods import answer
-from jaxcens.lifetimes.soundness import check_no_strays, examine
+from jaxcens.lifetimes.methods import call_method
 from jaxcens.lifetimes.summaries import summary
 
 ScipyDistribution: TypeAlias = Any
@@ -74,57 +74,57 @@ class Lifetime(Value):
     @_derived
     def cumulative_hazard(self, t: Numbers) -> Array:
         """H(t) = -log(sf(t))."""
-        return answer(self, Lifetime, "cumulative_hazard", t)
+        return call_method(self, Lifetime, "cumulative_hazard", t)
 
     @_derived
     def logsf(self, t: Numbers) -> Array:
         """The log of the chance of surviving past t."""
-        return answer(self, Lifetime, "logsf", t)
+        return call_method(self, Lifetime, "logsf", t)
 
     @_derived
     def sf(self, t: Numbers) -> Array:
         """The chance of surviving past t: the reliability."""
-        return answer(self, Lifetime, "sf", t)
+        return call_method(self, Lifetime, "sf", t)
 
     @_derived
     def logcdf(self, t: Numbers) -> Array:
         """The log of the chance of failing by t."""
-        return answer(self, Lifetime, "logcdf", t)
+        return call_method(self, Lifetime, "logcdf", t)
 
     @_derived
     def cdf(self, t: Numbers) -> Array:
         """The chance of failing by t."""
-        return answer(self, Lifetime, "cdf", t)
+        return call_method(self, Lifetime, "cdf", t)
 
     @_derived
     def hazard(self, t: Numbers) -> Array:
         """The failure rate at t among units that have lasted so far."""
-        return answer(self, Lifetime, "hazard", t)
+        return call_method(self, Lifetime, "hazard", t)
 
     @_derived
     def logpdf(self, t: Numbers) -> Array:
         """The log density."""
-        return answer(self, Lifetime, "logpdf", t)
+        return call_method(self, Lifetime, "logpdf", t)
 
     @_derived
     def pdf(self, t: Numbers) -> Array:
         """The density."""
-        return answer(self, Lifetime, "pdf", t)
+        return call_method(self, Lifetime, "pdf", t)
 
     @_derived
     def ppf(self, p: Numbers) -> Array:
         """The time by which a fraction p has failed."""
-        return answer(self, Lifetime, "ppf", p)
+        return call_method(self, Lifetime, "ppf", p)
 
     @_derived
     def isf(self, p: Numbers) -> Array:
         """The time that a fraction p survives."""
-        return answer(self, Lifetime, "isf", p)
+        return call_method(self, Lifetime, "isf", p)
 
     @_derived
     def mean(self) -> Array:
         """The mean life, which may be infinite."""
-        return answer(self, Lifetime, "mean")
+        return call_method(self, Lifetime, "mean")
 
     def variance(self) -> Array:
         """The variance of the life, which may be infinite."""
@@ -149,7 +149,7 @@ class Lifetime(Value):
     @_derived
     def to_scipy(self) -> ScipyDistribution:
         """The same distribution as a frozen ``scipy.stats`` one."""
-        return answer(self, Lifetime, "to_scipy")
+        return call_method(self, Lifetime, "to_scipy")
 
 
 def _method(cls: type[Lifetime], name: str, written: Hook | None) -> Callable[..., Tree]:
@@ -160,7 +160,7 @@ def _method(cls: type[Lifetime], name: str, written: Hook | None) -> Callable[..
 
     @functools.wraps(written if getattr(written, "__doc__", None) else getattr(Lifetime, name))  # type: ignore[arg-type]
     def method(self: Lifetime, *arguments: Tree, **keywords: Tree) -> Tree:
-        return answer(self, cls, name, *arguments, **keywords)
+        return call_method(self, cls, name, *arguments, **keywords)
 
     return _derived(method, written)
 
@@ -174,8 +174,8 @@ class _RoughWeibull(Lifetime):
     def log_cumulative_hazard_at_log(self, x: Array) -> Array:
         return self.shape * (x - jnp.log(self.scale))
 
-    def log_time_at_log(self, log_clock: Array) -> Array:
-        return jnp.log(self.scale) + log_clock / self.shape
+    def log_time_at_log(self, log_cumhaz: Array) -> Array:
+        return jnp.log(self.scale) + log_cumhaz / self.shape
 
 
 Lifetime.rough_family = _RoughWeibull  # type: ignore[attr-defined]
@@ -212,8 +212,8 @@ def check_lifetime(life: object, simulated: bool = True) -> None:
     """Require one member of a family. To be ``simulated``, it must start from time 0."""
     if not isinstance(life, Lifetime):
         raise ValueError(f"life must be a Lifetime, such as Weibull(2.0, 1.0), got {life!r}")
-    examine(life)
+    retrace(life)
     if any(jnp.ndim(value) for value in life.params.values()):
         raise ValueError("life has array parameters: map over it with jax.vmap")
     if simulated:
-        check_no_strays(life)
+        check_support(life)

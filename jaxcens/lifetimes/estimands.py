@@ -9,7 +9,7 @@ from jax import Array
 from jaxcens.core.checks import check_probability
 from jaxcens.core.fields import TIME
 from jaxcens.core.pytree import checked
-from jaxcens.core.reporting.report import cell
+from jaxcens.core.reporting.report import format_cell
 from jaxcens.core.types import Numbers, Tree
 from jaxcens.lifetimes.base import Lifetime
 
@@ -84,7 +84,7 @@ class Incidence:
 
 def setting_of(covariates: Mapping[str, Tree]) -> str:
     """Values of covariates, to print."""
-    return ", ".join(f"{name} = {cell(_words(x))}" for name, x in covariates.items())
+    return ", ".join(f"{name} = {format_cell(_words(x))}" for name, x in covariates.items())
 
 
 def _words(value: Tree) -> Tree:

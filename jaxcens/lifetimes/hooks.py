@@ -29,7 +29,7 @@ FORMULAS = (
     "log_time_at",
 )
 METHODS = (*IN_TIME, "hazard", "logpdf", "pdf", "ppf", "isf", "mean", "to_scipy")
-ADVICE = ("starting_guess", "limiting_families", "built_form")
+ADVICE = ("starting_guess", "limiting_families", "built_recipe")
 _ALL = (*METHODS, *FORMULAS, *ADVICE)
 
 

@@ -16,15 +16,21 @@ from jaxcens.core.loops import varying_alike
 from jaxcens.core.pytree import in_range, ranges_of, unchecked
 from jaxcens.core.types import Scalar, Tree
 from jaxcens.lifetimes.hooks import IN_LOG_TIME, IN_TIME, Hooks, Member, hooks_of, running
-from jaxcens.lifetimes.structure import Structure
+from jaxcens.lifetimes.structure import RecipeProtocol
 from jaxcens.numerics.elementary import log, log1mexp, log1p
 from jaxcens.numerics.logspace import at_least, epsilon, log_complement, log_largest, safe_log
-from jaxcens.numerics.quadrature import FOREVER, Rule, Truncated, clock_rule, sum_terms
-from jaxcens.numerics.rewrite import improved, is_piecewise
+from jaxcens.numerics.quadrature import (
+    FOREVER,
+    QuadratureRule,
+    TruncatedRule,
+    exponential_rule,
+    sum_terms,
+)
+from jaxcens.numerics.rewrite import is_piecewise, with_stable_functions
 from jaxcens.numerics.search.roots import find_root
 
 Curve = Callable[[Array], Array]
-MOST_STRAY = 1e-6  # the chance that a family may put outside its support, and still be simulated
+MOST_OUTSIDE = 1e-6  # the chance that a family may put outside its support, and still be simulated
 INF = jnp.inf
 
 
@@ -36,13 +42,13 @@ def _capped(f: Curve, x: Array, certain: Array, harmless: float) -> Array:
     return jnp.where(certain, INF, f(jnp.where(certain, harmless, x)))
 
 
-def _not_rounded_below_zero(clock: Array) -> Array:
+def _not_rounded_below_zero(cumhaz: Array) -> Array:
     """A survival can round to just over 1. The clock is then 0, and keeps its derivatives."""
-    is_rounding = (clock < 0) & (clock > -(epsilon() ** 0.5))
-    return clock - lax.stop_gradient(jnp.where(is_rounding, clock, 0))
+    is_rounding = (cumhaz < 0) & (cumhaz > -(epsilon() ** 0.5))
+    return cumhaz - lax.stop_gradient(jnp.where(is_rounding, cumhaz, 0))
 
 
-_CLOCK_FROM: dict[str, Curve] = {
+_CUMHAZ_FROM: dict[str, Curve] = {
     "cumulative_hazard": lambda h: h,
     "logsf": lambda y: -y,
     "sf": lambda s: -safe_log(s),
@@ -57,7 +63,7 @@ class Law:
     def __init__(self, life: Member, hooks: Hooks | None = None) -> None:
         self.hooks = hooks or hooks_of(type(life))
         self.written = self.hooks.written
-        self.form = cast(Structure | None, self.written.get("built_form"))
+        self.recipe = cast(RecipeProtocol | None, self.written.get("built_recipe"))
         if self.hooks.definer is None:
             raise TypeError(f"{type(life).__name__} must define one of {', '.join(IN_TIME)}")
         # An ancestor's formulas call one another, and must not reach those of the subclass.
@@ -71,7 +77,7 @@ class Law:
 
     def run(self, name: str, *arguments: Array) -> Array:
         """Run a hook that a user may have written with JAX's slower or less smooth functions."""
-        return improved(functools.partial(self.call, name), self.life, *arguments)
+        return with_stable_functions(functools.partial(self.call, name), self.life, *arguments)
 
     # The support
 
@@ -86,29 +92,31 @@ class Law:
     @property
     def ends(self) -> tuple[Scalar, Scalar]:
         """The support, declared or not."""
-        if self.form:
-            return self.form.ends(self.life)
+        if self.recipe:
+            return self.recipe.ends(self.life)
         return (0.0, INF) if self.support is None else self.support
 
     @property
-    def can_last(self) -> bool:
+    def has_cure_fraction(self) -> bool:
         """Whether the family lets some units never fail."""
-        return bool(self.form and self.form.can_last)
+        return bool(self.recipe and self.recipe.has_cure_fraction)
 
     @property
-    def final(self) -> Scalar:
+    def total_hazard(self) -> Scalar:
         """The clock at the end of time, which is finite only for such a family."""
-        return self.form.final(self.life) if self.form and self.can_last else INF
+        return (
+            self.recipe.total_hazard(self.life) if self.recipe and self.has_cure_fraction else INF
+        )
 
-    def reached(self, log_clock: Scalar) -> Scalar:
+    def reachable(self, log_cumhaz: Scalar) -> Scalar:
         """A log clock near 0, moved down if need be to where some units will fail."""
-        if not self.can_last:
-            return log_clock
-        return log_clock + jnp.minimum(0, jnp.log(at_least(self.final, 1e-30) / 20))
+        if not self.has_cure_fraction:
+            return log_cumhaz
+        return log_cumhaz + jnp.minimum(0, jnp.log(at_least(self.total_hazard, 1e-30) / 20))
 
     def breaks(self) -> list[Array]:
         """Log times at which an integral should be cut, since the hazard is not smooth there."""
-        return self.form.breaks(self.life) if self.form else []
+        return self.recipe.breaks(self.life) if self.recipe else []
 
     def _middle(self) -> Array:
         low, high = self.ends
@@ -137,22 +145,22 @@ class Law:
         """Whether the family is written in log time, and so for all times from 0 on."""
         return IN_LOG_TIME in self.written and self.support is None
 
-    def strays(self) -> tuple[Array, Array]:
+    def mass_outside_support(self) -> tuple[Array, Array]:
         """The chances that the formula leaves before the support starts, and after it ends."""
         if self._is_whole:
             return jnp.zeros(()), jnp.zeros(())
         still, shape = Law(lax.stop_gradient(self.life), self.hooks), in_range(self.life).shape
         low, high = (jnp.broadcast_to(jnp.asarray(end, float), shape) for end in still.ends)
-        before, after = -jnp.expm1(-still._clock(low)), jnp.exp(-still._clock(high))
+        before, after = -jnp.expm1(-still._cumhaz(low)), jnp.exp(-still._cumhaz(high))
         return jnp.nan_to_num(before), jnp.where(high < INF, jnp.nan_to_num(after), 0)
 
     def is_proper(self) -> Array:
         """Elementwise, whether the parameters are in range and every unit fails in the support."""
-        if self.form:
-            return in_range(self.life) & self.form.is_proper(self.life)
+        if self.recipe:
+            return in_range(self.life) & self.recipe.is_proper(self.life)
         if self._is_whole:
             return in_range(self.life)
-        return in_range(self.life) & (jnp.maximum(*self.strays()) <= MOST_STRAY)
+        return in_range(self.life) & (jnp.maximum(*self.mass_outside_support()) <= MOST_OUTSIDE)
 
     # From formulas in time
 
@@ -162,10 +170,10 @@ class Law:
         names = [x for x in IN_TIME if x in self.written and IN_LOG_TIME not in self.written]
         return names[:2] if names[:1] == ["sf"] else names[:1]
 
-    def _clock(self, t: Array) -> Array:
+    def _cumhaz(self, t: Array) -> Array:
         if IN_LOG_TIME in self.written:
             return jnp.exp(self.written[IN_LOG_TIME](self.life, log(t)))
-        upper, *lower = (_CLOCK_FROM[name](self.smooth(name, t)) for name in self.sources)
+        upper, *lower = (_CUMHAZ_FROM[name](self.smooth(name, t)) for name in self.sources)
         return _not_rounded_below_zero(jnp.where(upper < 0.7, lower[0], upper) if lower else upper)
 
     def smooth(self, name: str, t: Array) -> Array:
@@ -179,12 +187,12 @@ class Law:
         leaves, structure = jax.tree.flatten(self.life)
 
         def at(t: Array, *leaves: Array) -> Array:
-            return improved(formula, jax.tree.unflatten(structure, leaves), t)
+            return with_stable_functions(formula, jax.tree.unflatten(structure, leaves), t)
 
         def guarded(*inputs: Array) -> Array:
             t, *leaves = still = lax.stop_gradient(inputs)
             value, slope = jax.jvp(lambda t: at(t, *leaves), (t,), (jnp.ones_like(t),))
-            idle = (_CLOCK_FROM[name](value) == 0) & ~(abs(slope) > 0)
+            idle = (_CUMHAZ_FROM[name](value) == 0) & ~(abs(slope) > 0)
             held = (jnp.where(idle, *pair) for pair in zip(still, inputs, strict=True))
             return jnp.where(idle, value, at(*held))
 
@@ -198,7 +206,7 @@ class Law:
     def cumulative(self, x: Array) -> Array:
         """The clock."""
         if IN_LOG_TIME not in self.written:
-            return self._in_time(self._clock, x, 0, INF)
+            return self._in_time(self._cumhaz, x, 0, INF)
         if "cumulative_hazard_at_log" in self.written:
             return self._formula("cumulative_hazard_at_log", x, 0, INF)
         return jnp.exp(self.log_cumulative(x))
@@ -250,55 +258,55 @@ class Law:
 
     # Inverses
 
-    def log_time(self, log_clock: Array) -> Array:
+    def log_time(self, log_cumhaz: Array) -> Array:
         """The inverse of ``log_cumulative``."""
         if "log_time_at_log" in self.written:
-            return self.written["log_time_at_log"](self.life, log_clock)
+            return self.written["log_time_at_log"](self.life, log_cumhaz)
         still = Law(lax.stop_gradient(self.life), self.hooks)
-        start = still._rough_log_time(lax.stop_gradient(log_clock))
+        start = still._rough_log_time(lax.stop_gradient(log_cumhaz))
         return find_root(
-            lambda x: self.log_cumulative(x) - log_clock, varying_alike(start, self.life)
+            lambda x: self.log_cumulative(x) - log_cumhaz, varying_alike(start, self.life)
         )
 
-    def _rough_log_time(self, log_clock: Array) -> Array:
+    def _rough_log_time(self, log_cumhaz: Array) -> Array:
         """Where a search starts. An exact ``ppf`` ends it at once, and a rough one is safe."""
-        middle = jnp.log(self._middle()) + jnp.zeros_like(log_clock)
+        middle = jnp.log(self._middle()) + jnp.zeros_like(log_cumhaz)
         if "ppf" not in self.written:
             return middle
         try:
-            t = self.run("ppf", -jnp.expm1(-jnp.exp(log_clock)))
+            t = self.run("ppf", -jnp.expm1(-jnp.exp(log_cumhaz)))
         except TypeError:  # not written in JAX
             return middle
         return jnp.where((t > self.ends[0]) & (t < self.ends[1]), log(t), middle)
 
-    def sampled_log_time(self, clock: Array) -> Array:
+    def sampled_log_time(self, cumhaz: Array) -> Array:
         """The same for the clock values that random draws give, which are never extreme."""
         if "log_time_at" in self.written:
-            return self.written["log_time_at"](self.life, clock)
-        return self.log_time(log(clock))
+            return self.written["log_time_at"](self.life, cumhaz)
+        return self.log_time(log(cumhaz))
 
-    def time(self, clock: Array) -> Array:
-        """The time at which the cumulative hazard reaches ``clock``."""
-        inside = (clock > 0) & (clock < INF)
-        time = jnp.exp(self.log_time(log(jnp.where(inside, clock, 1))))
-        time = jnp.where(inside, time, jnp.where(clock > 0, self.ends[1], self.ends[0]))
+    def time(self, cumhaz: Array) -> Array:
+        """The time at which the cumulative hazard reaches ``cumhaz``."""
+        inside = (cumhaz > 0) & (cumhaz < INF)
+        time = jnp.exp(self.log_time(log(jnp.where(inside, cumhaz, 1))))
+        time = jnp.where(inside, time, jnp.where(cumhaz > 0, self.ends[1], self.ends[0]))
         if not self._is_whole:
-            before, after = self.strays()
-            lost = (-jnp.expm1(-clock) < before) | (jnp.exp(-clock) < after)
+            before, after = self.mass_outside_support()
+            lost = (-jnp.expm1(-cumhaz) < before) | (jnp.exp(-cumhaz) < after)
             time = jnp.where(
-                inside & lost & (jnp.maximum(before, after) > MOST_STRAY), jnp.nan, time
+                inside & lost & (jnp.maximum(before, after) > MOST_OUTSIDE), jnp.nan, time
             )
-        return jnp.where(clock >= 0, time, jnp.nan)
+        return jnp.where(cumhaz >= 0, time, jnp.nan)
 
-    def nodes(self, log_clock: Array) -> tuple[Array, Array]:
+    def nodes(self, log_cumhaz: Array) -> tuple[Array, Array]:
         """Log times for quadrature along the last axis, and which of them can be used.
 
         Toward a finite end of the support, a node past the reach of the family's formulas moves to
         the last one within it. In an endless tail it gets a harmless time, and is marked.
         """
-        if "log_time_at_log" in self.written and not self.form:
-            return self.log_time(log_clock), jnp.ones(log_clock.shape, bool)
-        life, target = lax.stop_gradient((self.life, log_clock))
+        if "log_time_at_log" in self.written and not self.recipe:
+            return self.log_time(log_cumhaz), jnp.ones(log_cumhaz.shape, bool)
+        life, target = lax.stop_gradient((self.life, log_cumhaz))
         still = Law(life, self.hooks)
         x = still.log_time(target)
         # A node is sound if it inverts the clock, and no derivative of its hazard overflows.
@@ -310,17 +318,17 @@ class Law:
         # An unsound one takes the sound node below it, or the first if there is none below.
         moved = (first <= last) & ((target < last) | (self.ends[1] < INF))
         below = lax.cummax(jnp.where(sound, target, -INF), target.ndim - 1)
-        nearest = jnp.where(moved, jnp.maximum(below, first), still.reached(-1.0))
-        return self.log_time(jnp.where(sound, log_clock, nearest)), sound | moved
+        nearest = jnp.where(moved, jnp.maximum(below, first), still.reachable(-1.0))
+        return self.log_time(jnp.where(sound, log_cumhaz, nearest)), sound | moved
 
     def rule(
         self,
-        rule: Rule,
+        rule: QuadratureRule,
         start: Scalar,
         length: Scalar,
         size: Scalar = 1,
         breaks: Sequence[Array] = (),
-    ) -> tuple[Array, Array, Truncated]:
+    ) -> tuple[Array, Array, TruncatedRule]:
         """``nodes`` for a stretch of a clock that runs ``size`` times as fast, with their rule.
 
         The stretch is cut at the lifetime's own breaks and at the given ones.
@@ -328,12 +336,14 @@ class Law:
         cuts, edges = None, [*self.breaks(), *breaks]
         if edges:
             x = jnp.stack(edges)
-            clocks = self.cumulative(jnp.where(jnp.isfinite(x), x, 0))
-            clocks = jnp.where(jnp.isfinite(x) & (clocks < FOREVER), clocks, FOREVER * (x > -INF))
-            cuts = size * clocks - start
-        mapped = Truncated.of(rule, length, cuts)
-        least = jnp.finfo(mapped.clock.dtype).tiny ** 0.5
-        return *self.nodes(log(at_least((start + mapped.clock) / size, least))), mapped
+            cumhazes = self.cumulative(jnp.where(jnp.isfinite(x), x, 0))
+            cumhazes = jnp.where(
+                jnp.isfinite(x) & (cumhazes < FOREVER), cumhazes, FOREVER * (x > -INF)
+            )
+            cuts = size * cumhazes - start
+        mapped = TruncatedRule.of(rule, length, cuts)
+        least = jnp.finfo(mapped.cumhaz.dtype).tiny ** 0.5
+        return *self.nodes(log(at_least((start + mapped.cumhaz) / size, least))), mapped
 
     def guess(self, rough: Member) -> dict[str, Scalar]:
         """The parameters that the family offers, if any, for data that suit this Weibull."""
@@ -348,21 +358,23 @@ class Law:
         """The mean life, by quadrature unless the family writes it."""
         if "mean" in self.written:
             return self.call("mean", self.life)
-        if self.form:
-            return one_by_one(lambda life: _mean_in_pieces(Law(life, self.hooks)), self.life)
+        if self.recipe:
+            return broadcast_over_parameters(
+                lambda life: _mean_in_pieces(Law(life, self.hooks)), self.life
+            )
         shape = in_range(self.life).shape
         law = Law(jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], self.life), self.hooks)
-        log_clock, log_weight = (jnp.asarray(part, float) for part in clock_rule(1))
-        x, usable = law.nodes(jnp.broadcast_to(log_clock, shape + log_clock.shape))
-        return sum_terms(x - jnp.exp(log_clock) + log_weight, usable).value()
+        log_cumhaz, log_weight = (jnp.asarray(part, float) for part in exponential_rule(1))
+        x, usable = law.nodes(jnp.broadcast_to(log_cumhaz, shape + log_cumhaz.shape))
+        return sum_terms(x - jnp.exp(log_cumhaz) + log_weight, usable).value()
 
 
 def _mean_in_pieces(law: Law) -> Array:
-    x, usable, mapped = law.rule(clock_rule(1), 0.0, FOREVER)
-    return jnp.where(law.final < INF, INF, sum_terms(x + mapped.log_weights, usable).value())
+    x, usable, mapped = law.rule(exponential_rule(1), 0.0, FOREVER)
+    return jnp.where(law.total_hazard < INF, INF, sum_terms(x + mapped.log_weights, usable).value())
 
 
-def one_by_one(f: Callable[..., Array], *trees: Tree) -> Array:
+def broadcast_over_parameters(f: Callable[..., Array], *trees: Tree) -> Array:
     """A function of lifetimes with scalar parameters, and of numbers, broadcast over arrays."""
     leaves, structure = jax.tree.flatten(trees)
     each = jnp.vectorize(lambda *leaves: f(*jax.tree.unflatten(structure, leaves)))

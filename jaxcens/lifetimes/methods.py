@@ -10,12 +10,12 @@ from jax import Array, lax
 
 from jaxcens.core.checks import as_array, as_floats, has_nan
 from jaxcens.core.compiling import broadcasting, jit
-from jaxcens.core.programs import is_built_in
 from jaxcens.core.pytree import in_range
+from jaxcens.core.traced_functions import is_built_in
 from jaxcens.core.types import Scalar, Tree
+from jaxcens.lifetimes.family_checks import check_support, retrace
 from jaxcens.lifetimes.hooks import Member, hooks_of, is_running
-from jaxcens.lifetimes.law import INF, MOST_STRAY, Law
-from jaxcens.lifetimes.soundness import check_no_strays, examine
+from jaxcens.lifetimes.law import INF, MOST_OUTSIDE, Law
 from jaxcens.numerics.elementary import log, log1p
 from jaxcens.numerics.logspace import log1mexp_exp, safe_log
 
@@ -30,36 +30,36 @@ _LIMITS = {
     "logpdf": (-INF, -INF),
     "pdf": (0, 0),
 }
-_STABLE = {"sf": "log_clock", "cdf": "log_clock", "hazard": "log_hazard"}
+_STABLE = {"sf": "log_cumhaz", "cdf": "log_cumhaz", "hazard": "log_hazard"}
 _DENSITIES = ("hazard", "logpdf", "pdf")
 
 
 def _cumulative(law: Law, t: Array) -> Array:
-    return law.on_support(lambda t: law.cumulative(log(t)), t, 0, law.final)
+    return law.on_support(lambda t: law.cumulative(log(t)), t, 0, law.total_hazard)
 
 
 def _log_final(law: Law) -> Scalar:
-    return safe_log(law.final) if law.can_last else INF
+    return safe_log(law.total_hazard) if law.has_cure_fraction else INF
 
 
-def _log_clock(law: Law, t: Array) -> Array:
+def _log_cumhaz(law: Law, t: Array) -> Array:
     return law.on_support(lambda t: law.log_cumulative(log(t)), t, -INF, _log_final(law))
 
 
 def _log_cdf(law: Law, t: Array) -> Array:
-    last = log1mexp_exp(jnp.asarray(_log_final(law))) if law.can_last else 0
+    last = log1mexp_exp(jnp.asarray(_log_final(law))) if law.has_cure_fraction else 0
     return law.on_support(lambda t: log1mexp_exp(law.log_cumulative(log(t))), t, -INF, last)
 
 
 def _log_hazard(law: Law, t: Array) -> Array:
     """At 0 it is the limit. A built family has the limit at its threshold too."""
-    above = jnp.where(law.final < INF, -INF, jnp.nan) if law.can_last else jnp.nan
+    above = jnp.where(law.total_hazard < INF, -INF, jnp.nan) if law.has_cure_fraction else jnp.nan
     inside = law.on_support(
         lambda t: law.log_hazard(log(jnp.where(t == 0, 1, t))),
         t,
         -INF,
         above,
-        closed=bool(law.form),
+        closed=bool(law.recipe),
     )
     return jnp.where(
         t == 0, Law(lax.stop_gradient(law.life), law.hooks).log_hazard_at_zero(), inside
@@ -84,7 +84,7 @@ _DERIVED: dict[str, Callable[[Law, Array], Array]] = {
     "hazard": lambda law, t: jnp.exp(_log_hazard(law, t)),
     "logpdf": _log_pdf,
     "pdf": lambda law, t: jnp.exp(_log_pdf(law, t)),
-    "log_clock": _log_clock,
+    "log_cumhaz": _log_cumhaz,
     "log_hazard": _log_hazard,
     "ppf": lambda law, p: law.time(-log1p(-p)),
     "isf": lambda law, p: law.time(-log(p)),
@@ -116,44 +116,51 @@ def _compiled(life: Member, start: type, name: str, x: Array | None = None) -> A
     if x is None or name not in _LIMITS or is_built_in(type(life)):
         return value
     law = Law(life, hooks_of(type(life), start, name))
-    (low, high), (before, after) = law.ends, (chance > MOST_STRAY for chance in law.strays())
-    if law.form:
+    (low, high), (before, after) = (
+        law.ends,
+        (chance > MOST_OUTSIDE for chance in law.mass_outside_support()),
+    )
+    if law.recipe:
         before = ~law.is_proper()
     return jnp.where((before & (x <= low)) | (after & (x >= high)), jnp.nan, value)
 
 
-class _Watch(threading.local):
+class _Recorder(threading.local):
     calls: list[tuple[str, Array]] | None = None
     stabilize: int | None = None
 
 
-_watch = _Watch()
+_recorder = _Recorder()
 
 
 @contextlib.contextmanager
-def watching(stabilize: int | None = None) -> Iterator[list[tuple[str, Array]]]:
+def recording_calls(stabilize: int | None = None) -> Iterator[list[tuple[str, Array]]]:
     """List what ``sf``, ``cdf`` and ``hazard`` give. Call ``stabilize`` gives its stable form."""
-    before = _watch.calls, _watch.stabilize
+    before = _recorder.calls, _recorder.stabilize
     calls: list[tuple[str, Array]] = []
-    _watch.calls, _watch.stabilize = calls, stabilize
+    _recorder.calls, _recorder.stabilize = calls, stabilize
     try:
         yield calls
     finally:
-        _watch.calls, _watch.stabilize = before
+        _recorder.calls, _recorder.stabilize = before
 
 
-def answer(life: Member, start: type, name: str, /, *arguments: Tree, **keywords: Tree) -> Tree:
+def call_method(
+    life: Member, start: type, name: str, /, *arguments: Tree, **keywords: Tree
+) -> Tree:
     """Call a method as the class ``start`` has it: the lifetime's own, or an ancestor."""
-    calls, is_wanted = _watch.calls, _watch.stabilize
+    calls, is_wanted = _recorder.calls, _recorder.stabilize
     if calls is None or name not in _STABLE or len(arguments) + len(keywords) != 1:
-        return _answer(life, start, name, *arguments, **keywords)
-    with watching():  # which hides the calls that this one makes
+        return _call_method(life, start, name, *arguments, **keywords)
+    with recording_calls():  # which hides the calls that this one makes
         form = _STABLE[name] if is_wanted == len(calls) else name
-        calls.append((name, _answer(life, start, form, *arguments, *keywords.values())))
+        calls.append((name, _call_method(life, start, form, *arguments, *keywords.values())))
     return calls[-1][1]
 
 
-def _answer(life: Member, start: type, name: str, /, *arguments: Tree, **keywords: Tree) -> Tree:
+def _call_method(
+    life: Member, start: type, name: str, /, *arguments: Tree, **keywords: Tree
+) -> Tree:
     family, given = type(life), [*arguments, *keywords.values()]
     is_plain = name != "to_scipy" and len(given) == (name != "mean")
     if is_plain and is_built_in(family):
@@ -167,7 +174,7 @@ def _answer(life: Member, start: type, name: str, /, *arguments: Tree, **keyword
         raise TypeError(f"{name} takes {'no' if name == 'mean' else 'one'} argument")
     inside = is_running(family)
     if not inside:
-        examine(life)
+        retrace(life)
     try:
         run = _evaluate if inside else _compiled
         value = run(as_floats(life), start, name, *map(as_array, given))
@@ -176,5 +183,5 @@ def _answer(life: Member, start: type, name: str, /, *arguments: Tree, **keyword
             raise
         return written(life, *arguments, **keywords)  # a method that is not written in JAX
     if not inside and has_nan(value):
-        check_no_strays(life)
+        check_support(life)
     return value

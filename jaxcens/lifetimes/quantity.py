@@ -9,13 +9,13 @@ from jax import Array
 
 from jaxcens.core.checks import as_floats, check_choice
 from jaxcens.core.fields import static
-from jaxcens.core.programs import Program
 from jaxcens.core.pytree import Pytree, ranges_of, values_of
+from jaxcens.core.traced_functions import TracedFunction
 from jaxcens.core.types import Numbers, Scalar, Tree
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.estimands import Of, Quantile, Reliability
 from jaxcens.lifetimes.hooks import METHODS
-from jaxcens.lifetimes.methods import watching
+from jaxcens.lifetimes.methods import recording_calls
 from jaxcens.numerics.elementary import wide_log
 from jaxcens.numerics.logspace import log1mexp_exp
 
@@ -28,9 +28,9 @@ class Quantity(Pytree):
     """
 
     position: int = 0
-    function: Program | None = None
+    function: TracedFunction | None = None
     method: str | None = static(default=None)
-    stable: Program | None = None
+    stable: TracedFunction | None = None
     is_reliability: bool = static(default=False)
     p: Scalar | None = None  # if the function is a Quantile with no covariates
     is_quantile: bool = static(default=False)
@@ -46,22 +46,22 @@ class Quantity(Pytree):
         sources: list[tuple[int, str]] = []
 
         def plain(life: Lifetime) -> Array:
-            with watching() as calls:
+            with recording_calls() as calls:
                 value = of(life)
             sources.extend((i, name) for i, (name, x) in enumerate(calls) if x is value)
             return jnp.asarray(value, float)
 
         def stable(life: Lifetime) -> Numbers:
-            with watching(stabilize=sources[0][0]):
+            with recording_calls(stabilize=sources[0][0]):
                 return of(life)
 
         life = as_floats(life)
-        function = Program.of(plain, life)
+        function = TracedFunction.of(plain, life)
         p = of.p if isinstance(of, Quantile) and not of.at else None
         if not sources:
             return cls(function=function, p=p, is_quantile=isinstance(of, Quantile))
         is_reliability = isinstance(of, Reliability)
-        return cls(0, function, sources[0][1], Program.of(stable, life), is_reliability)
+        return cls(0, function, sources[0][1], TracedFunction.of(stable, life), is_reliability)
 
     @classmethod
     def of_stand_in(cls, of: Of, life: Lifetime) -> Self | None:

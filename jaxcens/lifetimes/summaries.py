@@ -9,20 +9,20 @@ from jax import Array
 from jaxcens.core.checks import as_array, as_floats
 from jaxcens.core.compiling import jit
 from jaxcens.core.types import Numbers, Scalar
+from jaxcens.lifetimes.family_checks import check_support, retrace
 from jaxcens.lifetimes.hooks import Member
-from jaxcens.lifetimes.law import INF, Law, one_by_one
-from jaxcens.lifetimes.soundness import check_no_strays, examine
+from jaxcens.lifetimes.law import INF, Law, broadcast_over_parameters
 from jaxcens.numerics.logspace import at_least, at_most, epsilon, safe_log
-from jaxcens.numerics.quadrature import FOREVER, Truncated, clock_rule, sum_terms
+from jaxcens.numerics.quadrature import FOREVER, TruncatedRule, exponential_rule, sum_terms
 
 _COARSE, _FINE = 0.25, 0.08  # steps of the rule: a high moment has a narrow integrand
 
 
-def _nodes(law: Law, step: float, start: Scalar = 0.0) -> tuple[Array, Array, Truncated]:
-    return law.rule(clock_rule(1, is_deep=True, step=step), start, FOREVER)
+def _nodes(law: Law, step: float, start: Scalar = 0.0) -> tuple[Array, Array, TruncatedRule]:
+    return law.rule(exponential_rule(1, is_deep=True, step=step), start, FOREVER)
 
 
-def _log_mean(logs: Array, usable: Array, rule: Truncated) -> Array:
+def _log_mean(logs: Array, usable: Array, rule: TruncatedRule) -> Array:
     """log E[exp(logs)]: inf if it diverges at either end, and NaN if it converges too slowly."""
     terms = logs + rule.log_weights
     top = jnp.where(usable & (terms < INF), terms, -INF).max()
@@ -32,7 +32,7 @@ def _log_mean(logs: Array, usable: Array, rule: Truncated) -> Array:
 
 def _moment(law: Law, order: Array) -> Array:
     x, usable, rule = _nodes(law, _FINE)
-    return jnp.where(law.final < INF, INF, jnp.exp(_log_mean(order * x, usable, rule)))
+    return jnp.where(law.total_hazard < INF, INF, jnp.exp(_log_mean(order * x, usable, rule)))
 
 
 def _log_gap(x: Array, y: Array) -> Array:
@@ -44,7 +44,7 @@ def _variance(law: Law, _: Array) -> Array:
     x, usable, rule = _nodes(law, _FINE)
     center = _log_mean(x, usable, rule)
     spread = _log_mean(2 * _log_gap(x, jnp.where(center < INF, center, 0)), usable, rule)
-    return jnp.where(law.final < INF, INF, jnp.exp(jnp.where(center < INF, spread, center)))
+    return jnp.where(law.total_hazard < INF, INF, jnp.exp(jnp.where(center < INF, spread, center)))
 
 
 def _residual(law: Law, t: Array) -> Array:
@@ -53,23 +53,23 @@ def _residual(law: Law, t: Array) -> Array:
     is_clear = start < epsilon() ** -0.5
     x, usable, rule = _nodes(law, _COARSE, jnp.where(is_clear, start, 0))
     value = jnp.exp(_log_mean(_log_gap(x, at_least(safe_log(t), x.min() - 800)), usable, rule))
-    return jnp.where(law.final < INF, INF, jnp.where(is_clear & (t >= 0), value, jnp.nan))
+    return jnp.where(law.total_hazard < INF, INF, jnp.where(is_clear & (t >= 0), value, jnp.nan))
 
 
 def _shannon(law: Law, _: Array) -> Array:
     """The mean of the clock is 1, so E[-log f] = 1 - E[log h]."""
     x, usable, rule = _nodes(law, _COARSE)
     terms = jnp.exp(rule.log_weights) * jnp.where(usable, law.log_hazard(x), 0)
-    return jnp.where(law.final < INF, jnp.nan, 1 - terms.sum())
+    return jnp.where(law.total_hazard < INF, jnp.nan, 1 - terms.sum())
 
 
 def _renyi(law: Law, order: Array) -> Array:
     x, usable, rule = _nodes(law, _COARSE)
     is_one = abs(order - 1) < epsilon() ** 0.5
     power = jnp.where(is_one, 1, order - 1)
-    log_mean = _log_mean(power * (law.log_hazard(x) - at_most(rule.clock, FOREVER)), usable, rule)
+    log_mean = _log_mean(power * (law.log_hazard(x) - at_most(rule.cumhaz, FOREVER)), usable, rule)
     value = jnp.where(is_one, _shannon(law, order), -log_mean / power)
-    return jnp.where((law.final < INF) | ~(order > 0), jnp.nan, value)
+    return jnp.where((law.total_hazard < INF) | ~(order > 0), jnp.nan, value)
 
 
 _SUMMARIES: dict[str, Callable[[Law, Array], Array]] = {
@@ -87,11 +87,11 @@ def _one(name: str, life: Member, x: Array) -> Array:
 
 @jit(static="name")
 def _summary(life: Member, name: str, x: Array) -> Array:
-    return one_by_one(functools.partial(_one, name), life, x)
+    return broadcast_over_parameters(functools.partial(_one, name), life, x)
 
 
 def summary(life: Member, name: str, x: Numbers = 0.0) -> Array:
     """One of the summaries of a user's lifetime, broadcast over its parameters and x."""
-    examine(life)
-    check_no_strays(life)
+    retrace(life)
+    check_support(life)
     return _summary(as_floats(life), name, as_array(x))

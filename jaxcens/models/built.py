@@ -1,4 +1,4 @@
-"""The class that each ``Form`` becomes, and its lifetimes at given covariates."""
+"""The class that each ``Recipe`` becomes, and its lifetimes at given covariates."""
 
 import copyreg
 import dataclasses
@@ -13,130 +13,130 @@ from jax import Array
 
 from jaxcens.core.checks import as_array, as_floats, is_traced
 from jaxcens.core.compiling import broadcasting
-from jaxcens.core.programs import is_built_in
 from jaxcens.core.pytree import unchecked
+from jaxcens.core.traced_functions import is_built_in
 from jaxcens.core.types import Numbers, Scalar, Tree
 from jaxcens.data.covariates import Covariates
 from jaxcens.data.lifetest import LifeTest
-from jaxcens.data.preparing import bare
+from jaxcens.data.preparing import with_columns
 from jaxcens.data.rows import Rows
 from jaxcens.lifetimes.base import Lifetime, template_of
-from jaxcens.lifetimes.soundness import examine
+from jaxcens.lifetimes.family_checks import retrace
 from jaxcens.models.columns import covariates_of
-from jaxcens.models.form import Family, Form, form_of, ranges_in
 from jaxcens.models.incidence import incidence
 from jaxcens.models.levels import as_covariate, position_of
+from jaxcens.models.recipe import Family, Recipe, ranges_in, recipe_of
 from jaxcens.numerics.logspace import safe_log
 
 
-class _Recipe(type):
+class _PickledByRecipe(type):
     """A built class is pickled as its form, which builds the same class anywhere."""
 
 
-class Built(Lifetime, metaclass=_Recipe):
+class Built(Lifetime, metaclass=_PickledByRecipe):
     """A family that is built from others."""
 
-    built_form: ClassVar[Form]
+    built_recipe: ClassVar[Recipe]
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if not is_traced(self):
-            self.built_form.check(self)
+            self.built_recipe.check(self)
 
     @broadcasting
     def at(self, /, **covariates: Tree) -> Lifetime:
         """The lifetime of a unit with these covariates: numbers, labels or ``Steps``."""
-        examine(self)
-        return situated(self, {name: as_covariate(name, x) for name, x in covariates.items()})
+        retrace(self)
+        return at_covariates(self, {name: as_covariate(name, x) for name, x in covariates.items()})
 
     def part(self, name: object) -> Lifetime:
         """The lifetime of one cause, group or part of a mixture."""
-        form, life = self.built_form, cast(Lifetime, self)
-        while len(form.parts) == 1 and not form.parts[0].label and form.inner:
-            if len(form.parts[0].names) < len(template_of(form.families[0]).params):
+        recipe, life = self.built_recipe, cast(Lifetime, self)
+        while len(recipe.parts) == 1 and not recipe.parts[0].label and recipe.inner:
+            if len(recipe.parts[0].names) < len(template_of(recipe.families[0]).params):
                 raise ValueError("its parts depend on covariates: use life.at(...).part(name)")
-            form, life = form.inner[0], form.lives(life, {})[0]
-        labels = [part.label for part in form.parts if part.label]
+            recipe, life = recipe.inner[0], recipe.lives(life, {})[0]
+        labels = [part.label for part in recipe.parts if part.label]
         if not labels:
             raise ValueError(f"{type(self).__name__} has no named parts")
-        return form.lives(life, {})[position_of("part", name, labels)]
+        return recipe.lives(life, {})[position_of("part", name, labels)]
 
     def incidence(self, cause: object, t: Numbers) -> Array:
         """The chance of failing by t from one cause, with the others acting too."""
-        examine(self)
+        retrace(self)
         if not (causes := self._ready.causes):
             raise ValueError(f"{type(self).__name__} has no causes: build it with competing")
         return incidence(as_floats(self), causes[position_of("cause", cause, causes)], as_array(t))
 
     @property
-    def _ready(self) -> Form:
-        require_situated(self)
-        return self.built_form
+    def _ready(self) -> Recipe:
+        require_no_covariates(self)
+        return self.built_recipe
 
     def _to_the_end(
         self, f: Callable[..., Array], x: Array, last: Callable[[Scalar], Scalar]
     ) -> Array:
         """Units that never fail leave a test at time inf, which no formula need see."""
-        if not self._ready.can_last:
+        if not self._ready.has_cure_fraction:
             return f(self, x)
         value = f(self, jnp.where(x == jnp.inf, 0, x))
-        return jnp.where(x == jnp.inf, last(self.built_form.final(self)), value)
+        return jnp.where(x == jnp.inf, last(self.built_recipe.total_hazard(self)), value)
 
     def log_cumulative_hazard_at_log(self, x: Array) -> Array:
-        return self._to_the_end(self.built_form.log_cumulative, x, safe_log)
+        return self._to_the_end(self.built_recipe.log_cumulative, x, safe_log)
 
     def cumulative_hazard_at_log(self, x: Array) -> Array:
-        return self._to_the_end(self.built_form.cumulative, x, lambda final: final)
+        return self._to_the_end(self.built_recipe.cumulative, x, lambda final: final)
 
     def log_hazard_at_log(self, x: Array) -> Array:
-        return self._to_the_end(self.built_form.log_hazard, x, lambda _: -jnp.inf)
+        return self._to_the_end(self.built_recipe.log_hazard, x, lambda _: -jnp.inf)
 
-    def log_time_at_log(self, log_clock: Array) -> Array:
-        return self._ready.log_time(self, log_clock)
+    def log_time_at_log(self, log_cumhaz: Array) -> Array:
+        return self._ready.log_time(self, log_cumhaz)
 
 
 @functools.cache
-def family_of(form: Form) -> Family:
+def family_of(recipe: Recipe) -> Family:
     """The class of a form. It is the package's own code only if all that it holds is."""
-    ranges = ranges_in(form)
+    ranges = ranges_in(recipe)
     for name in ranges:
         if not name.isidentifier() or keyword.iskeyword(name) or name in ("params", *vars(Built)):
-            raise ValueError(f"{form.title} cannot have a parameter named {name}: rename it")
-    is_ours = all(map(is_built_in, form.families)) and not form.probes()
+            raise ValueError(f"{recipe.title} cannot have a parameter named {name}: rename it")
+    is_ours = all(map(is_built_in, recipe.families)) and not recipe.probes()
     body = {name: dataclasses.field(metadata={"range": x}) for name, x in ranges.items()} | {
         "__annotations__": dict.fromkeys(ranges, float),
         "__module__": __name__ if is_ours else "<built>",
-        "__doc__": f"The family that {form.title} gives.",
-        "built_form": form,
-        "limiting_families": {} if form.has_one_peak else None,
+        "__doc__": f"The family that {recipe.title} gives.",
+        "built_recipe": recipe,
+        "limiting_families": {} if recipe.has_one_peak else None,
     }
-    return cast(Family, _Recipe(form.title, (Built,), body))
+    return cast(Family, _PickledByRecipe(recipe.title, (Built,), body))
 
 
 def _reduce(cls: type) -> Tree:
-    return (family_of, (cls.built_form,)) if "built_form" in vars(cls) else cls.__qualname__  # type: ignore[attr-defined]
+    return (family_of, (cls.built_recipe,)) if "built_recipe" in vars(cls) else cls.__qualname__  # type: ignore[attr-defined]
 
 
-copyreg.pickle(_Recipe, _reduce)
+copyreg.pickle(_PickledByRecipe, _reduce)
 
 
-def situated(life: Lifetime, covariates: Covariates | None) -> Lifetime:
+def at_covariates(life: Lifetime, covariates: Covariates | None) -> Lifetime:
     """``life.at``, for any family and for covariates that have been checked."""
-    form = form_of(type(life))
-    if not (form and form.covariates):
+    recipe = recipe_of(type(life))
+    if not (recipe and recipe.covariates):
         return life
-    own = form.at(life, covariates or {})
+    own = recipe.at(life, covariates or {})
     if own is not None:
         return own
-    lives = [situated(part, covariates) for part in form.lives(life, covariates or {})]
-    plain = form.rebuilt([type(part) for part in lives])
+    lives = [at_covariates(part, covariates) for part in recipe.lives(life, covariates or {})]
+    plain = recipe.rebuilt([type(part) for part in lives])
     values = life.params
     for part, found in zip(plain.parts, lives, strict=True):
         values |= part.place(found.params)
     return unchecked(family_of(plain), **{name: values[name] for name, _ in plain.declared()})
 
 
-def require_situated(life: Lifetime) -> None:
+def require_no_covariates(life: Lifetime) -> None:
     """Refuse a lifetime that still depends on covariates."""
     if names := covariates_of(type(life)):
         raise ValueError(
@@ -148,16 +148,16 @@ def require_situated(life: Lifetime) -> None:
 def family_for(family: Family, data: LifeTest) -> Family:
     """The family with a coefficient for each level that its categories have in the data."""
     template_of(family)
-    form = form_of(family)
-    if not (form and form.covariates):
+    recipe = recipe_of(family)
+    if not (recipe and recipe.covariates):
         return family
-    data = bare(data, covariates=data.covariates or ())  # an empty row brings no level
-    settled = form.rebuilt([family_for(x, data) for x in form.families]).for_data(data)
-    return family if settled == form else family_of(settled)
+    data = with_columns(data, covariates=data.covariates or ())  # an empty row brings no level
+    settled = recipe.rebuilt([family_for(x, data) for x in recipe.families]).for_data(data)
+    return family if settled == recipe else family_of(settled)
 
 
 def by_row(life: Lifetime, rows: Rows, f: Callable[[Lifetime, Rows], Tree]) -> Tree:
     """An elementwise function of a lifetime and rows, with each row at its own covariates."""
     if not covariates_of(type(life)):
         return f(life, rows)
-    return jax.vmap(lambda row: f(situated(life, row.covariates), row))(rows)
+    return jax.vmap(lambda row: f(at_covariates(life, row.covariates), row))(rows)

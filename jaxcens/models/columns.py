@@ -1,18 +1,18 @@
 """Which of a test's columns a family reads."""
 
 from jaxcens.data.lifetest import LifeTest
-from jaxcens.data.preparing import bare
-from jaxcens.models.form import form_of
+from jaxcens.data.preparing import with_columns
+from jaxcens.models.recipe import recipe_of
 
 
 def covariates_of(family: type) -> tuple[str, ...]:
     """The covariates that a family may read."""
-    return form.covariates if (form := form_of(family)) else ()
+    return recipe.covariates if (recipe := recipe_of(family)) else ()
 
 
 def causes_of(family: type) -> tuple[str, ...]:
     """The causes that it tells apart."""
-    return form.causes if (form := form_of(family)) else ()
+    return recipe.causes if (recipe := recipe_of(family)) else ()
 
 
 def columns_read(family: type) -> tuple[bool, tuple[str, ...]]:
@@ -20,6 +20,6 @@ def columns_read(family: type) -> tuple[bool, tuple[str, ...]]:
     return bool(causes_of(family)), covariates_of(family)
 
 
-def seen_by(family: type, data: LifeTest) -> LifeTest:
+def columns_for(family: type, data: LifeTest) -> LifeTest:
     """The test with just the columns that the family's likelihood reads."""
-    return bare(data, *columns_read(family))
+    return with_columns(data, *columns_read(family))

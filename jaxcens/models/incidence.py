@@ -6,8 +6,8 @@ from jax import Array
 from jaxcens.core.compiling import jit
 from jaxcens.core.types import Scalar
 from jaxcens.lifetimes.base import Lifetime
-from jaxcens.lifetimes.law import Law, one_by_one
-from jaxcens.models.form import form_of
+from jaxcens.lifetimes.law import Law, broadcast_over_parameters
+from jaxcens.models.recipe import recipe_of
 from jaxcens.numerics.logspace import at_least, at_most, log_shares
 from jaxcens.numerics.quadrature import FOREVER, tanh_sinh_rule
 
@@ -16,8 +16,8 @@ FINE = 0.0625, 4.0  # the step and reach of a rule
 
 def cause_shares(life: Lifetime, x: Array) -> dict[str, Array]:
     """The log of each cause's share of the hazard. A family with no causes has one, unnamed."""
-    form = form_of(type(life))
-    return form.cause_shares(life, x) if form and form.causes else {"": jnp.zeros_like(x)}
+    recipe = recipe_of(type(life))
+    return recipe.cause_shares(life, x) if recipe and recipe.causes else {"": jnp.zeros_like(x)}
 
 
 def shares_within(life: Lifetime, start: Scalar, end: Scalar) -> dict[str, Array]:
@@ -37,8 +37,10 @@ def incidence(life: Lifetime, cause: str, t: Array) -> Array:
     """The chance of failing by t from the cause."""
 
     def one(life: Lifetime, t: Array) -> Array:
-        clock = life.cumulative_hazard(t)
-        share = shares_within(life, 0.0, jnp.where(clock > 0, clock, Law(life).final))[cause]
-        return jnp.where(Law(life).is_proper(), -jnp.expm1(-clock) * jnp.exp(share), jnp.nan)
+        cumhaz = life.cumulative_hazard(t)
+        share = shares_within(life, 0.0, jnp.where(cumhaz > 0, cumhaz, Law(life).total_hazard))[
+            cause
+        ]
+        return jnp.where(Law(life).is_proper(), -jnp.expm1(-cumhaz) * jnp.exp(share), jnp.nan)
 
-    return one_by_one(one, life, t)
+    return broadcast_over_parameters(one, life, t)

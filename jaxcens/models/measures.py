@@ -11,10 +11,10 @@ from jaxcens.core.compiling import jit
 from jaxcens.core.types import Tree
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.estimands import setting_of
-from jaxcens.lifetimes.law import Law, one_by_one
-from jaxcens.lifetimes.soundness import check_no_strays, examine
+from jaxcens.lifetimes.family_checks import check_support, retrace
+from jaxcens.lifetimes.law import Law, broadcast_over_parameters
 from jaxcens.models.builders.parts import LANDMARKS
-from jaxcens.models.built import require_situated
+from jaxcens.models.built import require_no_covariates
 from jaxcens.models.incidence import FINE
 from jaxcens.numerics.logspace import at_most, safe_log
 from jaxcens.numerics.quadrature import FOREVER, tanh_sinh_rule
@@ -34,9 +34,9 @@ def stress_strength(strength: Lifetime, stress: Lifetime) -> Array:
     for name, life in {"strength": strength, "stress": stress}.items():
         if not isinstance(life, Lifetime):
             raise ValueError(f"{name} must be a Lifetime, such as Weibull(2.0, 1.0), got {life!r}")
-        examine(life)
-        require_situated(life)
-        check_no_strays(life)
+        retrace(life)
+        require_no_covariates(life)
+        check_support(life)
     return _exceeds(as_floats(strength), as_floats(stress))
 
 
@@ -45,17 +45,20 @@ def _exceeds(strength: Lifetime, stress: Lifetime) -> Array:
     def one(strength: Lifetime, stress: Lifetime) -> Array:
         """Both tails are summed over the stress, so that the smaller keeps its digits."""
         own, other, still = Law(stress), Law(strength), Law(lax.stop_gradient(strength))
-        marks = still.log_time(still.reached(0.0) + jnp.asarray(LANDMARKS, float))
+        marks = still.log_time(still.reachable(0.0) + jnp.asarray(LANDMARKS, float))
         cuts = [*marks, *other.breaks(), *(safe_log(jnp.asarray(x, float)) for x in other.ends)]
-        length = at_most(own.final, FOREVER)
+        length = at_most(own.total_hazard, FOREVER)
         x, usable, mapped = own.rule(tanh_sinh_rule(*FINE), 0.0, length, breaks=cuts)
         weights = jnp.where(usable, jnp.exp(mapped.log_weights), 0) * -jnp.expm1(-length)
-        clocks = jnp.exp(at_most(other.log_cumulative(x), jnp.log(FOREVER)))
-        holds, gives = weights @ jnp.exp(-clocks), jnp.exp(-length) - weights @ jnp.expm1(-clocks)
+        cumhazes = jnp.exp(at_most(other.log_cumulative(x), jnp.log(FOREVER)))
+        holds, gives = (
+            weights @ jnp.exp(-cumhazes),
+            jnp.exp(-length) - weights @ jnp.expm1(-cumhazes),
+        )
         chance = jnp.where(holds < gives, holds, 1 - gives)
         return jnp.where(own.is_proper() & other.is_proper(), chance, jnp.nan)
 
-    return one_by_one(one, strength, stress)
+    return broadcast_over_parameters(one, strength, stress)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,7 +85,7 @@ class AccelerationFactor:
 
     def __call__(self, life: Lifetime) -> Array:
         use, test = (life.at(**x) for x in (self.use, {**self.use, **self.at}))
-        p = self.p * -jnp.expm1(-Law(use).final)  # of those that can fail
+        p = self.p * -jnp.expm1(-Law(use).total_hazard)  # of those that can fail
         return use.ppf(p) / test.ppf(p)
 
     @property

@@ -16,11 +16,11 @@ from jaxcens.core.types import Tree
 from jaxcens.data.covariates import Covariates, path_of
 from jaxcens.data.labels import Labels
 from jaxcens.data.temperatures import INVERSE_BOLTZMANN, SCALES, unit_in
-from jaxcens.models.form import by_fields
 from jaxcens.models.levels import column_of, indicators, texts_of, word_of
+from jaxcens.models.recipe import by_fields
 from jaxcens.numerics.elementary import log
 
-Terms = str | Mapping[str, Callable[..., Tree]] | list[Tree] | tuple[Tree, ...]
+Formula = str | Mapping[str, Callable[..., Tree]] | list[Tree] | tuple[Tree, ...]
 # Each transform, and the value that its covariate must be above.
 _TRANSFORMS: dict[str, tuple[Callable[[Array], Array], float]] = {
     "": (lambda x: x, -np.inf),
@@ -189,7 +189,7 @@ class _Asked(dict[str, Array]):
 
 
 @dataclasses.dataclass(frozen=True)
-class Function(Term):
+class FunctionTerm(Term):
     """A user's function: of a mapping of covariates, or of those that its ``arguments`` name.
 
     If it has one argument and no covariate has that name, it takes the covariate of its own name.
@@ -234,10 +234,10 @@ class Function(Term):
         return [jnp.asarray(value, float)]
 
 
-def parse(terms: Terms) -> tuple[Term, ...]:
+def parse(terms: Formula) -> tuple[Term, ...]:
     """Terms from text, from a mapping of functions, or from a list of both."""
     if isinstance(terms, Mapping):
-        return tuple(Function.of(str(name), function) for name, function in terms.items())
+        return tuple(FunctionTerm.of(str(name), function) for name, function in terms.items())
     if isinstance(terms, list | tuple):
         return tuple(term for some in terms for term in parse(some))
     if not isinstance(terms, str):

@@ -7,8 +7,8 @@ from jaxcens.core.checks import check_probability
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.reporting.interval import normal_quantiles
 from jaxcens.core.reporting.report import Report, Row, rows_of
-from jaxcens.data.kinds import require_exact
 from jaxcens.data.lifetest import LifeTest, check_data
+from jaxcens.data.requirements import require_exact
 from jaxcens.models.levels import position_of, texts_of
 from jaxcens.nonparametric.kaplan_meier import risk_sets
 

@@ -11,8 +11,8 @@ from jaxcens.core.checks import check_probability
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.reporting.interval import normal_quantiles
 from jaxcens.core.reporting.report import Report, Row, rows_of
-from jaxcens.data.kinds import require_exact
 from jaxcens.data.lifetest import LifeTest, check_data
+from jaxcens.data.requirements import require_exact
 
 
 def product_limit(data: LifeTest) -> tuple[Array, Array]:

@@ -13,11 +13,11 @@ from jaxcens.core.pytree import Pytree
 from jaxcens.core.reporting.interval import central_level
 from jaxcens.core.reporting.report import Report, Row
 from jaxcens.core.types import AnyArray, Scalar
-from jaxcens.data.kinds import require_exact
 from jaxcens.data.lifetest import LifeTest, check_data
+from jaxcens.data.requirements import require_exact
 from jaxcens.exact.ranks import best_ranks, rank_curves, reachable
-from jaxcens.exact.rules import reacts_to_time
-from jaxcens.fitting.provenance import check_source, realized_scheme
+from jaxcens.exact.removal_tables import reacts_to_time
+from jaxcens.fitting.plan_checks import check_source, realized_scheme
 from jaxcens.plans.base import Plan
 from jaxcens.plans.kinds.progressive import Progressive
 

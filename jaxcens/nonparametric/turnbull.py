@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcens.core.pytree import Pytree
-from jaxcens.core.reporting.report import Row, cell, rows_of
-from jaxcens.data.kinds import require_no_cutoffs
+from jaxcens.core.reporting.report import Row, format_cell, rows_of
 from jaxcens.data.lifetest import LifeTest, check_data
+from jaxcens.data.requirements import require_no_cutoffs
 from jaxcens.nonparametric.kaplan_meier import StepCurve, warn_of_gaps
-from jaxcens.numerics.search.spans import Spans, maximize
+from jaxcens.numerics.search.npmle import Spans, maximize
 
 
 class Turnbull(StepCurve, Pytree):
@@ -39,7 +39,7 @@ class Turnbull(StepCurve, Pytree):
         return "Turnbull's estimate of survival"
 
     def _notes(self) -> list[str]:
-        return [f"log-likelihood {cell(self.log_likelihood)}"]
+        return [f"log-likelihood {format_cell(self.log_likelihood)}"]
 
     def _rows(self) -> list[Row]:
         return rows_of(since=self.since, time=self.times, mass=self.mass, survival=self.survival)

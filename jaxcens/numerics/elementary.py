@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcens.core.compiling import jit, stored
+from jaxcens.core.compiling import fusion_barrier, jit
 
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _MANTISSA_BITS = 52
@@ -60,7 +60,7 @@ def log1p(x: Array) -> Array:
 
 @jax.custom_jvp
 def _reciprocal(x: Array) -> Array:
-    return 1 / stored(x)  # or XLA turns 1 / exp(u) into another exponential
+    return 1 / fusion_barrier(x)  # or XLA turns 1 / exp(u) into another exponential
 
 
 @jax.custom_jvp

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxcens.core.compiling import jit, stored
+from jaxcens.core.compiling import fusion_barrier, jit
 from jaxcens.core.types import Scalar, Tree
 from jaxcens.numerics.elementary import log, log1p, wide_divide, wide_log
 from jaxcens.numerics.logspace import at_least, epsilon, negligible
@@ -57,7 +57,7 @@ def _log_gamma(shape: Array) -> Array:
     product = functools.reduce(jnp.multiply, (low + k for k in range(1, 10)))
     series = wide_divide(_polynomial(_STIRLING, wide_divide(jnp.ones_like(z), z) ** 2), z)
     shift = jnp.where(is_low, wide_log(low * product), 0)
-    return stored((z - 0.5) * wide_log(z) - z + math.log(2 * math.pi) / 2 + series - shift)
+    return fusion_barrier((z - 0.5) * wide_log(z) - z + math.log(2 * math.pi) / 2 + series - shift)
 
 
 def _expm1(v: Array) -> Array:
@@ -72,8 +72,8 @@ def _reach(shape: Array, x: Array, upper: Array, drop: float) -> Array:
     quadratic = jnp.sqrt(2 * drop / x)
     below = jnp.minimum(quadratic + drop / x, (drop + x) / shape)
     v = jnp.minimum(linear, jnp.where(upper, log1p(drop / x + quadratic), below))
-    v = stored(jnp.where(upper, v, -v))
-    growth = stored(x * _expm1(v))
+    v = fusion_barrier(jnp.where(upper, v, -v))
+    growth = fusion_barrier(x * _expm1(v))
     return v - (growth - shape * v - drop) / (growth + (x - shape))
 
 
@@ -92,10 +92,10 @@ def _terms(shape: Array, log_x: Array) -> tuple[Array, Array]:
     """The reach of the rule, and the unweighted terms."""
     x, (drop, nodes, _) = jnp.exp(log_x), _rule()
     (small, upper), high = _cases(shape, x), at_least(x, _SERIES_BELOW)
-    reach = stored(_reach(shape, high, upper, drop))
+    reach = fusion_barrier(_reach(shape, high, upper, drop))
     v, k = reach * _down(nodes, reach), _down(np.arange(_TERMS), reach)
     exponents = jnp.where(small, k * at_least(log_x, -50) + x, shape * v - high * _expm1(v))
-    return reach, stored(jnp.exp(stored(exponents)))
+    return reach, fusion_barrier(jnp.exp(fusion_barrier(exponents)))
 
 
 @functools.cache
@@ -108,9 +108,9 @@ def _ratio(order: int) -> Callable[[Array, Array], Array]:
         (reach, terms), (_, nodes, weights) = _terms(shape, log_x), _rule()
         small, k = _cases(shape, jnp.exp(log_x))[0], np.arange(_TERMS)
         signed = (-1.0) ** (k + order) * math.factorial(order) * np.exp(-log_factorial(k))
-        series = stored(_down(signed, reach) / (shape + _down(k, reach)) ** (order + 1))
+        series = fusion_barrier(_down(signed, reach) / (shape + _down(k, reach)) ** (order + 1))
         total = jnp.sum(jnp.where(small, series, _down(weights * nodes**order, reach)) * terms, 0)
-        return stored(total * jnp.where(small, 1, abs(reach) * reach**order))
+        return fusion_barrier(total * jnp.where(small, 1, abs(reach) * reach**order))
 
     def rule(arguments: Tree, tangents: Tree) -> tuple[Array, Array]:
         slopes: Tree = _ratio(order + 1), functools.partial(_slope_in_log_x, order)

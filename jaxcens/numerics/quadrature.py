@@ -14,9 +14,9 @@ from jaxcens.core.types import Scalar
 from jaxcens.numerics.elementary import log1mexp, log1p
 from jaxcens.numerics.logspace import at_least, at_most, epsilon, log_largest
 
-LONGEST_CLOCK = 1e5
-FOREVER = 10 * LONGEST_CLOCK  # stands for an infinite clock, and keeps the arithmetic finite
-Rule = tuple[np.ndarray, np.ndarray]
+LARGEST_CUMHAZ = 1e5
+FOREVER = 10 * LARGEST_CUMHAZ  # stands for an infinite clock, and keeps the arithmetic finite
+QuadratureRule = tuple[np.ndarray, np.ndarray]
 
 
 def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -41,7 +41,7 @@ def falling_rule(count: int, linear: float, square: float) -> tuple[np.ndarray, 
     return nodes, vectors[0] ** 2 * masses.sum() * np.exp(linear * nodes + square * nodes**2)
 
 
-def clock_rule(n: int, is_deep: bool = False, step: float = 0.08) -> Rule:
+def exponential_rule(n: int, is_deep: bool = False, step: float = 0.08) -> QuadratureRule:
     """Log nodes and log weights on (0, inf), for the order statistics of n unit exponentials.
 
     This is the trapezoid rule in log y, with a step that resolves the narrowest order statistic.
@@ -50,12 +50,12 @@ def clock_rule(n: int, is_deep: bool = False, step: float = 0.08) -> Rule:
     """
     step = min(step, 0.6 / math.sqrt(n))
     bend = -math.log(n) - 3
-    s = np.arange(bend - (4.8 if is_deep else 3.6), math.log(LONGEST_CLOCK), step)
+    s = np.arange(bend - (4.8 if is_deep else 3.6), math.log(LARGEST_CUMHAZ), step)
     log_nodes = s - np.exp(bend - s)
     return log_nodes, log_nodes + np.log(step * (1 + np.exp(bend - s)))
 
 
-def tanh_sinh_rule(step: float, reach: float) -> Rule:
+def tanh_sinh_rule(step: float, reach: float) -> QuadratureRule:
     """Log nodes and log weights on (0, inf), for integrands that are exp(-y) times a bounded one.
 
     It is the rule of Takahasi and Mori (1974) in the chance 1 - exp(-y).
@@ -71,15 +71,15 @@ def share_within(length: Scalar) -> tuple[Array, Array]:
     return share, at_least(share, epsilon() ** 3)
 
 
-class Truncated(NamedTuple):
+class TruncatedRule(NamedTuple):
     """A rule for a unit exponential, given that it is below some length. The nodes increase."""
 
-    clock: Array
+    cumhaz: Array
     log_gone: Array  # the log of 1 - exp(-clock)
     log_weights: Array
 
     @classmethod
-    def of(cls, rule: Rule, length: Scalar, cuts: Array | None = None) -> "Truncated":
+    def of(cls, rule: QuadratureRule, length: Scalar, cuts: Array | None = None) -> "TruncatedRule":
         """Map a rule on (0, inf) by quantiles: whole, or into each piece between the ``cuts``."""
         log_y, log_dy = (jnp.asarray(part, float) for part in rule)
         y, length = jnp.exp(log_y), jnp.asarray(length, float)
@@ -89,7 +89,7 @@ class Truncated(NamedTuple):
             [jnp.zeros(1), at_most(at_least(jnp.sort(cuts), 0), length), length[None]]
         )
         starts, lengths = edges[:-1, None], jnp.diff(edges)[:, None]
-        clock, log_gone = _quantiles(y, lengths)
+        cumhaz, log_gone = _quantiles(y, lengths)
         log_gone = jnp.log(
             at_least(
                 share_within(starts)[0] + jnp.exp(log_gone - starts), jnp.finfo(y.dtype).tiny ** 0.5
@@ -98,7 +98,7 @@ class Truncated(NamedTuple):
         log_weights = (
             log_dy - y - starts + jnp.log(share_within(lengths)[1] / share_within(length)[1])
         )
-        return cls((starts + clock).ravel(), log_gone.ravel(), log_weights.ravel())
+        return cls((starts + cumhaz).ravel(), log_gone.ravel(), log_weights.ravel())
 
 
 def _quantiles(y: Array, length: Array) -> tuple[Array, Array]:

@@ -20,7 +20,7 @@ from jax.extend.core import (
     primitives,
 )
 
-from jaxcens.core.jaxprs import Traced, equations_in, evaluate, parts_of, replay
+from jaxcens.core.jaxprs import AnyJaxpr, equations_in, evaluate, parts_of, replay
 from jaxcens.core.types import Tree
 from jaxcens.numerics.elementary import log, log1p, wide_divide, wide_log, wide_log1p
 from jaxcens.numerics.incomplete import betainc, gammainc, gammaincc
@@ -56,10 +56,10 @@ class _Replay:
         self.calls, self.substitutes = calls, substitutes
         self.results: dict[Hashable, tuple[list[Tree], list[Tree]]] = {}
 
-    def values(self, program: Traced, arguments: Tree) -> list[Tree]:
+    def values(self, program: AnyJaxpr, arguments: Tree) -> list[Tree]:
         return [_value(x) for x in self.run(program, jax.tree.leaves(arguments))]
 
-    def run(self, program: Traced, arguments: Sequence[Tree]) -> list[Tree]:
+    def run(self, program: AnyJaxpr, arguments: Sequence[Tree]) -> list[Tree]:
         jaxpr, constants = parts_of(program)
         return replay(jaxpr, [*constants, *arguments], self.apply, lambda literal: literal)
 
@@ -102,7 +102,7 @@ def _refuse(*_: Tree) -> NoReturn:
     raise TypeError("this result comes from an iterative search and cannot be differentiated")
 
 
-def merged(f: Callable[..., Tree], *arguments: Tree) -> Tree:
+def without_repeats(f: Callable[..., Tree], *arguments: Tree) -> Tree:
     """``f(*arguments)`` with nothing computed twice, for results that need no derivative.
 
     XLA merges repeats too, but inside a loop it first hoists their constants apart, and then no
@@ -118,7 +118,7 @@ def merged(f: Callable[..., Tree], *arguments: Tree) -> Tree:
     return jax.tree.unflatten(jax.tree.structure(shapes), _final(outputs))
 
 
-def _traced(f: Callable[..., Array], arguments: Tree) -> Traced:
+def _traced(f: Callable[..., Array], arguments: Tree) -> AnyJaxpr:
     return jax.make_jaxpr(lambda *arguments: f(*arguments))(*arguments)  # never a cached trace
 
 
@@ -127,7 +127,7 @@ def _is_nested(step: JaxprEqn) -> bool:
     return step.primitive is not primitives.jit_p and any(jaxprs_in_params(step.params))
 
 
-def improved(f: Callable[..., Array], *arguments: Tree) -> Array:
+def with_stable_functions(f: Callable[..., Array], *arguments: Tree) -> Array:
     """A user's formula, with derivatives that JAX's own functions lack, or lose at extreme sizes.
 
     In float64 it also gets this package's logarithms, and powers built on them, unless it has

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import erfc, gammaln
 
-from jaxcens.core.compiling import jit, stored
+from jaxcens.core.compiling import fusion_barrier, jit
 from jaxcens.core.loops import scan
 from jaxcens.numerics.elementary import log, log1mexp
 from jaxcens.numerics.logspace import at_least, at_most, epsilon, log_complement
@@ -50,7 +50,9 @@ _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 @jit
 def _log_mills(z: Array) -> Array:
     """The log of the normal tail over the density, for z from 0 to about 12."""
-    return stored(log(stored(erfc(z / math.sqrt(2))) / 2) + z**2 / 2 + _LOG_ROOT_TWO_PI)
+    return fusion_barrier(
+        log(fusion_barrier(erfc(z / math.sqrt(2))) / 2) + z**2 / 2 + _LOG_ROOT_TWO_PI
+    )
 
 
 _log_mills.defjvps(lambda dz, ratio, z: dz * (z - jnp.exp(-ratio)))
@@ -58,10 +60,10 @@ _log_mills.defjvps(lambda dz, ratio, z: dz * (z - jnp.exp(-ratio)))
 
 def _far_log_mills(z: Array) -> Array:
     """The same beyond that, by its asymptotic series."""
-    series, step = jnp.ones_like(z), stored(z**-2)
+    series, step = jnp.ones_like(z), fusion_barrier(z**-2)
     for k in range(15, 1, -1):
         series = 1 - (2 * k - 1) * step * series
-    return stored(log((1 - step * series) / z))
+    return fusion_barrier(log((1 - step * series) / z))
 
 
 @jit

@@ -10,8 +10,8 @@ from jax import Array
 
 from jaxcens.core.checks import as_numbers, is_traced, whole_number
 from jaxcens.core.fields import TIME, static
-from jaxcens.core.programs import is_built_in, meaning_of
 from jaxcens.core.pytree import Value, counts_of, fields_of, ranges_of, replaced, unchecked
+from jaxcens.core.traced_functions import fingerprint_methods, is_built_in
 from jaxcens.core.types import AnyArray, Numbers, Scalar
 from jaxcens.data.covariates import Covariate
 from jaxcens.data.lifetest import LifeTest
@@ -20,7 +20,7 @@ from jaxcens.lifetimes.base import Lifetime
 MOST_FAILURES = 10_000_000
 _MOST_UNITS = 100_000_000
 _REMOVAL_HOOKS = "withdraw", "removal_probabilities"
-RULES = *_REMOVAL_HOOKS, "deadline"
+RULE_HOOKS = *_REMOVAL_HOOKS, "deadline"
 
 Setting: TypeAlias = dict[str, Covariate]
 """One value of each covariate: a number, a label or a path."""
@@ -168,7 +168,7 @@ class Plan(Value):
         for name in (name for name, value in values.items() if np.ndim(value)):
             filler = np.inf if ranges_of(self).get(name) is TIME else 0
             values[name] = np.pad(values[name], (0, m - self.m), constant_values=filler)
-        return unchecked(author_of(self, *RULES), **values)
+        return unchecked(defining_class(self, *RULE_HOOKS), **values)
 
     # How the sampler draws its removals
 
@@ -199,7 +199,7 @@ def _as_counts(name: str, value: Numbers) -> AnyArray:
     return counts.astype(int)
 
 
-def author_of(plan: Plan, *rules: str) -> type:
+def defining_class(plan: Plan, *rules: str) -> type:
     """The latest class to define any of these rules, or by default any rule of removal."""
     names = rules or _REMOVAL_HOOKS
     return next(cls for cls in type(plan).__mro__ if not vars(cls).keys().isdisjoint(names))
@@ -207,12 +207,12 @@ def author_of(plan: Plan, *rules: str) -> type:
 
 def removal_hooks(plan: Plan) -> tuple[str, ...]:
     """Which of ``withdraw`` and ``removal_probabilities`` hold. An older class's do not."""
-    return tuple(name for name in _REMOVAL_HOOKS if name in vars(author_of(plan)))
+    return tuple(name for name in _REMOVAL_HOOKS if name in vars(defining_class(plan)))
 
 
 def has_own_rules(plan: Plan) -> bool:
     """Whether a user has written any of its rules, so that its parent does not describe it."""
-    return not is_built_in(author_of(plan, *RULES))
+    return not is_built_in(defining_class(plan, *RULE_HOOKS))
 
 
 def removal_of(plan: Plan, i: Array, time: Array, spare: Array, draw: Array) -> Array:
@@ -256,7 +256,7 @@ def is_valid(plan: Plan, spare: Array) -> Array:
     return plan._is_valid(spare)
 
 
-def examine_plan(plan: Plan) -> str | None:
+def retrace_plan(plan: Plan) -> str | None:
     """Look at a user's plan as it is now, and give a digest of it. Every verb does this first."""
     if is_built_in(type(plan)):
         return None
@@ -272,7 +272,7 @@ def examine_plan(plan: Plan) -> str | None:
         lambda plan: plan.withdraw_at(*state()[::2]),
         deadlines_of,
     ]
-    return meaning_of(plan, rules).text
+    return fingerprint_methods(plan, rules).text
 
 
 def check_plan(plan: object) -> None:
@@ -282,13 +282,13 @@ def check_plan(plan: object) -> None:
     for name in plan._scalars:
         if jnp.ndim(getattr(plan, name)):
             raise ValueError(f"plan has an array for {name}: map over it with jax.vmap")
-    for rule in RULES if plan.inner_plans() or plan.withdraws_at_set_times else ():
-        if not is_built_in(author_of(plan, rule)):
+    for rule in RULE_HOOKS if plan.inner_plans() or plan.withdraws_at_set_times else ():
+        if not is_built_in(defining_class(plan, rule)):
             parent = next(filter(is_built_in, type(plan).__mro__)).__name__
             raise ValueError(
                 f"{type(plan).__name__} defines {rule}, but {parent} does not act at failures, and "
                 "would never call it: subclass Plan, or the plan within"
             )
-    examine_plan(plan)
+    retrace_plan(plan)
     for inner in plan.inner_plans():
         check_plan(inner)

@@ -7,17 +7,17 @@ import numpy as np
 from jax import Array
 
 from jaxcens.core.checks import as_array, as_floats
-from jaxcens.core.compiling import is_outermost
+from jaxcens.core.compiling import is_untransformed
 from jaxcens.core.fields import static
+from jaxcens.core.padded_lengths import padded_length
 from jaxcens.core.pytree import fields_of, unchecked
-from jaxcens.core.sizes import capacity
 from jaxcens.plans.base import Plan, Setting, is_valid, uniforms_needed
-from jaxcens.plans.streams import is_counted
+from jaxcens.plans.streams import is_counter_based
 
 LEAST_ROWS = 32
 
 
-class Padded(NamedTuple):
+class PaddedPlan(NamedTuple):
     """The true n and m, with the same rules in a ``plan`` whose own n and m only set shapes.
 
     With a ``size``, the units of all three are groups that leave at their first failure.
@@ -29,7 +29,9 @@ class Padded(NamedTuple):
     size: Array | None = None
 
     @classmethod
-    def of(cls, plan: Plan, shapes: Callable[[Plan], tuple[int, int]] | None = None) -> "Padded":
+    def of(
+        cls, plan: Plan, shapes: Callable[[Plan], tuple[int, int]] | None = None
+    ) -> "PaddedPlan":
         """A plan for compiled code, with each arm padded to the n and m that ``shapes`` gives.
 
         Nothing is padded under a caller's own transformation, which compiles for its own shapes.
@@ -42,7 +44,7 @@ class Padded(NamedTuple):
             fields = {name: sum(getattr(arm.plan, name) for arm in arms) for name in "nm"}
             fields |= {"settings": as_floats(settings), "common": fields_of(plan)["common"]}
             return cls(unchecked(PaddedArms, arms=arms, **fields), n, m)
-        longer = inner.with_padding(*shapes(inner)) if shapes and is_outermost() else None
+        longer = inner.with_padding(*shapes(inner)) if shapes and is_untransformed() else None
         return cls(as_floats(longer or inner), n, m, size and as_array(size, np.int32))  # type: ignore[arg-type]
 
     @property
@@ -59,7 +61,7 @@ class Padded(NamedTuple):
 class PaddedArms(Plan):
     """``Arms`` whose plans are ready to be run."""
 
-    arms: tuple[Padded, ...]
+    arms: tuple[PaddedPlan, ...]
     settings: tuple[Setting, ...]
     common: tuple[str, ...] = static()
 
@@ -69,14 +71,14 @@ class PaddedArms(Plan):
         return sum(arm.rows for arm in self.arms)
 
 
-def for_sampling(plan: Plan, key: Array, least: int = LEAST_ROWS) -> Padded:
+def for_sampling(plan: Plan, key: Array, least: int = LEAST_ROWS) -> PaddedPlan:
     """The plan padded to at least ``least`` rows, if that leaves the key's samples as they are."""
     if plan.has_arms:  # whose rows add up, so that it pays to fit them closely
         longest = -(-max(own.m for own in plan.inner_plans()) // 8) * 8
-        least = longest if longest <= LEAST_ROWS else capacity(longest, LEAST_ROWS)
+        least = longest if longest <= LEAST_ROWS else padded_length(longest, LEAST_ROWS)
 
     def shapes(own: Plan) -> tuple[int, int]:
-        rows = capacity(own.m, least)
-        return rows + capacity(uniforms_needed(own), rows), rows
+        rows = padded_length(own.m, least)
+        return rows + padded_length(uniforms_needed(own), rows), rows
 
-    return Padded.of(plan, shapes if is_counted(key) else None)
+    return PaddedPlan.of(plan, shapes if is_counter_based(key) else None)

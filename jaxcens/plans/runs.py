@@ -5,7 +5,7 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcens.core.compiling import stored
+from jaxcens.core.compiling import fusion_barrier
 from jaxcens.core.loops import scan
 from jaxcens.core.pytree import replaced, unchecked
 from jaxcens.data.lifetest import LifeTest
@@ -14,16 +14,16 @@ from jaxcens.lifetimes.law import Law
 from jaxcens.numerics.elementary import log
 from jaxcens.plans.base import Plan, deadlines_of, defines, draws_of, removal_of, uniforms_needed
 from jaxcens.plans.causes import with_causes
-from jaxcens.plans.padding import Padded
+from jaxcens.plans.padding import PaddedPlan
 from jaxcens.plans.streams import side_key, uniforms_at
 
 
-def time_at_hazard(law: Law, size: Array | None, clock: Array) -> Array:
+def time_at_hazard(law: Law, size: Array | None, cumhaz: Array) -> Array:
     """The time at which a unit, or a group of ``size`` units, reaches a cumulative hazard."""
-    return jnp.exp(law.sampled_log_time(clock if size is None else clock / size))
+    return jnp.exp(law.sampled_log_time(cumhaz if size is None else cumhaz / size))
 
 
-def completed(data: LifeTest, padded: Padded, life: Lifetime) -> LifeTest:
+def completed(data: LifeTest, padded: PaddedPlan, life: Lifetime) -> LifeTest:
     """A run with its groups counted as units, and NaN times if the lifetime or plan is invalid."""
     if padded.size is not None:
         data = replaced(data, removed=padded.size * (data.removed + data.failed) - data.failed)
@@ -32,7 +32,7 @@ def completed(data: LifeTest, padded: Padded, life: Lifetime) -> LifeTest:
 
 
 @functools.singledispatch
-def simulate_run(plan: Plan, padded: Padded, key: Array, life: Lifetime) -> LifeTest:
+def simulate_run(plan: Plan, padded: PaddedPlan, key: Array, life: Lifetime) -> LifeTest:
     """One run of ``padded``, whose ``plan`` comes first so that its kind can choose the method.
 
     This one serves every plan that acts at the failures of one population. With g units on test,
@@ -49,17 +49,19 @@ def simulate_run(plan: Plan, padded: Padded, key: Array, life: Lifetime) -> Life
     def fail(
         state: tuple[Array, Array], step: tuple[Array, Array, Array]
     ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        (clock, spare), (i, wait, draw) = state, step
+        (cumhaz, spare), (i, wait, draw) = state, step
         on_test = jnp.where(i < m, spare + m - i, 0)
-        clock += jnp.where(i < m, wait / on_test.clip(min=1), 0)
+        cumhaz += jnp.where(i < m, wait / on_test.clip(min=1), 0)
         # The compiler drops this inversion for the many rules that ignore the time.
-        wanted = removal_of(plan, i, time_at(clock), spare, draw)
+        wanted = removal_of(plan, i, time_at(cumhaz), spare, draw)
         gone = jnp.minimum(jnp.clip(wanted, 0, 2**30).astype(jnp.int32), spare)
-        return (clock, spare - gone), (clock, on_test)
+        return (cumhaz, spare - gone), (cumhaz, on_test)
 
-    clocks, on_test = scan(fail, (jnp.zeros((), waits.dtype), n - m), (order, waits, draws))[1]
-    times, failed = stored(time_at(stored(clocks))), (order < m).astype(jnp.int32)
-    if law.can_last:  # a failure that never comes misses the last deadline that floats can hold
+    cumhazes, on_test = scan(fail, (jnp.zeros((), waits.dtype), n - m), (order, waits, draws))[1]
+    times, failed = fusion_barrier(time_at(fusion_barrier(cumhazes))), (order < m).astype(jnp.int32)
+    if (
+        law.has_cure_fraction
+    ):  # a failure that never comes misses the last deadline that floats can hold
         never = jnp.finfo(times.dtype).max
         times, on_test, failed = _stop(times, on_test, jnp.minimum(deadlines_of(plan), never), m)
         times = jnp.where(times == never, jnp.inf, times)

@@ -8,19 +8,19 @@ from jax import Array
 
 from jaxcens.core.checks import as_floats
 from jaxcens.core.compiling import jit
+from jaxcens.core.padded_lengths import trimmed
 from jaxcens.core.pytree import replaced
-from jaxcens.core.sizes import trimmed
 from jaxcens.data.labels import Labels
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.preparing import in_order, map_rows
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
-from jaxcens.models.built import require_situated, situated
+from jaxcens.models.built import at_covariates, require_no_covariates
 from jaxcens.models.columns import causes_of
 from jaxcens.plans.base import Plan, Setting, check_plan
 from jaxcens.plans.kinds.arms import stacked
-from jaxcens.plans.padding import Padded, PaddedArms, for_sampling
+from jaxcens.plans.padding import PaddedArms, PaddedPlan, for_sampling
 from jaxcens.plans.runs import simulate_run
-from jaxcens.plans.streams import arm_keys, is_counted
+from jaxcens.plans.streams import arm_keys, is_counter_based
 
 
 def sample(key: Array, life: Lifetime, plan: Plan) -> LifeTest:
@@ -50,30 +50,30 @@ def _rows_of(life: Lifetime, plan: Plan) -> int:
     return sum(x.sample_rows() * (causes if x.is_inspected else 1) for x, _ in plan.as_arms())
 
 
-@jit(effort="full")
-def _in_order(key: Array, life: Lifetime, padded: Padded) -> LifeTest:
+@jit(effort="run_fast")
+def _in_order(key: Array, life: Lifetime, padded: PaddedPlan) -> LifeTest:
     return in_order(simulate(key, life, padded))
 
 
-@jit(effort="full")
-def simulate(key: Array, life: Lifetime, padded: Padded) -> LifeTest:
+@jit(effort="run_fast")
+def simulate(key: Array, life: Lifetime, padded: PaddedPlan) -> LifeTest:
     """``sample`` without the checks, and with a row for each stage of the padded plan.
 
     The rows are in order of time, with any padding last, only if the plan has one population.
     """
     if padded.plan.has_one_population:
-        require_situated(life)
+        require_no_covariates(life)
     return simulate_run(padded.plan, padded, key, life)
 
 
 @simulate_run.register
-def _side_by_side(plan: PaddedArms, padded: Padded, key: Array, life: Lifetime) -> LifeTest:
+def _side_by_side(plan: PaddedArms, padded: PaddedPlan, key: Array, life: Lifetime) -> LifeTest:
     """One arm after another. Arms of one kind and size run as a batch, which is compiled once."""
     columns, causes = stacked(plan.settings), causes_of(type(life))
     keys = arm_keys(key, len(plan.arms))
 
-    def run(key: Array, arm: Padded, setting: Setting) -> LifeTest:
-        data = simulate(key, situated(life, setting), arm)
+    def run(key: Array, arm: PaddedPlan, setting: Setting) -> LifeTest:
+        data = simulate(key, at_covariates(life, setting), arm)
         if causes:  # the groups may list them in other orders
             places = jnp.array([*map(causes.index, data.cause.names), -1], jnp.int32)  # type: ignore[union-attr]
             data = replaced(data, cause=Labels(places[data.cause.codes], causes))  # type: ignore[union-attr]
@@ -81,7 +81,7 @@ def _side_by_side(plan: PaddedArms, padded: Padded, key: Array, life: Lifetime) 
         return replaced(data, covariates=by_row)
 
     kinds = {(jax.tree.structure(arm), *map(jnp.shape, jax.tree.leaves(arm))) for arm in plan.arms}
-    if len(kinds) == 1 and is_counted(key):
+    if len(kinds) == 1 and is_counter_based(key):
         arms = jax.tree.map(lambda *x: jnp.stack(x), *plan.arms)
         tests = jax.vmap(run)(jnp.stack(keys), arms, columns)
         data = jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), tests)

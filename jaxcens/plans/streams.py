@@ -14,13 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcens.core.compiling import jit, stored
+from jaxcens.core.compiling import fusion_barrier, jit
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _PARITY = 0x1BD11BDA
 
 
-def is_counted(key: Array) -> bool:
+def is_counter_based(key: Array) -> bool:
     """Whether a key's numbers depend on their position alone, and not on how many are drawn."""
     is_threefry = "threefry2x32" in str(jax.random.key_impl(key))
     return is_threefry and jax.threefry_partitionable.value
@@ -46,8 +46,8 @@ def _threefry(key: Array, counters: Array) -> tuple[Array, Array]:
 
 def keys_for(key: Array, indices: Array) -> Array:
     """``fold_in(key, i)`` for each index: the key of replication i depends on nothing else."""
-    if is_counted(key):
-        words = stored(jnp.stack(_threefry(key, indices), -1))
+    if is_counter_based(key):
+        words = fusion_barrier(jnp.stack(_threefry(key, indices), -1))
         return jax.random.wrap_key_data(words, impl="threefry2x32")
     fold = functools.partial(jax.random.fold_in, key)
     return jax.vmap(fold)(indices) if can_batch(key) else lax.map(fold, indices)
@@ -67,13 +67,13 @@ def arm_keys(key: Array, count: int) -> list[Array]:
 def uniforms_at(key: Array, positions: Array) -> Array:
     """Entries of ``jax.random.uniform``, kept above 0.
 
-    Unless the key ``is_counted``, the positions must be all those from 0 up.
+    Unless the key ``is_counter_based``, the positions must be all those from 0 up.
     """
     info = jnp.finfo(jnp.result_type(float))
-    if not is_counted(key):
+    if not is_counter_based(key):
         return jax.random.uniform(key, positions.shape, minval=info.tiny)
     x, y = _threefry(key, positions)
     bits = x ^ y if info.bits == 32 else (x.astype(jnp.uint64) << 32) | y.astype(jnp.uint64)
     one = np.ones((), info.dtype).view(bits.dtype)
     fraction = lax.bitcast_convert_type((bits >> (info.bits - info.nmant)) | one, info.dtype) - 1
-    return stored(jnp.maximum(fraction, info.tiny))
+    return fusion_barrier(jnp.maximum(fraction, info.tiny))

@@ -8,11 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from jaxcens.core.types import Tree
-from jaxcens.data.kinds import require_no_cutoffs
 from jaxcens.data.lifetest import LifeTest, has_cutoffs, has_intervals
+from jaxcens.data.requirements import require_no_cutoffs
 from jaxcens.data.strata import strata
 from jaxcens.fitting.result import Fit, check_fit, has_only_a_bound
-from jaxcens.intervals.asking import interval_to_draw
+from jaxcens.intervals.interval import interval_to_draw
 from jaxcens.lifetimes.estimands import Hazard, Quantile, Reliability, setting_of
 from jaxcens.models.columns import covariates_of
 from jaxcens.nonparametric.kaplan_meier import KaplanMeier, kaplan_meier

@@ -12,13 +12,13 @@ from jaxcens.core.types import Tree
 from jaxcens.data.covariates import path_of
 from jaxcens.data.labels import Labels
 from jaxcens.data.lifetest import LifeTest, has_cutoffs, has_intervals
-from jaxcens.data.preparing import bare
+from jaxcens.data.preparing import with_columns
 from jaxcens.fitting.result import Fit, check_fit
-from jaxcens.intervals.asking import interval_to_draw
+from jaxcens.intervals.interval import interval_to_draw
 from jaxcens.lifetimes.estimands import Incidence, Quantile, setting_of
 from jaxcens.models.columns import causes_of
-from jaxcens.models.form import form_of
 from jaxcens.models.levels import position_of
+from jaxcens.models.recipe import recipe_of
 from jaxcens.nonparametric.aalen_johansen import MASKED, aalen_johansen
 from jaxcens.plot.axes import band, few, labelled, legend, literal, log_axis, time_label
 from jaxcens.plot.fits import plotting_positions
@@ -28,9 +28,9 @@ _POINTS = 60
 
 def stresses_of(fit: Fit) -> dict[str, np.ndarray]:
     """The levels of each numeric covariate that a fit can be asked about at any value."""
-    found, form = {}, form_of(type(fit.model.template))
+    found, form = {}, recipe_of(type(fit.model.template))
     free = [k for k, x in form.examples().items() if isinstance(x[0], float)] if form else []
-    columns = bare(fit.data, covariates=free).covariates or {}
+    columns = with_columns(fit.data, covariates=free).covariates or {}
     for name, column in columns.items():
         levels = path_of(column).levels
         if not isinstance(levels, Labels):
@@ -128,11 +128,11 @@ def incidence(
 
 def residuals(fit: Fit, ax: Axes | None = None) -> Axes:
     """The cumulative hazard of the Cox-Snell residuals. A right model follows the diagonal."""
-    clocks, survival = plotting_positions(cox_snell(fit))
+    cumhazes, survival = plotting_positions(cox_snell(fit))
     ax = labelled(ax, "Cox-Snell residual", "cumulative hazard of the residuals")
-    ends = [clocks[0] / 1.3, clocks[-1] * 1.3]
+    ends = [cumhazes[0] / 1.3, cumhazes[-1] * 1.3]
     ax.plot(ends, ends, color="0.6", linewidth=1, label="a right model")
-    ax.plot(clocks, -np.log(survival), "ko", markersize=4, label="failures")
+    ax.plot(cumhazes, -np.log(survival), "ko", markersize=4, label="failures")
     log_axis(ax, "x")
     log_axis(ax, "y")
     legend(ax)

@@ -24,19 +24,19 @@ import jax
 import numpy as np
 
 from jaxcens.core.checks import as_floats
+from jaxcens.core.executable_cache import source_digest
 from jaxcens.core.jaxprs import CALLS_BACK
-from jaxcens.core.programs import Program
 from jaxcens.core.pytree import Pytree, replaced
-from jaxcens.core.reporting.report import plain
-from jaxcens.core.shelf import source_digest
+from jaxcens.core.reporting.report import to_builtin
+from jaxcens.core.traced_functions import TracedFunction
 from jaxcens.core.types import AnyArray, Tree
-from jaxcens.lifetimes.soundness import examine
+from jaxcens.lifetimes.family_checks import retrace
 from jaxcens.numerics.logspace import epsilon
-from jaxcens.plans.base import Plan, examine_plan
-from jaxcens.studies.beliefs import CREDIBLE
+from jaxcens.plans.base import Plan, retrace_plan
 from jaxcens.studies.estimators import Estimator
 from jaxcens.studies.kernel import run_chunks
-from jaxcens.studies.setup import Setup
+from jaxcens.studies.posteriors import CREDIBLE
+from jaxcens.studies.setup import StudySetup
 from jaxcens.studies.tally import Tally
 
 FORMAT_VERSION = 1
@@ -58,7 +58,7 @@ class Checkpoint:
     """The file of one particular study."""
 
     path: Path
-    setup: Setup
+    setup: StudySetup
     description: dict[str, Tree]
     code: dict[str, str]
     probe: Tally
@@ -170,7 +170,7 @@ class Checkpoint:
             partial.unlink(missing_ok=True)
 
 
-def checkpoint_of(path: Path, setup: Setup, plan: Plan, keep: bool) -> Checkpoint:
+def checkpoint_of(path: Path, setup: StudySetup, plan: Plan, keep: bool) -> Checkpoint:
     """Describe a study well enough to tell its file from any other's."""
 
     def described(tree: Tree) -> Tree:
@@ -181,15 +181,17 @@ def checkpoint_of(path: Path, setup: Setup, plan: Plan, keep: bool) -> Checkpoin
         return (
             [type(tree).__name__, described(vars(tree))]
             if isinstance(tree, Pytree)
-            else plain(tree)
+            else to_builtin(tree)
         )
 
     probe = _tally(setup, _PROBE)
     description = {
-        "key": plain(jax.random.key_data(setup.key)),
+        "key": to_builtin(jax.random.key_data(setup.key)),
         "life": described(setup.life),
         "plan": described(as_floats(plan)),
-        "fixed": {name: plain(getattr(setup.model.template, name)) for name in setup.model.fixed},
+        "fixed": {
+            name: to_builtin(getattr(setup.model.template, name)) for name in setup.model.fixed
+        },
         "estimator": _methods(setup),
         "level": float(setup.level),
         "resamples": setup.resamples,
@@ -200,24 +202,24 @@ def checkpoint_of(path: Path, setup: Setup, plan: Plan, keep: bool) -> Checkpoin
     return Checkpoint(path, setup, description, _digests(setup, plan), probe)
 
 
-def _methods(setup: Setup) -> Tree:
+def _methods(setup: StudySetup) -> Tree:
     """The estimator in words, or each of them by label."""
 
     def method(one: Estimator) -> Tree:
         if one.model or one.program or one.place is None:
             return one.model.objective.label if one.model else "function"
-        belief = setup.beliefs[one.place[0]]
-        return [belief.approximation, plain(vars(belief.losses[one.place[1]]))]
+        spec = setup.posteriors[one.place[0]]
+        return [spec.approximation, to_builtin(vars(spec.losses[one.place[1]]))]
 
     found = [[one.label, method(one)] for one in setup.estimators]
     return found if found[0][0] else found[0][1]
 
 
-def _digests(setup: Setup, plan: Plan) -> dict[str, str]:
+def _digests(setup: StudySetup, plan: Plan) -> dict[str, str]:
     """A digest of each part of the study that is the user's own code."""
     priors = {
         f"prior {i} for {name}".replace(" 0 ", " "): x
-        for i, prior in enumerate(belief.prior for belief in setup.beliefs)
+        for i, prior in enumerate(spec.prior for spec in setup.posteriors)
         for name, x in (prior if isinstance(prior, dict) else {"all": prior}).items()
     }
     programs = {
@@ -231,15 +233,18 @@ def _digests(setup: Setup, plan: Plan) -> dict[str, str]:
         **priors,
     }
     digests = {
-        "family": examine(setup.life),
+        "family": retrace(setup.life),
         "plan rules": _rules_of(plan),
-        **{k: x.digest if isinstance(x, Program) else x and repr(x) for k, x in programs.items()},
+        **{
+            k: x.digest if isinstance(x, TracedFunction) else x and repr(x)
+            for k, x in programs.items()
+        },
     }
     return {name: str(digest) for name, digest in digests.items() if digest}
 
 
 def _rules_of(plan: Plan) -> str:
-    return " ".join(filter(None, [examine_plan(plan), *map(_rules_of, plan.inner_plans())]))
+    return " ".join(filter(None, [retrace_plan(plan), *map(_rules_of, plan.inner_plans())]))
 
 
 def _tracer() -> str:
@@ -247,7 +252,7 @@ def _tracer() -> str:
     return f"jax {jax.__version__} on {jax.default_backend()}, jaxcens {source_digest()}"
 
 
-def _tally(setup: Setup, replications: int) -> Tally:
+def _tally(setup: StudySetup, replications: int) -> Tally:
     return functools.reduce(Tally.merged, (x for x, _ in run_chunks(setup, 0, replications)))
 
 

@@ -16,8 +16,8 @@ from jaxcens.bayes.posterior import Posterior
 from jaxcens.core.checks import as_floats, check_choice
 from jaxcens.core.fields import static
 from jaxcens.core.jaxprs import fingerprint
-from jaxcens.core.programs import Program
 from jaxcens.core.pytree import Pytree, replaced, with_values
+from jaxcens.core.traced_functions import TracedFunction
 from jaxcens.core.types import Scalar, Tree
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.fitting.model import Model
@@ -29,10 +29,10 @@ from jaxcens.intervals.targets import Targets
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.estimands import Of
 from jaxcens.lifetimes.quantity import Quantity
-from jaxcens.studies.beliefs import CREDIBLE, Belief
+from jaxcens.studies.posteriors import CREDIBLE, PosteriorSpec
 
 Estimate: TypeAlias = Fit | Posterior | Lifetime | Mapping[str, Scalar]
-Method: TypeAlias = str | Bayes | Callable[[LifeTest], Estimate] | ObjectiveFunction
+EstimatorChoice: TypeAlias = str | Bayes | Callable[[LifeTest], Estimate] | ObjectiveFunction
 
 
 class Estimator(Pytree):
@@ -46,13 +46,13 @@ class Estimator(Pytree):
     names: tuple[str, ...] = static()  # of the quantities that it estimates
     targets: Targets
     model: Model | None = None
-    program: Program | None = None
+    program: TracedFunction | None = None
     intervals: tuple[str, ...] = static(default=())
     place: tuple[int, int] | None = static(default=None)
     spans: int | None = static(default=None)
 
     @property
-    def users_functions(self) -> dict[str, Program]:
+    def users_functions(self) -> dict[str, TracedFunction]:
         """The user's own code that it runs, by what that is for."""
         if self.program:
             return {"estimator": self.program}
@@ -63,7 +63,7 @@ class Estimator(Pytree):
         return (*name, self.label) if self.label else name
 
 
-def is_objective(method: Method) -> bool:
+def is_objective(method: EstimatorChoice) -> bool:
     """Whether an estimator is a function that needs two arguments: a lifetime and a test."""
     if not callable(method):
         return False
@@ -96,7 +96,7 @@ def _light(result: Estimate) -> Estimate:
 
 
 @dataclasses.dataclass
-class Roster:
+class EstimatorSet:
     """Takes a user's estimators one by one. ``data`` gives the shapes of a test."""
 
     truth: Lifetime
@@ -109,18 +109,18 @@ class Roster:
     data: Callable[[], LifeTest]
     for_method: Callable[[Tree], Model]
     estimators: list[Estimator] = dataclasses.field(default_factory=list)
-    beliefs: list[Belief] = dataclasses.field(default_factory=list)
+    posteriors: list[PosteriorSpec] = dataclasses.field(default_factory=list)
     objectives: list[Objective] = dataclasses.field(default_factory=list)
 
-    def add(self, label: str, method: Method) -> None:
+    def add(self, label: str, method: EstimatorChoice) -> None:
         """Add one, with those of the intervals that it can give."""
         one = Estimator(label, tuple(self.wanted), self.targets)
         if isinstance(method, Bayes):
-            prior = priors.captured(method.prior, self.truth, self.model.free)
+            prior = priors.traced_prior(method.prior, self.truth, self.model.free)
             if method.approximation:
                 check_smooth(self.model, method.approximation)
             loss = as_floats(Loss.of(method.loss, method.c, method.weight))
-            one = self._believing(one, prior, None, loss, method.approximation)
+            one = self._with_posterior(one, prior, None, loss, method.approximation)
         elif callable(method) and not is_objective(method):
             one = self._traced(one, cast(Callable[[LifeTest], Estimate], method))
         else:
@@ -131,7 +131,10 @@ class Roster:
         self.estimators.append(one)
 
     def _traced(self, one: Estimator, function: Callable[[LifeTest], Estimate]) -> Estimator:
-        program, free = Program.of(lambda x: _light(function(x)), self.data()), self.model.free
+        program, free = (
+            TracedFunction.of(lambda x: _light(function(x)), self.data()),
+            self.model.free,
+        )
         one, result, source = replaced(one, program=program), program.output, len(self.estimators)
         life = jax.eval_shape(lambda x: estimated_life(x, self.truth, free), result)
         if type(life) is not type(self.truth):
@@ -141,7 +144,7 @@ class Roster:
         if isinstance(result, Posterior):
             approximation = result.method if result.method in EXPANSIONS else None
             squared = as_floats(Loss("squared", 1.0))
-            return self._believing(one, None, source, squared, approximation)
+            return self._with_posterior(one, None, source, squared, approximation)
         if isinstance(result, Fit):
             return self._fitting(one, replaced(result.model, template=life), source)
         if isinstance(result, Mapping) and not set(result) >= set(free):
@@ -156,42 +159,44 @@ class Roster:
     def _fitting(self, one: Estimator, model: Model, source: int | None) -> Estimator:
         if self.prior is not None and set(self.intervals) & set(CREDIBLE):
             life = self.truth if source is None else jax.tree.map(lambda _: 0.5, model.template)
-            one = self._believing(one, priors.captured(self.prior, life, model.free), source)
+            one = self._with_posterior(
+                one, priors.traced_prior(self.prior, life, model.free), source
+            )
         given = (x for x in self.intervals if x not in CREDIBLE or one.spans is not None)
         self.objectives.append(model.objective)
         refused = model.objective.refused_intervals
         return replaced(one, intervals=tuple(x for x in given if x not in refused))
 
-    def _believing(
+    def _with_posterior(
         self,
         one: Estimator,
-        prior: priors.Captured | None,
+        prior: priors.TracedPrior | None,
         source: int | None,
         loss: Loss | None = None,
         approximation: str | None = None,
     ) -> Estimator:
         if methods := tuple(x for x in self.intervals if x in CREDIBLE):
-            i = self._shared(Belief(prior, one.targets, (), (), None, source))
+            i = self._shared(PosteriorSpec(prior, one.targets, (), (), None, source))
             shortest = tuple(x == "hpd" and self.is_two_sided for x in methods)
-            self.beliefs[i] = replaced(self.beliefs[i], shortest=shortest)
+            self.posteriors[i] = replaced(self.posteriors[i], shortest=shortest)
             one = replaced(one, intervals=methods, spans=i)
         if loss is None:
             return one
-        i = self._shared(Belief(prior, one.targets, (), (), approximation, source))
-        self.beliefs[i] = replaced(self.beliefs[i], losses=(*self.beliefs[i].losses, loss))
-        return replaced(one, place=(i, len(self.beliefs[i].losses) - 1))
+        i = self._shared(PosteriorSpec(prior, one.targets, (), (), approximation, source))
+        self.posteriors[i] = replaced(self.posteriors[i], losses=(*self.posteriors[i].losses, loss))
+        return replaced(one, place=(i, len(self.posteriors[i].losses) - 1))
 
-    def _shared(self, belief: Belief) -> int:
+    def _shared(self, spec: PosteriorSpec) -> int:
         """Where an equal posterior is in the list, which it joins if there is none."""
 
-        def identity(x: Belief) -> Tree:
+        def identity(x: PosteriorSpec) -> Tree:
             values, structure = jax.tree.flatten(x.prior)
             return x.approximation, x.source, structure, fingerprint(list(map(np.asarray, values)))
 
-        known = list(map(identity, self.beliefs))
-        if identity(belief) not in known:
-            self.beliefs.append(belief)
-        return [*known, identity(belief)].index(identity(belief))
+        known = list(map(identity, self.posteriors))
+        if identity(spec) not in known:
+            self.posteriors.append(spec)
+        return [*known, identity(spec)].index(identity(spec))
 
     def check_intervals(self) -> None:
         """Refuse a method that no estimator can give, unless it is only the default."""

@@ -10,21 +10,21 @@ import numpy as np
 from jax import Array
 
 from jaxcens.core.checks import whole_number
+from jaxcens.core.parallel import parallel_map
 from jaxcens.core.reporting.interval import central_level
-from jaxcens.core.spread import spread
 from jaxcens.core.types import AnyArray, Tree
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.replay import fit_each, simulate_each
-from jaxcens.numerics.search.lanes import MOST_HELD, block_lanes, map_blocks
+from jaxcens.numerics.search.batches import MOST_HELD, block_lanes, map_blocks
 from jaxcens.plans.base import Plan
 from jaxcens.plans.streams import keys_for
-from jaxcens.studies.beliefs import Belief, Believed, believe
 from jaxcens.studies.estimators import Estimator
-from jaxcens.studies.functions import as_shown
 from jaxcens.studies.measuring import estimates_of, measure
-from jaxcens.studies.setup import Setup
+from jaxcens.studies.posteriors import PosteriorSpec, PosteriorSummary, summarise_posteriors
+from jaxcens.studies.setup import StudySetup
 from jaxcens.studies.tally import Columns, Groups, Tally
+from jaxcens.studies.user_statistics import as_shown
 
 Tallied: TypeAlias = tuple[Tally, AnyArray | None]
 MOST_REPLICATIONS = 2**31 - 2**24
@@ -48,10 +48,12 @@ def default_chunk(plan: Plan, largest: int = 1) -> int:
 
 def effort_for(plan: Plan) -> str:
     """How to compile a kernel. Very long tests do not run abreast."""
-    return "abreast" if plan.m <= 2**14 else "full"
+    return "batched" if plan.m <= 2**14 else "run_fast"
 
 
-def _estimate(setup: Setup, tests: LifeTest, wanted: Array) -> tuple[list[Tree], list[Believed]]:
+def _estimate(
+    setup: StudySetup, tests: LifeTest, wanted: Array
+) -> tuple[list[Tree], list[PosteriorSummary]]:
     """What each estimator and each belief makes of the tests. No fit is made twice."""
     models = filter(None, (setup.model, *(one.model for one in setup.estimators)))
     named = {x.objective.name: x for x in models if not x.objective.users_functions}
@@ -65,34 +67,38 @@ def _estimate(setup: Setup, tests: LifeTest, wanted: Array) -> tuple[list[Tree],
             return fit_each(one.model, tests, setup.life, wanted)
         if one.place is None:
             return fits(cast(Model, one.model).objective.name)
-        belief = setup.beliefs[one.place[0]]
-        is_balanced = belief.losses[one.place[1]].weight is not None
-        return fits("likelihood") if is_balanced or belief.approximation == "lindley" else None
+        spec = setup.posteriors[one.place[0]]
+        is_balanced = spec.losses[one.place[1]].weight is not None
+        return fits("likelihood") if is_balanced or spec.approximation == "lindley" else None
 
-    def believed(belief: Belief) -> Believed:
+    def summaries(spec: PosteriorSpec) -> PosteriorSummary:
         def given(own: Tree) -> tuple[Model, LifeTest, Tree]:
-            model, data = (setup.model, own) if belief.source is None else (own.model, own.data)
-            return model, data, own.prior if belief.prior is None else belief.prior
+            model, data = (setup.model, own) if spec.source is None else (own.model, own.data)
+            return model, data, own.prior if spec.prior is None else spec.prior
 
-        is_fitted = belief.source is None and belief.approximation == "lindley"
+        is_fitted = spec.source is None and spec.approximation == "lindley"
         likeliest = fits("likelihood").coordinates if is_fitted else None
-        batch = jax.vmap(given)(tests if belief.source is None else results[belief.source])
+        batch = jax.vmap(given)(tests if spec.source is None else results[spec.source])
         level = jnp.asarray(central_level(setup.level, setup.side))
-        return believe(belief, batch, setup.life, level, likeliest, wanted)
+        return summarise_posteriors(spec, batch, setup.life, level, likeliest, wanted)
 
     results = list(map(result_of, setup.estimators))
-    return results, list(map(believed, setup.beliefs))
+    return results, list(map(summaries, setup.posteriors))
 
 
 def _measure(
-    setup: Setup, key: Array, data: LifeTest, results: list[Tree], believed: list[Believed]
+    setup: StudySetup,
+    key: Array,
+    data: LifeTest,
+    results: list[Tree],
+    summaries: list[PosteriorSummary],
 ) -> Groups:
     """Everything that one replication contributes."""
     groups, shown = Groups(), []
     for one, result in zip(setup.estimators, results, strict=True):
-        groups |= measure(setup, one, key, result, believed)
+        groups |= measure(setup, one, key, result, summaries)
         if not (one.model or one.program):
-            values = estimates_of(setup, one, result, believed)[0]
+            values = estimates_of(setup, one, result, summaries)[0]
             result = dict(zip(setup.names, values, strict=True))
         shown.append(result)
     for name, statistic in setup.statistics.items():
@@ -100,7 +106,7 @@ def _measure(
     return groups
 
 
-def run_chunk(setup: Setup, task: AnyArray) -> Columns:
+def run_chunk(setup: StudySetup, task: AnyArray) -> Columns:
     """Measure replications ``task[0]`` up to ``task[1]``. The rest of the chunk costs little."""
     wanted, rows = jnp.asarray(task[1] - task[0], jnp.int32), setup.padded.plan.m
     keys = keys_for(setup.key, (task[0] + jnp.arange(setup.chunk)).astype(jnp.uint32))
@@ -115,7 +121,9 @@ def run_chunk(setup: Setup, task: AnyArray) -> Columns:
     return Columns.of(map_blocks(lambda item: _measure(setup, *item), items, lanes, wanted))
 
 
-def run_chunks(setup: Setup, done: int, replications: int, keep: bool = False) -> Iterator[Tallied]:
+def run_chunks(
+    setup: StudySetup, done: int, replications: int, keep: bool = False
+) -> Iterator[Tallied]:
     """For each chunk still to run: its tally, and if they are kept, its estimates' errors."""
 
     def digest(task: np.ndarray, columns: Columns) -> Tallied:
@@ -127,5 +135,5 @@ def run_chunks(setup: Setup, done: int, replications: int, keep: bool = False) -
 
     tasks = chunk_tasks(done, replications, setup.chunk)
     effort = effort_for(setup.padded.plan)
-    effort = "lengthy" if setup.beliefs and effort == "abreast" else effort
-    return spread(run_chunk, setup, tasks, digest, effort)
+    effort = "batched_compile_fast" if setup.posteriors and effort == "batched" else effort
+    return parallel_map(run_chunk, setup, tasks, digest, effort)

@@ -6,34 +6,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcens.core.compiling import stored
+from jaxcens.core.compiling import fusion_barrier
 from jaxcens.core.pytree import replaced
 from jaxcens.core.reporting.interval import central_level, one_sided
 from jaxcens.fitting.result import Fit
 from jaxcens.fitting.scales import ends_of
 from jaxcens.fitting.status import code_name
-from jaxcens.intervals.methods import BOOTSTRAPS, Question, ends_by
-from jaxcens.numerics.search.minimize import Code
+from jaxcens.intervals.methods import BOOTSTRAPS, IntervalRequest, ends_by
+from jaxcens.numerics.search.minimize import StatusCode
 from jaxcens.plans.streams import side_key
-from jaxcens.studies.beliefs import CREDIBLE, Believed
 from jaxcens.studies.estimators import Estimate, Estimator, estimated_life
-from jaxcens.studies.setup import Setup
+from jaxcens.studies.posteriors import CREDIBLE, PosteriorSummary
+from jaxcens.studies.setup import StudySetup
 from jaxcens.studies.tally import Groups, Name
 
-_FAILURE_CODES = tuple(code for code in Code if code > Code.CONVERGED)
+_FAILURE_CODES = tuple(code for code in StatusCode if code > StatusCode.CONVERGED)
 FAILURES = (*map(code_name, _FAILURE_CODES), "missed_mass")  # the last is for posteriors alone
 
 
 def estimates_of(
-    setup: Setup, one: Estimator, result: Estimate, believed: list[Believed]
+    setup: StudySetup, one: Estimator, result: Estimate, summaries: list[PosteriorSummary]
 ) -> tuple[Array, Array]:
     """The quantities' values, and the status: 0, or a place in ``FAILURES`` counted from 1.
 
     For ``Bayes``, the result is the maximum-likelihood fit if that is needed.
     """
-    code = result.status.code if isinstance(result, Fit) else jnp.int32(Code.CONVERGED)
+    code = result.status.code if isinstance(result, Fit) else jnp.int32(StatusCode.CONVERGED)
     if one.place is not None:
-        found, loss = believed[one.place[0]], setup.beliefs[one.place[0]].losses[one.place[1]]
+        found, loss = summaries[one.place[0]], setup.posteriors[one.place[0]].losses[one.place[1]]
         if isinstance(result, Fit):
             loss = replaced(loss, target=one.targets(result.distribution))
         values = loss.estimate(found.expected[one.place[1]])
@@ -46,33 +46,37 @@ def estimates_of(
         own = (result.get(name, value) for name, value in zip(setup.names, values, strict=True))
         values = jnp.stack([jnp.asarray(value, float).reshape(()) for value in own])
     is_lost = jnp.isnan(values) & np.isin(setup.names, one.names)
-    return values, jnp.where(is_lost.any(), Code.INVALID_INPUT, code)
+    return values, jnp.where(is_lost.any(), StatusCode.INVALID_INPUT, code)
 
 
 def measure(
-    setup: Setup, one: Estimator, key: Array, result: Estimate, believed: list[Believed]
+    setup: StudySetup,
+    one: Estimator,
+    key: Array,
+    result: Estimate,
+    summaries: list[PosteriorSummary],
 ) -> Groups:
     """Its columns of the tally. What it cannot contribute is NaN."""
-    truth, (values, code) = setup.truth, stored(estimates_of(setup, one, result, believed))
-    blank = jnp.where(code == Code.CONVERGED, 1, jnp.nan)
+    truth, (values, code) = setup.truth, fusion_barrier(estimates_of(setup, one, result, summaries))
+    blank = jnp.where(code == StatusCode.CONVERGED, 1, jnp.nan)
     vectors: dict[Name, Array] = {("error",): values - truth, ("squared",): (values - truth) ** 2}
     statuses = tuple(("status", name) for name in FAILURES[: None if one.place else -1])
     groups: Groups = {statuses: code == 1 + jnp.arange(len(statuses))}
     ends: dict[str, Array] = {}
     if one.spans is not None:
         methods = (x for x in one.intervals if x in CREDIBLE)
-        for method, span in zip(methods, believed[one.spans].ends, strict=True):
+        for method, span in zip(methods, summaries[one.spans].ends, strict=True):
             ends[method] = one_sided(span, setup.side, *ends_of(one.targets.scale))
     if one.place is not None:
-        vectors["variance",] = believed[one.place[0]].variance
+        vectors["variance",] = summaries[one.place[0]].variance
     elif isinstance(result, Fit):
         vectors["variance",] = one.targets.estimate(result)[1] ** 2
         level, plan = central_level(setup.level, setup.side), setup.plan or setup.padded.plan
         settings = side_key(key, 1), setup.resamples, None, setup.side, setup.padded
-        question = Question(result, one.targets, level, plan, *settings)
-        ends |= {x: ends_by(x, question) for x in one.intervals if x not in CREDIBLE}
+        request = IntervalRequest(result, one.targets, level, plan, *settings)
+        ends |= {x: ends_by(x, request) for x in one.intervals if x not in CREDIBLE}
         if set(one.intervals) & set(BOOTSTRAPS):
-            lost = jnp.sum(~question.refits.converged, keepdims=True)
+            lost = jnp.sum(~request.refits.converged, keepdims=True)
             groups[("failed resamples",),] = lost * blank
     for method, (lower, upper) in ends.items():
         covered = (lower <= truth) & (truth <= upper)

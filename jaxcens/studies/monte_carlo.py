@@ -10,13 +10,13 @@ from jax import Array
 
 from jaxcens.core.checks import as_array, as_floats, whole_number
 from jaxcens.core.fields import static
+from jaxcens.core.parallel import parallel_map
 from jaxcens.core.pytree import Pytree, values_of, with_values
 from jaxcens.core.reporting.report import Report, Row
-from jaxcens.core.spread import spread
 from jaxcens.core.types import AnyArray, Tree
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.rows import Rows
-from jaxcens.fitting.objectives.likelihood import cause_terms, total
+from jaxcens.fitting.objectives.likelihood import cause_terms, total_log_likelihood
 from jaxcens.fitting.replay import simulate_each
 from jaxcens.lifetimes.base import Lifetime, check_lifetime, free_names
 from jaxcens.lifetimes.law import Law
@@ -24,7 +24,7 @@ from jaxcens.models.built import by_row
 from jaxcens.models.levels import as_covariate
 from jaxcens.models.tree import free_thresholds, onset_powers
 from jaxcens.plans.base import Plan, Setting, check_plan
-from jaxcens.plans.padding import Padded, for_sampling
+from jaxcens.plans.padding import PaddedPlan, for_sampling
 from jaxcens.plans.streams import keys_for
 from jaxcens.studies.kernel import chunk_tasks, default_chunk, effort_for
 from jaxcens.studies.tally import Columns, Groups, Tally
@@ -52,7 +52,7 @@ class MonteCarlo(Report, Pytree):
 class _Setup(Pytree):
     key: Array
     life: Lifetime
-    padded: Padded
+    padded: PaddedPlan
     center: Array
     free: tuple[str, ...] = static()
     chunk: int = static()
@@ -72,7 +72,7 @@ def _run_chunk(setup: _Setup, task: AnyArray) -> Columns:
             """What gives the information as the mean outer product of its gradient."""
             moved = with_values(life, free, values)
             if rows.widths is not None:
-                return total(rows, moved)[None]
+                return total_log_likelihood(rows, moved)[None]
             return jnp.where(rows.failed > 0, by_row(moved, rows, _log_hazard), 0)
 
         slopes = jax.jacfwd(parts)(values).T
@@ -127,7 +127,9 @@ def monte_carlo(
 
     def run(center: float, count: int) -> Tally:
         setup = _Setup(key, as_floats(life), padded, as_array(center), free, chunk)
-        parts = spread(_run_chunk, setup, chunk_tasks(0, count, chunk), _tallied, effort_for(plan))
+        parts = parallel_map(
+            _run_chunk, setup, chunk_tasks(0, count, chunk), _tallied, effort_for(plan)
+        )
         return functools.reduce(Tally.merged, parts)
 
     center = run(0.0, min(chunk, whole_number("replications", replications))).mean("expected_time")[

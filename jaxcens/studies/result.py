@@ -13,7 +13,7 @@ from jaxcens.lifetimes.base import Lifetime
 from jaxcens.plans.base import Plan
 from jaxcens.studies.checkpoint import Progress
 from jaxcens.studies.measuring import FAILURES
-from jaxcens.studies.setup import Setup
+from jaxcens.studies.setup import StudySetup
 
 _BY_NAME = ("bias", "rmse", "variance", "mse")
 _HEADINGS = {"variance": "mean_estimated_variance"}
@@ -60,7 +60,7 @@ class Study(Report, Pytree):
 
     @classmethod
     def of(
-        cls, setup: Setup, index: int, life: Lifetime, plan: Plan, progress: Progress
+        cls, setup: StudySetup, index: int, life: Lifetime, plan: Plan, progress: Progress
     ) -> "Study":
         """For one of the estimators."""
         tally, one = progress.tally, setup.estimators[index]

@@ -22,33 +22,33 @@ from jaxcens.core.checks import (
     whole_number,
 )
 from jaxcens.core.compiling import jit
+from jaxcens.core.padded_lengths import padded_length
 from jaxcens.core.pytree import replaced
 from jaxcens.core.reporting.interval import central_level
 from jaxcens.core.reporting.progress import progress_bar
-from jaxcens.core.sizes import capacity
 from jaxcens.core.types import Fixed, Tree
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.model import Model, parameter_values
 from jaxcens.fitting.objectives.catalog import objective_for
 from jaxcens.fitting.objectives.own import ObjectiveFunction, Penalty
-from jaxcens.intervals.methods import METHODS
+from jaxcens.intervals.methods import INTERVAL_METHODS
 from jaxcens.intervals.targets import Targets, find_targets
 from jaxcens.lifetimes.base import Lifetime, check_lifetime, free_names
 from jaxcens.lifetimes.estimands import Of
-from jaxcens.models.form import form_of
+from jaxcens.models.recipe import recipe_of
 from jaxcens.models.tree import ordered
 from jaxcens.plans.base import Plan, check_plan
-from jaxcens.plans.outline import is_inspected, outline
-from jaxcens.plans.padding import LEAST_ROWS, Padded, for_sampling
+from jaxcens.plans.example_data import example_data, is_inspected
+from jaxcens.plans.padding import LEAST_ROWS, PaddedPlan, for_sampling
 from jaxcens.plans.sampler import simulate
 from jaxcens.studies.checkpoint import Checkpoint, Progress, checkpoint_of
-from jaxcens.studies.estimators import Method, Roster
-from jaxcens.studies.functions import Statistic, trace_statistics
+from jaxcens.studies.estimators import EstimatorChoice, EstimatorSet
 from jaxcens.studies.grids import StudyGrid
 from jaxcens.studies.kernel import default_chunk, run_chunks
 from jaxcens.studies.result import Study, cautions_of
-from jaxcens.studies.setup import QUICK, Setup
+from jaxcens.studies.setup import QUICK, StudySetup
+from jaxcens.studies.user_statistics import Statistic, trace_statistics
 
 _COUNTING_ROWS = ("exact-conditional", "distribution-free")
 _ROWS_PER_COMPILATION = 2e7  # about as many padding rows as take the time that compiling does
@@ -65,8 +65,8 @@ def study(
     level: float = 0.95,
     side: str = "both",
     of: Mapping[str, Of] | None = None,
-    estimator: Method = "likelihood",
-    estimators: Mapping[str, Method] | None = None,
+    estimator: EstimatorChoice = "likelihood",
+    estimators: Mapping[str, EstimatorChoice] | None = None,
     penalty: Penalty | None = None,
     statistics: Mapping[str, Statistic] | None = None,
     resamples: int = 999,
@@ -120,7 +120,7 @@ def study(
     central_level(level, side)
     methods = tuple(dict.fromkeys(as_names(intervals)))
     for method in methods:
-        check_choice("method in intervals:", method, METHODS)
+        check_choice("method in intervals:", method, INTERVAL_METHODS)
     named = _named(estimator, estimators)
     free = free_names(life, fixed)
     held = parameter_values(type(life), fixed) if isinstance(fixed, Mapping) else {}
@@ -128,33 +128,35 @@ def study(
     def model_for(method: str | ObjectiveFunction, penalty: Penalty | None = penalty) -> Model:
         template = as_floats(replaced(life, **held))
         model = Model(template, free, objective_for(method, penalty, template))
-        if is_inspected(plan) or form_of(type(life)):
-            model = model.for_data(outline(type(life), plan))
+        if is_inspected(plan) or recipe_of(type(life)):
+            model = model.for_data(example_data(type(life), plan))
         return model.traced_for(shapes()).compilable() if callable(method) else model
 
     @functools.cache
     def shapes() -> LifeTest:
-        return jax.eval_shape(lambda: simulate(key, truth, Padded.of(as_floats(plan))))
+        return jax.eval_shape(lambda: simulate(key, truth, PaddedPlan.of(as_floats(plan))))
 
     truth, wanted = as_floats(life), {name: name for name in free} | dict(of or {})
     model, in_order = model_for("likelihood", None), truth  # the second as a fit has its like parts
-    if model.is_rugged:
-        in_order = ordered(truth, Rows.of(outline(type(life), plan)), free)
+    if model.is_multimodal:
+        in_order = ordered(truth, Rows.of(example_data(type(life), plan)), free)
     targets = find_targets(list(wanted.values()), in_order, model, "profile" in methods)
     if len(targets.scale) != len(wanted):
         raise ValueError("each function in of must give one number")
-    roster = Roster(
+    estimator_set = EstimatorSet(
         truth, model, wanted, targets, methods, side == "both", prior, shapes, model_for
     )
     for label, one in named.items():
-        roster.add(label, one)
-    roster.check_intervals()
-    if penalty is not None and not any(one.model for one in roster.estimators):
+        estimator_set.add(label, one)
+    estimator_set.check_intervals()
+    if penalty is not None and not any(one.model for one in estimator_set.estimators):
         raise ValueError("penalty is for an estimator that is a method of fit, or an objective")
     # A user's function sees a test in its public shape, and two methods count its rows.
     is_seen = any(map(callable, named.values())) or statistics or set(methods) & set(_COUNTING_ROWS)
-    padded = Padded.of(plan) if is_seen else for_sampling(plan, key, whole_number("pad_to", pad_to))
-    setup = Setup(
+    padded = (
+        PaddedPlan.of(plan) if is_seen else for_sampling(plan, key, whole_number("pad_to", pad_to))
+    )
+    setup = StudySetup(
         key,
         truth,
         padded,
@@ -167,9 +169,9 @@ def study(
         intervals=methods,
         side=side,
         resamples=whole_number("resamples", resamples),
-        estimators=tuple(roster.estimators),
-        beliefs=tuple(roster.beliefs),
-        statistics=trace_statistics(roster, statistics or {}),
+        estimators=tuple(estimator_set.estimators),
+        posteriors=tuple(estimator_set.posteriors),
+        statistics=trace_statistics(estimator_set, statistics or {}),
         chunk=1,
     )
     chunk = _chunk_for(setup) if chunk_size is None else whole_number("chunk_size", chunk_size)
@@ -182,7 +184,9 @@ def study(
     return studies[0] if estimators is None else StudyGrid(studies)
 
 
-def _named(estimator: Method, estimators: Mapping[str, Method] | None) -> Mapping[str, Method]:
+def _named(
+    estimator: EstimatorChoice, estimators: Mapping[str, EstimatorChoice] | None
+) -> Mapping[str, EstimatorChoice]:
     """The estimators by label. One that is alone has none."""
     if estimators is None:
         return {"": estimator}
@@ -199,18 +203,18 @@ def _values(targets: Targets, life: Lifetime) -> Array:
     return targets(life)
 
 
-def _chunk_for(setup: Setup) -> int:
+def _chunk_for(setup: StudySetup) -> int:
     """Fewer replications at a time where each is slower, so that all the cores get some."""
     chunk = default_chunk(setup.padded.plan, setup.largest)
     if setup.one_at_a_time or setup.model.has_many_starts:
         return min(chunk, 32)
-    if setup.beliefs:
+    if setup.posteriors:
         return min(chunk, 128)
     return chunk if setup.is_quick else max(chunk // 8, 1)
 
 
 def _run(
-    setup: Setup,
+    setup: StudySetup,
     replications: int,
     keep: bool,
     file: Checkpoint | None,
@@ -279,7 +283,7 @@ def _shared_rows(plans: list[Plan], replications: int) -> int:
     """The rows to pad a grid's shorter plans to, for the least time in compiling and running."""
     for plan in plans:
         check_plan(plan)
-    sizes = [capacity(plan.m, LEAST_ROWS) for plan in plans]
+    sizes = [padded_length(plan.m, LEAST_ROWS) for plan in plans]
 
     def cost(least: int) -> float:
         padded = [max(size, least) for size in sizes]

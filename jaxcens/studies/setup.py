@@ -3,26 +3,26 @@
 from jax import Array
 
 from jaxcens.core.fields import static
-from jaxcens.core.programs import Program
 from jaxcens.core.pytree import Pytree
+from jaxcens.core.traced_functions import TracedFunction
 from jaxcens.fitting.model import Model
 from jaxcens.intervals.methods import BOOTSTRAPS
 from jaxcens.intervals.targets import Targets
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.plans.base import Plan
-from jaxcens.plans.padding import Padded
-from jaxcens.studies.beliefs import CREDIBLE, Belief
+from jaxcens.plans.padding import PaddedPlan
 from jaxcens.studies.estimators import Estimator
+from jaxcens.studies.posteriors import CREDIBLE, PosteriorSpec
 
 QUICK = ("wald", "log", *CREDIBLE)
 
 
-class Setup(Pytree):
+class StudySetup(Pytree):
     """A study's settings. A new value for a leaf does not compile a new program."""
 
     key: Array
     life: Lifetime
-    padded: Padded
+    padded: PaddedPlan
     plan: Plan | None  # as the user gave it, unless it is padded
     model: Model
     targets: Targets
@@ -33,8 +33,8 @@ class Setup(Pytree):
     side: str = static()
     resamples: int = static()
     estimators: tuple[Estimator, ...]
-    beliefs: tuple[Belief, ...]
-    statistics: dict[str, Program]
+    posteriors: tuple[PosteriorSpec, ...]
+    statistics: dict[str, TracedFunction]
     chunk: int = static()
 
     @property

@@ -13,7 +13,7 @@ import pytest
 
 import jaxcens as jc
 from jaxcens.cli import cache
-from jaxcens.core.shelf import shelved_in
+from jaxcens.core.executable_cache import caching_executables
 from tests.support import FLUID, MyWeibull, close, compilations
 
 
@@ -51,7 +51,7 @@ def test_damaged_entries_are_made_again(store, damage):
 
 def test_entries_from_other_code_or_processors_are_not_used(store, monkeypatch):
     job()
-    monkeypatch.setattr("jaxcens.core.shelf._edition", lambda: "a later release")
+    monkeypatch.setattr("jaxcens.core.executable_cache._code_version", lambda: "a later release")
     assert job()
     monkeypatch.setattr(cache, "_processor", lambda: "other")
     assert job()
@@ -86,7 +86,7 @@ def test_a_full_disk_an_unusable_folder_and_the_switch(store, monkeypatch):
 
 
 def test_a_users_family_is_never_shelved(tmp_path):
-    with shelved_in(tmp_path):
+    with caching_executables(tmp_path):
         close(jc.log_likelihood(MyWeibull(0.97432336, 9.22542429), FLUID), -25.65032, 1e-6)
     assert not list(tmp_path.iterdir())
 

@@ -9,7 +9,7 @@ import types
 import pytest
 
 import jaxcens as jc
-from jaxcens.cli import main, spelling
+from jaxcens.cli import main, parsing
 from jaxcens.cli.output import write_csv
 from tests.support import SAMPLES, close, outside_file, python, to_digits
 
@@ -161,7 +161,7 @@ def test_what_was_read_is_said(run, tmp_path):
     ],
 )
 def test_spellings_of_plans(text, plan):
-    assert spelling.plan(text) == plan
+    assert parsing.plan(text) == plan
 
 
 def test_simulated_inspections_read_back(run):

@@ -13,9 +13,9 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxcens as jc
-from jaxcens.core import compiling, programs
+from jaxcens.core import compiling, traced_functions
 from jaxcens.core.memory_maps import MemoryMaps
-from jaxcens.core.programs import Program
+from jaxcens.core.traced_functions import TracedFunction
 from tests.support import FLUID, KEY, WEIBULL, close, compilations, float32
 
 UNIT, PLAN = jc.Exponential(1.0), jc.TypeII(6, 3)
@@ -190,15 +190,15 @@ def test_fresh_functions_compile_once_and_keep_no_memory():
 
 def test_ever_new_programs_are_let_go(monkeypatch):
     dropped = []
-    monkeypatch.setattr(programs, "_SEEN", set())
-    monkeypatch.setattr(programs, "forget_compiled", lambda: dropped.append(True))
+    monkeypatch.setattr(traced_functions, "_SEEN", set())
+    monkeypatch.setattr(traced_functions, "forget_compiled", lambda: dropped.append(True))
     for power in range(250):
-        Program.of(lambda x, power=power: jax.lax.integer_pow(x, power + 2), 1.0)
+        TracedFunction.of(lambda x, power=power: jax.lax.integer_pow(x, power + 2), 1.0)
     assert len(dropped) == 2
 
 
 def test_functions_stay_right_if_their_values_cannot_be_lifted(monkeypatch):
-    monkeypatch.setattr(programs, "replay", None)
+    monkeypatch.setattr(traced_functions, "replay", None)
     for x in (1.0, 2.0):
         close(jc.asymptotic_variance(UNIT, PLAN, lambda life, x=x: x * life.rate), x**2 / 3)
 

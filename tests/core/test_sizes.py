@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxcens as jc
-from jaxcens.core.sizes import capacity
+from jaxcens.core.padded_lengths import padded_length
 from tests.support import KEY, WEIBULL, close, compilations, python
 
 LENGTHS = (8, 12, 17, 23, 30, 45, 60, 80, 110, 150, 220, 300)
@@ -72,9 +72,9 @@ def test_twelve_sizes_compile_at_most_three_times(job, sizes):
 
 
 def test_capacities_are_few_and_waste_little_on_long_arrays():
-    assert {capacity(count, 64, leaps=2) for count in range(1, 4097)} == {64, 512, 4096}
+    assert {padded_length(count, 64, leaps=2) for count in range(1, 4097)} == {64, 512, 4096}
     for count in (70_000, 1_000_001, 9_000_000):
-        assert count <= capacity(count, 32) <= 1.125 * count
+        assert count <= padded_length(count, 32) <= 1.125 * count
 
 
 def test_a_fit_is_the_same_with_and_without_padding():

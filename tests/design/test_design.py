@@ -12,7 +12,7 @@ from experiments.published import table
 from experiments.weibull_designs import criterion_of
 from jaxcens.criteria import A, Cost, D, IntervalMass, QuantileVariance, Time
 from jaxcens.design.search import tiles
-from jaxcens.design.search.scoring import Problem
+from jaxcens.design.search.scoring import SchemeScorer
 from tests.support import KEY, WEIBULL, close, float32
 
 
@@ -59,7 +59,7 @@ def test_weibull_optima(size):
 def test_several_tile_shapes_cover_each_scheme_once(monkeypatch):
     monkeypatch.setattr(tiles, "_COMPILATION", 1e6)
     design = jc.optimal_scheme(20, 10, IntervalMass(0.5, 0.95))
-    assert len(tiles.cover(Problem.of(design.goal, 20, 10))[0]) > 1
+    assert len(tiles.cover(SchemeScorer.of(design.goal, 20, 10))[0]) > 1
     close([design.feasible, design.value], [53293, 0.5007002801])
 
 

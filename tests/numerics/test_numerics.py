@@ -7,9 +7,9 @@ import pytest
 from jaxcens.numerics import rewrite
 from jaxcens.numerics.elementary import log, log1mexp, log1p
 from jaxcens.numerics.gamma import gamma_tail
-from jaxcens.numerics.rewrite import improved, merged
-from jaxcens.numerics.search.lanes import minimize_each
-from jaxcens.numerics.search.minimize import Code
+from jaxcens.numerics.rewrite import with_stable_functions, without_repeats
+from jaxcens.numerics.search.batches import minimize_each
+from jaxcens.numerics.search.minimize import StatusCode
 from jaxcens.numerics.search.roots import find_root
 from tests.support import close
 
@@ -59,15 +59,20 @@ def test_lanes_keep_each_problem_apart():
         return jnp.exp(u[0] - center.clip(max=50)) - jnp.where(center == jnp.inf, 0, u[0])
 
     points = minimize_each(loss, centers, jnp.zeros((1, 1)), lanes=3)
-    assert points.code.tolist() == [0, Code.NO_MAXIMUM, 0, Code.INVALID_INPUT, 0, 0, 0]
+    assert points.code.tolist() == [0, StatusCode.NO_MAXIMUM, 0, StatusCode.INVALID_INPUT, 0, 0, 0]
     close(points.params[points.code == 0, 0], [0.5, -3, 40, 1, 2])
 
 
 def test_rewritten_powers_keep_their_meaning():
     base = jnp.array([2.0, 0.0, -2.0, -2.0, 0.0, -2.0, 0.0])
     exponent = jnp.array([0.5, 2.5, 3.0, 2.0, 0.0, 0.5, -1.0])
-    np.testing.assert_allclose(improved(jnp.power, base, exponent), base**exponent, 1e-15)
-    assert improved(lambda x: jax.nn.softplus(x) ** 1.5, 1.0) == jax.nn.softplus(1.0) ** 1.5
+    np.testing.assert_allclose(
+        with_stable_functions(jnp.power, base, exponent), base**exponent, 1e-15
+    )
+    assert (
+        with_stable_functions(lambda x: jax.nn.softplus(x) ** 1.5, 1.0)
+        == jax.nn.softplus(1.0) ** 1.5
+    )
 
 
 def test_what_cannot_be_replayed_runs_as_written(monkeypatch):
@@ -75,7 +80,7 @@ def test_what_cannot_be_replayed_runs_as_written(monkeypatch):
         raise NotImplementedError
 
     monkeypatch.setattr(rewrite, "evaluate", unknown)
-    for replay in (merged, improved):
+    for replay in (without_repeats, with_stable_functions):
         close(replay(lambda x: jnp.sin(x) ** 1.5 + jnp.log(x), 2.0), np.sin(2) ** 1.5 + np.log(2))
 
 
@@ -85,12 +90,12 @@ def test_loops_and_custom_derivatives_are_replayed():
         tripled.defjvps(lambda dx, *_: 3 * dx)
         return jax.lax.fori_loop(0, 2, lambda _, y: y * x, jax.checkpoint(tripled)(x))
 
-    close([merged(f, 2.0), jax.grad(lambda x: improved(f, x))(2.0)], [8, 20])
+    close([without_repeats(f, 2.0), jax.grad(lambda x: with_stable_functions(f, x))(2.0)], [8, 20])
 
 
 def test_merging_drops_repeats_and_refuses_derivatives():
     def twice(x):
-        return merged(lambda x: jnp.sin(x + 1) * jnp.sin(x + 1) + jnp.sin(x + 2), x)
+        return without_repeats(lambda x: jnp.sin(x + 1) * jnp.sin(x + 1) + jnp.sin(x + 2), x)
 
     assert str(jax.make_jaxpr(twice)(1.0)).count("sin") == 2
     close(twice(1.0), np.sin(2) ** 2 + np.sin(3))

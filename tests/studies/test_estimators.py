@@ -8,12 +8,12 @@ from scipy import special, stats
 
 import jaxcens as jc
 from jaxcens.bayes.losses import Loss
-from jaxcens.bayes.priors import captured
+from jaxcens.bayes.priors import traced_prior
 from jaxcens.core.checks import as_floats
 from jaxcens.core.compiling import jit
 from jaxcens.fitting.model import Model
 from jaxcens.intervals.targets import find_targets
-from jaxcens.studies.beliefs import Belief, believe
+from jaxcens.studies.posteriors import PosteriorSpec, summarise_posteriors
 from tests.support import (
     EW,
     FLUID,
@@ -34,13 +34,15 @@ LOSSES = Loss("squared", 1.0), Loss("linex", 2.0), Loss("entropy", 1.0)
 def by_the_rule(life, prior, tests, of):
     """What a study makes of given tests: estimates by loss, and credible and HPD intervals."""
     model = Model.of(type(life), None)
-    known, targets = captured(prior, life, model.free), find_targets(of, life, model)
-    belief = Belief(known, targets, as_floats(LOSSES), (False, True), None, None)
+    known, targets = traced_prior(prior, life, model.free), find_targets(of, life, model)
+    belief = PosteriorSpec(known, targets, as_floats(LOSSES), (False, True), None, None)
 
-    @jit(effort="abreast")
+    @jit(effort="batched")
     def work(belief, tests):
         given = jax.vmap(lambda data: (model, data, belief.prior))(tests)
-        return believe(belief, given, as_floats(life), 0.9, None, jnp.int32(len(tests.times)))
+        return summarise_posteriors(
+            belief, given, as_floats(life), 0.9, None, jnp.int32(len(tests.times))
+        )
 
     found = work(belief, tests)
     estimates = [loss.estimate(found.expected[:, i]) for i, loss in enumerate(LOSSES)]

@@ -17,8 +17,8 @@ import pytest
 import jaxcens as jc
 from jaxcens.core.checks import as_floats
 from jaxcens.core.compiling import broadcasting
-from jaxcens.design.caps import Goal
-from jaxcens.design.search.scoring import Problem
+from jaxcens.design.problem import DesignProblem
+from jaxcens.design.search.scoring import SchemeScorer
 from jaxcens.design.search.tiles import cover, run_tile
 from jaxcens.studies import checkpoint, kernel
 from tests.support import EW, FLUID, KEY, ROOT, Chen, close, python
@@ -90,13 +90,13 @@ def test_kernels_lower_for_cuda(life, monkeypatch):
         check_cuda(run_chunk, setup, np.array(next(tasks)))
         raise InterruptedError
 
-    monkeypatch.setattr(kernel, "spread", export)
+    monkeypatch.setattr(kernel, "parallel_map", export)
     with pytest.raises(InterruptedError):
         jc.study(KEY, life, plan, 10**6)
 
 
 def test_the_search_kernel_lowers_for_cuda():
-    problem = Problem.of(Goal.of(jc.criteria.IntervalMass(0.5), *[None] * 4), 15, 10)
+    problem = SchemeScorer.of(DesignProblem.of(jc.criteria.IntervalMass(0.5), *[None] * 4), 15, 10)
     tiling, groups = cover(problem)[0][0]
     check_cuda(run_tile, as_floats(tiling), np.array(next(tiling.tasks(groups))))
 

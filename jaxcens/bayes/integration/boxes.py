@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcens.bayes.density import Density
-from jaxcens.bayes.integration.scouting import BLOCK, Scouted
+from jaxcens.bayes.integration.mode_search import BLOCK, ModeSearch
+from jaxcens.bayes.log_posterior import LogPosterior
 from jaxcens.bayes.marginals import allowance
 from jaxcens.core.compiling import F, jit
 from jaxcens.core.pytree import Pytree
@@ -23,7 +23,7 @@ from jaxcens.lifetimes.quantity import Quantity
 from jaxcens.numerics.cubature import Cubature, LogFunction, Witnesses
 from jaxcens.numerics.elementary import log
 from jaxcens.numerics.logspace import epsilon, log_largest
-from jaxcens.numerics.search.lanes import map_blocks
+from jaxcens.numerics.search.batches import map_blocks
 
 MOST_ERROR = 5e-3
 _TOLERANCES = {1: 1e-8, 2: 1e-5, 3: 2e-3}  # by Simpson's rule, which is far worse than the result
@@ -36,14 +36,14 @@ Integrand = Callable[[np.ndarray, np.ndarray], np.ndarray]
 class _Stretched(Pytree):
     """A density on axes s that sinh stretches out from a point. The methods take points in rows."""
 
-    density: Density
+    density: LogPosterior
     center: AnyArray
     unit: AnyArray
 
     def _coordinates(self, s: Array) -> Array:
         return jnp.sinh(s) * self.unit + self.center
 
-    @jit(effort="full")
+    @jit(effort="run_fast")
     def logs(self, s: AnyArray) -> Array:
         """The log density on these axes."""
 
@@ -53,7 +53,7 @@ class _Stretched(Pytree):
 
         return map_blocks(at, s, BLOCK)
 
-    @jit(effort="full")
+    @jit(effort="run_fast")
     def values(self, quantity: Quantity, s: AnyArray) -> Array:
         """A quantity and the log of its size. A function stops at the walls; a parameter does not.
 
@@ -70,7 +70,7 @@ class _Stretched(Pytree):
 
         return map_blocks(at, s, BLOCK)
 
-    @jit(effort="full")
+    @jit(effort="run_fast")
     def likelihoods(self, s: AnyArray) -> Array:
         """The log-likelihood."""
         return map_blocks(lambda s: self.density.log_likelihood(self._coordinates(s)), s, BLOCK)
@@ -102,8 +102,8 @@ class Boxes:
     """A posterior in boxes. Its ``error`` includes any mass that escapes them."""
 
     @_quiet
-    def __init__(self, density: Density, scouted: Scouted) -> None:
-        points, logs, widths = (np.asarray(x, float) for x in scouted.marks)
+    def __init__(self, density: LogPosterior, mode_search: ModeSearch) -> None:
+        points, logs, widths = (np.asarray(x, float) for x in mode_search.marks)
         unit = widths[0].clip(1e-6, 1)
         self.axes = _Stretched(density.in_bulk, points[0], unit)
         self.tolerance = max(_TOLERANCES[len(unit)], 1e3 * epsilon())

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcens.bayes.density import Density
-from jaxcens.bayes.integration.clouds import Cloud, evaluate, parameters_at
-from jaxcens.bayes.integration.scouting import scout
+from jaxcens.bayes.integration.mode_search import search_modes
+from jaxcens.bayes.integration.weighted_points import WeightedPoints, evaluate, parameters_at
+from jaxcens.bayes.log_posterior import LogPosterior
 from jaxcens.core.loops import scan
 from jaxcens.core.types import Tree
 
@@ -15,7 +15,7 @@ CHAINS, _WARMUP, _DRAWS = 4, 1000, 5000
 _MOST_RHAT = 1.01
 
 
-def sampled_cloud(density: Density, key: Array) -> Cloud:
+def sampled_points(density: LogPosterior, key: Array) -> WeightedPoints:
     """Draws from BlackJAX's NUTS, trusted if R-hat is near 1 and few steps diverge.
 
     The chains start from the different modes that carry mass, so that R-hat shows any they cannot
@@ -27,8 +27,8 @@ def sampled_cloud(density: Density, key: Array) -> Cloud:
         raise ValueError(
             "more than three parameters need BlackJAX: install jaxcens[mcmc]"
         ) from None
-    scouted = scout(density, with_ridges=False)
-    modes = scouted.modes
+    mode_search = search_modes(density, with_profiles=False)
+    modes = mode_search.modes
     gaps = abs((modes.points - modes.points[0]) / modes.widths[0]).max(1)
     is_rival = (gaps > 1) & (modes.log_masses > modes.log_masses[0] + np.log(1e-4))
     rivals = jnp.nonzero(is_rival, size=CHAINS - 1, fill_value=0)[0]
@@ -57,12 +57,12 @@ def sampled_cloud(density: Density, key: Array) -> Cloud:
     excess = abs(blackjax.diagnostics.potential_scale_reduction(draws) - 1).max()
     count, values = CHAINS * _DRAWS, parameters_at(density, draws).reshape(40, -1, draws.shape[-1])
     noise = 4 * values.mean(1).std(0) / 39**0.5 / abs(values).mean((0, 1))
-    return Cloud(
+    return WeightedPoints(
         draws.reshape(count, -1),
         jnp.full(count, -np.log(count)),
         jnp.zeros(count, bool),
-        scouted,
-        jnp.full_like(scouted.marks.logs, -jnp.inf),
+        mode_search,
+        jnp.full_like(mode_search.marks.logs, -jnp.inf),
         jnp.maximum(excess, noise.max()),
         (1 + excess <= _MOST_RHAT) & (diverged.mean() < 0.01),
     )

@@ -7,13 +7,13 @@ from jax import Array
 
 from jaxcens.bayes.integration.boxes import Boxes
 from jaxcens.bayes.integration.chains import CHAINS
-from jaxcens.bayes.integration.clouds import Cloud
+from jaxcens.bayes.integration.weighted_points import WeightedPoints
 
 _STRIDES = {1: 8, 2: 4, 3: 2}  # a smooth mean needs fewer nodes than a quantile does
 _MOST_POINTS = 2**17
 
 
-def weighted_points(source: Cloud | Boxes) -> tuple[Array, Array]:
+def weighted_points(source: WeightedPoints | Boxes) -> tuple[Array, Array]:
     """Coordinates in rows, and weights that add up to 1. They are NaN for a cloud in doubt."""
     if isinstance(source, Boxes):
         s, masses = source.cubature.scatter(_MOST_POINTS, 0)
@@ -26,7 +26,7 @@ def weighted_points(source: Cloud | Boxes) -> tuple[Array, Array]:
     return u.reshape(-1, u.shape[-1]), weights
 
 
-def random_points(source: Cloud | Boxes, key: Array, count: int) -> Array:
+def random_points(source: WeightedPoints | Boxes, key: Array, count: int) -> Array:
     """Coordinates by chain and draw. A sampler's own chains are thinned evenly."""
     pick, shake = jax.random.split(key)
     if isinstance(source, Boxes):

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from jaxcens.bayes.density import Density
-from jaxcens.bayes.integration.clouds import Cloud, evaluate, parameters_at
-from jaxcens.bayes.integration.scouting import Landmarks, scout
+from jaxcens.bayes.integration.mode_search import Landmarks, search_modes
+from jaxcens.bayes.integration.weighted_points import WeightedPoints, evaluate, parameters_at
+from jaxcens.bayes.log_posterior import LogPosterior
 from jaxcens.bayes.marginals import MOST_AT_EDGE, MOST_SHIFT
 from jaxcens.core.loops import repeat
 from jaxcens.numerics.logspace import epsilon
@@ -34,7 +34,7 @@ class _Grid(NamedTuple):
     log_masses: Array
 
     @classmethod
-    def of(cls, density: Density, center: Array, covariance: Array, nodes: int) -> "_Grid":
+    def of(cls, density: LogPosterior, center: Array, covariance: Array, nodes: int) -> "_Grid":
         s, step = np.linspace(-_EDGE, _EDGE, nodes, retstep=True)
         mesh = jnp.stack(jnp.meshgrid(*[jnp.asarray(s, float)] * len(center), indexing="ij"), -1)
         z, root = _CORE * jnp.sinh(mesh), jnp.linalg.cholesky(covariance)
@@ -64,22 +64,24 @@ def _moments(values: Array, log_masses: Array) -> tuple[Array, Array]:
     return mean, (weights[:, None] * (values - mean)).T @ (values - mean)
 
 
-def grid_cloud(density: Density, nodes: int) -> Cloud:
+def grid_points(density: LogPosterior, nodes: int) -> WeightedPoints:
     """Find the modes, learn the spread from two coarse grids, and lay a fine one.
 
     The error is the most that the total mass or a mean shifts when half the nodes on each axis are
     left out, plus the mass at the rim and at the landmarks that were missed.
     """
-    scouted = scout(density)
-    size, marks = len(scouted.top.params), scouted.marks
-    spread = jnp.where(scouted.is_curved, jnp.linalg.inv(scouted.top.hessian), 0.1 * jnp.eye(size))
+    mode_search = search_modes(density)
+    size, marks = len(mode_search.top.params), mode_search.marks
+    spread = jnp.where(
+        mode_search.is_curved, jnp.linalg.inv(mode_search.top.hessian), 0.1 * jnp.eye(size)
+    )
 
     def learn(moments: tuple[Array, Array]) -> tuple[Array, Array]:
         pilot = _Grid.of(density, *moments, _PILOT_NODES[size])
         mean, covariance = _moments(pilot.u, pilot.log_masses)
         return mean, covariance + 1e-3 * moments[1]
 
-    grid = _Grid.of(density, *repeat(2, learn, (scouted.top.params, spread)), nodes)
+    grid = _Grid.of(density, *repeat(2, learn, (mode_search.top.params, spread)), nodes)
     total, half = logsumexp(grid.log_masses), (slice(None, None, 2),) * size
     log_weights = grid.log_masses - total
     rim = (abs(grid.z).max(-1) > 0.75 * _REACH) | jnp.any(grid.u != grid.u.clip(*density.walls), -1)
@@ -105,4 +107,4 @@ def grid_cloud(density: Density, nodes: int) -> Cloud:
     of_means = jnp.nan_to_num(sum(jax.vmap(doubt, -1)(*sizes)), nan=1).max().clip(max=MOST_SHIFT)
     error = shift + outside + of_means + 1e3 * epsilon()
     trusted = (shift <= MOST_SHIFT) & (outside <= MOST_AT_EDGE)
-    return Cloud(grid.u, log_weights, rim, scouted, missed, error, trusted)
+    return WeightedPoints(grid.u, log_weights, rim, mode_search, missed, error, trusted)

@@ -19,17 +19,17 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from jaxcens.bayes.density import Density, Terms
 from jaxcens.bayes.integration.histograms import Curves, Histograms
-from jaxcens.bayes.integration.scouting import Landmarks, marks_of
+from jaxcens.bayes.integration.mode_search import Landmarks, marks_of
+from jaxcens.bayes.log_posterior import Integrands, LogPosterior
 from jaxcens.bayes.marginals import MOST_AT_EDGE
-from jaxcens.core.compiling import stored
+from jaxcens.core.compiling import fusion_barrier
 from jaxcens.core.loops import fold, scan, while_loop
 from jaxcens.core.types import Scalar, Tree
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.numerics.elementary import log
 from jaxcens.numerics.linalg import factorize
-from jaxcens.numerics.search.minimize import Code, Point
+from jaxcens.numerics.search.minimize import SearchResult, StatusCode
 
 _WHOLE = 2**17  # the points of the finest lattice
 _DOUBLINGS = {1: 5, 2: 7}  # the most that are tried, where that is short of the finest
@@ -116,19 +116,19 @@ class Integrals(NamedTuple):
 
 
 def _observer(
-    density: Density, terms: Terms, linked: Callable[[Lifetime], Array]
+    density: LogPosterior, terms: Integrands, linked: Callable[[Lifetime], Array]
 ) -> Callable[[Array, Array], _Seen]:
     def at(u: Array) -> tuple[Array, ...]:
-        life = stored(density.model.life(u))
+        life = fusion_barrier(density.model.life(u))
         return (
-            stored(density.in_bulk.log_likelihood(u)) + density.log_prior(u),
+            fusion_barrier(density.in_bulk.log_likelihood(u)) + density.log_prior(u),
             *terms(life),
             linked(life),
         )
 
     @jax.jit
     def observe(u: Array, volumes: Array) -> _Seen:
-        heights, signs, logs, y = stored(jax.vmap(at, -1, -1)(u))
+        heights, signs, logs, y = fusion_barrier(jax.vmap(at, -1, -1)(u))
         weights = jnp.where(heights < jnp.inf, heights, -jnp.inf) + volumes
         is_idle = ~(logs < jnp.inf) & (weights < weights.max() + _NEGLIGIBLE)
         logs = jnp.where(is_idle | (weights == -jnp.inf), -jnp.inf, logs + weights)
@@ -138,11 +138,11 @@ def _observer(
     return observe
 
 
-def _survey(
-    observe: Callable[[Array, Array], _Seen], top: Point, modes: Landmarks, walls: np.ndarray
+def _pilot_runs(
+    observe: Callable[[Array, Array], _Seen], top: SearchResult, modes: Landmarks, walls: np.ndarray
 ) -> tuple[_Frame, _Seen, _Seen]:
     """Pilots learn the frame. A last batch spans all that floats can hold, and the modes."""
-    size, is_curved = len(top.params), top.code == Code.CONVERGED
+    size, is_curved = len(top.params), top.code == StatusCode.CONVERGED
     spread = jnp.where(is_curved, factorize(top.hessian).inverse(), 0.1 * jnp.eye(size))
     x, count = unit_points(size, 0), len(modes.logs)
     z, slopes = _wide(x, walls.max(), 1.0)
@@ -185,7 +185,10 @@ def _points_needed(
 
 
 def integrate(
-    density: Density, peaks: Point, terms: Terms, linked: Callable[[Lifetime], Array]
+    density: LogPosterior,
+    peaks: SearchResult,
+    terms: Integrands,
+    linked: Callable[[Lifetime], Array],
 ) -> Integrals:
     """The expectations of some terms, and the distributions of some unbounded quantities.
 
@@ -193,10 +196,10 @@ def integrate(
     must owe next to nothing to the rim, or to any mode or far point that the lattice misses.
     """
     modes, size = marks_of(peaks), peaks.params.shape[1]
-    is_peak = peaks.code == Code.CONVERGED
+    is_peak = peaks.code == StatusCode.CONVERGED
     top = jax.tree.map(lambda x: x[jnp.argmax(modes.log_masses)], peaks)
     observe, is_sampled = _observer(density, terms, linked), size > 3
-    frame, pilot, far = _survey(observe, top, modes, density.walls)
+    frame, pilot, far = _pilot_runs(observe, top, modes, density.walls)
     offsets = jnp.nan_to_num(logsumexp(pilot.terms, -1, keepdims=True), posinf=0, neginf=0)
     at_far = jnp.nan_to_num(jnp.exp(far.terms - offsets), posinf=jnp.inf)
     # A vague prior leaves a long ridge. The lattice reaches past every far point that counts.

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from jaxcens.bayes.integration.clouds import Cloud, evaluate
+from jaxcens.bayes.integration.weighted_points import WeightedPoints, evaluate
 from jaxcens.bayes.marginals import MOST_AT_EDGE, MOST_SHIFT, Marginal, allowance
 from jaxcens.core.compiling import jit
 from jaxcens.core.loops import repeat
@@ -65,24 +65,24 @@ class Projection(Marginal):
     @staticmethod
     @jit(static="is_grid")
     def of(
-        model: Model, cloud: Cloud, quantity: Quantity, is_grid: bool, tolerance: float
+        model: Model, weighted: WeightedPoints, quantity: Quantity, is_grid: bool, tolerance: float
     ) -> "Projection":
         """Evaluate the quantity. If the cloud is not trusted, every figure is NaN."""
 
         def at(u: Array) -> Array:
             return jnp.stack([quantity(model.life(u)), quantity.log(model.life(u))])
 
-        marks, blank = cloud.scouted.marks.points, jnp.where(cloud.trusted, 0, jnp.nan)
-        both = evaluate(at, jnp.concatenate([cloud.u.reshape(-1, marks.shape[1]), marks])).T
-        values, logs = both[:, : -len(marks)].reshape(2, *cloud.log_weights.shape) + blank
-        weights = jnp.exp(cloud.log_weights)
+        marks, blank = weighted.mode_search.marks.points, jnp.where(weighted.trusted, 0, jnp.nan)
+        both = evaluate(at, jnp.concatenate([weighted.u.reshape(-1, marks.shape[1]), marks])).T
+        values, logs = both[:, : -len(marks)].reshape(2, *weighted.log_weights.shape) + blank
+        weights = jnp.exp(weighted.log_weights)
         central = values.ravel()[jnp.argmax(weights)]
         known = jnp.where(jnp.isfinite(values) | (weights > epsilon() ** 2), values, central)
         coarse = _cells(_half(known), _half(weights), True) if is_grid else None
-        far = both[:, -len(marks) :], cloud.missed
+        far = both[:, -len(marks) :], weighted.missed
         cells = _cells(known, weights, is_grid)
         return Projection(
-            values, logs, cloud.log_weights, cloud.rim, *far, cells, coarse, tolerance
+            values, logs, weighted.log_weights, weighted.rim, *far, cells, coarse, tolerance
         )
 
     def _cdf(self, x: Array) -> Array:

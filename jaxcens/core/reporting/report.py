@@ -21,21 +21,21 @@ Row = dict[str, Any]
 _MOST_ROWS = 60
 
 
-def plain(value: Tree) -> Tree:
+def to_builtin(value: Tree) -> Tree:
     """Nested arrays and containers as dicts, lists and Python scalars."""
     if isinstance(value, Mapping):
-        return {key: plain(item) for key, item in value.items()}
+        return {key: to_builtin(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [to_builtin(item) for item in value]
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def cell(value: object) -> str:
+def format_cell(value: object) -> str:
     """One value as a table shows it."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"
     if isinstance(value, list):
-        return " ".join(map(cell, value))
+        return " ".join(map(format_cell, value))
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
@@ -68,11 +68,11 @@ class Report:
 
     def rows(self) -> list[Row]:
         """The result as tidy rows, ready for ``pandas.DataFrame`` or ``csv.DictWriter``."""
-        return plain(self._rows())
+        return to_builtin(self._rows())
 
     def to_dict(self) -> Row:
         """The result as plain dicts, lists, numbers and strings."""
-        return plain(self._facts())
+        return to_builtin(self._facts())
 
     def _shown_rows(self) -> list[Row]:
         return self.rows()
@@ -80,7 +80,7 @@ class Report:
     def _cells(self, most: int = _MOST_ROWS) -> list[list[str]]:
         rows = self._shown_rows()
         names = columns_of(rows)
-        body = [[cell(row.get(name)) for name in names] for row in rows[:most]]
+        body = [[format_cell(row.get(name)) for name in names] for row in rows[:most]]
         if len(rows) > most:
             body.append([f"({len(rows) - most} more)"] + [""] * (len(names) - 1))
         return [names, *body]

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcens.design.caps import SLACK
 from jaxcens.design.criteria import Precision
+from jaxcens.design.problem import SLACK
 from jaxcens.design.search.heuristic import best_of
-from jaxcens.design.search.scoring import Problem
-from jaxcens.design.tangents import Ledger, Tangent, tangents
+from jaxcens.design.search.scoring import SchemeScorer
+from jaxcens.design.tangents import CriteriaOnSums, Tangent, tangents
 
 MOST_BRANCHED = 150  # units
 _BATCH, _EARLY_TANGENTS = 2048, 11
@@ -22,22 +22,22 @@ _PRICES = 0, 0.3, 0.6, 0.8, 1.25, 1.6, 2.5, 5, 20  # of time, against the best t
 _TIE = 1e-10  # in the log of the value
 
 
-def can_branch(problem: Problem) -> bool:
+def can_branch(scorer: SchemeScorer) -> bool:
     """Whether the criterion is convex, the size is modest and no expected time is infinite."""
-    is_built_in = problem.function is None and problem.on_host is None
+    is_built_in = scorer.function is None and scorer.on_host is None
     return (
         is_built_in
-        and isinstance(problem.criteria[-1], Precision)
-        and problem.n <= MOST_BRANCHED
-        and bool(np.all(abs(np.asarray(problem.terms)) < 1e100))
+        and isinstance(scorer.criteria[-1], Precision)
+        and scorer.n <= MOST_BRANCHED
+        and bool(np.all(abs(np.asarray(scorer.terms)) < 1e100))
     )
 
 
 class _Ranks:
     """Backward induction on failures seen, spare units and ordinary failures gone by."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.terms, (m, n, _) = np.asarray(problem.terms), problem.terms.shape
+    def __init__(self, scorer: SchemeScorer) -> None:
+        self.terms, (m, n, _) = np.asarray(scorer.terms), scorer.terms.shape
         self.m, self.width = m, n - m + 1
         # [g, j, k]: with g on test and j ordinary failures gone, the chance that k is seen next.
         self.steps = np.zeros((n + 1, n + 1, n))
@@ -80,37 +80,37 @@ class _Prefixes(NamedTuple):
     sums: np.ndarray
 
 
-def _pool(problem: Problem, ranks: _Ranks) -> list[Tangent]:
+def _pool(scorer: SchemeScorer, ranks: _Ranks) -> list[Tangent]:
     """A prefix is cut off if any one tangent rules it out, so it pays to have unlike ones."""
-    ledger = Ledger(problem.criteria, problem.limits, problem.n, problem.m, problem.edges)
-    found = [x for x in tangents(ledger, ranks.lowest, 1e-7) if np.isfinite(x.least)]
+    on_sums = CriteriaOnSums(scorer.criteria, scorer.limits, scorer.n, scorer.m, scorer.edges)
+    found = [x for x in tangents(on_sums, ranks.lowest, 1e-7) if np.isfinite(x.least)]
     best = sorted(found, key=lambda x: x.least)[-1:]
     priced = [x.priced(k) for x in best for k in _PRICES if x.prices.any()]
     return best + priced + found[:_EARLY_TANGENTS]
 
 
 def branch_and_bound(
-    problem: Problem, scheme: np.ndarray, most: int
+    scorer: SchemeScorer, scheme: np.ndarray, most: int
 ) -> tuple[np.ndarray, int | None]:
     """Improve on a scheme. The count is of the prefixes opened, or None if ``most`` did not do."""
-    ranks, count = _Ranks(problem), 0
-    if not (pool := _pool(problem, ranks)):
+    ranks, count = _Ranks(scorer), 0
+    if not (pool := _pool(scorer, ranks)):
         return scheme, None
     weights, offsets = np.array([x.weights for x in pool]), np.array([x.offset for x in pool])
     tables = [ranks.to_come(x) for x in weights]
 
     def bar() -> float:
-        (value,), (excess,) = problem.score(scheme[None])
+        (value,), (excess,) = scorer.score(scheme[None])
         return math.log(value) - _TIE if excess <= SLACK else math.inf
 
-    first = np.array([[ranks.width - 1]]), np.eye(1, problem.n + 1), 0 * weights[:1]
+    first = np.array([[ranks.width - 1]]), np.eye(1, scorer.n + 1), 0 * weights[:1]
     stack, limit = [_Prefixes(*first)], bar()
     while stack:
         spare, chances, sums = stack.pop()
         if (count := count + len(spare)) > most:
             return scheme, None
-        if (i := spare.shape[1] - 1) == problem.m - 1:
-            scheme = best_of(problem, np.vstack([scheme, -np.diff(spare, append=0)]))[0]
+        if (i := spare.shape[1] - 1) == scorer.m - 1:
+            scheme = best_of(scorer, np.vstack([scheme, -np.diff(spare, append=0)]))[0]
             limit = bar()
             continue
         seen = np.zeros_like(chances)

@@ -16,7 +16,7 @@ STEPS = 200
 _STIFFNESS = 10.0
 
 
-class Reading(NamedTuple):
+class Evaluation(NamedTuple):
     """For each point: the value, the excess over the cap, and the gradient of each."""
 
     value: Array
@@ -25,18 +25,18 @@ class Reading(NamedTuple):
     excess_slope: Array
 
 
-Reader = Callable[[AnyArray], Reading]
+Reader = Callable[[AnyArray], Evaluation]
 
 
 @jit(static="measure")
-def read(
+def evaluate(
     measure: Callable[[Tree, Array], tuple[Array, Array]], shared: Tree, points: Array
-) -> Reading:
+) -> Evaluation:
     """``measure(shared, x)`` gives a value and an excess. This is all that is slow to compile."""
 
-    def one(x: Array) -> Reading:
+    def one(x: Array) -> Evaluation:
         slopes, pair = jax.jacrev(lambda x: (jnp.stack(measure(shared, x)),) * 2, has_aux=True)(x)
-        return Reading(*pair, *jnp.nan_to_num(slopes, posinf=0, neginf=0))
+        return Evaluation(*pair, *jnp.nan_to_num(slopes, posinf=0, neginf=0))
 
     return jax.vmap(one)(points)
 
@@ -48,7 +48,7 @@ def _optimizer() -> optax.GradientTransformation:
 @jit
 @jax.vmap
 def _step(
-    x: AnyArray, state: Tree, price: AnyArray, size: AnyArray, at: Reading
+    x: AnyArray, state: Tree, price: AnyArray, size: AnyArray, at: Evaluation
 ) -> tuple[Tree, ...]:
     """One Adam step on an augmented Lagrangian, with the value in units of its own recent size."""
     size = jnp.where(jnp.isfinite(at.value), jnp.maximum(abs(at.value), 0.9 * size), size)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxcens.core.parallel import parallel_map
 from jaxcens.core.reporting.progress import progress_bar
-from jaxcens.core.spread import spread
-from jaxcens.design.search.scoring import Problem
+from jaxcens.design.search.scoring import SchemeScorer
 from jaxcens.design.search.tiles import cover, run_tile
 
 _HOST_CALL = 1e6  # the work of one call to a Python function
@@ -36,12 +36,12 @@ def scheme_count(n: int, m: int) -> int:
     return math.comb(n - 1, m - 1)
 
 
-def work_of(problem: Problem) -> float:
+def work_of(scorer: SchemeScorer) -> float:
     """Roughly the nanoseconds that enumeration takes on one core."""
-    count = scheme_count(problem.n, problem.m)
+    count = scheme_count(scorer.n, scorer.m)
     if count > _MOST_SCHEMES:
         return math.inf
-    return cover(problem)[1] + bool(problem.on_host) * count * _HOST_CALL
+    return cover(scorer)[1] + bool(scorer.on_host) * count * _HOST_CALL
 
 
 def too_many(n: int, m: int) -> ValueError:
@@ -59,10 +59,12 @@ def check_countable(n: int, m: int) -> None:
         raise too_many(n, m)
 
 
-def enumerate_schemes(problem: Problem, top: int, show: bool | None) -> tuple[Ranked, Ranked, int]:
+def enumerate_schemes(
+    scorer: SchemeScorer, top: int, show: bool | None
+) -> tuple[Ranked, Ranked, int]:
     """The ``top`` best, the worst (with its value negated), and the count of feasible schemes."""
-    n, m = problem.n, problem.m
-    if work_of(problem) > MOST_WORK * jax.device_count():
+    n, m = scorer.n, scorer.m
+    if work_of(scorer) > MOST_WORK * jax.device_count():
         raise too_many(n, m)
     best = Ranked(np.zeros((top, m), int), np.full(top, np.inf))
     worst = Ranked(best.schemes[:1], best.values[:1])
@@ -78,9 +80,9 @@ def enumerate_schemes(problem: Problem, top: int, show: bool | None) -> tuple[Ra
             columns, rows = np.divmod(index, grid.shape[1])
             return np.concatenate([heads[:, rows], tails[:, columns]]).T.astype(int)
 
-        if problem.on_host:
+        if scorer.on_host:
             values, index = values.copy(), np.flatnonzero(values == 0)
-            values[index] = problem.on_the_host(schemes(index))
+            values[index] = scorer.on_the_host(schemes(index))
         feasible = values < np.inf
         # The running records only spare work here: whatever they screen out could not have won.
         good = np.flatnonzero(values < best.values[-1])
@@ -96,7 +98,9 @@ def enumerate_schemes(problem: Problem, top: int, show: bool | None) -> tuple[Ra
 
     counts = np.zeros(2, np.int64)
     with progress_bar("schemes", scheme_count(n, m), show) as report:
-        streams = (spread(run_tile, x, x.tasks(groups), digest) for x, groups in cover(problem)[0])
+        streams = (
+            parallel_map(run_tile, x, x.tasks(groups), digest) for x, groups in cover(scorer)[0]
+        )
         for good, bad, seen in itertools.chain.from_iterable(streams):
             best, worst, counts = best.first(top, good), worst.first(1, bad), counts + seen
             report(int(counts[0]))

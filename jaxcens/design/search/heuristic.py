@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 from scipy.special import softmax
 
-from jaxcens.design.caps import SLACK, best_first
-from jaxcens.design.search.descent import descend, read
-from jaxcens.design.search.scoring import Problem
+from jaxcens.design.problem import SLACK, best_first
+from jaxcens.design.search.descent import descend, evaluate
+from jaxcens.design.search.scoring import SchemeScorer
 
 MOST_SEEDS = 50_000
 _MOST_MOVES = 1500
@@ -33,23 +33,23 @@ def two_point_schemes(n: int, m: int, most: int = MOST_SEEDS) -> np.ndarray:
     return np.unique(schemes, axis=0)
 
 
-def _relaxed(problem: Problem, logits: Array) -> tuple[Array, Array]:
+def _relaxed(scorer: SchemeScorer, logits: Array) -> tuple[Array, Array]:
     """The value and excess of a fractional scheme: the spare units shared out by a softmax."""
-    value, excess = problem.evaluate((problem.n - problem.m) * jax.nn.softmax(logits)[:, None])
+    value, excess = scorer.evaluate((scorer.n - scorer.m) * jax.nn.softmax(logits)[:, None])
     return value[0], excess[0]
 
 
-def relaxed_schemes(problem: Problem, starts: int) -> np.ndarray:
+def relaxed_schemes(scorer: SchemeScorer, starts: int) -> np.ndarray:
     """Optima of the relaxation, each rounded several ways. None if there is no gradient."""
-    n, m = problem.n, problem.m
+    n, m = scorer.n, scorer.m
     none = np.zeros((0, m), int)
-    if not starts or n == m or problem.on_host or not all(c.is_smooth for c in problem.criteria):
+    if not starts or n == m or scorer.on_host or not all(c.is_smooth for c in scorer.criteria):
         return none
     logits = np.random.default_rng(0).normal(size=(starts, m)) * np.linspace(0, 3, starts)[:, None]
     try:
-        logits = descend(functools.partial(read, _relaxed, problem), logits)[1]
+        logits = descend(functools.partial(evaluate, _relaxed, scorer), logits)[1]
     except (TypeError, ValueError, NotImplementedError):  # JAX cannot differentiate the function
-        if problem.function is None:
+        if scorer.function is None:
             raise
         return none
     totals = (n - m) * np.cumsum(softmax(logits[np.isfinite(logits).all(1)], axis=1), axis=1)
@@ -91,18 +91,18 @@ def _paired(
     return moves[first[chosen]] + moves[second[chosen]]
 
 
-def polish(problem: Problem, scheme: np.ndarray, most: int = _MOST_MOVES) -> np.ndarray:
+def polish(scorer: SchemeScorer, scheme: np.ndarray, most: int = _MOST_MOVES) -> np.ndarray:
     """Take the best single or paired move until none helps, of the ``most`` nearest."""
     while True:
         moves = _moves(scheme, most)
         near = np.concatenate([scheme[None], scheme + moves])
-        values, excess = problem.score(near)
+        values, excess = scorer.score(near)
         with np.errstate(invalid="ignore"):
             far = scheme + _paired(moves, values[1:] - values[0], excess[1:], excess[0], most)
         far = far[far.min(1) >= 0]
         if len(far):
             near = np.concatenate([near, far])
-            values, excess = np.concatenate([(values, excess), problem.score(far)], axis=1)
+            values, excess = np.concatenate([(values, excess), scorer.score(far)], axis=1)
         best = best_first(values, excess)[0]
         nearer = excess[0] > SLACK and excess[best] < excess[0] * (1 - 1e-9)
         if not (nearer or values[best] * (1 + 1e-12 * np.sign(values[best])) < values[0]):
@@ -110,16 +110,16 @@ def polish(problem: Problem, scheme: np.ndarray, most: int = _MOST_MOVES) -> np.
         scheme = near[best]
 
 
-def best_of(problem: Problem, schemes: np.ndarray, count: int = 1) -> np.ndarray:
+def best_of(scorer: SchemeScorer, schemes: np.ndarray, count: int = 1) -> np.ndarray:
     """The best few of some schemes."""
-    return schemes[best_first(*problem.score(schemes))[:count]] if len(schemes) else schemes
+    return schemes[best_first(*scorer.score(schemes))[:count]] if len(schemes) else schemes
 
 
-def search_schemes(problem: Problem, starts: int) -> np.ndarray:
+def search_schemes(scorer: SchemeScorer, starts: int) -> np.ndarray:
     """Polish the best of the two-point schemes and of the rounded relaxations."""
-    n, m = problem.n, problem.m
+    n, m = scorer.n, scorer.m
     is_large = m * (n - m + 1) > MOST_SEEDS
     seeds, count, moves = _FOR_LARGE if is_large else (MOST_SEEDS, _POLISHED, _MOST_MOVES)
-    groups = two_point_schemes(n, m, seeds), relaxed_schemes(problem, starts)
-    chosen = np.unique(np.concatenate([best_of(problem, g, count) for g in groups]), axis=0)
-    return best_of(problem, np.array([polish(problem, seed, moves) for seed in chosen]))[0]
+    groups = two_point_schemes(n, m, seeds), relaxed_schemes(scorer, starts)
+    chosen = np.unique(np.concatenate([best_of(scorer, g, count) for g in groups]), axis=0)
+    return best_of(scorer, np.array([polish(scorer, seed, moves) for seed in chosen]))[0]

@@ -11,12 +11,12 @@ from jax import Array
 from jaxcens.core.checks import as_floats
 from jaxcens.core.compiling import jit
 from jaxcens.core.fields import static
-from jaxcens.core.programs import Program
 from jaxcens.core.pytree import Pytree, unchecked
+from jaxcens.core.traced_functions import TracedFunction
 from jaxcens.core.types import AnyArray, Tree
-from jaxcens.design.caps import Goal, Objective, excess_of, traced_objective
 from jaxcens.design.criteria import Criterion
-from jaxcens.exact.rules import MOST_UNITS
+from jaxcens.design.problem import CriterionFunction, DesignProblem, excess_of, traced_objective
+from jaxcens.exact.removal_tables import MOST_UNITS
 from jaxcens.exact.weights import MOST_CELLS, units_on_test, weighted_sums
 from jaxcens.plans.kinds.progressive import Progressive, TypeII
 
@@ -32,10 +32,10 @@ def _terms(criteria: list[Criterion], last: AnyArray, units: int) -> list[Array]
 class _HostFunction:
     """A function that compiled code never sees, and so can share with any other."""
 
-    call: Objective = dataclasses.field(compare=False)
+    call: CriterionFunction = dataclasses.field(compare=False)
 
 
-class Problem(Pytree):
+class SchemeScorer(Pytree):
     """Caps, then the objective if it is built in; else a user's function, traced or on the host.
 
     The tables may be larger than n and m. The extra units are ghosts that were never on test, and
@@ -48,11 +48,13 @@ class Problem(Pytree):
     n: Tree
     m: Tree
     edges: tuple[int, ...] = static()
-    function: Program | None
+    function: TracedFunction | None
     on_host: _HostFunction | None = static()
 
     @classmethod
-    def of(cls, goal: Goal, n: int, m: int, last: np.ndarray | None = None) -> "Problem":
+    def of(
+        cls, goal: DesignProblem, n: int, m: int, last: np.ndarray | None = None
+    ) -> "SchemeScorer":
         """``last`` marks the stages that are given the terms of a last failure."""
         last = np.arange(m) == m - 1 if last is None else last
         criteria = [measure for measure, _ in goal.caps.values()]

@@ -17,8 +17,8 @@ from jaxcens.core.fields import static
 from jaxcens.core.loops import scan
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.types import AnyArray
-from jaxcens.design.caps import SLACK
-from jaxcens.design.search.scoring import Problem
+from jaxcens.design.problem import SLACK
+from jaxcens.design.search.scoring import SchemeScorer
 from jaxcens.exact.weights import seen_chance, units_on_test, weights_of
 
 _SIDES = (1, 8, 32, 64, 128, 256, 512, 2048)
@@ -82,7 +82,7 @@ def _backward(on_test: Array, terms: Array, spare: int) -> Array:
 class Tiling(Pytree):
     """A problem, and a shape of tile."""
 
-    problem: Problem
+    scorer: SchemeScorer
     rows: int = static()
     columns: int = static()
 
@@ -94,13 +94,13 @@ class Tiling(Pytree):
                     yield used, row, prefixes, column, suffixes
 
 
-def cover(problem: Problem) -> tuple[list[tuple[Tiling, list[Group]]], float]:
+def cover(scorer: SchemeScorer) -> tuple[list[tuple[Tiling, list[Group]]], float]:
     """Tile shapes with the groups that each takes, and the work in rough nanoseconds.
 
     Some groups are tall and some wide. A further shape saves padding but costs a compilation.
     """
-    m, n, sums = problem.terms.shape
-    spare, traced = n - m + 1, bool(problem.function or problem.on_host)
+    m, n, sums = scorer.terms.shape
+    spare, traced = n - m + 1, bool(scorer.function or scorer.on_host)
     each = 2 + (spare + m) * sums / 12 + traced * 4 * n * m
     depth = max(sums, 1, traced * n * m // 4)
     shapes = [
@@ -121,7 +121,7 @@ def cover(problem: Problem) -> tuple[list[tuple[Tiling, list[Group]]], float]:
         least = work[chosen].min(0)
     owners = work[chosen].argmin(0)
     parts = [
-        (Tiling(problem, *shapes[shape]), list(itertools.compress(groups, owners == i)))
+        (Tiling(scorer, *shapes[shape]), list(itertools.compress(groups, owners == i)))
         for i, shape in enumerate(chosen)
     ]
     return parts, float(least.sum())
@@ -129,8 +129,8 @@ def cover(problem: Problem) -> tuple[list[tuple[Tiling, list[Group]]], float]:
 
 def run_tile(tiling: Tiling, task: AnyArray) -> tuple[Array, Array, Array]:
     """The values of a tile by suffix and prefix, inf where infeasible, and both sets of halves."""
-    problem, (used, row, prefixes, column, suffixes) = tiling.problem, task
-    m, n, _ = problem.terms.shape
+    scorer, (used, row, prefixes, column, suffixes) = tiling.scorer, task
+    m, n, _ = scorer.terms.shape
     cut, spare = m // 2, n - m
     rows, columns = row + jnp.arange(tiling.rows), column + jnp.arange(tiling.columns)
     heads = _unrank(used, rows.clip(max=prefixes - 1), cut, spare)
@@ -138,13 +138,13 @@ def run_tile(tiling: Tiling, task: AnyArray) -> tuple[Array, Array, Array]:
 
     # The prefix fixes the units on test at one more failure than it has removals.
     weights = weights_of(units_on_test(jnp.pad(heads, ((0, 1), (0, 0))), n), n)
-    behind = jnp.einsum("jip,ijq->qp", weights, problem.terms[: cut + 1])
-    ahead = _backward(units_on_test(tails, n - cut - used)[1:], problem.terms[cut + 1 :], spare)
+    behind = jnp.einsum("jip,ijq->qp", weights, scorer.terms[: cut + 1])
+    ahead = _backward(units_on_test(tails, n - cut - used)[1:], scorer.terms[cut + 1 :], spare)
     sums = behind[:, None] + jnp.einsum("jqs,jp->qsp", ahead, weights[cut : cut + spare + 1, cut])
 
     shape = tiling.columns, tiling.rows
     halves = heads[:, None], tails[..., None]
     removals = jnp.concatenate([jnp.broadcast_to(x, (len(x), *shape)) for x in halves])
-    values, excess = problem.judge(sums, removals)
+    values, excess = scorer.judge(sums, removals)
     real = (columns < suffixes)[:, None] & (rows < prefixes)
     return jnp.where(real & (excess <= SLACK), values, jnp.inf), heads, tails

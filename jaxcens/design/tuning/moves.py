@@ -14,10 +14,10 @@ import numpy as np
 from scipy.optimize import minimize
 
 from jaxcens.design.criteria import Criterion, Precision
-from jaxcens.design.tuning.settings import Layout, Slot, rules_of, with_field
-from jaxcens.design.tuning.trials import Judge, Trial
+from jaxcens.design.tuning.settings import ArmTuple, TunedSetting, rules_of, with_field
+from jaxcens.design.tuning.trials import Evaluator, Trial
 
-_SCOUTS, _STEPS, _POLISH_STEPS = 40, 60, 12
+_RANDOM_STARTS, _STEPS, _POLISH_STEPS = 40, 60, 12
 _MARGIN, _GAIN, _HUGE = 1e-8, 1e-7, 1e4
 
 
@@ -27,50 +27,53 @@ def best(trials: Sequence[Trial]) -> Trial:
 
 
 @dataclasses.dataclass
-class Search:
+class Tuner:
     """``least`` is the fewest units in a free arm, or None if they are not to be shared out."""
 
-    judge: Judge
-    slots: list[Slot]
+    evaluator: Evaluator
+    tuned: list[TunedSetting]
     withdrawals: list[str]
     least: int | None
-    start: Layout
+    start: ArmTuple
 
     @functools.cached_property
     def grain(self) -> int:
         """Units move between arms in multiples of this, so that groups stay whole."""
-        return math.lcm(*(self.start[i].plan.without_groups()[1] or 1 for i in self.judge.free))
+        return math.lcm(*(self.start[i].plan.without_groups()[1] or 1 for i in self.evaluator.free))
 
-    def _spare(self, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+    def _spare(self, layout: ArmTuple) -> tuple[np.ndarray, np.ndarray]:
         """The fewest units that each arm can have, and how many more it has."""
-        units, free = np.array([arm.plan.n for arm in layout]), list(self.judge.free)
+        units, free = np.array([arm.plan.n for arm in layout]), list(self.evaluator.free)
         fewest = units.copy()
         fewest[free] -= (units[free] - self.least) // self.grain * self.grain
         return fewest, units - fewest
 
-    def _at(self, layout: Layout, x: np.ndarray, is_relaxed: bool) -> Trial:
-        sizes = np.cumsum([math.prod(slot.shape) for slot in self.slots], dtype=int)
+    def _at(self, layout: ArmTuple, x: np.ndarray, is_relaxed: bool) -> Trial:
+        sizes = np.cumsum([math.prod(setting.shape) for setting in self.tuned], dtype=int)
         *parts, shares = np.split(x, sizes)
-        for slot, part in zip(self.slots, parts, strict=True):
-            layout = slot.written(layout, part)
+        for setting, part in zip(self.tuned, parts, strict=True):
+            layout = setting.written(layout, part)
         if not is_relaxed:
-            return self.judge(layout)
+            return self.evaluator(layout)
         fewest, spare = self._spare(layout)
-        weights = np.bincount(self.judge.free, shares + 1e-12, len(layout))
-        return self.judge(layout, fewest + spare.sum() * weights / weights.sum())
+        weights = np.bincount(self.evaluator.free, shares + 1e-12, len(layout))
+        return self.evaluator(layout, fewest + spare.sum() * weights / weights.sum())
 
     def _coordinates(self, trial: Trial, is_relaxed: bool) -> np.ndarray:
-        parts = [np.zeros(0), *(slot.read(trial.layout) for slot in self.slots)]
+        parts = [np.zeros(0), *(setting.read(trial.layout) for setting in self.tuned)]
         if is_relaxed:
             fewest, spare = self._spare(trial.layout)
             spare = (spare if trial.units is None else trial.units - fewest).clip(0)
-            parts.append(spare[list(self.judge.free)] / (spare.sum() or 1))
+            parts.append(spare[list(self.evaluator.free)] / (spare.sum() or 1))
         return np.concatenate(parts)
 
     def descend(self, start: Trial, is_relaxed: bool = False, steps: int = _STEPS) -> Trial:
         """The best point that is seen on the way down. One over a limit first goes toward it."""
         seen: dict[bytes, Trial] = {}
-        unit, is_logged = abs(start.value) or 1, isinstance(self.judge.goal.objective, Precision)
+        unit, is_logged = (
+            abs(start.value) or 1,
+            isinstance(self.evaluator.goal.objective, Precision),
+        )
 
         def at(x: np.ndarray) -> Trial:
             if x.tobytes() not in seen:
@@ -84,7 +87,7 @@ class Search:
             return -np.arcsinh(at(x).excess.clip(max=1e300)) - _MARGIN
 
         x = self._coordinates(start, is_relaxed)
-        box = [pair for slot in self.slots for pair in slot.box.T]
+        box = [pair for setting in self.tuned for pair in setting.box.T]
         box += [(0, 1)] * (len(x) - len(box))
         if not len(x):
             return start
@@ -101,10 +104,10 @@ class Search:
             slsqp(height, x, bounds=box, constraints=rules)
         return best([*[start] * (not is_relaxed), *seen.values()])
 
-    def _scouts(self, is_relaxed: bool) -> Iterator[Trial]:
-        generator, count = np.random.default_rng(0), len(self.judge.free) * is_relaxed
-        for height in np.linspace(0, 1, _SCOUTS if self.slots else 0):
-            parts = [slot.scout(generator, height) for slot in self.slots]
+    def _random_starts(self, is_relaxed: bool) -> Iterator[Trial]:
+        generator, count = np.random.default_rng(0), len(self.evaluator.free) * is_relaxed
+        for height in np.linspace(0, 1, _RANDOM_STARTS if self.tuned else 0):
+            parts = [setting.random_coordinates(generator, height) for setting in self.tuned]
             x = np.concatenate([*parts, 0.2 + generator.random(count)])
             yield self._at(self.start, x, is_relaxed)
 
@@ -119,9 +122,9 @@ class Search:
             )
         counts, rest = np.divmod(wanted * spare.sum() / (wanted.sum() or 1) / self.grain + 1e-9, 1)
         counts[np.argsort(-rest)[: spare.sum() // self.grain - int(counts.sum())]] += 1
-        return self.judge(self._sized(trial.layout, fewest + self.grain * counts))
+        return self.evaluator(self._sized(trial.layout, fewest + self.grain * counts))
 
-    def _sized(self, layout: Layout, units: np.ndarray) -> Layout:
+    def _sized(self, layout: ArmTuple, units: np.ndarray) -> ArmTuple:
         """Each arm's size is scaled from the given plan's, so that roundings do not add up."""
         arms = []
         for arm, given, n in zip(layout, self.start, units, strict=True):
@@ -130,19 +133,19 @@ class Search:
                 own = arm._replace(plan=arm.plan.with_units(int(n)))
             arms.append(own)
         sized = tuple(arms)
-        for slot in self.slots:
-            sized = slot.written(sized, slot.read(layout))
+        for setting in self.tuned:
+            sized = setting.written(sized, setting.read(layout))
         return sized
 
-    def _moves(self, layout: Layout, step: int) -> Iterator[Layout]:
+    def _moves(self, layout: ArmTuple, step: int) -> Iterator[ArmTuple]:
         """So many units to another arm, or more or fewer withdrawn at an inspection."""
         if self.least is not None:
             fewest, spare = self._spare(layout)
-            for a, b in itertools.permutations(self.judge.free, 2):
+            for a, b in itertools.permutations(self.evaluator.free, 2):
                 change = step * self.grain * np.bincount([a, b], [-1, 1], len(layout))
                 if (spare + change).min() >= 0:
                     yield self._sized(layout, fewest + spare + change)
-        for name, i in itertools.product(self.withdrawals, self.judge.free):
+        for name, i in itertools.product(self.withdrawals, self.evaluator.free):
             plan = rules_of(layout[i])
             for k, sign in itertools.product(range(len(getattr(plan, "times", ())) - 1), (1, -1)):
                 values, most = getattr(plan, name).copy(), 1 if name == "shares" else plan.n
@@ -153,7 +156,10 @@ class Search:
     def _polish(self, trial: Trial, step: int) -> Trial:
         """Take any move that helps once the settings are tuned again, and then halve the moves."""
         while step:
-            (excess, value), moves = trial.rank, map(self.judge, self._moves(trial.layout, step))
+            (excess, value), moves = (
+                trial.rank,
+                map(self.evaluator, self._moves(trial.layout, step)),
+            )
             bar = excess * (1 - _GAIN), value - _GAIN * abs(value) if value < math.inf else value
             tuned = (
                 self.descend(x, steps=_POLISH_STEPS) for x in sorted(moves, key=lambda x: x.rank)
@@ -164,22 +170,22 @@ class Search:
 
     def _ends(self) -> Iterator[Trial]:
         """Every threshold at 0, and at never, which no descent reaches."""
-        size = sum(math.prod(slot.shape) for slot in self.slots)
-        is_closed = all(slot.is_closed for slot in self.slots) and self.least is None
+        size = sum(math.prod(setting.shape) for setting in self.tuned)
+        is_closed = all(setting.is_closed for setting in self.tuned) and self.least is None
         for x in (-np.inf, np.inf) if size and is_closed else ():
             yield self._at(self.start, np.full(size, x), False)
 
     def run(self, starts: int) -> Trial:
         """The best that is found from the given layout and the best few of the scouts."""
-        is_relaxed = self.least is not None and isinstance(self.judge.goal.objective, Criterion)
-        given = self.judge(self.start)
+        is_relaxed = self.least is not None and isinstance(self.evaluator.goal.objective, Criterion)
+        given = self.evaluator(self.start)
         given = self._whole(given) if self.least is not None else given
         given = self._at(given.layout, self._coordinates(given, is_relaxed), is_relaxed)
-        scouts = sorted(self._scouts(is_relaxed), key=lambda x: x.rank)[: max(starts - 1, 1)]
-        found = best([self.descend(x, is_relaxed) for x in (given, *scouts)])
+        drawn = sorted(self._random_starts(is_relaxed), key=lambda x: x.rank)[: max(starts - 1, 1)]
+        found = best([self.descend(x, is_relaxed) for x in (given, *drawn)])
         if is_relaxed:  # an arm's worth per unit changes a little with its size
             found = self.descend(self._whole(self.descend(self._whole(found), True)))
         is_far = self.withdrawals or (self.least is not None and not is_relaxed)
-        step = 2 ** max(self.judge.given.n.bit_length() - 2, 0) if is_far else 1
+        step = 2 ** max(self.evaluator.given.n.bit_length() - 2, 0) if is_far else 1
         polished = self._polish(found, step)
         return best([*self._ends(), found if polished is found else self.descend(polished)])

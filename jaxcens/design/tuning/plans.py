@@ -7,15 +7,15 @@ import jax
 import numpy as np
 
 from jaxcens.core.checks import as_names, as_numbers, check_choice, whole_number
-from jaxcens.core.programs import looking_once
+from jaxcens.core.traced_functions import assuming_classes_unchanged
 from jaxcens.core.types import Numbers
-from jaxcens.design.caps import Goal, Objective
 from jaxcens.design.criteria import Cost, Lives, Precision
+from jaxcens.design.problem import CriterionFunction, DesignProblem
 from jaxcens.design.result import Design, tuned_design
-from jaxcens.design.tuning.moves import Search
-from jaxcens.design.tuning.settings import WITHDRAWALS, Layout, names_in, rules_of, slots_of
-from jaxcens.design.tuning.trials import Judge, Trial
-from jaxcens.exact.rules import exact_plan
+from jaxcens.design.tuning.moves import Tuner
+from jaxcens.design.tuning.settings import WITHDRAWALS, ArmTuple, names_in, rules_of, tuned_settings
+from jaxcens.design.tuning.trials import Evaluator, Trial
+from jaxcens.exact.removal_tables import exact_plan
 from jaxcens.plans.base import Plan, check_plan
 
 
@@ -52,7 +52,7 @@ def _names(plan: Plan, over: Iterable[str] | None, bounds: Mapping[str, Numbers]
     return names
 
 
-def _least_units(layout: Layout, free: Sequence[int], share: float) -> int:
+def _least_units(layout: ArmTuple, free: Sequence[int], share: float) -> int:
     """The fewest units that a free arm may have."""
     n, shared = sum(arm.plan.n for arm in layout), sum(layout[i].plan.n for i in free)
     if not 0 <= as_numbers("least_share", share).item() <= 1:
@@ -66,19 +66,19 @@ def _least_units(layout: Layout, free: Sequence[int], share: float) -> int:
     return least
 
 
-def _check_found(judge: Judge, trial: Trial, plan: Plan) -> None:
+def _check_found(evaluator: Evaluator, trial: Trial, plan: Plan) -> None:
     """Refuse a design that misses a limit, or has no finite value."""
-    goal, caps = judge.goal, len(judge.goal.caps)
+    goal, caps = evaluator.goal, len(evaluator.goal.caps)
     if trial.rank[0]:
-        beside = " together with the other limits" * (caps + bool(judge.least_failures) > 1)
+        beside = " together with the other limits" * (caps + bool(evaluator.least_failures) > 1)
         if trial.excess.argmax() < caps:
             goal.check_reachable(goal.used(plan), f"by {plan}{beside}")
-        most = judge.least_failures * (1 - trial.excess[caps:].max(initial=0))
+        most = evaluator.least_failures * (1 - trial.excess[caps:].max(initial=0))
         raise ValueError(
-            f"least_failures = {judge.least_failures:g} is impossible{beside}: the most that can "
-            f"be reached is {most:.6g}, by {plan}"
+            f"least_failures = {evaluator.least_failures:g} is impossible{beside}: the most that "
+            f"can be reached is {most:.6g}, by {plan}"
         )
-    total = judge.totals(trial.layout)
+    total = evaluator.totals(trial.layout)
     if isinstance(goal.objective, Precision) and not goal.objective.is_identified(total):
         raise ValueError(
             "the criterion is infinite, since no such design can identify the model: it needs more "
@@ -90,7 +90,7 @@ def _check_found(judge: Judge, trial: Trial, plan: Plan) -> None:
 
 def optimal_plan(
     plan: Plan,
-    criterion: Objective,
+    criterion: CriterionFunction,
     *,
     max_time: float | None = None,
     over: Iterable[str] | None = None,
@@ -139,16 +139,20 @@ def optimal_plan(
     if least_share and "n" not in names:
         raise ValueError("least_share is for sharing out the units: add 'n' to over")
     least = _least_units(layout, free, least_share) if "n" in names else None
-    with jax.enable_x64(True), looking_once():
-        goal = Goal.of(criterion, life, max_time, cost, max_cost)
-        if least_failures and goal.clock is None:
+    with jax.enable_x64(True), assuming_classes_unchanged():
+        goal = DesignProblem.of(criterion, life, max_time, cost, max_cost)
+        if least_failures and goal.time_criterion is None:
             raise ValueError("least_failures needs life, since this criterion has no lifetime")
-        lives = goal.clock.lives if goal.clock else ()
-        judge = Judge(plan, goal, free, least_failures)
+        lives = goal.time_criterion.lives if goal.time_criterion else ()
+        evaluator = Evaluator(plan, goal, free, least_failures)
         smooth = (x for x in names if x not in ("n", *WITHDRAWALS))
-        slots = [slot for name in smooth for slot in slots_of(layout, free, name, bounds, lives)]
-        search = Search(judge, slots, [x for x in names if x in WITHDRAWALS], least, layout)
+        tuned = [
+            setting
+            for name in smooth
+            for setting in tuned_settings(layout, free, name, bounds, lives)
+        ]
+        search = Tuner(evaluator, tuned, [x for x in names if x in WITHDRAWALS], least, layout)
         trial = search.run(whole_number("starts", starts))
         found = plan.with_arms(trial.layout)
-        _check_found(judge, trial, found)
+        _check_found(evaluator, trial, found)
     return tuned_design(found, trial.value, goal)

@@ -18,12 +18,12 @@ from jaxcens.lifetimes.base import Lifetime
 from jaxcens.plans.base import Arm, Plan
 
 WITHDRAWALS = ("shares", "removals")
-_CLOCKS = np.linspace(-6, 1.7, 12)  # logs of the cumulative hazards at which scouts put times
+_LOG_CUMHAZES = np.linspace(-6, 1.7, 12)  # logs of the cumulative hazards at which scouts put times
 _FAR = 40.0  # in the log of a time that has no bounds
 _APART = 1e-9  # the least relative gap between times that must increase
 
 
-Layout = tuple[Arm, ...]
+ArmTuple = tuple[Arm, ...]
 
 
 def rules_of(arm: Arm) -> Plan:
@@ -43,7 +43,7 @@ def names_in(arm: Arm) -> list[str]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Slot:
+class TunedSetting:
     """One setting, in the arms that share it. A time's coordinate is its log, over a spread."""
 
     name: str
@@ -74,22 +74,24 @@ class Slot:
             x = np.log(x.clip(1e-300, 1e300)).clip(middle - _FAR, middle + _FAR)
         return (x - origin) / unit
 
-    def read(self, layout: Layout) -> np.ndarray:
+    def read(self, layout: ArmTuple) -> np.ndarray:
         """The coordinates of its present value."""
         return self._coordinates(_value(layout[self.arms[0]], self.name, self.steps))
 
-    def scout(self, generator: np.random.Generator, height: float) -> np.ndarray:
+    def random_coordinates(self, generator: np.random.Generator, height: float) -> np.ndarray:
         """Random coordinates. Times are at or below a ``height`` from 0 to 1 on the ladder."""
         draws = generator.random(int(np.prod(self.shape)))
         if self.ladder is None:  # the ends of a range are often best
             return self._coordinates(self.low + (self.high - self.low) * (1.4 * draws - 0.2))
-        clocks = np.log(draws / draws.max()) + _CLOCKS[0] + np.ptp(_CLOCKS) * height**0.6
-        times = np.exp(np.interp(clocks, _CLOCKS, self.ladder))
+        cumhazes = (
+            np.log(draws / draws.max()) + _LOG_CUMHAZES[0] + np.ptp(_LOG_CUMHAZES) * height**0.6
+        )
+        times = np.exp(np.interp(cumhazes, _LOG_CUMHAZES, self.ladder))
         is_inside = (times >= self.low) & (times <= self.high)
         anywhere = self.low + draws * (min(self.high, 3 * self.low or self.high, 1e300) - self.low)
         return self._coordinates(np.where(is_inside, times, anywhere))
 
-    def written(self, layout: Layout, x: np.ndarray) -> Layout:
+    def written(self, layout: ArmTuple, x: np.ndarray) -> ArmTuple:
         """With its value at those coordinates. Infinite ones give the ends of its range."""
         values = self._scale[0] + self._scale[1] * x
         values = (values if self.ladder is None else np.exp(values)).clip(self.low, self.high)
@@ -128,9 +130,9 @@ def _ladder(arm: Arm, lives: Sequence[Lifetime], given: Tree) -> np.ndarray:
     """Typical log times: quantiles at the arm's first stress, or else about the given ones."""
     if not lives:
         known = [x for x in np.ravel(given) if 0 < x < np.inf] or [1.0]
-        return np.log(known).mean() + _CLOCKS + 2
+        return np.log(known).mean() + _LOG_CUMHAZES + 2
     setting = arm.setting | {name: x.level(0) for name, x in paths_in(arm.setting).items()}
-    owns, chances = (life.at(**setting) for life in lives), -np.expm1(-np.exp(_CLOCKS))
+    owns, chances = (life.at(**setting) for life in lives), -np.expm1(-np.exp(_LOG_CUMHAZES))
     return np.log([x.ppf(chances * float(x.cdf(np.inf))) for x in owns]).mean(0)
 
 
@@ -151,13 +153,13 @@ def _ends(name: str, bounds: Numbers | None, allowed: Range | None, count: int) 
     return np.c_[low, high]
 
 
-def slots_of(
-    layout: Layout,
+def tuned_settings(
+    layout: ArmTuple,
     free: Sequence[int],
     name: str,
     bounds: Mapping[str, Numbers],
     lives: Sequence[Lifetime],
-) -> Iterator[Slot]:
+) -> Iterator[TunedSetting]:
     """A slot for each free arm that has the setting. Arms under equal ``Steps`` share theirs."""
     groups: dict[object, list[tuple[int, tuple[str, ...]]]] = {}
     for i, arm in ((i, layout[i]) for i in free if name in names_in(layout[i])):
@@ -182,4 +184,6 @@ def slots_of(
         ladder = _ladder(arm, lives if allowed is TIME else (), given) if is_time else None
         is_ordered = bool(steps) or (name == "times" and rules_of(arm).withdraws_at_set_times)
         is_closed = not (is_ordered or allowed in (POSITIVE, NONNEGATIVE))
-        yield Slot(name, arms, steps, np.shape(given), low, high, ladder, is_ordered, is_closed)
+        yield TunedSetting(
+            name, arms, steps, np.shape(given), low, high, ladder, is_ordered, is_closed
+        )

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxcens.core.programs import is_built_in
+from jaxcens.core.traced_functions import is_built_in
 from jaxcens.core.types import Tree
-from jaxcens.design.caps import SLACK, Goal, Objective
 from jaxcens.design.criteria import Criterion
-from jaxcens.design.tuning.settings import Layout
+from jaxcens.design.problem import SLACK, CriterionFunction, DesignProblem
+from jaxcens.design.tuning.settings import ArmTuple
 from jaxcens.exact.expectations import expected_failures, expected_time
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.plans.base import Plan
@@ -21,7 +21,7 @@ from jaxcens.plans.base import Plan
 class Trial(NamedTuple):
     """With ``units``, each arm counts as so many, which need not be whole."""
 
-    layout: Layout
+    layout: ArmTuple
     units: np.ndarray | None
     value: float
     excess: np.ndarray  # over each cap, and then under each free arm's least failures
@@ -34,11 +34,11 @@ class Trial(NamedTuple):
 
 
 @dataclasses.dataclass
-class Judge:
+class Evaluator:
     """Information and failures add up over arms, so an arm is worked out again only if it moves."""
 
     given: Plan
-    goal: Goal
+    goal: DesignProblem
     free: Sequence[int]
     least_failures: float
     _known: dict[Tree, np.ndarray] = dataclasses.field(default_factory=dict)
@@ -51,7 +51,7 @@ class Judge:
             self._known[key] = np.asarray(verb(life, plan, *more))
         return self._known[key]
 
-    def _parts(self, layout: Layout, units: np.ndarray | None) -> list[tuple[Plan, float]]:
+    def _parts(self, layout: ArmTuple, units: np.ndarray | None) -> list[tuple[Plan, float]]:
         """For each arm, a plan and how many times it counts."""
         parts: list[tuple[Plan, float]] = []
         for i, arm in enumerate(layout):
@@ -61,7 +61,7 @@ class Judge:
             parts.append((self.given.with_arms([arm._replace(plan=own)]), copies * share))
         return parts
 
-    def totals(self, layout: Layout, units: np.ndarray | None = None) -> Callable[..., Tree]:
+    def totals(self, layout: ArmTuple, units: np.ndarray | None = None) -> Callable[..., Tree]:
         """What a criterion's ``from_totals`` takes."""
         parts = self._parts(layout, units)
 
@@ -72,19 +72,23 @@ class Judge:
 
         return total
 
-    def __call__(self, layout: Layout, units: np.ndarray | None = None) -> Trial:
+    def __call__(self, layout: ArmTuple, units: np.ndarray | None = None) -> Trial:
         plan, total = self.given.with_arms(layout), self.totals(layout, units)
 
-        def measure(criterion: Objective) -> float:
+        def measure(criterion: CriterionFunction) -> float:
             is_own = isinstance(criterion, Criterion)
             found = criterion.from_totals(plan, total) if is_own else criterion(plan)  # type: ignore[attr-defined]
             value = np.asarray(found, float).item()
             return math.inf if math.isnan(value) else value
 
         excess = [(measure(x) - limit) / (abs(limit) or 1) for x, limit in self.goal.caps.values()]
-        if self.least_failures and (clock := self.goal.clock):
+        if self.least_failures and (time_criterion := self.goal.time_criterion):
             parts = self._parts(layout, units)
             for own, copies in (parts[i] for i in self.free):
-                counts = np.array([self._once(expected_failures, x, own) for x in clock.lives])
-                excess.append(1 - copies * float(clock.weights @ counts) / self.least_failures)
+                counts = np.array(
+                    [self._once(expected_failures, x, own) for x in time_criterion.lives]
+                )
+                excess.append(
+                    1 - copies * float(time_criterion.weights @ counts) / self.least_failures
+                )
         return Trial(layout, units, measure(self.goal.objective), np.array(excess))

@@ -5,14 +5,14 @@ from typing import ClassVar, Self
 
 from jax import Array
 
-from jaxcens.core.programs import Program
 from jaxcens.core.pytree import Pytree
-from jaxcens.data.kinds import require_exact
+from jaxcens.core.traced_functions import TracedFunction
 from jaxcens.data.lifetest import LifeTest
-from jaxcens.data.preparing import padded
+from jaxcens.data.preparing import padded_data
+from jaxcens.data.requirements import require_exact
 from jaxcens.data.rows import Rows
 from jaxcens.lifetimes.base import Lifetime
-from jaxcens.models.columns import seen_by
+from jaxcens.models.columns import columns_for
 
 PENALTY_NOTE = (
     "The penalty acts as minus a log prior. Intervals cover less than they say if it pulls the "
@@ -27,7 +27,7 @@ class Objective(Pytree):
     ``penalty`` is a user's function of the lifetime, which is added to the loss.
     """
 
-    penalty: Program | None = None
+    penalty: TracedFunction | None = None
 
     name: ClassVar[str]  # as ``fit`` takes it
     is_likelihood: ClassVar[bool] = False
@@ -52,7 +52,7 @@ class Objective(Pytree):
 
     def prepared(self, family: type[Lifetime], data: LifeTest) -> LifeTest:
         """A user's test as compiled code takes it: padded, with only the columns that are read."""
-        return padded(seen_by(family, data))
+        return padded_data(columns_for(family, data))
 
     def rows(self, data: LifeTest) -> Rows:
         """A prepared or simulated test in the form that ``loss`` takes."""
@@ -79,7 +79,7 @@ class Objective(Pytree):
         return self
 
     @property
-    def users_functions(self) -> dict[str, Program]:
+    def users_functions(self) -> dict[str, TracedFunction]:
         """The user's own code in it. A family's claims about its likelihood then do not hold."""
         return {} if self.penalty is None else {"penalty": self.penalty}
 

@@ -16,13 +16,13 @@ from jaxcens.models.columns import causes_of
 from jaxcens.models.incidence import cause_shares
 from jaxcens.numerics.elementary import log
 from jaxcens.numerics.logspace import at_least, at_most
-from jaxcens.numerics.quadrature import FOREVER, Truncated, tanh_sinh_rule
+from jaxcens.numerics.quadrature import FOREVER, TruncatedRule, tanh_sinh_rule
 
 _RULE = 0.25, 3.0  # its step and reach
 _ROWS_TOGETHER, _PIECES_TOGETHER = 12, 12  # how many are integrated, or skipped, at once
 
 
-def _clock(law: Law, x: Array) -> Array:
+def _cumhaz(law: Law, x: Array) -> Array:
     return jnp.where(x > -jnp.inf, law.cumulative(jnp.where(x > -jnp.inf, x, 0)), 0)
 
 
@@ -38,11 +38,11 @@ def _mean_shares(life: Lifetime, low: Array, high: Array) -> Array:
     ends, and their weights follow the density, which gives the same derivatives far more cheaply.
     """
     still, (low_0, high_0) = Law(lax.stop_gradient(life)), lax.stop_gradient((low, high))
-    start = _clock(still, low_0)
-    length = at_most(at_least(_clock(still, high_0) - start, 0), FOREVER)
-    rule = jax.vmap(lambda x: Truncated.of(tanh_sinh_rule(*_RULE), x))(length)
+    start = _cumhaz(still, low_0)
+    length = at_most(at_least(_cumhaz(still, high_0) - start, 0), FOREVER)
+    rule = jax.vmap(lambda x: TruncatedRule.of(tanh_sinh_rule(*_RULE), x))(length)
     least = jnp.finfo(start.dtype).tiny ** 0.5
-    x = still.log_time(log(at_least(start[:, None] + rule.clock, least)))
+    x = still.log_time(log(at_least(start[:, None] + rule.cumhaz, least)))
     x = lax.stop_gradient(x).clip(low_0[:, None], high_0[:, None])
     is_usable = jnp.isfinite(_log_density(still, x))
     x = jnp.where(is_usable, x, high_0[:, None])
@@ -67,8 +67,8 @@ def _over_pieces(life: Lifetime, since: Array, x: Array) -> Array:
     cuts = [jnp.where(jnp.isnan(cut), jnp.inf, cut) for cut in law.breaks()]
     inner = [at_most(at_least(jnp.sort(jnp.stack(cuts)), since), x)] if cuts else []
     edges = jnp.concatenate([since, *inner, x], 1)
-    clocks = at_most(_clock(law, edges), jnp.finfo(x.dtype).max ** 0.5)
-    chances = jnp.exp(clocks[:, :1] - clocks[:, :-1]) * -jnp.expm1(-jnp.diff(clocks))
+    cumhazes = at_most(_cumhaz(law, edges), jnp.finfo(x.dtype).max ** 0.5)
+    chances = jnp.exp(cumhazes[:, :1] - cumhazes[:, :-1]) * -jnp.expm1(-jnp.diff(cumhazes))
     is_needed = chances > 0
     chances = jnp.where(is_needed, chances, 0)
     chances /= at_least(chances.sum(1, keepdims=True), jnp.finfo(x.dtype).tiny ** 0.3)

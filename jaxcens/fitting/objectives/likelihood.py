@@ -11,19 +11,19 @@ from jaxcens.core.compiling import jit
 from jaxcens.core.loops import fold
 from jaxcens.core.pytree import in_range, with_values
 from jaxcens.data.lifetest import LifeTest, check_data
-from jaxcens.data.preparing import padded
+from jaxcens.data.preparing import padded_data
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.objectives.base import Objective
 from jaxcens.fitting.objectives.interval_causes import shares_between
-from jaxcens.fitting.objectives.spans import cutoff_terms, span_terms
+from jaxcens.fitting.objectives.interval_terms import cutoff_terms, interval_and_entry_terms
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
 from jaxcens.lifetimes.law import Law
-from jaxcens.models.built import by_row, situated
-from jaxcens.models.columns import causes_of, seen_by
+from jaxcens.models.built import at_covariates, by_row
+from jaxcens.models.columns import causes_of, columns_for
 from jaxcens.models.incidence import cause_shares
 from jaxcens.models.levels import indicators
 from jaxcens.numerics.logspace import at_least
-from jaxcens.numerics.search.jets import derivatives
+from jaxcens.numerics.search.derivatives import derivatives
 
 
 def cause_terms(life: Lifetime, rows: Rows) -> Array:
@@ -48,7 +48,7 @@ def _plain_terms(life: Lifetime, rows: Rows) -> Array:
     if rows.widths is None and rows.log_entries is None:
         terms = Law(life).log_likelihood(rows.log_times, rows.failed, rows.leaving)
     else:
-        terms = span_terms(Law(life), rows)
+        terms = interval_and_entry_terms(Law(life), rows)
     if rows.log_cutoffs is not None:
         terms += cutoff_terms(Law(life), rows)
     if rows.cause is not None and causes_of(type(life)):
@@ -56,7 +56,7 @@ def _plain_terms(life: Lifetime, rows: Rows) -> Array:
     return terms
 
 
-def total(rows: Rows, life: Lifetime) -> Array:
+def total_log_likelihood(rows: Rows, life: Lifetime) -> Array:
     """The log-likelihood of the rows."""
     return jnp.sum(by_row(life, rows, _plain_terms))
 
@@ -68,26 +68,26 @@ class Likelihood(Objective):
     refused_intervals: ClassVar[Mapping[str, str]] = {}
 
     def loss(self, life: Lifetime, rows: Rows) -> Array:
-        return -total(rows, life)
+        return -total_log_likelihood(rows, life)
 
     def check(self, family: type[Lifetime], data: LifeTest) -> None:
         """Any data have a likelihood."""
 
 
-def total_by_rows(rows: Rows, life: Lifetime) -> Array:
+def looped_log_likelihood(rows: Rows, life: Lifetime) -> Array:
     """The same under a ``vmap`` of many lifetimes: a loop that stops at the last row in use."""
     used = jnp.where(rows.leaving > 0, jnp.arange(len(rows.leaving)) + 1, 0).max()
 
     def add(i: Array, so_far: Array) -> Array:
         row = rows.take(i)
-        return so_far + _plain_terms(situated(life, row.covariates), row)
+        return so_far + _plain_terms(at_covariates(life, row.covariates), row)
 
     return fold(used, add, jnp.zeros((), rows.leaving.dtype))
 
 
 @jit
 def _log_likelihood(life: Lifetime, data: LifeTest) -> Array:
-    return total(Rows.of(data), life) * jnp.where(in_range(life), 1, jnp.nan)
+    return total_log_likelihood(Rows.of(data), life) * jnp.where(in_range(life), 1, jnp.nan)
 
 
 @jit
@@ -101,7 +101,7 @@ def _derivatives(life: Lifetime, data: LifeTest) -> tuple[Array, Array, Array]:
 def _checked(life: Lifetime, data: LifeTest) -> tuple[Lifetime, LifeTest]:
     check_lifetime(life, simulated=False)
     check_data(data)
-    return as_floats(life), padded(seen_by(type(life), data))
+    return as_floats(life), padded_data(columns_for(type(life), data))
 
 
 def log_likelihood(life: Lifetime, data: LifeTest) -> Array:

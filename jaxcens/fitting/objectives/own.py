@@ -10,11 +10,11 @@ from jax import Array
 from jaxcens.core.checks import as_floats, is_traced
 from jaxcens.core.fields import static
 from jaxcens.core.jaxprs import Identity
-from jaxcens.core.programs import Program
 from jaxcens.core.pytree import replaced
+from jaxcens.core.traced_functions import TracedFunction
 from jaxcens.core.types import Numbers, Scalar
 from jaxcens.data.lifetest import LifeTest
-from jaxcens.data.preparing import bare
+from jaxcens.data.preparing import with_columns
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.objectives.base import Objective
 from jaxcens.lifetimes.base import Lifetime
@@ -24,10 +24,10 @@ Penalty: TypeAlias = Callable[[Lifetime], Numbers]
 _CURVATURE = 64.0  # about that of the log-likelihood of a small test, in log parameters
 
 
-def traced_number(name: str, function: Callable[..., Numbers], *examples: object) -> Program:
+def traced_number(name: str, function: Callable[..., Numbers], *examples: object) -> TracedFunction:
     """Trace a user's objective or penalty, which must be written in JAX and give one number."""
     try:
-        program = Program.of(lambda *x: jnp.asarray(function(*x), float), *examples)
+        program = TracedFunction.of(lambda *x: jnp.asarray(function(*x), float), *examples)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise ValueError(
             f"{name} must be written in JAX: use jax.numpy, and jnp.where in place of if or a mask"
@@ -45,7 +45,7 @@ class OwnObjective(Objective):
     """
 
     function: Identity | None = static(default=None)
-    program: Program | None = None
+    program: TracedFunction | None = None
     scale: Scalar = 1.0
 
     name, keeps_one_peak, takes_padding = "objective", False, False
@@ -68,7 +68,7 @@ class OwnObjective(Objective):
         """What the data may hold is the user's to decide."""
 
     def prepared(self, family: type[Lifetime], data: LifeTest) -> LifeTest:
-        return bare(data, True, data.covariates or ())
+        return with_columns(data, True, data.covariates or ())
 
     def rows(self, data: LifeTest) -> Rows:
         rows = Rows.of(data)
@@ -102,5 +102,5 @@ class OwnObjective(Objective):
         return replaced(self, scale=jnp.ldexp(1.0, power.clip(0).astype(jnp.int32)))
 
     @property
-    def users_functions(self) -> dict[str, Program]:
+    def users_functions(self) -> dict[str, TracedFunction]:
         return super().users_functions | ({"objective": self.program} if self.program else {})

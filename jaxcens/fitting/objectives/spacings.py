@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.objectives.base import Objective
-from jaxcens.fitting.objectives.likelihood import cause_terms, total
+from jaxcens.fitting.objectives.likelihood import cause_terms, total_log_likelihood
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
 from jaxcens.models.built import by_row
@@ -46,7 +46,7 @@ def log_spacings(rows: Rows, life: Lifetime) -> Array:
     spacings = log1mexp(jnp.where(spaced, cumulative - before, 1)) - before
     spacings += by_row(life, rows, cause_terms)
     # Whatever has no spacing counts as it does in the likelihood.
-    rest = total(rows.weighted(failed - spaced, leaving - spaced), life)
+    rest = total_log_likelihood(rows.weighted(failed - spaced, leaving - spaced), life)
     last = jnp.sum(jnp.where((failed > 0) & is_first & (previous >= 0), cumulative[previous], 0))
     return rest + jnp.sum(jnp.where(spaced, spacings, 0)) - last - cumulative[latest[-1]]
 

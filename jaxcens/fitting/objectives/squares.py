@@ -18,14 +18,14 @@ from jax import Array, lax
 from jaxcens.core.checks import as_array, is_traced
 from jaxcens.core.pytree import replaced
 from jaxcens.data.lifetest import LifeTest
-from jaxcens.data.preparing import map_rows, padded
+from jaxcens.data.preparing import map_rows, padded_data
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.objectives.base import Objective
 from jaxcens.fitting.objectives.spacings import by_setting
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
 from jaxcens.models.built import by_row
-from jaxcens.models.columns import causes_of, seen_by
+from jaxcens.models.columns import causes_of, columns_for
 from jaxcens.plans.base import MOST_FAILURES
 
 
@@ -94,7 +94,7 @@ class LeastSquares(Objective):
             raise ValueError(f"method {self.name!r} cannot tell causes apart: use the likelihood")
 
     def prepared(self, family: type[Lifetime], data: LifeTest) -> LifeTest:
-        return padded(_untied(seen_by(family, data)))
+        return padded_data(_untied(columns_for(family, data)))
 
     def precision(
         self, hessian: Array, rows: Rows, life_at: Callable[[Array], Lifetime], estimate: Array

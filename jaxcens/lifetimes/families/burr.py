@@ -40,8 +40,8 @@ class BurrXII(Lifetime):
     def log_hazard_at_log(self, x: Array) -> Array:
         return jnp.log(self.c) + wide_log(self.k) - x - softplus(-self._log_z(x))
 
-    def log_time_at_log(self, log_clock: Array) -> Array:
-        return wide_log(self.scale) + log_expm1_exp(log_clock - wide_log(self.k)) / self.c
+    def log_time_at_log(self, log_cumhaz: Array) -> Array:
+        return wide_log(self.scale) + log_expm1_exp(log_cumhaz - wide_log(self.k)) / self.c
 
     def mean(self) -> Array:
         margin = self.k - 1 / self.c

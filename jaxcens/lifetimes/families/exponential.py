@@ -29,8 +29,8 @@ class Exponential(Lifetime):
     def log_hazard_at_log(self, x: Array) -> Array:
         return wide_log(self.rate) + jnp.zeros_like(x)
 
-    def log_time_at_log(self, log_clock: Array) -> Array:
-        return log_clock - wide_log(self.rate)
+    def log_time_at_log(self, log_cumhaz: Array) -> Array:
+        return log_cumhaz - wide_log(self.rate)
 
     def mean(self) -> Array:
         return jnp.reciprocal(self.rate)

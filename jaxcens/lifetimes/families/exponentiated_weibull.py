@@ -69,12 +69,12 @@ class ExponentiatedWeibull(Lifetime):
     def log_hazard_at_log(self, x: Array) -> Array:
         return self._hazards(x)[1]
 
-    def log_time_at_log(self, log_clock: Array) -> Array:
-        log_z = swap_tails(swap_tails(log_clock) - wide_log(self.power))
+    def log_time_at_log(self, log_cumhaz: Array) -> Array:
+        log_z = swap_tails(swap_tails(log_cumhaz) - wide_log(self.power))
         return wide_log(self.scale) + log_z / self.shape
 
-    def log_time_at(self, clock: Array) -> Array:
-        return wide_log(self.scale) + log_complement(log1mexp(clock) / self.power) / self.shape
+    def log_time_at(self, cumhaz: Array) -> Array:
+        return wide_log(self.scale) + log_complement(log1mexp(cumhaz) / self.power) / self.shape
 
     @classmethod
     def starting_guess(cls, rough: Weibull) -> tuple[Scalar, ...]:

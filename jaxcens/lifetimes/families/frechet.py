@@ -36,8 +36,8 @@ class Frechet(Lifetime):
         log_z = at_least(self._log_z(x), -negligible())
         return jnp.log(self.shape) - x + (log_z - log1mexp_exp(log_z)) - jnp.exp(log_z)
 
-    def log_time_at_log(self, log_clock: Array) -> Array:
-        return wide_log(self.scale) - swap_tails(log_clock) / self.shape
+    def log_time_at_log(self, log_cumhaz: Array) -> Array:
+        return wide_log(self.scale) - swap_tails(log_cumhaz) / self.shape
 
     def mean(self) -> Array:
         margin = 1 - 1 / self.shape

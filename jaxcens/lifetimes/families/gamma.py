@@ -38,15 +38,15 @@ class Gamma(Lifetime):
     def log_hazard_at_log(self, x: Array) -> Array:
         return self._tail(x).log_hazard() - x
 
-    def log_time_at_log(self, log_clock: Array) -> Array:
-        lower = (log1mexp_exp(log_clock) + gammaln(self.shape + 1)) / self.shape
-        upper = log(self.shape + jnp.exp(log_clock))
+    def log_time_at_log(self, log_cumhaz: Array) -> Array:
+        lower = (log1mexp_exp(log_cumhaz) + gammaln(self.shape + 1)) / self.shape
+        upper = log(self.shape + jnp.exp(log_cumhaz))
         # Wilson and Hilferty (1931): the cube root is nearly normal, here with Tukey's quantiles.
-        clock, variance = jnp.exp(log_clock), 1 / (9 * self.shape)
-        z = 4.91 * (jnp.exp(0.14 * log1mexp_exp(log_clock)) - jnp.exp(-0.14 * clock))
+        cumhaz, variance = jnp.exp(log_cumhaz), 1 / (9 * self.shape)
+        z = 4.91 * (jnp.exp(0.14 * log1mexp_exp(log_cumhaz)) - jnp.exp(-0.14 * cumhaz))
         middle = log(self.shape * (1 - variance + z * jnp.sqrt(variance)) ** 3)
-        start = jnp.fmax(middle, jnp.where(log_clock < 3, lower, upper)) - wide_log(self.rate)
-        return find_root(lambda x: self.log_cumulative_hazard_at_log(x) - log_clock, start)
+        start = jnp.fmax(middle, jnp.where(log_cumhaz < 3, lower, upper)) - wide_log(self.rate)
+        return find_root(lambda x: self.log_cumulative_hazard_at_log(x) - log_cumhaz, start)
 
     def mean(self) -> Array:
         return jnp.divide(self.shape, self.rate)

@@ -32,9 +32,9 @@ class Gompertz(Lifetime):
     def log_hazard_at_log(self, x: Array) -> Array:
         return wide_log(self.rate) + jnp.exp(wide_log(self.shape) + x)
 
-    def log_time_at_log(self, log_clock: Array) -> Array:
+    def log_time_at_log(self, log_cumhaz: Array) -> Array:
         log_shape = wide_log(self.shape)
-        return log_softplus(log_clock + log_shape - wide_log(self.rate)) - log_shape
+        return log_softplus(log_cumhaz + log_shape - wide_log(self.rate)) - log_shape
 
     @classmethod
     def starting_guess(cls, rough: Weibull) -> tuple[Scalar, ...]:

@@ -35,12 +35,12 @@ class LogNormal(Lifetime):
     def log_hazard_at_log(self, x: Array) -> Array:
         return self._tail(x).log_hazard() - jnp.log(self.sigma) - x
 
-    def log_time_at_log(self, log_clock: Array) -> Array:
+    def log_time_at_log(self, log_cumhaz: Array) -> Array:
         # ndtri is exact until a tail underflows; from there the root finder takes over.
-        clock = jnp.exp(log_clock)
-        z = ndtri(jnp.minimum(jnp.exp(-clock), -jnp.expm1(-clock))).clip(min=-40)
-        start = self.mu + self.sigma * jnp.where(clock < jnp.log(2), z, -z)
-        return find_root(lambda x: self.log_cumulative_hazard_at_log(x) - log_clock, start)
+        cumhaz = jnp.exp(log_cumhaz)
+        z = ndtri(jnp.minimum(jnp.exp(-cumhaz), -jnp.expm1(-cumhaz))).clip(min=-40)
+        start = self.mu + self.sigma * jnp.where(cumhaz < jnp.log(2), z, -z)
+        return find_root(lambda x: self.log_cumulative_hazard_at_log(x) - log_cumhaz, start)
 
     def mean(self) -> Array:
         return jnp.exp(self.mu + self.sigma**2 / 2)

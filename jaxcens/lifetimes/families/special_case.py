@@ -21,11 +21,11 @@ class SpecialCase(Lifetime):
     def log_hazard_at_log(self, x: Array) -> Array:
         return Law(self._general()).log_hazard(x)
 
-    def log_time_at_log(self, log_clock: Array) -> Array:
-        return Law(self._general()).log_time(log_clock)
+    def log_time_at_log(self, log_cumhaz: Array) -> Array:
+        return Law(self._general()).log_time(log_cumhaz)
 
-    def log_time_at(self, clock: Array) -> Array:
-        return Law(self._general()).sampled_log_time(clock)
+    def log_time_at(self, cumhaz: Array) -> Array:
+        return Law(self._general()).sampled_log_time(cumhaz)
 
     def mean(self) -> Array:
         return Law(self._general()).mean()

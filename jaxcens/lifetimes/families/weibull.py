@@ -31,8 +31,8 @@ class Weibull(Lifetime):
     def log_hazard_at_log(self, x: Array) -> Array:
         return jnp.log(self.shape) + self.log_cumulative_hazard_at_log(x) - x
 
-    def log_time_at_log(self, log_clock: Array) -> Array:
-        return wide_log(self.scale) + log_clock / self.shape
+    def log_time_at_log(self, log_cumhaz: Array) -> Array:
+        return wide_log(self.scale) + log_cumhaz / self.shape
 
     def mean(self) -> Array:
         return self.scale * jnp.exp(gammaln(1 + 1 / self.shape))

@@ -12,8 +12,8 @@ from jaxcens.data.rows import Rows
 from jaxcens.lifetimes.law import Law
 from jaxcens.models.builders.parts import Parts
 from jaxcens.models.built import family_of
-from jaxcens.models.form import Family
 from jaxcens.models.levels import indicators
+from jaxcens.models.recipe import Family
 from jaxcens.numerics.logspace import log_shares, log_sum
 
 
@@ -63,23 +63,23 @@ class Competing(Parts):
         highs = (law.ends[1] for law in self.laws(life))
         return super().ends(life)[0], functools.reduce(jnp.minimum, highs)
 
-    def final(self, life: Tree) -> Scalar:
-        return sum(law.final for law in self.laws(life))
+    def total_hazard(self, life: Tree) -> Scalar:
+        return sum(law.total_hazard for law in self.laws(life))
 
-    def claims(self, life: Tree, laws: Sequence[Law], x: Array) -> list[Array]:
+    def responsibilities(self, life: Tree, laws: Sequence[Law], x: Array) -> list[Array]:
         return log_shares([law.log_hazard(x) for law in laws])[1]
 
     def cause_shares(self, life: Tree, x: Array) -> dict[str, Array]:
-        return dict(zip(self.labels, self.claims(life, self.laws(life), x), strict=True))
+        return dict(zip(self.labels, self.responsibilities(life, self.laws(life), x), strict=True))
 
-    def is_blind(self, rows: Rows) -> bool:
+    def is_unlabelled(self, rows: Rows) -> bool:
         return rows.cause is None and len(self.labels) > 1
 
-    def views(self, rows: Rows) -> list[Rows]:
+    def rows_by_part(self, rows: Rows) -> list[Rows]:
         """To each cause, the others' failures are withdrawals."""
         if rows.cause is None or len(self.labels) == 1:
-            return super().views(rows._replace(cause=None))
+            return super().rows_by_part(rows._replace(cause=None))
         return self.guessed(rows, jnp.stack(indicators("cause", rows.cause, self.labels)))
 
-    def guessed(self, rows: Rows, claims: Array) -> list[Rows]:
-        return [rows._replace(failed=claim * rows.failed, cause=None) for claim in claims]
+    def guessed(self, rows: Rows, responsibilities: Array) -> list[Rows]:
+        return [rows._replace(failed=claim * rows.failed, cause=None) for claim in responsibilities]

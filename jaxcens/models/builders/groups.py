@@ -18,9 +18,9 @@ from jaxcens.lifetimes.base import Lifetime
 from jaxcens.models.builders.mixture import Mixture
 from jaxcens.models.builders.parts import Parts
 from jaxcens.models.builders.stepped import under_steps
-from jaxcens.models.built import family_of, situated
-from jaxcens.models.form import Family
+from jaxcens.models.built import at_covariates, family_of
 from jaxcens.models.levels import column_of, indicators
+from jaxcens.models.recipe import Family
 
 
 def groups(
@@ -78,21 +78,21 @@ class Groups(Parts):
         members, parts = self._members(column_of(covariates, self.by)), self.lives(life, {})
         if not is_traced(members) and not np.ndim(members[0]):
             one = parts[int(np.argmax(members))]
-            return situated(one, covariates) if set(covariates) - {self.by} else one
-        lives = [situated(part, covariates) for part in parts]
+            return at_covariates(one, covariates) if set(covariates) - {self.by} else one
+        lives = [at_covariates(part, covariates) for part in parts]
         if len({type(part) for part in lives}) == 1:
             each = {name: [x.params[name] for x in lives] for name in lives[0].params}
             return replaced(lives[0], **{k: _select(members, values) for k, values in each.items()})
-        form = Mixture(tuple(type(part) for part in lives), self.labels, ())
+        recipe = Mixture(tuple(type(part) for part in lives), self.labels, ())
         values = {
             name: _select(members, list(np.eye(len(lives))[i]))
-            for i, name in enumerate(form.shares)
+            for i, name in enumerate(recipe.shares)
         }
-        for part, found in zip(form.parts, lives, strict=True):
+        for part, found in zip(recipe.parts, lives, strict=True):
             values |= part.place(found.params)
-        return unchecked(family_of(form), **values)
+        return unchecked(family_of(recipe), **values)
 
-    def views(self, rows: Rows) -> list[Rows]:
+    def rows_by_part(self, rows: Rows) -> list[Rows]:
         """Under steps, a row belongs to the group that it ends in."""
         column = path_of(column_of(rows.covariates, self.by)).level_at(jnp.exp(rows.log_times))
         return [rows.weighted(x * rows.failed, x * rows.leaving) for x in self._members(column)]

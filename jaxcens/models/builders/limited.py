@@ -10,9 +10,9 @@ from jaxcens.core.fields import UNIT, Range
 from jaxcens.core.types import Scalar, Tree
 from jaxcens.data.rows import Rows
 from jaxcens.lifetimes.base import template_of
-from jaxcens.models.builders.mixture import Blend
+from jaxcens.models.builders.mixture import MixedPopulations
 from jaxcens.models.built import family_of
-from jaxcens.models.form import Family, Form, Rough, Starts, Values, alike
+from jaxcens.models.recipe import Family, Recipe, StartFinder, Starts, Values, equal_length
 from jaxcens.numerics.logspace import at_most, log1mexp_exp, log_complement, safe_log
 
 _AT_RISK = (0.2, 0.5, 0.9)  # shares of the survivors that a start takes as able to fail
@@ -35,10 +35,10 @@ def limited(family: Family) -> Family:
 
 
 @dataclasses.dataclass(frozen=True)
-class Limited(Form):
+class Limited(Recipe):
     """A mixture with a population whose clock never starts."""
 
-    can_last = True
+    has_cure_fraction = True
     has_one_peak = False
 
     @property
@@ -48,9 +48,11 @@ class Limited(Form):
     def declared(self) -> list[tuple[str, Range]]:
         return [*super().declared(), ("fraction", UNIT)]
 
-    def _blend(self, life: Tree, x: Array) -> Blend:
+    def _blend(self, life: Tree, x: Array) -> MixedPopulations:
         weights = [safe_log(jnp.asarray(w, float)) for w in (life.fraction, 1 - life.fraction)]
-        return Blend(weights, [self.laws(life)[0].log_cumulative(x), jnp.full_like(x, -jnp.inf)])
+        return MixedPopulations(
+            weights, [self.laws(life)[0].log_cumulative(x), jnp.full_like(x, -jnp.inf)]
+        )
 
     def log_cumulative(self, life: Tree, x: Array) -> Array:
         return self._blend(life, x).log_cumulative()
@@ -58,27 +60,27 @@ class Limited(Form):
     def log_hazard(self, life: Tree, x: Array) -> Array:
         return self._blend(life, x).hazards([self.laws(life)[0].log_hazard(x)])[0]
 
-    def log_time(self, life: Tree, log_clock: Array) -> Array:
-        log_cdf = log1mexp_exp(log_clock) - safe_log(life.fraction)
+    def log_time(self, life: Tree, log_cumhaz: Array) -> Array:
+        log_cdf = log1mexp_exp(log_cumhaz) - safe_log(life.fraction)
         is_past, is_whole = log_cdf >= 0, life.fraction == 1
         own = log_complement(jnp.where(is_past, -1, log_cdf))
-        x = self.laws(life)[0].log_time(jnp.where(is_whole & is_past, log_clock, own))
+        x = self.laws(life)[0].log_time(jnp.where(is_whole & is_past, log_cumhaz, own))
         return jnp.where(is_past & ~jnp.asarray(is_whole), jnp.inf, x)
 
     def ends(self, life: Tree) -> tuple[Scalar, Scalar]:
         return super().ends(life)[0], jnp.inf
 
-    def final(self, life: Tree) -> Scalar:
-        failing = life.fraction * -jnp.expm1(-super().final(life))
+    def total_hazard(self, life: Tree) -> Scalar:
+        failing = life.fraction * -jnp.expm1(-super().total_hazard(life))
         return jnp.where(failing < 1, -jnp.log1p(-jnp.where(failing < 1, failing, 0)), jnp.inf)
 
-    def starts(self, rows: Rows, held: Values, rough: Rough) -> Starts:
+    def starts(self, rows: Rows, held: Values, rough: StartFinder) -> Starts:
         (part,), survivors = self.parts, rows.leaving - rows.failed
 
         def one(at_risk: Array) -> Starts:
             some = rows.weighted(rows.failed, rows.failed + at_risk * survivors)
             fraction = at_most(some.leaving.sum() / rows.leaving.sum(), 0.95)
-            return alike(
+            return equal_length(
                 {"fraction": fraction, **rough(part.family, some, part.pick(held)), **held}
             )
 

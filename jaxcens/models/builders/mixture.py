@@ -15,8 +15,8 @@ from jaxcens.data.rows import Rows
 from jaxcens.lifetimes.law import Law
 from jaxcens.models.builders.parts import Parts
 from jaxcens.models.built import family_of
-from jaxcens.models.form import Family, Values
 from jaxcens.models.incidence import cause_shares
+from jaxcens.models.recipe import Family, Values
 from jaxcens.numerics.logspace import (
     at_least,
     at_most,
@@ -52,20 +52,22 @@ def mixture(
     return family_of(Mixture.of(parts, more, shared).require_same_causes())
 
 
-class Blend(NamedTuple):
+class MixedPopulations(NamedTuple):
     """Populations at one time: the log of each one's share at the start, and its log clock."""
 
     log_weights: list[Array]
-    log_clocks: list[Array]
+    log_cumhazes: list[Array]
 
     def survivors(self) -> tuple[Array, list[Array]]:
         """The log of the survival, and of each population's share of the survivors."""
-        clocks = (jnp.exp(at_most(y, 0.8 * log_largest())) for y in self.log_clocks)
-        return log_shares([w - clock for w, clock in zip(self.log_weights, clocks, strict=True)])
+        cumhazes = (jnp.exp(at_most(y, 0.8 * log_largest())) for y in self.log_cumhazes)
+        return log_shares(
+            [w - cumhaz for w, cumhaz in zip(self.log_weights, cumhazes, strict=True)]
+        )
 
     def log_cumulative(self) -> Array:
         """From whichever tail is the smaller."""
-        pairs = list(zip(self.log_weights, self.log_clocks, strict=True))
+        pairs = list(zip(self.log_weights, self.log_cumhazes, strict=True))
         log_cdf = log_sum([w + log1mexp_exp(y) for w, y in pairs])
         early = log_complement(at_most(log_cdf, -0.5))
         late = jnp.log(at_least(-self.survivors()[0], 0.5))
@@ -108,9 +110,9 @@ class Mixture(Parts):
     def is_proper(self, life: Tree) -> Array:
         return super().is_proper(life) & (self.weights(life)[-1] >= 0)
 
-    def _blend(self, life: Tree, laws: Sequence[Law], x: Array) -> Blend:
+    def _blend(self, life: Tree, laws: Sequence[Law], x: Array) -> MixedPopulations:
         log_weights = [safe_log(jnp.asarray(w, float)) for w in self.weights(life)]
-        return Blend(log_weights, [law.log_cumulative(x) for law in laws])
+        return MixedPopulations(log_weights, [law.log_cumulative(x) for law in laws])
 
     def _hazards(self, life: Tree, laws: Sequence[Law], x: Array) -> list[Array]:
         return self._blend(life, laws, x).hazards([law.log_hazard(x) for law in laws])
@@ -121,18 +123,20 @@ class Mixture(Parts):
     def log_hazard(self, life: Tree, x: Array) -> Array:
         return log_sum(self._hazards(life, self.laws(life), x))
 
-    def final(self, life: Tree) -> Scalar:
+    def total_hazard(self, life: Tree) -> Scalar:
         pairs = zip(self.weights(life), self.laws(life), strict=True)
-        return -safe_log(sum(w * jnp.exp(-law.final) for w, law in pairs))
+        return -safe_log(sum(w * jnp.exp(-law.total_hazard) for w, law in pairs))
 
-    def claims(self, life: Tree, laws: Sequence[Law], x: Array) -> list[Array]:
+    def responsibilities(self, life: Tree, laws: Sequence[Law], x: Array) -> list[Array]:
         return log_shares(self._hazards(life, laws, x))[1]
 
     def cause_shares(self, life: Tree, x: Array) -> dict[str, Array]:
         laws = self.laws(life)
         each = list(
             zip(
-                self.claims(life, laws, x), (cause_shares(law.life, x) for law in laws), strict=True
+                self.responsibilities(life, laws, x),
+                (cause_shares(law.life, x) for law in laws),
+                strict=True,
             )
         )
         return {name: log_sum([claim + own[name] for claim, own in each]) for name in self.causes}
@@ -141,24 +145,26 @@ class Mixture(Parts):
     def has_one_peak(self) -> bool:
         return len(self.labels) == 1 and super().has_one_peak
 
-    def is_blind(self, rows: Rows) -> bool:
+    def is_unlabelled(self, rows: Rows) -> bool:
         return len(self.labels) > 1
 
-    def guessed(self, rows: Rows, claims: Array) -> list[Rows]:
+    def guessed(self, rows: Rows, responsibilities: Array) -> list[Rows]:
         """A withdrawn unit is shared out as the failures from its time on are."""
         return [
             rows.weighted(
                 claim * rows.failed, claim * rows.failed + later * (rows.leaving - rows.failed)
             )
-            for claim, later in zip(claims, _later(rows, claims), strict=True)
+            for claim, later in zip(responsibilities, _later(rows, responsibilities), strict=True)
         ]
 
-    def own_starts(self, views: list[Rows]) -> Values:
-        units = [view.leaving.sum() + 0.5 for view in views]
+    def own_starts(self, rows_by_part: list[Rows]) -> Values:
+        units = [view.leaving.sum() + 0.5 for view in rows_by_part]
         return {name: x / sum(units) for name, x in zip(self.shares, units, strict=False)}
 
 
-def _later(rows: Rows, claims: Array) -> Array:
+def _later(rows: Rows, responsibilities: Array) -> Array:
     order = jnp.argsort(-rows.log_times)
-    later = jnp.cumsum((claims * (rows.failed + 1e-6))[:, order], 1)[:, jnp.argsort(order)]
+    later = jnp.cumsum((responsibilities * (rows.failed + 1e-6))[:, order], 1)[
+        :, jnp.argsort(order)
+    ]
     return later / later.sum(0)

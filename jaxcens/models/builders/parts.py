@@ -17,26 +17,26 @@ from jaxcens.core.types import Tree
 from jaxcens.data.rows import Rows
 from jaxcens.lifetimes.base import template_of
 from jaxcens.models.columns import causes_of
-from jaxcens.models.form import (
-    TIME_SCALES,
-    Cell,
-    Family,
-    Form,
-    Part,
-    Rough,
-    Starts,
-    Values,
-    alike,
-    form_of,
-)
 from jaxcens.models.levels import texts_of, word_of
+from jaxcens.models.recipe import (
+    TIME_SCALES,
+    Family,
+    Part,
+    Recipe,
+    StartFinder,
+    Starts,
+    Subgroup,
+    Values,
+    equal_length,
+    recipe_of,
+)
 
 LANDMARKS = np.array([-14.0, -3.0, 1.0, 2.8])  # log clocks, between which a part is smooth enough
 _STARTS = 24
 
 
 @dataclasses.dataclass(frozen=True)
-class Parts(Form):
+class Parts(Recipe):
     """A parameter is named for its part, unless it is ``shared`` by all the parts that have it."""
 
     labels: tuple[str, ...]
@@ -116,7 +116,7 @@ class Parts(Form):
     def breaks(self, life: Tree) -> list[Array]:
         """One part can take over from another all at once, so each has landmarks."""
         marks = [
-            law.log_time(law.reached(0.0) + jnp.asarray(LANDMARKS, float))
+            law.log_time(law.reachable(0.0) + jnp.asarray(LANDMARKS, float))
             for law in self.laws(lax.stop_gradient(life))
         ]
         return [*super().breaks(life), *jnp.concatenate(marks)]
@@ -131,58 +131,64 @@ class Parts(Form):
 
     @property
     def thresholds(self) -> tuple[str, ...]:
-        each = [form.thresholds if (form := form_of(x)) else () for x in self.families]
+        each = [recipe.thresholds if (recipe := recipe_of(x)) else () for x in self.families]
         return tuple(name for name in self.shared if all(name in own for own in each))
 
-    def cells(self, rows: Rows) -> list[Cell]:
-        if self.is_blind(rows):
+    def subgroups(self, rows: Rows) -> list[Subgroup]:
+        if self.is_unlabelled(rows):
             return []
         return [
-            Cell(
+            Subgroup(
                 f"{self.noun} {part.label!r}",
                 tuple(name for name in part.names.values() if name not in self.shared),
                 any,
                 view.failed.sum(),
             )
-            for part, view in zip(self.parts, self.views(rows), strict=True)
+            for part, view in zip(self.parts, self.rows_by_part(rows), strict=True)
         ]
 
-    def guessed(self, rows: Rows, claims: Array) -> list[Rows]:
+    def guessed(self, rows: Rows, responsibilities: Array) -> list[Rows]:
         """Blind rows as each part sees them, given its claim on each failure."""
         raise NotImplementedError
 
-    def starts(self, rows: Rows, held: Values, rough: Rough) -> Starts:
+    def starts(self, rows: Rows, held: Values, rough: StartFinder) -> Starts:
         """What is shared starts from all the rows, and the rest from each part's own."""
-        views, known = self.views(rows), dict(held)
-        for part, view in zip(self.parts, views, strict=True):
+        rows_by_part, known = self.rows_by_part(rows), dict(held)
+        for part, view in zip(self.parts, rows_by_part, strict=True):
             if wanted := set(self.shared) & set(part.names) - set(known):
                 pooled = rough(
                     part.family, view.weighted(rows.failed, rows.leaving), part.pick(known)
                 )
                 known |= {name: pooled[name] for name in wanted}
 
-        def from_views(views: list[Rows], known: Values) -> Starts:
+        def from_rows(rows_by_part: list[Rows], known: Values) -> Starts:
             found = dict(known)
-            for part, view in zip(self.parts, views, strict=True):
+            for part, view in zip(self.parts, rows_by_part, strict=True):
                 # A part with no failures starts as if it had a small share of them all.
                 spare = jnp.where(view.failed.any(), 0, 0.1 * rows.failed / rows.failed.sum())
                 some = view.weighted(view.failed + spare, view.leaving + spare)
                 found |= part.place(rough(part.family, some, part.pick(known)))
-            return alike({**self.own_starts(views), **found})
+            return equal_length({**self.own_starts(rows_by_part), **found})
 
         def attempt(known: Values, window: Array | None, turn: Array) -> Starts:
-            own = views if window is None else self.guessed(rows, _claims(rows, window))
-            return {k: x[turn % len(x)] for k, x in from_views(own, known).items()}
+            own = (
+                rows_by_part
+                if window is None
+                else self.guessed(rows, _responsibilities(rows, window))
+            )
+            return {k: x[turn % len(x)] for k, x in from_rows(own, known).items()}
 
-        if not self.is_blind(rows) and all(jnp.size(x) == 1 for x in known.values()):
-            return from_views(views, {name: jnp.reshape(x, ()) for name, x in known.items()})
-        windows = jnp.asarray(_windows(len(self.parts)), float) if self.is_blind(rows) else None
-        each = alike({**known, "": jnp.zeros(1 if windows is None else _STARTS)})
+        if not self.is_unlabelled(rows) and all(jnp.size(x) == 1 for x in known.values()):
+            return from_rows(rows_by_part, {name: jnp.reshape(x, ()) for name, x in known.items()})
+        windows = (
+            jnp.asarray(_windows(len(self.parts)), float) if self.is_unlabelled(rows) else None
+        )
+        each = equal_length({**known, "": jnp.zeros(1 if windows is None else _STARTS)})
         turns = jnp.arange(len(each.pop("")))
         windows = None if windows is None else windows[turns % _STARTS]
         return dict(jax.vmap(attempt)(each, windows, turns))
 
-    def own_starts(self, views: list[Rows]) -> Values:
+    def own_starts(self, rows_by_part: list[Rows]) -> Values:
         """Starts for parameters that belong to no part."""
         return {}
 
@@ -208,7 +214,7 @@ def _windows(count: int) -> np.ndarray:
     return windows
 
 
-def _claims(rows: Rows, windows: Array) -> Array:
+def _responsibilities(rows: Rows, windows: Array) -> Array:
     """[part, row]: the share of a failure on each row that each part takes."""
     before = jnp.argsort(rows.log_times)
     places = (jnp.cumsum(rows.failed[before]) - rows.failed[before] / 2)[jnp.argsort(before)]

@@ -18,25 +18,25 @@ from jaxcens.data.rows import Rows
 from jaxcens.lifetimes.base import Lifetime, template_of
 from jaxcens.lifetimes.hooks import Hook
 from jaxcens.models.builders.stepped import under_steps
-from jaxcens.models.built import family_of, situated
-from jaxcens.models.form import (
-    TIME_SCALES,
-    Block,
-    Cell,
-    Family,
-    Form,
-    Part,
-    Rough,
-    Starts,
-    Values,
-    alike,
-)
+from jaxcens.models.built import at_covariates, family_of
 from jaxcens.models.levels import column_of
-from jaxcens.models.terms import Category, Function, Term, Terms, parse
+from jaxcens.models.recipe import (
+    TIME_SCALES,
+    DesignBlock,
+    Family,
+    Part,
+    Recipe,
+    StartFinder,
+    Starts,
+    Subgroup,
+    Values,
+    equal_length,
+)
+from jaxcens.models.terms import Category, Formula, FunctionTerm, Term, parse
 from jaxcens.numerics.linalg import factorize, weighted_sum
 
 
-def regression(family: Family, /, **terms: Terms) -> Family:
+def regression(family: Family, /, **terms: Formula) -> Family:
     """A parameter's log is linear in some terms; or its logit, or itself, by its range.
 
     A term is a covariate, ``log(x)``, ``arrhenius(x)`` = 11604.518 / x in kelvin, or a category.
@@ -66,7 +66,7 @@ def _link(allowed: Range) -> Range:
 
 
 @dataclasses.dataclass(frozen=True)
-class Regression(Form):
+class Regression(Recipe):
     """``formulas`` has the terms of each parameter that has any, besides an intercept."""
 
     formulas: tuple[tuple[str, tuple[Term, ...]], ...]
@@ -108,7 +108,7 @@ class Regression(Form):
         def probe(term: Term, life: Lifetime) -> Tree:
             return term.values(dict.fromkeys(term.reads, jnp.asarray(sum(jax.tree.leaves(life)))))
 
-        return [functools.partial(probe, x) for x in self.terms if isinstance(x, Function)]
+        return [functools.partial(probe, x) for x in self.terms if isinstance(x, FunctionTerm)]
 
     @functools.cached_property
     def own(self) -> tuple[str, ...]:
@@ -148,10 +148,10 @@ class Regression(Form):
 
     def at(self, life: Tree, covariates: Covariates) -> Lifetime:
         return under_steps(
-            self, self.own, covariates, lambda x: situated(self.lives(life, x)[0], x)
+            self, self.own, covariates, lambda x: at_covariates(self.lives(life, x)[0], x)
         )
 
-    def blocks(self, rows: Rows) -> list[Block]:
+    def blocks(self, rows: Rows) -> list[DesignBlock]:
         """Under steps, a row counts at its first level and at its last."""
         given = {k: x for k, x in (rows.covariates or {}).items() if k in self.own}
         moments = [0 * rows.leaving, jnp.exp(rows.log_times)] if paths_in(given) else [rows.leaving]
@@ -165,7 +165,7 @@ class Regression(Form):
 
         weights = jnp.tile(rows.leaving, len(levels))
         return [
-            Block(
+            DesignBlock(
                 self.coefficients[name],
                 ("1", *(x.text for x in terms for _ in x.words)),
                 design(terms),
@@ -174,8 +174,8 @@ class Regression(Form):
             for name, terms in self.formulas
         ]
 
-    def cells(self, rows: Rows) -> list[Cell]:
-        cells = []
+    def subgroups(self, rows: Rows) -> list[Subgroup]:
+        subgroups = []
         for name, term in (
             (k, x) for k, terms in self.formulas for x in terms if isinstance(x, Category)
         ):
@@ -185,10 +185,12 @@ class Regression(Form):
             others = [f"{name}_{word}" for word in term.words]
             needs = [(f"{name}_intercept", *others), *((x,) for x in others)]
             for level, members, names in zip(term.levels, term.members(column), needs, strict=True):
-                cells.append(Cell(f"{term.name} = {level!r}", names, all, rows.failed @ members))
-        return cells
+                subgroups.append(
+                    Subgroup(f"{term.name} = {level!r}", names, all, rows.failed @ members)
+                )
+        return subgroups
 
-    def starts(self, rows: Rows, held: Values, rough: Rough) -> Starts:
+    def starts(self, rows: Rows, held: Values, rough: StartFinder) -> Starts:
         """The coefficients that come closest to giving every row the family's pooled start."""
         (part,), ranges = self.parts, ranges_of(self.families[0])
         pooled = rough(part.family, rows, part.pick(held))
@@ -205,4 +207,4 @@ class Regression(Form):
                 inverse = factorize(weighted @ columns[:, free]).inverse()
                 slopes = inverse @ weighted @ (level - offset[:, None])
                 found |= {names[i]: x for i, x in zip(free, slopes, strict=True)}
-        return alike(found)
+        return equal_length(found)

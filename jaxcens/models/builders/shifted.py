@@ -12,7 +12,7 @@ from jaxcens.core.types import Scalar, Tree
 from jaxcens.data.rows import Rows
 from jaxcens.lifetimes.base import template_of
 from jaxcens.models.built import family_of
-from jaxcens.models.form import Family, Form, Rough, Starts, Values, alike
+from jaxcens.models.recipe import Family, Recipe, StartFinder, Starts, Values, equal_length
 from jaxcens.numerics.elementary import log1p
 from jaxcens.numerics.logspace import at_most, epsilon, log_largest, log_sum, safe_log
 
@@ -44,7 +44,7 @@ def _log_age(threshold: Scalar, x: Array) -> tuple[Array, Array, Array]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Shifted(Form):
+class Shifted(Recipe):
     """H(t) is the family's own at t - threshold."""
 
     has_one_peak = False
@@ -77,8 +77,8 @@ class Shifted(Form):
     def _later(self, life: Tree, x: Array) -> Array:
         return log_sum([safe_log(jnp.asarray(life.threshold, float)), x])
 
-    def log_time(self, life: Tree, log_clock: Array) -> Array:
-        return self._later(life, self.laws(life)[0].log_time(log_clock))
+    def log_time(self, life: Tree, log_cumhaz: Array) -> Array:
+        return self._later(life, self.laws(life)[0].log_time(log_cumhaz))
 
     def ends(self, life: Tree) -> tuple[Scalar, Scalar]:
         low, high = super().ends(life)
@@ -87,7 +87,7 @@ class Shifted(Form):
     def breaks(self, life: Tree) -> list[Array]:
         return [self._later(life, x) for x in [jnp.asarray(-jnp.inf), *super().breaks(life)]]
 
-    def starts(self, rows: Rows, held: Values, rough: Rough) -> Starts:
+    def starts(self, rows: Rows, held: Values, rough: StartFinder) -> Starts:
         (part,), is_failure = self.parts, rows.failed > 0
         first = jnp.where(is_failure, rows.log_times, jnp.inf).min()
 
@@ -96,7 +96,9 @@ class Shifted(Form):
             ages = jnp.where(is_past, ages, jnp.where(is_past, ages, jnp.inf).min())
             aged = rows._replace(log_times=ages, widths=None, log_entries=None, log_cutoffs=None)
             aged = aged.weighted(is_past * rows.failed, is_past * rows.leaving)
-            return alike({"threshold": threshold, **rough(part.family, aged, part.pick(held))})
+            return equal_length(
+                {"threshold": threshold, **rough(part.family, aged, part.pick(held))}
+            )
 
         if "threshold" in held:
             return one(jnp.asarray(held["threshold"], float))

@@ -19,16 +19,16 @@ from jaxcens.core.pytree import ranges_of, unchecked
 from jaxcens.core.types import Scalar, Tree
 from jaxcens.data.covariates import Covariates, paths_in
 from jaxcens.lifetimes.base import Lifetime
-from jaxcens.lifetimes.law import Law, one_by_one
-from jaxcens.models.built import family_of, situated
-from jaxcens.models.form import Form
+from jaxcens.lifetimes.law import Law, broadcast_over_parameters
+from jaxcens.models.built import at_covariates, family_of
 from jaxcens.models.levels import as_covariate
+from jaxcens.models.recipe import Recipe
 from jaxcens.numerics.elementary import log
 from jaxcens.numerics.logspace import at_least, at_most, epsilon, log_largest, safe_log
 
 
 @dataclasses.dataclass(frozen=True)
-class Stepped(Form):
+class Stepped(Recipe):
     """The life at the first step, which ages ``factor_i`` times as fast from ``change_i`` on."""
 
     count: int  # of changes
@@ -84,8 +84,8 @@ class Stepped(Form):
     def cause_shares(self, life: Tree, x: Array) -> dict[str, Array]:
         return super().cause_shares(life, self._exposure(life, x))
 
-    def log_time(self, life: Tree, log_clock: Array) -> Array:
-        return self._elapsed(life, self.laws(life)[0].log_time(log_clock))
+    def log_time(self, life: Tree, log_cumhaz: Array) -> Array:
+        return self._elapsed(life, self.laws(life)[0].log_time(log_cumhaz))
 
     def ends(self, life: Tree) -> tuple[Scalar, Scalar]:
         low, high = (
@@ -102,20 +102,20 @@ def _log_factor(first: Lifetime, other: Lifetime) -> Array:
     """How much faster the other ages, or NaN if it differs in more than its scale."""
 
     def one(first: Lifetime, other: Lifetime) -> Array:
-        log_clocks = Law(first).reached(0.0) + jnp.array([0.0, -2.0, 1.0])
-        gaps = Law(first).log_time(log_clocks) - Law(other).log_time(log_clocks)
+        log_cumhazes = Law(first).reachable(0.0) + jnp.array([0.0, -2.0, 1.0])
+        gaps = Law(first).log_time(log_cumhazes) - Law(other).log_time(log_cumhazes)
         return jnp.where(abs(gaps - gaps[0]).max() < epsilon() ** 0.4, gaps[0], jnp.nan)
 
-    return one_by_one(one, first, other)
+    return broadcast_over_parameters(one, first, other)
 
 
 _compiled_factor = jit(_log_factor)
 
 
 @functools.cache
-def _require_scale(form: Form, names: tuple[str, ...]) -> None:
+def _require_scale(recipe: Recipe, names: tuple[str, ...]) -> None:
     """Try the covariates on a member of the family whose parameters have nothing in common."""
-    family, examples = family_of(form), form.examples()
+    family, examples = family_of(recipe), recipe.examples()
     scales = {id(LINEAR): 0.01, id(UNIT): 0.3}
     values = {
         name: scales.get(id(allowed), 1.0) * (1 - 0.5 / (i + 1.3))
@@ -124,7 +124,9 @@ def _require_scale(form: Form, names: tuple[str, ...]) -> None:
     life, first = unchecked(family, **values), {name: x[0] for name, x in examples.items()}
 
     def at(covariates: Covariates) -> Lifetime:
-        return as_floats(situated(life, {k: as_covariate(k, x) for k, x in covariates.items()}))
+        return as_floats(
+            at_covariates(life, {k: as_covariate(k, x) for k, x in covariates.items()})
+        )
 
     with jax.core.eval_context():
         for name, value in ((k, x) for k in names for x in examples[k][1:]):
@@ -132,19 +134,20 @@ def _require_scale(form: Form, names: tuple[str, ...]) -> None:
             is_known = np.isfinite(jax.tree.leaves((a, b))).all()
             if type(a) is not type(b) or (is_known and np.isnan(_compiled_factor(a, b))):
                 raise ValueError(
-                    f"Steps need a covariate that changes only the time scale, but in {form.title} "
-                    f"{name} changes more than that, so cumulative exposure does not apply"
+                    f"Steps need a covariate that changes only the time scale, but in "
+                    f"{recipe.title} {name} changes more than that, so cumulative exposure does "
+                    "not apply"
                 )
 
 
 def under_steps(
-    form: Form, own: Sequence[str], covariates: Covariates, at: Callable[[Covariates], Lifetime]
+    recipe: Recipe, own: Sequence[str], covariates: Covariates, at: Callable[[Covariates], Lifetime]
 ) -> Lifetime:
     """``at(covariates)``, by cumulative exposure if any of the form's ``own`` comes in steps."""
-    moving = {name: x for name, x in paths_in(covariates).items() if name in form.covariates}
+    moving = {name: x for name, x in paths_in(covariates).items() if name in recipe.covariates}
     if moving.keys().isdisjoint(own):
         return at(covariates)
-    _require_scale(form, tuple(moving))
+    _require_scale(recipe, tuple(moving))
     changes = jnp.concatenate([x.change_times() for x in moving.values()])
     changes = jnp.sort(changes) if len(moving) > 1 else changes
 

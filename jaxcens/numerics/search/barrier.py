@@ -16,14 +16,14 @@ from jaxcens.core.loops import while_loop
 from jaxcens.core.types import Scalar
 from jaxcens.numerics.linalg import factorize
 from jaxcens.numerics.logspace import epsilon, log_largest
-from jaxcens.numerics.search.jets import Jet
-from jaxcens.numerics.search.ridges import holding
+from jaxcens.numerics.search.derivatives import TaylorExpansion
+from jaxcens.numerics.search.profiles import holding
 
 MOST_STEPS = 300
 FIRST_WEIGHT = 0.1
 
 
-class Summit(NamedTuple):
+class ConstrainedMaximum(NamedTuple):
     """The highest value reached and where, and whether it is a maximum."""
 
     value: Array
@@ -33,11 +33,11 @@ class Summit(NamedTuple):
     milestones: Array  # [2, 3]: the distance from 0 and the notes, as that distance last doubled
 
 
-class Terrain(NamedTuple):
+class BarrierTerms(NamedTuple):
     """At one point: what is climbed, what must stay above 0, and two numbers to report back."""
 
-    height: Jet
-    slack: Jet
+    height: TaylorExpansion
+    slack: TaylorExpansion
     notes: Array
 
     def merit(self, weight: Array) -> Array:
@@ -45,9 +45,9 @@ class Terrain(NamedTuple):
         return self.height.value + weight * jnp.log(self.slack.value)
 
 
-class _Climb(NamedTuple):
+class _BarrierState(NamedTuple):
     best: Array
-    terrain: Terrain  # at the best point
+    terrain: BarrierTerms  # at the best point
     trial: Array
     multiplier: Array
     proposed: Array  # the multiplier, if the trial is accepted
@@ -56,17 +56,17 @@ class _Climb(NamedTuple):
     radius: Array
     steps: Array
     done: Array
-    summit: Summit
+    summit: ConstrainedMaximum
 
 
-def climb(
-    terrain_at: Callable[[Array], Terrain],
+def maximize_inside(
+    terrain_at: Callable[[Array], BarrierTerms],
     start: Array,
     held: Array,
     ceiling: Array,
     first_weight: Scalar = FIRST_WEIGHT,
     most_steps: Scalar = MOST_STEPS,
-) -> Summit:
+) -> ConstrainedMaximum:
     """Maximise the height while the slack stays above 0. Both should vary by about 1.
 
     The ``held`` coordinates stay put until the search has settled, which keeps it near ``start``.
@@ -74,7 +74,7 @@ def climb(
     """
     least_weight = epsilon() ** 0.24
 
-    def step(state: _Climb) -> _Climb:
+    def step(state: _BarrierState) -> _BarrierState:
         new = terrain_at(state.trial)
         merit = new.merit(state.weight)
         unbounded = (new.slack.value > 0) & (new.height.value >= ceiling)
@@ -120,7 +120,7 @@ def climb(
         milestones = state.summit.milestones
         passed = jnp.stack([milestones[1], jnp.append(distance, notes)])
         milestones = jnp.where(accept & (distance > 2 * milestones[1, 0]), passed, milestones)
-        return _Climb(
+        return _BarrierState(
             best,
             terrain,
             best + share * direction,
@@ -131,7 +131,7 @@ def climb(
             radius,
             state.steps + 1,
             found | unbounded | stuck | escaped | (state.steps >= most_steps),
-            Summit(
+            ConstrainedMaximum(
                 reached,
                 jnp.where(unbounded, state.trial, best),
                 found | unbounded,
@@ -143,14 +143,16 @@ def climb(
     one, no = jnp.ones((), start.dtype), jnp.asarray(False)
     nowhere = jnp.zeros_like(start), jnp.zeros(start.shape * 2, start.dtype)
     blank = jnp.full(2, jnp.nan, start.dtype)
-    unseen = Terrain(Jet(-jnp.inf * one, *nowhere), Jet(one, *nowhere), blank)
+    unseen = BarrierTerms(
+        TaylorExpansion(-jnp.inf * one, *nowhere), TaylorExpansion(one, *nowhere), blank
+    )
     # From the top of a quadratic region, a multiplier of 0.6 leads straight to the first centre.
     settings = 0.6 * one, 0.6 * one, first_weight * one, held, one, jnp.int32(0), no
-    first = _Climb(
+    first = _BarrierState(
         start,
         unseen,
         start,
         *settings,
-        Summit(-jnp.inf * one, start, no, blank, jnp.zeros((2, 3), start.dtype)),
+        ConstrainedMaximum(-jnp.inf * one, start, no, blank, jnp.zeros((2, 3), start.dtype)),
     )
     return while_loop(lambda state: ~state.done, step, first).summit

@@ -17,8 +17,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcens.core.loops import while_loop
-from jaxcens.numerics.search.barrier import FIRST_WEIGHT, MOST_STEPS, Summit, Terrain, climb
-from jaxcens.numerics.search.jets import Jet
+from jaxcens.numerics.search.barrier import (
+    FIRST_WEIGHT,
+    MOST_STEPS,
+    BarrierTerms,
+    ConstrainedMaximum,
+    maximize_inside,
+)
+from jaxcens.numerics.search.derivatives import TaylorExpansion
 
 _STIFFNESS = 500.0  # of the penalty on a challenge that is lower than the summit
 _MARGIN = 2e-4  # the height by which a challenge must win
@@ -29,7 +35,7 @@ _SPIKE = 4.0  # a slack that no proper peak comes near
 _FAR = 30.0  # in log parameters
 
 
-class Seeds(NamedTuple):
+class InnerStarts(NamedTuple):
     """Points of the region to climb from, down the first axis."""
 
     points: Array
@@ -58,7 +64,7 @@ class Extreme(NamedTuple):
         """The greatest height that is known to be in the region."""
         return jnp.maximum(self.found, self.reached)
 
-    def after(self, end: Summit, diverges: Array | bool = False) -> "Extreme":
+    def after(self, end: ConstrainedMaximum, diverges: Array | bool = False) -> "Extreme":
         """The record with one more climb in it."""
         found, reached = (jnp.where(x, end.value, -jnp.inf) for x in (end.found, ~end.found))
         return Extreme(
@@ -78,7 +84,7 @@ class PeakKind(NamedTuple):
     is_spike: Array  # it is unsound, and may lead on to where the slack has no bound
 
 
-class Basins(NamedTuple):
+class PeakRules(NamedTuple):
     """For a region with pieces that do not count, such as the spikes of an unbounded likelihood.
 
     A point counts if the slack, ascended from there, leads to a proper peak or to one that a climb
@@ -112,11 +118,13 @@ class _Progress(NamedTuple):
     joined: Array  # the peaks that summits lead to, each as its slack and whether it is in order
 
 
-def _where(condition: Array, chosen: Jet, other: Jet) -> Jet:
+def _where(condition: Array, chosen: TaylorExpansion, other: TaylorExpansion) -> TaylorExpansion:
     return jax.tree.map(lambda *x: jnp.where(condition, *x), chosen, other)
 
 
-def _terrain_of(leg: Array, goal: Array, height: Jet, slack: Jet) -> Terrain:
+def _terrain_of(
+    leg: Array, goal: Array, height: TaylorExpansion, slack: TaylorExpansion
+) -> BarrierTerms:
     """What a leg climbs. Every leg but a true climb is free to leave the region."""
     flat = jax.tree.map(jnp.zeros_like, slack)
     is_challenge = leg == _Leg.CHALLENGE
@@ -126,14 +134,14 @@ def _terrain_of(leg: Array, goal: Array, height: Jet, slack: Jet) -> Terrain:
     merit = jax.tree.map(jnp.subtract, slack.through(lambda s: 4 * jnp.arcsinh(s / 4)), penalty)
     has_won = is_challenge & (slack.value > 0) & (height.value > goal + _MARGIN)
     merit = merit._replace(value=jnp.where(has_won, jnp.inf, merit.value))
-    return Terrain(
+    return BarrierTerms(
         _where(leg == _Leg.CLIMB, height, merit),
         _where(leg == _Leg.CLIMB, slack, flat._replace(value=flat.value + 1)),
         jnp.stack([height.value, slack.value]),
     )
 
 
-def _wins(end: Summit, goal: Array) -> Array:
+def _wins(end: ConstrainedMaximum, goal: Array) -> Array:
     """Whether a challenge ended on an arm of the region that passes the goal.
 
     The penalty lets it stop a little short. The pull of the penalty is then the slope of the
@@ -144,7 +152,7 @@ def _wins(end: Summit, goal: Array) -> Array:
     return (slack > 0) & (slack > _STIFFNESS * short * (short + _MARGIN))
 
 
-def _runs_away(end: Summit, value_at: Callable[[Array], Array]) -> Array:
+def _runs_away(end: ConstrainedMaximum, value_at: Callable[[Array], Array]) -> Array:
     """Whether a climb that has gone very far was still gaining, with its slack holding up.
 
     A value with a limit nears it as 1 / distance, and so gains next to nothing as that doubles.
@@ -155,9 +163,11 @@ def _runs_away(end: Summit, value_at: Callable[[Array], Array]) -> Array:
     return (then > _FAR) & (now > 10 * _FAR) & (gain > 0.6) & (slack > 0.6 * old_slack)
 
 
-def _vetted(state: _Progress, leg: Array, end: Summit, basins: Basins) -> tuple[_Progress, Array]:
+def _vetted(
+    state: _Progress, leg: Array, end: ConstrainedMaximum, peak_rules: PeakRules
+) -> tuple[_Progress, Array]:
     """The progress after an ascent to a peak, and whether that piece of the region counts."""
-    is_sound, is_ordered, is_spike = basins.judge(end.point)
+    is_sound, is_ordered, is_spike = peak_rules.judge(end.point)
     peak = jnp.stack([end.notes[1], is_ordered])
     is_known = jnp.any(abs(state.joined - peak).max(1) < 1e-3)
     is_joined = (leg == _Leg.VET_SUMMIT) & ~is_known
@@ -169,25 +179,30 @@ def _vetted(state: _Progress, leg: Array, end: Summit, basins: Basins) -> tuple[
 
 
 def confirmed_extreme(
-    jets: Callable[[Array, Array], tuple[Jet, Jet]],
-    seeds: Seeds,
+    expansions: Callable[[Array, Array], tuple[TaylorExpansion, TaylorExpansion]],
+    seeds: InnerStarts,
     starts: Array,
     ceiling: Array,
     value_at: Callable[[Array], Array],
-    basins: Basins | None = None,
+    peak_rules: PeakRules | None = None,
 ) -> Extreme:
     """Climb from the ``seeds``, then challenge the result from the ``starts`` until it stands.
 
-    ``jets`` gives the height and the slack at a point, as for ``climb``. Its second argument says
-    whether the point may serve as a witness, and so must be computed soundly. A start may be NaN.
-    ``value_at`` turns a height into the value that it stands for, on a scale such as the log.
+    ``expansions`` gives the height and the slack at a point, as for ``maximize_inside``. Its second
+    argument says whether the point may serve as a witness, and so must be computed soundly. A start
+    may be NaN. ``value_at`` turns a height into the value that it stands for, such as a logarithm.
     """
     is_usable = ~jnp.isnan(starts).any(1) & seeds.wanted.any()
     climbs = len(seeds.points)
-    if basins is not None:  # its points join the seeds, though they are ascended and not climbed
-        is_given = ~jnp.isnan(basins.joined).any(1) & seeds.wanted.any()
-        more = Seeds(
-            basins.joined, jnp.zeros(basins.joined.shape, bool), is_given, jnp.zeros_like(is_given)
+    if (
+        peak_rules is not None
+    ):  # its points join the seeds, though they are ascended and not climbed
+        is_given = ~jnp.isnan(peak_rules.joined).any(1) & seeds.wanted.any()
+        more = InnerStarts(
+            peak_rules.joined,
+            jnp.zeros(peak_rules.joined.shape, bool),
+            is_given,
+            jnp.zeros_like(is_given),
         )
         seeds = jax.tree.map(lambda *x: jnp.concatenate(x), seeds, more)
 
@@ -204,8 +219,8 @@ def confirmed_extreme(
         )
         start = jnp.where(is_due, state.next_start, jnp.where(is_seed, seeds.points[i], starts[j]))
         is_climb = leg == _Leg.CLIMB
-        end = climb(
-            lambda u: _terrain_of(leg, goal, *jets(u, is_climb)),
+        end = maximize_inside(
+            lambda u: _terrain_of(leg, goal, *expansions(u, is_climb)),
             start,
             seeds.held[i] & is_seed,
             jnp.where(is_climb, ceiling, jnp.inf),
@@ -228,10 +243,10 @@ def confirmed_extreme(
         weight = jnp.where(has_won, end.notes[1].clip(1e-3, FIRST_WEIGHT), state.next_weight)
         following = jnp.where(has_won, _Leg.CLIMB, _Leg.NONE)
         is_unsure = records > _MOST_RECORDS
-        if basins is not None:
-            state, counts = _vetted(state, leg, end, basins)
+        if peak_rules is not None:
+            state, counts = _vetted(state, leg, end, peak_rules)
             is_vetted = leg == _Leg.VET_CHALLENGE
-            is_spoilt = (is_vetted & ~counts) | (not basins.can_outlast_spikes)
+            is_spoilt = (is_vetted & ~counts) | (not peak_rules.can_outlast_spikes)
             is_unsure |= state.is_tangled & is_spoilt
             following = jnp.select(
                 [has_won, is_vetted & counts, is_climb & (end.value > -jnp.inf)],
@@ -258,7 +273,7 @@ def confirmed_extreme(
     origin, no = seeds.points[0], jnp.asarray(False)
     idle = jnp.int32(_Leg.NONE), origin, origin[0]
     peaks = (
-        no if basins is None else basins.is_tangled,
+        no if peak_rules is None else peak_rules.is_tangled,
         jnp.full((_MOST_PEAKS, 2), -1, origin.dtype),
     )
     first = _Progress(

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxcens.core.compiling import stored
+from jaxcens.core.compiling import fusion_barrier
 from jaxcens.core.fields import static
 from jaxcens.core.loops import varying_alike, while_loop
-from jaxcens.core.programs import Program
 from jaxcens.core.pytree import Pytree
+from jaxcens.core.traced_functions import TracedFunction
 from jaxcens.core.types import Tree
 from jaxcens.numerics.linalg import dot, factorize, longest
 from jaxcens.numerics.logspace import epsilon, log_largest
-from jaxcens.numerics.rewrite import merged
-from jaxcens.numerics.search.jets import Objective, derivatives
+from jaxcens.numerics.rewrite import without_repeats
+from jaxcens.numerics.search.derivatives import ScalarFunction, derivatives
 from jaxcens.numerics.search.newton import newton_start, newton_update, no_worse
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ OTHER_STEPS = 20_000
 _FAR = 5.0  # a drift, in log parameters, that no search with a maximum to find is left at
 
 
-class Code(enum.IntEnum):
+class StatusCode(enum.IntEnum):
     """How a search ended. Searches minimise minus a log-likelihood, hence the names."""
 
     RUNNING = -1
@@ -40,7 +40,7 @@ class Code(enum.IntEnum):
     INVALID_INPUT = 4
 
 
-class Point(NamedTuple):
+class SearchResult(NamedTuple):
     """The best point so far, and the state of the search that found it."""
 
     params: Array
@@ -50,10 +50,10 @@ class Point(NamedTuple):
     code: Array
 
 
-class Search(NamedTuple):
+class SearchState(NamedTuple):
     """A search in progress."""
 
-    best: Point
+    best: SearchResult
     trial: Array
     memory: Tree
     close: Array
@@ -62,8 +62,8 @@ class Search(NamedTuple):
 class Optimizer(NamedTuple):
     """A user's optax optimiser, as programs for one kind of objective."""
 
-    init: Program
-    update: Program
+    init: TracedFunction
+    update: TracedFunction
 
     @classmethod
     def of(cls, optimizer: "optax.GradientTransformation", f: Partial, start: Array) -> "Optimizer":
@@ -76,13 +76,13 @@ class Optimizer(NamedTuple):
             raise ValueError(f"optimizer must be an optax optimiser, got {optimizer!r}") from None
         start = varying_alike(start, f)
         examples = f, start, transformation.init(start), start, start[0], jnp.outer(start, start)
-        update = Program.of(functools.partial(_update, transformation.update), *examples)
-        return cls(Program.of(transformation.init, start), update)
+        update = TracedFunction.of(functools.partial(_update, transformation.update), *examples)
+        return cls(TracedFunction.of(transformation.init, start), update)
 
 
 def _update(
     update: Callable[..., tuple[Array, Tree]],
-    f: Objective,
+    f: ScalarFunction,
     gradient: Array,
     memory: Tree,
     params: Array,
@@ -115,15 +115,15 @@ class Minimizer(Pytree):
     confirm: bool = static(default=False)
     compact: bool = static(default=False)  # as for ``derivatives``
 
-    def begin(self, start: Array) -> Search:
+    def begin(self, start: Array) -> SearchState:
         """A search that has taken no step."""
         hessian = jnp.full(start.shape * 2, jnp.nan, start.dtype)
         worst = jnp.asarray(jnp.inf, start.dtype)
-        best = Point(start, worst, hessian, jnp.int32(0), jnp.int32(Code.RUNNING))
+        best = SearchResult(start, worst, hessian, jnp.int32(0), jnp.int32(StatusCode.RUNNING))
         memory = self.optimizer.init(start) if self.optimizer else newton_start(start)
-        return Search(best, start, memory, jnp.asarray(False))
+        return SearchState(best, start, memory, jnp.asarray(False))
 
-    def advance(self, f: Objective, search: Search, start: Array) -> Search:
+    def advance(self, f: ScalarFunction, search: SearchState, start: Array) -> SearchState:
         """Evaluate the trial point, judge it, and choose the next.
 
         Whatever the optimiser, a minimum is a point with a positive definite Hessian from which
@@ -131,7 +131,7 @@ class Minimizer(Pytree):
         is negligible but the step is not, the function is levelling off toward a limit.
         """
         best, trial, memory, was_close = search
-        value, gradient, hessian = merged(lambda u: derivatives(f, u, self.compact), trial)
+        value, gradient, hessian = without_repeats(lambda u: derivatives(f, u, self.compact), trial)
         factors = factorize(hessian)
         step = -jnp.stack(factors.solve(gradient))
         gain, length = -dot(step, gradient), longest(step)
@@ -139,8 +139,8 @@ class Minimizer(Pytree):
         eps = epsilon()
         # The gain is the step's squared length in standard errors. It may also stall at rounding.
         settled = (gain <= eps**0.75) | (length <= 4 * eps * longest(trial))
-        converged = stored(finite & factors.definite & settled & (length <= eps**0.2))
-        better = stored(converged | (finite & no_worse(value, best.value)))
+        converged = fusion_barrier(finite & factors.definite & settled & (length <= eps**0.2))
+        better = fusion_barrier(converged | (finite & no_worse(value, best.value)))
         # A gain far below the squared step means that the curvature has all but gone.
         level = (gain <= eps**0.4 * jnp.minimum(1, length**2)) | (settled & ~factors.definite)
         escaped = longest(trial) > 0.95 * log_largest()
@@ -151,14 +151,16 @@ class Minimizer(Pytree):
         spent = steps >= (self.max_steps or (NEWTON_STEPS if is_newton else OTHER_STEPS))
         adrift = is_newton & (steps >= NEWTON_STEPS) & (longest(params - start) > _FAR)
         # Each verdict overrides those before it.
-        code = jnp.where(spent, Code.STEP_LIMIT, Code.RUNNING)
-        code = jnp.where((better & (level | escaped)) | (spent & adrift), Code.NO_MAXIMUM, code)
-        code = jnp.where(converged, Code.CONVERGED, code)
+        code = jnp.where(spent, StatusCode.STEP_LIMIT, StatusCode.RUNNING)
+        code = jnp.where(
+            (better & (level | escaped)) | (spent & adrift), StatusCode.NO_MAXIMUM, code
+        )
+        code = jnp.where(converged, StatusCode.CONVERGED, code)
         if self.confirm:
-            code = jnp.where(converged & ~was_close & ~spent, Code.RUNNING, code)
-        code = jnp.where(~finite & (steps == 1), Code.INVALID_INPUT, code)
+            code = jnp.where(converged & ~was_close & ~spent, StatusCode.RUNNING, code)
+        code = jnp.where(~finite & (steps == 1), StatusCode.INVALID_INPUT, code)
 
-        best = Point(
+        best = SearchResult(
             params,
             jnp.where(better, value, best.value),
             jnp.where(better, hessian, best.hessian),
@@ -168,12 +170,12 @@ class Minimizer(Pytree):
         propose = self.optimizer.update if self.optimizer else _NEWTON
         update, memory = propose(f, gradient, memory, trial, value, hessian)
         following = jnp.where(converged, params, trial + update) if self.confirm else trial + update
-        return Search(best, following, memory, converged)
+        return SearchState(best, following, memory, converged)
 
-    def run(self, f: Objective, start: Array) -> Point:
+    def run(self, f: ScalarFunction, start: Array) -> SearchResult:
         """Minimise ``f`` from ``start``."""
         return while_loop(
-            lambda search: search.best.code == Code.RUNNING,
+            lambda search: search.best.code == StatusCode.RUNNING,
             lambda search: self.advance(f, search, start),
             self.begin(start),
         ).best

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxcens.core.compiling import stored
+from jaxcens.core.compiling import fusion_barrier
 from jaxcens.core.types import Tree
 from jaxcens.numerics.linalg import factorize, longest
 from jaxcens.numerics.logspace import epsilon
@@ -62,7 +62,7 @@ def newton_update(
     gradient, (params, unravel) = ravel_pytree(gradient)[0], ravel_pytree(params)
     direction = -jnp.stack(factorize(hessian).solve(gradient))
     length, tried = longest(direction), longest(state.step)
-    accept = stored(no_worse(value, state.value) & jnp.isfinite(value + length))
+    accept = fusion_barrier(no_worse(value, state.value) & jnp.isfinite(value + length))
     reach = jnp.where(accept, jnp.maximum(state.radius, 2 * tried), _RETREAT * tried)
     step = jnp.where(accept, direction * jnp.minimum(1, reach / length), _RETREAT * state.step)
     anchor = jnp.where(accept, params, state.anchor)

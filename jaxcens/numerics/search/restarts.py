@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcens.core.loops import while_loop
-from jaxcens.numerics.search.minimize import Code, Minimizer, Point
+from jaxcens.numerics.search.minimize import Minimizer, SearchResult, StatusCode
 
 RETREATS = (1.5, 4.0, 8.0, 16.0, -2.0)
 
@@ -23,14 +23,16 @@ def other_starts(start: Array, end: Array) -> Array:
     return start - jnp.array(RETREATS)[:, None] * heading.clip(-1, 1)
 
 
-def best_index(points: Point) -> Array:
+def best_index(points: SearchResult) -> Array:
     """Which of the points with the soundest ending is lowest."""
     return jnp.argmin(jnp.where(points.code == points.code.min(), points.value, jnp.inf))
 
 
 def search_from_each(
-    search: Callable[[Array], Point], starts: Array, retry_codes: Sequence[Code] | None = None
-) -> Point:
+    search: Callable[[Array], SearchResult],
+    starts: Array,
+    retry_codes: Sequence[StatusCode] | None = None,
+) -> SearchResult:
     """The results of a search from each of the starts in turn, stacked on a leading axis.
 
     With ``retry_codes``, there is one start. Only if its search ends with one of those codes do the
@@ -39,7 +41,7 @@ def search_from_each(
     is_retry = retry_codes is not None
     starts = jnp.tile(starts, (len(RETREATS) + 1, 1)) if is_retry else starts
 
-    def attempt(carry: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
+    def attempt(carry: tuple[SearchResult, Array, Array]) -> tuple[SearchResult, Array, Array]:
         points, origins, i = carry
         point = search(origins[i])
         points = jax.tree.map(lambda column, x: column.at[i].set(x), points, point)
@@ -50,11 +52,11 @@ def search_from_each(
         return points, jnp.where(i == 0, others, origins), jnp.where(is_settled, len(starts), i + 1)
 
     untried = jax.vmap(Minimizer().begin)(starts).best
-    untried = untried._replace(code=jnp.full_like(untried.code, max(Code) + 1))
+    untried = untried._replace(code=jnp.full_like(untried.code, max(StatusCode) + 1))
     first = untried, starts, jnp.int32(0)
     return while_loop(lambda carry: carry[2] < len(starts), attempt, first)[0]
 
 
-def best_of(points: Point) -> Point:
+def best_of(points: SearchResult) -> SearchResult:
     """The lowest of the stacked points that have the soundest ending."""
     return jax.tree.map(lambda column: column[best_index(points)], points)

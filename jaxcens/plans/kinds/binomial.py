@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcens.core.compiling import stored
+from jaxcens.core.compiling import fusion_barrier
 from jaxcens.core.fields import unit_interval
 from jaxcens.core.types import Scalar
 from jaxcens.numerics.elementary import log
 from jaxcens.numerics.special import log_factorial
-from jaxcens.plans.base import Plan, author_of
+from jaxcens.plans.base import Plan, defining_class
 
 
 class BinomialRemovals(Plan):
@@ -21,19 +21,21 @@ class BinomialRemovals(Plan):
     _scalars = ("p",)
 
     def _uniforms_needed(self) -> int:
-        return self.n - self.m if author_of(self) is BinomialRemovals else 0
+        return self.n - self.m if defining_class(self) is BinomialRemovals else 0
 
     def _draws(self, key: Array, uniforms: Array, spare: Array) -> Array:
-        if author_of(self) is not BinomialRemovals:  # whose rule may keep units that were to leave
+        if (
+            defining_class(self) is not BinomialRemovals
+        ):  # whose rule may keep units that were to leave
             return super()._draws(key, uniforms, spare)
         # Each spare unit leaves at a geometric stage: far cheaper to draw than m binomials.
         leaves = (self.p > 0) & (jnp.arange(len(uniforms)) < spare)
         stage = jnp.where(leaves, log(uniforms) / jnp.log1p(-self.p), self.m)
-        stage = stored(jnp.nan_to_num(stage).clip(0, self.m - 1).astype(jnp.int32))
+        stage = fusion_barrier(jnp.nan_to_num(stage).clip(0, self.m - 1).astype(jnp.int32))
         return jnp.zeros(self.m, jnp.int32).at[stage].add(1, mode="promise_in_bounds")
 
     def _withdraw_drawn(self, i: Array, time: Array, spare: Array, draw: Array) -> Array:
-        is_count = author_of(self) is BinomialRemovals
+        is_count = defining_class(self) is BinomialRemovals
         return draw if is_count else super()._withdraw_drawn(i, time, spare, draw)
 
     def withdraw(self, i: Array, time: Array, spare: Array, key: Array) -> Array:

@@ -15,7 +15,7 @@ from jaxcens.data.labels import Labels
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
-from jaxcens.models.built import situated
+from jaxcens.models.built import at_covariates
 from jaxcens.models.columns import causes_of, covariates_of
 from jaxcens.models.levels import as_covariate
 from jaxcens.numerics.elementary import log
@@ -30,7 +30,7 @@ from jaxcens.plans.base import (
 )
 from jaxcens.plans.causes import draw_causes
 from jaxcens.plans.kinds.progressive import Progressive
-from jaxcens.plans.padding import Padded
+from jaxcens.plans.padding import PaddedPlan
 from jaxcens.plans.runs import simulate_run
 from jaxcens.plans.streams import side_key, uniforms_at
 
@@ -107,17 +107,17 @@ class Joint(Plan):
 
 
 @simulate_run.register
-def _run_unit_by_unit(joint: Joint, padded: Padded, key: Array, life: Lifetime) -> LifeTest:
+def _run_unit_by_unit(joint: Joint, padded: PaddedPlan, key: Array, life: Lifetime) -> LifeTest:
     """Give each unit its lifetime and a place in a queue, from whose head withdrawals are made.
 
     The queue is independent of the lifetimes, so each withdrawal is at random among the living.
     """
     plan, n, m, by = joint.plan, joint.n, joint.m, joint.covariate(type(life))
     uniforms = uniforms_at(key, jnp.arange(2 * n + uniforms_needed(plan), dtype=jnp.int32))
-    clocks, queue = -log(uniforms[:n]), jnp.argsort(uniforms[n : 2 * n])
+    cumhazes, queue = -log(uniforms[:n]), jnp.argsort(uniforms[n : 2 * n])
     members = np.repeat(np.arange(len(joint.counts)), joint.counts)
-    laws = [Law(situated(life, {by: as_covariate(by, label)})) for label in joint.labels]
-    each = [jnp.exp(law.sampled_log_time(clocks[members == i])) for i, law in enumerate(laws)]
+    laws = [Law(at_covariates(life, {by: as_covariate(by, label)})) for label in joint.labels]
+    each = [jnp.exp(law.sampled_log_time(cumhazes[members == i])) for i, law in enumerate(laws)]
     times, groups = jnp.concatenate(each)[queue], jnp.asarray(members)[queue]
     is_member = groups == jnp.arange(len(laws))[:, None]
 

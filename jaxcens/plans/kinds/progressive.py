@@ -6,7 +6,7 @@ from jax import Array
 from jaxcens.core.checks import is_traced
 from jaxcens.core.fields import counts
 from jaxcens.core.types import AnyArray, Numbers
-from jaxcens.plans.base import Plan, author_of, has_own_rules
+from jaxcens.plans.base import Plan, defining_class, has_own_rules
 from jaxcens.plans.scheme import as_scheme, rescaled
 
 
@@ -40,7 +40,7 @@ class Scheduled(Plan):
         return super()._is_valid(spare) & adds_up & jnp.all(self.removals >= 0)
 
     def scheduled_removals(self) -> AnyArray | None:
-        return self.removals if author_of(self) is Scheduled else None
+        return self.removals if defining_class(self) is Scheduled else None
 
     def _resized_fields(self, n: int, m: int) -> dict[str, object]:
         return {"removals": rescaled(self.removals, m, (n - m) / max(self.n - self.m, 1))}

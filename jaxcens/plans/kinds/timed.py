@@ -7,10 +7,10 @@ from jax import Array
 
 from jaxcens.core import fields
 from jaxcens.core.checks import array_module, as_float_array, is_surely, is_traced
-from jaxcens.core.compiling import stored
+from jaxcens.core.compiling import fusion_barrier
 from jaxcens.core.loops import scan
-from jaxcens.core.programs import is_built_in
 from jaxcens.core.pytree import replaced, unchecked
+from jaxcens.core.traced_functions import is_built_in
 from jaxcens.core.types import AnyArray, Numbers, Scalar
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.lifetimes.base import Lifetime
@@ -19,7 +19,7 @@ from jaxcens.numerics.elementary import log
 from jaxcens.numerics.logspace import epsilon
 from jaxcens.plans.base import Plan
 from jaxcens.plans.causes import with_causes
-from jaxcens.plans.padding import Padded
+from jaxcens.plans.padding import PaddedPlan
 from jaxcens.plans.runs import completed, simulate_run, time_at_hazard
 from jaxcens.plans.scheme import as_scheme, expand
 from jaxcens.plans.streams import uniforms_at
@@ -155,28 +155,30 @@ class ProgressiveTypeI(Timed):
 
 
 @simulate_run.register
-def _run_at_set_times(plan: Timed, padded: Padded, key: Array, life: Lifetime) -> LifeTest:
+def _run_at_set_times(plan: Timed, padded: PaddedPlan, key: Array, life: Lifetime) -> LifeTest:
     """Each step ends at a failure or at the next set time, which the clock has no memory of."""
     law, times, last = Law(life), plan.times, len(plan.times) - 1
     limits = law.cumulative(log(times)) * (1 if padded.size is None else padded.size)
     waits = -log(uniforms_at(key, jnp.arange(plan.m + len(times), dtype=jnp.int32)))
 
     def step(state: tuple[Array, ...], wait: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-        clock, on_test, k = state
-        clock += wait / on_test.clip(min=1)
-        fails = (on_test > 0) & (clock <= limits[k])
+        cumhaz, on_test, k = state
+        cumhaz += wait / on_test.clip(min=1)
+        fails = (on_test > 0) & (cumhaz <= limits[k])
         gone = jnp.where(fails, 0, withdrawn_at(plan, k, on_test))
         after = (
-            jnp.where(fails, clock, limits[k]),
+            jnp.where(fails, cumhaz, limits[k]),
             on_test - fails - gone,
             k + (~fails & (k < last)),
         )
-        return after, (jnp.where(fails, clock, 1), k, fails.astype(jnp.int32), gone)
+        return after, (jnp.where(fails, cumhaz, 1), k, fails.astype(jnp.int32), gone)
 
     first: tuple[Array, ...] = jnp.zeros((), waits.dtype), padded.n, jnp.int32(0)
-    clocks, stages, failed, removed = scan(step, first, waits)[1]
+    cumhazes, stages, failed, removed = scan(step, first, waits)[1]
     since = jnp.append(0, times[:-1])
-    exact = time_at_hazard(law, padded.size, stored(clocks)).clip(since[stages], times[stages])
+    exact = time_at_hazard(law, padded.size, fusion_barrier(cumhazes)).clip(
+        since[stages], times[stages]
+    )
     exact = jnp.where(failed > 0, exact, times[stages])
     data = with_causes(key, life, unchecked(LifeTest, times=exact, removed=removed, failed=failed))
     return completed(_counted(data, stages, times) if plan.is_inspected else data, padded, life)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcens.plans.base import Plan, author_of
+from jaxcens.plans.base import Plan, defining_class
 
 _WORD = 2.0**32
 
@@ -24,7 +24,7 @@ class UniformRemovals(Plan):
 
     def _draws(self, key: Array, uniforms: Array, spare: Array) -> Array:
         # A subclass's rule needs a true key, from which ``withdraw`` gets the same number back.
-        return uniforms if author_of(self) is UniformRemovals else _key_of(uniforms)
+        return uniforms if defining_class(self) is UniformRemovals else _key_of(uniforms)
 
     def withdraw(self, i: Array, time: Array, spare: Array, key: Array) -> Array:
         uniform = key

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcens.bayes.priors import Captured, log_prior
+from jaxcens.bayes.priors import TracedPrior, log_prior
 from jaxcens.core.fields import UNIT, static
 from jaxcens.core.pytree import Pytree, ranges_of, replaced
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.rows import Rows, compiled_rows
 from jaxcens.fitting.model import Model
-from jaxcens.fitting.objectives.likelihood import total, total_by_rows
+from jaxcens.fitting.objectives.likelihood import looped_log_likelihood, total_log_likelihood
 from jaxcens.fitting.removals import removal_counts, removal_kernel
 from jaxcens.fitting.start import starting_points
 from jaxcens.lifetimes.base import Lifetime
@@ -21,20 +21,20 @@ from jaxcens.models.tree import ordered
 from jaxcens.numerics.logspace import log_largest, negligible
 
 Coordinates = Sequence[Array] | Array
-Terms = Callable[[Lifetime], tuple[Array, Array]]
+Integrands = Callable[[Lifetime], tuple[Array, Array]]
 """Functions of a lifetime to be averaged, as their signs and the logs of their sizes."""
 
 
-class Density(Pytree):
+class LogPosterior(Pytree):
     """For a lifetime's parameters, or for the removal probability of a binomial plan."""
 
     model: Model
     evidence: Rows | tuple[Array, Array]
-    prior: Captured
+    prior: TracedPrior
     is_bulk: bool = static(default=False)
 
     @classmethod
-    def of(cls, model: Model, data: LifeTest, prior: Captured) -> "Density":
+    def of(cls, model: Model, data: LifeTest, prior: TracedPrior) -> "LogPosterior":
         """Put the data in the form that the likelihood reads."""
         evidence = compiled_rows(model.seen(data)) if model.is_of_lifetime else removal_counts(data)
         return cls(model, evidence, prior)
@@ -50,20 +50,22 @@ class Density(Pytree):
 
     def in_order(self, u: Array) -> Array:
         """A point, with like parts that the data cannot tell apart in a fit's order."""
-        if not (isinstance(self.evidence, Rows) and self.model.can_trade(self.evidence)):
+        if not (isinstance(self.evidence, Rows) and self.model.can_switch_labels(self.evidence)):
             return u
         life = ordered(self.model.life(u), self.evidence, self.model.free)
         return self.model.coordinates(life.params)
 
     @property
-    def in_bulk(self) -> "Density":
+    def in_bulk(self) -> "LogPosterior":
         """The same density, to be evaluated at very many points and not differentiated."""
         return replaced(self, is_bulk=True)
 
     def log_likelihood(self, u: Coordinates) -> Array:
         """The data's part."""
         if isinstance(self.evidence, Rows):
-            return (total_by_rows if self.is_bulk else total)(self.evidence, self.model.life(u))
+            return (looped_log_likelihood if self.is_bulk else total_log_likelihood)(
+                self.evidence, self.model.life(u)
+            )
         return removal_kernel(UNIT.constrain(u[0]), *self.evidence)
 
     def log_prior(self, u: Coordinates) -> Array:
@@ -77,7 +79,9 @@ class Density(Pytree):
     def walls(self) -> np.ndarray:
         """The least and greatest coordinates at which floats still hold the parameters well."""
         ranges, far = ranges_of(self.model.template), 0.7 * log_largest()
-        capped = self.model.chart.ceilings if self.model.chart else ()
+        capped = (
+            self.model.reparameterization.threshold_limits if self.model.reparameterization else ()
+        )
         tops = [
             0.6 * negligible() if ranges[x] is UNIT or x in capped else far for x in self.model.free
         ]

@@ -11,13 +11,13 @@ from jaxcens.data.covariates import is_missing, path_of
 from jaxcens.data.labels import Labels
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.lifetimes.base import Lifetime
-from jaxcens.models.built import situated
-from jaxcens.models.form import Block
-from jaxcens.models.tree import walk
+from jaxcens.models.built import at_covariates
+from jaxcens.models.recipe import DesignBlock
+from jaxcens.models.tree import components_of
 from jaxcens.numerics.logspace import epsilon
 
 
-def root_of(xp: ModuleType, names: tuple[str, ...], blocks: list[Block]) -> Tree:
+def root_of(xp: ModuleType, names: tuple[str, ...], blocks: list[DesignBlock]) -> Tree:
     """The triangular factor of all the blocks together, each with a total weight of 1."""
     pieces = []
     for block in blocks:
@@ -36,7 +36,7 @@ def root_of(xp: ModuleType, names: tuple[str, ...], blocks: list[Block]) -> Tree
     return xp.where(is_lost.any(), xp.nan, root)
 
 
-def _why_lost(i: int, root: np.ndarray, names: tuple[str, ...], blocks: list[Block]) -> str:
+def _why_lost(i: int, root: np.ndarray, names: tuple[str, ...], blocks: list[DesignBlock]) -> str:
     terms = {name: term for x in blocks for name, term in zip(x.names, x.terms, strict=True)}
     sizes = np.linalg.norm(root, axis=0)
     parts = abs(np.linalg.solve(root[:i, :i], root[:i, i])) * sizes[:i] > 1e-6 * sizes[i]
@@ -70,7 +70,9 @@ def check_covariates(life: Lifetime, data: LifeTest) -> None:
             columns[name] = np.unique(column)
     most = max((len(x) for x in columns.values()), default=0)
     tried = jax.tree.map(lambda x: np.resize(x, most), columns)
-    jax.eval_shape(lambda life: situated(life, tried).params, life)
-    terms = (term for node in walk(type(life)) for term in getattr(node.form, "terms", ()))
+    jax.eval_shape(lambda life: at_covariates(life, tried).params, life)
+    terms = (
+        term for node in components_of(type(life)) for term in getattr(node.recipe, "terms", ())
+    )
     for doubt in filter(None, {term.doubt(columns) for term in terms}):
         warnings.warn(doubt, stacklevel=5)

@@ -16,7 +16,7 @@ from jaxcens.core.checks import as_array, as_floats, is_traced, unless_traced
 from jaxcens.core.compiling import eagerly_unless_traced, jit
 from jaxcens.core.pytree import replaced, unchecked
 from jaxcens.core.types import AnyArray, Scalar
-from jaxcens.exact.comparisons import Follower, Node
+from jaxcens.exact.comparisons import TimeTracker, TrackedValue
 from jaxcens.numerics.logspace import at_least
 from jaxcens.plans.base import (
     Plan,
@@ -32,20 +32,20 @@ SIMULATE = "Estimate it with jaxcens.monte_carlo(key, life, plan, replications).
 _DRAWS = 4_000_000  # at most, to check a withdraw against the probabilities beside it
 
 
-class _Rules(NamedTuple):
+class _RuleTables(NamedTuple):
     """A plan's rules at one time. The tables are by failure and by spare units."""
 
-    removals: Node | None  # None for a fixed scheme
-    chances: Node | None  # None unless the plan's removals are given that way
-    deadlines: Node
+    removals: TrackedValue | None  # None for a fixed scheme
+    chances: TrackedValue | None  # None unless the plan's removals are given that way
+    deadlines: TrackedValue
 
 
-def _rules_at(plan: Plan, follower: Follower) -> _Rules:
+def _rules_at(plan: Plan, tracker: TimeTracker) -> _RuleTables:
     """Trace the rules for every state at once, and follow the time through them."""
     hooks = removal_hooks(plan) if plan.scheduled_removals() is None else ()
     stages, spare = (jnp.arange(x, dtype=jnp.int32) for x in (plan.m, plan.n - plan.m + 1))
 
-    def tables(plan: Plan, time: Array, draw: Array) -> _Rules:
+    def tables(plan: Plan, time: Array, draw: Array) -> _RuleTables:
         def entries(i: Array, spare: Array) -> tuple[Array | None, Array | None]:
             removals = chances = None
             if "withdraw" in hooks:
@@ -55,15 +55,19 @@ def _rules_at(plan: Plan, follower: Follower) -> _Rules:
             return removals, chances
 
         found = jax.vmap(jax.vmap(entries, (None, 0)), (0, None))(stages, spare) if hooks else ()
-        return _Rules(*(found or (None, None)), deadlines_of(plan))  # type: ignore[arg-type]
+        return _RuleTables(*(found or (None, None)), deadlines_of(plan))  # type: ignore[arg-type]
 
     draw = stand_in_draw(plan)
-    program, shapes = jax.make_jaxpr(tables, return_shape=True)(plan, follower.time.value, draw)
-    inputs = [*map(Node, jax.tree.leaves(plan)), follower.time, Node(draw, is_random=True)]
-    return jax.tree.unflatten(jax.tree.structure(shapes), follower.run(program, inputs))
+    program, shapes = jax.make_jaxpr(tables, return_shape=True)(plan, tracker.time.value, draw)
+    inputs = [
+        *map(TrackedValue, jax.tree.leaves(plan)),
+        tracker.time,
+        TrackedValue(draw, is_random=True),
+    ]
+    return jax.tree.unflatten(jax.tree.structure(shapes), tracker.run(program, inputs))
 
 
-def _governing(plan: Plan, rules: _Rules) -> Node | None:
+def _governing(plan: Plan, rules: _RuleTables) -> TrackedValue | None:
     """The table that the sampler obeys, if the engine can follow it."""
     name, (removals, chances, _) = type(plan).__name__, rules
     for node in filter(None, (removals, chances)):
@@ -83,7 +87,7 @@ def _governing(plan: Plan, rules: _Rules) -> Node | None:
     return chances
 
 
-class _Outline(NamedTuple):
+class _Thresholds(NamedTuple):
     """What a first run of the rules shows. The flags are shapes, so that they are never traced."""
 
     cuts: Array
@@ -92,23 +96,23 @@ class _Outline(NamedTuple):
 
 
 @jit
-def _outline(plan: Plan) -> _Outline:
-    follower = Follower(jnp.zeros(()))
-    rules = _rules_at(plan, follower)
+def _thresholds(plan: Plan) -> _Thresholds:
+    tracker = TimeTracker(jnp.zeros(()))
+    rules = _rules_at(plan, tracker)
     table = _governing(plan, rules)
-    follower.ranked(rules.deadlines)
+    tracker.ranked(rules.deadlines)
     is_random = table is not None and table is rules.chances
     if table and is_random and table.value.shape[2:] != (plan.n - plan.m + 1,):
         raise ValueError(
             f"{type(plan).__name__}.removal_probabilities must give n - m + 1 chances, for 0 to "
             f"{plan.n - plan.m} units"
         )
-    cuts = jnp.concatenate([jnp.zeros(0), *(cut.ravel() for cut in follower.cuts)])
+    cuts = jnp.concatenate([jnp.zeros(0), *(cut.ravel() for cut in tracker.cuts)])
     flags = is_random, is_random and rules.removals is not None
-    return _Outline(cuts, *(jnp.zeros(int(flag)) for flag in flags))
+    return _Thresholds(cuts, *(jnp.zeros(int(flag)) for flag in flags))
 
 
-class Followed(Plan):
+class TracedPlan(Plan):
     """Its rules are those of ``plan``, but read their thresholds from ``cuts``.
 
     ``places`` says which cut stands for each value that the time is compared with. The two places
@@ -119,11 +123,11 @@ class Followed(Plan):
     cuts: AnyArray = fields.threshold()
     places: AnyArray
 
-    def _at(self, time: Array) -> tuple[Node | None, Array]:
+    def _at(self, time: Array) -> tuple[TrackedValue | None, Array]:
         ranks = jnp.append(self.cuts, jnp.array([jnp.inf, jnp.nan]))[self.places]
-        follower = Follower(jnp.asarray(time, float), ranks)
-        rules = _rules_at(self.plan, follower)
-        return _governing(self.plan, rules), jnp.asarray(follower.ranked(rules.deadlines))
+        tracker = TimeTracker(jnp.asarray(time, float), ranks)
+        rules = _rules_at(self.plan, tracker)
+        return _governing(self.plan, rules), jnp.asarray(tracker.ranked(rules.deadlines))
 
     def table(self, time: Array) -> Array:
         """The removals, or their chances, for every failure and count of spare units.
@@ -154,18 +158,18 @@ class Followed(Plan):
         return is_valid(self.plan, spare)
 
 
-class FollowedAtRandom(Followed):
-    """A ``Followed`` plan whose table holds the chances of each number of removals."""
+class RandomTracedPlan(TracedPlan):
+    """A ``TracedPlan`` plan whose table holds the chances of each number of removals."""
 
     def removal_probabilities(self, i: Array, time: Array, spare: Array) -> Array:
         return self.table(time)[i, spare]
 
 
-def followed(plan: Plan) -> Followed:
+def traced_plan(plan: Plan) -> TracedPlan:
     """Trace a plan that acts at failures, and refuse it if the engine cannot follow its rules."""
     with eagerly_unless_traced(plan):
         plan = as_floats(plan)
-        values, is_random, _ = _outline(plan)
+        values, is_random, _ = _thresholds(plan)
         if is_traced(values):  # so nothing is known of which are equal
             places = jnp.where(jnp.isnan(values), len(values) + 1, jnp.arange(len(values)))
             cuts = jnp.where(jnp.isnan(values), jnp.inf, at_least(values, 0))
@@ -173,7 +177,7 @@ def followed(plan: Plan) -> Followed:
             found = np.maximum(np.asarray(values), 0)
             cuts = as_array(np.unique(found[found < np.inf]))
             places = as_array(np.searchsorted(np.append(cuts, np.inf), found), int)
-    kind = FollowedAtRandom if len(is_random) else Followed
+    kind = RandomTracedPlan if len(is_random) else TracedPlan
     return unchecked(kind, n=plan.n, m=plan.m, plan=plan, cuts=cuts, places=places)
 
 
@@ -181,14 +185,14 @@ def reads_time(plan: Plan) -> bool:
     """Whether a plan's removals depend on the time in any way."""
 
     def varies(plan: Plan) -> Array:
-        rules = _rules_at(plan, Follower(jnp.zeros(())))
+        rules = _rules_at(plan, TimeTracker(jnp.zeros(())))
         return jnp.zeros(sum(node.varies for node in filter(None, rules)))
 
     return jax.eval_shape(varies, as_floats(plan)).size > 0
 
 
 @jit(static="has_both")
-def _faults(own: Followed, has_both: bool) -> tuple[Array, Array]:
+def _faults(own: TracedPlan, has_both: bool) -> tuple[Array, Array]:
     """Whether the chances are unsound in any stretch of time, and whether draws belie them."""
     edges = jnp.concatenate([jnp.zeros(1), own.cuts, 2 * own.cuts.max(initial=0)[None] + 2])
     ranked, plan, width = (
@@ -220,12 +224,12 @@ def _faults(own: Followed, has_both: bool) -> tuple[Array, Array]:
 
 
 @unless_traced
-def check_chances(own: Followed) -> None:
+def check_chances(own: TracedPlan) -> None:
     """Require probabilities that add up, and that any random ``withdraw`` beside them obeys."""
     if not defines(own, "removal_probabilities"):
         return
     with jax.core.eval_context():
-        unsound, is_belied = jax.device_get(_faults(own, bool(len(_outline(own.plan).has_both))))
+        unsound, is_belied = jax.device_get(_faults(own, bool(len(_thresholds(own.plan).has_both))))
     name = type(own.plan).__name__
     if unsound:
         raise ValueError(f"{name}.removal_probabilities must add up to 1 over 0..spare units")

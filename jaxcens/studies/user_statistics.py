@@ -6,14 +6,14 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxcens.core.programs import Program
+from jaxcens.core.traced_functions import TracedFunction
 from jaxcens.core.types import Numbers, Tree
 from jaxcens.data.lifetest import LifeTest
-from jaxcens.fitting.estimation import finish
+from jaxcens.fitting.estimation import fit_at
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.result import Fit
 from jaxcens.numerics.search.minimize import Minimizer
-from jaxcens.studies.estimators import Estimator, Roster
+from jaxcens.studies.estimators import Estimator, EstimatorSet
 
 Statistic = Callable[[LifeTest, Tree], Numbers]
 T = TypeVar("T")
@@ -29,7 +29,7 @@ def as_shown(estimators: tuple[Estimator, ...] | list[Estimator], results: list[
 def _blank_fit(model: Model, data: LifeTest) -> Fit:
     """A fit that has the form of the study's own, and has done no work."""
     start = jnp.zeros(len(model.free))
-    return finish(model, data, start, Minimizer().begin(start).best)
+    return fit_at(model, data, start, Minimizer().begin(start).best)
 
 
 def _shapes(one: Estimator, data: LifeTest) -> Tree:
@@ -40,20 +40,27 @@ def _shapes(one: Estimator, data: LifeTest) -> Tree:
     return dict.fromkeys(one.names, jax.ShapeDtypeStruct((), jnp.result_type(float)))
 
 
-def trace_statistics(roster: Roster, statistics: Mapping[str, Statistic]) -> dict[str, Program]:
+def trace_statistics(
+    estimator_set: EstimatorSet, statistics: Mapping[str, Statistic]
+) -> dict[str, TracedFunction]:
     """Trace them on a test and its estimates. Refuse a key of an estimate that nothing reads."""
-    estimators = roster.estimators
+    estimators = estimator_set.estimators
     if not (statistics or any(one.program for one in estimators)):
         return {}
-    data = roster.data()
+    data = estimator_set.data()
     results = [_shapes(one, data) for one in estimators]
 
-    def scalar(f: Statistic) -> Program:
+    def scalar(f: Statistic) -> TracedFunction:
         shown = as_shown(estimators, results)
-        return Program.of(lambda *pair: jnp.asarray(f(*pair), float).reshape(()), data, shown)
+        return TracedFunction.of(
+            lambda *pair: jnp.asarray(f(*pair), float).reshape(()), data, shown
+        )
 
     traced = {name: scalar(f) for name, f in statistics.items()}
-    known, reads = [*roster.truth.params, *roster.wanted], [x.reads[1] for x in traced.values()]
+    known, reads = (
+        [*estimator_set.truth.params, *estimator_set.wanted],
+        [x.reads[1] for x in traced.values()],
+    )
     for one, result in zip(estimators, results, strict=True):
         for key in result if isinstance(result, Mapping) else ():
             is_read = (jax.tree.leaves((x[one.label] if one.label else x)[key]) for x in reads)

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcens.bayes.approximations import EXPANSIONS
-from jaxcens.bayes.density import Density, Terms
 from jaxcens.bayes.integration.lattice import integrate
-from jaxcens.bayes.integration.scouting import rival_starts
+from jaxcens.bayes.integration.mode_search import rival_starts
+from jaxcens.bayes.log_posterior import Integrands, LogPosterior
 from jaxcens.bayes.losses import Loss
 from jaxcens.bayes.posterior import conjugate
-from jaxcens.bayes.priors import Captured
-from jaxcens.core.compiling import stored
+from jaxcens.bayes.priors import TracedPrior
+from jaxcens.core.compiling import fusion_barrier
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree, replaced
 from jaxcens.core.reporting.interval import tails_of
@@ -26,20 +26,20 @@ from jaxcens.fitting.scales import Scale
 from jaxcens.intervals.targets import Targets
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.models.tree import ordered
-from jaxcens.numerics.search.lanes import block_lanes, map_blocks, minimize_each
-from jaxcens.numerics.search.minimize import Code, Minimizer, Point
+from jaxcens.numerics.search.batches import block_lanes, map_blocks, minimize_each
+from jaxcens.numerics.search.minimize import Minimizer, SearchResult, StatusCode
 
 CREDIBLE = ("credible", "hpd")
 
 
-class Belief(Pytree):
+class PosteriorSpec(Pytree):
     """A posterior to be worked out in each replication, with all the losses that share it.
 
     With a ``source``, the model and the data are in what that estimator gave, and so is the prior
     unless there is one here. ``shortest`` says of each kind of interval whether it is the HPD one.
     """
 
-    prior: Captured | None
+    prior: TracedPrior | None
     targets: Targets
     losses: tuple[Loss, ...]
     shortest: tuple[bool, ...] = static()
@@ -47,7 +47,7 @@ class Belief(Pytree):
     source: int | None = static()
 
 
-class Believed(NamedTuple):
+class PosteriorSummary(NamedTuple):
     """What a posterior gives, with the quantities on the last axis. What it cannot give is NaN."""
 
     expected: Array  # for each loss
@@ -56,35 +56,35 @@ class Believed(NamedTuple):
     is_caught: Array
 
 
-def _in_order(density: Density) -> Callable[[Lifetime], Lifetime]:
+def _in_order(density: LogPosterior) -> Callable[[Lifetime], Lifetime]:
     model, rows = density.model, density.evidence
-    is_traded = isinstance(rows, Rows) and model.can_trade(rows)
-    return (lambda life: ordered(life, rows, model.free)) if is_traded else lambda life: life  # type: ignore[arg-type]
+    is_switchable = isinstance(rows, Rows) and model.can_switch_labels(rows)
+    return (lambda life: ordered(life, rows, model.free)) if is_switchable else lambda life: life  # type: ignore[arg-type]
 
 
-def _terms(belief: Belief, density: Density) -> Terms:
+def _terms(spec: PosteriorSpec, density: LogPosterior) -> Integrands:
     """Each quantity, then its square, then what each loss but the squared one averages."""
 
     def terms(life: Lifetime) -> tuple[Array, Array]:
         life = _in_order(density)(life)
-        pairs = stored([(x(life), x.log(life)) for x in belief.targets.of])
+        pairs = fusion_barrier([(x(life), x.log(life)) for x in spec.targets.of])
         values, logs = (jnp.stack(x) for x in zip(*pairs, strict=True))
-        others = (x.exponent(values, logs) for x in belief.losses if x.kind != "squared")
+        others = (x.exponent(values, logs) for x in spec.losses if x.kind != "squared")
         every = jnp.concatenate([logs, 2 * logs, *others])
         return jnp.ones_like(every).at[: len(values)].set(jnp.where(values < 0, -1.0, 1.0)), every
 
     return terms
 
 
-def _figures(belief: Belief, signs: Array, logs: Array) -> tuple[Array, Array]:
+def _figures(spec: PosteriorSpec, signs: Array, logs: Array) -> tuple[Array, Array]:
     """From the expectations of the terms: those of the losses, and the variances."""
-    first, second, *others = logs.reshape(-1, len(belief.targets.of))
+    first, second, *others = logs.reshape(-1, len(spec.targets.of))
     mean = signs[: len(first)] * jnp.exp(first)
-    expected = [mean if x.kind == "squared" else others.pop(0) for x in belief.losses]
+    expected = [mean if x.kind == "squared" else others.pop(0) for x in spec.losses]
     return jnp.array(expected).reshape(-1, len(mean)), (jnp.exp(second) - mean**2).clip(0)
 
 
-def _peaks(densities: Density, starts: Array, wanted: Array) -> Point:
+def _peaks(densities: LogPosterior, starts: Array, wanted: Array) -> SearchResult:
     """[test, search]: searches for modes, from each test's start and from the prior's rivals."""
     count, size = starts.shape
     rivals = rival_starts(jax.tree.map(lambda x: x[0], densities), starts[0]) - starts[0]
@@ -100,84 +100,86 @@ def _peaks(densities: Density, starts: Array, wanted: Array) -> Point:
     found = minimize_each(loss, items, jnp.zeros((1, size)), lanes, wanted=wanted * each)
     found = found._replace(params=found.params + origins)
     found = jax.tree.map(lambda x: x.reshape(count, each, *x.shape[1:]), found)
-    if not densities.model.is_rugged:
+    if not densities.model.is_multimodal:
         return found
     # A peak as high as the first is the same one, with its like parts in another order.
     is_twin = (abs(found.value - found.value[:, :1]) < 1e-6) & (jnp.arange(each) > 0)
     return found._replace(value=jnp.where(is_twin, jnp.inf, found.value))
 
 
-def _integrated(belief: Belief, level: Array, density: Density, peaks: Point) -> Believed:
-    targets = belief.targets
+def _integrated(
+    spec: PosteriorSpec, level: Array, density: LogPosterior, peaks: SearchResult
+) -> PosteriorSummary:
+    targets = spec.targets
 
     def linked(life: Lifetime) -> Array:
-        if not belief.shortest:
+        if not spec.shortest:
             return jnp.zeros(0)
         return jnp.where(targets.constant, 0, targets.linked(_in_order(density)(life)))
 
-    found = integrate(density, peaks, _terms(belief, density), linked)
-    ends = [found.curves.ends(level, x, targets.unlink) for x in belief.shortest]
+    found = integrate(density, peaks, _terms(spec, density), linked)
+    ends = [found.curves.ends(level, x, targets.unlink) for x in spec.shortest]
     same = targets(density.model.life(peaks.params[0]))
     spans = jnp.where(targets.constant, same, jnp.array(ends).reshape(-1, 2, len(same)))
-    return Believed(*_figures(belief, found.signs, found.logs), spans, found.is_caught)
+    return PosteriorSummary(*_figures(spec, found.signs, found.logs), spans, found.is_caught)
 
 
-def _expanded(belief: Belief, density: Density, u: Array) -> Believed:
-    count = len(belief.targets.of)
-    is_signed = jnp.tile(belief.targets.scale == Scale.IDENTITY, 2)
-    is_signed = jnp.pad(is_signed, (0, count * sum(x.kind != "squared" for x in belief.losses)))
-    if belief.approximation == "lindley" and belief.source is not None:
+def _expanded(spec: PosteriorSpec, density: LogPosterior, u: Array) -> PosteriorSummary:
+    count = len(spec.targets.of)
+    is_signed = jnp.tile(spec.targets.scale == Scale.IDENTITY, 2)
+    is_signed = jnp.pad(is_signed, (0, count * sum(x.kind != "squared" for x in spec.losses)))
+    if spec.approximation == "lindley" and spec.source is not None:
         top = Minimizer().run(lambda u: -density.log_likelihood(u), u)
-        u = jnp.where(top.code == Code.CONVERGED, top.params, jnp.nan)
-    found = EXPANSIONS[str(belief.approximation)](density, u, _terms(belief, density), is_signed)
-    return Believed(*_figures(belief, *found), jnp.zeros((0, 2, count)), jnp.asarray(True))
+        u = jnp.where(top.code == StatusCode.CONVERGED, top.params, jnp.nan)
+    found = EXPANSIONS[str(spec.approximation)](density, u, _terms(spec, density), is_signed)
+    return PosteriorSummary(*_figures(spec, *found), jnp.zeros((0, 2, count)), jnp.asarray(True))
 
 
-def _in_closed_form(belief: Belief, level: Array, marginal: Tree) -> Believed:
+def _in_closed_form(spec: PosteriorSpec, level: Array, marginal: Tree) -> PosteriorSummary:
     """For the one parameter of a conjugate posterior."""
-    expected = jnp.array([loss.expected(marginal) for loss in belief.losses])
-    ends = [
-        marginal.shortest(level) if x else marginal.ppf(tails_of(level)) for x in belief.shortest
-    ]
+    expected = jnp.array([loss.expected(marginal) for loss in spec.losses])
+    ends = [marginal.shortest(level) if x else marginal.ppf(tails_of(level)) for x in spec.shortest]
     figures = expected[:, None], marginal.variance()[None], jnp.array(ends).reshape(-1, 2, 1)
-    return Believed(*figures, ~jnp.isnan(marginal.a))
+    return PosteriorSummary(*figures, ~jnp.isnan(marginal.a))
 
 
-def believe(
-    belief: Belief,
-    given: tuple[Model, LifeTest, Captured],
+def summarise_posteriors(
+    spec: PosteriorSpec,
+    given: tuple[Model, LifeTest, TracedPrior],
     truth: Lifetime,
     level: Array,
     likeliest: Array | None,
     wanted: Array,
-) -> Believed:
+) -> PosteriorSummary:
     """For the first ``wanted`` of a batch of models, data and priors.
 
     ``likeliest`` has the coordinates of their maximum-likelihood estimates, if those are known.
     """
 
-    def prepared(model: Model, data: LifeTest, prior: Captured) -> tuple[Density, Array]:
-        if model.chart and model.chart.ceilings:
-            model = replaced(model, chart=model.chart.under(type(model.template), data))
-        density = Density.of(model, data, prior)
+    def prepared(model: Model, data: LifeTest, prior: TracedPrior) -> tuple[LogPosterior, Array]:
+        if model.reparameterization and model.reparameterization.threshold_limits:
+            model = replaced(
+                model, reparameterization=model.reparameterization.under(type(model.template), data)
+            )
+        density = LogPosterior.of(model, data, prior)
         if type(model.template) is not type(truth):
             return density, density.starts()[0]
         return density, jnp.nan_to_num(model.coordinates(truth.params), posinf=10, neginf=-10)
 
     densities, starts = jax.vmap(prepared)(*given)
     lanes = block_lanes(32 * given[1].times.shape[-1])
-    if belief.approximation:
-        is_known = belief.approximation == "lindley" and likeliest is not None
+    if spec.approximation:
+        is_known = spec.approximation == "lindley" and likeliest is not None
         items = densities, likeliest if is_known else starts
-        return map_blocks(lambda x: _expanded(belief, *x), items, lanes, wanted)
-    exact, is_own = jax.vmap(conjugate)(*given), [x.function is None for x in belief.targets.of]
+        return map_blocks(lambda x: _expanded(spec, *x), items, lanes, wanted)
+    exact, is_own = jax.vmap(conjugate)(*given), [x.function is None for x in spec.targets.of]
     if exact is not None:
-        exact = map_blocks(lambda x: _in_closed_form(belief, level, x), exact, 64, wanted)
+        exact = map_blocks(lambda x: _in_closed_form(spec, level, x), exact, 64, wanted)
         if all(is_own):
             return exact
     peaks = _peaks(densities, starts, wanted)
-    found = map_blocks(lambda x: _integrated(belief, level, *x), (densities, peaks), None, wanted)
+    found = map_blocks(lambda x: _integrated(spec, level, *x), (densities, peaks), None, wanted)
     if exact is None:
         return found
     figures = (jnp.where(jnp.array(is_own), *x) for x in zip(exact[:3], found[:3], strict=True))
-    return Believed(*figures, exact.is_caught)  # type: ignore[call-arg]
+    return PosteriorSummary(*figures, exact.is_caught)  # type: ignore[call-arg]

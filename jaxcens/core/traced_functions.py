@@ -21,8 +21,8 @@ from jax.extend.core import jaxpr_as_fun
 from jaxcens.core.compiling import forget_compiled
 from jaxcens.core.fields import static
 from jaxcens.core.jaxprs import (
+    AnyJaxpr,
     Fingerprint,
-    Traced,
     equations_in,
     evaluate,
     fingerprint,
@@ -35,15 +35,15 @@ from jaxcens.core.types import Tree
 
 _MOST_PROGRAMS = 100  # each keeps some megabytes of compiled code
 _SEEN: set[Hashable] = set()
-_MEANINGS: weakref.WeakKeyDictionary[type, dict[Hashable, Fingerprint]]
-_MEANINGS = weakref.WeakKeyDictionary()
+_FINGERPRINTS: weakref.WeakKeyDictionary[type, dict[Hashable, Fingerprint]]
+_FINGERPRINTS = weakref.WeakKeyDictionary()
 
 
 @dataclasses.dataclass(frozen=True)
 class _Body:
     """A traced program, equal to any other that computes the same."""
 
-    traced: Traced = dataclasses.field(compare=False, repr=False)
+    traced: AnyJaxpr = dataclasses.field(compare=False, repr=False)
     identity: Fingerprint
     inputs: Any
     outputs: Any
@@ -54,7 +54,7 @@ class _Body:
         return [*self.identity, self.inputs, self.outputs]
 
 
-class Program(Pytree):
+class TracedFunction(Pytree):
     """A user's function as a pytree, for arguments like those that it was traced with.
 
     >>> programs = [Program.of(lambda x: x * factor, 1.0) for factor in (2.0, 3.0)]
@@ -114,12 +114,12 @@ class Program(Pytree):
         return f"{self.body.identity.text} {fingerprint(self.captured).digest}"
 
 
-def _trace(f: Callable[..., Tree], examples: tuple[Tree, ...]) -> tuple[Traced, Tree]:
+def _trace(f: Callable[..., Tree], examples: tuple[Tree, ...]) -> tuple[AnyJaxpr, Tree]:
     # The wrapper is new each time, which keeps JAX from answering with an earlier trace of f.
     return jax.make_jaxpr(lambda *arguments: f(*arguments), return_shape=True)(*examples)
 
 
-def _lifted(traced: Traced, examples: list[Tree]) -> tuple[Traced, list[Tree]]:
+def _lifted(traced: AnyJaxpr, examples: list[Tree]) -> tuple[AnyJaxpr, list[Tree]]:
     """The program with its constants and literals as its first arguments, and their values."""
     constants = [x if isinstance(x, jax.Array) else np.array(x) for x in traced.consts]
     literals = [np.array(x.val, x.aval.dtype) for x in literals_of(traced.jaxpr)]  # type: ignore[attr-defined]
@@ -144,20 +144,20 @@ def is_built_in(cls: type) -> bool:
     return cls.__module__.startswith("jaxcens.")
 
 
-_LOOKED: ContextVar[dict[Hashable, Fingerprint] | None] = ContextVar("looked", default=None)
+_ASSUMED: ContextVar[dict[Hashable, Fingerprint] | None] = ContextVar("looked", default=None)
 
 
 @contextlib.contextmanager
-def looking_once() -> Iterator[None]:
+def assuming_classes_unchanged() -> Iterator[None]:
     """Within one long call, a user's class is taken to keep the meaning that it first has."""
-    token = _LOOKED.set({})
+    token = _ASSUMED.set({})
     try:
         yield
     finally:
-        _LOOKED.reset(token)
+        _ASSUMED.reset(token)
 
 
-def meaning_of(
+def fingerprint_methods(
     example: Pytree,
     methods: Sequence[Callable[[Any], Tree]],
     check: Callable[[], None] = lambda: None,
@@ -171,18 +171,18 @@ def meaning_of(
         lambda x: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(float)), example
     )
 
-    def traced(method: Callable[[Any], Tree]) -> Traced:
+    def traced(method: Callable[[Any], Tree]) -> AnyJaxpr:
         try:
             return _trace(method, (shapes,))[0]
         except Exception:  # it raises again if it is ever needed
             return None
 
     leaves, structure = jax.tree.flatten(shapes)
-    looked, kind = _LOOKED.get(), (structure, *leaves)
+    looked, kind = _ASSUMED.get(), (structure, *leaves)
     if looked is not None and kind in looked:
         return looked[kind]
     now = fingerprint([traced(method) for method in methods])
-    known = _MEANINGS.setdefault(type(example), {})
+    known = _FINGERPRINTS.setdefault(type(example), {})
     case = str(structure), *leaves, jax.sharding.get_abstract_mesh()
     if known.get(case) != now:
         if case in known:

@@ -8,7 +8,7 @@ from jaxcens.core.pytree import Pytree
 from jaxcens.core.reporting.report import Report, Row, rows_of
 
 
-class Verdict(Report, Pytree):
+class HypothesisTest(Report, Pytree):
     """A test's statistic and p-value, with its degrees of freedom or its failed resamples."""
 
     statistic: Array

@@ -16,16 +16,16 @@ from jaxcens.core.pytree import Pytree, ranges_of, replaced
 from jaxcens.core.types import Scalar, Tree
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.rows import Rows
-from jaxcens.fitting.terms import check_covariates, root_of
+from jaxcens.fitting.design_matrix import check_covariates, root_of
 from jaxcens.lifetimes.base import Lifetime
-from jaxcens.models.form import Block
-from jaxcens.models.tree import bounding_rows, free_thresholds, walk
+from jaxcens.models.recipe import DesignBlock
+from jaxcens.models.tree import bounding_rows, components_of, free_thresholds
 from jaxcens.numerics.linalg import weighted_sum
 
 EDGE = 1e3  # a coordinate at which a threshold is exactly at an end of its range
 
 
-class Chart(Pytree):
+class Reparameterization(Pytree):
     """Three changes of coordinates, each of which keeps the Jacobian triangular.
 
     The ``linear`` coefficients are ``basis`` times coordinates whose terms are orthonormal on the
@@ -35,31 +35,39 @@ class Chart(Pytree):
 
     basis: Array | None
     root: Array | None  # its inverse
-    ceilings: dict[str, Array]
+    threshold_limits: dict[str, Array]
     linear: tuple[str, ...] = static()
     simplexes: tuple[tuple[str, ...], ...] = static()
-    is_rugged: bool = static()  # whether the likelihood can be unbounded, with several maxima
+    is_multimodal: bool = static()  # whether the likelihood can be unbounded, with several maxima
 
     @classmethod
-    def of(cls, life: Lifetime, free: tuple[str, ...], data: LifeTest) -> "Chart":
+    def of(cls, life: Lifetime, free: tuple[str, ...], data: LifeTest) -> "Reparameterization":
         """For data that have just the columns that the family reads."""
         if not is_traced(data):
             check_covariates(life, data)
-        blocks, chart = _laid_out(type(life), free, data)
-        if not chart.linear:
-            return chart
+        blocks, reparameterization = _laid_out(type(life), free, data)
+        if not reparameterization.linear:
+            return reparameterization
         xp = array_module(blocks)
-        root = root_of(xp, chart.linear, lax.stop_gradient(blocks) if xp is jnp else blocks)
-        return replaced(chart, basis=as_array(xp.linalg.inv(root)), root=as_array(root))
+        root = root_of(
+            xp, reparameterization.linear, lax.stop_gradient(blocks) if xp is jnp else blocks
+        )
+        return replaced(
+            reparameterization, basis=as_array(xp.linalg.inv(root)), root=as_array(root)
+        )
 
     def under(self, family: type[Lifetime], data: LifeTest) -> Self:
         """The same, with the ceilings of another run of the test."""
-        return replaced(self, ceilings=_ceilings(family, tuple(self.ceilings), data))
+        return replaced(
+            self, threshold_limits=_threshold_limits(family, tuple(self.threshold_limits), data)
+        )
 
     def values(self, template: Lifetime, u: Mapping[str, Array]) -> dict[str, Array]:
         """The free parameters at some coordinates."""
         values = {name: ranges_of(template)[name].constrain(x) for name, x in u.items()}
-        values |= {name: top * jax.nn.sigmoid(u[name]) for name, top in self.ceilings.items()}
+        values |= {
+            name: top * jax.nn.sigmoid(u[name]) for name, top in self.threshold_limits.items()
+        }
         for names in self.simplexes:
             left: Scalar = 1 - sum(getattr(template, name) for name in names if name not in u)
             for name in filter(u.__contains__, names):
@@ -74,7 +82,7 @@ class Chart(Pytree):
             for name in filter(params.__contains__, names):
                 values[name], left = jnp.minimum(params[name] / left, 1 - 1e-6), left - params[name]
         u = {name: ranges_of(template)[name].unconstrain(x) for name, x in values.items()}
-        return u | {name: logit(params[name] / top) for name, top in self.ceilings.items()}
+        return u | {name: logit(params[name] / top) for name, top in self.threshold_limits.items()}
 
     def _mixed(self, matrix: Tree, values: Mapping[str, Scalar]) -> dict[str, Array]:
         own = [values[name] for name in self.linear]
@@ -97,7 +105,9 @@ class Chart(Pytree):
         return turned
 
 
-def _ceilings(family: type[Lifetime], names: tuple[str, ...], data: LifeTest) -> dict[str, Array]:
+def _threshold_limits(
+    family: type[Lifetime], names: tuple[str, ...], data: LifeTest
+) -> dict[str, Array]:
     """For each threshold, the earliest time that it must not pass."""
     masks = bounding_rows(family, Rows.of(data))
     latest = jnp.where(data.failed > 0, data.times, 0).max()
@@ -109,16 +119,20 @@ def _ceilings(family: type[Lifetime], names: tuple[str, ...], data: LifeTest) ->
 @jit(static=("family", "free"))
 def _laid_out(
     family: type[Lifetime], free: tuple[str, ...], data: LifeTest
-) -> tuple[list[Block], Chart]:
+) -> tuple[list[DesignBlock], Reparameterization]:
     """The blocks, under the names of the free parameters, and the rest of the chart."""
-    nodes = list(walk(family, Rows.of(data)))
+    nodes = list(components_of(family, Rows.of(data)))
     blocks = [
         replaced(block, names=tuple(node.names.get(name, "") for name in block.names))
         for node in nodes
-        for block in node.form.blocks(node.rows)
+        for block in node.recipe.blocks(node.rows)
     ]
     linear = tuple(name for name in free if any(name in block.names for block in blocks))
-    shares = (tuple(x.names.get(name, "") for name in x.form.shares) for x in nodes)
+    shares = (tuple(x.names.get(name, "") for name in x.recipe.shares) for x in nodes)
     simplexes = tuple(dict.fromkeys(x for x in shares if len(x) > 1 and all(x)))
-    is_rugged = bool(free_thresholds(family, free)) or any(x.form.is_blind(x.rows) for x in nodes)
-    return blocks, Chart(None, None, _ceilings(family, free, data), linear, simplexes, is_rugged)
+    is_multimodal = bool(free_thresholds(family, free)) or any(
+        x.recipe.is_unlabelled(x.rows) for x in nodes
+    )
+    return blocks, Reparameterization(
+        None, None, _threshold_limits(family, free, data), linear, simplexes, is_multimodal
+    )

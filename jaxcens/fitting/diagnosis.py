@@ -14,24 +14,24 @@ from jaxcens.core.types import Scalar, Tree
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.model import Model
-from jaxcens.fitting.objectives.likelihood import total
-from jaxcens.fitting.start import Sketch, starting_point
+from jaxcens.fitting.objectives.likelihood import total_log_likelihood
+from jaxcens.fitting.start import DataSummary, starting_point
 from jaxcens.lifetimes.base import template_of
-from jaxcens.lifetimes.soundness import examine
+from jaxcens.lifetimes.family_checks import retrace
 from jaxcens.numerics.logspace import epsilon
-from jaxcens.numerics.search.jets import MOST_IN_PAIRS
-from jaxcens.numerics.search.minimize import Code, Minimizer, Point
-from jaxcens.numerics.search.ridges import Ridges, survey
+from jaxcens.numerics.search.derivatives import MOST_IN_PAIRS
+from jaxcens.numerics.search.minimize import Minimizer, SearchResult, StatusCode
+from jaxcens.numerics.search.profiles import ProfilePaths, trace_profiles
 
 _CUTOFF = 15.0  # the fall in log-likelihood at which a path is given up
 _MOST_WORK = 1e8
 
 
 @jit
-def ridges_of(model: Model, data: LifeTest, origin: Array) -> Ridges:
+def profiles_of(model: Model, data: LifeTest, origin: Array) -> ProfilePaths:
     """The survey of a model's loss."""
     rows = model.rows(data)
-    return survey(lambda u: model.loss(rows, u), origin, _CUTOFF)
+    return trace_profiles(lambda u: model.loss(rows, u), origin, _CUTOFF)
 
 
 class Limit(NamedTuple):
@@ -66,15 +66,15 @@ def _model_of(family: Tree, like: Model) -> Model | None:
 
 
 @jit
-def optimum_of(model: Model, data: LifeTest) -> Point:
+def optimum_of(model: Model, data: LifeTest) -> SearchResult:
     """The best member of a limiting family."""
     rows = Rows.of(data)
     return Minimizer().run(
-        lambda u: model.loss(rows, u), starting_point(model, Sketch.of(rows), {})
+        lambda u: model.loss(rows, u), starting_point(model, DataSummary.of(rows), {})
     )
 
 
-class Outlook(NamedTuple):
+class ProfileDiagnosis(NamedTuple):
     """The highest place that was found, and how the parameters get there."""
 
     log_likelihood: float
@@ -87,29 +87,33 @@ class Outlook(NamedTuple):
 def _member(model: Model, data: LifeTest, u: Array) -> tuple[Array, Mapping[str, Scalar]]:
     """The height that a status reports at some coordinates, and the parameters there."""
     life, rows = model.life(u), model.rows(data)
-    return -model.loss(rows, u) if model.objective.users_functions else total(
+    return -model.loss(rows, u) if model.objective.users_functions else total_log_likelihood(
         rows, life
     ), life.params
 
 
-def can_survey(model: Model, data: LifeTest) -> bool:
+def can_trace_profiles(model: Model, data: LifeTest) -> bool:
     """Whether the likelihood is small enough for a survey to be worth its time."""
     size = len(model.free)
     return size <= MOST_IN_PAIRS or len(data.times) * size**3 <= _MOST_WORK
 
 
-def outlook_of(model: Model, data: LifeTest, origin: Array, is_peak: bool) -> Outlook | None:
+def diagnose(model: Model, data: LifeTest, origin: Array, is_peak: bool) -> ProfileDiagnosis | None:
     """Survey the likelihood from a concrete ``origin``. A peak that nothing beats gives None."""
-    examine(model.template)
+    retrace(model.template)
     with jax.core.eval_context(), np.errstate(all="ignore"):
         data, rounding = model.seen(data), epsilon() ** 0.25
-        ridges = jax.device_get(ridges_of(model, data, origin))
-        losses = ridges.values.min(1)
-        at_end = ridges.is_open & (ridges.values[:, -1] <= losses + rounding)
-        headings = model.chart.headings(model.free, ridges.points) if model.chart else ridges.points
-        drifts = np.transpose([at_end * ridges.drift(x.T) for x in headings.T])
-        index = np.where(at_end, -1, ridges.values.argmin(1))
-        points = ridges.points[np.arange(len(index)), index]
+        profiles = jax.device_get(profiles_of(model, data, origin))
+        losses = profiles.values.min(1)
+        at_end = profiles.is_open & (profiles.values[:, -1] <= losses + rounding)
+        headings = (
+            model.reparameterization.headings(model.free, profiles.points)
+            if model.reparameterization
+            else profiles.points
+        )
+        drifts = np.transpose([at_end * profiles.drift(x.T) for x in headings.T])
+        index = np.where(at_end, -1, profiles.values.argmin(1))
+        points = profiles.points[np.arange(len(index)), index]
         at_limit = {}
         names: list[str | None] = [None] * len(points)
         for limit in limits_of(model):
@@ -117,14 +121,14 @@ def outlook_of(model: Model, data: LifeTest, origin: Array, is_peak: bool) -> Ou
                 names[path] = limit.name
                 if limit.model is not None:
                     exact = jax.device_get(optimum_of(limit.model, data))
-                    if exact.code == Code.CONVERGED and exact.value < losses[path]:
+                    if exact.code == StatusCode.CONVERGED and exact.value < losses[path]:
                         losses[path], at_limit[path] = (
                             exact.value,
                             (limit.model, data, exact.params),
                         )
         # Among paths that end equally high, one that has been followed to its limit says the most.
         best = np.argmin(np.nan_to_num(losses, nan=np.inf) - 10 * rounding * drifts.any(1))
-        if is_peak and not losses[best] < ridges.values[:, 0].min() - rounding:
+        if is_peak and not losses[best] < profiles.values[:, 0].min() - rounding:
             return None
         height, params = _member(model, data, points[best])
         if best in at_limit:
@@ -132,4 +136,6 @@ def outlook_of(model: Model, data: LifeTest, origin: Array, is_peak: bool) -> Ou
     ends = {name: (r.low, r.high) for name, r in ranges_of(model.template).items()}
     ways = zip(model.free, drifts[best], strict=True)
     moves = {name: ends[name][int(way > 0)] for name, way in ways if way}
-    return Outlook(float(height), moves, names[best], {k: float(params[k]) for k in model.free})
+    return ProfileDiagnosis(
+        float(height), moves, names[best], {k: float(params[k]) for k in model.free}
+    )

@@ -12,11 +12,11 @@ from jaxcens.core.compiling import jit
 from jaxcens.core.pytree import replaced
 from jaxcens.core.reporting.interval import Interval, central_level
 from jaxcens.core.types import Scalar
-from jaxcens.data.kinds import require_no_cutoffs
+from jaxcens.data.requirements import require_no_cutoffs
 from jaxcens.fitting.objectives.base import PENALTY_NOTE
 from jaxcens.fitting.result import Fit, check_fit, has_only_a_bound, irregularity, with_padding
 from jaxcens.fitting.scales import Scale
-from jaxcens.intervals.methods import BOOTSTRAPS, METHODS, Question, ends_by
+from jaxcens.intervals.methods import BOOTSTRAPS, INTERVAL_METHODS, IntervalRequest, ends_by
 from jaxcens.intervals.targets import find_targets
 from jaxcens.intervals.weibayes import weibayes_bound
 from jaxcens.lifetimes.estimands import Of, label_of
@@ -80,7 +80,7 @@ def interval(
     >>> print(f"{span.lower:.3f} {span.upper:.3f}")
     0.645 0.905
     """
-    check_choice("method", method, METHODS)
+    check_choice("method", method, INTERVAL_METHODS)
     central = central_level(level, side)
     if has_only_a_bound(fit) and method not in ("credible", "hpd"):
         require_no_cutoffs(fit.data, "a Weibayes bound")
@@ -88,11 +88,11 @@ def interval(
     check_fit(fit)
     fit = with_padding(fit)
     targets = find_targets([of], fit.distribution, fit.model, profiled=method == "profile")
-    question = Question(fit, targets, central, plan, key, resamples, prior, side)
-    lower, upper, estimate = _shaped(ends_by(method, question), fit, targets.of[0])
-    failed = jnp.sum(~question.refits.converged) if method in BOOTSTRAPS else None
+    request = IntervalRequest(fit, targets, central, plan, key, resamples, prior, side)
+    lower, upper, estimate = _shaped(ends_by(method, request), fit, targets.of[0])
+    failed = jnp.sum(~request.refits.converged) if method in BOOTSTRAPS else None
     span = Interval(lower, upper, estimate, level, method, label_of(of), failed, side)
-    caution = _caution(span, question)
+    caution = _caution(span, request)
     if caution:
         warnings.warn(caution, stacklevel=2)
     is_penalised = method in _LARGE_SAMPLE and fit.model.objective.penalty is not None
@@ -109,14 +109,14 @@ def interval_to_draw(fit: Fit, of: Of, level: float) -> Interval:
 
 
 @unless_traced
-def _caution(span: Interval, question: Question) -> str | None:
+def _caution(span: Interval, request: IntervalRequest) -> str | None:
     """What the user must be told of an interval with an end that is missing or misleading."""
     lower, upper, estimate = (np.ravel(x) for x in (span.lower, span.upper, span.estimate))
     missing, name = np.isnan(lower) | np.isnan(upper), f"the {span.method} interval for {span.of}"
-    is_chance = np.asarray(question.targets.scale) >= Scale.LOGIT
+    is_chance = np.asarray(request.targets.scale) >= Scale.LOGIT
     rounded = (estimate == 0) | (is_chance & (1 - estimate < 1e3 * epsilon())) | np.isinf(estimate)
-    rounded &= ~np.asarray(question.targets.constant)
-    if span.method in _LARGE_SAMPLE and (fault := irregularity(question.fit)):
+    rounded &= ~np.asarray(request.targets.constant)
+    if span.method in _LARGE_SAMPLE and (fault := irregularity(request.fit)):
         other = "" if span.method == "profile" else " Prefer method 'profile', or a posterior."
         if missing.any() or other or "not regular" in fault:
             return f"{name} is {'NaN' if missing.any() else 'only approximate'}. {fault}{other}"
@@ -125,7 +125,7 @@ def _caution(span: Interval, question: Question) -> str | None:
             f"{name} is NaN, since the estimate has rounded to {estimate[missing & rounded][0]:g}. "
             "Reliability(t) and Hazard(t) work in log space, as far as the family's formula does"
         )
-    if missing.any() and span.method == "profile" and question.fit.model.is_rugged:
+    if missing.any() and span.method == "profile" and request.fit.model.is_multimodal:
         return (
             f"an end of {name} is NaN: it could not be confirmed. That happens where the likely "
             "parameters run into a spike of this unbounded likelihood"

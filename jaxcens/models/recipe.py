@@ -1,4 +1,4 @@
-"""A ``Form`` says how a family is built from others: its parameters, its law, and how to fit it."""
+"""How a family is built from others: its parameters, its distribution, and how to fit it."""
 
 import dataclasses
 import functools
@@ -18,7 +18,7 @@ from jaxcens.data.rows import Rows
 from jaxcens.lifetimes.base import Lifetime, template_of
 from jaxcens.lifetimes.hooks import Hook, hooks_of
 from jaxcens.lifetimes.law import Law
-from jaxcens.lifetimes.structure import structure_of
+from jaxcens.lifetimes.structure import recipe_in
 from jaxcens.numerics.logspace import safe_log
 from jaxcens.numerics.search.roots import find_root
 
@@ -26,7 +26,7 @@ Family = type[Lifetime]
 Values = Mapping[str, Scalar]
 Starts = dict[str, Array]
 """Values of every parameter, with an entry for each start."""
-Rough = Callable[[Family, Rows, Values], Starts]
+StartFinder = Callable[[Family, Rows, Values], Starts]
 """Gives the starts of any family for some rows, with some of its parameters held."""
 TIME_SCALES = frozenset({"scale", "rate", "mu"})
 """Parameters that only stretch time. Letting these alone vary between units adds no second peak."""
@@ -52,7 +52,7 @@ class Part(NamedTuple):
         return replaced(template_of(self.family), **self.pick(life.params), **others)
 
 
-class Block(Pytree):
+class DesignBlock(Pytree):
     """Coefficients and their terms, the value of each term on some rows, and each row's weight."""
 
     names: tuple[str, ...] = static()
@@ -61,7 +61,7 @@ class Block(Pytree):
     weights: Array
 
 
-class Cell(Pytree):
+class Subgroup(Pytree):
     """Rows that need a failure, if ``rule`` (all or any) holds of which ``names`` are free."""
 
     label: str = static()
@@ -75,13 +75,13 @@ def by_fields(self: Tree) -> Tree:
     return type(self), tuple(getattr(self, field.name) for field in dataclasses.fields(self))
 
 
-def form_of(family: type) -> "Form | None":
+def recipe_of(family: type) -> "Recipe | None":
     """None for a family that is not built from others."""
-    return cast(Form | None, structure_of(family))
+    return cast(Recipe | None, recipe_in(family))
 
 
 @dataclasses.dataclass(frozen=True)
-class Form:
+class Recipe:
     """Equal forms give one class. The defaults suit a form that wraps a single family."""
 
     families: tuple[Family, ...]
@@ -110,9 +110,9 @@ class Form:
         """Refuse concrete parameters that are each in range, but not together."""
 
     @property
-    def inner(self) -> list["Form"]:
+    def inner(self) -> list["Recipe"]:
         """The forms of those families that have one."""
-        return list(filter(None, map(form_of, self.families)))
+        return list(filter(None, map(recipe_of, self.families)))
 
     def templates(self) -> list[Lifetime]:
         """A member of each family, to be examined."""
@@ -131,7 +131,7 @@ class Form:
     @functools.cached_property
     def covariates(self) -> tuple[str, ...]:
         """The covariates that it may read."""
-        return tuple(dict.fromkeys(name for form in self.inner for name in form.covariates))
+        return tuple(dict.fromkeys(name for recipe in self.inner for name in recipe.covariates))
 
     @functools.cached_property
     def causes(self) -> tuple[str, ...]:
@@ -140,7 +140,7 @@ class Form:
 
     def examples(self) -> dict[str, list[Tree]]:
         """A few values that each covariate could have."""
-        return {name: x for form in self.inner for name, x in form.examples().items()}
+        return {name: x for recipe in self.inner for name, x in recipe.examples().items()}
 
     def for_data(self, data: LifeTest) -> Self:
         """The form with whatever the data settle, apart from its families."""
@@ -170,16 +170,18 @@ class Form:
     def log_hazard(self, life: Tree, x: Array) -> Array:
         raise NotImplementedError
 
-    def log_time(self, life: Tree, log_clock: Array) -> Array:
+    def log_time(self, life: Tree, log_cumhaz: Array) -> Array:
         """A search from the earliest time at which any part has come that far."""
-        still, target = lax.stop_gradient((life, log_clock))
+        still, target = lax.stop_gradient((life, log_cumhaz))
         times = [
-            law.log_time(jnp.minimum(target, law.reached(0.0)) if law.can_last else target)
+            law.log_time(
+                jnp.minimum(target, law.reachable(0.0)) if law.has_cure_fraction else target
+            )
             for law in self.laws(still)
         ]
         start = jnp.nan_to_num(functools.reduce(jnp.fmin, times), posinf=0, neginf=0)
-        is_past = self.can_last and log_clock >= safe_log(self.final(life))
-        goal = jnp.where(is_past, Law(still).reached(0.0), log_clock)
+        is_past = self.has_cure_fraction and log_cumhaz >= safe_log(self.total_hazard(life))
+        goal = jnp.where(is_past, Law(still).reachable(0.0), log_cumhaz)
         root = find_root(
             lambda x: self.log_cumulative(life, x) - goal,
             varying_alike(start + jnp.zeros_like(goal), life),
@@ -193,16 +195,16 @@ class Form:
         lows, highs = zip(*(law.ends for law in self.laws(life)), strict=True)
         return functools.reduce(jnp.minimum, lows), functools.reduce(jnp.maximum, highs)
 
-    def final(self, life: Tree) -> Scalar:
-        return self.laws(life)[0].final
+    def total_hazard(self, life: Tree) -> Scalar:
+        return self.laws(life)[0].total_hazard
 
     def breaks(self, life: Tree) -> list[Array]:
         return [x for law in self.laws(life) for x in law.breaks()]
 
     @functools.cached_property
-    def can_last(self) -> bool:
+    def has_cure_fraction(self) -> bool:
         """Whether some units may never fail."""
-        return any(form.can_last for form in self.inner)
+        return any(recipe.has_cure_fraction for recipe in self.inner)
 
     def cause_shares(self, life: Tree, x: Array) -> dict[str, Array]:
         """The log of each cause's share of the hazard."""
@@ -225,41 +227,41 @@ class Form:
         """Its own parameters that add up to 1 at most."""
         return ()
 
-    def views(self, rows: Rows) -> list[Rows]:
+    def rows_by_part(self, rows: Rows) -> list[Rows]:
         """The rows as each part sees them."""
         return [rows for _ in self.families]
 
-    def is_blind(self, rows: Rows) -> bool:
+    def is_unlabelled(self, rows: Rows) -> bool:
         """Whether the rows do not say which part each failure came from."""
         return False
 
-    def claims(self, life: Tree, laws: Sequence[Law], x: Array) -> list[Array]:
+    def responsibilities(self, life: Tree, laws: Sequence[Law], x: Array) -> list[Array]:
         """If so: the log of the chance that a failure at x came from each."""
         raise NotImplementedError
 
-    def blocks(self, rows: Rows) -> list[Block]:
+    def blocks(self, rows: Rows) -> list[DesignBlock]:
         """Its own linear predictors."""
         return []
 
-    def cells(self, rows: Rows) -> list[Cell]:
+    def subgroups(self, rows: Rows) -> list[Subgroup]:
         """The causes, groups or categories that it gives parameters of their own."""
         return []
 
-    def starts(self, rows: Rows, held: Values, rough: Rough) -> Starts:
+    def starts(self, rows: Rows, held: Values, rough: StartFinder) -> Starts:
         """Rough values for these rows: several sets if one search may not be enough."""
         raise NotImplementedError
 
 
-def ranges_in(form: Form) -> dict[str, Range]:
+def ranges_in(recipe: Recipe) -> dict[str, Range]:
     """The parameters of a form, which must not share a name."""
-    names = [name for name, _ in form.declared()]
+    names = [name for name, _ in recipe.declared()]
     for name in names:
         if names.count(name) > 1:
-            raise ValueError(f"{form.title} would have two parameters named {name}: rename one")
-    return dict(form.declared())
+            raise ValueError(f"{recipe.title} would have two parameters named {name}: rename one")
+    return dict(recipe.declared())
 
 
-def alike(starts: Mapping[str, Scalar]) -> Starts:
+def equal_length(starts: Mapping[str, Scalar]) -> Starts:
     """Starts of one length. The shorter lists repeat."""
     count = max(jnp.size(x) for x in starts.values())
     return {name: jnp.resize(jnp.asarray(x, float), (count,)) for name, x in starts.items()}

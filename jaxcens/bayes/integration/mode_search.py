@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcens.bayes.density import Density
+from jaxcens.bayes.log_posterior import LogPosterior
 from jaxcens.numerics.linalg import factorize
-from jaxcens.numerics.search.lanes import map_blocks
-from jaxcens.numerics.search.minimize import Code, Minimizer, Point
-from jaxcens.numerics.search.ridges import survey
+from jaxcens.numerics.search.batches import map_blocks
+from jaxcens.numerics.search.minimize import Minimizer, SearchResult, StatusCode
+from jaxcens.numerics.search.profiles import trace_profiles
 
 _NET_NODES = {1: 201, 2: 45, 3: 21}
 _SCAN_NODES = 4001
@@ -41,12 +41,12 @@ def _marks(points: Array, logs: Array, widths: Array) -> Landmarks:
     )
 
 
-def _ladder(density: Density, count: int) -> np.ndarray:
+def _ladder(density: LogPosterior, count: int) -> np.ndarray:
     """Offsets that are fine near 0, and reach the walls."""
     return np.sinh(np.linspace(-1, 1, count) * np.arcsinh(density.walls.max()))
 
 
-def _net(density: Density, center: Array) -> Landmarks:
+def _net(density: LogPosterior, center: Array) -> Landmarks:
     """A coarse lattice over all the parameters that floats can hold."""
     size = len(center)
     offsets = _ladder(density, _NET_NODES.get(size, 3 if size < 7 else 1))
@@ -58,7 +58,7 @@ def _net(density: Density, center: Array) -> Landmarks:
     return _marks(points, map_blocks(density.in_bulk, points, BLOCK), jnp.asarray(widths, float))
 
 
-def _prior_peaks(density: Density, center: Array) -> Array:
+def _prior_peaks(density: LogPosterior, center: Array) -> Array:
     """The two highest peaks of the prior along each axis, as two points."""
     size, offsets = len(center), _ladder(density, _SCAN_NODES)
     lines = center + np.eye(size)[:, None] * offsets[:, None]
@@ -69,20 +69,20 @@ def _prior_peaks(density: Density, center: Array) -> Array:
     return center + jnp.where(heights > -jnp.inf, jnp.asarray(offsets[1:-1], float)[index], 0).T
 
 
-def rival_starts(density: Density, start: Array) -> Array:
+def rival_starts(density: LogPosterior, start: Array) -> Array:
     """Where other modes may lie: at the prior's peaks, and at mixtures of those and a start."""
     peaks, unit = _prior_peaks(density, start), np.eye(len(start), dtype=bool)
     mixtures = [jnp.where(x, peaks[i], start) for x, i in ((unit, 0), (~unit, 0), (unit, 1))]
     return jnp.concatenate([peaks, *mixtures])
 
 
-def marks_of(modes: Point) -> Landmarks:
+def marks_of(modes: SearchResult) -> Landmarks:
     """The ends of a batch of searches."""
     pivots = jax.vmap(lambda hessian: jnp.stack(factorize(hessian).pivots))(modes.hessian)
     return _marks(modes.params, -modes.value, jnp.minimum(2.5 / jnp.sqrt(pivots), _WIDEST))
 
 
-def _modes(density: Density, given: Array, net: Landmarks) -> tuple[Point, Landmarks]:
+def _modes(density: LogPosterior, given: Array, net: Landmarks) -> tuple[SearchResult, Landmarks]:
     """Searches from the data's choices, their rivals, and the net's best."""
     best = net.points[lax.top_k(net.logs, min(2, len(net.logs)))[1]]
     starts = jnp.concatenate([given, rival_starts(density, given[0]), best])
@@ -92,30 +92,30 @@ def _modes(density: Density, given: Array, net: Landmarks) -> tuple[Point, Landm
     return jax.tree.map(lambda x: x[order], (modes, marks))
 
 
-class Scouted(NamedTuple):
+class ModeSearch(NamedTuple):
     """What the search found. ``modes`` are in order of mass, and may repeat."""
 
-    top: Point
+    top: SearchResult
     modes: Landmarks
     marks: Landmarks  # the modes, the ridges from the top one, and the net
 
     @property
     def is_curved(self) -> Array:
         """Whether the top mode is a proper maximum."""
-        return self.top.code == Code.CONVERGED
+        return self.top.code == StatusCode.CONVERGED
 
 
-def scout(density: Density, with_ridges: bool = True) -> Scouted:
+def search_modes(density: LogPosterior, with_profiles: bool = True) -> ModeSearch:
     """Find the modes, and follow the ridges from the heaviest."""
     starts = density.starts()
     net = _net(density, starts[0])
     points, modes = _modes(density, starts, net)
     top, found = jax.tree.map(lambda x: x[0], points), [modes, net]
-    if with_ridges:
-        ridges = survey(lambda u: -density(u), top.params, _CUTOFF)
-        steps = abs(jnp.diff(ridges.points, axis=1, prepend=ridges.points[:, :1]))
+    if with_profiles:
+        profiles = trace_profiles(lambda u: -density(u), top.params, _CUTOFF)
+        steps = abs(jnp.diff(profiles.points, axis=1, prepend=profiles.points[:, :1]))
         held = np.repeat(np.eye(starts.shape[1], dtype=bool), 2, 0)[:, None]
-        across = 2.5 * jnp.sqrt(jnp.diagonal(ridges.spreads, axis1=-2, axis2=-1))
+        across = 2.5 * jnp.sqrt(jnp.diagonal(profiles.spreads, axis1=-2, axis2=-1))
         widths = jnp.where(held, steps, jnp.minimum(across, _WIDEST))
-        found.append(_marks(ridges.points, -ridges.values, widths))
-    return Scouted(top, modes, jax.tree.map(lambda *x: jnp.concatenate(x), *found))
+        found.append(_marks(profiles.points, -profiles.values, widths))
+    return ModeSearch(top, modes, jax.tree.map(lambda *x: jnp.concatenate(x), *found))

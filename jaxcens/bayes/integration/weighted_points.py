@@ -6,12 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcens.bayes.density import Density
-from jaxcens.bayes.integration.scouting import BLOCK, Scouted
-from jaxcens.numerics.search.lanes import map_blocks
+from jaxcens.bayes.integration.mode_search import BLOCK, ModeSearch
+from jaxcens.bayes.log_posterior import LogPosterior
+from jaxcens.numerics.search.batches import map_blocks
 
 
-class Cloud(NamedTuple):
+class WeightedPoints(NamedTuple):
     """Points on the last axis of ``u``, with normalised log weights and a mark on the rim.
 
     ``missed`` has a rough log weight for each landmark that the points do not account for.
@@ -20,7 +20,7 @@ class Cloud(NamedTuple):
     u: Array
     log_weights: Array
     rim: Array
-    scouted: Scouted
+    mode_search: ModeSearch
     missed: Array
     error: Array
     trusted: Array
@@ -32,7 +32,7 @@ def evaluate(f: Callable[[Array], Array], u: Array) -> Array:
     return values.reshape(*u.shape[:-1], *values.shape[1:])
 
 
-def parameters_at(density: Density, u: Array) -> Array:
+def parameters_at(density: LogPosterior, u: Array) -> Array:
     """The free parameters at points of a cloud, on the last axis."""
     life = density.model.life(jnp.moveaxis(u, -1, 0))
     return jnp.stack([getattr(life, name) for name in density.model.free], -1)

@@ -8,7 +8,7 @@ from jax.scipy.stats import norm
 
 import jaxcens as jc
 from jaxcens.bayes.priors import Single
-from jaxcens.cli import spelling
+from jaxcens.cli import parsing
 from jaxcens.core.reporting.report import Row, Table
 from jaxcens.lifetimes.estimands import Of
 
@@ -22,7 +22,7 @@ def _single(kind: str, values: list[float]) -> Single:
             raise ValueError(f"its sd must be above 0, got {spread:g}")
         return functools.partial(norm.logpdf, loc=mean, scale=spread)
     conjugate: dict[str, Callable[..., Single]] = {"gamma": jc.priors.Gamma, "beta": jc.priors.Beta}
-    return (conjugate.get(kind) or spelling.family(kind))(*values)
+    return (conjugate.get(kind) or parsing.family(kind))(*values)
 
 
 def prior(texts: Sequence[str]) -> dict[str, Single]:
@@ -52,7 +52,7 @@ def estimators(
     found, belief = {}, prior(priors)
     for text in losses or ["squared"]:
         kind, _, rest = text.strip().partition(" ")
-        given = spelling.settings(rest)
+        given = parsing.settings(rest)
         if stray := given.keys() - {"c", "weight"}:
             raise ValueError(f"--loss takes c= and weight=, not {min(stray)}=")
         found[text.strip()] = jc.Bayes(belief, kind.lower(), approximation=approximation, **given)

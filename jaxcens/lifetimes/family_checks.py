@@ -12,18 +12,18 @@ from jax import Array
 from jaxcens.core.checks import as_floats, as_numbers, is_traced, unless_traced
 from jaxcens.core.compiling import jit
 from jaxcens.core.jaxprs import equations_in
-from jaxcens.core.programs import is_built_in, meaning_of
 from jaxcens.core.pytree import ranges_of, replaced, unchecked, with_values
+from jaxcens.core.traced_functions import fingerprint_methods, is_built_in
 from jaxcens.core.types import Scalar, Tree
 from jaxcens.lifetimes.hooks import ADVICE, IN_TIME, Hook, Member, hooks_of, running, written_in
-from jaxcens.lifetimes.law import MOST_STRAY, Law
-from jaxcens.lifetimes.structure import structure_of
+from jaxcens.lifetimes.law import MOST_OUTSIDE, Law
+from jaxcens.lifetimes.structure import recipe_in
 from jaxcens.numerics.rewrite import hides_incomplete_functions
 
 _ANY_LENGTH = 23  # of a vector that no formula is written for in particular
 
 
-def examine(life: Member) -> str | None:
+def retrace(life: Member) -> str | None:
     """Look at a user's family as it is now, and give a digest of it. Every verb does this first."""
     family = type(life)
     if is_built_in(family):
@@ -38,10 +38,10 @@ def examine(life: Member) -> str | None:
         if name not in ("to_scipy", *ADVICE)
     ]
     probes += [lambda life: Law(life).ends, _probe_guess]
-    form = structure_of(family)
-    parts = [examine(part) for part in form.templates()] if form else []
-    probes += form.probes() if form else []
-    own = meaning_of(example, probes, lambda: _check_formula(as_floats(example))).text
+    recipe = recipe_in(family)
+    parts = [retrace(part) for part in recipe.templates()] if recipe else []
+    probes += recipe.probes() if recipe else []
+    own = fingerprint_methods(example, probes, lambda: _check_formula(as_floats(example))).text
     return " ".join(filter(None, [own, *parts]))
 
 
@@ -123,26 +123,26 @@ def _is_read(formula: Hook, life: Member, name: str) -> bool:
 
 
 @jit
-def _strays(life: Member) -> tuple[Array, Array]:
-    return Law(life).strays()
+def _mass_outside(life: Member) -> tuple[Array, Array]:
+    return Law(life).mass_outside_support()
 
 
 @unless_traced
-def check_no_strays(life: Member) -> None:
+def check_support(life: Member) -> None:
     """Require that all units fail within the support, as anything that simulates them needs."""
     if is_built_in(type(life)):
         return
-    if form := structure_of(type(life)):
-        for part in [] if form.covariates else form.lives(life, {}):
-            check_no_strays(part)
+    if recipe := recipe_in(type(life)):
+        for part in [] if recipe.covariates else recipe.lives(life, {}):
+            check_support(part)
         return
     with jax.core.eval_context():
-        before, after = (np.max(x) for x in jax.device_get(_strays(as_floats(life))))
+        before, after = (np.max(x) for x in jax.device_get(_mass_outside(as_floats(life))))
     low, high = Law(life).ends
-    if before > MOST_STRAY:
+    if before > MOST_OUTSIDE:
         raise ValueError(
             f"{life} has a chance of {before:.3g} of having failed by time {low}, but a lifetime's "
             f"cumulative hazard must start at 0. To truncate it there, use H(t) - H({low})"
         )
-    if after > MOST_STRAY:
+    if after > MOST_OUTSIDE:
         raise ValueError(f"{life} has a chance of {after:.3g} of outlasting its support, at {high}")

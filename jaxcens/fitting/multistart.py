@@ -11,10 +11,10 @@ from jax.tree_util import Partial
 from jaxcens.core.loops import scan, varying_alike
 from jaxcens.core.pytree import replaced
 from jaxcens.data.rows import Rows
-from jaxcens.fitting.chart import EDGE
 from jaxcens.fitting.model import Model
+from jaxcens.fitting.reparameterization import EDGE
 from jaxcens.models.tree import collapsed_part, ordered
-from jaxcens.numerics.search.minimize import Code, Minimizer, Point
+from jaxcens.numerics.search.minimize import Minimizer, SearchResult, StatusCode
 from jaxcens.numerics.search.newton import no_worse
 from jaxcens.numerics.search.restarts import best_of, search_from_each
 
@@ -37,23 +37,23 @@ def loss_function(model: Model, rows: Rows) -> Partial:
     )
 
 
-def _settled(model: Model, rows: Rows, point: Point) -> tuple[Array, Array]:
+def _settled(model: Model, rows: Rows, point: SearchResult) -> tuple[Array, Array]:
     """Where a search's last run starts, and which coordinates it holds.
 
     Like parts are put in order. A threshold moves to an end of its range if the loss is finite
     there and no worse. The likelihood takes only the upper end, since 0 is the unshifted family.
     """
-    assert model.chart is not None
+    assert model.reparameterization is not None
     u, held = point.params, jnp.zeros(len(model.free), bool)
-    for i in (model.free.index(name) for name in model.chart.ceilings):
+    for i in (model.free.index(name) for name in model.reparameterization.threshold_limits):
         end = EDGE if model.objective.is_likelihood else jnp.where(u[i] > 0, EDGE, -EDGE)
         loss = model.loss(rows, point.params.at[i].set(end))
         is_better = jnp.isfinite(loss) & no_worse(loss, point.value)
         u, held = u.at[i].set(jnp.where(is_better, end, u[i])), held.at[i].set(is_better)
-    if model.can_trade(rows):
+    if model.can_switch_labels(rows):
         u = model.coordinates(ordered(model.life(u), rows, model.free).params).clip(-EDGE, EDGE)
         held = abs(u) == EDGE
-    return jnp.where((point.code == Code.CONVERGED) | held.any(), u, jnp.nan), held
+    return jnp.where((point.code == StatusCode.CONVERGED) | held.any(), u, jnp.nan), held
 
 
 def best_at_zero(model: Model, rows: Rows, start: Array, i: int) -> Array:
@@ -62,12 +62,12 @@ def best_at_zero(model: Model, rows: Rows, start: Array, i: int) -> Array:
     loss = Partial(_held_loss, model, rows, anchor, held)
     point = Minimizer(compact=True).run(loss, jnp.where(held, 0, start))
     nudged = model.loss(rows, point.params.at[i].set(-7.0))
-    return (point.code == Code.CONVERGED) & (nudged > point.value)
+    return (point.code == StatusCode.CONVERGED) & (nudged > point.value)
 
 
-def _rivals(points: Point) -> Array:
+def _rivals(points: SearchResult) -> Array:
     """The best few of the other distinct maxima, made up to a set number with NaN."""
-    values = jnp.where(points.code == Code.CONVERGED, points.value, jnp.inf)
+    values = jnp.where(points.code == StatusCode.CONVERGED, points.value, jnp.inf)
     order = jnp.argsort(values)
     is_new = jnp.diff(values[order], prepend=values.min()) > 1e-4
     is_new &= values[order] < jnp.inf
@@ -77,19 +77,19 @@ def _rivals(points: Point) -> Array:
 
 def best_maximum(
     model: Model, rows: Rows, starts: Array, minimizer: Minimizer
-) -> tuple[Point, Array]:
+) -> tuple[SearchResult, Array]:
     """Search from every start, for the best maximum in which no part has collapsed and its rivals.
 
     A start with thresholds first moves to the profile at them, so that it finds a shallow maximum
     nearby before it can be drawn to the first failure. One loop makes all the runs.
     """
-    assert model.chart is not None
+    assert model.reparameterization is not None
     is_own = minimizer.optimizer or minimizer.max_steps
     minimizer = minimizer if is_own else replaced(minimizer, max_steps=_STEPS)
-    capped = np.isin(model.free, list(model.chart.ceilings))
+    capped = np.isin(model.free, list(model.reparameterization.threshold_limits))
     count = 3 if capped.any() else 2
 
-    def run(carry: tuple[Array, Array], turn: Array) -> tuple[tuple[Array, Array], Point]:
+    def run(carry: tuple[Array, Array], turn: Array) -> tuple[tuple[Array, Array], SearchResult]:
         u, held = carry
         point = minimizer.run(Partial(_held_loss, model, rows, u, held), jnp.where(held, 0, u))
         point = point._replace(params=jnp.where(held, u, point.params))
@@ -97,15 +97,15 @@ def best_maximum(
         is_last = turn == count - 2
         return (jnp.where(is_last, following, point.params), holds & is_last), point
 
-    def attempt(start: Array) -> Point:
+    def attempt(start: Array) -> SearchResult:
         points = scan(run, varying_alike((start, jnp.asarray(capped)), rows), jnp.arange(count))[1]
         has_collapsed, _ = collapsed_part(model.life(points.params[-1]), rows)
-        is_found = (points.code[-1] == Code.CONVERGED) & ~has_collapsed
+        is_found = (points.code[-1] == StatusCode.CONVERGED) & ~has_collapsed
         point = jax.tree.map(lambda x: jnp.where(is_found, x[-1], x[-2]), points)
-        is_told = (point.code == Code.INVALID_INPUT) | (
-            (point.code == Code.STEP_LIMIT) & bool(is_own)
+        is_told = (point.code == StatusCode.INVALID_INPUT) | (
+            (point.code == StatusCode.STEP_LIMIT) & bool(is_own)
         )
-        code = jnp.where(is_found | is_told, point.code, Code.NO_MAXIMUM).astype(jnp.int32)
+        code = jnp.where(is_found | is_told, point.code, StatusCode.NO_MAXIMUM).astype(jnp.int32)
         return point._replace(code=code, steps=points.steps.sum(dtype=jnp.int32))
 
     points = search_from_each(attempt, starts)

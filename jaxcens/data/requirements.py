@@ -7,7 +7,7 @@ from collections.abc import Collection
 import numpy as np
 
 from jaxcens.core.checks import is_traced
-from jaxcens.core.reporting.report import cell
+from jaxcens.core.reporting.report import format_cell
 from jaxcens.data.covariates import Covariate, path_of
 from jaxcens.data.labels import Labels
 from jaxcens.data.lifetest import LifeTest, has_cutoffs, has_intervals, has_late_entry
@@ -50,7 +50,7 @@ def _levels(column: Covariate, rows: np.ndarray) -> list[str]:
     if isinstance(column, Labels):
         return [str(column.names[i]) for i in np.unique(np.asarray(column.codes)[rows]) if i >= 0]
     values = np.unique(np.asarray(column)[rows])
-    return [cell(x) for x in values[~np.isnan(values)][: _MOST_LEVELS + 1].tolist()]
+    return [format_cell(x) for x in values[~np.isnan(values)][: _MOST_LEVELS + 1].tolist()]
 
 
 def warn_of_pooling(data: LifeTest, causes: bool = False, covariates: Collection[str] = ()) -> None:

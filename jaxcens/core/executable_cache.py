@@ -23,8 +23,8 @@ from jax.experimental import serialize_executable
 from jaxcens.core.types import Tree
 
 Function = Callable[..., Tree]
-NEVER_AGAIN = "shelved"  # in the names of the copies that JAX's own cache makes
-_SHELVES: list["Shelf"] = []
+UNSHARED_MARK = "shelved"  # in the names of the copies that JAX's own cache makes
+_CACHES: list["ExecutableCache"] = []
 
 
 class _Describer(pickle.Pickler):
@@ -50,17 +50,17 @@ def source_digest() -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
 
 
-def _edition() -> str:
+def _code_version() -> str:
     """A mark of all the code that decides what a call compiles to."""
     return f"{source_digest()} {jax.__version__} {jaxlib.__version__} {np.__version__}"
 
 
-def _label(f: Function, *facts: object) -> str | None:
+def _file_name(f: Function, *facts: object) -> str | None:
     """The file name for a call, or None if its program depends on more than can be told."""
     if "<" in f.__qualname__:  # a closure
         return None
     settings = repr({k: x for k, x in jax.config.values.items() if "cache" not in k})
-    world = _edition(), settings, os.environ.get("XLA_FLAGS")
+    world = _code_version(), settings, os.environ.get("XLA_FLAGS")
     describer = _Describer(text := io.BytesIO())
     describer.fast = True  # no memo, which would tell shared objects from equal ones
     try:
@@ -70,7 +70,7 @@ def _label(f: Function, *facts: object) -> str | None:
     return f"call-{hashlib.sha256(text.getvalue()).hexdigest()}-cache"
 
 
-class Shelf:
+class ExecutableCache:
     """The programs in one folder. A file that cannot be read or written costs only time."""
 
     def __init__(self, folder: Path) -> None:
@@ -87,7 +87,7 @@ class Shelf:
         """A call of ``f``, ready to run, or None if it cannot be shelved."""
         structure: Tree
         leaves, structure = jax.tree.flatten(arguments)
-        label = _label(f, statics, structure, [repr(jax.typeof(x)) for x in leaves])
+        label = _file_name(f, statics, structure, [repr(jax.typeof(x)) for x in leaves])
         if label is None:
             return None
         if label not in self.loaded:
@@ -96,7 +96,7 @@ class Shelf:
                 return f(**structure.unflatten(leaves), **statics)
 
             # What JAX's own cache hands back cannot be stored again, so it must never know this.
-            flat.__name__ = f"{NEVER_AGAIN}_{uuid.uuid4().hex}"
+            flat.__name__ = f"{UNSHARED_MARK}_{uuid.uuid4().hex}"
             found = self._read(label)
             self.loaded[label] = found or self._write(label, jit(flat).lower(*leaves).compile())
         return functools.partial(self.loaded[label], *leaves)
@@ -119,15 +119,15 @@ class Shelf:
 
 
 @contextlib.contextmanager
-def shelved_in(folder: Path) -> Iterator[None]:
+def caching_executables(folder: Path) -> Iterator[None]:
     """Keep programs in a folder that no one else can write to, on every thread."""
-    _SHELVES.append(Shelf(folder))
+    _CACHES.append(ExecutableCache(folder))
     try:
         yield
     finally:
-        _SHELVES.pop()
+        _CACHES.pop()
 
 
-def current_shelf() -> Shelf | None:
+def current_cache() -> ExecutableCache | None:
     """The shelf in use, if any."""
-    return _SHELVES[-1] if _SHELVES else None
+    return _CACHES[-1] if _CACHES else None

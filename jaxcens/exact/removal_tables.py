@@ -11,14 +11,14 @@ from jax.typing import ArrayLike
 
 from jaxcens.core.compiling import jit
 from jaxcens.core.fields import TIME
-from jaxcens.core.programs import is_built_in
+from jaxcens.core.padded_lengths import padded_length
 from jaxcens.core.pytree import ranges_of, replaced
-from jaxcens.core.sizes import capacity
+from jaxcens.core.traced_functions import is_built_in
 from jaxcens.core.types import AnyArray
-from jaxcens.exact.followed import SIMULATE, check_chances, followed, reads_time
+from jaxcens.exact.traced_plans import SIMULATE, check_chances, reads_time, traced_plan
 from jaxcens.exact.weights import MOST_CELLS, units_on_test
 from jaxcens.plans.base import Plan, check_plan, defines
-from jaxcens.plans.padding import LEAST_ROWS, Padded
+from jaxcens.plans.padding import LEAST_ROWS, PaddedPlan
 
 MOST_UNITS = 5000
 MOST_WORK = 2e10
@@ -57,7 +57,7 @@ def _is_random(plan: Plan) -> bool:
     return defines(plan, "removal_probabilities")
 
 
-def spare_units(padded: Padded) -> Array:
+def spare_units(padded: PaddedPlan) -> Array:
     """The spare counts that each stage can have: one, or all from 0 up."""
     plan, n, m, _ = padded
     if (removals := plan.scheduled_removals()) is not None:
@@ -117,18 +117,18 @@ def _costs(plan: Plan) -> tuple[int, int]:
     return max(states, segments * n * m), work
 
 
-def for_solving(plan: Plan, repeats: int = 1) -> Padded:
+def for_solving(plan: Plan, repeats: int = 1) -> PaddedPlan:
     """The plan padded, for as long as the extra work takes far less time than compiling.
 
     The ordinary lifetimes that the chain steps through may be any number from n up. A single unit,
     which a design solves very many times, keeps its own small program.
     """
-    size = capacity(max(plan.m, plan.without_groups()[0].n - plan.m), LEAST_ROWS)
+    size = padded_length(max(plan.m, plan.without_groups()[0].n - plan.m), LEAST_ROWS)
     if size <= _MOST_PADDED and plan.n > 1:
-        padded = Padded.of(plan, lambda _: (2 * size, size))
+        padded = PaddedPlan.of(plan, lambda _: (2 * size, size))
         if repeats * _costs(padded.plan)[1] <= _MOST_PADDED_WORK:
             return padded
-    return Padded.of(plan)
+    return PaddedPlan.of(plan)
 
 
 def _check_size(plan: Plan, name: str, repeats: int) -> None:
@@ -160,7 +160,7 @@ def exact_plan(plan: Plan, repeats: int = 1) -> Plan:
     if is_built_in(type(plan)) or plan.withdraws_at_set_times or plan.n > MOST_UNITS:
         _check_size(plan, type(plan).__name__, repeats)
         return plan
-    own = followed(plan)
+    own = traced_plan(plan)
     _check_size(own, type(plan).__name__, repeats)
     check_chances(own)
     return own

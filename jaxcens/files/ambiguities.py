@@ -5,77 +5,79 @@ import numpy as np
 from jaxcens.files.cells import MISSING, Column, spelling
 from jaxcens.files.dates import holds_dates
 from jaxcens.files.headers import Guess, is_age, measure_of, role_of, words_of
-from jaxcens.files.roles import FATES, Casting, labels
+from jaxcens.files.roles import OUTCOME_ROLES, RoleAssignment, labels
 from jaxcens.files.statuses import (
     CODES_ADVICE,
     TRUE,
-    Fate,
-    fates_named,
+    CensoringStatus,
     has_several_codes,
     hints_at_survival,
     is_spelled_out,
     share_of_flags,
+    statuses_named,
 )
 
 OR_NOT = "If not, name it with the option covariates or ignore"
 _FEW_LABELS = 3
 
 
-def settle(casting: Casting) -> None:
+def settle(assignment: RoleAssignment) -> None:
     """Raise for the first doubt. With the option failure, a lone would-be status becomes one."""
     if (
-        "failure" in casting.named
-        and not casting.has("event", "censored", "cause")
-        and not marks_survivors(casting)
+        "failure" in assignment.named
+        and not assignment.has("event", "censored", "cause")
+        and not marks_survivors(assignment)
     ):
-        casting.cast(
-            "event", [x for x, guess in casting.rest.items() if _could_be_status(x, guess)]
+        assignment.assign(
+            "event", [x for x, guess in assignment.rest.items() if _could_be_status(x, guess)]
         )
-    time = casting.roles["time"]
+    time = assignment.roles["time"]
     if (
         role_of(time.heading) == "inspection"
-        and not casting.has("since")
-        and "time" not in casting.named
+        and not assignment.has("since")
+        and "time" not in assignment.named
     ):
         raise ValueError(
             f"column {time.label} holds inspections, so failures came before them: set the option "
             "since to 'previous' if the same units were seen at each, or to 0 if each was seen "
             "once. If the times are exact, name the column with the option time"
         )
-    if len(flags := _flags_of_causes(casting)) > 1:
+    if len(flags := _flags_of_causes(assignment)) > 1:
         raise ValueError(
             f"columns {labels(flags, ' and ')} may each mark a cause of failure: name them all "
             "with the option cause. If one says which units failed, name it with the option event. "
             "If not, name them with the option covariates or ignore"
         )
     # The likeliest is asked about first, since its answer may settle the others.
-    for column, guess in sorted(casting.rest.items(), key=lambda x: x[1] in ("", "group", "name")):
-        if reason := doubt_of(casting, column, guess):
+    for column, guess in sorted(
+        assignment.rest.items(), key=lambda x: x[1] in ("", "group", "name")
+    ):
+        if reason := ambiguity_of(assignment, column, guess):
             raise ValueError(f"column {column.label} {reason}. {OR_NOT}")
 
 
-def doubt_of(casting: Casting, column: Column, guess: Guess) -> str | None:
+def ambiguity_of(assignment: RoleAssignment, column: Column, guess: Guess) -> str | None:
     """Why a column with no role cannot be passed over."""
     is_measure = (
-        column.kind != "labels" and column.kind == casting.roles["time"].kind
+        column.kind != "labels" and column.kind == assignment.roles["time"].kind
     ) or not column.kind
     doubts = (_as_time, _as_status, _as_count) if is_measure else (_as_status,)
-    found = (doubt(casting, column, guess) for doubt in doubts if not column.is_empty)
+    found = (doubt(assignment, column, guess) for doubt in doubts if not column.is_empty)
     return next(filter(None, found), None)
 
 
-def _flags_of_causes(casting: Casting) -> list[Column]:
+def _flags_of_causes(assignment: RoleAssignment) -> list[Column]:
     """In a table with no status, the columns of flags if no row has two of them set."""
-    if marks_survivors(casting):
+    if marks_survivors(assignment):
         return []
-    flags = [x for x in casting.rest if _could_be_status(x, "") and share_of_flags(x) == 1]
+    flags = [x for x in assignment.rest if _could_be_status(x, "") and share_of_flags(x) == 1]
     raised = [[spelling(cell) in TRUE for cell in x.cells] for x in flags]
     return flags if flags and np.sum(raised, 0).max() == 1 else []
 
 
-def _as_time(casting: Casting, column: Column, guess: Guess) -> str | None:
+def _as_time(assignment: RoleAssignment, column: Column, guess: Guess) -> str | None:
     """A start, or a second time."""
-    time = casting.roles["time"]
+    time = assignment.roles["time"]
     start = (
         "may be a start: name it with the option entry if units came under observation at that "
         "age, or with the option since if they were last seen working then"
@@ -94,7 +96,7 @@ def _as_time(casting: Casting, column: Column, guess: Guess) -> str | None:
     is_before, is_after = not np.any(theirs > ours), not np.any(theirs < ours)
     if guess == "age" or (is_before and is_after):
         return None
-    is_chosen = "time" in casting.named
+    is_chosen = "time" in assignment.named
     if guess in ("time", "timelike", "inspection", "suspensions", "upper"):
         is_other_unit = is_chosen and measure_of(column.heading) != measure_of(time.heading)
         if is_before and not is_other_unit:
@@ -129,15 +131,19 @@ def _could_be_status(column: Column, guess: Guess) -> bool:
     return bool(hints_at_survival(column)) or (guess == "" and is_few)
 
 
-def _as_status(casting: Casting, column: Column, guess: Guess) -> str | None:
-    statuses = [casting.roles[x] for x in (*FATES, "cause", "suspensions") if x in casting.roles]
-    if guess == "cause" and not casting.has("cause"):
+def _as_status(assignment: RoleAssignment, column: Column, guess: Guess) -> str | None:
+    statuses = [
+        assignment.roles[x]
+        for x in (*OUTCOME_ROLES, "cause", "suspensions")
+        if x in assignment.roles
+    ]
+    if guess == "cause" and not assignment.has("cause"):
         return (
             "may be the cause of failure: give each unit a row, with a time, a status and a cause"
         )
-    if not marks_survivors(casting):
+    if not marks_survivors(assignment):
         is_plain = guess in ("unclear flag", "event") or is_spelled_out(column)
-        is_marked = any(not str(x).strip()[-1:].isdecimal() for x in casting.roles["time"].cells)
+        is_marked = any(not str(x).strip()[-1:].isdecimal() for x in assignment.roles["time"].cells)
         if (is_plain or not is_marked) and _could_be_status(column, guess):
             return (
                 "may say which units failed: name it with the option event, censored, removed or "
@@ -148,11 +154,18 @@ def _as_status(casting: Casting, column: Column, guess: Guess) -> str | None:
         return None
     if guess == "note" or any(_repeats(column, status) for status in statuses):
         return None
-    named = fates_named(column.head())
-    is_sides = guess == "group" and set(named.values()) <= {Fate.LEFT, Fate.RIGHT}
-    is_finer = max(named.values(), default=0) > Fate.EXACT and not is_sides
+    named = statuses_named(column.head())
+    is_sides = guess == "group" and set(named.values()) <= {
+        CensoringStatus.LEFT,
+        CensoringStatus.RIGHT,
+    }
+    is_finer = max(named.values(), default=0) > CensoringStatus.EXACT and not is_sides
     is_rival = guess == "unclear flag" or (is_spelled_out(column) and not guess)
-    if is_finer or (is_rival and not casting.named & {"event", "censored"}) or guess == "removed":
+    if (
+        is_finer
+        or (is_rival and not assignment.named & {"event", "censored"})
+        or guess == "removed"
+    ):
         return (
             f"may say which units failed, and differs from column {statuses[0].label}: name the "
             "true status with the option event, or failure modes with the option cause"
@@ -160,15 +173,17 @@ def _as_status(casting: Casting, column: Column, guess: Guess) -> str | None:
     return None
 
 
-def marks_survivors(casting: Casting) -> bool:
+def marks_survivors(assignment: RoleAssignment) -> bool:
     """Whether some column says which units did not fail."""
-    cause, failed = casting.roles.get("cause"), casting.roles.get("failed")
-    if casting.has("event", "censored", "removed", "suspensions"):
+    cause, failed = assignment.roles.get("cause"), assignment.roles.get("failed")
+    if assignment.has("event", "censored", "removed", "suspensions"):
         return True
     if failed is not None and max(failed.whole_numbers(most=True) or [0]) <= 1:
         return set(failed.spellings().values()) != {"1"} or role_of(failed.heading) != "events"
     return cause is not None and bool(
-        "failure" in casting.named or hints_at_survival(cause) or "0" in cause.spellings().values()
+        "failure" in assignment.named
+        or hints_at_survival(cause)
+        or "0" in cause.spellings().values()
     )
 
 
@@ -178,12 +193,14 @@ def _repeats(column: Column, other: Column) -> bool:
     return len(pairs) == len(set(column.cells)) == len(set(other.cells))
 
 
-def _as_count(casting: Casting, column: Column, guess: Guess) -> str | None:
+def _as_count(assignment: RoleAssignment, column: Column, guess: Guess) -> str | None:
     values = np.array(column.whole_numbers(most=True) or [1])
     is_serial = column.is_serial and (len(values) > 15 or np.all(np.diff(values) == 1))
     if np.all(values == 1) or (is_serial and guess not in ("at risk", "count", "events")):
         return None
-    is_counted = casting.has("removed") or (casting.has("failed") and casting.has("censored"))
+    is_counted = assignment.has("removed") or (
+        assignment.has("failed") and assignment.has("censored")
+    )
     if guess in ("at risk", "unclear count") and is_counted and np.all(np.diff(values) <= 0):
         return None  # those on test before each row, which the counts already give
     if guess == "at risk" and is_counted:
@@ -193,15 +210,19 @@ def _as_count(casting: Casting, column: Column, guess: Guess) -> str | None:
             "may count the units on test: add a column headed removed, of those that left unfailed "
             "in each row. If each row is an inspection of new units, also set the option since to 0"
         )
-    is_history = guess == "events" and casting.has("event", "cause") and not casting.has("count")
+    is_history = (
+        guess == "events" and assignment.has("event", "cause") and not assignment.has("count")
+    )
     is_named = guess in ("unclear count", "count", "events", "failed") and not is_history
-    if "count" in casting.named or (casting.has("count") and "weight" in words_of(column.heading)):
+    if "count" in assignment.named or (
+        assignment.has("count") and "weight" in words_of(column.heading)
+    ):
         return None
-    is_alone = list(casting.rest.values()).count("") == 1 and not (
-        is_counted or casting.has("count")
+    is_alone = list(assignment.rest.values()).count("") == 1 and not (
+        is_counted or assignment.has("count")
     )
     is_grouped = not guess and is_alone and values.min() == 1 and np.mean(values == 1) >= 0.4
     if is_named or (is_grouped and values.max() > 4):
-        role = "failed" if casting.has("removed") else "count"
+        role = "failed" if assignment.has("removed") else "count"
         return f"may count the units in a row: name it with the option {role}"
     return None

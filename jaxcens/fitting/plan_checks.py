@@ -8,17 +8,17 @@ from jax import Array
 
 from jaxcens.core.checks import is_traced, unless_traced
 from jaxcens.data.covariates import Covariate, path_of, paths_in
-from jaxcens.data.kinds import require_exact, require_no_cutoffs
 from jaxcens.data.lifetest import LifeTest, has_late_entry
+from jaxcens.data.requirements import require_exact, require_no_cutoffs
 from jaxcens.exact.weights import MOST_CELLS
 from jaxcens.fitting.result import Fit
 from jaxcens.lifetimes.base import check_lifetime
 from jaxcens.models.columns import causes_of, covariates_of
 from jaxcens.models.levels import column_of, text_of
 from jaxcens.plans.base import Plan, can_stop_early, check_plan
+from jaxcens.plans.example_data import is_inspected
 from jaxcens.plans.kinds.arms import Arms
-from jaxcens.plans.outline import is_inspected
-from jaxcens.plans.padding import Padded, for_sampling
+from jaxcens.plans.padding import PaddedPlan, for_sampling
 
 
 def realized_scheme(data: LifeTest, *, strict: bool = True) -> tuple[np.ndarray, np.ndarray]:
@@ -40,7 +40,7 @@ def realized_scheme(data: LifeTest, *, strict: bool = True) -> tuple[np.ndarray,
     return failures, counts.astype(int)
 
 
-def check_replay(fit: Fit, plan: Plan | None, key: Array | None) -> Padded:
+def check_replay(fit: Fit, plan: Plan | None, key: Array | None) -> PaddedPlan:
     """Require a key, and a plan that could have given the fitted data. Get it ready to be run."""
     if plan is None or key is None:
         raise ValueError(
@@ -56,7 +56,7 @@ def check_replay(fit: Fit, plan: Plan | None, key: Array | None) -> Padded:
     check_source(fit.data, plan)
     _check_settings(fit.data, family, plan)
     check_lifetime(fit.distribution)
-    return for_sampling(plan, key) if fit.model.objective.takes_padding else Padded.of(plan)
+    return for_sampling(plan, key) if fit.model.objective.takes_padding else PaddedPlan.of(plan)
 
 
 def check_source(data: LifeTest, plan: Plan) -> None:

@@ -17,7 +17,7 @@ from jaxcens.models.columns import causes_of
 from jaxcens.models.incidence import shares_within
 from jaxcens.numerics.special import log_factorial
 from jaxcens.plans.kinds.timed import Timed, withdrawn_at
-from jaxcens.plans.padding import Padded
+from jaxcens.plans.padding import PaddedPlan
 
 
 def _log_choices(most: int) -> tuple[Array, Array, Array]:
@@ -34,7 +34,7 @@ def _thinning(most: int, length: Array) -> Array:
     return binomial_chances(log_ways, (u - v).clip(0), v, length)
 
 
-class Stages(Pytree):
+class SetTimeChain(Pytree):
     """A solved test, with the members of a ``Chain``. Axes: k stages, u units on test.
 
     Stage k ends at the plan's time k, and one more runs on from the last with no units.
@@ -49,7 +49,7 @@ class Stages(Pytree):
 
     @staticmethod
     @jit
-    def of(life: Lifetime, padded: Padded) -> "Stages":
+    def of(life: Lifetime, padded: PaddedPlan) -> "SetTimeChain":
         plan: Timed = padded.plan  # type: ignore[assignment]
         timeline = Timeline.of(life, jnp.append(0, plan.times), padded.size)
         units, stages = jnp.arange(plan.m + 1), jnp.arange(len(plan.times) + 1)
@@ -64,7 +64,7 @@ class Stages(Pytree):
         certain = jnp.where(~jnp.isnan(timeline.lengths[0]) & padded.is_valid, 1.0, jnp.nan)
         first = (units == padded.n) * certain
         starting, arriving = scan(stage, first, (timeline.lengths, staying))[1]
-        return Stages(timeline, padded.n, starting, arriving, staying, plan.is_inspected)
+        return SetTimeChain(timeline, padded.n, starting, arriving, staying, plan.is_inspected)
 
     @property
     def _units(self) -> Array:
@@ -122,8 +122,8 @@ class Stages(Pytree):
 
         def shares(values: Array) -> tuple[Array, Array]:
             life = with_values(timeline.life, free, values)
-            clocks = Timeline.of(life, timeline.starts).clocks
-            each = jax.vmap(lambda a, b: shares_within(life, a, b))(clocks[:-1], clocks[1:])
+            cumhazes = Timeline.of(life, timeline.starts).cumhazes
+            each = jax.vmap(lambda a, b: shares_within(life, a, b))(cumhazes[:-1], cumhazes[1:])
             return (jnp.stack(list(each.values())),) * 2
 
         values = values_of(timeline.life, free)

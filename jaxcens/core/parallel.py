@@ -66,12 +66,12 @@ def _sharded(kernel: Kernel, mesh: Mesh, effort: str) -> Kernel:
     return jit(each if mesh.size > 1 else one, effort=effort)
 
 
-def spread(
+def parallel_map(
     kernel: Kernel,
     shared: Tree,
     tasks: Iterable[Sequence[int]],
     digest: Callable[[np.ndarray, Tree], Tree] = lambda task, result: result,
-    effort: str = "abreast",
+    effort: str = "batched",
 ) -> Iterator[Tree]:
     """Yield ``digest(task, kernel(shared, task))`` for each task, in order, on every process.
 

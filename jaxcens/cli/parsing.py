@@ -15,7 +15,7 @@ from jaxcens.core.checks import check_choice
 from jaxcens.data.published import DATASETS
 from jaxcens.files.headers import plain_name
 from jaxcens.lifetimes.families.catalog import FAMILIES
-from jaxcens.models.form import Family
+from jaxcens.models.recipe import Family
 
 T = TypeVar("T")
 Settings = dict[str, Any]  # numbers, or text for the lists

@@ -14,14 +14,14 @@ def _least_rise() -> float:
     return 2 * epsilon() ** (1 / 3)
 
 
-def span_terms(law: Law, rows: Rows) -> Array:
+def interval_and_entry_terms(law: Law, rows: Rows) -> Array:
     """The log-likelihood of each row, for data that have intervals or late entry."""
     x, log_entries = rows.log_times, rows.log_entries
     widths = jnp.zeros_like(x) if rows.widths is None else rows.widths
     inside = jnp.where(widths == jnp.inf, 0, widths)
     if log_entries is None:
-        log_clocks = law.log_cumulative(x), law.log_cumulative(x - inside)
-        return _interval_terms(law, rows, widths, *log_clocks, law.log_hazard(x - inside / 2))
+        log_cumhazes = law.log_cumulative(x), law.log_cumulative(x - inside)
+        return _interval_terms(law, rows, widths, *log_cumhazes, law.log_hazard(x - inside / 2))
 
     # Each of the law's functions is called once for all its times, which compiles far sooner.
     is_late = log_entries != -jnp.inf
@@ -55,7 +55,7 @@ def cutoff_terms(law: Law, rows: Rows) -> Array:
     starts = jnp.stack([x, jnp.full_like(x, -jnp.inf) if entries is None else entries])
     starts, ends = jnp.where(units != 0, starts, -jnp.inf), jnp.where(is_cut, cutoffs, x)
     one = jnp.ones_like(starts)
-    log_chances = span_terms(law, Rows(ends * one, one, one, ends - starts, starts))
+    log_chances = interval_and_entry_terms(law, Rows(ends * one, one, one, ends - starts, starts))
     return jnp.sum(units * jnp.where(units != 0, log_chances, 0), 0)
 
 
@@ -87,7 +87,7 @@ def _interval_terms(
     rate = lifted(log_hazard + middle, jnp.where(is_narrow, log_hazard + middle - end, 0))
     rise = jnp.where(is_narrow, widths * rate, at_least(after - before, 0))
     within = log1mexp(jnp.where(is_exact | (failed == 0), 1, at_most(rise, 1e3))) - lift
-    before, after = (jnp.where(is_tiny, 0, clock) for clock in (before, after))
+    before, after = (jnp.where(is_tiny, 0, cumhaz) for cumhaz in (before, after))
     exact = law.log_density_from_cdf(x) if law.is_from_cdf else log_hazard - before
     failures = jnp.where(failed > 0, jnp.where(is_exact, exact, within - before), 0)
     is_past = jnp.where(removed > 0, end, jnp.where(failed > 0, start, 0)) > log_largest() - 1

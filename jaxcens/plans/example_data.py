@@ -14,7 +14,7 @@ def is_inspected(plan: Plan) -> bool:
     return any(arm.plan.is_inspected for arm in plan.as_arms())
 
 
-def outline(family: type[Lifetime], plan: Plan) -> LifeTest:
+def example_data(family: type[Lifetime], plan: Plan) -> LifeTest:
     """Data with the columns that a concrete plan gives, and failures at each of its settings."""
     rows = []
     for size, setting in plan.units_by_setting(family):

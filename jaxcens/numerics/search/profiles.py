@@ -16,8 +16,8 @@ from jaxcens.core.loops import while_loop
 from jaxcens.core.types import Scalar
 from jaxcens.numerics.linalg import factorize
 from jaxcens.numerics.logspace import epsilon, log_largest
-from jaxcens.numerics.rewrite import merged
-from jaxcens.numerics.search.jets import Objective, cancels, derivatives
+from jaxcens.numerics.rewrite import without_repeats
+from jaxcens.numerics.search.derivatives import ScalarFunction, derivatives, has_cancellation
 from jaxcens.numerics.search.newton import NewtonState, newton_start, newton_update, no_worse
 
 _SLOTS = 48
@@ -26,7 +26,7 @@ _MOST_CORRECTIONS = 40
 _FAR = 6.0  # a distance in log parameters past which a path that has not risen is on a ridge
 
 
-class Ridges(NamedTuple):
+class ProfilePaths(NamedTuple):
     """Two paths for each coordinate, down and then up. Axes: path, point along it, coordinate.
 
     At each point the path's own coordinate is held and the others are at their best. Past the end
@@ -50,7 +50,7 @@ class Ridges(NamedTuple):
         """Whether each path goes on for as far as it could be followed."""
         return ~self.closed & (self.lengths[:, -1] > _FAR)
 
-    def within(self, ceiling: Array) -> "Ridges":
+    def within(self, ceiling: Array) -> "ProfilePaths":
         """The paths as far as they stay under a ceiling. What lies past that has the value inf."""
         has_left = lax.cummax(self.values, 1) >= ceiling
         values = jnp.where(has_left, jnp.inf, self.values)
@@ -122,17 +122,19 @@ class _Walk(NamedTuple):
     filled: Array
     steps: Array
     done: Array
-    path: Ridges
+    path: ProfilePaths
 
 
-def _follow(f: Objective, origin: Array, axis: Array, side: Array, cutoff: float) -> Ridges:
+def _follow(
+    f: ScalarFunction, origin: Array, axis: Array, side: Array, cutoff: float
+) -> ProfilePaths:
     """Predict along the valley's tangent, correct by Newton's method, and record the point."""
     held = jnp.arange(len(origin)) == axis
 
     def step(walk: _Walk) -> _Walk:
         path, n = walk.path, walk.filled
-        jet = merged(lambda u: derivatives(f, u, compact=True), walk.trial)
-        value, gradient, hessian = jet
+        expansion = without_repeats(lambda u: derivatives(f, u, compact=True), walk.trial)
+        value, gradient, hessian = expansion
         inner, slope = holding(hessian, held), jnp.where(held, 0, gradient)
         factors = factorize(inner)
         gain = slope @ jnp.stack(factors.solve(slope))
@@ -143,7 +145,7 @@ def _follow(f: Objective, origin: Array, axis: Array, side: Array, cutoff: float
         noise = epsilon() ** 0.45 + 100 * epsilon() * abs(value)
         spent = walk.corrections >= _MOST_CORRECTIONS
         settled = finite & no_worse(value, walk.memory.value) & ((gain < noise) | spent)
-        is_false = cancels(f, walk.trial, jet, settled & (n > 0))
+        is_false = has_cancellation(f, walk.trial, expansion, settled & (n > 0))
         settled &= ~is_false
         last, lowest = path.values[n - 1], path.values.min()
         overshot = (~finite | (value > 2 * last - lowest + 10)) & (walk.corrections == 0)
@@ -170,7 +172,9 @@ def _follow(f: Objective, origin: Array, axis: Array, side: Array, cutoff: float
         stuck = lost & ((n == 0) | (stride < 1e-4 * distance))
 
         # Record a settled point and stride on; retry a lost one from the last; or else correct.
-        found = Ridges(walk.trial, value, jnp.where(held, 0, factors.inverse()), closed, level)
+        found = ProfilePaths(
+            walk.trial, value, jnp.where(held, 0, factors.inverse()), closed, level
+        )
         slot = jnp.where(settled, n, _SLOTS)
         kept = (old.at[slot].set(x, mode="drop") for old, x in zip(path[:3], found, strict=False))
         move, memory = newton_update(slope, walk.memory, walk.trial, value=value, hessian=inner)
@@ -185,19 +189,19 @@ def _follow(f: Objective, origin: Array, axis: Array, side: Array, cutoff: float
             n + settled,
             walk.steps + 1,
             (settled & ended) | stuck | (walk.steps >= _MOST_STEPS),
-            Ridges._make((*kept, settled & closed, settled & level)),
+            ProfilePaths._make((*kept, settled & closed, settled & level)),
         )
 
     size, zero, no = len(origin), jnp.int32(0), jnp.asarray(False)
     blank = jnp.full(_SLOTS, jnp.inf, origin.dtype), jnp.zeros((_SLOTS, size, size), origin.dtype)
-    empty = Ridges(jnp.tile(origin, (_SLOTS, 1)), *blank, no, no)
+    empty = ProfilePaths(jnp.tile(origin, (_SLOTS, 1)), *blank, no, no)
     start = _Walk(origin, newton_start(origin), zero, origin[0], origin, zero, zero, no, empty)
     end = while_loop(lambda walk: ~walk.done, step, start)
     filled = jnp.arange(_SLOTS).clip(0, jnp.maximum(end.filled - 1, 0))
-    return Ridges._make((*(x[filled] for x in end.path[:3]), *end.path[3:]))
+    return ProfilePaths._make((*(x[filled] for x in end.path[:3]), *end.path[3:]))
 
 
-def survey(f: Objective, origin: Array, cutoff: float) -> Ridges:
+def trace_profiles(f: ScalarFunction, origin: Array, cutoff: float) -> ProfilePaths:
     """Follow each coordinate both ways, until ``f`` has risen by ``cutoff`` or the path ends."""
     size = len(origin)
     tasks = jnp.repeat(jnp.arange(size), 2), jnp.tile(jnp.array([-1.0, 1.0]), size)

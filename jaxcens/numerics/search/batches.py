@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcens.core.compiling import stored
+from jaxcens.core.compiling import fusion_barrier
 from jaxcens.core.loops import fold, while_loop
 from jaxcens.core.types import Tree
-from jaxcens.numerics.search.minimize import Code, Minimizer, Point, Search
+from jaxcens.numerics.search.minimize import Minimizer, SearchResult, SearchState, StatusCode
 from jaxcens.numerics.search.restarts import RETREATS, best_index, other_starts
 
 MOST_HELD = 2**21  # elements in one array of a block
@@ -75,7 +75,7 @@ def minimize_each(
     confirm: bool = False,
     hopeful: Array | bool = True,
     wanted: Array | None = None,
-) -> Point:
+) -> SearchResult:
     """Minimise ``f(item, params)`` for the first ``wanted`` items, from the first of ``starts``.
 
     The ``hopeful`` items that fail then try the other starts, and with ``scatter`` some more
@@ -88,7 +88,7 @@ def minimize_each(
     everyone = jnp.arange(slots, dtype=jnp.int32)
     first_tasks = jnp.int32(count) if wanted is None else wanted.astype(jnp.int32)
 
-    drain = functools.partial(_drain, Minimizer(confirm=confirm), f, items, lanes=lanes)
+    drain = functools.partial(_run_searches, Minimizer(confirm=confirm), f, items, lanes=lanes)
 
     def further(end: Array) -> Array:
         return jnp.concatenate([starts[1:], other_starts(starts[-1], end)])[:tries]
@@ -116,7 +116,7 @@ def minimize_each(
         better = jax.vmap(lambda x: x[best_index(_unpacked(x, size))])(rivals)
         places = jnp.where(jnp.arange(batch) < retried, chosen, slots)
         results = jnp.where(is_first, found, results.at[places].set(better, mode="drop"))
-        failed = padded((_unpacked(found[:count], size).code != Code.CONVERGED) & hopeful)
+        failed = padded((_unpacked(found[:count], size).code != StatusCode.CONVERGED) & hopeful)
         pending = jnp.where(
             is_first, failed & (everyone < tasks), pending & (everyone > chosen[retried - 1])
         )
@@ -133,20 +133,22 @@ def minimize_each(
 # Points are kept as rows of one table, since each array that a loop carries is a kernel to compile.
 
 
-def _packed(point: Point) -> Array:
+def _packed(point: SearchResult) -> Array:
     return jnp.concatenate([x.ravel().astype(point.value.dtype) for x in point])
 
 
-def _unpacked(table: Array, size: int) -> Point:
+def _unpacked(table: Array, size: int) -> SearchResult:
     hessians = table[:, size + 1 : -2].reshape(-1, size, size)
-    return Point(table[:, :size], table[:, size], hessians, *table[:, -2:].T.astype(jnp.int32))
+    return SearchResult(
+        table[:, :size], table[:, size], hessians, *table[:, -2:].T.astype(jnp.int32)
+    )
 
 
 def _no_results(count: int, starts: Array) -> Array:
     return jnp.zeros((count, len(_packed(Minimizer().begin(starts[0]).best))), starts.dtype)
 
 
-def _drain(
+def _run_searches(
     minimizer: Minimizer,
     f: Callable[[Tree, Sequence[Array]], Array],
     items: Tree,
@@ -162,20 +164,22 @@ def _drain(
     """
 
     def take(tree: Tree, indices: Array) -> Tree:
-        return stored(jax.tree.map(lambda x: jnp.take(x, indices, axis=0, mode="clip"), tree))
+        return fusion_barrier(
+            jax.tree.map(lambda x: jnp.take(x, indices, axis=0, mode="clip"), tree)
+        )
 
-    def advance(search: Search, item: Tree, start: Array, ended: Array) -> Search:
+    def advance(search: SearchState, item: Tree, start: Array, ended: Array) -> SearchState:
         search = jax.tree.map(lambda *x: jnp.where(ended, *x), minimizer.begin(start), search)
-        search = search._replace(trial=stored(search.trial))
+        search = search._replace(trial=fusion_barrier(search.trial))
         return minimizer.advance(lambda params: f(item, params), search, start)
 
-    def step(carry: tuple[Search, Array, Array]) -> tuple[Search, Array, Array]:
+    def step(carry: tuple[SearchState, Array, Array]) -> tuple[SearchState, Array, Array]:
         searches, indices, results = carry
         rows = jax.vmap(_packed, -1)(searches.best)
         results = results.at[indices].set(rows, mode="drop", unique_indices=True)
-        ended = stored(searches.best.code != Code.RUNNING)
+        ended = fusion_barrier(searches.best.code != StatusCode.RUNNING)
         indices = jnp.where(ended, indices.max() + jnp.cumsum(ended, dtype=jnp.int32), indices)
-        indices = stored(indices)
+        indices = fusion_barrier(indices)
         current = take(items, take(owners, indices)), take(starts, indices), ended
         return jax.vmap(advance, (-1, 0, 0, 0), -1)(searches, *current), indices, results
 

@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxcens.core.checks import as_floats, as_numbers
-from jaxcens.core.programs import Program
+from jaxcens.core.traced_functions import TracedFunction
 from jaxcens.core.types import Numbers
 from jaxcens.design.criteria import Cost, Criterion, Lives, Parametric, Time
 from jaxcens.plans.base import Plan
 
-Objective = Callable[[Plan], Numbers]
+CriterionFunction = Callable[[Plan], Numbers]
 SLACK = 1e-12  # of a cap, relative: the rounding between two routes to one expected time
 
 
@@ -30,28 +30,30 @@ def best_first(values: np.ndarray, excess: np.ndarray) -> np.ndarray:
     return np.lexsort((values, np.where(excess <= SLACK, 0, excess)))
 
 
-def traced_objective(objective: Objective, plan: Plan) -> Program:
+def traced_objective(objective: CriterionFunction, plan: Plan) -> TracedFunction:
     """A user's criterion as it is now, for plans of this kind and size."""
-    return Program.of(lambda plan: jnp.asarray(objective(plan), float).reshape(()), as_floats(plan))
+    return TracedFunction.of(
+        lambda plan: jnp.asarray(objective(plan), float).reshape(()), as_floats(plan)
+    )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Goal:
+class DesignProblem:
     """``caps`` maps the name of each cap to what it measures and its limit."""
 
-    objective: Objective
-    clock: Time | None
+    objective: CriterionFunction
+    time_criterion: Time | None
     caps: dict[str, tuple[Criterion, float]]
 
     @classmethod
     def of(
         cls,
-        criterion: Objective,
+        criterion: CriterionFunction,
         life: Lives | None,
         max_time: float | None,
         cost: Cost | None,
         max_cost: float | None,
-    ) -> "Goal":
+    ) -> "DesignProblem":
         """Check a user's arguments. Time is reckoned under ``life``, or else the criterion's."""
         if not callable(criterion) or isinstance(criterion, type):
             raise ValueError(
@@ -62,10 +64,15 @@ class Goal:
                 given.examine()
         sources = [Time(life)] if life is not None else [criterion, cost]
         planned = [x for x in sources if isinstance(x, Parametric)]
-        clock = Time(planned[0].lives, weights=planned[0].weights) if planned else None
+        time_criterion = Time(planned[0].lives, weights=planned[0].weights) if planned else None
         caps: dict[str, tuple[Criterion, float]] = {}
         for name, measure, limit, needs in (
-            ("max_time", clock, max_time, "life, since this criterion has no lifetime of its own"),
+            (
+                "max_time",
+                time_criterion,
+                max_time,
+                "life, since this criterion has no lifetime of its own",
+            ),
             ("max_cost", cost, max_cost, "cost, as in criteria.Cost(life, per_hour=10.0)"),
         ):
             if limit is None or limit == math.inf:
@@ -75,7 +82,7 @@ class Goal:
             if not math.isfinite(as_numbers(name, limit).item()):
                 raise ValueError(f"{name} must be a number, got {limit}")
             caps[name] = measure, float(limit)
-        return cls(criterion, clock, caps)
+        return cls(criterion, time_criterion, caps)
 
     @property
     def limits(self) -> Array:

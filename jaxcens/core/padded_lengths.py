@@ -9,7 +9,7 @@ from jaxcens.core.checks import is_traced
 _FINE_FROM = 2**16
 
 
-def capacity(count: int, least: int, leaps: int = 0) -> int:
+def padded_length(count: int, least: int, leaps: int = 0) -> int:
     """The next length up from ``least``: eightfold for the first ``leaps`` steps, then twofold.
 
     Long arrays, whose work outlasts compiling, have eight lengths to each doubling.
