@@ -205,9 +205,8 @@ def posterior_trial(case: Case, kind: str) -> Verdict:
 
     def judged(rule: Rule, last_axis: int = len(names) - 1) -> Verdict:
         found = np.array([[x.estimate, *x] for x in spans])
-        rows = np.array(
-            [rule.extrapolated(*wanted[x][1:], min(i, last_axis)) for i, x in enumerate(asked)]
-        )
+        pairs = zip(asked, [*range(len(names) - 1), last_axis, last_axis], strict=True)
+        rows = np.array([rule.extrapolated(*wanted[what][1:], axis) for what, axis in pairs])
         if "mu" in names:  # it can be 0, so it is judged as the median that it is the log of
             found[1], rows[1] = np.exp(found[1]), np.exp(rows[1])
         verdict = verdict_on(case, kind, found, rows[:, :3])
