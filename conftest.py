@@ -30,9 +30,18 @@ def pytest_configure(config):
         os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The docstrings' examples run with the manual's."""
+    for item in items:
+        if isinstance(item, pytest.DoctestItem):
+            item.add_marker("slow")
+
+
 @pytest.fixture(autouse=True)
 def compiler_effort(request):
-    runs_long = request.path.parent.name in OPTIMISED or request.node.get_closest_marker("slow")
+    is_marked = request.node.get_closest_marker("slow") and request.path.name.startswith("test_")
+    runs_long = request.path.parent.name in OPTIMISED or is_marked
     is_shipped = request.config.getoption("--as-shipped")
     jax.config.update("jax_disable_most_optimizations", not (runs_long or is_shipped))
 

@@ -75,7 +75,7 @@ def lindley(
 def tierney_kadane(
     density: LogPosterior, u: Array, terms: Integrands, is_signed: Array
 ) -> tuple[Array, Array]:
-    """The same by ratios of Laplace's integrals, with u as a start.
+    """The signs and log sizes of expectations by ratios of Laplace's integrals, from a start u.
 
     A term that can change sign takes the limit of that method on its generating function, which is
     Lindley's expansion about the posterior's mode.
@@ -117,7 +117,7 @@ def check_smooth(model: Model, method: str) -> None:
 
 
 class Approximate(Marginal):
-    """One quantity's expectations by one of those methods. It has no quantiles."""
+    """One quantity's expectations by Lindley's method or Tierney and Kadane's, but no quantiles."""
 
     density: LogPosterior
     u: Array
@@ -126,7 +126,7 @@ class Approximate(Marginal):
     method: str = static()
 
     def _mean(self, term: Callable[[Array, Array], tuple[Array, Array]], is_signed: Array) -> Array:
-        """The sign and the log size of the expectation of a term, given likewise."""
+        """The sign and the log size of a term's expectation. The term gives its sign and log."""
 
         def terms(life: Lifetime) -> tuple[Array, Array]:
             sign, log = term(self.quantity(life), self.quantity.log(life))

@@ -57,11 +57,11 @@ class LogPosterior(Pytree):
 
     @property
     def in_bulk(self) -> "LogPosterior":
-        """The same density, to be evaluated at very many points and not differentiated."""
+        """This density in a form for very many points at once, and not to be differentiated."""
         return replaced(self, is_bulk=True)
 
     def log_likelihood(self, u: Coordinates) -> Array:
-        """The data's part."""
+        """The log-likelihood at some coordinates."""
         if isinstance(self.evidence, Rows):
             return (looped_log_likelihood if self.is_bulk else total_log_likelihood)(
                 self.evidence, self.model.life(u)
@@ -69,7 +69,7 @@ class LogPosterior(Pytree):
         return removal_kernel(UNIT.constrain(u[0]), *self.evidence)
 
     def log_prior(self, u: Coordinates) -> Array:
-        """The prior's part, with the change of variables."""
+        """The log prior at some coordinates, with the Jacobian of the change to them."""
         return log_prior(self.prior, self.model.life(u)) + self.model.log_stretch(jnp.stack(u))
 
     def __call__(self, u: Coordinates) -> Array:

@@ -2,11 +2,14 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
+from typing import cast
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcens.bayes.approximations import EXPANSIONS
+from jaxcens.bayes.marginals import Marginal
 from jaxcens.bayes.priors import Prior
 from jaxcens.core.checks import check_choice, is_traced
 from jaxcens.core.fields import static
@@ -40,17 +43,19 @@ class Loss(Pytree):
         is_balanced = is_traced(weight) or weight > 0
         return cls(kind, -2.0 if kind == "precautionary" else c, weight if is_balanced else None)
 
-    def exponent(self, value: Tree, log: Tree) -> Array:
+    def exponent(self, value: Scalar, log: Array) -> Scalar:
         """The log of what is averaged, from a quantity and the log of its size; not for squared."""
         return -self.c * (value if self.kind == "linex" else jnp.where(value < 0, jnp.nan, log))
 
-    def expected(self, marginal: Tree) -> Array:
+    def expected(self, marginal: Marginal) -> Array:
         """The mean, or for any other loss the log of its expectation."""
         if self.kind == "squared":
             return marginal.mean()
-        return marginal.log_mgf(-self.c) if self.kind == "linex" else marginal.log_moment(-self.c)
+        return (marginal.log_mgf if self.kind == "linex" else marginal.log_moment)(
+            cast(Array, -self.c)
+        )
 
-    def _mixed(self, mean: Array, at_target: Tree) -> Array:
+    def _mixed(self, mean: Array, at_target: Callable[[Tree], Array]) -> Array:
         return mean if self.weight is None else mean + self.weight * (at_target(self.target) - mean)
 
     def _balanced(self, expected: Array) -> Array:
@@ -67,10 +72,10 @@ class Loss(Pytree):
         estimate = -expected / self.c if self.kind == "linex" else jnp.exp(-expected / self.c)
         return jnp.where(expected == jnp.inf, jnp.inf, estimate)
 
-    def risk(self, marginal: Tree) -> Array:
+    def risk(self, marginal: Marginal) -> Array:
         """The posterior expected loss of that estimate."""
         if self.kind == "squared":
-            if self.weight is None:
+            if self.weight is None or self.target is None:
                 return marginal.variance()
             gap = marginal.mean() - self.target
             return (1 - self.weight) * (marginal.variance() + self.weight * gap**2)
@@ -93,6 +98,10 @@ class Bayes:
         c: the parameter of the LINEX and entropy losses, by default 1.
         approximation: "lindley" or "tierney-kadane", in place of the exact posterior.
         weight: for a balanced loss, the weight on the maximum-likelihood estimate.
+
+    Raises:
+        ValueError: for an unknown loss, a c of 0 or one that the loss does not use, or a weight
+            outside [0, 1).
 
     >>> import jax, jaxcens as jc
     >>> method = Bayes(jc.priors.Gamma(0, 0), loss="entropy")  # here it is (m - 1) / time on test

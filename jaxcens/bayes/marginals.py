@@ -11,7 +11,7 @@ from jaxcens.bayes import priors
 from jaxcens.core.compiling import jit
 from jaxcens.core.loops import repeat
 from jaxcens.core.pytree import Pytree, unchecked
-from jaxcens.core.types import Tree
+from jaxcens.core.types import AnyArray
 from jaxcens.lifetimes.families.gamma import Gamma
 from jaxcens.numerics.search.roots import find_root
 
@@ -20,7 +20,7 @@ MOST_AT_EDGE = 1e-5  # the share of an integral that may lie at a grid's rim, or
 MOST_SHIFT = 1e-3  # the most that it may change by when half the nodes are left out
 
 
-def allowance(x: Tree, median: Tree, spread: Tree, xp: ModuleType = jnp) -> Tree:
+def allowance(x: AnyArray, median: AnyArray, spread: AnyArray, xp: ModuleType = jnp) -> AnyArray:
     """The size against which the error in a quantile is measured.
 
     That is its own size, and more where it lies many powers of ten from the median. ``spread`` is

@@ -62,19 +62,19 @@ _TRACED_TOLERANCE = 8e-3  # where no better method can be turned to
 Figure = Callable[[Tree, Tree], Array]
 
 
-def _estimate(marginal: Tree, loss: Loss) -> Array:
+def _estimate(marginal: Marginal, loss: Loss) -> Array:
     return loss.estimate(loss.expected(marginal))
 
 
-def _risk(marginal: Tree, loss: Loss) -> Array:
+def _risk(marginal: Marginal, loss: Loss) -> Array:
     return loss.risk(marginal)
 
 
-def _quantiles(marginal: Tree, p: Scalar) -> Array:
+def _quantiles(marginal: Marginal, p: Array) -> Array:
     return marginal.ppf(p)
 
 
-def _shortest(marginal: Tree, level: Scalar) -> Array:
+def _shortest(marginal: Marginal, level: Array) -> Array:
     return marginal.shortest(level)
 
 
@@ -84,11 +84,21 @@ def _compiled(figure: Figure, marginal: Marginal, setting: Tree) -> Array:
 
 
 class Posterior(Report, Pytree):
-    """A posterior. Its methods take ``of``: a parameter's name or a function of the lifetime.
+    """The result of ``posterior``, which gives estimates, risks, intervals and draws.
 
-    ``of`` can be left out when there is one parameter. ``method`` is "conjugate", "quadrature",
-    "mcmc" or an approximation. Every figure but an approximation's is checked. One that does not
+    Its methods take ``of``: a parameter's name or a function of the lifetime. That can be left out
+    when there is one parameter. Every figure but an approximation's is checked. One that does not
     exist or cannot be found comes with a warning, and is NaN, or inf for a risk that diverges.
+
+    Attributes:
+        method: "conjugate", "quadrature", "mcmc", or the name of an approximation.
+        error: a bound on the relative error of the parameters' means.
+
+    >>> import jaxcens as jc
+    >>> data = jc.datasets.insulating_fluid()
+    >>> result = jc.posterior(jc.Exponential, data, jc.priors.Gamma(2, 10))
+    >>> print(f"{result.estimate(loss='entropy'):.4f}")
+    0.1088
     """
 
     model: Model
@@ -259,18 +269,25 @@ class Posterior(Report, Pytree):
     def estimate(
         self, of: Of | None = None, *, loss: str = "squared", c: Scalar = 1.0, weight: Scalar = 0.0
     ) -> Array:
-        """The Bayes estimate d of x.
+        """The Bayes estimate d of a quantity x: the value with the least posterior expected loss.
 
-        The losses are "squared": (d - x)^2; "linex": exp(c (d - x)) - c (d - x) - 1; "entropy",
-        the general entropy loss: (d / x)^c - c log(d / x) - 1; and "precautionary": (d - x)^2 / d.
-        A ``weight`` balances the loss: that share of it is against the maximum-likelihood estimate.
+        Args:
+            of: the quantity.
+            loss: "squared" is (d - x)^2. "linex" is exp(c (d - x)) - c (d - x) - 1. "entropy", the
+                general entropy loss, is (d / x)^c - c log(d / x) - 1. "precautionary" is (d - x)^2
+                / d.
+            c: the parameter of the LINEX and entropy losses.
+            weight: for a balanced loss, the share that is against the maximum-likelihood estimate.
+
+        Returns:
+            The estimate, or NaN with a warning if it does not exist.
         """
         return _finite(self._decide(_estimate, of, Loss.of(loss, c, weight), "estimate"))
 
     def risk(
         self, of: Of | None = None, *, loss: str = "squared", c: Scalar = 1.0, weight: Scalar = 0.0
     ) -> Array:
-        """The posterior expected loss of that estimate. For squared error it is the variance."""
+        """The posterior expected loss of ``estimate``. For squared error it is the variance."""
         return self._decide(_risk, of, Loss.of(loss, c, weight), "risk")
 
     def mean(self, of: Of | None = None) -> Array:
@@ -403,10 +420,17 @@ def posterior(
             function from a lifetime to a joint log density. ``priors.Gamma`` for the exponential
             rate and ``priors.Beta`` for p give exact results.
         fixed: values of parameters to hold.
-        nodes: grid points per parameter. The defaults are 16,385, 641 and 101. Where the grid
-            fails its checks, adaptive cubature takes over, except under ``jit``.
+        nodes: grid points per parameter. The defaults are 16,385, 641 and 101. Where the grid fails
+            its checks, adaptive cubature takes over, except under ``jit``.
         key: a random key, needed for more than three free parameters.
         approximation: "lindley" or "tierney-kadane", for estimates from derivatives alone.
+
+    Returns:
+        A ``Posterior``.
+
+    Raises:
+        ValueError: if the prior does not cover the free parameters or is not written in JAX; or if
+            the posterior is improper, or its mass cannot be found.
 
     >>> import jaxcens as jc
     >>> belief = jc.posterior(jc.Exponential, jc.datasets.insulating_fluid(), jc.priors.Gamma(0, 0))

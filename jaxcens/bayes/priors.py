@@ -20,7 +20,17 @@ from jaxcens.lifetimes.families import exponential, gamma, lognormal
 
 
 class Gamma(Value):
-    """Density proportional to x ** (a - 1) * exp(-b * x). With a or b 0 it is improper."""
+    """A gamma prior, with a density proportional to x ** (a - 1) * exp(-b * x).
+
+    It is conjugate for an exponential rate. With a or b 0 it is improper.
+
+    Args:
+        a: the shape, 0 or more.
+        b: the rate, 0 or more.
+
+    >>> print(f"{Gamma(a=1, b=2).logpdf(0.5):.4f}")  # log(2) - 1
+    -0.3069
+    """
 
     a: Scalar = nonnegative()
     b: Scalar = nonnegative()
@@ -33,7 +43,17 @@ class Gamma(Value):
 
 
 class Beta(Value):
-    """Density proportional to x ** (a - 1) * (1 - x) ** (b - 1). With a or b 0 it is improper."""
+    """A beta prior, with a density proportional to x ** (a - 1) * (1 - x) ** (b - 1).
+
+    It is conjugate for the probability of binomial removals. With a or b 0 it is improper.
+
+    Args:
+        a: the first shape, 0 or more.
+        b: the second shape, 0 or more.
+
+    >>> print(f"{Beta(a=2, b=2).logpdf(0.5):.4f}")  # log(1.5)
+    0.4055
+    """
 
     a: Scalar = nonnegative()
     b: Scalar = nonnegative()
@@ -110,7 +130,7 @@ def _traced_single(prior: Single) -> Gamma | Beta | TracedFunction:
     return _program(within, 1.0)
 
 
-def _program(density: Callable[..., Array], example: Tree) -> TracedFunction:
+def _program(density: Callable[..., Array], example: object) -> TracedFunction:
     try:
         program = TracedFunction.of(lambda x: jnp.asarray(density(x), float), as_floats(example))
     except jax.errors.JAXTypeError:

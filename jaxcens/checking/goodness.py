@@ -96,14 +96,32 @@ def _goodness(
 def goodness_of_fit(
     fit: Fit, *, plan: Plan, key: Array, statistic: str = "anderson-darling", resamples: int = 999
 ) -> HypothesisTest:
-    """Test the fitted family, by the distance between its survival curve and Kaplan-Meier's.
+    """Test a fitted family, by the distance between its survival curve and Kaplan-Meier's.
 
-    The p-value comes from running ``plan`` again under the fit and refitting each run, so it
-    allows for both the censoring and the estimation. The other statistics are "cramer-von-mises"
-    and "kolmogorov-smirnov". With covariates, the curves are those of the Cox-Snell residuals.
+    With K for Kaplan-Meier's estimate of F, Cramer-von Mises is n times the integral of (K - F)^2
+    dF, up to the time at which the last unit left. Anderson-Darling divides that integrand by F (1
+    - F). For a complete sample they are the textbook W² and A². With covariates, the curves are
+    those of the Cox-Snell residuals.
 
-    The first two statistics are n times an integral over the fitted distribution, up to the time
-    at which the last unit left. For a complete sample they are the textbook A² and W².
+    Args:
+        fit: a converged fit.
+        plan: the plan that gave the data. It is run again under the fit and each run is refitted,
+            so the p-value allows for both the censoring and the estimation.
+        key: a random key.
+        statistic: "anderson-darling", "cramer-von-mises" or "kolmogorov-smirnov".
+        resamples: how many runs to make.
+
+    Returns:
+        A result with the ``statistic``, its ``p_value``, and the resamples that ``failed``.
+
+    Raises:
+        ValueError: for intervals or truncation, or a plan that cannot have given the data.
+
+    >>> import jax, jaxcens as jc
+    >>> result = jc.fit(jc.Exponential, data := jc.datasets.insulating_fluid())
+    >>> test = jc.goodness_of_fit(result, plan=jc.Progressive(data.removed), key=jax.random.key(0))
+    >>> print(f"{test.p_value:.2f}")
+    0.70
     """
     check_fit(fit)
     require_exact(fit.data, "goodness_of_fit", "use compare, or plot.probability")

@@ -31,7 +31,7 @@ from jaxcens.plans.padding import PaddedPlan
 
 
 def _at_failures(life: Lifetime, rows: Rows) -> Array:
-    """The log clock and the log hazard of the cause, which are all that a likelihood reads."""
+    """Each row's log H and the log hazard of its cause, which are all that a likelihood reads."""
 
     def curves(life: Lifetime, row: Rows) -> Array:
         law, x = Law(life), row.log_times
@@ -127,12 +127,25 @@ def likelihood_ratio_test(
     key: Array | None = None,
     resamples: int = 999,
 ) -> HypothesisTest:
-    """Test a model against a larger one that contains it, both fitted to the same data.
+    """Test a model against a larger one that contains it, by twice the gain in log-likelihood.
 
-    Where the small model is a limit of the large one, as the exponential is of the Gompertz, the
-    statistic is referred to an equal mixture of chi-squares with df and df - 1 degrees of freedom.
-    With ``plan`` and ``key`` the p-value is simulated under the small model instead, as it should
-    be for the number of parts in a mixture, or for an irregular threshold.
+    The statistic is referred to a chi-square distribution. Where the small model is a limit of the
+    large one, as the exponential is of the Gompertz, that is an equal mixture of those with df and
+    df - 1 degrees of freedom.
+
+    Args:
+        small: a fit of the smaller model, by likelihood.
+        large: a fit of the larger one, to the same data.
+        plan: the plan that gave the data. With it the p-value is simulated under the small model,
+            as it should be for the number of parts in a mixture, or for an irregular threshold.
+        key: a random key for that.
+        resamples: how many runs to make.
+
+    Returns:
+        A result with the ``statistic``, ``df`` and ``p_value``.
+
+    Raises:
+        ValueError: if the models are not nested, their data differ, or a fit is by another method.
 
     >>> import jaxcens as jc
     >>> fits = [jc.fit(f, jc.datasets.insulating_fluid()) for f in (jc.Exponential, jc.Weibull)]

@@ -74,7 +74,23 @@ class Ranking(Report, Pytree):
 
 
 def compare(data: LifeTest, families: Iterable[type[Lifetime]] | None = None) -> Ranking:
-    """Fit each family, by default all the built-in ones, and rank those that converge by AIC."""
+    """Fit several families to one test, and rank them by AIC = 2 k - 2 log L.
+
+    Args:
+        data: one test.
+        families: ``Lifetime`` classes, by default all the built-in ones.
+
+    Returns:
+        A ranking with the converged ``fits`` by name, the ``best`` of them, and the reasons for the
+        ``failures`` of the rest.
+
+    Raises:
+        ValueError: if the data have no failures.
+
+    >>> import jaxcens as jc
+    >>> list(jc.compare(jc.datasets.ball_bearings(), [jc.Exponential, jc.Weibull]).fits)
+    ['Weibull', 'Exponential']
+    """
     check_failures(data)
     chosen = [family_for(x, data) for x in (FAMILIES.values() if families is None else families)]
     has_causes = any(explains_causes(family, data) for family in chosen)
@@ -87,10 +103,10 @@ def compare(data: LifeTest, families: Iterable[type[Lifetime]] | None = None) ->
             result = replaced(fit(family, columns_for(family, data)), data=data)
         except Exception as error:  # a user's family can raise anything
             return f"error: {error}"
-        message = str(result.status)  # which makes any survey now
+        message = str(result.status)  # which traces any profiles now
         return result if result.converged else message
 
-    # Those with a survey to make take longest. A user's own code stays on the user's thread.
+    # Those with profiles to trace take longest. A user's own code stays on the user's thread.
     ours = sorted(filter(is_built_in, chosen), key=lambda x: Model.of(x, None).has_one_peak)
     done = dict(zip(ours, in_threads(attempt, ours), strict=True))
     outcomes = {x.__name__: done[x] if x in done else attempt(x) for x in chosen}

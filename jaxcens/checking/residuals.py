@@ -1,4 +1,4 @@
-"""Cox-Snell residuals: each time on its own unit's fitted clock."""
+"""Cox-Snell residuals: each unit's fitted cumulative hazard, at its own time."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -30,7 +30,18 @@ def as_residuals(fit: Fit) -> LifeTest:
 
 
 def residuals(fit: Fit) -> LifeTest:
-    """The Cox-Snell residuals. If the model is right, they are a censored unit exponential sample.
+    """The Cox-Snell residuals: the fitted cumulative hazard H(t) of each unit, at its own time.
+
+    If the model is right, they are a censored sample from the unit exponential.
+
+    Args:
+        fit: a converged fit.
+
+    Returns:
+        A ``LifeTest`` with the data's counts, and the residuals as its times.
+
+    Raises:
+        ValueError: for right-truncated data.
 
     Reference: Cox and Snell (1968), Journal of the Royal Statistical Society B 30, 248-275.
 

@@ -26,7 +26,7 @@ def _single(kind: str, values: list[float]) -> Single:
 
 
 def prior(texts: Sequence[str]) -> dict[str, Single]:
-    """From words such as "shape=gamma(2, 1)"."""
+    """A prior from words such as "shape=gamma(2, 1)"."""
     found: dict[str, Single] = {}
     for text in texts:
         parts = re.fullmatch(r"\s*(\w+)\s*[=~]\s*([\w-]+)\s*\((.*)\)\s*", text)
@@ -44,7 +44,7 @@ def prior(texts: Sequence[str]) -> dict[str, Single]:
 def estimators(
     priors: Sequence[str] | None, losses: Sequence[str] | None, approximation: str | None
 ) -> dict[str, jc.Bayes]:
-    """One for each loss, such as "linex c=2 weight=0.3", under those words as its name."""
+    """A Bayes estimator for each loss, such as "linex c=2", under those words as its name."""
     if not priors:
         if losses or approximation:
             raise ValueError("--loss and --approximation need --prior")

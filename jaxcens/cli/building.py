@@ -2,7 +2,7 @@
 
 import re
 import string
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 
@@ -10,7 +10,7 @@ import jaxcens as jc
 from jaxcens.cli import parsing
 from jaxcens.core.pytree import ranges_of, replaced
 from jaxcens.core.types import Tree
-from jaxcens.data.covariates import path_of, paths_in
+from jaxcens.data.covariates import Covariate, path_of, paths_in
 from jaxcens.data.labels import Labels
 from jaxcens.data.preparing import with_columns
 from jaxcens.data.strata import strata
@@ -70,12 +70,12 @@ def life(text: str, terms: Sequence[str]) -> jc.Lifetime:
 
 
 def arms(texts: Sequence[str]) -> jc.Arms:
-    """From words such as "type1 n=20 time=8000; temp=170; volts=5"."""
+    """An ``Arms`` plan from words such as "type1 n=20 time=8000; temp=170; volts=5"."""
     parts = [text.split(";") for text in texts]
     return jc.Arms([(parsing.plan(plan), setting("--arm", rest)) for plan, *rest in parts])
 
 
-def _levels(column: Tree) -> list[Tree]:
+def _levels(column: Covariate) -> list[Hashable]:
     column = path_of(column).levels
     if isinstance(column, Labels):
         return list(column.names)

@@ -94,7 +94,7 @@ def life(text: str, built: Callable[[Family], Family] = lambda base: base) -> jc
 
 
 def bounds(texts: Sequence[str]) -> dict[str, tuple[float, float]]:
-    """From words such as "temp=130,220"."""
+    """The bounds of settings, from words such as "temp=130,220"."""
     found = {}
     for text in texts:
         try:

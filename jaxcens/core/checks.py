@@ -18,7 +18,7 @@ T = TypeVar("T")
 Arguments = ParamSpec("Arguments")
 
 
-def is_traced(*trees: Tree) -> bool:
+def is_traced(*trees: object) -> bool:
     """Whether any leaf is being traced by a JAX transformation, and so cannot be inspected."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
@@ -48,7 +48,7 @@ def array_module(*trees: object) -> ModuleType:
     return jnp if is_traced(trees) else np
 
 
-def is_abstract(tree: Tree) -> bool:
+def is_abstract(tree: object) -> bool:
     """Whether any leaf is no number to be read: a tracer, or a shape as ``eval_shape`` gives."""
     known = numbers.Number, np.generic, np.ndarray, jax.Array
     return is_traced(tree) or not all(isinstance(leaf, known) for leaf in jax.tree.leaves(tree))
@@ -130,9 +130,11 @@ def outgrows_floats(counts: np.ndarray) -> bool:
     return counts.dtype.kind == "i" and counts.sum() >= 2 ** jnp.finfo(jnp.result_type(float)).nmant
 
 
-def holds_counts(value: Tree) -> bool:
+def holds_counts(value: object) -> bool:
     """Whether a value is an array of integers, which floats might round."""
-    return np.ndim(value) > 0 and jnp.issubdtype(getattr(value, "dtype", float), jnp.integer)
+    return getattr(value, "ndim", 0) > 0 and jnp.issubdtype(
+        getattr(value, "dtype", float), jnp.integer
+    )
 
 
 def as_floats(tree: T) -> T:

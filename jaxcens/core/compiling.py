@@ -14,7 +14,6 @@ from jax.extend.core import get_opaque_trace_state
 from jaxcens.core.checks import is_traced
 from jaxcens.core.executable_cache import current_cache
 from jaxcens.core.memory_maps import MemoryMaps
-from jaxcens.core.types import Tree
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -52,7 +51,7 @@ def is_untransformed() -> bool:
     return bool(get_opaque_trace_state() == _UNTRANSFORMED)
 
 
-def eagerly_unless_traced(inputs: Tree) -> contextlib.AbstractContextManager[object]:
+def eagerly_unless_traced(inputs: object) -> contextlib.AbstractContextManager[object]:
     """A block whose results may be cached: from concrete inputs they hold no caller's tracers."""
     return contextlib.nullcontext() if is_traced(inputs) else jax.core.eval_context()
 
@@ -61,7 +60,7 @@ def broadcasting(f: F) -> F:
     """Let ``f`` broadcast as NumPy does, even for a caller who has forbidden rank promotion."""
 
     @functools.wraps(f)
-    def allowed(*arguments: Tree, **keywords: Tree) -> Tree:
+    def allowed(*arguments: object, **keywords: object) -> object:
         with jax.numpy_rank_promotion("allow"):
             return f(*arguments, **keywords)
 
@@ -70,7 +69,7 @@ def broadcasting(f: F) -> F:
 
 @functools.cache
 def _supported(*options: tuple[str, int | str]) -> Options:
-    """Those of the options that this XLA accepts."""
+    """Those of some compiler options that the installed XLA accepts."""
     try:
         jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
     except jax.errors.JaxRuntimeError:
@@ -100,23 +99,23 @@ def jit(
 
     @broadcasting
     @functools.wraps(f)
-    def body(*arguments: Tree, **keywords: Tree) -> Tree:
+    def body(*arguments: object, **keywords: object) -> object:
         _MAPS.may_have_grown = True  # this runs only when a new program is being made
         return f(*arguments, **keywords)
 
-    def tuned(g: Callable[..., Tree], static: tuple[str, ...] = ()) -> jax.stages.Wrapped:
+    def tuned(g: Callable[..., object], static: tuple[str, ...] = ()) -> jax.stages.Wrapped:
         return jax.jit(
             g, static_argnames=static, compiler_options=_supported(*EFFORTS[effort].items())
         )
 
     @functools.cache
-    def compiled(is_tuned: bool) -> Callable[..., Tree]:
+    def compiled(is_tuned: bool) -> Callable[..., object]:
         made = tuned(body, names) if is_tuned else jax.jit(body, static_argnames=names)
         _COMPILED.add(made)
         return made
 
     @functools.wraps(f)
-    def call(*arguments: Tree, **keywords: Tree) -> Tree:
+    def call(*arguments: object, **keywords: object) -> object:
         is_tuned = is_untransformed() and jax.default_backend() == "cpu"
         if is_tuned and _MAPS.are_running_out():
             forget_compiled()
@@ -138,5 +137,5 @@ def forget_compiled() -> None:
 
 
 def fusion_barrier(tree: T) -> T:
-    """The same values, computed once. XLA would copy their formula into each of their readers."""
+    """Make XLA compute these values once. It would copy their formula into each reader."""
     return jax.tree.map(lax.optimization_barrier, tree)

@@ -22,15 +22,15 @@ from jax.experimental import serialize_executable
 
 from jaxcens.core.types import Tree
 
-Function = Callable[..., Tree]
+Function = Callable[..., object]
 UNSHARED_MARK = "shelved"  # in the names of the copies that JAX's own cache makes
 _CACHES: list["ExecutableCache"] = []
 
 
 class _Describer(pickle.Pickler):
-    """Gives equal bytes for equal structures, and refuses a function or a class from elsewhere.
+    """Pickles a call's structure into a cache key, and refuses any code from outside this package.
 
-    An object that cannot be pickled may offer a ``description``.
+    Equal structures give equal bytes. An object that cannot be pickled may offer a ``description``.
     """
 
     def reducer_override(self, obj: Tree) -> Tree:
@@ -71,7 +71,7 @@ def _file_name(f: Function, *facts: object) -> str | None:
 
 
 class ExecutableCache:
-    """The programs in one folder. A file that cannot be read or written costs only time."""
+    """The compiled programs in a folder. A file that cannot be read or written costs only time."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -80,11 +80,11 @@ class ExecutableCache:
     def bind(
         self,
         f: Function,
-        arguments: Mapping[str, Tree],
+        arguments: Mapping[str, object],
         statics: Mapping[str, object],
         jit: Callable[[Function], jax.stages.Wrapped],
-    ) -> Callable[[], Tree] | None:
-        """A call of ``f``, ready to run, or None if it cannot be shelved."""
+    ) -> Callable[[], object] | None:
+        """A call of ``f`` that is ready to run, or None if its program cannot be cached."""
         structure: Tree
         leaves, structure = jax.tree.flatten(arguments)
         label = _file_name(f, statics, structure, [repr(jax.typeof(x)) for x in leaves])
@@ -92,7 +92,7 @@ class ExecutableCache:
             return None
         if label not in self.loaded:
 
-            def flat(*leaves: Tree) -> Tree:
+            def flat(*leaves: object) -> object:
                 return f(**structure.unflatten(leaves), **statics)
 
             # What JAX's own cache hands back cannot be stored again, so it must never know this.
@@ -129,5 +129,5 @@ def caching_executables(folder: Path) -> Iterator[None]:
 
 
 def current_cache() -> ExecutableCache | None:
-    """The shelf in use, if any."""
+    """The cache of compiled programs that is in use, if there is one."""
     return _CACHES[-1] if _CACHES else None

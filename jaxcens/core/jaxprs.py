@@ -13,8 +13,10 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params, primitives
 
+from jaxcens.core.checks import T
 from jaxcens.core.types import Tree
 
 AnyJaxpr: TypeAlias = Any
@@ -25,12 +27,12 @@ CALLS_BACK = "+callbacks"
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
 
-def parts_of(program: AnyJaxpr) -> tuple[AnyJaxpr, Sequence[Tree]]:
+def parts_of(program: AnyJaxpr) -> tuple[AnyJaxpr, Sequence[Array]]:
     """The equations of a program, and the constants that go with them."""
     return getattr(program, "jaxpr", program), getattr(program, "consts", ())
 
 
-def evaluate(equation: JaxprEqn, operands: Sequence[Tree]) -> list[Tree]:
+def evaluate(equation: JaxprEqn, operands: Sequence[object]) -> list[Array]:
     """Run one equation, as ``jax.core.eval_jaxpr`` does."""
     primitive = equation.primitive
     with equation.ctx.manager:
@@ -40,14 +42,14 @@ def evaluate(equation: JaxprEqn, operands: Sequence[Tree]) -> list[Tree]:
 
 def replay(
     jaxpr: Jaxpr,
-    inputs: Sequence[Tree],
-    apply: Callable[[JaxprEqn, list[Tree]], list[Tree]],
-    literal: Callable[[Literal], Tree],
-) -> list[Tree]:
+    inputs: Sequence[T],
+    apply: Callable[[JaxprEqn, list[T]], list[T]],
+    literal: Callable[[Literal], T],
+) -> list[T]:
     """Run each equation by ``apply``, on constants and arguments. ``literal`` reads literals."""
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
-    def read(atoms: Sequence[Any]) -> list[Tree]:
+    def read(atoms: Sequence[Any]) -> list[T]:
         return [literal(atom) if isinstance(atom, Literal) else values[atom] for atom in atoms]
 
     for equation in jaxpr.eqns:
@@ -219,8 +221,8 @@ def _derivative(step: JaxprEqn) -> AnyJaxpr:
     """The program of an equation's custom derivative, or None if it has none in all its floats."""
     shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in step.invars]  # type: ignore[attr-defined]
 
-    def slope(*operands: Tree) -> Tree:
-        def moved(by: Tree) -> list[Tree]:
+    def slope(*operands: Array) -> tuple[list[Array], list[Array]]:
+        def moved(by: Array) -> list[Array]:
             inexact = (jnp.issubdtype(x.dtype, jnp.inexact) for x in operands)
             return evaluate(
                 step, [x + by if y else x for x, y in zip(operands, inexact, strict=True)]

@@ -10,13 +10,14 @@ from jax import Array, lax
 from jaxcens.core.types import Tree
 
 T = TypeVar("T")
+Output = TypeVar("Output")
 
 
 def _is_sharded() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
-def varying_alike(tree: T, *others: Tree) -> T:
+def varying_alike(tree: T, *others: object) -> T:
     """Under ``shard_map``, mark every leaf as varying over the devices that any leaf here does.
 
     Otherwise a constant and a result have different types, and cannot stand in for each other. The
@@ -37,13 +38,13 @@ def while_loop(unfinished: Callable[[T], Array], step: Callable[[T], T], start: 
 
 
 def scan(
-    step: Callable[[T, Tree], tuple[T, Tree]], start: T, items: Tree, reverse: bool = False
-) -> tuple[T, Tree]:
-    """``lax.scan``, likewise."""
+    step: Callable[[T, Tree], tuple[T, Output]], start: T, items: object, reverse: bool = False
+) -> tuple[T, Output]:
+    """``lax.scan``, for a start that may be constant under ``shard_map``."""
     if not _is_sharded():
         return lax.scan(step, start, items, reverse=reverse)
 
-    def marked(carry: T, item: Tree) -> tuple[T, Tree]:
+    def marked(carry: T, item: object) -> tuple[T, Output]:
         following, output = step(carry, item)
         return varying_alike(following, carry), output
 
@@ -66,7 +67,7 @@ def fold(count: Array | int, step: Callable[[Array, T], T], start: T) -> T:
 
 
 def map_where(
-    is_wanted: Array, f: Callable[..., Array], shared: Tree, columns: list[Array], block: int
+    is_wanted: Array, f: Callable[..., Array], shared: object, columns: list[Array], block: int
 ) -> Array:
     """``f(shared, *columns)`` on the wanted rows, and 0 on the rest, which mostly cost nothing.
 

@@ -58,7 +58,7 @@ def in_threads(f: Callable[[T], U], items: Iterable[T]) -> list[U]:
 def _sharded(kernel: Kernel, mesh: Mesh, effort: str) -> Kernel:
     """The kernel over a stack of tasks, one to a device."""
 
-    def one(shared: Tree, tasks: AnyArray) -> Tree:
+    def one(shared: object, tasks: AnyArray) -> object:
         return jax.tree.map(lambda x: x[None], kernel(shared, tasks[0]))
 
     specs = PartitionSpec(), PartitionSpec("tasks")
@@ -68,7 +68,7 @@ def _sharded(kernel: Kernel, mesh: Mesh, effort: str) -> Kernel:
 
 def parallel_map(
     kernel: Kernel,
-    shared: Tree,
+    shared: object,
     tasks: Iterable[Sequence[int]],
     digest: Callable[[np.ndarray, Tree], Tree] = lambda task, result: result,
     effort: str = "batched",
@@ -113,5 +113,5 @@ def parallel_map(
         pool.shutdown(cancel_futures=True)
 
 
-def _row(tree: Tree, index: int | tuple[int, int]) -> Tree:
+def _row(tree: T, index: int | tuple[int, int]) -> T:
     return jax.tree.map(lambda x: x[index], tree)

@@ -118,17 +118,17 @@ def _make_dataclass(cls: Tree) -> dict[str, dataclasses.Field[Any]]:
     return {field.name: field for field in dataclasses.fields(cls)}
 
 
-def _ordered(value: Tree, kind: type[dict[Any, Any]]) -> Tree:
+def _ordered(value: object, kind: type[dict[Any, Any]]) -> object:
     """Nested dicts as ``kind``. JAX sorts the keys of a plain dict, but not of an ordered one."""
     if not isinstance(value, dict):
         return value
     return kind((key, _ordered(item, kind)) for key, item in value.items())
 
 
-def _flatten(tree: Pytree) -> tuple[list[tuple[Hashable, Tree]], tuple[Hashable, ...]]:
+def _flatten(tree: Pytree) -> tuple[list[tuple[Hashable, object]], tuple[Hashable, ...]]:
     layout = tree._layout
 
-    def leaf(name: str) -> Tree:
+    def leaf(name: str) -> object:
         value = getattr(tree, name)
         if name in layout.counts and isinstance(value, np.ndarray):
             return value if outgrows_floats(value) else value.astype(float)
@@ -138,7 +138,7 @@ def _flatten(tree: Pytree) -> tuple[list[tuple[Hashable, Tree]], tuple[Hashable,
     return keyed, tuple(getattr(tree, name) for name in layout.statics)
 
 
-def _unflatten(cls: type[P], statics: tuple[Hashable, ...], leaves: Iterable[Tree]) -> P:
+def _unflatten(cls: type[P], statics: tuple[Hashable, ...], leaves: Iterable[object]) -> P:
     values = *statics, *(_ordered(leaf, dict) for leaf in leaves)
     return unchecked(
         cls, **dict(zip(cls._layout.statics + cls._layout.leaves, values, strict=True))
@@ -176,7 +176,7 @@ def ranges_of(tree: Pytree | type[Pytree]) -> dict[str, fields.Range]:
     return tree._layout.ranges
 
 
-def counts_of(tree: Pytree) -> dict[str, Tree]:
+def counts_of(tree: Pytree) -> dict[str, Numbers]:
     """The fields that are declared as counts, by name."""
     return {name: getattr(tree, name) for name in tree._layout.counts}
 
@@ -205,10 +205,10 @@ def replaced(tree: P, /, **values: object) -> P:
 
 
 def values_of(tree: Pytree, names: Iterable[str]) -> jax.Array:
-    """Those fields, which are numbers, as one vector."""
+    """The named fields of a pytree, each of which is one number, as a vector."""
     return jnp.array([getattr(tree, name) for name in names], float)
 
 
 def with_values(tree: P, names: Iterable[str], values: Iterable[object]) -> P:
-    """``replaced``, for names and values in two sequences."""
+    """A copy of a pytree with the named fields set to these values, and nothing checked."""
     return replaced(tree, **dict(zip(names, values, strict=True)))

@@ -16,6 +16,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
 from jaxcens.core.compiling import forget_compiled
@@ -31,7 +32,7 @@ from jaxcens.core.jaxprs import (
 )
 from jaxcens.core.loops import varying_alike
 from jaxcens.core.pytree import Pytree
-from jaxcens.core.types import Tree
+from jaxcens.core.types import AnyArray, Tree
 
 _MOST_PROGRAMS = 100  # each keeps some megabytes of compiled code
 _SEEN: set[Hashable] = set()
@@ -50,7 +51,7 @@ class _Body:
 
     @property
     def description(self) -> list[object]:
-        """The same in any process, for the ``Shelf``."""
+        """What stands for this program in a cache key, which is the same in any process."""
         return [*self.identity, self.inputs, self.outputs]
 
 
@@ -64,11 +65,11 @@ class TracedFunction(Pytree):
     6.0
     """
 
-    captured: list[Tree]
+    captured: list[AnyArray]
     body: _Body = static()
 
     @classmethod
-    def of(cls, f: Callable[..., Tree], *examples: Tree) -> Self:
+    def of(cls, f: Callable[..., object], *examples: object) -> Self:
         """Trace ``f`` now. The examples are arrays or shapes."""
         examples = varying_alike(examples)
         traced, shapes = _trace(f, examples)
@@ -80,7 +81,7 @@ class TracedFunction(Pytree):
         _count(body.identity)
         return cls(captured, body)
 
-    def __call__(self, *arguments: Tree) -> Tree:
+    def __call__(self, *arguments: object) -> Tree:
         body = self.body
         leaves = [*self.captured, *body.inputs.flatten_up_to(varying_alike(arguments))]
         typed = (
@@ -114,17 +115,17 @@ class TracedFunction(Pytree):
         return f"{self.body.identity.text} {fingerprint(self.captured).digest}"
 
 
-def _trace(f: Callable[..., Tree], examples: tuple[Tree, ...]) -> tuple[AnyJaxpr, Tree]:
+def _trace(f: Callable[..., object], examples: tuple[object, ...]) -> tuple[AnyJaxpr, Tree]:
     # The wrapper is new each time, which keeps JAX from answering with an earlier trace of f.
     return jax.make_jaxpr(lambda *arguments: f(*arguments), return_shape=True)(*examples)
 
 
-def _lifted(traced: AnyJaxpr, examples: list[Tree]) -> tuple[AnyJaxpr, list[Tree]]:
+def _lifted(traced: AnyJaxpr, examples: list[AnyArray]) -> tuple[AnyJaxpr, list[AnyArray]]:
     """The program with its constants and literals as its first arguments, and their values."""
     constants = [x if isinstance(x, jax.Array) else np.array(x) for x in traced.consts]
     literals = [np.array(x.val, x.aval.dtype) for x in literals_of(traced.jaxpr)]  # type: ignore[attr-defined]
 
-    def run(constants: list[Tree], literals: list[Tree], arguments: list[Tree]) -> list[Tree]:
+    def run(constants: list[Array], literals: list[Array], arguments: list[Array]) -> list[Array]:
         remaining = iter(literals)
         return replay(traced.jaxpr, constants + arguments, evaluate, lambda _: next(remaining))
 
@@ -132,7 +133,7 @@ def _lifted(traced: AnyJaxpr, examples: list[Tree]) -> tuple[AnyJaxpr, list[Tree
 
 
 def _count(identity: Fingerprint) -> None:
-    """Bound the memory of a process that keeps meeting new functions."""
+    """Note a new program, and drop all compiled code once there are too many to keep in memory."""
     if identity not in _SEEN and len(_SEEN) >= _MOST_PROGRAMS:
         _SEEN.clear()
         forget_compiled()
@@ -159,7 +160,7 @@ def assuming_classes_unchanged() -> Iterator[None]:
 
 def fingerprint_methods(
     example: Pytree,
-    methods: Sequence[Callable[[Any], Tree]],
+    methods: Sequence[Callable[[Any], object]],
     check: Callable[[], None] = lambda: None,
 ) -> Fingerprint:
     """What the methods of a user's class compute now. A meaning that is new must pass ``check``.
@@ -171,7 +172,7 @@ def fingerprint_methods(
         lambda x: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(float)), example
     )
 
-    def traced(method: Callable[[Any], Tree]) -> AnyJaxpr:
+    def traced(method: Callable[[Any], object]) -> AnyJaxpr:
         try:
             return _trace(method, (shapes,))[0]
         except Exception:  # it raises again if it is ever needed

@@ -1,6 +1,6 @@
 """Names for the kinds of value that pass between modules."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,6 +15,15 @@ Numbers: TypeAlias = npt.ArrayLike | Array
 
 AnyArray: TypeAlias = np.ndarray | Array
 """An array that stays on the host while it is concrete."""
+
+Label: TypeAlias = Any
+"""A user's name for a cause, a group or a level: any hashable value, as the key of a mapping."""
+
+Count: TypeAlias = int | Array
+"""A whole number, concrete or traced."""
+
+Json: TypeAlias = "str | float | Sequence[Json] | Mapping[str, Json] | None"
+"""Plain Python values, nested in any way."""
 
 Tree: TypeAlias = Any
 """A pytree of arrays, of any structure. Python's types cannot say more."""

@@ -39,7 +39,7 @@ def same_length(is_abstract: bool = False, /, **columns: Numbers | None) -> list
     return [arrays.get(name) for name in columns]
 
 
-def _check_shape(first: str, times: AnyArray, name: str, column: Tree) -> None:
+def _check_shape(first: str, times: AnyArray, name: str, column: AnyArray | Labels) -> None:
     if column.shape != times.shape:
         raise ValueError(
             f"{first} and {name} must have the same length, "
@@ -47,7 +47,7 @@ def _check_shape(first: str, times: AnyArray, name: str, column: Tree) -> None:
         )
 
 
-def as_causes(cause: Tree, times: AnyArray) -> Labels | None:
+def as_causes(cause: object, times: AnyArray) -> Labels | None:
     """One label for each row."""
     if cause is None:
         return None
@@ -80,7 +80,7 @@ def as_covariates(covariates: Tree, times: AnyArray) -> dict[str, Covariate] | N
     return found or None
 
 
-def _has_text(values: Tree) -> bool:
+def _has_text(values: object) -> bool:
     return np.asarray(values).dtype.kind in "US"
 
 
@@ -93,12 +93,17 @@ def _parsed(values: np.ndarray) -> np.ndarray | Labels:
 
 
 def count_requirement(name: str, values: AnyArray) -> Requirement:
-    """The rule for a column of counts."""
+    """What each entry of a column of counts must be."""
     return (values >= 0) & (values <= MOST_UNITS) & (values.round() == values), name, values, _WHOLE
 
 
 def row_requirements(
-    times: Tree, removed: Tree, failed: Tree, since: Tree, entry: Tree, cutoff: Tree
+    times: AnyArray,
+    removed: AnyArray,
+    failed: AnyArray,
+    since: AnyArray | None,
+    entry: AnyArray | None,
+    cutoff: AnyArray | None,
 ) -> Iterator[Requirement]:
     """What makes a row sound, apart from its counts. ``since`` matters only with a failure."""
     empty = removed + failed == 0

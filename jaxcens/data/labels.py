@@ -13,7 +13,7 @@ from jaxcens.core.pytree import Pytree
 from jaxcens.core.types import AnyArray, Tree
 
 
-def _known(value: Tree) -> Hashable:
+def _known(value: object) -> Hashable:
     """A label as plain Python, or None for any of the ways to write that it is missing."""
     if value is None or str(value) in ("nan", "<NA>", "NaT"):
         return None
@@ -33,7 +33,7 @@ class Labels(Pytree):
     names: tuple[Hashable, ...] = static()
 
     @classmethod
-    def of(cls, values: Tree) -> Self:
+    def of(cls, values: object) -> Self:
         """The names are in order of first appearance."""
         if isinstance(values, cls):
             return values
@@ -59,13 +59,13 @@ class Labels(Pytree):
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(np.array([*self.names, None], object)[np.asarray(self.codes)], dtype)
 
-    def tolist(self) -> list[Tree]:
+    def tolist(self) -> list[Hashable]:
         return np.asarray(self).tolist()
 
     def __len__(self) -> int:
         return len(self.codes)
 
-    def __iter__(self) -> Iterator[Tree]:
+    def __iter__(self) -> Iterator[Hashable]:
         return iter(np.asarray(self))
 
     def __getitem__(self, index: Tree) -> Tree:

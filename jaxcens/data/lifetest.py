@@ -13,7 +13,7 @@ from jax import Array
 from jaxcens.core.checks import array_module, as_array, is_traced
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.reporting.report import Report, Row, rows_of
-from jaxcens.core.types import Numbers, Tree
+from jaxcens.core.types import AnyArray, Numbers, Tree
 from jaxcens.data import columns
 from jaxcens.data.covariates import Covariate, path_of
 from jaxcens.data.labels import Labels
@@ -50,6 +50,10 @@ class LifeTest(Report, Pytree):
         cause: why they failed: a label, or None if that is unknown.
         covariates: columns of numbers or labels by name, or a ``Steps`` for all rows.
 
+    Raises:
+        ValueError: for a negative or infinite time, a failure at time 0, a count that is not whole,
+            or columns that contradict each other. The message gives the row.
+
     >>> data = LifeTest([2.5, 0.7, 4.0], removed=[0, 2, 1])
     >>> int(data.n), int(data.failures), data.times.tolist()
     (6, 3, [0.7, 2.5, 4.0])
@@ -75,8 +79,8 @@ class LifeTest(Report, Pytree):
         since: Numbers | None = None,
         entry: Numbers | None = None,
         cutoff: Numbers | None = None,
-        cause: Tree = None,
-        covariates: Mapping[str, Tree] | None = None,
+        cause: object = None,
+        covariates: Mapping[str, object] | None = None,
     ) -> None:
         traced = is_traced(times, removed, failed, since, entry, cutoff, cause, covariates)
         given = {"removed": removed, "failed": failed, "since": since, "entry": entry}
@@ -85,7 +89,7 @@ class LifeTest(Report, Pytree):
         self._arrange(jnp if traced else np, *numbers, *labels)
 
     def _arrange(
-        self, xp: ModuleType, times: Tree, removed: Tree, failed: Tree, *rest: Tree
+        self, xp: ModuleType, times: AnyArray, removed: Tree, failed: Tree, *rest: Tree
     ) -> None:
         since, entry, cutoff, cause, covariates = rest
         if since is not None and entry is not None:  # it was working when it entered
@@ -107,10 +111,10 @@ class LifeTest(Report, Pytree):
             times, failed = xp.where(sound, times, xp.nan), xp.where(sound, failed, 1)
         order = xp.argsort(xp.where(used, times, xp.inf), axis=-1, stable=True)
 
-        def arranged(column: Tree, kind: type = float) -> Array:
+        def arranged(column: AnyArray, kind: type = float) -> Array:
             return as_array(xp.take_along_axis(xp.asarray(column), order, -1), kind)
 
-        def either(column: Tree) -> Tree:
+        def either(column: Tree) -> Covariate | None:
             if (path := path_of(column)).varies:
                 along = functools.partial(xp.take_along_axis, indices=order[..., None], axis=-2)
                 return jax.tree.map(along, column) if path.row_shape else column
@@ -133,9 +137,19 @@ class LifeTest(Report, Pytree):
     def from_events(
         cls, time: Numbers, event: Numbers, count: Numbers | None = None, **more: Tree
     ) -> Self:
-        """Build from times, flags (1 for a failure, 0 for a censored unit) and optional counts.
+        """Build a test from a time and a status for each unit, as survival software takes them.
 
-        Any other keywords, such as ``since`` and ``cause``, are the constructor's.
+        Args:
+            time: when each row's units failed or were censored.
+            event: 1 for a failure, and 0 for a censored unit.
+            count: the units in each row, by default 1.
+            **more: any keywords of the constructor, such as ``since`` and ``cause``.
+
+        Returns:
+            The test.
+
+        >>> LifeTest.from_events([5, 8, 9], event=[1, 0, 1], count=[1, 4, 2]).removed.tolist()
+        [0, 4, 0]
         """
         times, flags, counts = columns.same_length(time=time, event=event, count=count)
         counts = 1 if counts is None else counts
@@ -148,9 +162,17 @@ class LifeTest(Report, Pytree):
     def from_intervals(
         cls, lower: Numbers, upper: Numbers, count: Numbers | None = None, **more: Tree
     ) -> Self:
-        """Build from failures in (lower, upper]. An upper end of inf is right-censored.
+        """Build a test from failures that are known only to lie in (lower, upper].
 
-        Equal ends are an exact time. Any other keywords, such as ``entry``, are the constructor's.
+        Args:
+            lower: the lower ends. 0 is left-censored.
+            upper: the upper ends. inf is right-censored, and one equal to the lower end is an exact
+                time.
+            count: the units in each row, by default 1.
+            **more: any keywords of the constructor, such as ``entry``.
+
+        Returns:
+            The test.
 
         >>> LifeTest.from_intervals([0, 2, 5], [2, 5, np.inf], count=[3, 1, 6]).removed.tolist()
         [0, 0, 6]
@@ -219,7 +241,9 @@ class LifeTest(Report, Pytree):
             lambda times, failed, removed: ((failed + removed) * times).sum(-1), self.entry
         )
 
-    def _total(self, over_rows: Callable[[Tree, Tree, Tree], Tree], origin: Tree = None) -> Array:
+    def _total(
+        self, over_rows: Callable[[Array, Array, Array], Array], origin: Array | None = None
+    ) -> Array:
         """One concrete test is summed on the host, which compiles nothing. Padding is at time 0."""
         on_host = self.times.ndim == 1 and not is_traced(self)
         xp: ModuleType = np if on_host else jnp

@@ -1,6 +1,7 @@
 """A test as compiled code takes it: with only the columns that are read, in order, and padded."""
 
 from collections.abc import Callable, Collection
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,6 @@ from jaxcens.core.checks import is_traced
 from jaxcens.core.compiling import is_untransformed
 from jaxcens.core.padded_lengths import padded_length
 from jaxcens.core.pytree import replaced, unchecked
-from jaxcens.core.types import Tree
 from jaxcens.data.covariates import Covariate, map_labels, path_of, paths_in
 from jaxcens.data.labels import Labels
 from jaxcens.data.lifetest import LifeTest, has_cutoffs, has_intervals, has_late_entry
@@ -48,7 +48,7 @@ def _known_causes(data: LifeTest) -> Labels | None:
 
 
 def _for_rows(column: Covariate, data: LifeTest) -> Covariate:
-    """Padding takes the value of a row that is in use."""
+    """A covariate with an entry for each row. Padding takes the value of a row that is in use."""
     column = path_of(column).by_row(len(data.times))
     if is_traced(data):
         return column
@@ -59,7 +59,7 @@ def _for_rows(column: Covariate, data: LifeTest) -> Covariate:
 
 
 def map_rows(f: Callable[[Array], Array], data: LifeTest) -> LifeTest:
-    """``f`` of every column of one test. Steps that all rows share are no column."""
+    """Apply ``f`` to every column of one test. A path that all rows share is left as it is."""
     covariates = data.covariates or {}
     shared = {name: path for name, path in paths_in(covariates).items() if not path.row_shape}
     own = {name: None if name in shared else x for name, x in covariates.items()}
@@ -88,7 +88,7 @@ def padded_data(data: LifeTest) -> LifeTest:
     if not extra or not is_untransformed():
         return data
 
-    def longer(column: Array, mode: Tree = "edge") -> Array:
+    def longer(column: Array, mode: Literal["edge", "constant"] = "edge") -> Array:
         values = np.pad(np.asarray(column), [(0, extra), *[(0, 0)] * (column.ndim - 1)], mode)
         return jax.device_put(values)
 

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcens.core.compiling import jit
-from jaxcens.core.types import Tree
 from jaxcens.data.covariates import Covariate, path_of
 from jaxcens.data.labels import Labels
 from jaxcens.data.lifetest import LifeTest
@@ -15,7 +14,10 @@ from jaxcens.numerics.elementary import log, log1p
 
 
 class Rows(NamedTuple):
-    """Every leaf has an entry for each row. A column that is absent is None."""
+    """A test as a likelihood reads it, in log time. Every leaf has an entry for each row.
+
+    ``leaving`` counts a row's failures and withdrawals together. A column that is absent is None.
+    """
 
     log_times: Array
     failed: Array
@@ -29,7 +31,7 @@ class Rows(NamedTuple):
 
     @classmethod
     def of(cls, data: LifeTest) -> "Rows":
-        """Padding takes the earliest time, where the family is sure to be as sound."""
+        """Convert a test. Padding takes the earliest time, at which the family must be sound."""
         times, since, entry = data.times, data.since, data.entry
         counts = (data.failed, data.failed + data.removed)
         failed, leaving = (
@@ -56,12 +58,12 @@ class Rows(NamedTuple):
             rows = rows._replace(log_cutoffs=logs)
         return rows
 
-    def take(self, index: Tree) -> "Rows":
-        """Some of the rows."""
+    def take(self, index: Array | slice) -> "Rows":
+        """The rows at some positions."""
         return jax.tree.map(lambda column: column[index], self)
 
     def weighted(self, failed: Array, leaving: Array) -> "Rows":
-        """The same rows with other counts."""
+        """These rows, with other counts of the units that failed and that left in each."""
         return self._replace(failed=failed, leaving=leaving)
 
 

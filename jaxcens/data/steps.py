@@ -13,10 +13,19 @@ from jaxcens.data.labels import Labels
 
 
 class Steps(CovariatePath):
-    """A stress that starts at the first of the ``levels``, and moves on at each of the ``changes``.
+    """A covariate that changes in steps, as the stress does in a step-stress test.
 
-    A failure at a change belongs to the step before it. Where rows differ in their steps, both
-    fields have a leading axis of rows, and a change at inf never comes.
+    A family takes it by cumulative exposure: each step changes how fast a unit's life is used up. A
+    failure at a change belongs to the step before it. Where the rows of a test differ in their
+    steps, both arguments have a leading axis of rows.
+
+    Args:
+        levels: the numbers or labels that it takes in turn, from time 0.
+        changes: the time of each change. One at inf never comes.
+
+    Raises:
+        ValueError: unless there is one more level than changes, and those are positive and in
+            order.
 
     >>> Steps([170, 220], changes=[3000])
     Steps([170, 220], changes=[3000])
@@ -60,7 +69,7 @@ class Steps(CovariatePath):
         index = jnp.sum(self.changes < times[:, None] * (1 - 1e-6), -1, keepdims=True)
         return jax.tree.map(lambda x: jnp.take_along_axis(x, index, -1)[:, 0], self.levels)
 
-    def tolist(self) -> dict[str, Tree]:
+    def tolist(self) -> dict[str, list[object]]:
         return {"levels": self.levels.tolist(), "changes": self.changes.tolist()}
 
     def texts(self) -> np.ndarray:

@@ -5,7 +5,6 @@ from collections.abc import Collection
 import jax
 import numpy as np
 
-from jaxcens.core.types import Tree
 from jaxcens.data.covariates import Covariate, path_of
 from jaxcens.data.labels import Labels
 from jaxcens.data.lifetest import LifeTest
@@ -20,7 +19,7 @@ def _codes(column: Covariate) -> np.ndarray:
     return np.unique(values, return_inverse=True)[1].reshape(values.shape)
 
 
-def _value(column: Covariate, row: int) -> Tree:
+def _value(column: Covariate, row: int) -> Covariate:
     if not path_of(column).varies:
         return np.asarray(column, object)[row]
     return jax.tree.map(lambda x: np.asarray(x)[row] if x.ndim > 1 else np.asarray(x), column)
@@ -28,7 +27,7 @@ def _value(column: Covariate, row: int) -> Tree:
 
 def strata(
     data: LifeTest, names: Collection[str], most: int
-) -> list[tuple[dict[str, Tree], LifeTest]]:
+) -> list[tuple[dict[str, Covariate], LifeTest]]:
     """Each setting of the named covariates, with its rows; or none, if there are over ``most``."""
     columns = {name: x for name, x in (data.covariates or {}).items() if name in names}
     if not columns:
@@ -37,7 +36,7 @@ def strata(
     codes = np.stack([np.resize(_codes(x), len(data.times))[used] for x in columns.values()], 1)
     settings, places = np.unique(codes, axis=0, return_inverse=True)
 
-    def stratum(rows: np.ndarray) -> tuple[dict[str, Tree], LifeTest]:
+    def stratum(rows: np.ndarray) -> tuple[dict[str, Covariate], LifeTest]:
         setting = {name: _value(column, rows[0]) for name, column in columns.items()}
         return setting, map_rows(lambda column: jax.device_put(np.asarray(column)[rows]), data)
 

@@ -119,7 +119,7 @@ class Acceptance(Report, Pytree):
         return float(cast(TypeI, self.plan).threshold)
 
     def _exposure(self) -> float:
-        """Under proportional hazards, the least sum of the units' clocks, as bad ones, to pass."""
+        """Under proportional hazards, the least sum of the units' H, as bad ones, that passes."""
         ratio = _hazard_ratio(self.good, self.bad) or math.nan
         return (self.limit - self.plan.m * math.log(ratio)) / (1 - ratio)
 
@@ -265,6 +265,14 @@ def acceptance(
         censored: the share of the units that are still running at that failure.
         max_units: the most that may be used.
         key: a random key, to stop at a failure where the hazards are not proportional.
+
+    Returns:
+        A test with its ``n``, ``plan``, and the ``producer`` and ``consumer`` risks that it really
+        has. Its ``accepts`` gives the verdict on data.
+
+    Raises:
+        ValueError: if the risks cannot be met with ``max_units``, or ``good`` does not outlast
+            ``bad``.
 
     >>> import jaxcens as jc
     >>> jc.acceptance(jc.Exponential(1 / 2000), jc.Exponential(1 / 1000), 0.05, 0.1).plan.m

@@ -28,7 +28,7 @@ _ROUNDING = 1e-8
 
 
 class FailureTerms(NamedTuple):
-    """For one lifetime, at nodes of its clock: what a failure adds to each of the sums."""
+    """For one lifetime, at nodes of its cumulative hazard: what a failure adds to each sum."""
 
     cumhazes: np.ndarray
     log_times: np.ndarray
@@ -51,7 +51,7 @@ def _failure_terms(
 
 @dataclasses.dataclass(frozen=True)
 class RuleSearch:
-    """A goal over all the rules. With several lifetimes, each is allowed a rule of its own."""
+    """The search over all rules for a design problem. Each lifetime may have its own rule."""
 
     on_sums: CriteriaOnSums
     terms_by_life: list[FailureTerms]
@@ -79,7 +79,7 @@ class RuleSearch:
         return stays, np.asarray(chances)
 
     def lowest(self, weights: np.ndarray) -> np.ndarray:
-        """That rule's sums."""
+        """The sums of the rule whose weighted total of them is lowest."""
         each = ((x.terms, self.respond(x, weights)[1]) for x in self.terms_by_life)
         return np.sum([p.sum(0) @ terms[0] + p[-1] @ terms[1] for terms, p in each], 0)
 

@@ -36,10 +36,23 @@ def cheapest_test(
     max_time: float | None = None,
     max_units: int = 256,
 ) -> Design:
-    """The cheapest n, m and removals that bring a built-in criterion down to ``target``.
+    """The cheapest n, m and removals that bring a criterion down to a target.
 
-    Without ``cost``, that is the fewest units, then the fewest failures. The design's ``value`` is
-    its cost. Each size gets a local search, so the answer is not proven.
+    Each size gets a local search, so the answer is not proven.
+
+    Args:
+        criterion: one of ``criteria``.
+        target: the value that it must be at or below.
+        cost: a ``criteria.Cost``. Without it, cheapest means the fewest units, then the fewest
+            failures.
+        max_time: a cap on the expected duration.
+        max_units: the most units that may be used.
+
+    Returns:
+        A ``Design`` whose ``value`` is its cost.
+
+    Raises:
+        ValueError: if the target is out of reach within those limits.
 
     >>> import jaxcens as jc
     >>> plan = jc.cheapest_test(jc.criteria.A(jc.Exponential(1.0)), 0.1).plan

@@ -24,7 +24,8 @@ from jaxcens.core.checks import (
 from jaxcens.core.compiling import jit
 from jaxcens.core.fields import NONNEGATIVE, nonnegative, static
 from jaxcens.core.pytree import Pytree, checked, ranges_of
-from jaxcens.core.types import AnyArray, Fixed, Numbers, Scalar, Tree
+from jaxcens.core.types import AnyArray, Count, Fixed, Numbers, Scalar, Tree
+from jaxcens.data.covariates import Covariate
 from jaxcens.exact.expectations import expected_failures, expected_time
 from jaxcens.exact.information import fisher_information, gradient_of, require_regular, slopes_at
 from jaxcens.exact.ranks import best_ranks, rank_curves, rank_table, reachable
@@ -35,7 +36,7 @@ from jaxcens.lifetimes.law import Law
 from jaxcens.models.built import at_covariates
 from jaxcens.models.columns import covariates_of
 from jaxcens.models.levels import as_covariate
-from jaxcens.numerics.linalg import dot, factorize
+from jaxcens.numerics.linalg import Factors, Swept, dot, factorize
 from jaxcens.numerics.quadrature import exponential_rule
 from jaxcens.plans.base import Plan
 
@@ -68,7 +69,7 @@ class Criterion(Pytree):
         """
         raise NotImplementedError
 
-    def from_sums(self, sums: Array, n: Array, m: Array) -> Array:
+    def from_sums(self, sums: Array, n: Count, m: Count) -> Array:
         """The criterion, from the sums on the first axis."""
         raise NotImplementedError
 
@@ -108,7 +109,16 @@ class Parametric(Criterion):
 
 
 class Time(Parametric):
-    """The expected duration of the test."""
+    """The expected duration of the test, as a criterion. Call it on a plan for its value.
+
+    Args:
+        life: the planning lifetime, or several.
+        weights: with several, a positive weight for each. By default they count equally.
+
+    >>> import jaxcens as jc
+    >>> print(f"{Time(jc.Exponential(1.0))(jc.TypeII(2, 1)):.2f}")
+    0.50
+    """
 
     in_words = "the expected time"
 
@@ -133,14 +143,27 @@ class Time(Parametric):
         last = times.clip(max=_ENDLESS**0.4) * jnp.dot(self.weights, jnp.array(is_own))
         return jnp.stack([0 * last, last])[..., None]
 
-    def from_sums(self, sums: Array, n: Array, m: Array) -> Array:
+    def from_sums(self, sums: Array, n: Count, m: Count) -> Array:
         return jnp.where(sums[0] > _ENDLESS**0.5, jnp.inf, sums[0])
 
 
 class Cost(Time):
-    """per_unit * n + per_failure * failures + per_hour * duration - salvage * units withdrawn.
+    """The expected cost of the test, as a criterion. Call it on a plan for its value.
 
-    The hour is whatever unit of time the lifetime is in.
+    The cost is per_unit * n + per_failure * failures + per_hour * duration - salvage * withdrawals.
+    No price may be negative.
+
+    Args:
+        life: the planning lifetime, or several.
+        per_unit: the price of putting a unit on test.
+        per_failure: the price of each failure.
+        per_hour: the price of running the test, for each of the lifetime's units of time.
+        salvage: what each withdrawn unit is still worth.
+        weights: with several lifetimes, a positive weight for each.
+
+    >>> import jaxcens as jc
+    >>> print(f"{Cost(jc.Exponential(1.0), per_unit=5, per_hour=100)(jc.TypeII(2, 1)):.0f}")
+    60
     """
 
     in_words = "the expected cost"
@@ -166,7 +189,7 @@ class Cost(Time):
         ):
             self._set(**{name: checked(name, price, NONNEGATIVE)})
 
-    def _total(self, n: int | Array, failures: Array, time: Array) -> Array:
+    def _total(self, n: Count, failures: Count, time: Array) -> Array:
         hours = self.per_hour * jnp.where(self.per_hour > 0, time, 0)
         return (
             self.per_unit * n + self.per_failure * failures + hours - self.salvage * (n - failures)
@@ -176,7 +199,7 @@ class Cost(Time):
         failures = self._mean([total(expected_failures, life) for life in self.lives])
         return self._total(plan.n, failures, super().from_totals(plan, total))
 
-    def from_sums(self, sums: Array, n: Array, m: Array) -> Array:
+    def from_sums(self, sums: Array, n: Count, m: Count) -> Array:
         return self._total(n, m, super().from_sums(sums, n, m))
 
 
@@ -185,7 +208,7 @@ class Precision(Parametric):
 
     fixed: tuple[str, ...] = static()
     average: str = static()
-    at: dict[str, Tree]
+    at: dict[str, Covariate]
     _forms: list[Array | None]  # for each lifetime, the constants that ``_value`` takes
 
     def __init__(
@@ -193,7 +216,7 @@ class Precision(Parametric):
         life: Lives,
         fixed: Fixed = (),
         *,
-        at: Mapping[str, Tree] | None = None,
+        at: Mapping[str, object] | None = None,
         weights: Numbers | None = None,
         average: str = "arithmetic",
     ) -> None:
@@ -217,7 +240,7 @@ class Precision(Parametric):
         slopes = slopes_at(life, free, self.at)
         return slopes if is_traced(slopes) else slopes[np.any(slopes, 1)]
 
-    def _value(self, factors: Tree, form: Tree) -> Array:
+    def _value(self, factors: Factors | Swept, form: Tree) -> Array:
         """The trace of the form times V."""
         return functools.reduce(jnp.add, (factors.solve(x)[i] for i, x in enumerate(form)))
 
@@ -260,7 +283,7 @@ class Precision(Parametric):
         every = jnp.concatenate(tables, 1)
         return jnp.stack([every, 0 * every])
 
-    def from_sums(self, sums: Array, n: Array, m: Array) -> Array:
+    def from_sums(self, sums: Array, n: Count, m: Count) -> Array:
         sizes = [len(free_names(life, self.fixed)) for life in self.lives]
         parts = jnp.split(sums, np.cumsum(np.square(sizes))[:-1])
         return self._judge(
@@ -269,11 +292,20 @@ class Precision(Parametric):
 
 
 class D(Precision):
-    """The determinant of the asymptotic covariance of the free parameters.
+    """D-optimality: the determinant of the estimates' covariance, 1 / det(information).
 
-    With several lifetimes, ``weights`` and ``average`` ("arithmetic" or "geometric") say how their
-    values combine. The geometric mean suits values of different sizes. With ``at``, the parameters
-    are those of the lifetime at those covariates.
+    Call it on a plan for its value.
+
+    Args:
+        life: the planning lifetime, or several.
+        fixed: the names of parameters that are known.
+        at: covariates. The parameters that count are then those of the lifetime there.
+        weights: with several lifetimes, a positive weight for each.
+        average: how their values combine: "arithmetic", or "geometric" for values of different
+            sizes.
+
+    Raises:
+        ValueError: if a free threshold makes the model irregular.
 
     >>> import jaxcens as jc
     >>> print(f"{D(jc.Weibull(1.0, 1.0))(jc.Progressive('0, 10, 0*3')):.8f}")
@@ -283,7 +315,7 @@ class D(Precision):
     in_words = "D, the determinant of the estimates' covariance"
     __init__ = Precision.__init__
 
-    def _value(self, factors: Tree, form: Tree) -> Array:
+    def _value(self, factors: Factors | Swept, form: Tree) -> Array:
         if form is None:
             return 1 / functools.reduce(jnp.multiply, factors.pivots)
         covariance = [[dot(a, factors.solve(b)) for a in form] for b in form]
@@ -291,7 +323,25 @@ class D(Precision):
 
 
 class A(Precision):
-    """The sum of the asymptotic variances of the free parameters. The arguments are those of D."""
+    """A-optimality: the sum of the estimates' large-sample variances, the trace of information^-1.
+
+    Call it on a plan for its value.
+
+    Args:
+        life: the planning lifetime, or several.
+        fixed: the names of parameters that are known.
+        at: covariates. The parameters that count are then those of the lifetime there.
+        weights: with several lifetimes, a positive weight for each.
+        average: how their values combine: "arithmetic", or "geometric" for values of different
+            sizes.
+
+    Raises:
+        ValueError: if a free threshold makes the model irregular.
+
+    >>> import jaxcens as jc
+    >>> print(f"{A(jc.Exponential(1.0))(jc.TypeII(20, 8)):.3f}")
+    0.125
+    """
 
     in_words = "A, the sum of the estimates' variances"
     __init__ = Precision.__init__
@@ -302,10 +352,25 @@ class A(Precision):
 
 
 class QuantileVariance(Precision):
-    """The asymptotic variance of the log of the p-quantile. The other arguments are those of D.
+    """The large-sample variance of the log of an estimated quantile, as a criterion.
 
-    Several ``p`` give the mean over them, and None the integral over all p from 0 to 1. ``at``
-    gives the covariates at which the quantile is wanted.
+    Call it on a plan for its value.
+
+    Args:
+        life: the planning lifetime, or several.
+        p: the fraction failed. Several give the mean over them, and None the integral over all p.
+        fixed: the names of parameters that are known.
+        at: the covariates at which the quantile is wanted.
+        weights: with several lifetimes, a positive weight for each.
+        average: how their values combine: "arithmetic", or "geometric" for values of different
+            sizes.
+
+    Raises:
+        ValueError: for a p outside (0, 1), or a free threshold that makes the model irregular.
+
+    >>> import jaxcens as jc
+    >>> print(f"{QuantileVariance(jc.Exponential(1.0), 0.1)(jc.TypeII(20, 8)):.3f}")
+    0.125
     """
 
     p: AnyArray | None
@@ -315,12 +380,15 @@ class QuantileVariance(Precision):
         life: Lives,
         p: Numbers | None = None,
         fixed: Fixed = (),
-        **options: Tree,
+        *,
+        at: Mapping[str, object] | None = None,
+        weights: Numbers | None = None,
+        average: str = "arithmetic",
     ) -> None:
         if p is not None:
             check_probability("p", p)
         self._set(p=None if p is None else as_numbers("p", p).ravel())
-        super().__init__(life, fixed, **options)
+        super().__init__(life, fixed, at=at, weights=weights, average=average)
 
     @property
     def in_words(self) -> str:
@@ -340,16 +408,29 @@ class QuantileVariance(Precision):
 
 @jit(static="free")
 def _quantile_form(
-    life: Lifetime, free: tuple[str, ...], at: dict[str, Tree], log_cumhaz: Array, weights: AnyArray
+    life: Lifetime,
+    free: tuple[str, ...],
+    at: dict[str, Covariate],
+    log_cumhaz: Array,
+    weights: AnyArray,
 ) -> Array:
     slopes = gradient_of(lambda life: Law(at_covariates(life, at)).nodes(log_cumhaz)[0], life, free)
     return (slopes.T * weights * Law(at_covariates(life, at)).nodes(log_cumhaz)[1]) @ slopes
 
 
 class IntervalMass(Criterion):
-    """The least expected mass of a distribution-free interval for the p-quantile at the level.
+    """The least expected mass of a distribution-free interval for a quantile, as a criterion.
 
-    It is inf for a scheme that has no such interval, and it has no gradient.
+    Call it on a fixed scheme for its value, which is inf if the scheme has no such interval. It has
+    no gradient.
+
+    Args:
+        p: the fraction failed at the quantile, strictly between 0 and 1.
+        level: the least coverage, strictly between 0 and 1.
+
+    >>> import jaxcens as jc
+    >>> print(f"{IntervalMass(0.5, level=0.85)(jc.Complete(4)):.2f}")
+    0.60
     """
 
     p: Scalar
@@ -372,7 +453,7 @@ class IntervalMass(Criterion):
         table = rank_table(units, self.p)
         return jnp.einsum("jc,ik->ijck", table, jnp.eye(len(last))).reshape(len(last), units, -1)
 
-    def from_sums(self, sums: Array, n: Array, m: Array) -> Array:
+    def from_sums(self, sums: Array, n: Count, m: Count) -> Array:
         above, mass = jnp.split(sums, 2)
         level, size = reachable(self.level), len(above)
 

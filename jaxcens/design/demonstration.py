@@ -38,12 +38,16 @@ def cumhaz_of(life: Lifetime, time: Numbers) -> np.ndarray:
         return np.asarray(life.cumulative_hazard(time))
 
 
-def failure_count(n: Tree, cumhaz: Tree, is_replaced: bool = False) -> Tree:
+def failure_count(
+    n: int | np.ndarray, cumhaz: float | np.ndarray, is_replaced: bool = False
+) -> Tree:
     """The distribution of the failures of n units, by a cumulative hazard."""
     return stats.poisson(n * cumhaz) if is_replaced else stats.binom(n, -np.expm1(-cumhaz))
 
 
-def fewest_units(failures: Tree, cumhaz: float, risk: float, is_replaced: bool = False) -> Tree:
+def fewest_units(
+    failures: int | np.ndarray, cumhaz: float, risk: float, is_replaced: bool = False
+) -> np.ndarray:
     """The least n at which no more than so many failures has no more than that chance."""
     risk *= 1 + 1e-12
     if is_replaced:
@@ -136,7 +140,7 @@ class Demonstration(Report, Pytree):
 
 
 def _sized(test: Demonstration, risk: float) -> Demonstration:
-    """With the fewest units that do."""
+    """The test with the fewest units at which a pass has at most this risk."""
     cumhaz = float(test.clock_at(test.reliability))
     if not (
         cumhaz > 0 and (n := fewest_units(test.failures, cumhaz, risk, test.replaced)) <= MOST_UNITS
@@ -150,7 +154,7 @@ def _sized(test: Demonstration, risk: float) -> Demonstration:
 
 
 def _timed(test: Demonstration, risk: float) -> Demonstration:
-    """With the shortest duration that does."""
+    """The test with the shortest duration at which a pass has at most this risk."""
     if test.replaced:
         cumhaz = stats.gamma.isf(risk, test.failures + 1) / test.n
     elif test.n <= test.failures:
@@ -187,6 +191,14 @@ def demonstration(
         n: the units at hand. The answer is then the duration.
         duration: the time at hand, by default ``time``. The answer is then the units.
         replaced: whether each failed unit is replaced at once. It needs an exponential ``life``.
+
+    Returns:
+        A test with its ``n``, ``duration`` and true ``confidence``. Its ``chance`` is that of
+        passing.
+
+    Raises:
+        ValueError: for both ``n`` and ``duration``; for a test of another length with no ``life``;
+            or if the confidence cannot be reached.
 
     Reference: Meeker, Escobar and Pascual (2022), Statistical Methods for Reliability Data.
 

@@ -1,7 +1,7 @@
-"""The rule that earns the most, when each failure earns a function of its time.
+"""The rule with the greatest expected reward, when each failure earns a function of its time.
 
-The state is the failures seen, the spare units and the clock. Earnings are taken as linear between
-the nodes of the clock, and the wait for a failure is then integrated exactly. The error falls as
+The state is the failures seen, the spare units and the cumulative hazard H. Rewards are taken as
+linear between nodes of H, and the wait for a failure is then integrated exactly. The error falls as
 the square of the nodes' spacing.
 """
 
@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxcens.core.compiling import jit
 from jaxcens.core.loops import scan
 from jaxcens.core.pytree import ranges_of
-from jaxcens.core.types import AnyArray, Tree
+from jaxcens.core.types import AnyArray
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
 from jaxcens.models.tree import free_thresholds
@@ -23,7 +23,7 @@ _TIE = 1e-11  # relative: units are not withdrawn for a gain that is only roundi
 
 
 def cumhaz_nodes(life: Lifetime, n: int, count: int) -> Array:
-    """Even in the log of the clock wherever n units can fail, and thinning out toward 0.
+    """Nodes of H that are even in log H wherever n units can fail, and thin out toward 0.
 
     A jump in the hazard gets a node on each side.
     """
@@ -59,7 +59,7 @@ def _worth(shares: Array, gains: Array) -> Array:
 
 
 def _arrivals(shares: Array, starting: Array) -> Array:
-    """The transpose of that: the chances at the next failure."""
+    """[node, spare]: the chances at the next failure, given those at the last one."""
 
     def cell(waiting: Array, x: tuple[Array, Array]) -> tuple[Array, Array]:
         return (waiting + x[1]) * x[0], waiting + x[1]
@@ -72,7 +72,7 @@ def _arrivals(shares: Array, starting: Array) -> Array:
 def _chosen(worth: Array) -> tuple[Array, Array]:
     """The best that can be had by withdrawing, and [spare, node] whether that is by keeping all."""
 
-    def count(best: Array, own: Array) -> tuple[Array, Tree]:
+    def count(best: Array, own: Array) -> tuple[Array, tuple[Array, Array]]:
         return jnp.maximum(best, own), (jnp.maximum(best, own), own >= best - _TIE * abs(best))
 
     best, stays = scan(count, worth[:, 0], worth.T)[1]
@@ -91,7 +91,7 @@ def _thinned(chances: Array, stays: Array) -> Array:
 def _backward(shares: Array, rewards: Array, m: int) -> tuple[Array, Array]:
     width = shares.shape[-1] - m
 
-    def stage(later: Array, to_come: Array) -> tuple[Array, Tree]:
+    def stage(later: Array, to_come: Array) -> tuple[Array, tuple[Array, Array]]:
         own = lax.dynamic_slice_in_dim(shares, to_come, width, 2)
         worth = _worth(own, rewards[0][:, None] + later)
         best, stays = _chosen(worth)
@@ -104,13 +104,16 @@ def _backward(shares: Array, rewards: Array, m: int) -> tuple[Array, Array]:
 
 @jit(static=("n", "m"), effort="run_fast")
 def greatest_reward(cumhazes: AnyArray, rewards: Array, n: int, m: int) -> Array:
-    """``rewards`` has two rows: for every failure at each node, and what the last one adds."""
+    """The greatest expected reward of any rule.
+
+    ``rewards`` has two rows: for every failure at each node, and what the last failure adds.
+    """
     return _backward(_shares(cumhazes, n), rewards, m)[0]
 
 
 @jit(static=("n", "m"), effort="run_fast")
 def best_rule(cumhazes: AnyArray, rewards: Array, n: int, m: int) -> tuple[Array, Array]:
-    """The rule that earns that, as ``stays[failure, spare, node]``, and each failure's chances."""
+    """The rule of greatest reward, as ``stays[failure, spare, node]``, and failures' chances."""
     shares, width = _shares(cumhazes, n), n - m + 1
     stays = jnp.roll(_backward(shares, rewards, m)[1][::-1], -1, 0)
 

@@ -39,7 +39,11 @@ def traced_objective(objective: CriterionFunction, plan: Plan) -> TracedFunction
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class DesignProblem:
-    """``caps`` maps the name of each cap to what it measures and its limit."""
+    """A criterion to lower, and the caps to stay under.
+
+    ``time_criterion`` measures the expected duration, if there is a lifetime to reckon it under.
+    ``caps`` maps the name of each cap to what it measures and its limit.
+    """
 
     objective: CriterionFunction
     time_criterion: Time | None

@@ -34,10 +34,21 @@ class Scheme(NamedTuple):
 class Design(Report, Pytree):
     """A chosen plan, and the exact value of the criterion under it.
 
-    Enumeration or branch and bound makes it ``proven`` best among the fixed schemes. The first
-    fills in ``top``, ``worst`` and the count of ``feasible`` schemes: those within the caps that
-    have a finite value. The second counts its ``nodes``. ``bound`` and
-    ``gap`` are worked out when they are first read.
+    Attributes:
+        plan: the plan, ready for ``sample``, ``study`` or the exact results.
+        value: the criterion's value under it.
+        method: how it was found.
+        proven: whether enumeration or branch and bound has shown it best among the fixed schemes.
+        top: after an enumeration, the best few schemes with their values.
+        worst: after an enumeration, the worst scheme.
+        feasible: after an enumeration, how many schemes are within the caps and have a finite
+            value.
+        nodes: after branch and bound, how many partial schemes it opened.
+
+    >>> import jaxcens as jc
+    >>> design = jc.optimal_scheme(6, 2, jc.criteria.D(jc.Weibull(1.0, 1.0)))
+    >>> design.removals, f"{design.type2_efficiency:.2f}"
+    ((4, 0), '0.60')
     """
 
     plan: Plan
@@ -166,7 +177,7 @@ class _LaidOut(Design):
 
 
 class RuleDesign(_LaidOut):
-    """It prints as the rule's table."""
+    """A design whose plan is a ``Rule``. It prints as the rule's table."""
 
     @property
     def _table(self) -> Table:
@@ -186,7 +197,7 @@ class RuleDesign(_LaidOut):
 
 
 class ArmsDesign(_LaidOut):
-    """It prints with a row for each arm."""
+    """A design whose plan has arms. It prints with a row for each."""
 
     def _title(self) -> str:
         return f"Design for {self.plan.n} units ({self.method}; not proven optimal)"
@@ -206,7 +217,7 @@ class ArmsDesign(_LaidOut):
 
 
 class TimedDesign(_LaidOut):
-    """It prints with a row for each set time."""
+    """A design whose plan withdraws at set times. It prints with a row for each."""
 
     def _title(self) -> str:
         return f"Set times for {self.plan.n} units ({self.method}; not proven optimal)"

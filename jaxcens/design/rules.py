@@ -1,4 +1,4 @@
-"""The best rule of all: withdrawals that respond to the clock."""
+"""The best rule of all: withdrawals that respond to the times of the failures."""
 
 import dataclasses
 import functools
@@ -135,10 +135,24 @@ def optimal_rule(
 ) -> Design:
     """The best of all the plans that run n units to failure m, and withdraw only at failures.
 
-    Its plan is a ``Rule``, which chooses each withdrawal from the failure's number, its time and
-    the units still running. The criterion is ``D``, ``A`` or ``QuantileVariance``, for one
-    lifetime. The value and the time are exact, and ``bound`` shows how near the best they are. The
-    other arguments are those of ``optimal_scheme``.
+    A rule chooses each withdrawal from the failure's number, its time and the units still running.
+    It is found by backward induction, in float64.
+
+    Args:
+        n: units on test.
+        m: failures to observe.
+        criterion: ``D``, ``A`` or ``QuantileVariance``, for one lifetime.
+        max_time: a cap on the expected duration.
+        life: the lifetime that time is reckoned under, which must be the criterion's own.
+        cost: the ``criteria.Cost`` that ``max_cost`` caps.
+        max_cost: a cap on the expected cost.
+
+    Returns:
+        A ``Design`` whose plan is a ``Rule``. Its value and its time are exact, and ``bound`` shows
+        how near the best they are.
+
+    Raises:
+        ValueError: for any other criterion, an impossible cap, or n m (n - m + 1) over 3 million.
 
     >>> import jaxcens as jc
     >>> design = jc.optimal_rule(15, 5, jc.criteria.D(jc.Weibull(1.0, 1.0)), max_time=0.917)

@@ -53,14 +53,22 @@ def optimal_scheme(
         max_time: a cap on the expected duration.
         method: "exhaustive" tries every scheme. "gradient" optimises a continuous relaxation, then
             rounds and searches locally. "branch-and-bound" goes on from there to a proof, for
-            ``D``, ``A`` and ``QuantileVariance``. "auto" enumerates if that takes only seconds,
-            and otherwise gives the last a few seconds.
+            ``D``, ``A`` and ``QuantileVariance``. "auto" enumerates if that takes only seconds, and
+            otherwise gives the last a few seconds.
         life: the lifetime that time is reckoned under, if not the criterion's own.
         cost: the ``criteria.Cost`` that ``max_cost`` caps.
         max_cost: a cap on the expected cost.
         top: how many of the best schemes an enumeration keeps.
         starts: how many relaxations "gradient" runs. With 0 it is local search alone.
         progress: whether to show a bar. By default one shows on a terminal.
+
+    Returns:
+        A ``Design``, whose ``removals`` are the scheme. ``proven`` says whether it is known to be
+        best.
+
+    Raises:
+        ValueError: if a cap is impossible, with the least that can be reached; or if the search is
+            too large.
 
     >>> import jaxcens as jc
     >>> design = jc.optimal_scheme(15, 5, jc.criteria.D(jc.Weibull(1.0, 1.0)), max_time=0.917)

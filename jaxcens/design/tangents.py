@@ -21,7 +21,7 @@ from scipy.optimize import linprog, minimize
 from jaxcens.core.compiling import jit
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree
-from jaxcens.core.types import AnyArray, Tree
+from jaxcens.core.types import AnyArray, Count
 from jaxcens.design.criteria import Criterion
 
 _MOST_ROUNDS = 60
@@ -32,8 +32,8 @@ class CriteriaOnSums(Pytree):
 
     criteria: tuple[Criterion, ...]
     limits: Array
-    n: Tree
-    m: Tree
+    n: Count
+    m: Count
     edges: tuple[int, ...] = static()
 
     @jit
@@ -73,7 +73,7 @@ class Tangent(NamedTuple):
 
 def _best_mixture(
     on_sums: CriteriaOnSums, sums: np.ndarray, excess: np.ndarray, start: np.ndarray
-) -> Tree:
+) -> np.ndarray:
     """Shares of some plans, whose sums are in rows and whose excesses are in columns."""
     units = 1 / excess.max(0, initial=1)  # a plan far over a cap can have only a small share
 
@@ -81,7 +81,9 @@ def _best_mixture(
         figures, slopes = jax.device_get(on_sums.read((x * units) @ sums))
         return figures[-1], units * (sums @ slopes[-1])
 
-    rules: list[Tree] = [{"type": "eq", "fun": lambda x: x @ units - 1, "jac": lambda _: units}]
+    rules: list[dict[str, object]] = [
+        {"type": "eq", "fun": lambda x: x @ units - 1, "jac": lambda _: units}
+    ]
     rows = -excess * units
     rules += [{"type": "ineq", "fun": lambda x: rows @ x, "jac": lambda _: rows}] * len(rows[:1])
     settings = {"bounds": [(0, None)] * len(sums), "constraints": rules, "tol": 1e-13}

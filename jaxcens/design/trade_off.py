@@ -16,9 +16,27 @@ from jaxcens.plans.kinds.progressive import Progressive, TypeII
 def trade_off(
     n: int, m: int, criterion: CriterionFunction, *, points: int = 12, **options: Tree
 ) -> TradeOff:
-    """The best schemes from the quickest test to the most precise, at ``points`` caps on time.
+    """What more time buys: the best schemes, from the quickest test to the most precise.
 
-    Caps that give the same scheme appear once. ``options`` go to ``optimal_scheme``.
+    Args:
+        n: units on test.
+        m: failures to observe.
+        criterion: one of ``criteria``, or any function of a plan.
+        points: how many caps on the expected time to try. Those that give the same scheme appear
+            once.
+        **options: any other arguments of ``optimal_scheme``.
+
+    Returns:
+        A curve whose ``designs`` rise in expected time and fall in value.
+
+    Raises:
+        ValueError: if there is no lifetime to reckon time under, or every scheme's mean time is
+            infinite.
+
+    >>> import jaxcens as jc
+    >>> curve = jc.trade_off(6, 2, jc.criteria.D(jc.Weibull(1.0, 1.0)))
+    >>> curve.designs[0].removals, curve.designs[-1].removals
+    ((0, 4), (4, 0))
     """
     slowest = optimal_scheme(n, m, criterion, **options)
     time_criterion = slowest.goal.time_criterion

@@ -1,8 +1,9 @@
 """A test that acts at failures, as a Markov chain on (failures seen, spare units).
 
-Thresholds cut time into segments with one rule each. The cumulative-hazard clock has no memory, so
-each segment starts n fresh ordinary lifetimes and steps through their failures as in ``weights``.
-Any expectation is then a positive mixture of one-dimensional integrals.
+Thresholds cut time into segments with one rule each. On the cumulative hazard, lifetimes are
+exponential and have no memory. So each segment starts n fresh *ordinary* lifetimes, which are those
+of an uncensored test, and steps through their failures as in ``weights``. Any expectation is then a
+positive mixture of one-dimensional integrals.
 """
 
 import jax
@@ -14,7 +15,7 @@ from jaxcens.core.checks import as_floats
 from jaxcens.core.compiling import jit
 from jaxcens.core.loops import scan
 from jaxcens.core.pytree import Pytree
-from jaxcens.core.types import AnyArray, Tree
+from jaxcens.core.types import AnyArray
 from jaxcens.exact.arms import each_arm
 from jaxcens.exact.removal_tables import (
     exact_plan,
@@ -66,7 +67,7 @@ class FailureChain(Pytree):
 
     @property
     def ending(self) -> tuple[Array, Array]:
-        """Those chances for the end of the test."""
+        """The chances that the test ends at each ordinary failure, and as each segment starts."""
         return self.event(self.ended)
 
     def information(self, free: tuple[str, ...]) -> Array:
@@ -92,7 +93,7 @@ def solve(life: Lifetime, plan: Plan) -> FailureChain | SetTimeChain:
 def by_failure(
     life: Lifetime, plan: Plan, verb: str, repeats: int = 1
 ) -> tuple[Lifetime, PaddedPlan]:
-    """``checked_and_padded``, for a verb that needs a chain."""
+    """A user's lifetime and plan, checked and padded, for a verb that needs a ``FailureChain``."""
     arms = each_arm(life, plan)
     life, padded = checked_and_padded(*(arms[0] if len(arms) == 1 else (life, plan)), repeats)
     if padded.plan.withdraws_at_set_times:
@@ -162,7 +163,9 @@ def _propagate(
         dismissed = jnp.sum(stopping[:, None] * state[:-1] * on_test)
 
         @jax.checkpoint
-        def step(carry: tuple[Array, Array], x: tuple[Array, Array]) -> tuple[Tree, Tree]:
+        def step(
+            carry: tuple[Array, Array], x: tuple[Array, Array]
+        ) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
             """One more of the n lives ends, which is seen only if that unit is still on test.
 
             ``mixed`` averages the states over how many lives end within the segment.
@@ -180,6 +183,7 @@ def _propagate(
         (_, mixed), (occupancy, flow, left) = scan(step, (state, 0 * state), steps)
         return mixed, (occupancy, flow[:-1], left[:-1], dismissed)
 
+    # Every run starts with no failures and all its spare units. An invalid one has the chance NaN.
     certain = jnp.where(~jnp.isnan(lengths[0]) & padded.is_valid, 1.0, jnp.nan)
     column = jnp.minimum(padded.n - padded.m, on_test.shape[1] - 1)
     first = jnp.zeros((m + 1, on_test.shape[1])).at[0, column].set(certain)

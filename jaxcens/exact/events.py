@@ -35,6 +35,13 @@ class EventTime(Report, Pytree):
     A plan with a deadline may stop before a given failure. ``probability`` is the chance that the
     event happens at all, and everything else is conditional on that. The end of such a test has an
     atom at each time that it can stop, which ``pdf`` leaves out.
+
+    It is the result of ``duration`` and of ``failure_time``.
+
+    >>> import jaxcens as jc
+    >>> end = jc.duration(jc.Exponential(1.0), jc.TypeII(2, 1))
+    >>> print(f"{end.mean():.2f} {end.std():.2f}")
+    0.50 0.50
     """
 
     @property
@@ -51,7 +58,7 @@ class EventTime(Report, Pytree):
         raise NotImplementedError
 
     def density(self, t: Array) -> Array:
-        """At one time."""
+        """The density at one time, without any atom."""
         raise NotImplementedError
 
     def jumps(self) -> tuple[Array, Array]:

@@ -35,7 +35,18 @@ def _sum(values: Iterable[Array]) -> Array:
 
 
 def duration(life: Lifetime, plan: Plan) -> EventTime:
-    """The distribution of the time at which the test ends.
+    """The exact distribution of the time at which a test ends.
+
+    Args:
+        life: the units' lifetime.
+        plan: how the test is run.
+
+    Returns:
+        An ``EventTime``, with a mean, quantiles and a distribution function.
+
+    Raises:
+        ValueError: if the plan is too large or has no exact results, for which there is
+            ``monte_carlo``.
 
     >>> import jaxcens as jc
     >>> end = jc.duration(jc.Exponential(1.0), jc.TypeII(10, 5))
@@ -47,7 +58,23 @@ def duration(life: Lifetime, plan: Plan) -> EventTime:
 
 
 def failure_time(life: Lifetime, plan: Plan, i: int) -> EventTime:
-    """The distribution of the time of failure ``i``, counted from 1."""
+    """The exact distribution of the time of one failure, given that the test sees it.
+
+    Args:
+        life: the units' lifetime.
+        plan: a plan of one arm that acts at failures.
+        i: which failure, from 1 to m.
+
+    Returns:
+        An ``EventTime``, whose ``probability`` is the chance that the test gets that far.
+
+    Raises:
+        ValueError: for a plan that withdraws at set times, or has no exact results.
+
+    >>> import jaxcens as jc
+    >>> print(f"{jc.failure_time(jc.Exponential(1.0), jc.TypeII(10, 5), 1).mean():.4f}")
+    0.1000
+    """
     chain = solve_chain(*by_failure(life, plan, "failure_time"))
     if whole_number("i", i) > plan.m:
         raise ValueError(f"i must be at most m = {plan.m}, got {i}")
@@ -58,7 +85,18 @@ def failure_time(life: Lifetime, plan: Plan, i: int) -> EventTime:
 
 
 def expected_time(life: Lifetime, plan: Plan) -> Array:
-    """The expected duration of the test. It is inf where the mean does not exist.
+    """The expected duration of a test, exactly. It is differentiable in the lifetime and the plan.
+
+    Args:
+        life: the units' lifetime.
+        plan: how the test is run.
+
+    Returns:
+        The mean time at which it ends, which is inf where that mean does not exist.
+
+    Raises:
+        ValueError: if the plan is too large or has no exact results, for which there is
+            ``monte_carlo``.
 
     >>> import jaxcens as jc
     >>> life = jc.ExponentiatedWeibull(0.8, 1.7)
@@ -69,12 +107,44 @@ def expected_time(life: Lifetime, plan: Plan) -> Array:
 
 
 def expected_failures(life: Lifetime, plan: Plan) -> Array:
-    """The expected number of failures, which is m unless the plan can stop early."""
+    """The expected number of failures in a test, exactly.
+
+    Args:
+        life: the units' lifetime.
+        plan: how the test is run.
+
+    Returns:
+        The mean count, which is m unless the plan can stop early.
+
+    Raises:
+        ValueError: if the plan is too large or has no exact results, for which there is
+            ``monte_carlo``.
+
+    >>> import jaxcens as jc
+    >>> print(f"{jc.expected_failures(jc.Exponential(1.0), jc.TypeI(10, 1.0)):.4f}")
+    6.3212
+    """
     return _sum(x.timeline.total(x.seen) for x in _solved(life, plan))
 
 
 def expected_time_on_test(life: Lifetime, plan: Plan) -> Array:
-    """The expected running time of all units together, until each leaves or is found failed."""
+    """The expected total time on test, exactly: the sum of all the units' running times.
+
+    Args:
+        life: the units' lifetime.
+        plan: how the test is run.
+
+    Returns:
+        The mean total. Each unit counts until it leaves or is found failed.
+
+    Raises:
+        ValueError: if the plan is too large or has no exact results, for which there is
+            ``monte_carlo``.
+
+    >>> import jaxcens as jc
+    >>> print(f"{jc.expected_time_on_test(jc.Exponential(2.0), jc.TypeII(10, 5)):.4f}")
+    2.5000
+    """
     return _sum(x.timeline.size * x.timeline.moment(*x.exits, 1.0) for x in _solved(life, plan))
 
 
@@ -84,7 +154,24 @@ def _counts_by(solved: FailureChain | SetTimeChain, times: Array) -> Array:
 
 
 def failure_count_probabilities(life: Lifetime, plan: Plan, time: ArrayLike) -> Array:
-    """P(J = j) for j = 0..m on the last axis, where J counts the failures seen by ``time``."""
+    """The exact distribution of J, the number of failures that a test has seen by some time.
+
+    Args:
+        life: the units' lifetime.
+        plan: how the test is run.
+        time: a time of 0 or more, or an array of them.
+
+    Returns:
+        P(J = j) for j = 0..m, on the last axis.
+
+    Raises:
+        ValueError: if the plan is too large or has no exact results.
+
+    >>> import jaxcens as jc
+    >>> chances = jc.failure_count_probabilities(jc.LogLogistic(2.0, 1.0), jc.Complete(2), 1.0)
+    >>> chances.round(6).tolist()
+    [0.25, 0.5, 0.25]
+    """
     times = as_array(checked("time", time, TIME))
 
     def of_arm(life: Lifetime, plan: Plan) -> Array:
@@ -107,23 +194,67 @@ def _times_by_count(life: Lifetime, padded: PaddedPlan, time: Array) -> Array:
 
 
 def expected_time_by_count(life: Lifetime, plan: Plan, time: Scalar) -> Array:
-    """E[duration | J = j] for j = 0..m, with J as above. It is NaN where P(J = j) is 0."""
+    """The expected duration of a test, given the number J of failures seen by some time.
+
+    Args:
+        life: the units' lifetime.
+        plan: a plan of one arm that acts at failures.
+        time: the time at which the failures are counted.
+
+    Returns:
+        E[duration | J = j] for j = 0..m. It is NaN where P(J = j) is 0.
+
+    Raises:
+        ValueError: for a plan that withdraws at set times, or has no exact results.
+
+    >>> import jaxcens as jc
+    >>> jc.expected_time_by_count(jc.Exponential(1.0), jc.Complete(2), 1.0).round(3).tolist()
+    [2.5, 2.0, 0.579]
+    """
     pair = by_failure(life, plan, "expected_time_by_count", repeats=getattr(plan, "m", 0) + 1)
     return trimmed(_times_by_count(*pair, as_array(checked("time", time, TIME))), plan.m + 1)
 
 
 def late_probabilities(life: Lifetime, plan: Flexible) -> Array:
-    """For each of the first m - 1 failures of a flexible plan, the chance that it is late."""
+    """The chance that each failure of a flexible plan comes after its threshold.
+
+    Args:
+        life: the units' lifetime.
+        plan: a ``Flexible`` plan.
+
+    Returns:
+        A chance for each of the first m - 1 failures.
+
+    Raises:
+        ValueError: for any other plan, or a subclass with rules of its own.
+
+    >>> import jaxcens as jc
+    >>> plan = jc.Flexible(10, early=[2, 2], late=[0, 1], thresholds=[0.1, 0.3])
+    >>> jc.late_probabilities(jc.Exponential(1.0), plan).round(4).tolist()
+    [0.3679, 0.26580000000000004]
+    """
     if not isinstance(plan, Flexible) or has_own_rules(plan):
         raise ValueError(f"plan must be Flexible, with the rules of that class, got {plan!r}")
     return jnp.tril(failure_count_probabilities(life, plan, plan.thresholds)).sum(-1)
 
 
 def time_ratios(life: Lifetime, plan: Plan) -> dict[str, Array]:
-    """The ratios of expected times of Eissa, Wu and Ahmed (2019), for the plan's n and m.
+    """The ratios of expected test times that Eissa, Wu and Ahmed (2019) tabulate.
 
-    ``rett1`` is Type-II over complete, ``rett2`` is the plan over complete, and ``rett3`` is
-    Type-II over the plan.
+    Args:
+        life: the units' lifetime.
+        plan: the plan to compare with a Type-II and a complete test of its n and m.
+
+    Returns:
+        A dict. ``rett1`` is Type-II over complete, ``rett2`` is the plan over complete, and
+        ``rett3`` is Type-II over the plan.
+
+    Raises:
+        ValueError: if the plan is too large or has no exact results.
+
+    >>> import jaxcens as jc
+    >>> print(f"{jc.time_ratios(jc.Exponential(1.0), jc.Progressive([1, 0]))['rett2']:.4f}")
+    0.7273
     """
     own = expected_time(life, plan)
     type2, complete = (expected_time(life, p) for p in (TypeII(plan.n, plan.m), Complete(plan.n)))

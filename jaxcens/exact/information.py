@@ -12,7 +12,7 @@ from jaxcens.core.checks import as_floats, is_surely
 from jaxcens.core.compiling import jit
 from jaxcens.core.fields import TIME
 from jaxcens.core.pytree import ranges_of, values_of, with_values
-from jaxcens.core.types import Fixed, Scalar, Tree
+from jaxcens.core.types import Fixed, Scalar
 from jaxcens.exact.chain import solve
 from jaxcens.lifetimes.base import Lifetime, check_lifetime, free_names
 from jaxcens.lifetimes.estimands import Of
@@ -26,11 +26,21 @@ _LEAST_POWER = 2.25
 
 
 def fisher_information(life: Lifetime, plan: Plan, fixed: Fixed = ()) -> Array:
-    """The expected information for the parameters not named in ``fixed``, in parameter order.
+    """The expected information that a test gives about a lifetime's parameters, exactly.
 
     It is the expected sum, over the failures seen, of g g', for g the gradient of the log hazard.
-    Under ``Inspections`` it is that of the counts, and under ``Arms`` the sum over the arms. A free
-    threshold is refused where the model is not regular.
+    Under ``Inspections`` it is that of the counts, and under ``Arms`` the sum over the arms.
+
+    Args:
+        life: the true lifetime.
+        plan: how the test is run.
+        fixed: the names of parameters that are known.
+
+    Returns:
+        A square matrix over the other parameters, in the order of ``life.params``.
+
+    Raises:
+        ValueError: if the plan has no exact results, or a free threshold makes the model irregular.
 
     >>> import jaxcens as jc
     >>> print(f"{jc.fisher_information(jc.Exponential(2.0), jc.TypeII(20, 8))[0, 0]:.6f}")
@@ -80,7 +90,7 @@ def _powers(life: Lifetime) -> dict[str, Scalar]:
     return onset_powers(life, {})
 
 
-def _if_regular(life: Lifetime, moves: Mapping[str, Tree], information: Array) -> Array:
+def _if_regular(life: Lifetime, moves: Mapping[str, bool | Array], information: Array) -> Array:
     """Refuse a free threshold whose information is infinite, or too nearly so to be summed."""
     for name in free_thresholds(type(life), moves):
         power = _powers(as_floats(life))[name]
@@ -97,7 +107,7 @@ def _if_regular(life: Lifetime, moves: Mapping[str, Tree], information: Array) -
 
 
 def require_regular(life: Lifetime, free: tuple[str, ...]) -> None:
-    """The same refusal, for a lifetime that reads no covariate."""
+    """Refuse a lifetime with a free threshold whose information is infinite, or nearly so."""
     _if_regular(life, dict.fromkeys(free, True), np.zeros(()))  # type: ignore[arg-type]
 
 
@@ -108,7 +118,26 @@ def gradient_of(of: Callable[[Lifetime], Array], life: Lifetime, free: tuple[str
 
 
 def asymptotic_variance(life: Lifetime, plan: Plan, of: Of, fixed: Fixed = ()) -> Array:
-    """The large-sample variance of the estimate of a parameter or a function of the lifetime."""
+    """The large-sample variance of an estimate, by the delta method: g' I^-1 g.
+
+    Here I is ``fisher_information``, and g is the gradient of the quantity in the free parameters.
+
+    Args:
+        life: the true lifetime.
+        plan: how the test is run.
+        of: a parameter's name, or a function of the lifetime.
+        fixed: the names of parameters that are known.
+
+    Returns:
+        The variance, in the quantity's shape. It is inf if the information is singular.
+
+    Raises:
+        ValueError: as ``fisher_information`` does.
+
+    >>> import jaxcens as jc
+    >>> print(f"{jc.asymptotic_variance(jc.Exponential(2.0), jc.TypeII(20, 8), 'rate'):.4f}")
+    0.5000
+    """
     information, free = fisher_information(life, plan, fixed), free_names(life, fixed)
     return _delta_variance(information, as_floats(life), Quantity.of(of, life, free), free)
 

@@ -5,18 +5,21 @@ Neither depends on the lifetime.
 Reference: Han, Optimal nonparametric quantile estimation under progressive Type-II censoring.
 """
 
+from typing import cast
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcens.core.checks import array_module, as_array, check_probability, whole_number
 from jaxcens.core.compiling import jit
-from jaxcens.core.types import AnyArray, Numbers, Scalar, Tree
+from jaxcens.core.types import AnyArray, Numbers, Scalar
 from jaxcens.exact.removal_tables import for_solving
 from jaxcens.exact.segment import count_chances
 from jaxcens.exact.weights import as_progressive, units_on_test, weights_of
 from jaxcens.numerics.logspace import epsilon
 from jaxcens.plans.base import Plan
+from jaxcens.plans.kinds.progressive import Progressive
 from jaxcens.plans.padding import PaddedPlan
 
 
@@ -29,13 +32,16 @@ def rank_table(n: int, p: Scalar) -> Array:
 
 @jit
 def _curves(padded: PaddedPlan, p: Scalar) -> Array:
-    plan: Tree = padded.plan
+    plan = cast(Progressive, padded.plan)
     on_test = jnp.where(jnp.arange(plan.m) < padded.m, units_on_test(plan.removals, padded.n), 0)
     return rank_table(plan.n, p).T @ weights_of(on_test, plan.n)
 
 
 def rank_curves(scheme: Plan | Numbers, p: Scalar) -> AnyArray:
-    """The same two for each failure of a scheme, as two rows: on the host, unless traced."""
+    """For each failure X of a scheme: P(X is above the p-quantile) and E[F(X)], as two rows.
+
+    They stay on the host unless they are traced.
+    """
     plan = as_progressive(scheme)
     curves = _curves(for_solving(plan), as_array(p))
     return array_module(curves).asarray(curves)[:, : plan.m]
@@ -71,7 +77,18 @@ def _between(scheme: Plan | Numbers, ranks: tuple[int, int], p: Scalar) -> Array
 
 
 def rank_coverage(scheme: Plan | Numbers, ranks: tuple[int, int], p: Scalar) -> Array:
-    """The chance that the failures with these ranks, from 1, enclose the p-quantile.
+    """The chance that two failures of a progressive test enclose a quantile, whatever the lifetime.
+
+    Args:
+        scheme: a ``Progressive`` plan, or its removals.
+        ranks: the two failures, counted from 1.
+        p: the fraction failed at the quantile.
+
+    Returns:
+        The coverage.
+
+    Raises:
+        ValueError: for any other plan, or unless 1 <= lower rank < upper rank <= m.
 
     >>> print(f"{rank_coverage('0, 0, 3, 0, 3, 0, 0, 5', (2, 7), 0.25):.8f}")
     0.90193695
@@ -81,5 +98,19 @@ def rank_coverage(scheme: Plan | Numbers, ranks: tuple[int, int], p: Scalar) -> 
 
 
 def rank_mass(scheme: Plan | Numbers, ranks: tuple[int, int]) -> Array:
-    """The expected probability between the failures with these ranks, from 1."""
+    """The expected probability between two failures of a progressive test: E[F(X_s) - F(X_r)].
+
+    Args:
+        scheme: a ``Progressive`` plan, or its removals.
+        ranks: the two failures r and s, counted from 1.
+
+    Returns:
+        That mass, which is the same for every lifetime.
+
+    Raises:
+        ValueError: for any other plan, or unless 1 <= r < s <= m.
+
+    >>> print(f"{rank_mass('0*4', (1, 4)):.2f}")
+    0.60
+    """
     return _between(scheme, ranks, 0.5)[1]

@@ -1,4 +1,4 @@
-"""The ordinary order statistics of n units, within one stretch of the cumulative-hazard clock."""
+"""The order statistics of n uncensored units, within one stretch of the cumulative hazard."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcens.core.pytree import ranges_of, values_of, with_values
-from jaxcens.core.types import Scalar, Tree
+from jaxcens.core.types import AnyArray, Scalar
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
 from jaxcens.models.incidence import cause_shares
@@ -29,8 +29,10 @@ def cumhaz_at(life: Lifetime, time: Array) -> Array:
     )
 
 
-def binomial_chances(log_ways: Tree, failing: Tree, lasting: Tree, length: Array) -> Array:
-    """The chance that so many units fail within ``length`` of the clock, and so many outlast it."""
+def binomial_chances(
+    log_ways: float | AnyArray, failing: AnyArray, lasting: int | AnyArray, length: Array
+) -> Array:
+    """The chance that so many units fail while H rises by ``length``, and so many outlast that."""
     share, floored = share_within(length)
     # One factor of the share stays outside the exponential, for the gradient at length 0.
     log_rest = log_ways + (failing - 1).clip(0) * jnp.log(floored) - lasting * length
@@ -38,7 +40,7 @@ def binomial_chances(log_ways: Tree, failing: Tree, lasting: Tree, length: Array
 
 
 def count_chances(n: int, length: Array) -> Array:
-    """The chances that 0..n of n units fail within it."""
+    """The chances that 0..n of n units fail while the cumulative hazard rises by ``length``."""
     count = np.arange(n + 1)
     return binomial_chances(log_choose(n, count), count, n - count, length)
 
@@ -55,7 +57,7 @@ class Segment(NamedTuple):
     def of(
         cls, life: Lifetime, n: int, start: Scalar = 0.0, length: Scalar = FOREVER, size: Scalar = 1
     ) -> "Segment":
-        """Map a rule into the segment. The clock is that of a group of ``size`` units."""
+        """Map a rule into a stretch of the cumulative hazard of a group of ``size`` units."""
         law = Law(life)
         if law.has_cure_fraction:
             length = at_least(at_most(length, size * law.total_hazard - start), 0)

@@ -48,11 +48,22 @@ def _series(life: ExponentiatedWeibull, plan: Plan, terms: int) -> tuple[Array, 
 def expected_time_series(
     life: ExponentiatedWeibull, plan: Plan, *, terms: int = 20_000, rtol: float = 1e-6
 ) -> tuple[Array, Array]:
-    """The expected time by the published series, and a bound on its error.
+    """The expected duration by the series of Eissa, Wu and Ahmed (2019), with a bound on its error.
 
-    This is for checking the paper; ``expected_time`` has none of its limits. The series converges
-    slowly when ``power`` is small and cancels as n grows. Where the bound passes ``rtol`` times
-    the value, the call raises, or gives NaN if it is traced.
+    This is for checking that paper; ``expected_time`` has none of its limits. The series converges
+    slowly when ``power`` is small, and cancels as n grows.
+
+    Args:
+        life: an ``ExponentiatedWeibull``.
+        plan: a plan of at most 60 units, with no thresholds or groups.
+        terms: how many terms to sum.
+        rtol: the relative error that the bound must be within.
+
+    Returns:
+        The time and the bound. Under ``jit``, a time that misses ``rtol`` is NaN.
+
+    Raises:
+        ValueError: for any other lifetime or plan, or if the bound misses ``rtol``.
 
     >>> import jaxcens as jc
     >>> life = jc.ExponentiatedWeibull(0.6, 2.0)

@@ -9,7 +9,6 @@ from jaxcens.core.compiling import jit
 from jaxcens.core.fields import static
 from jaxcens.core.loops import scan
 from jaxcens.core.pytree import Pytree, values_of, with_values
-from jaxcens.core.types import Tree
 from jaxcens.exact.segment import binomial_chances
 from jaxcens.exact.timeline import Timeline
 from jaxcens.lifetimes.base import Lifetime
@@ -29,7 +28,7 @@ def _log_choices(most: int) -> tuple[Array, Array, Array]:
 
 
 def _thinning(most: int, length: Array) -> Array:
-    """[u, v]: the chance that v of u units outlast ``length`` of the clock."""
+    """[u, v]: the chance that v of u units survive a rise of ``length`` in H."""
     u, v, log_ways = _log_choices(most)
     return binomial_chances(log_ways, (u - v).clip(0), v, length)
 
@@ -57,7 +56,7 @@ class SetTimeChain(Pytree):
         staying = units - leaving(plan, stages.clip(max=stages[-2]), units)
 
         @jax.checkpoint
-        def stage(starting: Array, part: tuple[Array, Array]) -> tuple[Array, Tree]:
+        def stage(starting: Array, part: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
             arriving = starting @ _thinning(plan.m, part[0])
             return jnp.zeros_like(starting).at[part[1]].add(arriving), (starting, arriving)
 

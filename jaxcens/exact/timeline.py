@@ -1,4 +1,4 @@
-"""A lifetime's clock, cut into segments by a plan's thresholds, and integrals over it."""
+"""A lifetime's cumulative hazard, cut into segments by a plan's thresholds, and integrals on it."""
 
 from collections.abc import Callable
 
@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcens.core.checks import T
 from jaxcens.core.compiling import jit
 from jaxcens.core.pytree import Pytree
-from jaxcens.core.types import Tree
 from jaxcens.exact.segment import Segment, count_chances, cumhaz_at
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
@@ -17,16 +17,16 @@ from jaxcens.numerics.quadrature import FOREVER, Integral
 
 
 class Timeline(Pytree):
-    """It knows nothing of removals, so all plans with the same n share its compiled programs.
+    """The segments of a test. All plans with the same n share its programs, as it has no removals.
 
     Weights are indexed [k, j]: by segment, and by ordinary order statistic within it.
     """
 
     life: Lifetime
     starts: Array
-    cumhazes: Array  # the same on the clock
-    lengths: Array  # on the clock; NaN for a lifetime that is out of range
-    size: Array  # the units in a group, whose clock runs that many times as fast
+    cumhazes: Array  # the cumulative hazard at each start
+    lengths: Array  # the rise in it; NaN for a lifetime that is out of range
+    size: Array  # the units in a group, whose hazard is that many times a unit's
 
     @staticmethod
     @jit
@@ -48,11 +48,11 @@ class Timeline(Pytree):
         return jax.vmap(lambda length: count_chances(n, length))(self.lengths)
 
     def chances(self, n: int) -> Array:
-        """[k, j]: the chance that it holds more than j."""
+        """[k, j]: the chance that a segment holds more than j failures of n ordinary units."""
         return lax.cumsum(self.counts(n), 1, reverse=True)[:, 1:]
 
     def locate(self, time: Array) -> tuple[Array, Array]:
-        """The segment that holds ``time``, and how far into it that is on the clock."""
+        """The segment that holds ``time``, and how far H has risen within it by then."""
         k = jnp.sum(self.starts[1:] <= time)
         elapsed = self.size * cumhaz_at(self.life, time) - self.cumhazes[k]
         return k, jnp.where(jnp.isnan(time), time, elapsed)
@@ -62,9 +62,9 @@ class Timeline(Pytree):
         """The weighted count of the failures that happen."""
         return jnp.sum(weights * self.chances(weights.shape[1]))
 
-    def _mix(self, weights: Array, integrate: Callable[[Segment], Tree]) -> Tree:
+    def _mix(self, weights: Array, integrate: Callable[[Segment], T]) -> T:
         @jax.checkpoint
-        def one(part: tuple[Array, Array, Array]) -> Tree:
+        def one(part: tuple[Array, Array, Array]) -> T:
             start, length, weights = part
             integrals = integrate(Segment.of(self.life, len(weights), start, length, self.size))
             return jax.tree.map(lambda x: jnp.tensordot(weights, x, 1), integrals)

@@ -16,7 +16,7 @@ from jax import Array
 from jaxcens.core.checks import as_floats
 from jaxcens.core.compiling import jit
 from jaxcens.core.loops import scan
-from jaxcens.core.types import AnyArray, Numbers, Tree
+from jaxcens.core.types import AnyArray, Numbers
 from jaxcens.plans.base import Plan
 from jaxcens.plans.kinds.progressive import Progressive
 
@@ -58,9 +58,11 @@ def weights_of(on_test: Array, n: int) -> Array:
 
 
 def weighted_sums(on_test: Array, terms: Array) -> Array:
-    """[q, scheme]: ``terms[i, j, q]`` summed under those weights, which are never all held."""
+    """[q, scheme]: the sum of ``terms[i, j, q]`` under the mixture weights, a step at a time."""
 
-    def step(state: tuple[Array, Array], x: tuple[Array, Array]) -> tuple[Tree, None]:
+    def step(
+        state: tuple[Array, Array], x: tuple[Array, Array]
+    ) -> tuple[tuple[Array, Array], None]:
         waiting, seen = _step(on_test, state[0], x[0])
         return (waiting, state[1] + x[1] @ seen), None
 
@@ -80,9 +82,17 @@ def as_progressive(scheme: Plan | Numbers) -> Progressive:
 
 
 def mixture_weights(scheme: Plan | Numbers) -> Array:
-    """w[i, j]: the chance that observed failure i is ordinary order statistic j, both from 0.
+    """The weights that write each progressive order statistic as a mixture of ordinary ones.
 
-    ``scheme`` is a ``Progressive`` plan or its removals.
+    Args:
+        scheme: a ``Progressive`` plan, or its removals.
+
+    Returns:
+        An m by n matrix w. Counting from 0, w[i, j] is the chance that observed failure i is order
+        statistic j of all n lifetimes.
+
+    Raises:
+        ValueError: for any other plan, or if n * m is over 30 million.
 
     >>> mixture_weights([1, 0]).tolist()
     [[1.0, 0.0, 0.0], [0.0, 0.5, 0.5]]

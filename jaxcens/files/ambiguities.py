@@ -22,7 +22,7 @@ _FEW_LABELS = 3
 
 
 def settle(assignment: RoleAssignment) -> None:
-    """Raise for the first doubt. With the option failure, a lone would-be status becomes one."""
+    """Raise for the first ambiguity. With the option failure, a lone likely status becomes one."""
     if (
         "failure" in assignment.named
         and not assignment.has("event", "censored", "cause")
@@ -76,7 +76,7 @@ def _flags_of_causes(assignment: RoleAssignment) -> list[Column]:
 
 
 def _as_time(assignment: RoleAssignment, column: Column, guess: Guess) -> str | None:
-    """A start, or a second time."""
+    """Why a left-over column may be a start or a second time, if it may."""
     time = assignment.roles["time"]
     start = (
         "may be a start: name it with the option entry if units came under observation at that "
@@ -115,7 +115,7 @@ def _as_time(assignment: RoleAssignment, column: Column, guess: Guess) -> str | 
 
 
 def _could_be_status(column: Column, guess: Guess) -> bool:
-    """For a table that has none."""
+    """Whether a column could be the status of a table that has none."""
     if guess in ("unclear flag", "event") or is_spelled_out(column):
         return True
     if guess == "note":

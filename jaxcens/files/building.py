@@ -1,7 +1,7 @@
 """The test that a table's columns describe, once each has its role."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from jaxcens.files.headers import role_of
 from jaxcens.files.roles import labels
 from jaxcens.files.sources import Cell
 from jaxcens.files.statuses import CensoringStatus
+
+Arguments: TypeAlias = dict[str, Tree]
+"""The keyword arguments of ``LifeTest``."""
 
 TIME_ROLES = "time", "since", "entry", "cutoff", "suspensions"
 _NUMERIC = *TIME_ROLES, "count", "removed", "failed"
@@ -34,7 +37,7 @@ class CellOptions(NamedTuple):
     spreadsheet: str = "excel"  # the system of its serial numbers for days
 
 
-def build(roles: Roles, covariates: Sequence[Column], settings: CellOptions) -> dict[str, Tree]:
+def build(roles: Roles, covariates: Sequence[Column], settings: CellOptions) -> Arguments:
     """The arguments of ``LifeTest``, and the ``unit`` of its times."""
     _require_one_unit(roles)
     numeric = [
@@ -81,7 +84,7 @@ def _rows_with_units(roles: Roles, mark: str) -> np.ndarray:
     return has_units
 
 
-def _side_by_side(roles: Roles, mark: str) -> dict[str, Tree]:
+def _side_by_side(roles: Roles, mark: str) -> Arguments:
     if extra := [column for role, column in roles.items() if role not in ("time", "suspensions")]:
         raise ValueError(
             f"column {extra[0].label} cannot go with suspensions: give each unit a row"
@@ -101,7 +104,7 @@ def _side_by_side(roles: Roles, mark: str) -> dict[str, Tree]:
     return {"times": np.concatenate(parts), "removed": 1 - failed, "failed": failed}
 
 
-def _rows(roles: Roles, mark: str, settings: CellOptions) -> dict[str, Tree]:
+def _rows(roles: Roles, mark: str, settings: CellOptions) -> Arguments:
     time, is_dated = roles["time"], holds_dates(roles["time"])
     if is_dated:
         upper, lower, is_open, unit = _from_dates(roles, settings)

@@ -85,7 +85,7 @@ class Column:
         return f"{self.number} ({self.heading!r:.40})" if self.heading else str(self.number)
 
     def with_cells(self, cells: Sequence[Cell]) -> "Column":
-        """The same column, rewritten."""
+        """This column with other cells."""
         return dataclasses.replace(self, cells=cells)
 
     def take(self, kept: np.ndarray) -> "Column":

@@ -21,7 +21,7 @@ Roles = Mapping[str, Column]
 
 
 class Counts(NamedTuple):
-    """The counts, and each row's fate if the ``status`` column gives one."""
+    """Each row's failures and withdrawals, and its censoring if a ``status`` column gives that."""
 
     failed: np.ndarray
     removed: np.ndarray
@@ -106,7 +106,7 @@ def _side_counts(roles: Roles, present: Roles, mark: str, failure: Sequence[Cell
 
 
 def _agreed(statuses: Roles, failure: Sequence[Cell]) -> Counts:
-    """The fates, on which every status must agree."""
+    """The counts from one or more status columns, which must all agree."""
     main = statuses.get("event") or next(iter(statuses.values()))
     found = {
         column: read_status(column, role != "censored", failure if column is main else ())

@@ -24,7 +24,7 @@ def is_frame(source: object) -> bool:
     )
 
 
-def _cell(value: Tree) -> Cell:
+def _cell(value: Cell) -> Cell:
     if value is None or (
         not isinstance(value, str) and str(value) in ("nan", "<NA>", "NaT", "NaN")
     ):

@@ -61,8 +61,8 @@ def read(
         event: a status, true for a failure; or a column that is filled only for failures.
         censored: a status, true for a censored unit.
         count: how many units a row stands for.
-        since: when a row's failed units were last seen working. In place of a column, "previous"
-            is the table's time before, and 0 is the start.
+        since: when a row's failed units were last seen working. In place of a column, "previous" is
+            the table's time before, and 0 is the start.
         entry: the age at which units came under observation; or the date in, if time is a date.
         cutoff: the age by which a unit had to fail to be seen at all.
         cause: why they failed; or several columns, each with a flag for one cause.
@@ -86,6 +86,10 @@ def read(
     Returns:
         A ``LifeTest``, whose ``reading`` has the ``columns`` by role, those ``left_out``, and the
         ``unit`` of the times if that is known.
+
+    Raises:
+        ValueError: for a bad cell, with its row and column; or for a table that could mean two
+            things, with the option that settles it.
 
     >>> import pandas as pd
     >>> data = read(pd.DataFrame({"Hours": [410, 760, 900], "Status": ["F", "F", "S"]}))
@@ -135,7 +139,7 @@ def read(
     return data
 
 
-def _several(values: Tree) -> list[Cell]:
+def _several(values: object) -> list[Cell]:
     if isinstance(values, Iterable) and not isinstance(values, str):
         return list(values)
     return [] if values is None else [values]

@@ -71,7 +71,7 @@ class RoleAssignment:
 def assign(
     columns: Sequence[Column], chosen: Mapping[str, Column], options: frozenset[str], delimiter: str
 ) -> RoleAssignment:
-    """Cast the columns that no option has ``chosen`` or put aside."""
+    """Give roles to the columns that no option has ``chosen`` or put aside."""
     rest = {column: guess_for(column) for column in columns}
     for column, guess in list(rest.items()):
         if column.is_empty and not (column.heading and guess in ("lower", "upper", "time")):

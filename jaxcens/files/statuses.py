@@ -11,7 +11,7 @@ from jaxcens.files.sources import Cell
 
 
 class CensoringStatus(enum.IntEnum):
-    """From ``FAILED`` up a unit failed. The others on each side say more of when."""
+    """What became of a unit. From ``FAILED`` up it failed; the finer values say more of when."""
 
     UNKNOWN = -1
     CENSORED = 0
@@ -61,7 +61,7 @@ def has_several_codes(column: Column) -> bool:
 
 
 def decoded(column: Column, codes: Mapping[Cell, str]) -> Column:
-    """The column with each of the user's codes spelled out as the fate that it stands for."""
+    """The column with each of the user's codes spelled out as the status that it stands for."""
     for meaning in codes.values():
         if _word(spelling(meaning)) not in _WORDS:
             raise ValueError(
@@ -91,7 +91,7 @@ def _word(text: str) -> str:
 
 
 def statuses_named(column: Column) -> dict[Cell, CensoringStatus]:
-    """The cells that name a fate, as they do under any heading."""
+    """The cells that name a status in words, whatever the column's heading."""
     words = {cell: _word(text) for cell, text in column.spellings().items()}
     seen = set(words.values())
     known = _WORDS | (_LETTERS if seen & {"l", "i"} and seen <= {*_LETTERS, "f"} else {})
@@ -101,12 +101,12 @@ def statuses_named(column: Column) -> dict[Cell, CensoringStatus]:
 
 
 def is_spelled_out(column: Column) -> bool:
-    """Whether some cell names a fate in more than a letter."""
+    """Whether some cell names a status in more than a letter."""
     return any(len(str(cell).strip()) > 1 for cell in statuses_named(column))
 
 
 def share_of_flags(column: Column, words_only: bool = False) -> float:
-    """The share of the filled cells that name a fate, or are true or false."""
+    """The share of the filled cells that name a status, or are true or false."""
     head = column.head()
     named, flags = statuses_named(head), () if words_only else (*TRUE, *_FALSE, "f")
     return head.share(lambda cell, text: cell in named or text in flags)
@@ -135,7 +135,7 @@ def _listed(column: Column, values: Sequence[Cell]) -> dict[Cell, CensoringStatu
 
 
 def read_status(column: Column, true_is_failure: bool, failure: Sequence[Cell]) -> np.ndarray:
-    """Each row's fate."""
+    """Each row's ``CensoringStatus``, from a column of flags or words."""
     spelled = column.spellings()
     if failure:
         meanings = {k: x for k, x in _listed(column, failure).items() if spelled[k] not in MISSING}
@@ -169,7 +169,7 @@ def _why_no_status(column: Column, true_is_failure: bool, censoring: np.ndarray)
 
 
 def read_causes(column: Column, failure: Sequence[Cell]) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's cause or None, and its fate as far as a column of failure modes shows it."""
+    """Each row's cause or None, and its status as far as a column of failure modes shows it."""
     spelled, named = column.spellings(), statuses_named(column)
     if not {_word(x) for x in spelled.values()} - {*_WORDS, *MISSING}:
         meanings = named

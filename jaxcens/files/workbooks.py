@@ -61,7 +61,7 @@ def _valueless(sheet: bytes) -> Iterator[tuple[int, int]]:
 
 
 def _old_errors(content: bytes) -> dict[str, list[tuple[int, int]]]:
-    """The same for the binary format."""
+    """By sheet, the row and column of each error cell in a workbook of the old binary format."""
     import xlrd
 
     book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO(), ragged_rows=True)

@@ -5,9 +5,9 @@ from types import ModuleType
 
 import jax
 import numpy as np
+from jax import Array
 
-from jaxcens.core.types import Tree
-from jaxcens.data.covariates import is_missing, path_of
+from jaxcens.data.covariates import Levels, is_missing, path_of
 from jaxcens.data.labels import Labels
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.lifetimes.base import Lifetime
@@ -17,7 +17,7 @@ from jaxcens.models.tree import components_of
 from jaxcens.numerics.logspace import epsilon
 
 
-def root_of(xp: ModuleType, names: tuple[str, ...], blocks: list[DesignBlock]) -> Tree:
+def root_of(xp: ModuleType, names: tuple[str, ...], blocks: list[DesignBlock]) -> Array:
     """The triangular factor of all the blocks together, each with a total weight of 1."""
     pieces = []
     for block in blocks:
@@ -55,7 +55,7 @@ def check_covariates(life: Lifetime, data: LifeTest) -> None:
 
     Warn of one that may be in another unit than its term takes.
     """
-    columns: dict[str, Tree] = {}
+    columns: dict[str, Levels] = {}
     for name, given in (data.covariates or {}).items():
         column = path_of(given).levels
         if (gaps := is_missing(column)).any():

@@ -10,13 +10,13 @@ from jax import Array
 from jaxcens.core.checks import as_floats
 from jaxcens.core.compiling import jit
 from jaxcens.core.pytree import ranges_of
-from jaxcens.core.types import Scalar, Tree
+from jaxcens.core.types import Scalar
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.objectives.likelihood import total_log_likelihood
 from jaxcens.fitting.start import DataSummary, starting_point
-from jaxcens.lifetimes.base import template_of
+from jaxcens.lifetimes.base import Lifetime, template_of
 from jaxcens.lifetimes.family_checks import retrace
 from jaxcens.numerics.logspace import epsilon
 from jaxcens.numerics.search.derivatives import MOST_IN_PAIRS
@@ -29,7 +29,7 @@ _MOST_WORK = 1e8
 
 @jit
 def profiles_of(model: Model, data: LifeTest, origin: Array) -> ProfilePaths:
-    """The survey of a model's loss."""
+    """The profiles of a model's loss along each coordinate, out from ``origin``."""
     rows = model.rows(data)
     return trace_profiles(lambda u: model.loss(rows, u), origin, _CUTOFF)
 
@@ -60,7 +60,7 @@ def limits_of(model: Model) -> list[Limit]:
     ]
 
 
-def _model_of(family: Tree, like: Model) -> Model | None:
+def _model_of(family: type[Lifetime], like: Model) -> Model | None:
     whole = Model(as_floats(template_of(family)), tuple(ranges_of(family)), like.objective)
     return None if like.fixed else whole
 
@@ -93,17 +93,21 @@ def _member(model: Model, data: LifeTest, u: Array) -> tuple[Array, Mapping[str,
 
 
 def can_trace_profiles(model: Model, data: LifeTest) -> bool:
-    """Whether the likelihood is small enough for a survey to be worth its time."""
+    """Whether the likelihood is small enough for its profiles to be worth tracing."""
     size = len(model.free)
     return size <= MOST_IN_PAIRS or len(data.times) * size**3 <= _MOST_WORK
 
 
 def diagnose(model: Model, data: LifeTest, origin: Array, is_peak: bool) -> ProfileDiagnosis | None:
-    """Survey the likelihood from a concrete ``origin``. A peak that nothing beats gives None."""
+    """Trace the likelihood's profiles from a concrete ``origin``, and report the highest place.
+
+    If the origin ``is_peak`` and nothing beats it, the result is None.
+    """
     retrace(model.template)
     with jax.core.eval_context(), np.errstate(all="ignore"):
         data, rounding = model.seen(data), epsilon() ** 0.25
         profiles = jax.device_get(profiles_of(model, data, origin))
+        # The best point on each path, and whether that is at an open end.
         losses = profiles.values.min(1)
         at_end = profiles.is_open & (profiles.values[:, -1] <= losses + rounding)
         headings = (
@@ -114,6 +118,7 @@ def diagnose(model: Model, data: LifeTest, origin: Array, is_peak: bool) -> Prof
         drifts = np.transpose([at_end * profiles.drift(x.T) for x in headings.T])
         index = np.where(at_end, -1, profiles.values.argmin(1))
         points = profiles.points[np.arange(len(index)), index]
+        # A path that heads for a known limit takes its name, and its exact maximum if it has one.
         at_limit = {}
         names: list[str | None] = [None] * len(points)
         for limit in limits_of(model):

@@ -52,24 +52,38 @@ def fit(
     penalty: Penalty | None = None,
     max_steps: int | None = None,
 ) -> Fit:
-    """Estimate a family's parameters by maximum likelihood, or by another ``method``.
-
-    Args:
-        family: a ``Lifetime`` class.
-        data: one test. Use ``jax.vmap`` for a batch; each lane gets its own status.
-        fixed: values of parameters to hold.
-        start: starting values for some or all of the others. They are never required.
-        optimizer: any optax optimiser, in place of ``newton()``.
-        method: "likelihood", "spacings", "least-squares" or "weighted-least-squares".
-        max_steps: 300 for the default optimiser and 20,000 for another, unless given.
+    """Estimate a family's parameters by maximum likelihood, or by another method.
 
     The estimates are differentiable in the times and in the fixed values. With no failures and one
     free parameter there is no estimate, but ``interval`` gives a one-sided bound.
 
+    Args:
+        family: a ``Lifetime`` class.
+        data: one test. Use ``jax.vmap`` for a batch, in which each test gets its own status.
+        fixed: values of parameters to hold.
+        start: starting values for some or all of the others. They are never required.
+        optimizer: any optax optimiser, in place of ``newton()``.
+        method: "likelihood", "spacings", "least-squares" or "weighted-least-squares". Or your own
+            objective: a smooth JAX function of a lifetime and a test, to minimise. Its fit has no
+            standard errors, and takes its intervals from the percentile bootstrap.
+        penalty: a JAX function of a lifetime, which is taken off the log-likelihood or the log
+            spacings, or added to your objective. Standard errors and profile intervals are then
+            those of the penalised likelihood.
+        max_steps: 300 for the default optimiser and 20,000 for another, unless given.
+
+    Returns:
+        A ``Fit``. If the search failed, its estimates are NaN and its ``status`` says why.
+
+    Raises:
+        ValueError: if nothing failed and more than one parameter is free; or if the method cannot
+            take the data, as spacings and least squares cannot take intervals or truncation.
+
     >>> import jaxcens as jc
-    >>> result = jc.fit(jc.Weibull, jc.datasets.insulating_fluid())
-    >>> print(result.distribution)
+    >>> data = jc.datasets.insulating_fluid()
+    >>> print(jc.fit(jc.Weibull, data).distribution)
     Weibull(shape=0.9743234, scale=9.225424)
+    >>> print(jc.fit(jc.Weibull, data, penalty=lambda life: (life.shape - 2) ** 2).distribution)
+    Weibull(shape=1.144081, scale=8.483268)
     """
     template_of(family)
     check_data(data)
@@ -169,7 +183,9 @@ def _implicit(model: Model, rows: Rows, *optimum: Array) -> tuple[Array, ...]:
 
 @_implicit.defjvp
 @broadcasting
-def _implicit_jvp(primals: Tree, tangents: Tree) -> tuple[Tree, Tree]:
+def _implicit_jvp(
+    primals: Tree, tangents: tuple[object, ...]
+) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
     optimum = _implicit(*primals)
 
     def moved(model: Model, rows: Rows) -> tuple[Array, ...]:

@@ -23,7 +23,11 @@ MOST_RIVALS = 6
 
 
 def _held_loss(model: Model, rows: Rows, anchor: Array, held: Array, u: Sequence[Array]) -> Array:
-    """The loss with some coordinates at the anchor's. A bowl keeps their stand-ins at 0."""
+    """The loss with the ``held`` coordinates at the anchor's values.
+
+    A search still moves those entries of u, so a quadratic term keeps them at 0 and the Hessian
+    definite.
+    """
     bowl = sum(jnp.where(held[i], u[i] ** 2 / 2, 0) for i in range(len(u)))
     return model.loss(rows, [jnp.where(held[i], anchor[i], u[i]) for i in range(len(u))]) + bowl
 

@@ -25,7 +25,7 @@ from jaxcens.numerics.search.roots import find_root
 
 
 def removal_counts(data: LifeTest) -> tuple[Array, Array]:
-    """The trials in which a spare unit left, and those in which it stayed."""
+    """The chances to withdraw a spare unit on which it left, and those on which it stayed."""
     check_data(data)
     require_exact(data, "the removal probability", "it is for binomial removals at failures")
     if is_traced(data):  # rows cannot be regrouped here, so each must be one failure
@@ -37,12 +37,30 @@ def removal_counts(data: LifeTest) -> tuple[Array, Array]:
 
 
 def removal_kernel(p: Scalar, gone: Array, kept: Array) -> Array:
-    """The log-likelihood of p, from those counts."""
+    """The log-likelihood of p, if ``gone`` chances ended in a withdrawal and ``kept`` did not."""
     return xlogy(gone, jnp.where(gone > 0, p, 1)) + xlog1py(kept, -jnp.where(kept > 0, p, 0))
 
 
 def removal_log_likelihood(p: Scalar, data: LifeTest) -> Array:
-    """The log-likelihood of the removal probability, with no combinatorial constant."""
+    """The log-likelihood of the probability of binomial removals, with no combinatorial constant.
+
+    Each spare unit at each failure but the last is a trial. If a of those end in a withdrawal and b
+    do not, it is a log(p) + b log(1 - p).
+
+    Args:
+        p: the removal probability, from 0 to 1.
+        data: a progressive Type-II sample.
+
+    Returns:
+        The log-likelihood, in the shape of ``p``.
+
+    Raises:
+        ValueError: if units were withdrawn between failures, or the failure times are not exact.
+
+    >>> import jaxcens as jc
+    >>> print(f"{jc.removal_log_likelihood(0.5, jc.LifeTest([1, 2, 3], removed=[2, 1, 1])):.4f}")
+    -4.1589
+    """
     return removal_kernel(checked("p", p, UNIT), *removal_counts(data))
 
 
@@ -142,7 +160,20 @@ class RemovalFit(Report, Pytree):
 
 
 def fit_removals(source: LifeTest | Fit) -> RemovalFit:
-    """Estimate the removal probability: alone from a test, or jointly from a fit to that test.
+    """Estimate the probability of binomial removals: the withdrawals over the chances to withdraw.
+
+    Its likelihood is a separate factor from the lifetime's, so the two estimates are independent.
+
+    Args:
+        source: a progressive Type-II sample; or a ``Fit`` to one, for a joint result.
+
+    Returns:
+        A result with ``p``, its ``information`` and ``interval``, and joint ``params`` and
+        ``stderr``.
+
+    Raises:
+        ValueError: if no unit could have left before the last failure, or some left between
+            failures.
 
     >>> import jaxcens as jc
     >>> print(jc.fit_removals(jc.LifeTest([1, 2, 3], removed=[2, 1, 1])).p)

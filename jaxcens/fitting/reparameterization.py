@@ -57,7 +57,7 @@ class Reparameterization(Pytree):
         )
 
     def under(self, family: type[Lifetime], data: LifeTest) -> Self:
-        """The same, with the ceilings of another run of the test."""
+        """This reparameterization, with the thresholds' limits from another run of the test."""
         return replaced(
             self, threshold_limits=_threshold_limits(family, tuple(self.threshold_limits), data)
         )
@@ -75,7 +75,7 @@ class Reparameterization(Pytree):
         return values | self._mixed(self.basis, values)
 
     def coordinates(self, template: Lifetime, params: Mapping[str, Scalar]) -> dict[str, Array]:
-        """The inverse, for the values of the free parameters."""
+        """The coordinates at which the free parameters have these values."""
         values = {**params, **self._mixed(self.root, params)}
         for names in self.simplexes:
             left: Scalar = 1 - sum(getattr(template, x) for x in names if x not in params)

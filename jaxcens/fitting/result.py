@@ -27,9 +27,24 @@ from jaxcens.numerics.search.minimize import SearchResult, StatusCode
 
 
 class Fit(Report, Pytree):
-    """Estimates and their precision. Unless ``converged``, all of them are NaN.
+    """The result of ``fit``: estimates and their precision. Unless ``converged``, they are NaN.
 
-    ``log_likelihood`` is then the highest value reached, and ``status`` says what went wrong.
+    Attributes:
+        params: every parameter by name, the fixed ones too.
+        distribution: the fitted lifetime.
+        free: the names of the estimated parameters.
+        stderr: their standard errors, by name.
+        covariance: their covariance, in the order of ``free``.
+        log_likelihood: at the estimate, whatever the method, and with no penalty. If the search
+            failed, it is the value at the best point that was reached.
+        status: how the search ended, and what to do about it.
+        steps: the evaluations that the search took.
+        data: the test that was fitted.
+
+    >>> import jaxcens as jc
+    >>> result = jc.fit(jc.Exponential, jc.datasets.insulating_fluid())
+    >>> print(f"{result.params['rate']:.4f} +- {result.stderr['rate']:.4f}", result.status)
+    0.1101 +- 0.0389 converged
     """
 
     data: LifeTest

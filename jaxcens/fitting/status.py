@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 from jaxcens.core.checks import is_abstract
 from jaxcens.core.compiling import jit
 from jaxcens.core.pytree import Pytree
-from jaxcens.core.types import AnyArray, Tree
+from jaxcens.core.types import AnyArray, Json, Tree
 from jaxcens.data.lifetest import LifeTest, has_cutoffs, has_late_entry
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.diagnosis import ProfileDiagnosis, can_trace_profiles, diagnose
@@ -40,13 +40,13 @@ def code_name(code: int | AnyArray) -> str:
 
 
 class Status(Pytree):
-    """How a fit ended; under ``vmap``, one entry per lane.
+    """How a fit ended; under ``vmap``, with an entry for each test.
 
     ``str`` gives the explanation, ``name`` a short label, and ``code`` an integer array that is 0
     on convergence. A status compares with codes and names, and a batch can be indexed.
 
     ``is_local``, ``highest``, ``limit`` and ``runs_off`` are for one fit. They and the explanation
-    come from a survey of the likelihood, which is made when it is first needed.
+    come from the likelihood's profiles, which are traced when they are first needed.
     """
 
     code: Array
@@ -56,7 +56,7 @@ class Status(Pytree):
 
     @functools.cached_property
     def _diagnosis(self) -> ProfileDiagnosis | None:
-        """The survey, if there is no maximum or there is something higher."""
+        """What the profiles show, if there is no maximum or there is something higher."""
         if self.shape or is_abstract(self):
             raise ValueError("this is for one finished fit: index a batch, as in status[0]")
         is_peak = int(self) == StatusCode.CONVERGED
@@ -72,7 +72,7 @@ class Status(Pytree):
         return None
 
     @property
-    def name(self) -> str | list[Tree]:
+    def name(self) -> str | list[Json]:
         """converged, no_maximum, step_limit, no_failures or invalid_input."""
         return np.vectorize(code_name, otypes=[object])(np.asarray(self.code)).tolist()
 
@@ -101,7 +101,7 @@ class Status(Pytree):
         """The shape of the batch."""
         return self.code.shape
 
-    def __getitem__(self, index: Tree) -> "Status":
+    def __getitem__(self, index: int | slice | np.ndarray) -> "Status":
         return jax.tree.map(lambda leaf: np.asarray(leaf)[index], self)
 
     def __int__(self) -> int:
@@ -122,7 +122,7 @@ class Status(Pytree):
         if is_abstract(self):
             return "Status(traced)"
         if self.shape:
-            names, counts = np.unique(self.name, return_counts=True)
+            names, counts = np.unique(np.array(self.name), return_counts=True)
             return ", ".join(f"{count} {name}" for name, count in zip(names, counts, strict=True))
         objective = self._model.objective
         is_explained = (

@@ -26,7 +26,7 @@ _FARTHEST_RIVAL = 8.0  # in log parameters: as good as a limit, and still a soun
 def _estimated_waits(
     model: Model, life: Lifetime, whole: Progressive, key: Array, seen: int, resamples: int
 ) -> Array:
-    """Replay the whole test, and time each run's later failures on the clock fitted to the rest."""
+    """Replay the whole test, and measure each run's later failures by the H fitted to its first."""
     tests = simulate_each(keys_for(key, jnp.arange(resamples)), life, PaddedPlan.of(whole))
     past = jax.tree.map(lambda column: column[:, :seen], tests)
     running = (tests.removed + tests.failed)[:, seen:].sum(1, dtype=past.removed.dtype)

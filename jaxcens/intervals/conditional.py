@@ -19,7 +19,7 @@ from jaxcens.core.checks import as_floats, is_traced, whole_number
 from jaxcens.core.compiling import broadcasting, jit
 from jaxcens.core.loops import scan
 from jaxcens.core.pytree import Pytree
-from jaxcens.core.types import Tree
+from jaxcens.core.types import Count
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.lifetimes.families.exponential import Exponential
 from jaxcens.numerics.elementary import log
@@ -33,7 +33,7 @@ _CUTS = (0.125, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4, 8, *(4.0**k for k in range(2, 
 MOST_FAILURES = 200
 
 
-def _knots(plan: Adaptive, j: Array, scale: Array) -> tuple[Array, Array]:
+def _knots(plan: Adaptive, j: Count, scale: Array) -> tuple[Array, Array]:
     """The least total time on test, and the knots above it in units of ``scale``, padded by inf."""
     on_test = plan.n - jnp.append(0, jnp.cumsum(plan.removals + 1))
     stage = j - jnp.arange(plan.m + 1)
@@ -108,7 +108,18 @@ def checked_adaptive(plan: object) -> Adaptive:
 
 
 class ConditionalEstimator(Pytree):
-    """The distribution of the estimated rate, given ``failures`` failures before the threshold.
+    """The exact distribution of an exponential rate's estimate under an adaptive plan.
+
+    The estimate is m over the total time on test. Its distribution is conditional on the number of
+    failures before the plan's threshold, as in Ng, Kundu and Chan (2009).
+
+    Args:
+        life: the true ``Exponential`` lifetime.
+        plan: an ``Adaptive`` plan with no stop, and with m at most 200.
+        failures: the failures before the threshold, from 0 to m.
+
+    Raises:
+        ValueError: for any other lifetime or plan.
 
     >>> import jaxcens as jc
     >>> estimator = ConditionalEstimator(jc.Exponential(1.0), jc.Adaptive("2*5", 0.25), 2)
@@ -118,7 +129,7 @@ class ConditionalEstimator(Pytree):
 
     life: Exponential
     plan: Adaptive
-    failures: Tree
+    failures: Count
 
     def __post_init__(self) -> None:
         if not isinstance(self.life, Exponential):

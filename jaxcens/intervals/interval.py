@@ -62,17 +62,23 @@ def interval(
         fit: a converged fit.
         of: a parameter's name, or a function from a lifetime to a number or an array.
         method: "wald" is the estimate plus or minus z standard errors, and can leave the range.
-            "log" is the same for the log of a positive quantity, or the logit of a probability
-            (log H for a ``Reliability``).
-            "profile" inverts the likelihood-ratio test. "percentile" and "bootstrap-t" replay
-            ``plan``. "exact" and "exact-conditional" are for the exponential family. "credible"
-            and "hpd" use ``prior``. "distribution-free" is for a ``Quantile``.
+            "log" is the same for the log of a positive quantity, or the logit of a probability (log
+            H for a ``Reliability``). "profile" inverts the likelihood-ratio test. "percentile" and
+            "bootstrap-t" replay ``plan``. "exact" and "exact-conditional" are for the exponential
+            family. "credible" and "hpd" use ``prior``. "distribution-free" is for a ``Quantile``.
         level: the confidence level.
         side: "lower" or "upper" for a one-sided bound.
         plan: the plan that gave the data.
         key: a random key, for the bootstraps.
         resamples: how many runs a bootstrap makes.
         prior: as for ``posterior``.
+
+    Returns:
+        An ``Interval``, whose ends have the shape of the quantity.
+
+    Raises:
+        ValueError: if the fit has not converged; or if the method is not right for its family, data
+            or objective, or lacks the ``plan``, ``key`` or ``prior`` that it needs.
 
     >>> import jaxcens as jc
     >>> result = jc.fit(jc.Weibull, jc.datasets.insulating_fluid())

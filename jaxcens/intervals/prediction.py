@@ -11,7 +11,7 @@ from jaxcens.bayes.posterior import Posterior
 from jaxcens.core.checks import check_choice, has_nan
 from jaxcens.core.compiling import jit
 from jaxcens.core.reporting.interval import Interval, central_level, one_sided, tails_of
-from jaxcens.core.types import Numbers, Tree
+from jaxcens.core.types import Numbers
 from jaxcens.fitting.result import Fit, check_fit
 from jaxcens.intervals.calibration import calibrated_waits
 from jaxcens.intervals.predictive import FutureFailures, predictive_quantiles, unit_waits
@@ -26,7 +26,7 @@ def prediction_interval(
     *,
     withdrawn: float | None = None,
     future: int | None = None,
-    at: Mapping[str, Tree] | None = None,
+    at: Mapping[str, object] | None = None,
     method: str | None = None,
     level: float = 0.95,
     side: str = "both",
@@ -52,7 +52,18 @@ def prediction_interval(
         key: a random key.
         resamples: how many runs the calibration makes.
 
+    Returns:
+        An ``Interval`` with an entry for each failure to come, in order of time.
+
+    Raises:
+        ValueError: if the data show no such units, or the method cannot serve them.
+
     Reference: Lawless and Fredette (2005), Biometrika 92, 529-542.
+
+    >>> import jaxcens as jc
+    >>> result = jc.fit(jc.Exponential, jc.datasets.insulating_fluid())
+    >>> print(jc.prediction_interval(result, [0, 3], method="plug-in").upper.round(1))
+    [14.1 18.8]
     """
     is_bayes = isinstance(fit, Posterior) and fit.model.is_of_lifetime
     if not is_bayes:

@@ -1,7 +1,7 @@
 """Failures yet to be seen, under a posterior or under one lifetime taken as true.
 
-Each kind is a progressive test of units that have all reached one age. On the clock its waits do
-not depend on the parameters, so they are tabulated once.
+Each kind is a progressive test of units that have all reached one age. On the cumulative hazard its
+waits do not depend on the parameters, so they are tabulated once.
 """
 
 import functools
@@ -74,7 +74,7 @@ def _units(count: int) -> str:
 
 
 def unit_waits(scheme: Progressive, chances: Array) -> Array:
-    """Quantiles of the waits on the true clock, with a column for each failure."""
+    """Quantiles of the rise in the true cumulative hazard, with a column for each failure."""
     return _waits(solve_chain(*checked_and_padded(Exponential(1.0), scheme)), chances, scheme.m)
 
 
@@ -98,7 +98,7 @@ def _table(scheme: Progressive, precision: float) -> tuple[Array, Array]:
 def predictive_quantiles(
     lives: Lifetime, weights: Array, to_come: FutureFailures, chances: Array
 ) -> Array:
-    """The same for the times themselves, averaged over a weighted batch of lifetimes."""
+    """Quantiles of each failure's time, under a weighted mixture of a batch of lifetimes."""
     tabulate = _table.__wrapped__ if is_traced(to_come.scheme) else _table
     return _solved(lives, weights, to_come.age, *tabulate(to_come.scheme, epsilon()), chances)
 

@@ -1,9 +1,9 @@
 """Profile-likelihood intervals, for parameters and for any function of them.
 
 An end is the extreme of the quantity over all parameters whose likelihood is above the threshold.
-It is climbed to from the estimate, and from wherever a survey of the likelihood suggests a rival.
-A finite end must then withstand a search from scattered starts for a point that beats it. An open
-end needs a witness: a point above the threshold, where the likelihood does not cancel, whose value
+It is climbed to from the estimate, and from wherever the likelihood's profiles suggest a rival. A
+finite end must then withstand a search from scattered starts for a point that beats it. An open end
+needs a witness: a point above the threshold, where the likelihood does not cancel, whose value
 rounds to the end of the range or still diverges where floats give out. Any other end is NaN.
 """
 
@@ -117,6 +117,7 @@ def _search(
                 )
             return rise, TaylorExpansion(room / drop, -fall.gradient / drop, -fall.hessian / drop)
 
+        # Under one peak, a single climb from the estimate is enough.
         if starts is None:
             blank = jnp.zeros(2, origin.dtype)
             only = maximize_inside(
@@ -124,6 +125,7 @@ def _search(
             )
             return _valued(Extreme.unknown(origin).after(only), ruler, is_possible)
 
+        # Otherwise climb from each promising point on the profiles too, and challenge the best.
         seeds = InnerStarts(origin[None], none_held[None], jnp.ones(1, bool), jnp.zeros(1, bool))
         if profiles is not None:
             series = side * values[..., index]
@@ -145,7 +147,7 @@ def _search(
 
 
 def _valued(top: Extreme, ruler: _Standardization, is_possible: Array) -> Extreme:
-    """The same record, with values on the quantity's scale in place of heights."""
+    """An extreme with its standardised heights turned back into values on the quantity's scale."""
     values = (jnp.where(is_possible, ruler.value(height), -jnp.inf) for height in top[:3])
     return Extreme._make((*values, *top[3:]))
 
@@ -153,7 +155,7 @@ def _valued(top: Extreme, ruler: _Standardization, is_possible: Array) -> Extrem
 def _along_profiles(
     top: Extreme, profiles: ProfilePaths, ceiling: Array, series: Array, edge: Array
 ) -> Extreme:
-    """What the survey adds: a witness, or that an end may lie out of the reach of floats."""
+    """Add what the profiles show: a witness, or that an end may lie out of the reach of floats."""
     is_open = jnp.any((profiles.values < ceiling) & (series >= edge))
     # A ridge that only passes the threshold beyond its last point cannot be climbed from.
     is_lost = (profiles.limits < ceiling) & (profiles.values[:, -1] >= ceiling)

@@ -23,19 +23,21 @@ def inner_starts(
 ) -> InnerStarts:
     """Where to climb from besides the estimate: the best slice along each path, and any open end.
 
-    ``values`` and ``slopes`` are the quantity's, at each point of the survey. A slice is judged by
-    a linear quantity and a quadratic likelihood. If those along a coordinate have one peak and no
-    open end, the climb from the estimate finds that peak.
+    ``values`` and ``slopes`` are the quantity's, at each point of the profiles. A slice is judged
+    by a linear quantity and a quadratic likelihood. If those along a coordinate have one peak and
+    no open end, the climb from the estimate finds that peak.
     """
     paths, slots, size = profiles.points.shape
     room = ceiling - profiles.values
     variances = jnp.einsum("psi,psij,psj->ps", slopes, profiles.spreads, slopes)
     reach = values + jnp.sqrt(2 * room.clip(0) * abs(variances))
     reach = jnp.where((room > 0) & ~jnp.isnan(reach), reach, -jnp.inf)
+    # Join each coordinate's two paths into a line, and look for a fall followed by a rise.
     lines = jnp.concatenate([reach[::2, :0:-1], reach[1::2]], 1)
     steps = jnp.nan_to_num(jnp.diff(lines))
     has_dip = jnp.any((steps > 0) & (lax.cummin(steps, 1) < 0), 1)
     is_doubtful = jnp.repeat(has_dip | profiles.is_open.reshape(-1, 2).any(1), 2)
+    # Each path offers two starts: its best slice, and its last point within the region.
     best, last = reach.argmax(1), jnp.where(room > 0, jnp.arange(slots), 0).max(1)
     diverges = (profiles.limits < ceiling) & (room[:, -1] > 0) & (profiles.drift(values) > 0)
     path, slot = jnp.tile(jnp.arange(paths), 2), jnp.append(best, last)
@@ -80,7 +82,7 @@ def peak_rules_of(fit: Fit, profiles: ProfilePaths | None) -> PeakRules | None:
     """For an unbounded likelihood, the rule by which a fit accepts a peak; None for any other.
 
     The region above the threshold then always has spikes, and copies with like parts swapped. Only
-    its pieces that hold such a peak count. ``profiles`` are the survey's paths within the region.
+    its pieces that hold such a peak count. ``profiles`` are the likelihood's within the region.
     """
     model, rows = fit.model, Rows.of(fit.data)
     if not model.is_multimodal:

@@ -65,12 +65,12 @@ class Targets(Pytree):
         return jnp.array(ends)[self.scale].T
 
     def stabilized(self, where: Array | bool = True) -> Self:
-        """The same, with log H in place of the logit of a reliability."""
+        """The targets with log H as the scale of each reliability, in place of its logit."""
         stable = self.each_entry([STABLE_SCALES.get(one.method or "", -1) for one in self.of])
         return replaced(self, scale=jnp.where(where & (stable >= 0), stable, self.scale))
 
     def around(self, fit: Fit) -> Self:
-        """The same, but stabilised wherever the estimate has rounded to 0 or 1."""
+        """The targets with log H as the scale of any reliability whose estimate is 0 or 1."""
         if not any(one.method for one in self.of):
             return self
         linked = self.linked(fit.model.life(fit.coordinates))

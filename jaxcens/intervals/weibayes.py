@@ -62,6 +62,7 @@ def _ends(fit: Fit, targets: Targets, level: Scalar) -> tuple[Array, Array]:
     is_sound = allowed.any() & (known & ~allowed).any() & ((way > 0) | (spans[0][1] < spans[1][0]))
     bound = find_root(lambda u: -way * excess(u), jnp.where(way > 0, spans[0][0], spans[0][1]))
 
+    # Each quantity's range over the allowed side, which is open if it still diverges far out.
     def linked(distance: Array) -> Array:
         return targets.linked(model.life((bound + way * distance)[None]))
 

@@ -37,6 +37,13 @@ class Lifetime(Value):
     and starting values by a search. It may add ``support``, ``ppf``, ``mean`` and
     ``starting_guess``.
 
+    A family's arguments are its parameters. Each may be an array, and the methods broadcast over
+    it.
+
+    Raises:
+        ValueError: if a parameter is out of its range. A traced one gives NaN instead.
+        TypeError: if a subclass has a field with no range, or defines no distribution.
+
     >>> import jaxcens as jc
     >>> class Kumaraswamy(jc.Lifetime):
     ...     a: float = jc.positive()
@@ -67,7 +74,7 @@ class Lifetime(Value):
         """The parameters by name, in order."""
         return {name: getattr(self, name) for name in ranges_of(self)}
 
-    def at(self, /, **covariates: Tree) -> "Lifetime":
+    def at(self, /, **covariates: object) -> "Lifetime":
         """The lifetime of a unit with these covariates. A family ignores those it does not read."""
         return self
 
@@ -159,7 +166,7 @@ def _method(cls: type[Lifetime], name: str, written: Hook | None) -> Callable[..
     """
 
     @functools.wraps(written if getattr(written, "__doc__", None) else getattr(Lifetime, name))  # type: ignore[arg-type]
-    def method(self: Lifetime, *arguments: Tree, **keywords: Tree) -> Tree:
+    def method(self: Lifetime, *arguments: Numbers, **keywords: Numbers) -> Tree:
         return call_method(self, cls, name, *arguments, **keywords)
 
     return _derived(method, written)

@@ -16,19 +16,27 @@ from jaxcens.lifetimes.base import Lifetime
 Of = str | Callable[[Lifetime], Numbers]
 
 
-def _at(life: Lifetime, covariates: Mapping[str, Tree] | None) -> Tree:
+def _at(life: Lifetime, covariates: Mapping[str, object] | None) -> Tree:
     return life.at(**covariates) if covariates else life
 
 
 @dataclasses.dataclass(frozen=True)
 class Quantile:
-    """The time by which a fraction ``p`` has failed, as a function of a lifetime.
+    """The time by which a fraction has failed, as a function of a lifetime: F^-1(p).
 
-    ``Quantile(0.1)`` is the B10 life. ``at`` gives covariates, here and in the next three classes.
+    Give it as ``of`` to ``interval``, ``study`` or a posterior. ``Quantile(0.1)`` is the B10 life.
+
+    Args:
+        p: the fraction failed. It must be strictly between 0 and 1.
+        at: values of the covariates, for a family that reads any.
+
+    >>> import jaxcens as jc
+    >>> print(f"{jc.Quantile(0.1)(jc.Weibull(2.0, 1000.0)):.1f}")
+    324.6
     """
 
     p: float
-    at: Mapping[str, Tree] | None = None
+    at: Mapping[str, object] | None = None
 
     def __post_init__(self) -> None:
         check_probability("p", self.p)
@@ -40,7 +48,7 @@ class Quantile:
 @dataclasses.dataclass(frozen=True)
 class _AtTime:
     t: Numbers
-    at: Mapping[str, Tree] | None = None
+    at: Mapping[str, object] | None = None
 
     def __post_init__(self) -> None:
         checked("t", self.t, TIME)
@@ -51,6 +59,10 @@ class Reliability(_AtTime):
 
     Its intervals are worked on the log of the cumulative hazard, so they hold even where the
     reliability itself rounds to 0 or 1.
+
+    Args:
+        t: an age of 0 or more, or an array of them.
+        at: values of the covariates, for a family that reads any.
 
     >>> import jaxcens as jc
     >>> fit = jc.fit(jc.Weibull, jc.LifeTest([900, 950, 1000], removed=[0, 0, 60]))
@@ -64,7 +76,18 @@ class Reliability(_AtTime):
 
 
 class Hazard(_AtTime):
-    """The failure rate at ``t``, as a function of a lifetime. It is worked on its logarithm."""
+    """The failure rate at an age, as a function of a lifetime: h(t) = f(t) / S(t).
+
+    Its intervals are worked on its logarithm.
+
+    Args:
+        t: an age of 0 or more, or an array of them.
+        at: values of the covariates, for a family that reads any.
+
+    >>> import jaxcens as jc
+    >>> print(f"{jc.Hazard(3.0)(jc.Weibull(2.0, 1.0)):.1f}")
+    6.0
+    """
 
     def __call__(self, life: Lifetime) -> Array:
         return _at(life, self.at).hazard(self.t)
@@ -72,22 +95,35 @@ class Hazard(_AtTime):
 
 @dataclasses.dataclass(frozen=True)
 class Incidence:
-    """The chance of failing from ``cause`` by ``t``, as a function of a competing lifetime."""
+    """The chance of failing from one cause by an age, as a function of a ``competing`` lifetime.
+
+    It is the integral up to t of that cause's hazard times the survival from all causes.
+
+    Args:
+        cause: the cause's label. One that the family does not have is refused when this is used.
+        t: an age, or an array of them.
+        at: values of the covariates, for a family that reads any.
+
+    >>> import jaxcens as jc
+    >>> life = jc.competing(seal=jc.Exponential, shaft=jc.Exponential)(3.0, 1.0)
+    >>> print(f"{jc.Incidence('seal', 100.0)(life):.2f}")
+    0.75
+    """
 
     cause: object
     t: Numbers
-    at: Mapping[str, Tree] | None = None
+    at: Mapping[str, object] | None = None
 
     def __call__(self, life: Lifetime) -> Array:
         return _at(life, self.at).incidence(self.cause, self.t)
 
 
-def setting_of(covariates: Mapping[str, Tree]) -> str:
+def setting_of(covariates: Mapping[str, object]) -> str:
     """Values of covariates, to print."""
     return ", ".join(f"{name} = {format_cell(_words(x))}" for name, x in covariates.items())
 
 
-def _words(value: Tree) -> Tree:
+def _words(value: object) -> object:
     return value.texts().item() if hasattr(value, "texts") else value
 
 

@@ -1,4 +1,4 @@
-"""Checks on a user's family: that it means what it did, and that it is a lifetime at all."""
+"""Checks on a user's family: whether its formulas have changed, and that it is a lifetime."""
 
 import dataclasses
 import functools
@@ -24,7 +24,10 @@ _ANY_LENGTH = 23  # of a vector that no formula is written for in particular
 
 
 def retrace(life: Member) -> str | None:
-    """Look at a user's family as it is now, and give a digest of it. Every verb does this first."""
+    """Trace a user's family as it is now, check it, and give a digest of it. Every verb does this.
+
+    If its formulas now compute something else, the programs that were compiled for it are dropped.
+    """
     family = type(life)
     if is_built_in(family):
         return None
@@ -45,7 +48,7 @@ def retrace(life: Member) -> str | None:
     return " ".join(filter(None, [own, *parts]))
 
 
-def _probe(base: type, name: str, hook: Hook, life: Member) -> Tree:
+def _probe(base: type, name: str, hook: Hook, life: Member) -> object:
     with running(type(life), base if name in IN_TIME else None):
         return hook(life) if name == "mean" else hook(life, _unknown(life))
 
@@ -97,7 +100,7 @@ def _shape_of(formula: Hook, life: Member) -> tuple[int, ...] | None:
         return None
 
 
-def _is_vector(formula: Hook, life: Member, field: dataclasses.Field[Tree]) -> bool:
+def _is_vector(formula: Hook, life: Member, field: dataclasses.Field[object]) -> bool:
     """Whether the formula makes one number of a vector in this parameter's place.
 
     One rate times three weights, summed, looks just like three rates. Then the declaration decides.

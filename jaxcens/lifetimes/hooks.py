@@ -1,7 +1,7 @@
-"""Which of a family's methods were written by hand, and which of those still hold.
+"""Which of a family's methods its author wrote, and which of those still hold in a subclass.
 
-A class that defines the distribution anew supersedes every ancestor that had one, closed forms
-and all. Mixins and bases that define none keep their say.
+Such a method is a *hook*. A class that defines the distribution anew supersedes every ancestor that
+had one, closed forms and all. The hooks of mixins and bases that define none still hold.
 """
 
 import contextlib

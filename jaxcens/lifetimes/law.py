@@ -1,7 +1,8 @@
-"""All of a lifetime's functions, from the few that its family writes.
+"""All of a lifetime's functions, worked out from the few that its family writes.
 
-The rest of the package works on a ``Law``, in x = log(t), where nothing overflows. The clock is
-the cumulative hazard: the time scale on which every lifetime is a unit exponential.
+The rest of the package works on a ``Law``, in log time x = log(t), where nothing overflows. H, or
+``cumhaz``, is the cumulative hazard. H(T) is a unit exponential for every lifetime, which is why
+one sampler and one quadrature serve them all.
 """
 
 import functools
@@ -39,11 +40,12 @@ def _slope(f: Curve, x: Array) -> Array:
 
 
 def _capped(f: Curve, x: Array, certain: Array, harmless: float) -> Array:
+    """``f(x)``, but inf where failure is ``certain``. There ``f`` sees a ``harmless`` value."""
     return jnp.where(certain, INF, f(jnp.where(certain, harmless, x)))
 
 
 def _not_rounded_below_zero(cumhaz: Array) -> Array:
-    """A survival can round to just over 1. The clock is then 0, and keeps its derivatives."""
+    """H from a survival that has rounded to just over 1 is set to 0, and keeps its derivatives."""
     is_rounding = (cumhaz < 0) & (cumhaz > -(epsilon() ** 0.5))
     return cumhaz - lax.stop_gradient(jnp.where(is_rounding, cumhaz, 0))
 
@@ -58,7 +60,7 @@ _CUMHAZ_FROM: dict[str, Curve] = {
 
 
 class Law:
-    """A lifetime under the hooks of its own family, or under those of an ancestor."""
+    """One lifetime's distribution in log time: by its family's formulas, or by an ancestor's."""
 
     def __init__(self, life: Member, hooks: Hooks | None = None) -> None:
         self.hooks = hooks or hooks_of(type(life))
@@ -91,7 +93,7 @@ class Law:
 
     @property
     def ends(self) -> tuple[Scalar, Scalar]:
-        """The support, declared or not."""
+        """The least and the greatest lifetime, which are 0 and inf unless the family says so."""
         if self.recipe:
             return self.recipe.ends(self.life)
         return (0.0, INF) if self.support is None else self.support
@@ -103,13 +105,13 @@ class Law:
 
     @property
     def total_hazard(self) -> Scalar:
-        """The clock at the end of time, which is finite only for such a family."""
+        """H at time inf, which is finite only if some units never fail."""
         return (
             self.recipe.total_hazard(self.life) if self.recipe and self.has_cure_fraction else INF
         )
 
     def reachable(self, log_cumhaz: Scalar) -> Scalar:
-        """A log clock near 0, moved down if need be to where some units will fail."""
+        """A log H near 0, lowered if need be to a value that the lifetime does reach."""
         if not self.has_cure_fraction:
             return log_cumhaz
         return log_cumhaz + jnp.minimum(0, jnp.log(at_least(self.total_hazard, 1e-30) / 20))
@@ -166,11 +168,12 @@ class Law:
 
     @functools.cached_property
     def sources(self) -> list[str]:
-        """The written hooks that give the clock: one, or one for each tail."""
+        """The formulas in time that H is computed from: one, or one for each tail."""
         names = [x for x in IN_TIME if x in self.written and IN_LOG_TIME not in self.written]
         return names[:2] if names[:1] == ["sf"] else names[:1]
 
     def _cumhaz(self, t: Array) -> Array:
+        """H at time t, from whichever formulas the family wrote, with no regard to the support."""
         if IN_LOG_TIME in self.written:
             return jnp.exp(self.written[IN_LOG_TIME](self.life, log(t)))
         upper, *lower = (_CUMHAZ_FROM[name](self.smooth(name, t)) for name in self.sources)
@@ -204,7 +207,7 @@ class Law:
         return self._in_log_time(functools.partial(self.written[name], self.life), x, below, above)
 
     def cumulative(self, x: Array) -> Array:
-        """The clock."""
+        """The cumulative hazard H at log time x."""
         if IN_LOG_TIME not in self.written:
             return self._in_time(self._cumhaz, x, 0, INF)
         if "cumulative_hazard_at_log" in self.written:
@@ -212,7 +215,7 @@ class Law:
         return jnp.exp(self.log_cumulative(x))
 
     def log_cumulative(self, x: Array) -> Array:
-        """Its logarithm."""
+        """The log of the cumulative hazard at log time x."""
         if IN_LOG_TIME in self.written:
             return self._formula(IN_LOG_TIME, x, -INF, INF)
         if self.sources == ["logcdf"]:
@@ -220,7 +223,7 @@ class Law:
         return safe_log(self.cumulative(x))
 
     def log_hazard(self, x: Array) -> Array:
-        """The log of the hazard in time."""
+        """The log of the hazard h(t) at log time x."""
         if "log_hazard_at_log" in self.written:
             return self._formula("log_hazard_at_log", x, -INF, -INF)
         if IN_LOG_TIME in self.written or self.sources == ["logcdf"]:
@@ -228,7 +231,7 @@ class Law:
         return safe_log(_slope(self.cumulative, x)) - x
 
     def log_hazard_at_zero(self) -> Array:
-        """The limit, read off the trend just above 0."""
+        """The limit of the log hazard at time 0, read off its trend just above 0."""
         shape = in_range(self.life).shape
         probes = log_largest() * jnp.array([-0.3, -0.4]).reshape(2, *[1] * len(shape))
         near, nearer = self.log_hazard(probes + jnp.zeros(shape))
@@ -236,11 +239,11 @@ class Law:
 
     @property
     def is_from_cdf(self) -> bool:
-        """Whether the clock runs out of digits in the upper tail, where the density does not."""
+        """Whether the family is written as F, so that H loses its digits in the upper tail."""
         return self.sources in (["cdf"], ["logcdf"])
 
     def log_density_from_cdf(self, x: Array) -> Array:
-        """The log of the density in time, for such a family."""
+        """The log of the density f(t) at log time x, for a family that is written as F."""
         (name,) = self.sources
         given = functools.partial(
             self._in_time, functools.partial(self.smooth, name), below=0, above=0
@@ -248,7 +251,7 @@ class Law:
         return safe_log(_slope(given, x)) - x + (given(x) if name == "logcdf" else 0)
 
     def log_likelihood(self, x: Array, failed: Array, leaving: Array) -> Array:
-        """For each row: a failure adds its log hazard, and each unit takes off its clock."""
+        """Each row's log-likelihood: log h for each exact failure, less H for each unit leaving."""
         if self.is_from_cdf:
             densities = jnp.where(failed > 0, failed * self.log_density_from_cdf(x), 0)
             return densities - (leaving - failed) * jnp.where(
@@ -259,7 +262,7 @@ class Law:
     # Inverses
 
     def log_time(self, log_cumhaz: Array) -> Array:
-        """The inverse of ``log_cumulative``."""
+        """The log time at which the log of the cumulative hazard reaches a value."""
         if "log_time_at_log" in self.written:
             return self.written["log_time_at_log"](self.life, log_cumhaz)
         still = Law(lax.stop_gradient(self.life), self.hooks)
@@ -269,7 +272,7 @@ class Law:
         )
 
     def _rough_log_time(self, log_cumhaz: Array) -> Array:
-        """Where a search starts. An exact ``ppf`` ends it at once, and a rough one is safe."""
+        """A start for the search in ``log_time``. An exact ``ppf`` ends that search at once."""
         middle = jnp.log(self._middle()) + jnp.zeros_like(log_cumhaz)
         if "ppf" not in self.written:
             return middle
@@ -280,7 +283,7 @@ class Law:
         return jnp.where((t > self.ends[0]) & (t < self.ends[1]), log(t), middle)
 
     def sampled_log_time(self, cumhaz: Array) -> Array:
-        """The same for the clock values that random draws give, which are never extreme."""
+        """The log time at which H reaches a randomly drawn value, which is never extreme."""
         if "log_time_at" in self.written:
             return self.written["log_time_at"](self.life, cumhaz)
         return self.log_time(log(cumhaz))
@@ -299,17 +302,18 @@ class Law:
         return jnp.where(cumhaz >= 0, time, jnp.nan)
 
     def nodes(self, log_cumhaz: Array) -> tuple[Array, Array]:
-        """Log times for quadrature along the last axis, and which of them can be used.
+        """The log times at which log H has some values, and which of them a quadrature can use.
 
-        Toward a finite end of the support, a node past the reach of the family's formulas moves to
-        the last one within it. In an endless tail it gets a harmless time, and is marked.
+        The nodes are along the last axis. Toward a finite end of the support, one past the reach of
+        the family's formulas moves to the last one within it. In an endless tail it gets a harmless
+        time, and is marked as unusable.
         """
         if "log_time_at_log" in self.written and not self.recipe:
             return self.log_time(log_cumhaz), jnp.ones(log_cumhaz.shape, bool)
         life, target = lax.stop_gradient((self.life, log_cumhaz))
         still = Law(life, self.hooks)
         x = still.log_time(target)
-        # A node is sound if it inverts the clock, and no derivative of its hazard overflows.
+        # A node is sound if it inverts H, and no derivative of its hazard overflows.
         ones = jax.tree.map(jnp.ones_like, (life, x))
         log_hazard, slope = jax.jvp(lambda y, x: Law(y, self.hooks).log_hazard(x), (life, x), ones)
         sound = (abs(still.log_cumulative(x) - target) < 1e-3) & jnp.isfinite(log_hazard + slope)
@@ -329,9 +333,10 @@ class Law:
         size: Scalar = 1,
         breaks: Sequence[Array] = (),
     ) -> tuple[Array, Array, TruncatedRule]:
-        """``nodes`` for a stretch of a clock that runs ``size`` times as fast, with their rule.
+        """A quadrature over a stretch of H: its log times, which are usable, and its weights.
 
-        The stretch is cut at the lifetime's own breaks and at the given ones.
+        The stretch runs from ``start`` for ``length``, on the H of a group of ``size`` units. It is
+        cut at the lifetime's own breaks and at the given ones.
         """
         cuts, edges = None, [*self.breaks(), *breaks]
         if edges:
@@ -374,7 +379,7 @@ def _mean_in_pieces(law: Law) -> Array:
     return jnp.where(law.total_hazard < INF, INF, sum_terms(x + mapped.log_weights, usable).value())
 
 
-def broadcast_over_parameters(f: Callable[..., Array], *trees: Tree) -> Array:
+def broadcast_over_parameters(f: Callable[..., Array], *trees: object) -> Array:
     """A function of lifetimes with scalar parameters, and of numbers, broadcast over arrays."""
     leaves, structure = jax.tree.flatten(trees)
     each = jnp.vectorize(lambda *leaves: f(*jax.tree.unflatten(structure, leaves)))

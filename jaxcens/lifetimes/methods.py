@@ -12,7 +12,7 @@ from jaxcens.core.checks import as_array, as_floats, has_nan
 from jaxcens.core.compiling import broadcasting, jit
 from jaxcens.core.pytree import in_range
 from jaxcens.core.traced_functions import is_built_in
-from jaxcens.core.types import Scalar, Tree
+from jaxcens.core.types import Numbers, Scalar, Tree
 from jaxcens.lifetimes.family_checks import check_support, retrace
 from jaxcens.lifetimes.hooks import Member, hooks_of, is_running
 from jaxcens.lifetimes.law import INF, MOST_OUTSIDE, Law
@@ -52,7 +52,7 @@ def _log_cdf(law: Law, t: Array) -> Array:
 
 
 def _log_hazard(law: Law, t: Array) -> Array:
-    """At 0 it is the limit. A built family has the limit at its threshold too."""
+    """The log hazard at time t. At 0, and at a built family's threshold, it is the limit."""
     above = jnp.where(law.total_hazard < INF, -INF, jnp.nan) if law.has_cure_fraction else jnp.nan
     inside = law.on_support(
         lambda t: law.log_hazard(log(jnp.where(t == 0, 1, t))),
@@ -135,7 +135,10 @@ _recorder = _Recorder()
 
 @contextlib.contextmanager
 def recording_calls(stabilize: int | None = None) -> Iterator[list[tuple[str, Array]]]:
-    """List what ``sf``, ``cdf`` and ``hazard`` give. Call ``stabilize`` gives its stable form."""
+    """Record each call of ``sf``, ``cdf`` or ``hazard`` by a user's function, with its result.
+
+    The call at position ``stabilize`` gives log H, or the log hazard, in place of its own value.
+    """
     before = _recorder.calls, _recorder.stabilize
     calls: list[tuple[str, Array]] = []
     _recorder.calls, _recorder.stabilize = calls, stabilize
@@ -146,7 +149,7 @@ def recording_calls(stabilize: int | None = None) -> Iterator[list[tuple[str, Ar
 
 
 def call_method(
-    life: Member, start: type, name: str, /, *arguments: Tree, **keywords: Tree
+    life: Member, start: type, name: str, /, *arguments: Numbers, **keywords: Numbers
 ) -> Tree:
     """Call a method as the class ``start`` has it: the lifetime's own, or an ancestor."""
     calls, is_wanted = _recorder.calls, _recorder.stabilize
@@ -159,7 +162,7 @@ def call_method(
 
 
 def _call_method(
-    life: Member, start: type, name: str, /, *arguments: Tree, **keywords: Tree
+    life: Member, start: type, name: str, /, *arguments: Numbers, **keywords: Numbers
 ) -> Tree:
     family, given = type(life), [*arguments, *keywords.values()]
     is_plain = name != "to_scipy" and len(given) == (name != "mean")

@@ -87,7 +87,7 @@ class Quantity(Pytree):
         return self.function(life)
 
     def log(self, life: Lifetime) -> Array:
-        """The log of the value's size, which outlasts the value if there is a stable form."""
+        """The log of the quantity's size. From log H, it holds where the value has rounded to 0."""
         if self.stable is None:
             return wide_log(abs(self(life)))
         y = self.stable(life)

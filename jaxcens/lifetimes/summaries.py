@@ -1,4 +1,4 @@
-"""Moments, residual life and entropy, for any family, by quadrature on its clock."""
+"""Moments, residual life and entropy, for any family, by quadrature over the cumulative hazard."""
 
 import functools
 from collections.abc import Callable
@@ -48,7 +48,11 @@ def _variance(law: Law, _: Array) -> Array:
 
 
 def _residual(law: Law, t: Array) -> Array:
-    """Past a clock of 1 / sqrt(epsilon), floats cannot tell the times that are left from t."""
+    """The mean residual life at age t.
+
+    It is NaN once H passes 1 / sqrt(epsilon), where floats cannot tell the times that are left from
+    t.
+    """
     start = law.on_support(lambda t: law.cumulative(jnp.log(t)), t, 0, INF)
     is_clear = start < epsilon() ** -0.5
     x, usable, rule = _nodes(law, _COARSE, jnp.where(is_clear, start, 0))
@@ -57,7 +61,7 @@ def _residual(law: Law, t: Array) -> Array:
 
 
 def _shannon(law: Law, _: Array) -> Array:
-    """The mean of the clock is 1, so E[-log f] = 1 - E[log h]."""
+    """Shannon's entropy. The mean of H(T) is 1, so E[-log f] = 1 - E[log h]."""
     x, usable, rule = _nodes(law, _COARSE)
     terms = jnp.exp(rule.log_weights) * jnp.where(usable, law.log_hazard(x), 0)
     return jnp.where(law.total_hazard < INF, jnp.nan, 1 - terms.sum())

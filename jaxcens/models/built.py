@@ -5,17 +5,17 @@ import dataclasses
 import functools
 import keyword
 from collections.abc import Callable
-from typing import ClassVar, cast
+from typing import Any, ClassVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcens.core.checks import as_array, as_floats, is_traced
+from jaxcens.core.checks import T, as_array, as_floats, is_traced
 from jaxcens.core.compiling import broadcasting
 from jaxcens.core.pytree import unchecked
 from jaxcens.core.traced_functions import is_built_in
-from jaxcens.core.types import Numbers, Scalar, Tree
+from jaxcens.core.types import Numbers, Scalar
 from jaxcens.data.covariates import Covariates
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.preparing import with_columns
@@ -30,7 +30,7 @@ from jaxcens.numerics.logspace import safe_log
 
 
 class _PickledByRecipe(type):
-    """A built class is pickled as its form, which builds the same class anywhere."""
+    """The metaclass of built families. Each pickles as its recipe, which rebuilds it anywhere."""
 
 
 class Built(Lifetime, metaclass=_PickledByRecipe):
@@ -44,7 +44,7 @@ class Built(Lifetime, metaclass=_PickledByRecipe):
             self.built_recipe.check(self)
 
     @broadcasting
-    def at(self, /, **covariates: Tree) -> Lifetime:
+    def at(self, /, **covariates: object) -> Lifetime:
         """The lifetime of a unit with these covariates: numbers, labels or ``Steps``."""
         retrace(self)
         return at_covariates(self, {name: as_covariate(name, x) for name, x in covariates.items()})
@@ -97,7 +97,7 @@ class Built(Lifetime, metaclass=_PickledByRecipe):
 
 @functools.cache
 def family_of(recipe: Recipe) -> Family:
-    """The class of a form. It is the package's own code only if all that it holds is."""
+    """The family that a recipe builds. It counts as built in only if all that it holds is."""
     ranges = ranges_in(recipe)
     for name in ranges:
         if not name.isidentifier() or keyword.iskeyword(name) or name in ("params", *vars(Built)):
@@ -113,7 +113,7 @@ def family_of(recipe: Recipe) -> Family:
     return cast(Family, _PickledByRecipe(recipe.title, (Built,), body))
 
 
-def _reduce(cls: type) -> Tree:
+def _reduce(cls: type) -> str | tuple[Callable[..., Any], tuple[Recipe]]:
     return (family_of, (cls.built_recipe,)) if "built_recipe" in vars(cls) else cls.__qualname__  # type: ignore[attr-defined]
 
 
@@ -156,8 +156,8 @@ def family_for(family: Family, data: LifeTest) -> Family:
     return family if settled == recipe else family_of(settled)
 
 
-def by_row(life: Lifetime, rows: Rows, f: Callable[[Lifetime, Rows], Tree]) -> Tree:
-    """An elementwise function of a lifetime and rows, with each row at its own covariates."""
+def by_row(life: Lifetime, rows: Rows, f: Callable[[Lifetime, Rows], T]) -> T:
+    """``f(life, rows)`` for an elementwise ``f``, with each row's life at its own covariates."""
     if not covariates_of(type(life)):
         return f(life, rows)
     return jax.vmap(lambda row: f(at_covariates(life, row.covariates), row))(rows)

@@ -11,12 +11,12 @@ def covariates_of(family: type) -> tuple[str, ...]:
 
 
 def causes_of(family: type) -> tuple[str, ...]:
-    """The causes that it tells apart."""
+    """The causes of failure that a family tells apart."""
     return recipe.causes if (recipe := recipe_of(family)) else ()
 
 
 def columns_read(family: type) -> tuple[bool, tuple[str, ...]]:
-    """Whether it reads causes, and the covariates."""
+    """Whether a family reads the causes of failure, and which covariates it may read."""
     return bool(causes_of(family)), covariates_of(family)
 
 

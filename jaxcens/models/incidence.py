@@ -21,7 +21,7 @@ def cause_shares(life: Lifetime, x: Array) -> dict[str, Array]:
 
 
 def shares_within(life: Lifetime, start: Scalar, end: Scalar) -> dict[str, Array]:
-    """The log of each cause's share of the failures between two values of the clock."""
+    """The log of each cause's share of the failures between two values of the cumulative hazard."""
     start = at_most(start, FOREVER)
     length = at_least(at_most(end, FOREVER) - start, 0)
     x, usable, mapped = Law(life).rule(tanh_sinh_rule(*FINE), start, length)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcens.core.checks import is_traced
-from jaxcens.core.types import Tree
+from jaxcens.core.types import AnyArray, Tree
 from jaxcens.data.covariates import Covariate, CovariatePath, Covariates, is_missing
 from jaxcens.data.labels import Labels
 
@@ -53,7 +53,7 @@ def position_of(what: str, label: object, levels: Sequence[str]) -> int:
     )
 
 
-def indicators(what: str, value: Tree, levels: Sequence[str]) -> list[Tree]:
+def indicators(what: str, value: Tree, levels: Sequence[str]) -> list[AnyArray]:
     """For each level, whether the value is it. A missing or traced stray value is none of them."""
     if isinstance(value, Labels):
         places = [position_of(what, name, levels) for name in value.names]

@@ -8,7 +8,6 @@ from jax import Array, lax
 
 from jaxcens.core.checks import as_floats, check_probability
 from jaxcens.core.compiling import jit
-from jaxcens.core.types import Tree
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.estimands import setting_of
 from jaxcens.lifetimes.family_checks import check_support, retrace
@@ -21,9 +20,19 @@ from jaxcens.numerics.quadrature import FOREVER, tanh_sinh_rule
 
 
 def stress_strength(strength: Lifetime, stress: Lifetime) -> Array:
-    """The chance that the first lifetime exceeds the second, when they are independent.
+    """The chance that a strength exceeds an independent stress: the mean of S_strength(stress).
 
     For an interval, fit the two as ``groups`` and pass a function of the parts to ``interval``.
+
+    Args:
+        strength: the distribution of the strength.
+        stress: the distribution of the stress.
+
+    Returns:
+        That chance, broadcast over any array parameters.
+
+    Raises:
+        ValueError: if either is no lifetime, or still depends on covariates.
 
     Reference: Kotz, Lumelskii and Pensky (2003), The Stress-Strength Model and its Generalizations.
 
@@ -63,10 +72,15 @@ def _exceeds(strength: Lifetime, stress: Lifetime) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class AccelerationFactor:
-    """How many times as long units last in ``use`` as ``at`` a test's covariates.
+    """How many times as long units last in use as on test, as a function of a lifetime.
 
-    It is a function of a lifetime: the ratio of the ``p`` quantiles, which is the same for every p
-    if the covariates change only the scale.
+    It is the ratio of the two p quantiles, which is the same for every p if the covariates change
+    only the scale.
+
+    Args:
+        at: the covariates on test. Any that are left out are as in use.
+        use: the covariates in use.
+        p: the fraction failed, among the units that can fail. It must be strictly between 0 and 1.
 
     >>> import jaxcens as jc
     >>> Motor = jc.regression(jc.Weibull, scale="arrhenius(temp)")
@@ -76,8 +90,8 @@ class AccelerationFactor:
     22.8 (14.7 to 35.3)
     """
 
-    at: Mapping[str, Tree]
-    use: Mapping[str, Tree]
+    at: Mapping[str, object]
+    use: Mapping[str, object]
     p: float = 0.5
 
     def __post_init__(self) -> None:

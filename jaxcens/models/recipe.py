@@ -8,6 +8,7 @@ from typing import NamedTuple, Self, cast
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcens.core.checks import T
 from jaxcens.core.fields import Range, static
 from jaxcens.core.loops import varying_alike
 from jaxcens.core.pytree import Pytree, ranges_of, replaced
@@ -39,21 +40,21 @@ class Part(NamedTuple):
     names: dict[str, str]
     label: str = ""
 
-    def pick(self, values: Mapping[str, Tree]) -> dict[str, Tree]:
-        """Its share of some values, by its own names."""
+    def pick(self, values: Mapping[str, T]) -> dict[str, T]:
+        """The values that belong to this part, under the part's own names for them."""
         return {inner: values[outer] for inner, outer in self.names.items() if outer in values}
 
-    def place(self, values: Mapping[str, Tree]) -> dict[str, Tree]:
-        """The reverse."""
+    def place(self, values: Mapping[str, T]) -> dict[str, T]:
+        """Values under the part's own names, renamed as the whole family has them."""
         return {self.names[inner]: x for inner, x in values.items() if inner in self.names}
 
     def of(self, life: Lifetime, **others: Scalar) -> Lifetime:
-        """The part of a lifetime."""
+        """This part's lifetime, within a lifetime of the whole family."""
         return replaced(template_of(self.family), **self.pick(life.params), **others)
 
 
 class DesignBlock(Pytree):
-    """Coefficients and their terms, the value of each term on some rows, and each row's weight."""
+    """A linear predictor: its coefficients and terms, its design matrix, and the rows' weights."""
 
     names: tuple[str, ...] = static()
     terms: tuple[str, ...] = static()
@@ -62,7 +63,10 @@ class DesignBlock(Pytree):
 
 
 class Subgroup(Pytree):
-    """Rows that need a failure, if ``rule`` (all or any) holds of which ``names`` are free."""
+    """A cause, group or category that needs a failure if the likelihood is to have a maximum.
+
+    It does so when ``rule``, which is all or any, holds of which parameters in ``names`` are free.
+    """
 
     label: str = static()
     names: tuple[str, ...] = static()
@@ -70,19 +74,22 @@ class Subgroup(Pytree):
     failures: Array
 
 
-def by_fields(self: Tree) -> Tree:
+def by_fields(self: Tree) -> tuple[type, tuple[object, ...]]:
     """Pickle a dataclass as the call that makes it, with nothing that it has cached."""
     return type(self), tuple(getattr(self, field.name) for field in dataclasses.fields(self))
 
 
 def recipe_of(family: type) -> "Recipe | None":
-    """None for a family that is not built from others."""
+    """The recipe that a family is built by, or None if it is not built from others."""
     return cast(Recipe | None, recipe_in(family))
 
 
 @dataclasses.dataclass(frozen=True)
 class Recipe:
-    """Equal forms give one class. The defaults suit a form that wraps a single family."""
+    """A builder and its arguments, as in ``shifted(Weibull)``. Equal recipes give one class.
+
+    Each builder has a subclass. The defaults suit one that wraps a single family.
+    """
 
     families: tuple[Family, ...]
 
@@ -97,81 +104,83 @@ class Recipe:
 
     @functools.cached_property
     def parts(self) -> list[Part]:
-        """One for each of the families."""
+        """Each of the families, with the names that its parameters have in the whole."""
         return [
             Part(family, {name: name for name in ranges_of(family)}) for family in self.families
         ]
 
     def declared(self) -> list[tuple[str, Range]]:
-        """The parameters in order."""
+        """The built family's parameters in order, each with its range."""
         return list(ranges_of(self.families[0]).items())
 
-    def check(self, life: Tree) -> None:
+    def check(self, life: Lifetime) -> None:
         """Refuse concrete parameters that are each in range, but not together."""
 
     @property
     def inner(self) -> list["Recipe"]:
-        """The forms of those families that have one."""
+        """The recipes of those parts that are themselves built."""
         return list(filter(None, map(recipe_of, self.families)))
 
     def templates(self) -> list[Lifetime]:
-        """A member of each family, to be examined."""
+        """A member of each part's family, so that a user's own can be retraced."""
         return list(map(template_of, self.families))
 
     def probes(self) -> list[Hook]:
-        """Calls of any functions of the user's that the form itself holds."""
+        """Calls of any user's functions that the recipe holds, so that they can be retraced."""
         return []
 
     def rebuilt(self, families: Sequence[Family]) -> Self:
-        """The same form over other families."""
+        """This recipe, applied to other families."""
         return dataclasses.replace(self, families=tuple(families))
 
     # Columns
 
     @functools.cached_property
     def covariates(self) -> tuple[str, ...]:
-        """The covariates that it may read."""
+        """The covariates that the built family may read."""
         return tuple(dict.fromkeys(name for recipe in self.inner for name in recipe.covariates))
 
     @functools.cached_property
     def causes(self) -> tuple[str, ...]:
-        """The causes that it tells apart."""
+        """The causes of failure that the built family tells apart."""
         return self.inner[0].causes if self.inner else ()
 
-    def examples(self) -> dict[str, list[Tree]]:
+    def examples(self) -> dict[str, list[object]]:
         """A few values that each covariate could have."""
         return {name: x for recipe in self.inner for name, x in recipe.examples().items()}
 
     def for_data(self, data: LifeTest) -> Self:
-        """The form with whatever the data settle, apart from its families."""
+        """The recipe with whatever the data settle filled in, such as a category's levels."""
         return self
 
-    def lives(self, life: Tree, covariates: Covariates) -> list[Lifetime]:
+    def lives(self, life: Lifetime, covariates: Covariates) -> list[Lifetime]:
         """The parts of a lifetime, which may still read covariates of their own."""
         return [part.of(life) for part in self.parts]
 
-    def at(self, life: Tree, covariates: Covariates) -> Lifetime | None:
-        """The lifetime at these covariates, or None if that is this form over its parts at them."""
+    def at(self, life: Lifetime, covariates: Covariates) -> Lifetime | None:
+        """The lifetime at these covariates; or None, to apply this recipe to its parts at them."""
         return None
 
     # The law, in log time, of a lifetime that reads no covariate
 
-    def laws(self, life: Tree) -> list[Law]:
-        """Those of the parts."""
+    def laws(self, life: Lifetime) -> list[Law]:
+        """The ``Law`` of each part of a lifetime."""
         return [Law(part) for part in self.lives(life, {})]
 
-    def log_cumulative(self, life: Tree, x: Array) -> Array:
-        """As for a ``Law``, and so are the next seven."""
+    def log_cumulative(self, life: Lifetime, x: Array) -> Array:
+        """The log of the cumulative hazard at log time x."""
         raise NotImplementedError
 
-    def cumulative(self, life: Tree, x: Array) -> Array:
+    def cumulative(self, life: Lifetime, x: Array) -> Array:
+        """The cumulative hazard at log time x."""
         return jnp.exp(self.log_cumulative(life, x))
 
-    def log_hazard(self, life: Tree, x: Array) -> Array:
+    def log_hazard(self, life: Lifetime, x: Array) -> Array:
+        """The log of the hazard at log time x."""
         raise NotImplementedError
 
-    def log_time(self, life: Tree, log_cumhaz: Array) -> Array:
-        """A search from the earliest time at which any part has come that far."""
+    def log_time(self, life: Lifetime, log_cumhaz: Array) -> Array:
+        """The inverse of ``log_cumulative``, searched for from the earliest of the parts' own."""
         still, target = lax.stop_gradient((life, log_cumhaz))
         times = [
             law.log_time(
@@ -188,17 +197,21 @@ class Recipe:
         )
         return jnp.where(is_past, jnp.inf, root)
 
-    def is_proper(self, life: Tree) -> Array:
+    def is_proper(self, life: Lifetime) -> Array:
+        """Elementwise, whether every part is a sound lifetime."""
         return functools.reduce(jnp.logical_and, (law.is_proper() for law in self.laws(life)))
 
-    def ends(self, life: Tree) -> tuple[Scalar, Scalar]:
+    def ends(self, life: Lifetime) -> tuple[Scalar, Scalar]:
+        """The least and the greatest lifetime."""
         lows, highs = zip(*(law.ends for law in self.laws(life)), strict=True)
         return functools.reduce(jnp.minimum, lows), functools.reduce(jnp.maximum, highs)
 
-    def total_hazard(self, life: Tree) -> Scalar:
+    def total_hazard(self, life: Lifetime) -> Scalar:
+        """The cumulative hazard at time inf."""
         return self.laws(life)[0].total_hazard
 
-    def breaks(self, life: Tree) -> list[Array]:
+    def breaks(self, life: Lifetime) -> list[Array]:
+        """The log times at which the hazard is not smooth, where an integral should be cut."""
         return [x for law in self.laws(life) for x in law.breaks()]
 
     @functools.cached_property
@@ -206,7 +219,7 @@ class Recipe:
         """Whether some units may never fail."""
         return any(recipe.has_cure_fraction for recipe in self.inner)
 
-    def cause_shares(self, life: Tree, x: Array) -> dict[str, Array]:
+    def cause_shares(self, life: Lifetime, x: Array) -> dict[str, Array]:
         """The log of each cause's share of the hazard."""
         return self.inner[0].cause_shares(self.lives(life, {})[0], x)
 
@@ -224,23 +237,23 @@ class Recipe:
 
     @property
     def shares(self) -> tuple[str, ...]:
-        """Its own parameters that add up to 1 at most."""
+        """The recipe's own parameters that are shares of a whole, and so add up to 1 at most."""
         return ()
 
     def rows_by_part(self, rows: Rows) -> list[Rows]:
-        """The rows as each part sees them."""
+        """For each part, the rows with the counts that bear on it."""
         return [rows for _ in self.families]
 
     def is_unlabelled(self, rows: Rows) -> bool:
         """Whether the rows do not say which part each failure came from."""
         return False
 
-    def responsibilities(self, life: Tree, laws: Sequence[Law], x: Array) -> list[Array]:
-        """If so: the log of the chance that a failure at x came from each."""
+    def responsibilities(self, life: Lifetime, laws: Sequence[Law], x: Array) -> list[Array]:
+        """For unlabelled rows: the log of the chance that a failure at x came from each part."""
         raise NotImplementedError
 
     def blocks(self, rows: Rows) -> list[DesignBlock]:
-        """Its own linear predictors."""
+        """The recipe's own linear predictors, on these rows."""
         return []
 
     def subgroups(self, rows: Rows) -> list[Subgroup]:
@@ -248,12 +261,12 @@ class Recipe:
         return []
 
     def starts(self, rows: Rows, held: Values, rough: StartFinder) -> Starts:
-        """Rough values for these rows: several sets if one search may not be enough."""
+        """Starting values for these rows: several sets, if one search may not be enough."""
         raise NotImplementedError
 
 
 def ranges_in(recipe: Recipe) -> dict[str, Range]:
-    """The parameters of a form, which must not share a name."""
+    """The range of each of a recipe's parameters, no two of which may share a name."""
     names = [name for name, _ in recipe.declared()]
     for name in names:
         if names.count(name) > 1:

@@ -4,23 +4,23 @@ import contextlib
 import dataclasses
 import inspect
 import re
-from collections.abc import Callable, Iterator, Mapping
-from typing import Self
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Self, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcens.core.checks import is_traced
-from jaxcens.core.types import Tree
-from jaxcens.data.covariates import Covariates, path_of
+from jaxcens.core.types import AnyArray, Numbers
+from jaxcens.data.covariates import Covariate, Covariates, path_of
 from jaxcens.data.labels import Labels
 from jaxcens.data.temperatures import INVERSE_BOLTZMANN, SCALES, unit_in
 from jaxcens.models.levels import column_of, indicators, texts_of, word_of
 from jaxcens.models.recipe import by_fields
 from jaxcens.numerics.elementary import log
 
-Formula = str | Mapping[str, Callable[..., Tree]] | list[Tree] | tuple[Tree, ...]
+Formula: TypeAlias = str | Mapping[str, Callable[..., Numbers]] | Sequence["Formula"]
 # Each transform, and the value that its covariate must be above.
 _TRANSFORMS: dict[str, tuple[Callable[[Array], Array], float]] = {
     "": (lambda x: x, -np.inf),
@@ -49,7 +49,7 @@ class Term:
 
     @property
     def text(self) -> str:
-        """How it is written."""
+        """The term as a user would write it."""
         return f"{self.kind}({self.name})" if self.kind else self.name
 
     @property
@@ -58,7 +58,7 @@ class Term:
         return [word_of(self.name)]
 
     @property
-    def examples(self) -> list[Tree]:
+    def examples(self) -> list[object]:
         """Values for its covariates."""
         return [1.0, 50.0]
 
@@ -77,12 +77,13 @@ class Term:
         return Category(self.name).for_data(covariates) if is_labels and not self.kind else self
 
     def values(self, covariates: Covariates) -> list[Array]:
-        """One for each coefficient."""
+        """The term's value at some covariates, for each of its coefficients."""
         transform, least = self.transform
         value = _numbers(self.name, covariates)
         if not is_traced(value) and not np.all(np.asarray(value) > least):
             raise ValueError(
-                f"the term {self.text} needs {self.name} above {least:g}, got {np.min(value):g}"
+                f"the term {self.text} needs {self.name} above {least:g}, got "
+                f"{np.asarray(value).min():g}"
             )
         return [transform(jnp.asarray(value, float))]
 
@@ -105,7 +106,7 @@ class Arrhenius(Term):
         return f"arrhenius({self.name}{'' if is_plain else f', {self.unit}'})"
 
     @property
-    def examples(self) -> list[Tree]:
+    def examples(self) -> list[object]:
         return [300.0, 350.0] if self.unit == "K" else [1.0, 50.0]
 
     @property
@@ -125,7 +126,7 @@ class Arrhenius(Term):
         )
 
 
-def _numbers(name: str, covariates: Covariates) -> Tree:
+def _numbers(name: str, covariates: Covariates) -> Covariate:
     value = column_of(covariates, name)
     if isinstance(value, Labels):
         raise ValueError(
@@ -151,7 +152,7 @@ class Category(Term):
         return [f"{word_of(self.name)}_{word_of(level)}" for level in self.levels[1:]]
 
     @property
-    def examples(self) -> list[Tree]:
+    def examples(self) -> list[object]:
         return list(self.levels)
 
     def for_data(self, covariates: Covariates) -> Self:
@@ -166,7 +167,7 @@ class Category(Term):
             )
         return dataclasses.replace(self, levels=texts_of(found))
 
-    def members(self, value: Tree) -> list[Tree]:
+    def members(self, value: Covariate) -> list[AnyArray]:
         """Whether the value is each level."""
         if not self.levels:
             raise ValueError(
@@ -195,12 +196,12 @@ class FunctionTerm(Term):
     If it has one argument and no covariate has that name, it takes the covariate of its own name.
     """
 
-    function: Callable[..., Tree] = abs
+    function: Callable[..., Numbers] = abs
     arguments: tuple[str, ...] = ()
     takes_mapping: bool = False
 
     @classmethod
-    def of(cls, name: str, function: Callable[..., Tree]) -> Self:
+    def of(cls, name: str, function: Callable[..., Numbers]) -> Self:
         """Find out how it is to be called."""
         if not callable(function):
             raise ValueError(f"the term {name} must be a function, got {function!r}")

@@ -1,12 +1,13 @@
-"""A built family as a tree of forms, and what a fit must ask of all of them together."""
+"""A built family as a tree of recipes, and what a fit must ask of all of them together."""
 
 import functools
 from collections.abc import Callable, Collection, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcens.core.checks import T
 from jaxcens.core.pytree import ranges_of, replaced
 from jaxcens.core.types import Scalar, Tree
 from jaxcens.data.covariates import Covariates, path_of
@@ -25,10 +26,11 @@ _MEDIAN = -0.3665  # the log of the cumulative hazard there: log(log(2))
 
 
 class Component(NamedTuple):
-    """One form within a family, with the rows as it sees them.
+    """One recipe within a built family, with the rows that bear on it.
 
-    ``names`` gives the outermost name of each of its parameters that has one, and ``own`` has those
-    that no other branch shares. Its failures are ``sure`` if no other branch may have caused them.
+    ``names`` gives the outermost name of each of its parameters that has one, and ``own`` has the
+    names that no other branch shares. It ``is_sure`` if no other branch may have caused its
+    failures.
     """
 
     recipe: Recipe
@@ -41,7 +43,7 @@ class Component(NamedTuple):
 
 
 def components_of(family: type[Lifetime], rows: Rows | None = None) -> Iterator[Component]:
-    """Every form, from the outermost in."""
+    """Every recipe within a family, from the outermost in."""
     recipe, names = recipe_of(family), {name: name for name in ranges_of(family)}
     if recipe:
         yield from _from(
@@ -109,7 +111,7 @@ def _laws(node: Component, life: Lifetime, row: Rows) -> tuple[Lifetime, list[La
     return own, [Law(at_covariates(part, row.covariates)) for part in node.recipe.lives(own, {})]
 
 
-def _over_rows(life: Lifetime, rows: Rows, f: Callable[[Rows], Tree]) -> Tree:
+def _over_rows(life: Lifetime, rows: Rows, f: Callable[[Rows], T]) -> T:
     """``f`` of each row, if rows differ in their covariates, and else of them all at once."""
     return by_row(life, rows, lambda _, row: f(row))
 
@@ -119,7 +121,7 @@ def _mean(values: Array, rows: Rows) -> Array:
 
 
 def _log_quantiles(node: Component, life: Lifetime, log_cumhaz: float) -> Array:
-    """For each part, the mean over the rows."""
+    """For each part, the log time at which its log H has a value, averaged over the rows."""
 
     def each(row: Rows) -> list[Array]:
         return [
@@ -146,14 +148,14 @@ def _like_parts(node: Component, free: Collection[str]) -> list[list[int]]:
 
 
 def can_switch_labels(life: Lifetime, rows: Rows, free: Collection[str]) -> bool:
-    """Whether ``ordered`` could change anything."""
+    """Whether some parts could swap their parameters and leave the likelihood as it is."""
     return any(_like_parts(node, free) for node in _unlabelled_components(life, rows))
 
 
 def ordered(life: Lifetime, rows: Rows, free: Collection[str]) -> Lifetime:
-    """The same distribution, with like parts that the rows cannot tell apart in order of median."""
+    """A lifetime with its interchangeable parts put in order of median: the same distribution."""
     for node in _unlabelled_components(life, rows)[::-1]:
-        recipe: Tree = node.recipe
+        recipe = cast(Parts, node.recipe)
         for places in _like_parts(node, free):
             medians = _log_quantiles(node, lax.stop_gradient(life), _MEDIAN)
             order, values = jnp.argsort(medians[jnp.array(places)]), life.params
@@ -220,7 +222,7 @@ def onset_powers(life: Lifetime, covariates: Covariates) -> dict[str, Scalar]:
 
 
 def free_thresholds(family: type[Lifetime], free: Collection[str]) -> list[str]:
-    """The names in ``onset_powers`` that are not held."""
+    """The family's thresholds that are estimated. One that has terms has the name ""."""
     names = (
         x.names.get("threshold", "") for x in components_of(family) if isinstance(x.recipe, Shifted)
     )

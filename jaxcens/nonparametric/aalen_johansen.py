@@ -61,10 +61,22 @@ class AalenJohansen(Report, Pytree):
 
 
 def aalen_johansen(data: LifeTest, level: float = 0.95) -> AalenJohansen:
-    """The Aalen-Johansen estimate, with errors by the delta method.
+    """The Aalen-Johansen estimate of each cause's cumulative incidence, with no family assumed.
 
-    Failures of unknown cause count as a cause named "masked". A unit withdrawn at a failure time is
-    at risk then, and late entry is as for ``kaplan_meier``.
+    It sums, over the failure times, the survival just before times the share of those at risk that
+    fail from the cause. Failures of unknown cause count as a cause named "masked". A unit withdrawn
+    at a failure time is at risk then, and late entry is as for ``kaplan_meier``.
+
+    Args:
+        data: one test with exact failure times and a ``cause``.
+        level: the confidence of the pointwise bands, whose errors are by the delta method.
+
+    Returns:
+        Curves with ``times``, and by cause ``incidence``, ``stderr``, ``lower`` and ``upper``. Call
+        it with a cause and any times.
+
+    Raises:
+        ValueError: for data with no causes, with intervals, or with right truncation.
 
     Reference: Aalen and Johansen (1978), Scandinavian Journal of Statistics 5, 141-150.
 
@@ -90,6 +102,8 @@ def aalen_johansen(data: LifeTest, level: float = 0.95) -> AalenJohansen:
             continue
         own = np.bincount(places[rows], failed[rows], len(times))
         curve, cross = np.cumsum(before * own / at_risk), before * own / at_risk**2
+        # The delta-method variance sums over earlier failures s a square in (curve(t) - curve(s)).
+        # Expanded, each part is a running sum.
         variance = np.cumsum(before**2 * own * (at_risk - own) / at_risk**3)
         variance += curve**2 * np.cumsum(spread) - 2 * curve * np.cumsum(curve * spread + cross)
         stderr = np.sqrt((variance + np.cumsum(curve**2 * spread + 2 * curve * cross)).clip(0))

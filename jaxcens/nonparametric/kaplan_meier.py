@@ -62,9 +62,20 @@ class KaplanMeier(StepCurve, Pytree):
 
 
 def kaplan_meier(data: LifeTest, level: float = 0.95) -> KaplanMeier:
-    """The Kaplan-Meier curve. Its band is NaN once the curve reaches 0.
+    """The Kaplan-Meier estimate of survival: the product of 1 - failures / units at risk.
 
     With late entry a unit is at risk on (entry, time], and survival is given the earliest entry.
+
+    Args:
+        data: one test with exact failure times.
+        level: the confidence of the pointwise log-log band, which is NaN once the curve reaches 0.
+
+    Returns:
+        A curve with ``times``, ``survival``, Greenwood's ``stderr``, ``lower`` and ``upper``. Call
+        it for the survival at any times.
+
+    Raises:
+        ValueError: for intervals, which ``turnbull`` takes, or right truncation.
 
     >>> import jaxcens as jc
     >>> print(f"{jc.kaplan_meier(jc.datasets.insulating_fluid())(1.0):.4f}")

@@ -70,11 +70,27 @@ def _check_blind(data: LifeTest, plan: Plan | None) -> None:
 def quantile_interval(
     data: LifeTest, p: float, level: float = 0.95, *, plan: Plan | None = None, side: str = "both"
 ) -> QuantileInterval:
-    """The pair of failure times of least expected mass that covers the p-quantile at the level.
+    """A distribution-free interval for a quantile: two of the failure times.
 
-    The removals must not have depended on the failure times. The data cannot show whether they
-    did; give ``plan`` to have that checked. With ``side`` "lower" or "upper" it is the one failure
-    that best bounds the quantile; the other end is 0 or inf, with a rank of 0 or m + 1.
+    Of the pairs that cover the quantile at the level, it takes the one with the least expected
+    probability between them. The removals must not have depended on the failure times.
+
+    Args:
+        data: a progressive Type-II sample.
+        p: the fraction failed at the quantile.
+        level: the least coverage.
+        plan: the plan that gave the data. Give it to have checked that it does not react to the
+            times, which the data cannot show.
+        side: "lower" or "upper" for the one failure that best bounds the quantile. The other end is
+            then 0 or inf, with a rank of 0 or m + 1.
+
+    Returns:
+        A result with ``lower``, ``upper``, their ``ranks`` from 1, the exact ``coverage`` and the
+        expected ``mass``.
+
+    Raises:
+        ValueError: if no pair reaches the level, with the highest that can be; or for any other
+            kind of data.
 
     >>> import jaxcens as jc
     >>> jc.quantile_interval(jc.datasets.insulating_fluid(), 0.25, level=0.9).ranks
@@ -131,7 +147,7 @@ def _best_pair(curves: AnyArray, level: Scalar, side: str) -> tuple[Array, Array
 def simulated_quantile_ends(
     data: LifeTest, plan: Plan | None, p: Scalar, central: Scalar, side: str
 ) -> Array:
-    """The same ends for data that may be traced. They are then NaN where there is no interval."""
+    """The ends of ``quantile_interval`` for data that may be traced: NaN if there are none."""
     _check_exact(data)
     level = central if side == "both" else (1 + central) / 2
     if not is_traced(data, p, level):

@@ -53,9 +53,20 @@ def _covering(first: np.ndarray, stop: np.ndarray, counts: np.ndarray, size: int
 
 
 def turnbull(data: LifeTest) -> Turnbull:
-    """Turnbull's estimate. With exact failure times it is Kaplan-Meier's.
+    """Turnbull's nonparametric maximum likelihood estimate of survival, for any mix of censoring.
 
-    With late entry, survival is given the earliest entry.
+    With exact failure times it is Kaplan-Meier's. With late entry, survival is given the earliest
+    entry.
+
+    Args:
+        data: one test.
+
+    Returns:
+        A curve with the ``mass`` in each interval (``since``, ``times``], and the ``survival``
+        after it. Call it for the survival at any times.
+
+    Raises:
+        ValueError: for right truncation.
 
     >>> import jaxcens as jc
     >>> print(f"{1 - jc.turnbull(jc.datasets.plasma_myeloma())(20.5):.6f}")

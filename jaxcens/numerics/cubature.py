@@ -149,7 +149,7 @@ class Cubature:
             self.leaves = _Leaves(*map(np.concatenate, zip(kept, new, strict=True)))
 
     def times(self, g: LogFunction) -> "Cubature":
-        """The same boxes for exp(f + g), not yet refined."""
+        """A cubature of exp(f + g) on these boxes, which is not yet refined."""
 
         def plus(logs: np.ndarray, more: np.ndarray) -> np.ndarray:
             return np.where(logs == -np.inf, logs, logs + more)

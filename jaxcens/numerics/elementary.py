@@ -71,13 +71,13 @@ def wide_divide(x: Array, y: Array) -> Array:
 
 @jax.custom_jvp
 def wide_log(x: ArrayLike) -> Array:
-    """XLA's logarithm, likewise."""
+    """XLA's own logarithm, with derivatives that hold however large or small x is."""
     return jnp.log(x)
 
 
 @jax.custom_jvp
 def wide_log1p(x: Array) -> Array:
-    """XLA's log(1 + x), likewise."""
+    """XLA's own log(1 + x), with derivatives that hold however large x is."""
     return jnp.log1p(x)
 
 

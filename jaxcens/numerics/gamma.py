@@ -112,7 +112,7 @@ def _ratio(order: int) -> Callable[[Array, Array], Array]:
         total = jnp.sum(jnp.where(small, series, _down(weights * nodes**order, reach)) * terms, 0)
         return fusion_barrier(total * jnp.where(small, 1, abs(reach) * reach**order))
 
-    def rule(arguments: Tree, tangents: Tree) -> tuple[Array, Array]:
+    def rule(arguments: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
         slopes: Tree = _ratio(order + 1), functools.partial(_slope_in_log_x, order)
         pairs = zip(slopes, tangents, strict=True)
         parts = (f(*arguments) * dx for f, dx in pairs if not isinstance(dx, SymbolicZero))

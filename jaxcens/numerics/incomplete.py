@@ -43,12 +43,30 @@ def _log_beta(a: ArrayLike, b: ArrayLike, x: ArrayLike, upper: bool) -> Array:
 
 
 def log_gammainc(a: ArrayLike, x: ArrayLike) -> Array:
-    """log P(a, x), where P is the distribution function of a gamma with shape a and rate 1."""
+    """The log of the lower incomplete gamma function P(a, x), accurate where P underflows.
+
+    Args:
+        a: the shape, which must be positive.
+        x: the upper limit of the integral, 0 or more.
+
+    Returns:
+        The value, broadcast over the arguments. It has derivatives of every order in each of them.
+
+    >>> print(f"{log_gammainc(2.0, 1e-200):.6f}")
+    -921.727184
+    """
     return _log_gamma(a, x, False)
 
 
 def log_gammaincc(a: ArrayLike, x: ArrayLike) -> Array:
-    """log(1 - P(a, x)).
+    """The log of the upper incomplete gamma function 1 - P(a, x), accurate where that underflows.
+
+    Args:
+        a: the shape, which must be positive.
+        x: the upper limit of the integral, 0 or more.
+
+    Returns:
+        The value, broadcast over the arguments. It has derivatives of every order in each of them.
 
     >>> print(f"{log_gammaincc(2.0, 800.0):.6f}")
     -793.314139
@@ -57,30 +75,100 @@ def log_gammaincc(a: ArrayLike, x: ArrayLike) -> Array:
 
 
 def log_betainc(a: ArrayLike, b: ArrayLike, x: ArrayLike) -> Array:
-    """log I(a, b, x), where I is the beta distribution function."""
+    """The log of the incomplete beta function I(a, b, x), accurate where I underflows.
+
+    Args:
+        a: the first shape, which must be positive.
+        b: the second shape, which must be positive.
+        x: the upper limit of the integral, from 0 to 1.
+
+    Returns:
+        The value, broadcast over the arguments. It has derivatives of every order in each of them.
+
+    >>> print(f"{log_betainc(2.0, 3.0, 1e-200):.6f}")
+    -919.242278
+    """
     return _log_beta(a, b, x, False)
 
 
 def log_betaincc(a: ArrayLike, b: ArrayLike, x: ArrayLike) -> Array:
-    """log(1 - I(a, b, x))."""
+    """The log of the complement 1 - I(a, b, x) of the incomplete beta function.
+
+    Args:
+        a: the first shape, which must be positive.
+        b: the second shape, which must be positive.
+        x: the upper limit of the integral, from 0 to 1.
+
+    Returns:
+        The value, broadcast over the arguments. It has derivatives of every order in each of them.
+
+    >>> print(f"{log_betaincc(2.0, 3.0, 0.5):.6f}")
+    -1.163151
+    """
     return _log_beta(a, b, x, True)
 
 
 def gammainc(a: ArrayLike, x: ArrayLike) -> Array:
-    """P(a, x)."""
+    """The regularised lower incomplete gamma function P(a, x): the distribution of a gamma.
+
+    Args:
+        a: the shape, which must be positive.
+        x: the upper limit of the integral, 0 or more.
+
+    Returns:
+        The value, broadcast over the arguments. It has derivatives of every order in each of them.
+
+    >>> print(f"{gammainc(2.0, 1.0):.6f}")
+    0.264241
+    """
     return jnp.exp(log_gammainc(a, x))
 
 
 def gammaincc(a: ArrayLike, x: ArrayLike) -> Array:
-    """1 - P(a, x)."""
+    """The regularised upper incomplete gamma function, 1 - P(a, x): the survival of a gamma.
+
+    Args:
+        a: the shape, which must be positive.
+        x: the upper limit of the integral, 0 or more.
+
+    Returns:
+        The value, broadcast over the arguments. It has derivatives of every order in each of them.
+
+    >>> print(f"{gammaincc(2.0, 1.0):.6f}")
+    0.735759
+    """
     return jnp.exp(log_gammaincc(a, x))
 
 
 def betainc(a: ArrayLike, b: ArrayLike, x: ArrayLike) -> Array:
-    """I(a, b, x)."""
+    """The regularised incomplete beta function I(a, b, x): the distribution function of a beta.
+
+    Args:
+        a: the first shape, which must be positive.
+        b: the second shape, which must be positive.
+        x: the upper limit of the integral, from 0 to 1.
+
+    Returns:
+        The value, broadcast over the arguments. It has derivatives of every order in each of them.
+
+    >>> print(f"{betainc(2.0, 3.0, 0.5):.6f}")
+    0.687500
+    """
     return jnp.exp(log_betainc(a, b, x))
 
 
 def betaincc(a: ArrayLike, b: ArrayLike, x: ArrayLike) -> Array:
-    """1 - I(a, b, x)."""
+    """The complement of the regularised incomplete beta function, 1 - I(a, b, x).
+
+    Args:
+        a: the first shape, which must be positive.
+        b: the second shape, which must be positive.
+        x: the upper limit of the integral, from 0 to 1.
+
+    Returns:
+        The value, broadcast over the arguments. It has derivatives of every order in each of them.
+
+    >>> print(f"{betaincc(2.0, 3.0, 0.5):.6f}")
+    0.312500
+    """
     return jnp.exp(log_betaincc(a, b, x))

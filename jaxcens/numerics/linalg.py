@@ -1,7 +1,8 @@
 """Symmetric matrices. Small ones are unrolled to scalar arithmetic, so that batches vectorise."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,12 +14,16 @@ from jaxcens.numerics.logspace import at_least, epsilon
 _MOST_UNROLLED = 5
 
 
-def longest(vector: Tree) -> Array:
+Vector: TypeAlias = Array | Sequence[Array]
+"""Entries on the first axis. Each may itself be an array, for a batch."""
+
+
+def longest(vector: Vector) -> Array:
     """The largest size of an entry."""
     return functools.reduce(jnp.maximum, (abs(vector[i]) for i in range(len(vector))))
 
 
-def dot(a: Tree, b: Tree) -> Array:
+def dot(a: Vector, b: Vector) -> Array:
     """The scalar product."""
     return functools.reduce(jnp.add, (a[i] * b[i] for i in range(len(a))))
 
@@ -30,7 +35,7 @@ class Factors(NamedTuple):
     pivots: list[Array]
     definite: Array
 
-    def solve(self, right: Tree) -> list[Array]:
+    def solve(self, right: Vector | Sequence[float]) -> list[Array]:
         """The solution of L D L' x = right, entry by entry."""
         size = len(self.pivots)
         x: list[Array] = []
@@ -47,18 +52,18 @@ class Factors(NamedTuple):
 
 
 class Swept(NamedTuple):
-    """The same for a larger matrix, which a loop has inverted by sweeping out each pivot."""
+    """A factored matrix too large to unroll, which a loop has inverted by sweeping its pivots."""
 
     inverted: Array
     pivots: list[Array]
     definite: Array
 
-    def solve(self, right: Tree) -> list[Array]:
-        """As for ``Factors``."""
+    def solve(self, right: Vector) -> list[Array]:
+        """The solution x of matrix x = right, entry by entry."""
         return list(jnp.einsum("ij...,j...->i...", self.inverted, jnp.asarray(right)))
 
     def inverse(self) -> Array:
-        """Likewise."""
+        """The inverse of the matrix, on the leading two axes."""
         return self.inverted
 
 
@@ -77,8 +82,8 @@ def _swept(matrix: Array) -> Swept:
         rest = jnp.where(is_own[:, None] | is_own[None], 0, table)
         return rest - column[:, None] * (column / size)[None], (size, pivot > floor)
 
-    table, (pivots, sound) = scan(sweep, matrix, jnp.arange(len(matrix)))
-    return Swept(-table, list(pivots), sound.all(0))
+    table, steps = scan(sweep, matrix, jnp.arange(len(matrix)))
+    return Swept(-table, list(steps[0]), steps[1].all(0))
 
 
 def weighted_sum(weights: Tree, values: Tree) -> Array:
@@ -89,7 +94,7 @@ def weighted_sum(weights: Tree, values: Tree) -> Array:
     return jnp.einsum("...i,...i->...", *stacks)
 
 
-def factorize(matrix: Tree) -> Factors | Swept:
+def factorize(matrix: Array | Sequence[Vector]) -> Factors | Swept:
     """Factor ``matrix[i][j]``, whose entries may be arrays of any one shape."""
     if len(matrix) > _MOST_UNROLLED:
         return _swept(jnp.asarray(matrix))

@@ -63,7 +63,7 @@ def log_shares(terms: Sequence[Array]) -> tuple[Array, list[Array]]:
 
 
 def log_sum(terms: Sequence[Array]) -> Array:
-    """The first of those."""
+    """The log of the sum of exp(terms). Any of them may be infinite."""
     return log_shares(terms)[0]
 
 

@@ -15,7 +15,7 @@ from jaxcens.numerics.elementary import log1mexp, log1p
 from jaxcens.numerics.logspace import at_least, at_most, epsilon, log_largest
 
 LARGEST_CUMHAZ = 1e5
-FOREVER = 10 * LARGEST_CUMHAZ  # stands for an infinite clock, and keeps the arithmetic finite
+FOREVER = 10 * LARGEST_CUMHAZ  # stands for an infinite H, and keeps the arithmetic finite
 QuadratureRule = tuple[np.ndarray, np.ndarray]
 
 
@@ -75,7 +75,7 @@ class TruncatedRule(NamedTuple):
     """A rule for a unit exponential, given that it is below some length. The nodes increase."""
 
     cumhaz: Array
-    log_gone: Array  # the log of 1 - exp(-clock)
+    log_gone: Array  # the log of 1 - exp(-cumhaz)
     log_weights: Array
 
     @classmethod

@@ -20,6 +20,7 @@ from jax.extend.core import (
     primitives,
 )
 
+from jaxcens.core.checks import T
 from jaxcens.core.jaxprs import AnyJaxpr, equations_in, evaluate, parts_of, replay
 from jaxcens.core.types import Tree
 from jaxcens.numerics.elementary import log, log1p, wide_divide, wide_log, wide_log1p
@@ -56,7 +57,7 @@ class _Replay:
         self.calls, self.substitutes = calls, substitutes
         self.results: dict[Hashable, tuple[list[Tree], list[Tree]]] = {}
 
-    def values(self, program: AnyJaxpr, arguments: Tree) -> list[Tree]:
+    def values(self, program: AnyJaxpr, arguments: tuple[object, ...]) -> list[Tree]:
         return [_value(x) for x in self.run(program, jax.tree.leaves(arguments))]
 
     def run(self, program: AnyJaxpr, arguments: Sequence[Tree]) -> list[Tree]:
@@ -98,11 +99,11 @@ def _final(values: list[Array]) -> list[Array]:
 
 
 @_final.defjvp
-def _refuse(*_: Tree) -> NoReturn:
+def _refuse(*_: object) -> NoReturn:
     raise TypeError("this result comes from an iterative search and cannot be differentiated")
 
 
-def without_repeats(f: Callable[..., Tree], *arguments: Tree) -> Tree:
+def without_repeats(f: Callable[..., T], *arguments: object) -> T:
     """``f(*arguments)`` with nothing computed twice, for results that need no derivative.
 
     XLA merges repeats too, but inside a loop it first hoists their constants apart, and then no
@@ -118,7 +119,7 @@ def without_repeats(f: Callable[..., Tree], *arguments: Tree) -> Tree:
     return jax.tree.unflatten(jax.tree.structure(shapes), _final(outputs))
 
 
-def _traced(f: Callable[..., Array], arguments: Tree) -> AnyJaxpr:
+def _traced(f: Callable[..., Array], arguments: tuple[object, ...]) -> AnyJaxpr:
     return jax.make_jaxpr(lambda *arguments: f(*arguments))(*arguments)  # never a cached trace
 
 
@@ -127,7 +128,7 @@ def _is_nested(step: JaxprEqn) -> bool:
     return step.primitive is not primitives.jit_p and any(jaxprs_in_params(step.params))
 
 
-def with_stable_functions(f: Callable[..., Array], *arguments: Tree) -> Array:
+def with_stable_functions(f: Callable[..., Array], *arguments: object) -> Array:
     """A user's formula, with derivatives that JAX's own functions lack, or lose at extreme sizes.
 
     In float64 it also gets this package's logarithms, and powers built on them, unless it has
@@ -144,7 +145,7 @@ def with_stable_functions(f: Callable[..., Array], *arguments: Tree) -> Array:
         return f(*arguments)
 
 
-def hides_incomplete_functions(f: Callable[..., Array], *arguments: Tree) -> bool:
+def hides_incomplete_functions(f: Callable[..., Array], *arguments: object) -> bool:
     """Whether an incomplete gamma or beta function lies in a loop, where it cannot be replaced."""
     return any(
         inner.primitive in _DIFFERENTIABLE
@@ -155,6 +156,6 @@ def hides_incomplete_functions(f: Callable[..., Array], *arguments: Tree) -> boo
     )
 
 
-def is_piecewise(f: Callable[..., Array], *arguments: Tree) -> bool:
+def is_piecewise(f: Callable[..., Array], *arguments: object) -> bool:
     """Whether a formula chooses between cases."""
     return any(step.primitive in _BRANCHES for step in equations_in(_traced(f, arguments).jaxpr))

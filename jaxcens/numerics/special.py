@@ -35,7 +35,7 @@ class Tail(NamedTuple):
         return -self.log_side(True)
 
     def log_cumulative_hazard(self) -> Array:
-        """Its logarithm, which outlasts it in the lower tail."""
+        """The log of the cumulative hazard, which holds far into the lower tail."""
         return jnp.where(self.upper, log(-self._log_mass), log_complement(self._log_mass))
 
     def log_hazard(self) -> Array:
@@ -59,7 +59,7 @@ _log_mills.defjvps(lambda dz, ratio, z: dz * (z - jnp.exp(-ratio)))
 
 
 def _far_log_mills(z: Array) -> Array:
-    """The same beyond that, by its asymptotic series."""
+    """The log of the normal tail over the density for z past about 12, by its asymptotic series."""
     series, step = jnp.ones_like(z), fusion_barrier(z**-2)
     for k in range(15, 1, -1):
         series = 1 - (2 * k - 1) * step * series

@@ -38,9 +38,16 @@ class Plan(Value):
 
     A new plan defines ``withdraw`` or ``removal_probabilities``, and ``deadline`` if it can stop
     early. In the rules, ``i`` is the number of earlier failures, and ``spare`` is the number of
-    units on test that the remaining failures do not need. The rules are traced, so they branch
-    with ``jnp.where``. All units left at the end are withdrawn. A subclass that defines either of
-    the first two replaces both of its parent's.
+    units on test that the remaining failures do not need. The rules are traced, so they branch with
+    ``jnp.where``. All units left at the end are withdrawn. A subclass that defines either of the
+    first two replaces both of its parent's.
+
+    Args:
+        n: the units put on test.
+        m: the most failures that can be seen.
+
+    Raises:
+        ValueError: unless n and m are whole numbers with 1 <= m <= n.
 
     >>> import jaxcens as jc
     >>> class Halving(jc.Plan):
@@ -154,7 +161,7 @@ class Plan(Value):
 
     @property
     def has_independent_units(self) -> bool:
-        """Whether no unit's fate depends on another's, so that n give n times what one does."""
+        """Whether each unit is run regardless of the others, so n give n times what one does."""
         return False
 
     def with_padding(self, n: int, m: int) -> "Plan | None":
@@ -252,7 +259,7 @@ def stand_in_draw(plan: Plan) -> Array:
 
 
 def is_valid(plan: Plan, spare: Array) -> Array:
-    """The traced form of the constructor's checks, likewise."""
+    """Whether a traced plan passes its constructor's checks. ``spare`` is its true n - m."""
     return plan._is_valid(spare)
 
 

@@ -54,7 +54,7 @@ class PaddedPlan(NamedTuple):
 
     @property
     def is_valid(self) -> Array:
-        """The traced form of the constructor's checks."""
+        """Whether the plan passes its constructor's checks, as a traced value."""
         return is_valid(self.plan, self.n - self.m)
 
 

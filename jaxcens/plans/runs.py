@@ -1,4 +1,4 @@
-"""One run of a plan on one population, on the cumulative-hazard clock."""
+"""One run of a plan on one population, on the scale of the cumulative hazard."""
 
 import functools
 

@@ -24,13 +24,25 @@ from jaxcens.plans.streams import arm_keys, is_counter_based
 
 
 def sample(key: Array, life: Lifetime, plan: Plan) -> LifeTest:
-    """Simulate one test. It has ``plan.m`` rows unless the plan says otherwise, some maybe padding.
+    """Simulate one test of a lifetime under a plan.
 
-    The test has the plan's covariates, and the causes of a competing family.
-    On the cumulative-hazard clock, with g units on test the next failure comes after Exp(1) / g.
+    With g units on test, the cumulative hazard rises by Exp(1) / g from one failure to the next. It
+    works under ``jit`` and ``vmap``. ``jax.grad`` holds the counts fixed, so it is biased wherever
+    they are random or depend on the times: differentiate ``expected_time`` and the other exact
+    results instead.
 
-    ``jax.grad`` holds the counts fixed, so it is biased wherever they are random or depend on the
-    times. Differentiate ``expected_time`` and the other exact results instead.
+    Args:
+        key: a random key. One key gives the same sample in every release.
+        life: the units' lifetime.
+        plan: how the test is run.
+
+    Returns:
+        A ``LifeTest``, with the plan's covariates and the causes of a competing family. It has
+        ``plan.m`` rows unless the plan says otherwise. Those after an early stop are padding.
+
+    Raises:
+        ValueError: if the lifetime has array parameters, or reads a covariate that the plan does
+            not set.
 
     >>> import jaxcens as jc
     >>> data = jc.sample(jax.random.key(0), jc.Weibull(2.0, 1.0), jc.Progressive("2*3"))

@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.typing import ColorType
 
 from jaxcens.core.types import AnyArray, Tree
 from jaxcens.data.lifetest import LifeTest, unit_of
@@ -47,7 +48,7 @@ def few(*columns: np.ndarray) -> list[np.ndarray]:
     return [column[index] for column in columns]
 
 
-def band(ax: Axes, x: np.ndarray, y: AnyArray, *limits: AnyArray, **style: Tree) -> Tree:
+def band(ax: Axes, x: np.ndarray, y: AnyArray, *limits: AnyArray, **style: Tree) -> ColorType:
     """A curve, shaded between two limits. Returns its colour."""
     (line,) = ax.plot(x, y, **style)
     ax.fill_between(x, limits[0], limits[1], color=line.get_color(), alpha=0.18, linewidth=0)

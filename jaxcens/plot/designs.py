@@ -26,7 +26,23 @@ _MOST_NAMED = 12
 
 
 def rule(design: Design | Rule, ax: Axes | None = None) -> Axes:
-    """How many units to keep at each failure, by its time, if none have been withdrawn yet."""
+    """Plot how many units a rule keeps at each failure, by its time, if none have left yet.
+
+    Args:
+        design: the result of ``optimal_rule``, or a ``Rule``.
+        ax: the axes to draw on, by default new ones.
+
+    Returns:
+        The Matplotlib axes.
+
+    Raises:
+        ValueError: for any other plan.
+
+    >>> import jaxcens as jc
+    >>> ax = jc.plot.rule(jc.Rule(4, [0.5], [[[0, 0], [1, 1], [0, 2]]]))
+    >>> ax.get_ylabel()
+    'units'
+    """
     plan = design if isinstance(design, Plan) else design.plan
     if not isinstance(plan, Rule):
         raise ValueError(f"design must be from optimal_rule, but its plan is {plan!r}")
@@ -50,7 +66,25 @@ def rule(design: Design | Rule, ax: Axes | None = None) -> Axes:
 
 
 def arms(design: Design | Arms, stress: str | None = None, ax: Axes | None = None) -> Axes:
-    """The units at each level of a stress, by default the first; for steps, the stress in time."""
+    """Plot the units at each level of a stress; or for ``Steps``, the stress over time.
+
+    Args:
+        design: an ``Arms`` plan, or a design that has one.
+        stress: which covariate, by default the first.
+        ax: the axes to draw on, by default new ones.
+
+    Returns:
+        The Matplotlib axes.
+
+    Raises:
+        ValueError: for any other plan, or a covariate that it does not set.
+
+    >>> import jaxcens as jc
+    >>> plan = jc.Arms([(jc.TypeI(n, 500.0), {"temp": x}) for n, x in [(20, 170), (10, 220)]])
+    >>> ax = jc.plot.arms(plan)
+    >>> ax.get_ylabel()
+    'fraction failed'
+    """
     plan = design if isinstance(design, Plan) else design.plan
     covariates = plan.as_arms()[0].setting
     if (stress := stress or next(iter(covariates), "")) not in covariates:
@@ -80,7 +114,24 @@ def arms(design: Design | Arms, stress: str | None = None, ax: Axes | None = Non
 
 
 def inspections(design: Design | Timed, life: Lifetime, ax: Axes | None = None) -> Axes:
-    """Where a plan's set times fall on a lifetime's distribution function."""
+    """Plot where a plan's set times fall on a lifetime's distribution function.
+
+    Args:
+        design: a plan with set times, or a design that has one.
+        life: the lifetime.
+        ax: the axes to draw on, by default new ones.
+
+    Returns:
+        The Matplotlib axes.
+
+    Raises:
+        ValueError: for any other plan.
+
+    >>> import jaxcens as jc
+    >>> ax = jc.plot.inspections(jc.Inspections(50, [1, 2, 3]), jc.Exponential(0.5))
+    >>> ax.get_ylabel()
+    'chance of passing'
+    """
     plan = design if isinstance(design, Plan) else design.plan
     if not plan.withdraws_at_set_times:
         raise ValueError(f"design must have set times, but its plan is {plan!r}")
@@ -94,7 +145,23 @@ def inspections(design: Design | Timed, life: Lifetime, ax: Axes | None = None) 
 
 
 def operating_characteristic(test: Acceptance | Demonstration, ax: Axes | None = None) -> Axes:
-    """The chance of passing by the true quality, with the points that the test was made for."""
+    """Plot the chance of passing a test by the true quality, with the points that it was made for.
+
+    Args:
+        test: the result of ``demonstration`` or ``acceptance``.
+        ax: the axes to draw on, by default new ones.
+
+    Returns:
+        The Matplotlib axes.
+
+    Raises:
+        ValueError: if an acceptance test's two lifetimes are of different families.
+
+    >>> import jaxcens as jc
+    >>> ax = jc.plot.operating_characteristic(jc.demonstration(0.9, 1000))
+    >>> ax.get_ylabel()
+    'units to keep running'
+    """
     rows = test.curve().rows()
     name = next(iter(rows[0]))
     ax = labelled(ax, "true B10 life" if name == "B10" else "true reliability", "chance of passing")

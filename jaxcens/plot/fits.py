@@ -25,10 +25,10 @@ _NAMES = {KaplanMeier: "Kaplan-Meier", Turnbull: "Turnbull"}
 _SHADE: dict[str, Tree] = {"color": "black", "alpha": 0.1, "linewidth": 0}
 
 
-At = Mapping[str, Tree] | None
+At = Mapping[str, object] | None
 
 
-def _strata(source: Fit | LifeTest, at: At) -> list[tuple[dict[str, Tree], LifeTest | None]]:
+def _strata(source: Fit | LifeTest, at: At) -> list[tuple[dict[str, object], LifeTest | None]]:
     """The settings to draw, with their rows: those of the data if they are few, and ``at``."""
     if not isinstance(source, Fit):
         require_no_cutoffs(source, "plot.survival of data alone")
@@ -107,10 +107,27 @@ def _draw_steps(
 def survival(
     source: Fit | LifeTest, ax: Axes | None = None, *, level: float = 0.95, at: At = None
 ) -> Axes:
-    """Fitted survival with its pointwise band, over the Kaplan-Meier or Turnbull estimate.
+    """Plot fitted survival and its band, over the Kaplan-Meier or Turnbull estimate.
 
-    Data alone get Kaplan-Meier's band. With late entry the steps start on the fitted curve. Here
-    and in the next two plots, each setting of the covariates has a curve, and ``at`` adds one.
+    With late entry the steps start on the fitted curve.
+
+    Args:
+        source: a fit; or a test alone, which gets Kaplan-Meier's band.
+        ax: the axes to draw on, by default new ones.
+        level: the confidence of the pointwise band.
+        at: covariates to add a curve for. Each setting in the data has one, if they are few.
+
+    Returns:
+        The Matplotlib axes.
+
+    Raises:
+        ValueError: if the data have too many settings of the covariates, and ``at`` is not given.
+
+    >>> import jaxcens as jc
+    >>> fit = jc.fit(jc.Weibull, jc.datasets.insulating_fluid())
+    >>> ax = jc.plot.survival(fit)
+    >>> ax.get_ylabel()
+    'hazard'
     """
     settings, ax = _strata(source, at), labelled(ax, time_label(source), "survival")
     data, color = source.data if isinstance(source, Fit) else source, "black"
@@ -129,7 +146,26 @@ def survival(
 
 
 def hazard(fit: Fit, ax: Axes | None = None, *, level: float = 0.95, at: At = None) -> Axes:
-    """The fitted hazard with its pointwise band."""
+    """Plot the fitted hazard and its band.
+
+    Args:
+        fit: a converged fit.
+        ax: the axes to draw on, by default new ones.
+        level: the confidence of the pointwise band.
+        at: covariates to add a curve for. Each setting in the data has one, if they are few.
+
+    Returns:
+        The Matplotlib axes.
+
+    Raises:
+        ValueError: if the data have too many settings of the covariates, and ``at`` is not given.
+
+    >>> import jaxcens as jc
+    >>> fit = jc.fit(jc.Weibull, jc.datasets.insulating_fluid())
+    >>> ax = jc.plot.hazard(fit)
+    >>> ax.get_ylabel()
+    'percent failed'
+    """
     check_fit(fit)
     times, settings, ax = _span(fit), _strata(fit, at), labelled(ax, time_label(fit), "hazard")
     for setting, _ in settings:
@@ -161,7 +197,26 @@ def plotting_positions(data: LifeTest) -> list[np.ndarray]:
 
 
 def probability(fit: Fit, ax: Axes | None = None, *, level: float = 0.95, at: At = None) -> Axes:
-    """The fit and the data on Weibull paper."""
+    """Plot the fit and the data on Weibull paper, where log(-log S) is against log time.
+
+    Args:
+        fit: a converged fit, of any family.
+        ax: the axes to draw on, by default new ones.
+        level: the confidence of the pointwise band.
+        at: covariates to add a curve for. Each setting in the data has one, if they are few.
+
+    Returns:
+        The Matplotlib axes.
+
+    Raises:
+        ValueError: if the data have too many settings of the covariates, and ``at`` is not given.
+
+    >>> import jaxcens as jc
+    >>> fit = jc.fit(jc.Weibull, jc.datasets.insulating_fluid())
+    >>> ax = jc.plot.probability(fit)
+    >>> ax.get_ylabel()
+    'survival'
+    """
     check_fit(fit)
     settings, ax = _strata(fit, at), labelled(ax, time_label(fit), "percent failed")
     points = {}
@@ -205,7 +260,20 @@ def probability(fit: Fit, ax: Axes | None = None, *, level: float = 0.95, at: At
 
 
 def timeline(data: LifeTest, ax: Axes | None = None) -> Axes:
-    """The units on test over time, with each withdrawal marked, and each failure when seen."""
+    """Plot the units on test over time, with each withdrawal, and each failure when it was seen.
+
+    Args:
+        data: one test.
+        ax: the axes to draw on, by default new ones.
+
+    Returns:
+        The Matplotlib axes.
+
+    >>> import jaxcens as jc
+    >>> ax = jc.plot.timeline(jc.datasets.insulating_fluid())
+    >>> ax.get_ylabel()
+    'units on test'
+    """
     ax = labelled(ax, time_label(data), "units on test")
     times, failed, removed = (np.asarray(c) for c in (data.times, data.failed, data.removed))
     units, entry = failed + removed, 0 * times if data.entry is None else np.asarray(data.entry)

@@ -47,9 +47,28 @@ def life_stress(
     p: Sequence[float] = (0.1, 0.5),
     level: float = 0.95,
 ) -> Axes:
-    """Quantiles of life against a stress with pointwise bands, over the units' own times.
+    """Plot quantiles of life against a stress, with their bands, over the units' own times.
 
-    ``at`` gives the other covariates. If it has the stress too, the curves reach that value.
+    Args:
+        fit: a converged fit of a family that reads a numeric covariate.
+        stress: which covariate, by default the first.
+        ax: the axes to draw on, by default new ones.
+        at: the other covariates. If it has the stress too, the curves reach that value.
+        p: the fractions failed, each of which has a curve.
+        level: the confidence of the pointwise band.
+
+    Returns:
+        The Matplotlib axes.
+
+    Raises:
+        ValueError: if the fit has no such stress.
+
+    >>> import jaxcens as jc
+    >>> Motor = jc.regression(jc.Weibull, scale="arrhenius(temp)")
+    >>> fit = jc.fit(Motor, jc.datasets.motor_insulation())
+    >>> ax = jc.plot.life_stress(fit, at={"temp": 130})
+    >>> ax.get_ylabel()
+    'cumulative incidence'
     """
     check_fit(fit)
     stresses = stresses_of(fit)
@@ -75,7 +94,7 @@ def life_stress(
     return ax
 
 
-def _mark_units(ax: Axes, data: LifeTest, stress: np.ndarray, others: Mapping[str, Tree]) -> None:
+def _mark_units(ax: Axes, data: LifeTest, stress: np.ndarray, others: Mapping[str, object]) -> None:
     """The rows that match the other covariates."""
     rows = np.ones(len(stress), bool)
     for name in set(others) & set(data.covariates or {}):
@@ -90,12 +109,27 @@ def incidence(
     source: Fit | LifeTest,
     ax: Axes | None = None,
     *,
-    at: Mapping[str, Tree] | None = None,
+    at: Mapping[str, object] | None = None,
     level: float = 0.95,
 ) -> Axes:
-    """The chance of having failed from each cause: fitted with bands, over Aalen-Johansen's steps.
+    """Plot the chance of having failed from each cause, over Aalen-Johansen's steps.
 
-    Data alone get the steps' own bands. A family that reads covariates needs ``at``.
+    Args:
+        source: a fit of a ``competing`` family; or a test alone, which gets the steps' own bands.
+        ax: the axes to draw on, by default new ones.
+        at: the covariates, for a family that reads any.
+        level: the confidence of the pointwise band.
+
+    Returns:
+        The Matplotlib axes.
+
+    Raises:
+        ValueError: if there are no causes.
+
+    >>> import jaxcens as jc
+    >>> ax = jc.plot.incidence(jc.datasets.shock_absorbers())
+    >>> ax.get_ylabel()
+    'time'
     """
     data, causes = source.data if isinstance(source, Fit) else source, tuple[str, ...]()
     if isinstance(source, Fit):
@@ -127,7 +161,24 @@ def incidence(
 
 
 def residuals(fit: Fit, ax: Axes | None = None) -> Axes:
-    """The cumulative hazard of the Cox-Snell residuals. A right model follows the diagonal."""
+    """Plot the cumulative hazard of the Cox-Snell residuals. A right model follows the diagonal.
+
+    Args:
+        fit: a converged fit.
+        ax: the axes to draw on, by default new ones.
+
+    Returns:
+        The Matplotlib axes.
+
+    Raises:
+        ValueError: for right-truncated data.
+
+    >>> import jaxcens as jc
+    >>> fit = jc.fit(jc.Weibull, jc.datasets.insulating_fluid())
+    >>> ax = jc.plot.residuals(fit)
+    >>> ax.get_ylabel()
+    'cumulative hazard of the residuals'
+    """
     cumhazes, survival = plotting_positions(cox_snell(fit))
     ax = labelled(ax, "Cox-Snell residual", "cumulative hazard of the residuals")
     ends = [cumhazes[0] / 1.3, cumhazes[-1] * 1.3]

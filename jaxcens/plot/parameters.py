@@ -24,7 +24,26 @@ def _scale_for(values: np.ndarray) -> str:
 
 
 def profile(fit: Fit, of: Of, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
-    """The profile log-likelihood of a parameter or function, and the cut for its interval."""
+    """Plot the profile log-likelihood of a quantity, and the cut that gives its interval.
+
+    Args:
+        fit: a converged fit by likelihood.
+        of: a parameter's name, or a function of the lifetime.
+        ax: the axes to draw on, by default new ones.
+        level: the confidence of the cut.
+
+    Returns:
+        The Matplotlib axes.
+
+    Raises:
+        ValueError: for a fit by another method.
+
+    >>> import jaxcens as jc
+    >>> fit = jc.fit(jc.Weibull, jc.datasets.insulating_fluid())
+    >>> ax = jc.plot.profile(fit, "shape")
+    >>> ax.get_ylabel()
+    'scale'
+    """
     check_fit(fit)
     fit.model.objective.check_interval("profile")
     check_probability("level", level)
@@ -49,7 +68,27 @@ def contours(
     *,
     levels: tuple[float, ...] = (0.5, 0.9, 0.95, 0.99),
 ) -> Axes:
-    """Joint confidence regions for two parameters, with any others profiled out."""
+    """Plot likelihood-ratio confidence regions for two parameters, with any others profiled out.
+
+    Args:
+        fit: a converged fit by likelihood.
+        x: the parameter across, by default the first free one.
+        y: the parameter up, by default the next.
+        ax: the axes to draw on, by default new ones.
+        levels: the confidence of each region.
+
+    Returns:
+        The Matplotlib axes.
+
+    Raises:
+        ValueError: for a fit by another method, or one with a single free parameter.
+
+    >>> import jaxcens as jc
+    >>> fit = jc.fit(jc.Weibull, jc.datasets.insulating_fluid())
+    >>> ax = jc.plot.contours(fit)
+    >>> ax.get_ylabel()
+    'density'
+    """
     check_fit(fit)
     fit.model.objective.check_interval("profile")
     check_probability("levels", levels)
@@ -75,7 +114,26 @@ def contours(
 
 
 def posterior(belief: Posterior, of: Of | None = None, ax: Axes | None = None) -> Axes:
-    """A posterior density, over the prior if the quantity is a parameter with its own prior."""
+    """Plot a posterior density, over the prior if the quantity is a parameter that has its own.
+
+    Args:
+        belief: a ``Posterior``.
+        of: a parameter's name, or a function of the lifetime. One parameter needs no naming.
+        ax: the axes to draw on, by default new ones.
+
+    Returns:
+        The Matplotlib axes.
+
+    Raises:
+        ValueError: for an approximation, which has no density.
+
+    >>> import jaxcens as jc
+    >>> data = jc.datasets.insulating_fluid()
+    >>> result = jc.posterior(jc.Exponential, data, jc.priors.Gamma(2, 10))
+    >>> ax = jc.plot.posterior(result)
+    >>> ax.get_ylabel()
+    'profile log-likelihood, from its maximum'
+    """
     of = belief.resolve(of)
     chances = 1 / (1 + np.exp(np.linspace(7, -7, 81)))
     edges = np.asarray(belief.quantile(chances, of))

@@ -17,7 +17,20 @@ if TYPE_CHECKING:
 
 
 def duration(event: EventTime, ax: Axes | None = None) -> Axes:
-    """The chance that a test has ended, or a failure has come, by each time."""
+    """Plot the chance that a test has ended, or that a failure has come, by each time.
+
+    Args:
+        event: the result of ``jaxcens.duration`` or ``failure_time``.
+        ax: the axes to draw on, by default new ones.
+
+    Returns:
+        The Matplotlib axes.
+
+    >>> import jaxcens as jc
+    >>> ax = jc.plot.duration(jc.duration(jc.Exponential(1.0), jc.TypeII(10, 5)))
+    >>> ax.get_xlabel()
+    'time'
+    """
     ax = labelled(ax, "time", "chance that it is over")
     times = np.linspace(0, 1.05 * float(event.ppf(0.99)), 400)
     ax.plot(times, np.asarray(event.cdf(times)))
@@ -27,7 +40,25 @@ def duration(event: EventTime, ax: Axes | None = None) -> Axes:
 
 
 def sampling(study: Study, name: str | None = None, ax: Axes | None = None) -> Axes:
-    """The central 99% of a study's estimates of one quantity, by default the first."""
+    """Plot the central 99% of a study's estimates of one quantity.
+
+    Args:
+        study: a study that was run with ``keep=True``.
+        name: the quantity, by default the first.
+        ax: the axes to draw on, by default new ones.
+
+    Returns:
+        The Matplotlib axes.
+
+    Raises:
+        ValueError: if the estimates were not kept.
+
+    >>> import jax, jaxcens as jc
+    >>> study = jc.study(jax.random.key(0), jc.Exponential(1.0), jc.TypeII(20, 11), 1000, keep=True)
+    >>> ax = jc.plot.sampling(study)
+    >>> ax.get_ylabel()
+    'chance that it is over'
+    """
     if study.estimates is None:
         raise ValueError("study has no estimates: run it with keep=True")
     name = name or next(iter(study.estimates))
@@ -45,7 +76,21 @@ def sampling(study: Study, name: str | None = None, ax: Axes | None = None) -> A
 
 
 def coverage(study: Study, ax: Axes | None = None) -> Axes:
-    """Each method's coverage, give or take two Monte Carlo standard errors."""
+    """Plot each interval method's coverage, give or take two Monte Carlo standard errors.
+
+    Args:
+        study: a study with intervals.
+        ax: the axes to draw on, by default new ones.
+
+    Returns:
+        The Matplotlib axes.
+
+    >>> import jax, jaxcens as jc
+    >>> study = jc.study(jax.random.key(0), jc.Exponential(1.0), jc.TypeII(20, 11), 1000, keep=True)
+    >>> ax = jc.plot.coverage(study)
+    >>> ax.get_ylabel()
+    'density'
+    """
     if not study.coverage:
         raise ValueError("study has no intervals")
     ax = labelled(ax, "coverage", "")
@@ -63,7 +108,20 @@ def coverage(study: Study, ax: Axes | None = None) -> Axes:
 
 
 def trade_off(curve: TradeOff, ax: Axes | None = None) -> Axes:
-    """The best value of the criterion against expected time, with the schemes at the two ends."""
+    """Plot the best value of a criterion against expected time, with the schemes at the two ends.
+
+    Args:
+        curve: the result of ``jaxcens.trade_off``.
+        ax: the axes to draw on, by default new ones.
+
+    Returns:
+        The Matplotlib axes.
+
+    >>> import jaxcens as jc
+    >>> ax = jc.plot.trade_off(jc.trade_off(6, 2, jc.criteria.D(jc.Weibull(1.0, 1.0))))
+    >>> ax.get_ylabel()
+    'criterion (lower is better)'
+    """
     ax = labelled(ax, "expected time", "criterion (lower is better)")
     rows = curve.rows()
     times, values = ([row[name] for row in rows] for name in ("expected_time", "value"))

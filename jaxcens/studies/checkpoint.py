@@ -59,7 +59,7 @@ class Checkpoint:
 
     path: Path
     setup: StudySetup
-    description: dict[str, Tree]
+    description: dict[str, object]
     code: dict[str, str]
     probe: Tally
 
@@ -173,7 +173,7 @@ class Checkpoint:
 def checkpoint_of(path: Path, setup: StudySetup, plan: Plan, keep: bool) -> Checkpoint:
     """Describe a study well enough to tell its file from any other's."""
 
-    def described(tree: Tree) -> Tree:
+    def described(tree: object) -> object:
         if isinstance(tree, tuple | list):
             return [described(item) for item in tree]
         if isinstance(tree, dict):
@@ -202,10 +202,10 @@ def checkpoint_of(path: Path, setup: StudySetup, plan: Plan, keep: bool) -> Chec
     return Checkpoint(path, setup, description, _digests(setup, plan), probe)
 
 
-def _methods(setup: StudySetup) -> Tree:
+def _methods(setup: StudySetup) -> object:
     """The estimator in words, or each of them by label."""
 
-    def method(one: Estimator) -> Tree:
+    def method(one: Estimator) -> object:
         if one.model or one.program or one.place is None:
             return one.model.objective.label if one.model else "function"
         spec = setup.posteriors[one.place[0]]

@@ -18,7 +18,7 @@ from jaxcens.core.fields import static
 from jaxcens.core.jaxprs import fingerprint
 from jaxcens.core.pytree import Pytree, replaced, with_values
 from jaxcens.core.traced_functions import TracedFunction
-from jaxcens.core.types import Scalar, Tree
+from jaxcens.core.types import Scalar
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.objectives.base import Objective
@@ -36,10 +36,10 @@ EstimatorChoice: TypeAlias = str | Bayes | Callable[[LifeTest], Estimate] | Obje
 
 
 class Estimator(Pytree):
-    """It fits a ``model``, or runs a ``program``, or does neither and is ``Bayes``.
+    """One estimator of a study. It fits a ``model``, runs a user's ``program``, or is ``Bayes``.
 
-    Estimates that come from a posterior have its ``place``: which belief, and which of its losses.
-    ``spans`` is the belief that gives its credible intervals.
+    Estimates that come from a posterior have a ``place``: which of the study's posteriors, and
+    which of its losses. ``spans`` is the posterior that gives its credible intervals.
     """
 
     label: str = static()
@@ -59,7 +59,7 @@ class Estimator(Pytree):
         return self.model.objective.users_functions if self.model else {}
 
     def column(self, *name: str) -> tuple[str, ...]:
-        """Its name for a column of the tally."""
+        """The name under which one of this estimator's figures is tallied."""
         return (*name, self.label) if self.label else name
 
 
@@ -97,7 +97,7 @@ def _light(result: Estimate) -> Estimate:
 
 @dataclasses.dataclass
 class EstimatorSet:
-    """Takes a user's estimators one by one. ``data`` gives the shapes of a test."""
+    """Gathers a user's estimators, and the posteriors they need. ``data`` gives a test's shapes."""
 
     truth: Lifetime
     model: Model
@@ -107,13 +107,13 @@ class EstimatorSet:
     is_two_sided: bool
     prior: priors.Prior | None
     data: Callable[[], LifeTest]
-    for_method: Callable[[Tree], Model]
+    for_method: Callable[[str | ObjectiveFunction], Model]
     estimators: list[Estimator] = dataclasses.field(default_factory=list)
     posteriors: list[PosteriorSpec] = dataclasses.field(default_factory=list)
     objectives: list[Objective] = dataclasses.field(default_factory=list)
 
     def add(self, label: str, method: EstimatorChoice) -> None:
-        """Add one, with those of the intervals that it can give."""
+        """Add an estimator, with those of the study's intervals that it can give."""
         one = Estimator(label, tuple(self.wanted), self.targets)
         if isinstance(method, Bayes):
             prior = priors.traced_prior(method.prior, self.truth, self.model.free)
@@ -126,7 +126,7 @@ class EstimatorSet:
         else:
             if not callable(method):
                 check_choice("estimator", method, OBJECTIVES)
-            model = self.for_method(method)
+            model = self.for_method(cast(str | ObjectiveFunction, method))
             one = self._fitting(replaced(one, model=model), model, None)
         self.estimators.append(one)
 
@@ -189,7 +189,7 @@ class EstimatorSet:
     def _shared(self, spec: PosteriorSpec) -> int:
         """Where an equal posterior is in the list, which it joins if there is none."""
 
-        def identity(x: PosteriorSpec) -> Tree:
+        def identity(x: PosteriorSpec) -> tuple[object, ...]:
             values, structure = jax.tree.flatten(x.prior)
             return x.approximation, x.source, structure, fingerprint(list(map(np.asarray, values)))
 

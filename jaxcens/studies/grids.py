@@ -60,10 +60,20 @@ def _cells(study: Study, name: str, figures: tuple[str, ...]) -> Iterator[tuple[
 
 
 class StudyGrid(Report, Pytree):
-    """``studies``: one for each lifetime, plan and estimator. Their rows make one tidy table.
+    """Several studies as one table: one for each lifetime, plan and estimator.
 
     Index it by an estimator's name for that one's study, or its grid if it has several. With named
-    estimators it prints as its ``wide`` table.
+    estimators it prints as its ``wide`` table, and otherwise as tidy rows.
+
+    Attributes:
+        studies: the studies, in order.
+
+    >>> import jax, jaxcens as jc
+    >>> methods = {"MLE": "likelihood", "MPS": "spacings"}
+    >>> life, plan = jc.Exponential(1.0), jc.TypeII(20, 11)
+    >>> grid = jc.study(jax.random.key(0), life, plan, 1000, estimators=methods)
+    >>> grid["MPS"].bias["rate"] < grid["MLE"].bias["rate"]
+    True
     """
 
     studies: list[Study]

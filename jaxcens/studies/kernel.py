@@ -47,14 +47,14 @@ def default_chunk(plan: Plan, largest: int = 1) -> int:
 
 
 def effort_for(plan: Plan) -> str:
-    """How to compile a kernel. Very long tests do not run abreast."""
+    """How to compile a study of this plan. Very long tests do not run side by side."""
     return "batched" if plan.m <= 2**14 else "run_fast"
 
 
 def _estimate(
     setup: StudySetup, tests: LifeTest, wanted: Array
 ) -> tuple[list[Tree], list[PosteriorSummary]]:
-    """What each estimator and each belief makes of the tests. No fit is made twice."""
+    """Each estimator's result on the tests, and each posterior's summary. No fit is made twice."""
     models = filter(None, (setup.model, *(one.model for one in setup.estimators)))
     named = {x.objective.name: x for x in models if not x.objective.users_functions}
     fits = functools.cache(lambda method: fit_each(named[method], tests, setup.life, wanted))

@@ -56,7 +56,7 @@ def measure(
     result: Estimate,
     summaries: list[PosteriorSummary],
 ) -> Groups:
-    """Its columns of the tally. What it cannot contribute is NaN."""
+    """One estimator's columns of the tally, for one replication. What it cannot give is NaN."""
     truth, (values, code) = setup.truth, fusion_barrier(estimates_of(setup, one, result, summaries))
     blank = jnp.where(code == StatusCode.CONVERGED, 1, jnp.nan)
     vectors: dict[Name, Array] = {("error",): values - truth, ("squared",): (values - truth) ** 2}

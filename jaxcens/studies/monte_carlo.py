@@ -117,8 +117,28 @@ def monte_carlo(
 ) -> MonteCarlo:
     """Estimate a plan's duration, failures, time on test and information by simulation.
 
-    Unlike the exact functions, a simulation cannot tell that a mean is infinite. The information
-    is NaN where a free threshold makes the model irregular.
+    It serves the plans that have no exact results. Unlike those, it cannot tell that a mean is
+    infinite.
+
+    Args:
+        key: a random key.
+        life: the units' lifetime.
+        plan: any plan.
+        replications: how many tests.
+        fixed: the names of parameters to leave out of the information.
+
+    Returns:
+        A result with ``expected_time``, ``time_variance``, ``expected_failures``,
+        ``expected_time_on_test`` and ``fisher_information``, and their errors in ``mcse``. The
+        information is NaN where a free threshold makes the model irregular.
+
+    Raises:
+        ValueError: if the lifetime reads a covariate that the plan does not set.
+
+    >>> import jax, jaxcens as jc
+    >>> result = jc.monte_carlo(jax.random.key(0), jc.Exponential(1.0), jc.TypeII(2, 1))
+    >>> print(f"{result.expected_time:.2f}")
+    0.50
     """
     check_lifetime(life)
     check_plan(plan)

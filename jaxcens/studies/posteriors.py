@@ -1,6 +1,6 @@
 """One posterior for each of a batch of tests, and every figure that a study wants of it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -77,7 +77,7 @@ def _terms(spec: PosteriorSpec, density: LogPosterior) -> Integrands:
 
 
 def _figures(spec: PosteriorSpec, signs: Array, logs: Array) -> tuple[Array, Array]:
-    """From the expectations of the terms: those of the losses, and the variances."""
+    """Each loss's expectation and each variance, from the expectations of the integrands."""
     first, second, *others = logs.reshape(-1, len(spec.targets.of))
     mean = signs[: len(first)] * jnp.exp(first)
     expected = [mean if x.kind == "squared" else others.pop(0) for x in spec.losses]
@@ -91,7 +91,7 @@ def _peaks(densities: LogPosterior, starts: Array, wanted: Array) -> SearchResul
     origins = starts[:, None] + jnp.concatenate([jnp.zeros((1, size)), rivals])
     each, origins = origins.shape[1], origins.reshape(-1, size)
 
-    def loss(item: tuple[Array, Array], u: Tree) -> Array:
+    def loss(item: tuple[Array, Array], u: Sequence[Array]) -> Array:
         density = jax.tree.map(lambda x: x[item[0]], densities)
         return -density([u[i] + item[1][i] for i in range(size)])
 
@@ -136,7 +136,7 @@ def _expanded(spec: PosteriorSpec, density: LogPosterior, u: Array) -> Posterior
 
 
 def _in_closed_form(spec: PosteriorSpec, level: Array, marginal: Tree) -> PosteriorSummary:
-    """For the one parameter of a conjugate posterior."""
+    """The summary of a conjugate posterior, which has one parameter."""
     expected = jnp.array([loss.expected(marginal) for loss in spec.losses])
     ends = [marginal.shortest(level) if x else marginal.ppf(tails_of(level)) for x in spec.shortest]
     figures = expected[:, None], marginal.variance()[None], jnp.array(ends).reshape(-1, 2, 1)
@@ -151,7 +151,7 @@ def summarise_posteriors(
     likeliest: Array | None,
     wanted: Array,
 ) -> PosteriorSummary:
-    """For the first ``wanted`` of a batch of models, data and priors.
+    """Summarise the posteriors of the first ``wanted`` of a batch of models, data and priors.
 
     ``likeliest`` has the coordinates of their maximum-likelihood estimates, if those are known.
     """
@@ -169,12 +169,12 @@ def summarise_posteriors(
     densities, starts = jax.vmap(prepared)(*given)
     lanes = block_lanes(32 * given[1].times.shape[-1])
     if spec.approximation:
-        is_known = spec.approximation == "lindley" and likeliest is not None
-        items = densities, likeliest if is_known else starts
+        items = densities, starts if likeliest is None else likeliest
         return map_blocks(lambda x: _expanded(spec, *x), items, lanes, wanted)
-    exact, is_own = jax.vmap(conjugate)(*given), [x.function is None for x in spec.targets.of]
-    if exact is not None:
-        exact = map_blocks(lambda x: _in_closed_form(spec, level, x), exact, 64, wanted)
+    marginals, is_own = jax.vmap(conjugate)(*given), [x.function is None for x in spec.targets.of]
+    exact = None
+    if marginals is not None:
+        exact = map_blocks(lambda x: _in_closed_form(spec, level, x), marginals, 64, wanted)
         if all(is_own):
             return exact
     peaks = _peaks(densities, starts, wanted)

@@ -22,14 +22,26 @@ BY_METHOD = ("coverage", "width")
 
 
 class Study(Report, Pytree):
-    """How an estimator and its intervals behave, over the replications whose fit converged.
+    """The result of ``study``: how an estimator and its intervals behave, where its fit converged.
 
-    ``variance`` is the mean estimated or posterior variance.
-    ``mcse`` has the Monte Carlo standard error of each
-    figure under the same keys, as in ``mcse["coverage"]["wald"]["shape"]``. ``failures`` splits
-    ``failed`` by status, and ``missing`` counts converged fits for which a method gave no interval.
-    ``undefined`` counts the posteriors that gave no estimate of a quantity.
-    ``estimates`` is None unless they were kept.
+    Attributes:
+        truth: the true value of each quantity, by name.
+        bias: the mean error, by quantity. So too ``mse`` and ``rmse``.
+        variance: the mean estimated or posterior variance, by quantity.
+        coverage: the share of intervals that hold the truth, by method and then by quantity.
+        width: their mean width, in the same way.
+        statistics: the mean of each of your statistics.
+        mcse: the Monte Carlo standard error of each figure under the same keys, as in
+            ``mcse["coverage"]["wald"]["shape"]``.
+        failed: how many fits failed, which ``failures`` splits by status.
+        missing: how many converged fits got no interval, by method and quantity.
+        undefined: how many posteriors gave no estimate, by quantity.
+        estimates: every estimate by quantity, if they were kept.
+
+    >>> import jax, jaxcens as jc
+    >>> result = jc.study(jax.random.key(0), jc.Exponential(1.0), jc.TypeII(20, 11), 100_000)
+    >>> print(f"{result.coverage['wald']['rate']:.2f}", result.failed)
+    0.95 0
     """
 
     life: Lifetime
@@ -147,7 +159,7 @@ class Study(Report, Pytree):
         return [label | row | counts for row in rows]
 
     def _shown_rows(self) -> list[Row]:
-        def shown(row: Row, name: str) -> Tree:
+        def shown(row: Row, name: str) -> object:
             error = row.get(f"{name}_mcse", math.nan)
             return f"{row[name]:.4g} ({error:.1g})" if math.isfinite(error) else row[name]
 

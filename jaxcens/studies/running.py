@@ -81,8 +81,8 @@ def study(
     """Simulate a plan many times, fit each test, and measure the estimates and their intervals.
 
     Replication i analyses ``sample(jax.random.fold_in(key, i), life, plan)``, however the work is
-    divided. Its fit starts from the true values, and from others if that fails. If over 1% of
-    the fits or of a method's intervals fail, there is a warning.
+    divided. Its fit starts from the true values, and from others if that fails. If over 1% of the
+    fits or of a method's intervals fail, there is a warning.
 
     Args:
         key: a random key.
@@ -94,10 +94,12 @@ def study(
         level: their confidence level.
         side: "lower" or "upper" to measure one-sided bounds.
         of: more quantities to estimate, by name: functions from a lifetime to a number.
-        estimator: any method of ``fit``; a ``Bayes``; or a JAX function from a test to a ``Fit``, a
-            ``Posterior``, a lifetime, or a dict of parameters and of any quantities in ``of``.
+        estimator: any ``method`` of ``fit``, such as an objective of a lifetime and a test; a
+            ``Bayes``; or a JAX function from a test alone to a ``Fit``, a ``Posterior``, a
+            lifetime, or a dict of parameters and of any quantities in ``of``.
         estimators: several of those by name, which all see the same tests. Each has the intervals
-            that it can give, and the result is a grid with a study for each.
+            that it can give.
+        penalty: as for ``fit``. It applies to each estimator that is a ``method`` of that.
         statistics: JAX functions of a test and its estimate, by name, to average. With
             ``estimators``, the estimate is a dict of theirs.
         resamples: how many runs each bootstrap makes.
@@ -107,6 +109,15 @@ def study(
         checkpoint: a file to save progress in, and to resume from if it exists.
         checkpoint_seconds: the time between saves.
         progress: whether to show a bar. By default one shows on a terminal.
+        pad_to: the fewest rows that tests are padded to. Studies that are padded alike share one
+            compiled program. It changes no sample.
+
+    Returns:
+        A ``Study``; or with ``estimators``, a ``StudyGrid`` that has one for each.
+
+    Raises:
+        ValueError: under ``jit``; for an interval method that no estimator can give; or for a
+            checkpoint of another study.
 
     >>> import jaxcens as jc
     >>> result = jc.study(jax.random.key(0), jc.Exponential(1.0), jc.TypeII(20, 11), 100_000)
@@ -252,10 +263,30 @@ def study_grid(
     checkpoint: str | os.PathLike[str] | None = None,
     **options: Tree,
 ) -> StudyGrid:
-    """Run ``study`` for every pair of a lifetime and a plan.
+    """Run ``study`` for every pair of a lifetime and a plan, as a paper's table does.
 
-    All pairs use the same key, which sharpens comparisons between them. A name in ``fixed``
-    applies to the families that have it. ``checkpoint`` is a folder, with a file for each pair.
+    All pairs use the same key, which sharpens comparisons between them.
+
+    Args:
+        key: a random key.
+        lives: one true lifetime, or several.
+        plans: one plan, or several.
+        replications: how many tests for each pair.
+        fixed: as for ``study``. A name applies to the families that have it.
+        checkpoint: a folder, which gets a file for each pair.
+        **options: any other arguments of ``study``.
+
+    Returns:
+        A ``StudyGrid``.
+
+    Raises:
+        ValueError: as ``study`` does, or for a name in ``fixed`` that no family has.
+
+    >>> import jax, jaxcens as jc
+    >>> plans = [jc.TypeII(20, m) for m in (6, 11)]
+    >>> grid = jc.study_grid(jax.random.key(0), jc.Exponential(1.0), plans, 100_000)
+    >>> [round(study.bias["rate"], 2) for study in grid.studies]
+    [0.2, 0.1]
     """
     lives = [lives] if isinstance(lives, Lifetime) else list(lives)
     plans = [plans] if isinstance(plans, Plan) else list(plans)

@@ -19,7 +19,9 @@ Statistic = Callable[[LifeTest, Tree], Numbers]
 T = TypeVar("T")
 
 
-def as_shown(estimators: tuple[Estimator, ...] | list[Estimator], results: list[T]) -> T | Tree:
+def as_shown(
+    estimators: tuple[Estimator, ...] | list[Estimator], results: list[T]
+) -> T | dict[str, T]:
     """What a statistic is given: the one result, or a dict of them all by label."""
     if not estimators[0].label:
         return results[0]

@@ -40,14 +40,14 @@ class _Stretched(Pytree):
     center: AnyArray
     unit: AnyArray
 
-    def _coordinates(self, s: Array) -> Array:
+    def _coordinates(self, s: AnyArray) -> Array:
         return jnp.sinh(s) * self.unit + self.center
 
     @jit(effort="run_fast")
     def logs(self, s: AnyArray) -> Array:
         """The log density on these axes."""
 
-        def at(s: Array) -> Array:
+        def at(s: AnyArray) -> Array:
             stretch = log(jnp.prod(self.unit * jnp.cosh(s)))
             return self.density.extended(self._coordinates(s)) + stretch
 
@@ -61,7 +61,7 @@ class _Stretched(Pytree):
         """
         largest = jnp.finfo(float).max
 
-        def at(s: Array) -> Array:
+        def at(s: AnyArray) -> Array:
             u = self._coordinates(s)
             life = self.density.model.life(u.clip(*self.density.walls) if quantity.function else u)
             logs = quantity.log(life)

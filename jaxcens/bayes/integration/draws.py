@@ -14,7 +14,7 @@ _MOST_POINTS = 2**17
 
 
 def weighted_points(source: WeightedPoints | Boxes) -> tuple[Array, Array]:
-    """Coordinates in rows, and weights that add up to 1. They are NaN for a cloud in doubt."""
+    """A posterior as coordinates in rows, and weights that add up to 1, or are NaN if in doubt."""
     if isinstance(source, Boxes):
         s, masses = source.cubature.scatter(_MOST_POINTS, 0)
         return source.axes.coordinates(s), jnp.asarray(masses / masses.sum())

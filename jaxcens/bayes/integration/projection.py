@@ -1,4 +1,4 @@
-"""The distribution of one quantity over a cloud of points, with a check on every figure."""
+"""The distribution of one quantity over some weighted points, with a check on every figure."""
 
 from collections.abc import Callable
 from typing import cast
@@ -67,7 +67,7 @@ class Projection(Marginal):
     def of(
         model: Model, weighted: WeightedPoints, quantity: Quantity, is_grid: bool, tolerance: float
     ) -> "Projection":
-        """Evaluate the quantity. If the cloud is not trusted, every figure is NaN."""
+        """Evaluate the quantity at the points. If they are not trusted, every figure is NaN."""
 
         def at(u: Array) -> Array:
             return jnp.stack([quantity(model.life(u)), quantity.log(model.life(u))])

@@ -27,12 +27,12 @@ class WeightedPoints(NamedTuple):
 
 
 def evaluate(f: Callable[[Array], Array], u: Array) -> Array:
-    """``f`` at every point of a cloud."""
+    """``f`` at each of some points, whose coordinates are on the last axis."""
     values = map_blocks(f, u.reshape(-1, u.shape[-1]), BLOCK)
     return values.reshape(*u.shape[:-1], *values.shape[1:])
 
 
 def parameters_at(density: LogPosterior, u: Array) -> Array:
-    """The free parameters at points of a cloud, on the last axis."""
+    """The free parameters at each of some points, on the last axis."""
     life = density.model.life(jnp.moveaxis(u, -1, 0))
     return jnp.stack([getattr(life, name) for name in density.model.free], -1)

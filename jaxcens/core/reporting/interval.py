@@ -13,7 +13,7 @@ from jaxcens.core.compiling import jit
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.reporting.report import Report, Row, rows_of
-from jaxcens.core.types import AnyArray, Scalar, Tree
+from jaxcens.core.types import AnyArray, Json, Scalar
 
 SIDES = ("both", "lower", "upper")
 
@@ -49,10 +49,25 @@ def normal_quantiles(level: Scalar) -> AnyArray:
 
 
 class Interval(Report, Pytree):
-    """Ends that unpack as ``lower, upper``. An end that could not be found is NaN.
+    """An interval or a one-sided bound, which unpacks as ``lower, upper``.
 
-    ``failed`` counts a bootstrap's failed resamples. ``side`` is "lower" or "upper" for a one-sided
-    bound, whose other end is that of the quantity's range.
+    Attributes:
+        lower: the lower end, in the quantity's shape. An end that could not be found is NaN.
+        upper: the upper end.
+        estimate: the point estimate.
+        level: the confidence, or for a posterior the probability.
+        method: the name of the method.
+        of: the quantity, in words.
+        failed: for a bootstrap, how many resamples could not be fitted.
+        side: "both"; or "lower" or "upper" for a bound, whose other end is that of the quantity's
+            range.
+        caution: the warning that came with it, if any.
+        note: anything else that is needed to read it.
+
+    >>> import jaxcens as jc
+    >>> lower, upper = jc.interval(jc.fit(jc.Exponential, jc.datasets.insulating_fluid()), "rate")
+    >>> print(f"{lower:.4f} {upper:.4f}")
+    0.0550 0.2201
     """
 
     lower: Array
@@ -67,7 +82,7 @@ class Interval(Report, Pytree):
     note: str | None = static(default=None)
 
     @property
-    def status(self) -> str | list[Tree]:
+    def status(self) -> str | list[Json]:
         """For each entry: found, lower_not_found, upper_not_found or not_found."""
         names = np.array(["found", "lower_not_found", "upper_not_found", "not_found"])
         return names[np.isnan(self.lower) + 2 * np.isnan(self.upper)].tolist()

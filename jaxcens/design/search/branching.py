@@ -2,7 +2,7 @@
 
 The relaxation is the best rule that sees each failure's rank among all n lifetimes. Every scheme is
 such a rule. Ranks are whole numbers, so the bounds are exact, and they tell a rule less than the
-clock does, so the bounds are tight. The tree has no fixed shape, and is walked in NumPy.
+times do, so the bounds are tight. The tree has no fixed shape, and is walked in NumPy.
 """
 
 import math

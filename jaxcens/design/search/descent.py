@@ -9,6 +9,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxcens.core.checks import T
 from jaxcens.core.compiling import jit
 from jaxcens.core.types import AnyArray, Tree
 
@@ -30,7 +31,7 @@ Reader = Callable[[AnyArray], Evaluation]
 
 @jit(static="measure")
 def evaluate(
-    measure: Callable[[Tree, Array], tuple[Array, Array]], shared: Tree, points: Array
+    measure: Callable[[T, Array], tuple[Array, Array]], shared: T, points: Array
 ) -> Evaluation:
     """``measure(shared, x)`` gives a value and an excess. This is all that is slow to compile."""
 
@@ -48,7 +49,7 @@ def _optimizer() -> optax.GradientTransformation:
 @jit
 @jax.vmap
 def _step(
-    x: AnyArray, state: Tree, price: AnyArray, size: AnyArray, at: Evaluation
+    x: AnyArray, state: optax.OptState, price: AnyArray, size: AnyArray, at: Evaluation
 ) -> tuple[Tree, ...]:
     """One Adam step on an augmented Lagrangian, with the value in units of its own recent size."""
     size = jnp.where(jnp.isfinite(at.value), jnp.maximum(abs(at.value), 0.9 * size), size)

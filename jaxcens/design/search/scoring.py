@@ -1,4 +1,4 @@
-"""A goal over the fixed schemes of one size, in the form that searches evaluate."""
+"""A design problem over the fixed schemes of one size, in the form that searches evaluate."""
 
 import dataclasses
 import itertools
@@ -13,7 +13,7 @@ from jaxcens.core.compiling import jit
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree, unchecked
 from jaxcens.core.traced_functions import TracedFunction
-from jaxcens.core.types import AnyArray, Tree
+from jaxcens.core.types import AnyArray
 from jaxcens.design.criteria import Criterion
 from jaxcens.design.problem import CriterionFunction, DesignProblem, excess_of, traced_objective
 from jaxcens.exact.removal_tables import MOST_UNITS
@@ -36,17 +36,18 @@ class _HostFunction:
 
 
 class SchemeScorer(Pytree):
-    """Caps, then the objective if it is built in; else a user's function, traced or on the host.
+    """Scores fixed schemes. ``criteria`` has the caps' measures, then any built-in objective.
 
-    The tables may be larger than n and m. The extra units are ghosts that were never on test, and
-    the extra failures are never seen, so one compiled program can serve many sizes.
+    A user's objective is a traced ``function``, or runs ``on_host``. The tables may be larger than
+    n and m. The extra units were never on test and the extra failures are never seen, so one
+    compiled program can serve many sizes.
     """
 
     criteria: tuple[Criterion, ...]
     terms: Array
     limits: Array
-    n: Tree
-    m: Tree
+    n: int  # these two are traced inside compiled code
+    m: int
     edges: tuple[int, ...] = static()
     function: TracedFunction | None
     on_host: _HostFunction | None = static()

@@ -22,13 +22,17 @@ _MARGIN, _GAIN, _HUGE = 1e-8, 1e-7, 1e4
 
 
 def best(trials: Sequence[Trial]) -> Trial:
-    """The first of the best."""
+    """The best of some trials: the first, if several tie."""
     return min(trials, key=lambda trial: trial.rank)
 
 
 @dataclasses.dataclass
 class Tuner:
-    """``least`` is the fewest units in a free arm, or None if they are not to be shared out."""
+    """The search for a plan's best settings.
+
+    ``least`` is the fewest units in an arm that is free to change, or None if the units are not to
+    be shared out.
+    """
 
     evaluator: Evaluator
     tuned: list[TunedSetting]
@@ -176,7 +180,7 @@ class Tuner:
             yield self._at(self.start, np.full(size, x), False)
 
     def run(self, starts: int) -> Trial:
-        """The best that is found from the given layout and the best few of the scouts."""
+        """The best trial that is found, from the given arms and from the best few random starts."""
         is_relaxed = self.least is not None and isinstance(self.evaluator.goal.objective, Criterion)
         given = self.evaluator(self.start)
         given = self._whole(given) if self.least is not None else given

@@ -122,6 +122,13 @@ def optimal_plan(
         max_cost: a cap on the expected cost.
         starts: how many descents to make.
 
+    Returns:
+        A ``Design`` with the tuned plan, which is a local optimum.
+
+    Raises:
+        ValueError: if the plan has nothing to tune or no exact results, a limit is impossible, or
+            no such design can identify the model.
+
     >>> import jaxcens as jc
     >>> design = jc.optimal_plan(jc.Inspections(50, [1, 2]), jc.criteria.D(jc.Exponential(1.0)))
     >>> design.plan.times.round(3).tolist()

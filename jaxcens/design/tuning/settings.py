@@ -18,7 +18,7 @@ from jaxcens.lifetimes.base import Lifetime
 from jaxcens.plans.base import Arm, Plan
 
 WITHDRAWALS = ("shares", "removals")
-_LOG_CUMHAZES = np.linspace(-6, 1.7, 12)  # logs of the cumulative hazards at which scouts put times
+_LOG_CUMHAZES = np.linspace(-6, 1.7, 12)  # at which random starts put their times
 _FAR = 40.0  # in the log of a time that has no bounds
 _APART = 1e-9  # the least relative gap between times that must increase
 
@@ -67,7 +67,7 @@ class TunedSetting:
         """[2, coordinate]."""
         return np.array([self._coordinates(np.full(self.shape, x)) for x in (self.low, self.high)])
 
-    def _coordinates(self, values: Tree) -> np.ndarray:
+    def _coordinates(self, values: Numbers) -> np.ndarray:
         (origin, unit), x = self._scale, np.ravel(values).clip(self.low, self.high)
         if self.ladder is not None:
             middle = np.log(np.clip(np.exp(origin), self.low, self.high))
@@ -75,7 +75,7 @@ class TunedSetting:
         return (x - origin) / unit
 
     def read(self, layout: ArmTuple) -> np.ndarray:
-        """The coordinates of its present value."""
+        """The coordinates of the value that this setting has in some arms."""
         return self._coordinates(_value(layout[self.arms[0]], self.name, self.steps))
 
     def random_coordinates(self, generator: np.random.Generator, height: float) -> np.ndarray:
@@ -92,7 +92,7 @@ class TunedSetting:
         return self._coordinates(np.where(is_inside, times, anywhere))
 
     def written(self, layout: ArmTuple, x: np.ndarray) -> ArmTuple:
-        """With its value at those coordinates. Infinite ones give the ends of its range."""
+        """The arms with this setting at some coordinates. Infinite ones give its range's ends."""
         values = self._scale[0] + self._scale[1] * x
         values = (values if self.ladder is None else np.exp(values)).clip(self.low, self.high)
         if self.is_ordered:
@@ -126,7 +126,7 @@ def _value(arm: Arm, name: str, steps: Sequence[str]) -> Tree:
     return getattr(rules_of(arm), name)
 
 
-def _ladder(arm: Arm, lives: Sequence[Lifetime], given: Tree) -> np.ndarray:
+def _ladder(arm: Arm, lives: Sequence[Lifetime], given: Numbers) -> np.ndarray:
     """Typical log times: quantiles at the arm's first stress, or else about the given ones."""
     if not lives:
         known = [x for x in np.ravel(given) if 0 < x < np.inf] or [1.0]

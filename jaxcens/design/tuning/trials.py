@@ -2,14 +2,15 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxcens.core.traced_functions import is_built_in
-from jaxcens.core.types import Tree
+from jaxcens.core.types import Numbers, Tree
 from jaxcens.design.criteria import Criterion
 from jaxcens.design.problem import SLACK, CriterionFunction, DesignProblem
 from jaxcens.design.tuning.settings import ArmTuple
@@ -19,7 +20,10 @@ from jaxcens.plans.base import Plan
 
 
 class Trial(NamedTuple):
-    """With ``units``, each arm counts as so many, which need not be whole."""
+    """One set of arms that has been tried, with its value and its excess over each limit.
+
+    With ``units``, each arm counts as having so many, which need not be whole.
+    """
 
     layout: ArmTuple
     units: np.ndarray | None
@@ -28,22 +32,27 @@ class Trial(NamedTuple):
 
     @property
     def rank(self) -> tuple[float, float]:
-        """Those within the limits come first, by value."""
+        """A key to sort by: trials within the limits come first, in order of value."""
         worst = float(self.excess.max(initial=0))
         return worst * (worst > SLACK), self.value
 
 
 @dataclasses.dataclass
 class Evaluator:
-    """Information and failures add up over arms, so an arm is worked out again only if it moves."""
+    """Gives the ``Trial`` of any arms.
+
+    Information and failures add up over arms, so an arm is worked out again only if it has changed.
+    """
 
     given: Plan
     goal: DesignProblem
     free: Sequence[int]
     least_failures: float
-    _known: dict[Tree, np.ndarray] = dataclasses.field(default_factory=dict)
+    _known: dict[Hashable, np.ndarray] = dataclasses.field(default_factory=dict)
 
-    def _once(self, verb: Callable[..., Tree], life: Lifetime, plan: Plan, *more: Tree) -> Tree:
+    def _once(
+        self, verb: Callable[..., Array], life: Lifetime, plan: Plan, *more: Hashable
+    ) -> np.ndarray:
         """An exact result for a plan, which is worked out only the first time that it is asked."""
         leaves, structure = jax.tree.flatten(plan)
         key = verb, id(life), more, structure, *(np.asarray(x).tobytes() for x in leaves)
@@ -65,7 +74,7 @@ class Evaluator:
         """What a criterion's ``from_totals`` takes."""
         parts = self._parts(layout, units)
 
-        def total(verb: Callable[..., Tree], life: Lifetime, *more: Tree) -> Tree:
+        def total(verb: Callable[..., Array], life: Lifetime, *more: Hashable) -> Numbers:
             if verb is expected_time:
                 return self._once(verb, life, self.given.with_arms(layout))
             return sum(copies * self._once(verb, life, own, *more) for own, copies in parts)

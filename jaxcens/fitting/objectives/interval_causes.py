@@ -1,8 +1,8 @@
 """The chance that a failure within an interval has each cause, fast enough for a likelihood.
 
 It is the mean of each cause's share of the hazard over the failures in the interval. The interval
-is cut wherever the lifetime is not smooth, and each piece has a quadrature rule on its clock. Most
-pieces are empty, or belong to rows with no use for them, and are skipped.
+is cut wherever the lifetime is not smooth, and each piece has a quadrature rule on its cumulative
+hazard. Most pieces are empty, or belong to rows with no use for them, and are skipped.
 """
 
 import jax
@@ -37,6 +37,7 @@ def _mean_shares(life: Lifetime, low: Array, high: Array) -> Array:
     The nodes take a root search, which is not differentiated. They move only with the piece's
     ends, and their weights follow the density, which gives the same derivatives far more cheaply.
     """
+    # Place the nodes by quantiles of each piece, with nothing differentiated.
     still, (low_0, high_0) = Law(lax.stop_gradient(life)), lax.stop_gradient((low, high))
     start = _cumhaz(still, low_0)
     length = at_most(at_least(_cumhaz(still, high_0) - start, 0), FOREVER)
@@ -47,12 +48,14 @@ def _mean_shares(life: Lifetime, low: Array, high: Array) -> Array:
     is_usable = jnp.isfinite(_log_density(still, x))
     x = jnp.where(is_usable, x, high_0[:, None])
 
+    # Let each node keep its place between the ends as they move. This adds 0 to its value.
     is_finite = low_0 > -jnp.inf
     low, low_0 = (jnp.where(is_finite, end, 0) for end in (low, low_0))
     width = jnp.where(is_finite & (high_0 > low_0), high_0 - low_0, jnp.inf)
     lowness = (high_0[:, None] - x) / width[:, None]
     x += lowness * (low - low_0)[:, None] + (1 - lowness) * (high - high_0)[:, None]
 
+    # Let each weight follow the density as the parameters move. This multiplies it by 1.
     density = jnp.where(is_usable, _log_density(Law(life), x), 0)
     weights = is_usable * jnp.exp(rule.log_weights + (density - lax.stop_gradient(density)))
     weights /= at_least(weights.sum(1, keepdims=True), least)

@@ -73,6 +73,7 @@ def _interval_terms(
     is_left, is_exact = widths == jnp.inf, widths == 0
     widths, start = jnp.where(is_left, 0, widths), jnp.where(is_left, -jnp.inf, start)
     middle = x - widths / 2
+    # Where H would underflow, scale it up by exp(lift).
     is_tiny = (end < -negligible()) & (end > -jnp.inf)
     lift = jnp.where(is_tiny, -negligible() - end, 0)
 
@@ -81,12 +82,14 @@ def _interval_terms(
             at_most(jnp.where(is_tiny, gap - negligible(), log_value), log_largest() - 1)
         )
 
+    # The rise in H: by the midpoint rule if the interval is narrow, and else as a difference.
     cutoff = _least_rise()
     is_narrow = ~is_left & (widths < 10 * cutoff) & ~(end - start > cutoff)
     before, after = lifted(start, start - end), lifted(end, 0.0)
     rate = lifted(log_hazard + middle, jnp.where(is_narrow, log_hazard + middle - end, 0))
     rise = jnp.where(is_narrow, widths * rate, at_least(after - before, 0))
     within = log1mexp(jnp.where(is_exact | (failed == 0), 1, at_most(rise, 1e3))) - lift
+    # The survival to each end, which is 1 to rounding wherever H was scaled up.
     before, after = (jnp.where(is_tiny, 0, cumhaz) for cumhaz in (before, after))
     exact = law.log_density_from_cdf(x) if law.is_from_cdf else log_hazard - before
     failures = jnp.where(failed > 0, jnp.where(is_exact, exact, within - before), 0)

@@ -75,7 +75,7 @@ class Likelihood(Objective):
 
 
 def looped_log_likelihood(rows: Rows, life: Lifetime) -> Array:
-    """The same under a ``vmap`` of many lifetimes: a loop that stops at the last row in use."""
+    """The log-likelihood by a loop that stops at the last row in use, for a ``vmap`` of lives."""
     used = jnp.where(rows.leaving > 0, jnp.arange(len(rows.leaving)) + 1, 0).max()
 
     def add(i: Array, so_far: Array) -> Array:
@@ -111,6 +111,17 @@ def log_likelihood(life: Lifetime, data: LifeTest) -> Array:
     divided by S(entry); with a cutoff, by S(entry) - S(cutoff). A failure of known cause has that
     cause's part of f or of the interval.
 
+    Args:
+        life: the lifetime.
+        data: one test. Use ``jax.vmap`` for a batch.
+
+    Returns:
+        One number, which is differentiable in the parameters and the times.
+
+    Raises:
+        ValueError: if the lifetime has array parameters, or the data lack a covariate that it
+            reads.
+
     >>> import jaxcens as jc
     >>> data = jc.datasets.insulating_fluid()
     >>> print(f"{jc.log_likelihood(jc.Weibull(0.97432336, 9.22542429), data):.5f}")
@@ -120,10 +131,40 @@ def log_likelihood(life: Lifetime, data: LifeTest) -> Array:
 
 
 def score(life: Lifetime, data: LifeTest) -> Array:
-    """The gradient of the log-likelihood, in parameter order."""
+    """The score: the gradient of ``log_likelihood`` in the parameters, by autodiff.
+
+    Args:
+        life: the lifetime at which it is taken.
+        data: one test.
+
+    Returns:
+        A vector, in the order of ``life.params``.
+
+    Raises:
+        ValueError: as ``log_likelihood`` does.
+
+    >>> import jaxcens as jc
+    >>> jc.score(jc.Exponential(1.0), jc.LifeTest([0.5, 1.0])).round(6).tolist()  # 2 / rate - 1.5
+    [0.5]
+    """
     return _derivatives(*_checked(life, data))[1]
 
 
 def observed_information(life: Lifetime, data: LifeTest) -> Array:
-    """Minus the Hessian of the log-likelihood, in parameter order."""
+    """The observed information: minus the Hessian of ``log_likelihood`` in the parameters.
+
+    Args:
+        life: the lifetime at which it is taken.
+        data: one test.
+
+    Returns:
+        A square matrix, in the order of ``life.params``.
+
+    Raises:
+        ValueError: as ``log_likelihood`` does.
+
+    >>> import jaxcens as jc
+    >>> jc.observed_information(jc.Exponential(1.0), jc.LifeTest([0.5, 1.0])).round(6).tolist()
+    [[2.0]]
+    """
     return -_derivatives(*_checked(life, data))[2]

@@ -38,6 +38,7 @@ def log_spacings(rows: Rows, life: Lifetime) -> Array:
     rows, firsts = by_setting(rows, type(life))
     x, failed, leaving, *_ = rows
     cumulative = by_row(life, rows, lambda life, row: Law(life).cumulative(row.log_times))
+    # Find the failure before each row, and which failures are far enough from it to have a spacing.
     latest = lax.cummax(jnp.where(failed > 0, jnp.arange(len(x)), -1))
     previous = jnp.append(-1, latest[:-1])
     is_first = previous < firsts
@@ -47,6 +48,7 @@ def log_spacings(rows: Rows, life: Lifetime) -> Array:
     spacings += by_row(life, rows, cause_terms)
     # Whatever has no spacing counts as it does in the likelihood.
     rest = total_log_likelihood(rows.weighted(failed - spaced, leaving - spaced), life)
+    # Each sample's last spacing is the survival at its last failure.
     last = jnp.sum(jnp.where((failed > 0) & is_first & (previous >= 0), cumulative[previous], 0))
     return rest + jnp.sum(jnp.where(spaced, spacings, 0)) - last - cumulative[latest[-1]]
 

@@ -17,7 +17,19 @@ from jaxcens.numerics.logspace import log_expm1_exp, log_softplus, softplus
 
 
 class BurrXII(Lifetime):
-    """S(t) = (1 + (t / scale) ** c) ** -k. The mean is finite when c * k > 1."""
+    """The Burr XII distribution: S(t) = (1 + (t / scale) ** c) ** -k.
+
+    Every parameter must be positive. The mean is finite only if c * k > 1.
+
+    Args:
+        c: the inner shape, which governs early failures.
+        k: the outer shape. As it grows, the family tends to the Weibull.
+        scale: the unit of time.
+
+    >>> import jaxcens as jc
+    >>> print(f"{jc.BurrXII(c=2.0, k=3.0).sf(1.0):.4f}")
+    0.1250
+    """
 
     c: Scalar = positive()
     k: Scalar = positive()

@@ -14,7 +14,15 @@ from jaxcens.numerics.elementary import wide_log
 
 
 class Exponential(Lifetime):
-    """A constant hazard: H(t) = rate * t."""
+    """The exponential distribution, whose hazard is constant: S(t) = exp(-rate * t).
+
+    Args:
+        rate: the failure rate, which is 1 over the mean life. It must be positive.
+
+    >>> import jaxcens as jc
+    >>> print(jc.Exponential(rate=0.25).mean())
+    4.0
+    """
 
     rate: Scalar = positive()
 

@@ -24,10 +24,19 @@ from jaxcens.numerics.logspace import (
 
 
 class ExponentiatedWeibull(Lifetime):
-    """F(t) = (1 - exp(-(t / scale) ** shape)) ** power.
+    """The exponentiated Weibull distribution: F(t) = (1 - exp(-(t / scale) ** shape)) ** power.
 
     The hazard can rise, fall, have one hump (shape < 1 < shape * power) or be a bathtub (the
-    reverse).
+    reverse). Every parameter must be positive.
+
+    Args:
+        shape: the shape of the underlying Weibull.
+        power: the power that its distribution function is raised to.
+        scale: the scale of the underlying Weibull.
+
+    >>> import jaxcens as jc
+    >>> print(f"{jc.ExponentiatedWeibull(shape=0.8, power=1.7).cdf(1.0):.4f}")
+    0.4585
     """
 
     shape: Scalar = positive()

@@ -16,7 +16,16 @@ from jaxcens.numerics.logspace import at_least, log1mexp_exp, negligible, swap_t
 
 
 class Frechet(Lifetime):
-    """F(t) = exp(-(t / scale) ** -shape), the inverse Weibull. The mean is finite if shape > 1."""
+    """The Fréchet, or inverse Weibull, distribution: F(t) = exp(-(t / scale) ** -shape).
+
+    Args:
+        shape: it must be positive. The mean is finite only if it is above 1.
+        scale: the age by which 36.8% have failed. It must be positive.
+
+    >>> import jaxcens as jc
+    >>> print(f"{jc.Frechet(shape=3.0, scale=2.0).cdf(2.0):.4f}")
+    0.3679
+    """
 
     shape: Scalar = positive()
     scale: Scalar = positive()

@@ -19,7 +19,17 @@ from jaxcens.numerics.special import Tail
 
 
 class Gamma(Lifetime):
-    """The density is proportional to t ** (shape - 1) * exp(-rate * t)."""
+    """The gamma distribution, with a density proportional to t ** (shape - 1) * exp(-rate * t).
+
+    Args:
+        shape: the hazard rises with age if this is above 1, and falls if it is below. It must be
+            positive.
+        rate: 1 over the scale. It must be positive.
+
+    >>> import jaxcens as jc
+    >>> print(jc.Gamma(shape=3.0, rate=2.0).mean())
+    1.5
+    """
 
     shape: Scalar = positive()
     rate: Scalar = positive()

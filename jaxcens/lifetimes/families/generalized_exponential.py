@@ -17,7 +17,17 @@ from jaxcens.lifetimes.hooks import Limits
 
 
 class GeneralizedExponential(SpecialCase):
-    """F(t) = (1 - exp(-rate * t)) ** power."""
+    """The generalised, or exponentiated, exponential: F(t) = (1 - exp(-rate * t)) ** power.
+
+    Args:
+        power: the hazard rises with age if this is above 1, and falls if it is below. It must be
+            positive.
+        rate: the value that the hazard tends to. It must be positive.
+
+    >>> import jaxcens as jc
+    >>> print(f"{jc.GeneralizedExponential(power=2.0, rate=1.0).mean():.4f}")
+    1.5000
+    """
 
     power: Scalar = positive()
     rate: Scalar = positive()

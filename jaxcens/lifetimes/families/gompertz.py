@@ -15,7 +15,16 @@ from jaxcens.numerics.logspace import log_expm1_exp, log_softplus
 
 
 class Gompertz(Lifetime):
-    """The hazard is rate * exp(shape * t)."""
+    """The Gompertz distribution, whose hazard grows exponentially: h(t) = rate * exp(shape * t).
+
+    Args:
+        shape: the growth of the log hazard in each unit of time. It must be positive.
+        rate: the hazard at age 0. It must be positive.
+
+    >>> import jaxcens as jc
+    >>> print(f"{jc.Gompertz(shape=0.1, rate=0.01).hazard(10.0):.5f}")
+    0.02718
+    """
 
     shape: Scalar = positive()
     rate: Scalar = positive()

@@ -15,7 +15,16 @@ from jaxcens.lifetimes.hooks import Limits
 
 
 class LogLogistic(SpecialCase):
-    """S(t) = 1 / (1 + (t / scale) ** shape). The mean is finite when shape > 1."""
+    """The log-logistic distribution: S(t) = 1 / (1 + (t / scale) ** shape).
+
+    Args:
+        shape: it must be positive. The mean is finite only if it is above 1.
+        scale: the median life. It must be positive.
+
+    >>> import jaxcens as jc
+    >>> print(f"{jc.LogLogistic(shape=2.0, scale=1.0).sf(3.0):.4f}")
+    0.1000
+    """
 
     shape: Scalar = positive()
     scale: Scalar = positive()

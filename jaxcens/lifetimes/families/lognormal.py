@@ -16,7 +16,16 @@ from jaxcens.numerics.special import Tail, normal_tail
 
 
 class LogNormal(Lifetime):
-    """log(T) is normal with mean ``mu`` and standard deviation ``sigma``."""
+    """The lognormal distribution: log(T) is normal.
+
+    Args:
+        mu: the mean of log(T), which is the log of the median life.
+        sigma: the standard deviation of log(T). It must be positive.
+
+    >>> import jaxcens as jc
+    >>> print(f"{jc.LogNormal(mu=0.0, sigma=0.5).ppf(0.5):.4f}")
+    1.0000
+    """
 
     mu: Scalar = real()
     sigma: Scalar = positive()

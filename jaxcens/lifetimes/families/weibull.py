@@ -14,7 +14,12 @@ from jaxcens.numerics.elementary import wide_log
 
 
 class Weibull(Lifetime):
-    """H(t) = (t / scale) ** shape.
+    """The Weibull distribution: S(t) = exp(-(t / scale) ** shape).
+
+    Args:
+        shape: the hazard rises with age if this is above 1, and falls if it is below. It must be
+            positive.
+        scale: the age by which 63.2% have failed. It must be positive.
 
     >>> print(f"{Weibull(shape=2.0, scale=1.0).hazard(30.0):.4f}")
     60.0000

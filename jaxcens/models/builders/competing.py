@@ -7,8 +7,9 @@ from collections.abc import Iterable, Mapping, Sequence
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcens.core.types import Scalar, Tree
+from jaxcens.core.types import Label, Scalar
 from jaxcens.data.rows import Rows
+from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
 from jaxcens.models.builders.parts import Parts
 from jaxcens.models.built import family_of
@@ -18,16 +19,29 @@ from jaxcens.numerics.logspace import log_shares, log_sum
 
 
 def competing(
-    causes: Mapping[Tree, Family] | None = None,
+    causes: Mapping[Label, Family] | None = None,
     /,
     *,
     shared: str | Iterable[str] = (),
     **more: Family,
 ) -> Family:
-    """A unit fails at the first of several independent lifetimes, so their hazards add.
+    """Build a family of competing causes: a unit fails at the first of some independent lives.
 
-    A failure with a known ``cause`` brings that cause's hazard to the likelihood, and a masked one
-    the sum. Labels that are not Python names go in a mapping, as in ``{1: Weibull, 2: Weibull}``.
+    Their hazards add: h = h_1 + h_2 + ... A failure of known cause brings that cause's hazard to
+    the likelihood, and a masked one brings the sum.
+
+    Args:
+        causes: families by label, for labels that are not Python names: ``{1: Weibull, 2:
+            Weibull}``.
+        shared: the parameters that all the causes have in common.
+        **more: families by the name of their cause.
+
+    Returns:
+        A family whose parameters are named as in ``seal_scale``. Its members have ``part`` and
+        ``incidence``.
+
+    Raises:
+        ValueError: if there is no cause, or fewer than two have a shared parameter.
 
     Reference: Crowder (2001), Classical Competing Risks.
 
@@ -42,7 +56,7 @@ def competing(
 
 @dataclasses.dataclass(frozen=True)
 class Competing(Parts):
-    """H is the sum of the parts' own."""
+    """The recipe of ``competing``: the cumulative hazard is the sum of the causes' own."""
 
     builder, noun = "competing", "cause"
 
@@ -50,26 +64,26 @@ class Competing(Parts):
     def causes(self) -> tuple[str, ...]:
         return self.labels
 
-    def log_cumulative(self, life: Tree, x: Array) -> Array:
+    def log_cumulative(self, life: Lifetime, x: Array) -> Array:
         return log_sum([law.log_cumulative(x) for law in self.laws(life)])
 
-    def cumulative(self, life: Tree, x: Array) -> Array:
+    def cumulative(self, life: Lifetime, x: Array) -> Array:
         return functools.reduce(jnp.add, (law.cumulative(x) for law in self.laws(life)))
 
-    def log_hazard(self, life: Tree, x: Array) -> Array:
+    def log_hazard(self, life: Lifetime, x: Array) -> Array:
         return log_sum([law.log_hazard(x) for law in self.laws(life)])
 
-    def ends(self, life: Tree) -> tuple[Scalar, Scalar]:
+    def ends(self, life: Lifetime) -> tuple[Scalar, Scalar]:
         highs = (law.ends[1] for law in self.laws(life))
         return super().ends(life)[0], functools.reduce(jnp.minimum, highs)
 
-    def total_hazard(self, life: Tree) -> Scalar:
+    def total_hazard(self, life: Lifetime) -> Scalar:
         return sum(law.total_hazard for law in self.laws(life))
 
-    def responsibilities(self, life: Tree, laws: Sequence[Law], x: Array) -> list[Array]:
+    def responsibilities(self, life: Lifetime, laws: Sequence[Law], x: Array) -> list[Array]:
         return log_shares([law.log_hazard(x) for law in laws])[1]
 
-    def cause_shares(self, life: Tree, x: Array) -> dict[str, Array]:
+    def cause_shares(self, life: Lifetime, x: Array) -> dict[str, Array]:
         return dict(zip(self.labels, self.responsibilities(life, self.laws(life), x), strict=True))
 
     def is_unlabelled(self, rows: Rows) -> bool:

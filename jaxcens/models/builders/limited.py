@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcens.core.fields import UNIT, Range
-from jaxcens.core.types import Scalar, Tree
+from jaxcens.core.types import Scalar
 from jaxcens.data.rows import Rows
-from jaxcens.lifetimes.base import template_of
+from jaxcens.lifetimes.base import Lifetime, template_of
 from jaxcens.models.builders.mixture import MixedPopulations
 from jaxcens.models.built import family_of
 from jaxcens.models.recipe import Family, Recipe, StartFinder, Starts, Values, equal_length
@@ -24,6 +24,15 @@ def limited(family: Family) -> Family:
     It is the limited-failure model of engineers, and the cure model of medicine. A simulated test
     that waits for a failure that never comes withdraws its last units at time inf.
 
+    Args:
+        family: the family of the units that can fail.
+
+    Returns:
+        A family with that one's parameters, and ``fraction``.
+
+    Raises:
+        ValueError: if ``family`` is no ``Lifetime`` class.
+
     Reference: Meeker (1987), Technometrics 29, 51-65.
 
     >>> import jaxcens as jc
@@ -36,7 +45,7 @@ def limited(family: Family) -> Family:
 
 @dataclasses.dataclass(frozen=True)
 class Limited(Recipe):
-    """A mixture with a population whose clock never starts."""
+    """The recipe of ``limited``: a mixture with a second population that never fails."""
 
     has_cure_fraction = True
     has_one_peak = False
@@ -48,30 +57,33 @@ class Limited(Recipe):
     def declared(self) -> list[tuple[str, Range]]:
         return [*super().declared(), ("fraction", UNIT)]
 
-    def _blend(self, life: Tree, x: Array) -> MixedPopulations:
-        weights = [safe_log(jnp.asarray(w, float)) for w in (life.fraction, 1 - life.fraction)]
+    def _blend(self, life: Lifetime, x: Array) -> MixedPopulations:
+        weights = [
+            safe_log(jnp.asarray(w, float))
+            for w in (life.params["fraction"], 1 - life.params["fraction"])
+        ]
         return MixedPopulations(
             weights, [self.laws(life)[0].log_cumulative(x), jnp.full_like(x, -jnp.inf)]
         )
 
-    def log_cumulative(self, life: Tree, x: Array) -> Array:
+    def log_cumulative(self, life: Lifetime, x: Array) -> Array:
         return self._blend(life, x).log_cumulative()
 
-    def log_hazard(self, life: Tree, x: Array) -> Array:
+    def log_hazard(self, life: Lifetime, x: Array) -> Array:
         return self._blend(life, x).hazards([self.laws(life)[0].log_hazard(x)])[0]
 
-    def log_time(self, life: Tree, log_cumhaz: Array) -> Array:
-        log_cdf = log1mexp_exp(log_cumhaz) - safe_log(life.fraction)
-        is_past, is_whole = log_cdf >= 0, life.fraction == 1
+    def log_time(self, life: Lifetime, log_cumhaz: Array) -> Array:
+        log_cdf = log1mexp_exp(log_cumhaz) - safe_log(life.params["fraction"])
+        is_past, is_whole = log_cdf >= 0, life.params["fraction"] == 1
         own = log_complement(jnp.where(is_past, -1, log_cdf))
         x = self.laws(life)[0].log_time(jnp.where(is_whole & is_past, log_cumhaz, own))
         return jnp.where(is_past & ~jnp.asarray(is_whole), jnp.inf, x)
 
-    def ends(self, life: Tree) -> tuple[Scalar, Scalar]:
+    def ends(self, life: Lifetime) -> tuple[Scalar, Scalar]:
         return super().ends(life)[0], jnp.inf
 
-    def total_hazard(self, life: Tree) -> Scalar:
-        failing = life.fraction * -jnp.expm1(-super().total_hazard(life))
+    def total_hazard(self, life: Lifetime) -> Scalar:
+        failing = life.params["fraction"] * -jnp.expm1(-super().total_hazard(life))
         return jnp.where(failing < 1, -jnp.log1p(-jnp.where(failing < 1, failing, 0)), jnp.inf)
 
     def starts(self, rows: Rows, held: Values, rough: StartFinder) -> Starts:

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxcens.core.fields import UNIT, Range
-from jaxcens.core.types import Scalar, Tree
+from jaxcens.core.types import Label, Scalar
 from jaxcens.data.rows import Rows
+from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
 from jaxcens.models.builders.parts import Parts
 from jaxcens.models.built import family_of
@@ -31,16 +32,28 @@ from jaxcens.numerics.logspace import (
 
 
 def mixture(
-    parts: Mapping[Tree, Family] | None = None,
+    parts: Mapping[Label, Family] | None = None,
     /,
     *,
     shared: str | Iterable[str] = (),
     **more: Family,
 ) -> Family:
-    """Each unit belongs to one of several populations, and no one knows which: F = sum of w F.
+    """Build a finite mixture: each unit is from one of several populations, but which is unknown.
 
-    Every part but the last has a share w, and the last has the rest. A fit tries 24 starts, and
-    puts parts of one family in order of their medians.
+    F = w_1 F_1 + w_2 F_2 + ... A fit tries 24 starts, and puts parts of one family in order of
+    their medians.
+
+    Args:
+        parts: families by label, for labels that are not Python names.
+        shared: the parameters that all the parts have in common.
+        **more: families by the name of their part.
+
+    Returns:
+        A family whose parameters are named as in ``weak_rate``. Every part but the last has a share
+        w, such as ``weak_share``, and the last has the rest.
+
+    Raises:
+        ValueError: if there is no part, or fewer than two have a shared parameter.
 
     Reference: McLachlan and Peel (2000), Finite Mixture Models.
 
@@ -53,7 +66,7 @@ def mixture(
 
 
 class MixedPopulations(NamedTuple):
-    """Populations at one time: the log of each one's share at the start, and its log clock."""
+    """Populations at one time: the log of each one's share at time 0, and the log of its H."""
 
     log_weights: list[Array]
     log_cumhazes: list[Array]
@@ -66,7 +79,7 @@ class MixedPopulations(NamedTuple):
         )
 
     def log_cumulative(self) -> Array:
-        """From whichever tail is the smaller."""
+        """The mixture's log H: from F while that is small and then from S, so nothing cancels."""
         pairs = list(zip(self.log_weights, self.log_cumhazes, strict=True))
         log_cdf = log_sum([w + log1mexp_exp(y) for w, y in pairs])
         early = log_complement(at_most(log_cdf, -0.5))
@@ -86,7 +99,7 @@ class MixedPopulations(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Mixture(Parts):
-    """The parts' distribution functions mix."""
+    """The recipe of ``mixture``: F is the weighted sum of the parts' own."""
 
     builder, noun = "mixture", "part"
 
@@ -97,40 +110,40 @@ class Mixture(Parts):
     def declared(self) -> list[tuple[str, Range]]:
         return super().declared() + [(name, UNIT) for name in self.shares]
 
-    def weights(self, life: Tree) -> list[Scalar]:
+    def weights(self, life: Lifetime) -> list[Scalar]:
         """Every part's share."""
         shares = [getattr(life, name) for name in self.shares]
         rest = 1.0 - sum(shares)
         return [*shares, jnp.where(rest < -4 * epsilon(), jnp.nan, at_least(rest, 0))]
 
-    def check(self, life: Tree) -> None:
+    def check(self, life: Lifetime) -> None:
         if np.any(sum(getattr(life, name) for name in self.shares) > 1 + 4 * epsilon()):
             raise ValueError(f"{' and '.join(self.shares)} must add up to 1 at most")
 
-    def is_proper(self, life: Tree) -> Array:
+    def is_proper(self, life: Lifetime) -> Array:
         return super().is_proper(life) & (self.weights(life)[-1] >= 0)
 
-    def _blend(self, life: Tree, laws: Sequence[Law], x: Array) -> MixedPopulations:
+    def _blend(self, life: Lifetime, laws: Sequence[Law], x: Array) -> MixedPopulations:
         log_weights = [safe_log(jnp.asarray(w, float)) for w in self.weights(life)]
         return MixedPopulations(log_weights, [law.log_cumulative(x) for law in laws])
 
-    def _hazards(self, life: Tree, laws: Sequence[Law], x: Array) -> list[Array]:
+    def _hazards(self, life: Lifetime, laws: Sequence[Law], x: Array) -> list[Array]:
         return self._blend(life, laws, x).hazards([law.log_hazard(x) for law in laws])
 
-    def log_cumulative(self, life: Tree, x: Array) -> Array:
+    def log_cumulative(self, life: Lifetime, x: Array) -> Array:
         return self._blend(life, self.laws(life), x).log_cumulative()
 
-    def log_hazard(self, life: Tree, x: Array) -> Array:
+    def log_hazard(self, life: Lifetime, x: Array) -> Array:
         return log_sum(self._hazards(life, self.laws(life), x))
 
-    def total_hazard(self, life: Tree) -> Scalar:
+    def total_hazard(self, life: Lifetime) -> Scalar:
         pairs = zip(self.weights(life), self.laws(life), strict=True)
         return -safe_log(sum(w * jnp.exp(-law.total_hazard) for w, law in pairs))
 
-    def responsibilities(self, life: Tree, laws: Sequence[Law], x: Array) -> list[Array]:
+    def responsibilities(self, life: Lifetime, laws: Sequence[Law], x: Array) -> list[Array]:
         return log_shares(self._hazards(life, laws, x))[1]
 
-    def cause_shares(self, life: Tree, x: Array) -> dict[str, Array]:
+    def cause_shares(self, life: Lifetime, x: Array) -> dict[str, Array]:
         laws = self.laws(life)
         each = list(
             zip(

@@ -13,9 +13,9 @@ from jax import Array, lax
 from jaxcens.core.checks import as_names
 from jaxcens.core.fields import Range
 from jaxcens.core.pytree import ranges_of
-from jaxcens.core.types import Tree
+from jaxcens.core.types import Label
 from jaxcens.data.rows import Rows
-from jaxcens.lifetimes.base import template_of
+from jaxcens.lifetimes.base import Lifetime, template_of
 from jaxcens.models.columns import causes_of
 from jaxcens.models.levels import texts_of, word_of
 from jaxcens.models.recipe import (
@@ -31,7 +31,7 @@ from jaxcens.models.recipe import (
     recipe_of,
 )
 
-LANDMARKS = np.array([-14.0, -3.0, 1.0, 2.8])  # log clocks, between which a part is smooth enough
+LANDMARKS = np.array([-14.0, -3.0, 1.0, 2.8])  # of log H, between which a part is smooth enough
 _STARTS = 24
 
 
@@ -48,10 +48,10 @@ class Parts(Recipe):
     @classmethod
     def of(
         cls,
-        named: Mapping[Tree, Family] | None,
+        named: Mapping[Label, Family] | None,
         more: Mapping[str, Family],
         shared: str | Iterable[str],
-        *rest: Tree,
+        *rest: object,
     ) -> Self:
         """Check a user's arguments."""
         if not isinstance(named, Mapping | None) or not (named or more):
@@ -113,7 +113,7 @@ class Parts(Recipe):
             raise ValueError(f"the parts of {self.title} must all have the same causes, or none")
         return self
 
-    def breaks(self, life: Tree) -> list[Array]:
+    def breaks(self, life: Lifetime) -> list[Array]:
         """One part can take over from another all at once, so each has landmarks."""
         marks = [
             law.log_time(law.reachable(0.0) + jnp.asarray(LANDMARKS, float))
@@ -148,11 +148,11 @@ class Parts(Recipe):
         ]
 
     def guessed(self, rows: Rows, responsibilities: Array) -> list[Rows]:
-        """Blind rows as each part sees them, given its claim on each failure."""
+        """For unlabelled rows: the rows that each part would have, under these responsibilities."""
         raise NotImplementedError
 
     def starts(self, rows: Rows, held: Values, rough: StartFinder) -> Starts:
-        """What is shared starts from all the rows, and the rest from each part's own."""
+        """Start shared parameters from all the rows, and the rest from each part's own rows."""
         rows_by_part, known = self.rows_by_part(rows), dict(held)
         for part, view in zip(self.parts, rows_by_part, strict=True):
             if wanted := set(self.shared) & set(part.names) - set(known):
@@ -194,7 +194,7 @@ class Parts(Recipe):
 
 
 def _windows(count: int) -> np.ndarray:
-    """[start, part]: the two ends of the share of the ordered failures that a part claims.
+    """[start, part]: the two ends of the run of the ordered failures that a part starts with.
 
     Half the starts cut the failures into runs, in every order. The rest give one part a short run
     and leave the others spread out, since a narrow part may lie within a wide one.

@@ -11,7 +11,7 @@ from jax import Array
 from jaxcens.core.checks import check_choice
 from jaxcens.core.fields import LINEAR, REAL, Range
 from jaxcens.core.pytree import ranges_of
-from jaxcens.core.types import Scalar, Tree
+from jaxcens.core.types import Scalar
 from jaxcens.data.covariates import Covariates, path_of, paths_in
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.rows import Rows
@@ -37,13 +37,25 @@ from jaxcens.numerics.linalg import factorize, weighted_sum
 
 
 def regression(family: Family, /, **terms: Formula) -> Family:
-    """A parameter's log is linear in some terms; or its logit, or itself, by its range.
+    """Build a family in which parameters depend on covariates.
 
-    A term is a covariate, ``log(x)``, ``arrhenius(x)`` = 11604.518 / x in kelvin, or a category.
-    That x is in Celsius, unless its name says otherwise or ``arrhenius(x, K)`` or ``(x, F)`` does.
-    A covariate that holds labels is a category, and ``category(x)`` makes one of numbers. A fit
-    finds the levels; ``category(x, a, b, c)`` lists them, with the baseline first. A dict from
-    names to JAX functions gives any other term: ``{"load": lambda amps, volts: amps * volts}``.
+    A positive parameter's log is linear in its terms; so is a probability's logit, or a real
+    parameter itself. A term is a covariate, ``log(x)``, ``arrhenius(x)`` = 11604.518 / x in kelvin,
+    or a category. That x is in Celsius, unless its name says otherwise or ``arrhenius(x, K)`` or
+    ``(x, F)`` does. A covariate that holds labels is a category, and ``category(x)`` makes one of
+    numbers. A fit finds the levels; ``category(x, a, b, c)`` lists them, with the baseline first.
+
+    Args:
+        family: the family at any one setting of the covariates.
+        **terms: for each parameter that varies, its terms joined by "+". A dict from names to JAX
+            functions gives any other term: ``{"load": lambda amps, volts: amps * volts}``.
+
+    Returns:
+        A family whose coefficients are named as in ``scale_intercept`` and ``scale_temp``. A
+        member's ``at`` gives the lifetime at some covariates.
+
+    Raises:
+        ValueError: for a parameter that the family does not have, or a term that cannot be read.
 
     Reference: Meeker and Escobar (1998), Statistical Methods for Reliability Data, chapters 17-19.
 
@@ -67,7 +79,7 @@ def _link(allowed: Range) -> Range:
 
 @dataclasses.dataclass(frozen=True)
 class Regression(Recipe):
-    """``formulas`` has the terms of each parameter that has any, besides an intercept."""
+    """The recipe of ``regression``. ``formulas`` has each varying parameter's terms."""
 
     formulas: tuple[tuple[str, tuple[Term, ...]], ...]
 
@@ -78,12 +90,12 @@ class Regression(Recipe):
 
     @functools.cached_property
     def terms(self) -> list[Term]:
-        """Those of all the parameters."""
+        """The terms of all the parameters, apart from their intercepts."""
         return [term for _, terms in self.formulas for term in terms]
 
     @functools.cached_property
     def coefficients(self) -> dict[str, tuple[str, ...]]:
-        """Their names. A covariate's later terms also name their transform."""
+        """Each parameter's coefficients by name. A covariate's later terms name a transform."""
         found = {}
         for name, terms in self.formulas:
             words = ["intercept"]
@@ -105,7 +117,7 @@ class Regression(Recipe):
         ]
 
     def probes(self) -> list[Hook]:
-        def probe(term: Term, life: Lifetime) -> Tree:
+        def probe(term: Term, life: Lifetime) -> list[Array]:
             return term.values(dict.fromkeys(term.reads, jnp.asarray(sum(jax.tree.leaves(life)))))
 
         return [functools.partial(probe, x) for x in self.terms if isinstance(x, FunctionTerm)]
@@ -127,7 +139,7 @@ class Regression(Recipe):
     def thresholds(self) -> tuple[str, ...]:
         return tuple(name for name in super().thresholds if name not in self.coefficients)
 
-    def examples(self) -> dict[str, list[Tree]]:
+    def examples(self) -> dict[str, list[object]]:
         return {name: x.examples for x in self.terms for name in x.reads} | super().examples()
 
     def for_data(self, data: LifeTest) -> Self:
@@ -138,7 +150,7 @@ class Regression(Recipe):
     def _values(self, terms: tuple[Term, ...], covariates: Covariates) -> list[Scalar]:
         return [1.0, *(value for term in terms for value in term.values(covariates))]
 
-    def lives(self, life: Tree, covariates: Covariates) -> list[Lifetime]:
+    def lives(self, life: Lifetime, covariates: Covariates) -> list[Lifetime]:
         ranges, values = ranges_of(self.families[0]), {}
         for name, terms in self.formulas:
             slopes = [getattr(life, x) for x in self.coefficients[name]]
@@ -146,7 +158,7 @@ class Regression(Recipe):
             values[name] = _link(ranges[name]).constrain(predictor)
         return [self.parts[0].of(life, **values)]
 
-    def at(self, life: Tree, covariates: Covariates) -> Lifetime:
+    def at(self, life: Lifetime, covariates: Covariates) -> Lifetime:
         return under_steps(
             self, self.own, covariates, lambda x: at_covariates(self.lives(life, x)[0], x)
         )

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxcens.core.fields import NONNEGATIVE, Range
-from jaxcens.core.types import Scalar, Tree
+from jaxcens.core.types import Scalar
 from jaxcens.data.rows import Rows
-from jaxcens.lifetimes.base import template_of
+from jaxcens.lifetimes.base import Lifetime, template_of
 from jaxcens.models.built import family_of
 from jaxcens.models.recipe import Family, Recipe, StartFinder, Starts, Values, equal_length
 from jaxcens.numerics.elementary import log1p
@@ -20,10 +20,19 @@ _GAPS = np.geomspace(20, 1e-3, 12)  # before the first failure, in units of the 
 
 
 def shifted(family: Family) -> Family:
-    """Nothing fails before ``threshold``, which is 0 or more; the family's life starts then.
+    """Build a family with a guaranteed life: S(t) is the family's own at t - threshold.
 
-    ``shifted(Exponential)`` has its maximum at the first failure. ``shifted(Weibull)`` has a
-    likelihood that is unbounded there, so a fit looks for a maximum short of it.
+    ``shifted(Exponential)`` has its maximum likelihood at the first failure. ``shifted(Weibull)``
+    has a likelihood that is unbounded there, so a fit looks for a maximum short of it.
+
+    Args:
+        family: the family of the life that is left at the threshold.
+
+    Returns:
+        A family with that one's parameters, and a ``threshold`` of 0 or more.
+
+    Raises:
+        ValueError: if ``family`` is no ``Lifetime`` class.
 
     Reference: Smith (1985), Biometrika 72, 67-90.
 
@@ -45,7 +54,7 @@ def _log_age(threshold: Scalar, x: Array) -> tuple[Array, Array, Array]:
 
 @dataclasses.dataclass(frozen=True)
 class Shifted(Recipe):
-    """H(t) is the family's own at t - threshold."""
+    """The recipe of ``shifted``: H(t) is the inner family's at t - threshold."""
 
     has_one_peak = False
     thresholds = ("threshold",)
@@ -57,34 +66,34 @@ class Shifted(Recipe):
     def declared(self) -> list[tuple[str, Range]]:
         return [*super().declared(), ("threshold", NONNEGATIVE)]
 
-    def log_cumulative(self, life: Tree, x: Array) -> Array:
-        age, is_past, _ = _log_age(life.threshold, x)
+    def log_cumulative(self, life: Lifetime, x: Array) -> Array:
+        age, is_past, _ = _log_age(life.params["threshold"], x)
         return jnp.where(is_past, self.laws(life)[0].log_cumulative(age), -jnp.inf)
 
-    def cumulative(self, life: Tree, x: Array) -> Array:
-        age, is_past, _ = _log_age(life.threshold, x)
+    def cumulative(self, life: Lifetime, x: Array) -> Array:
+        age, is_past, _ = _log_age(life.params["threshold"], x)
         return jnp.where(is_past, self.laws(life)[0].cumulative(age), 0)
 
-    def log_hazard(self, life: Tree, x: Array) -> Array:
-        (age, is_past, is_at), (law,) = _log_age(life.threshold, x), self.laws(life)
+    def log_hazard(self, life: Lifetime, x: Array) -> Array:
+        (age, is_past, is_at), (law,) = _log_age(life.params["threshold"], x), self.laws(life)
         before = jnp.where(is_at, law.log_hazard_at_zero(), -jnp.inf)
         return jnp.where(is_past, law.log_hazard(age), before)
 
-    def cause_shares(self, life: Tree, x: Array) -> dict[str, Array]:
-        age, is_past, _ = _log_age(life.threshold, x)
+    def cause_shares(self, life: Lifetime, x: Array) -> dict[str, Array]:
+        age, is_past, _ = _log_age(life.params["threshold"], x)
         return super().cause_shares(life, jnp.where(is_past, age, -0.3 * log_largest()))
 
-    def _later(self, life: Tree, x: Array) -> Array:
-        return log_sum([safe_log(jnp.asarray(life.threshold, float)), x])
+    def _later(self, life: Lifetime, x: Array) -> Array:
+        return log_sum([safe_log(jnp.asarray(life.params["threshold"], float)), x])
 
-    def log_time(self, life: Tree, log_cumhaz: Array) -> Array:
+    def log_time(self, life: Lifetime, log_cumhaz: Array) -> Array:
         return self._later(life, self.laws(life)[0].log_time(log_cumhaz))
 
-    def ends(self, life: Tree) -> tuple[Scalar, Scalar]:
+    def ends(self, life: Lifetime) -> tuple[Scalar, Scalar]:
         low, high = super().ends(life)
-        return low + life.threshold, high + life.threshold
+        return low + life.params["threshold"], high + life.params["threshold"]
 
-    def breaks(self, life: Tree) -> list[Array]:
+    def breaks(self, life: Lifetime) -> list[Array]:
         return [self._later(life, x) for x in [jnp.asarray(-jnp.inf), *super().breaks(life)]]
 
     def starts(self, rows: Rows, held: Values, rough: StartFinder) -> Starts:

@@ -5,7 +5,7 @@ Reference: Nelson (1980), IEEE Transactions on Reliability 29, 103-108.
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jaxcens.core.checks import as_floats
 from jaxcens.core.compiling import jit
 from jaxcens.core.fields import LINEAR, POSITIVE, TIME, UNIT, Range
 from jaxcens.core.pytree import ranges_of, unchecked
-from jaxcens.core.types import Scalar, Tree
+from jaxcens.core.types import Scalar
 from jaxcens.data.covariates import Covariates, paths_in
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law, broadcast_over_parameters
@@ -42,15 +42,15 @@ class Stepped(Recipe):
         own = [x for i in steps for x in ((f"change_{i}", TIME), (f"factor_{i}", POSITIVE))]
         return super().declared() + own
 
-    def _steps(self, life: Tree) -> list[tuple[Scalar, Scalar, Scalar]]:
-        """The start, the length and the factor of each."""
+    def _steps(self, life: Lifetime) -> list[tuple[Scalar, Scalar, Scalar]]:
+        """For each step: its start, its length, and how many times as fast it ages a unit."""
         steps, never = range(1, self.count + 1), np.exp(0.4 * log_largest())
-        starts: list[Tree] = [0.0, *(at_most(getattr(life, f"change_{i}"), never) for i in steps)]
+        starts: list[Scalar] = [0.0, *(at_most(getattr(life, f"change_{i}"), never) for i in steps)]
         lengths = [end - start for start, end in zip(starts, [*starts[1:], np.inf], strict=True)]
         factors = [1.0, *(getattr(life, f"factor_{i}") for i in steps)]
         return list(zip(starts, lengths, factors, strict=True))
 
-    def _exposure(self, life: Tree, x: Array) -> Array:
+    def _exposure(self, life: Lifetime, x: Array) -> Array:
         """The log of the time at the first step that would use up as much life."""
         t, steps = jnp.exp(at_most(x, 0.7 * log_largest())), self._steps(life)
         used = sum(
@@ -59,8 +59,8 @@ class Stepped(Recipe):
         is_first = t <= steps[1][0]
         return jnp.where(is_first, x, log(jnp.where(is_first, 1, used)))
 
-    def _elapsed(self, life: Tree, exposure: Array) -> Array:
-        """The inverse."""
+    def _elapsed(self, life: Lifetime, exposure: Array) -> Array:
+        """The log time at which a unit has had a log ``exposure``: the inverse of ``_exposure``."""
         left, steps = jnp.exp(at_most(exposure, 0.7 * log_largest())), self._steps(life)
         t = jnp.zeros_like(left)
         is_first = (left <= steps[1][0]) | (exposure == jnp.inf)
@@ -69,31 +69,31 @@ class Stepped(Recipe):
             t, left = t + spent, jnp.where(spent < length, 0, left - factor * spent)
         return jnp.where(is_first, exposure, log(jnp.where(is_first, 1, t)))
 
-    def log_cumulative(self, life: Tree, x: Array) -> Array:
+    def log_cumulative(self, life: Lifetime, x: Array) -> Array:
         return self.laws(life)[0].log_cumulative(self._exposure(life, x))
 
-    def cumulative(self, life: Tree, x: Array) -> Array:
+    def cumulative(self, life: Lifetime, x: Array) -> Array:
         return self.laws(life)[0].cumulative(self._exposure(life, x))
 
-    def log_hazard(self, life: Tree, x: Array) -> Array:
+    def log_hazard(self, life: Lifetime, x: Array) -> Array:
         t, pace = jnp.exp(x - 2 * epsilon() * (2 + abs(x))), jnp.zeros_like(x)
         for start, _, factor in self._steps(life)[1:]:
             pace = jnp.where(t > start, log(factor), pace)
         return self.laws(life)[0].log_hazard(self._exposure(life, x)) + pace
 
-    def cause_shares(self, life: Tree, x: Array) -> dict[str, Array]:
+    def cause_shares(self, life: Lifetime, x: Array) -> dict[str, Array]:
         return super().cause_shares(life, self._exposure(life, x))
 
-    def log_time(self, life: Tree, log_cumhaz: Array) -> Array:
+    def log_time(self, life: Lifetime, log_cumhaz: Array) -> Array:
         return self._elapsed(life, self.laws(life)[0].log_time(log_cumhaz))
 
-    def ends(self, life: Tree) -> tuple[Scalar, Scalar]:
+    def ends(self, life: Lifetime) -> tuple[Scalar, Scalar]:
         low, high = (
             self._elapsed(life, safe_log(jnp.asarray(x, float))) for x in super().ends(life)
         )
         return jnp.exp(low), jnp.exp(high)
 
-    def breaks(self, life: Tree) -> list[Array]:
+    def breaks(self, life: Lifetime) -> list[Array]:
         changes = [log(start) for start, _, _ in self._steps(life)[1:]]
         return changes + [self._elapsed(life, x) for x in super().breaks(life)]
 
@@ -123,7 +123,7 @@ def _require_scale(recipe: Recipe, names: tuple[str, ...]) -> None:
     }
     life, first = unchecked(family, **values), {name: x[0] for name, x in examples.items()}
 
-    def at(covariates: Covariates) -> Lifetime:
+    def at(covariates: Mapping[str, object]) -> Lifetime:
         return as_floats(
             at_covariates(life, {k: as_covariate(k, x) for k, x in covariates.items()})
         )

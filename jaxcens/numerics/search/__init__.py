@@ -1,1 +1,1 @@
-"""Searches: for roots, minima and ridges, one at a time or many abreast."""
+"""Searches: for roots, minima and ridges, one at a time or many at once."""

@@ -2,33 +2,36 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcens.core.checks import T
 from jaxcens.core.compiling import fusion_barrier
 from jaxcens.core.loops import fold, while_loop
-from jaxcens.core.types import Tree
 from jaxcens.numerics.search.minimize import Minimizer, SearchResult, SearchState, StatusCode
 from jaxcens.numerics.search.restarts import RETREATS, best_index, other_starts
 
+Item = TypeVar("Item")  # one problem's data, or a batch of them on a leading axis
 MOST_HELD = 2**21  # elements in one array of a block
 
 
 def block_lanes(cost: int, largest: int = 1) -> int:
-    """How many problems of ``cost`` array elements to run abreast: a power of two.
+    """How many problems to run side by side under ``vmap``, if each takes ``cost`` array elements.
 
-    A CPU block stays in cache, and an accelerator needs width. ``largest`` is the longest array
-    that a problem holds at any point, which bounds the memory.
+    Each place in such a block is a *lane*, and their number is a power of two. A CPU block stays in
+    cache, and an accelerator needs width. ``largest`` is the longest array that a problem holds at
+    any point, which bounds the memory.
     """
     elements, most = (8192, 256) if jax.default_backend() == "cpu" else (MOST_HELD, 2**15)
     return 2 ** (max(1, min(most, elements // cost, MOST_HELD // largest)).bit_length() - 1)
 
 
 def map_blocks(
-    f: Callable[[Tree], Tree], items: Tree, lanes: int | None, wanted: Array | None = None
-) -> Tree:
+    f: Callable[[Item], T], items: Item, lanes: int | None, wanted: Array | None = None
+) -> T:
     """``vmap(f)``, ``lanes`` at a time; for None, ``f`` itself on one item at a time.
 
     A short last block is padded, so ``f`` compiles once. Blocks past the first ``wanted`` items
@@ -48,15 +51,15 @@ def map_blocks(
     return jax.tree.map(lambda x: x.reshape(blocks * lanes, *x.shape[2:])[:count], results)
 
 
-def _map_first(f: Callable[[Tree], Tree], items: Tree, wanted: Array | None) -> Tree:
+def _map_first(f: Callable[[Item], T], items: Item, wanted: Array | None) -> T:
     if wanted is None:
         return lax.map(f, items)
     f, count = jax.jit(f), len(jax.tree.leaves(items)[0])  # so that it is traced once
 
-    def at(i: Array | int) -> Tree:
+    def at(i: Array | int) -> T:
         return f(jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, i, keepdims=False), items))
 
-    def fill(i: Array, results: Tree) -> Tree:
+    def fill(i: Array, results: T) -> T:
         return jax.tree.map(
             lambda x, new: lax.dynamic_update_index_in_dim(x, new, i, 0), results, at(i)
         )
@@ -66,8 +69,8 @@ def _map_first(f: Callable[[Tree], Tree], items: Tree, wanted: Array | None) -> 
 
 
 def minimize_each(
-    f: Callable[[Tree, Sequence[Array]], Array],
-    items: Tree,
+    f: Callable[[Item, Sequence[Array]], Array],
+    items: Item,
     starts: Array,
     lanes: int,
     *,
@@ -78,8 +81,8 @@ def minimize_each(
 ) -> SearchResult:
     """Minimise ``f(item, params)`` for the first ``wanted`` items, from the first of ``starts``.
 
-    The ``hopeful`` items that fail then try the other starts, and with ``scatter`` some more
-    around the last. All those tries run abreast, so that a rare failure costs one more search.
+    The ``hopeful`` items that fail then try the other starts, and with ``scatter`` some more around
+    the last. All those tries run side by side, so that a rare failure costs one more search.
     """
     count, size = len(jax.tree.leaves(items)[0]), starts.shape[1]
     tries = len(starts) - 1 + scatter * len(RETREATS)
@@ -150,8 +153,8 @@ def _no_results(count: int, starts: Array) -> Array:
 
 def _run_searches(
     minimizer: Minimizer,
-    f: Callable[[Tree, Sequence[Array]], Array],
-    items: Tree,
+    f: Callable[[Item, Sequence[Array]], Array],
+    items: Item,
     owners: Array,
     starts: Array,
     tasks: Array,
@@ -163,12 +166,12 @@ def _run_searches(
     one lane. Under ``vmap`` it would hold up them all.
     """
 
-    def take(tree: Tree, indices: Array) -> Tree:
+    def take(tree: T, indices: Array) -> T:
         return fusion_barrier(
             jax.tree.map(lambda x: jnp.take(x, indices, axis=0, mode="clip"), tree)
         )
 
-    def advance(search: SearchState, item: Tree, start: Array, ended: Array) -> SearchState:
+    def advance(search: SearchState, item: Item, start: Array, ended: Array) -> SearchState:
         search = jax.tree.map(lambda *x: jnp.where(ended, *x), minimizer.begin(start), search)
         search = search._replace(trial=fusion_barrier(search.trial))
         return minimizer.advance(lambda params: f(item, params), search, start)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcens.core.loops import varying_alike
-from jaxcens.core.types import Tree
+from jaxcens.core.types import AnyArray, Tree
 from jaxcens.numerics.logspace import epsilon
 
 ScalarFunction = Callable[[Sequence[Array]], Array]
@@ -70,7 +70,7 @@ def derivatives(f: ScalarFunction, params: Array, compact: bool = False) -> Tayl
 
 
 def _over_gradient(f: ScalarFunction, params: Array) -> TaylorExpansion:
-    def along(direction: Array) -> Tree:
+    def along(direction: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         sloped = jax.value_and_grad(lambda p: f(jnp.unstack(p)))
         return jax.jvp(sloped, (params,), (varying_alike(direction, params),))
 
@@ -96,7 +96,7 @@ def _unrolled(f: ScalarFunction, params: Array) -> TaylorExpansion:
 
 
 def _batched(f: ScalarFunction, params: Array) -> TaylorExpansion:
-    def expansion(*directions: Tree) -> Tree:
+    def expansion(*directions: AnyArray) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         first, second = (tuple(varying_alike(x, params)) for x in directions)
         return jax.jvp(lambda p: jax.jvp(f, (p,), (first,)), (tuple(params),), (second,))
 

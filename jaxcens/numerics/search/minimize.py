@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxcens.core.checks import T
 from jaxcens.core.compiling import fusion_barrier
 from jaxcens.core.fields import static
 from jaxcens.core.loops import varying_alike, while_loop
@@ -51,7 +52,7 @@ class SearchResult(NamedTuple):
 
 
 class SearchState(NamedTuple):
-    """A search in progress."""
+    """A search in progress: its best point, the next to try, and the optimiser's state."""
 
     best: SearchResult
     trial: Array
@@ -81,14 +82,14 @@ class Optimizer(NamedTuple):
 
 
 def _update(
-    update: Callable[..., tuple[Array, Tree]],
+    update: Callable[..., tuple[Array, T]],
     f: ScalarFunction,
     gradient: Array,
-    memory: Tree,
+    memory: T,
     params: Array,
     value: Array,
     hessian: Array,
-) -> tuple[Array, Tree]:
+) -> tuple[Array, T]:
     return update(
         gradient,
         memory,

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxcens.core.checks import T
 from jaxcens.core.compiling import fusion_barrier
-from jaxcens.core.types import Tree
 from jaxcens.numerics.linalg import factorize, longest
 from jaxcens.numerics.logspace import epsilon
 
@@ -33,7 +33,7 @@ def no_worse(value: Array, best: Array) -> Array:
     return value <= best + 100 * epsilon() * (1 + abs(best))
 
 
-def _as_matrix(hessian: Tree, sizes: list[int]) -> Array:
+def _as_matrix(hessian: object, sizes: list[int]) -> Array:
     blocks = jax.tree.leaves(hessian)
     if len(blocks) == 1:
         return jnp.reshape(blocks[0], (sum(sizes), sum(sizes)))
@@ -41,7 +41,7 @@ def _as_matrix(hessian: Tree, sizes: list[int]) -> Array:
     return jnp.block([[jnp.reshape(next(remaining), (i, j)) for j in sizes] for i in sizes])
 
 
-def newton_start(tree: Tree, radius: float = 1.0) -> NewtonState:
+def newton_start(tree: object, radius: float = 1.0) -> NewtonState:
     """The state before any step."""
     params = ravel_pytree(tree)[0]
     scalar = jnp.ones((), params.dtype)
@@ -49,25 +49,25 @@ def newton_start(tree: Tree, radius: float = 1.0) -> NewtonState:
 
 
 def newton_update(
-    gradient: Tree,
+    gradient: T,
     state: NewtonState,
-    params: Tree,
+    params: T,
     *,
     value: Array,
-    hessian: Tree,
+    hessian: object,
     **_: object,
-) -> tuple[Tree, NewtonState]:
+) -> tuple[T, NewtonState]:
     """The next move and state: see ``newton``."""
     hessian = _as_matrix(hessian, [jnp.size(leaf) for leaf in jax.tree.leaves(params)])
-    gradient, (params, unravel) = ravel_pytree(gradient)[0], ravel_pytree(params)
-    direction = -jnp.stack(factorize(hessian).solve(gradient))
+    slopes, (flat, unravel) = ravel_pytree(gradient)[0], ravel_pytree(params)
+    direction = -jnp.stack(factorize(hessian).solve(slopes))
     length, tried = longest(direction), longest(state.step)
     accept = fusion_barrier(no_worse(value, state.value) & jnp.isfinite(value + length))
     reach = jnp.where(accept, jnp.maximum(state.radius, 2 * tried), _RETREAT * tried)
     step = jnp.where(accept, direction * jnp.minimum(1, reach / length), _RETREAT * state.step)
-    anchor = jnp.where(accept, params, state.anchor)
+    anchor = jnp.where(accept, flat, state.anchor)
     best = jnp.where(accept, value, state.value)
-    return unravel(anchor - params + step), NewtonState(anchor, best, step, reach)
+    return unravel(anchor - flat + step), NewtonState(anchor, best, step, reach)
 
 
 def newton(radius: float = 1.0) -> "optax.GradientTransformationExtraArgs":
@@ -76,8 +76,14 @@ def newton(radius: float = 1.0) -> "optax.GradientTransformationExtraArgs":
     The step is -H^-1 g, with any negative pivot of H reflected so that it always leads downhill,
     and cut to a radius that doubles while steps succeed. An update that finds the value higher, or
     anything not finite, goes back toward the last good point: a line search with no inner loop for
-    the lanes of a batch to wait on. ``update`` needs the keywords ``value`` and ``hessian``:
-    what ``jax.hessian`` gives, or one matrix over the flattened parameters.
+    the lanes of a batch to wait on. ``update`` needs the keywords ``value`` and ``hessian``: what
+    ``jax.hessian`` gives, or one matrix over the flattened parameters.
+
+    Args:
+        radius: the most that any parameter may move in the first step.
+
+    Returns:
+        An optax ``GradientTransformationExtraArgs``.
 
     Reference: Nocedal and Wright (2006), Numerical Optimization, section 3.4.
 

@@ -25,7 +25,7 @@ class Spans(NamedTuple):
     costs: np.ndarray
 
     def sums(self, x: np.ndarray) -> np.ndarray:
-        """Over each span."""
+        """The sum of the entries of x within each span."""
         totals = np.append(0, np.cumsum(x))
         return np.where(
             self.stop - self.first == 1, x[self.first], totals[self.stop] - totals[self.first]
@@ -39,7 +39,7 @@ class Spans(NamedTuple):
         return np.cumsum(steps[:0:-1])[::-1] + np.bincount(self.first, values - longer, size)
 
     def value(self, x: np.ndarray) -> float:
-        """The function."""
+        """The function that is maximised, at x."""
         return float(self.weights @ np.log(-np.expm1(-self.sums(x))) - self.costs @ x)
 
     def slopes(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

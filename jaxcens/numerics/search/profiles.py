@@ -1,8 +1,8 @@
-"""A survey of a function's valleys: its profile along each coordinate, out to where it ends.
+"""The profiles of a function: its least value along each coordinate, out to where that ends.
 
-A search from one start sees one basin. The survey shows what else there is: other minima, and
-ridges of the likelihood that lead to a limiting family. Fits, profile intervals and posteriors
-all check themselves against it.
+A search from one start sees one basin. The profiles show what else there is: other minima, and
+ridges of the likelihood that lead to a limiting family. Fits, profile intervals and posteriors all
+check themselves against them.
 """
 
 from typing import NamedTuple

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcens.core import fields
-from jaxcens.core.types import Numbers, Scalar, Tree
+from jaxcens.core.types import Numbers, Scalar
 from jaxcens.plans.kinds.progressive import Scheduled
 
 
@@ -16,11 +16,26 @@ def _is_never(stop: Scalar) -> bool:
 
 
 class Adaptive(Scheduled):
-    """Follow ``removals`` up to ``threshold``; after it, withdraw nothing until failure m.
+    """Adaptive progressive censoring: once a test is running late, keep every unit on to the end.
 
-    With ``stop``, the test ends then if it has not before.
+    Failures up to the threshold follow the removals. Those after it withdraw nothing until failure
+    m.
+
+    Args:
+        removals: the units planned to be withdrawn at each failure, as for ``Progressive``.
+        threshold: the time, 0 or more, after which no more are withdrawn.
+        stop: a time at which the test ends, if failure m has not come.
+        n: the number of units. Give it to have it checked, or when the removals are traced.
+
+    Raises:
+        ValueError: for removals that are no scheme, a negative time, or a stop in a subclass.
 
     Reference: Ng, Kundu and Chan (2009), Naval Research Logistics 56, 687-698.
+
+    >>> import jax, jaxcens as jc
+    >>> plan = jc.Adaptive("2*4", threshold=0.2)
+    >>> jc.sample(jax.random.key(0), jc.Exponential(1.0), plan).removed.tolist()
+    [2, 0, 0, 6]
     """
 
     threshold: Scalar = fields.threshold()
@@ -32,13 +47,11 @@ class Adaptive(Scheduled):
 
     _scalars: ClassVar[tuple[str, ...]] = ("threshold",)
 
-    def __new__(cls, *arguments: Tree, **keywords: Tree) -> "Adaptive":
-        stop = arguments[2] if len(arguments) > 2 else keywords.get("stop", math.inf)
-        return super().__new__(StoppedAdaptive if cls is Adaptive and not _is_never(stop) else cls)
-
     def __init__(
         self, removals: Numbers, threshold: Scalar, stop: Scalar = math.inf, *, n: int | None = None
     ) -> None:
+        if type(self) is Adaptive and not _is_never(stop):
+            object.__setattr__(self, "__class__", StoppedAdaptive)
         if isinstance(self, StoppedAdaptive):
             self._set(stop=stop)
         elif not _is_never(stop):

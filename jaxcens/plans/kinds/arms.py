@@ -17,10 +17,16 @@ from jaxcens.plans.base import Arm, Plan, Setting, check_plan
 
 
 class Arms(Plan):
-    """Run each plan on units of its own, at that arm's covariates.
+    """Several tests side by side, each on units of its own and at its own covariates.
 
-    One arm with ``Steps`` is a step-stress test. ``n`` and ``m`` are totals, and the test ends when
-    its last arm does.
+    An accelerated test has an arm at each stress, and one arm with ``Steps`` is a step-stress test.
+    ``n`` and ``m`` are totals, and the test ends when its last arm does.
+
+    Args:
+        arms: pairs of a plan and a dict of covariates, each a number, a label or ``Steps``.
+
+    Raises:
+        ValueError: if the arms set different covariates, or one is itself ``Arms`` or ``Joint``.
 
     >>> import jaxcens as jc
     >>> plan = Arms([(jc.TypeII(20, 10), {"temp": 170}), (jc.TypeI(10, 500.0), {"temp": 220})])
@@ -34,7 +40,7 @@ class Arms(Plan):
 
     has_arms, has_one_population = True, False
 
-    def __init__(self, arms: Iterable[tuple[Plan, Mapping[str, Tree]]]) -> None:
+    def __init__(self, arms: Iterable[tuple[Plan, Mapping[str, object]]]) -> None:
         pairs = list(arms) if isinstance(arms, Iterable) else []
         if not pairs or not all(
             isinstance(x, tuple | list) and len(x) == 2 and isinstance(x[1], Mapping) for x in pairs
@@ -55,12 +61,13 @@ class Arms(Plan):
         self.__post_init__()
 
     @property
-    def arms(self) -> list[tuple[Plan, Setting]]:
+    def arms(self) -> list[tuple[Plan, dict[str, Tree]]]:
         """The pairs of a plan and its covariates."""
 
-        def given(value: Tree) -> Tree:
-            is_label = isinstance(value, Labels) and not is_traced(value)
-            return value.names[int(value.codes)] if is_label else value
+        def given(value: Covariate) -> object:
+            if isinstance(value, Labels) and not is_traced(value):
+                return value.names[int(value.codes)]
+            return value
 
         pairs = zip(self.plans, self.settings, strict=True)
         return [(plan, {k: given(x) for k, x in setting.items()}) for plan, setting in pairs]
@@ -93,7 +100,7 @@ def _fields(arms: Sequence[Arm]) -> dict[str, object]:
     return {"n": n, "m": m, "plans": plans, "settings": settings, "common": common}
 
 
-def _column(name: str, values: list[Tree]) -> list[Covariate]:
+def _column(name: str, values: list[object]) -> list[Covariate]:
     """One covariate's value in each arm, checked. Labels are given one list of names."""
     found = [as_covariate(name, value) for value in values]
     if any(path_of(x).row_shape for x in found):

@@ -14,7 +14,22 @@ from jaxcens.plans.base import Plan, defining_class
 
 
 class BinomialRemovals(Plan):
-    """At each failure, each spare unit is withdrawn with probability ``p``."""
+    """Progressive censoring with binomial removals: at each failure, spare units leave by chance.
+
+    A spare unit is one that the failures to come do not need. At failure i < m, the number
+    withdrawn is binomial with n - m - R_1 - ... - R_(i-1) trials. All that are left leave at
+    failure m.
+
+    Args:
+        n: the units put on test.
+        m: the failure that ends it, from 1 to n.
+        p: the chance that a spare unit is withdrawn at a failure, from 0 to 1.
+
+    >>> import jax, jaxcens as jc
+    >>> plan = jc.BinomialRemovals(12, 4, p=0.3)
+    >>> jc.sample(jax.random.key(0), jc.Exponential(1.0), plan).removed.tolist()
+    [2, 3, 1, 2]
+    """
 
     p: Scalar = unit_interval()
 

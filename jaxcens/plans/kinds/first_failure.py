@@ -7,10 +7,17 @@ from jaxcens.plans.base import Plan, check_plan
 
 
 class FirstFailure(Plan):
-    """Run ``plan`` on groups of ``size`` units. A group leaves at its first failure.
+    """First-failure censoring: run a plan on groups, each of which leaves at its first failure.
 
-    ``n`` and the data count single units, so each failure withdraws the rest of its group too. A
-    group's hazard is ``size`` times a unit's, which is all that sampling and exact results need.
+    A group's hazard is ``size`` times a unit's. ``n`` and the data count single units, so each
+    failure withdraws the rest of its group too.
+
+    Args:
+        plan: the plan, whose units are the groups.
+        size: the units in each group.
+
+    Raises:
+        ValueError: for ``Inspections``, ``Arms`` or ``Joint`` as the plan.
 
     Reference: Wu and Kus (2009), Computational Statistics and Data Analysis 53, 3659-3670.
 

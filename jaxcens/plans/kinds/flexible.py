@@ -12,11 +12,24 @@ from jaxcens.plans.scheme import as_scheme, expand, rescaled
 
 
 class Flexible(Plan):
-    """Failure i withdraws ``early[i]`` if it is at or before ``thresholds[i]``, else ``late[i]``.
+    """Flexible progressive censoring: each failure has one removal if it is early, and one if late.
 
-    Each has m - 1 entries, and the thresholds need not increase.
+    The last three arguments each have m - 1 entries. All units left are withdrawn at failure m.
+
+    Args:
+        n: the units put on test.
+        early: what failure i withdraws if it comes at or before ``thresholds[i]``.
+        late: what it withdraws otherwise.
+        thresholds: a time for each failure. They need not increase.
+
+    Raises:
+        ValueError: if the lengths differ, or some run would withdraw more than n - m units.
 
     Reference: Bairamov and Parsi (2011), On flexible progressive censoring, section 3.
+
+    >>> plan = Flexible(10, early=[2, 2], late=[0, 1], thresholds=[0.1, 0.3])
+    >>> plan.n, plan.m
+    (10, 3)
     """
 
     early: AnyArray = counts()

@@ -12,9 +12,22 @@ from jaxcens.plans.kinds.progressive import Scheduled
 
 
 class Hybrid(Scheduled):
-    """Follow ``removals``, and stop at failure m or at ``threshold``, whichever is first.
+    """Progressive hybrid censoring: follow a scheme, and stop at failure m or at a set time.
 
-    The test never stops before it has seen ``min_failures`` failures.
+    With k = ``min_failures``, the test ends at max(X_k, min(X_m, threshold)).
+
+    Args:
+        removals: the units withdrawn at each failure, as for ``Progressive``.
+        threshold: the time limit, 0 or more.
+        min_failures: the failures that must be seen before the limit can end the test.
+        n: the number of units. Give it to have it checked, or when the removals are traced.
+
+    Raises:
+        ValueError: for removals that are no scheme, or a ``min_failures`` above m.
+
+    >>> import jaxcens as jc
+    >>> print(f"{jc.expected_failures(jc.Exponential(1.0), jc.Hybrid('1*5', threshold=0.5)):.3f}")
+    3.161
     """
 
     threshold: Scalar = fields.threshold()
@@ -39,7 +52,16 @@ class Hybrid(Scheduled):
 
 
 class TypeI(Hybrid):
-    """Run ``n`` units until ``time``, which may also be given as the plan's ``threshold``."""
+    """Type-I censoring: run every unit until it fails or a set time comes.
+
+    Args:
+        n: the units put on test.
+        time: when the test ends, 0 or more.
+        threshold: another name for ``time``, which is the one that the plan keeps it under.
+
+    >>> TypeI(20, time=500.0)
+    TypeI(n=20, time=500)
+    """
 
     has_independent_units = True
 

@@ -10,7 +10,7 @@ from jaxcens.core.checks import whole_number
 from jaxcens.core.fields import static
 from jaxcens.core.loops import scan
 from jaxcens.core.pytree import replaced, unchecked
-from jaxcens.core.types import Numbers, Tree
+from jaxcens.core.types import Label, Numbers
 from jaxcens.data.labels import Labels
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.lifetimes.base import Lifetime
@@ -38,11 +38,18 @@ _MOST_WORK = 10**10
 
 
 class Joint(Plan):
-    """Groups of these ``sizes`` share one test, and withdrawals are at random among all its units.
+    """Joint progressive censoring: several groups share one test.
 
-    ``removals`` is a scheme, or any plan that acts at failures. The groups are the values of the
-    covariate ``by``: by default the one that the family reads. A sample has a row for each group at
-    each failure, and those not needed are padding.
+    Withdrawals are at random among the units of all the groups. A sample has a row for each group
+    at each failure. Those that are not needed are padding.
+
+    Args:
+        sizes: the units in each group, by its label.
+        removals: a scheme for all the units together, or any plan that acts at failures.
+        by: the covariate that holds the labels. By default it is the one that the family reads.
+
+    Raises:
+        ValueError: if the plan is for another number of units, or withdraws at set times.
 
     Reference: Rasouli and Balakrishnan (2010), Communications in Statistics, Theory and Methods 39.
 
@@ -59,7 +66,7 @@ class Joint(Plan):
     has_one_population = False
 
     def __init__(
-        self, sizes: Mapping[Tree, int], removals: Numbers | Plan, by: str | None = None
+        self, sizes: Mapping[Label, int], removals: Numbers | Plan, by: str | None = None
     ) -> None:
         if not (isinstance(sizes, Mapping) and sizes):
             raise ValueError("sizes must map groups to their units, as in {'old': 20, 'new': 25}")
@@ -126,10 +133,12 @@ def _run_unit_by_unit(joint: Joint, padded: PaddedPlan, key: Array, life: Lifeti
     ) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
         (alive, latest), (i, draw) = state, step
         left, deadline = jnp.where(alive, times, jnp.inf), plan.deadline(i)
+        # The next to fail is the living unit with the least lifetime, unless the deadline is first.
         unit, spare = left.argmin(), (alive.sum() - (m - i)).clip(0).astype(jnp.int32)
         stops = (left[unit] > deadline) | (left[unit] == jnp.inf)
         time = jnp.where(stops, jnp.maximum(deadline, latest), left[unit])
         failed = ~stops & (jnp.arange(n) == unit)
+        # Withdraw from the head of the queue, or take everyone if the test is over.
         wanted = jnp.floor(jnp.clip(removal_of(plan, i, time, spare, draw), 0, spare))
         gone = alive & ~failed & (stops | (i == m - 1) | (jnp.cumsum(alive & ~failed) <= wanted))
         counts = ((is_member & x).sum(1, dtype=jnp.int32) for x in (failed, gone))

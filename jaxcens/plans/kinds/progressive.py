@@ -47,9 +47,17 @@ class Scheduled(Plan):
 
 
 class Progressive(Scheduled):
-    """Withdraw ``removals[i]`` units at failure i.
+    """Progressive Type-II censoring: withdraw a set number of units at each failure.
 
-    ``n`` follows from the removals; give it to have it checked, or when they are traced.
+    The test has m = len(removals) failures, and n = m + sum(removals) units.
+
+    Args:
+        removals: the units withdrawn at each failure in turn, as a sequence or in shorthand: "0*4,
+            10" is four zeros and then 10.
+        n: the number of units. Give it to have it checked, or when the removals are traced.
+
+    Raises:
+        ValueError: if a removal is not a whole number of 0 or more, or they do not agree with n.
 
     >>> plan = Progressive("0*4, 10")
     >>> plan.n, plan.m
@@ -65,7 +73,15 @@ class Progressive(Scheduled):
 
 
 class TypeII(Progressive):
-    """Stop at failure ``m``, having withdrawn nothing before."""
+    """Type-II censoring: stop at a set failure, having withdrawn nothing before.
+
+    Args:
+        n: the units put on test.
+        m: the failure that ends it, from 1 to n.
+
+    >>> TypeII(n=10, m=4).removals.tolist()
+    [0, 0, 0, 6]
+    """
 
     def __init__(self, n: int, m: int) -> None:
         sizes = Plan(n, m)
@@ -73,7 +89,14 @@ class TypeII(Progressive):
 
 
 class Complete(Progressive):
-    """Run every unit to failure."""
+    """No censoring: run every unit to failure.
+
+    Args:
+        n: the units put on test, at least 1.
+
+    >>> Complete(3).removals.tolist()
+    [0, 0, 0]
+    """
 
     has_independent_units = True
 

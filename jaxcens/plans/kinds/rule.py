@@ -23,11 +23,20 @@ class _Instructions(Table):
 
 
 class Rule(Plan):
-    """What ``optimal_rule`` gives. It prints as its ``table``.
+    """A plan that looks up how many units to keep, by the failure, its time and the units running.
 
-    The ``times`` cut the test into periods, each of which includes its end. ``kept[i, s, k]`` is
-    how many of s spare units stay on test, at a failure in period k with i before it. A spare unit
-    is one that the later failures do not need.
+    ``optimal_rule`` gives one, and it prints as its ``table``. A spare unit is one that the later
+    failures do not need.
+
+    Args:
+        n: the units put on test.
+        times: times in order, which cut the test into periods. Each period includes its end.
+        kept: ``kept[i, s, k]`` is how many of s spare units stay on test, at a failure in period k
+            with i failures before it.
+
+    Raises:
+        ValueError: unless ``kept`` has the shape (m - 1, n - m + 1, len(times) + 1), and whole
+            entries from 0 to s.
 
     >>> print(Rule(4, [0.5], [[[0, 0], [1, 1], [0, 2]]]))
     A rule for 4 units

@@ -111,11 +111,21 @@ def _increase(times: AnyArray) -> AnyArray:
 
 
 class Inspections(Timed):
-    """Progressive Type-I interval censoring: failures are only counted, at each of the ``times``.
+    """Progressive Type-I interval censoring: failures are only counted, at set times.
 
-    After each count, that time's entry of ``shares`` of the survivors leaves, rounded down. With
-    ``removals`` in its place, that many leave, or as many as are left. A sample has a row for each
-    inspection.
+    After each count some of the survivors are withdrawn, and after the last all are. A sample has a
+    row for each inspection.
+
+    Args:
+        n: the units put on test.
+        times: the inspections.
+        shares: the share of the survivors that leaves, rounded down. Give one number, one for each
+            time, or one for each but the last.
+        removals: in place of shares, how many leave, or as many as are left.
+
+    Raises:
+        ValueError: unless the times are positive, finite and increasing; or for both shares and
+            removals.
 
     Reference: Aggarwala (2001), Communications in Statistics, Theory and Methods 30, 1921-1935.
 
@@ -145,9 +155,23 @@ class Inspections(Timed):
 
 
 class ProgressiveTypeI(Timed):
-    """The withdrawals of ``Inspections``, with each failure seen when it happens.
+    """Progressive Type-I censoring: units are withdrawn at set times, and failure times are exact.
 
-    A sample has a row for each unit and each time, and those not needed are padding.
+    A sample has a row for each unit and each time. Those that are not needed are padding.
+
+    Args:
+        n: the units put on test.
+        times: when units are withdrawn. All that are left leave at the last.
+        shares: the share of the survivors that leaves, rounded down. Give one number, one for each
+            time, or one for each but the last.
+        removals: in place of shares, how many leave, or as many as are left.
+
+    Raises:
+        ValueError: unless the times are positive, finite and increasing; or for both shares and
+            removals.
+
+    >>> ProgressiveTypeI(30, times=[100, 200, 400], removals=[5, 5])
+    ProgressiveTypeI(n=30, times=[100, 200, 400], removals=[5, 5])
     """
 
     def sample_rows(self) -> int:
@@ -156,7 +180,10 @@ class ProgressiveTypeI(Timed):
 
 @simulate_run.register
 def _run_at_set_times(plan: Timed, padded: PaddedPlan, key: Array, life: Lifetime) -> LifeTest:
-    """Each step ends at a failure or at the next set time, which the clock has no memory of."""
+    """One run of a plan with set times. Each step ends at a failure, or at the next set time.
+
+    On the cumulative hazard the waits are exponential, so a step that is cut short loses nothing.
+    """
     law, times, last = Law(life), plan.times, len(plan.times) - 1
     limits = law.cumulative(log(times)) * (1 if padded.size is None else padded.size)
     waits = -log(uniforms_at(key, jnp.arange(plan.m + len(times), dtype=jnp.int32)))

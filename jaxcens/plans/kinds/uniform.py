@@ -17,7 +17,19 @@ def _key_of(uniform: Array) -> Array:
 
 
 class UniformRemovals(Plan):
-    """At each failure, any number of the spare units is equally likely to be withdrawn."""
+    """Progressive censoring with uniform removals: any number of the spare units may leave.
+
+    At failure i < m, each count from 0 to n - m - R_1 - ... - R_(i-1) is equally likely.
+
+    Args:
+        n: the units put on test.
+        m: the failure that ends it, from 1 to n.
+
+    >>> import jax, jaxcens as jc
+    >>> plan = jc.UniformRemovals(12, 4)
+    >>> jc.sample(jax.random.key(0), jc.Exponential(1.0), plan).removed.tolist()
+    [4, 1, 3, 0]
+    """
 
     def _uniforms_needed(self) -> int:
         return self.m
