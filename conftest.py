@@ -9,6 +9,7 @@ from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")  # the stricter setting shows more
+jax.config.update("jax_traceback_in_locations_limit", 0)  # they cost time in every lowering
 matplotlib.use("Agg")
 gc.set_threshold(200_000)  # tracing makes millions of lasting objects
 os.environ["JAXCENS_NO_CACHE"] = "1"
@@ -40,7 +41,8 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(autouse=True)
 def compiler_effort(request):
-    is_marked = request.node.get_closest_marker("slow") and request.path.name.startswith("test_")
+    mark = request.node.get_closest_marker("slow")
+    is_marked = mark and mark.kwargs.get("optimised", request.path.name.startswith("test_"))
     runs_long = request.path.parent.name in OPTIMISED or is_marked
     is_shipped = request.config.getoption("--as-shipped")
     jax.config.update("jax_disable_most_optimizations", not (runs_long or is_shipped))

@@ -30,6 +30,16 @@ FLUID_BAYES = {
 }
 
 
+# Slow by their number, and not by running long: so they are compiled with little effort.
+more_cases = pytest.mark.slow(optimised=False)
+
+
+def quick_first(cases, *quick):
+    """A test's cases. Those in ``quick`` run in `make test`, and the rest in `make test-slow`."""
+    assert set(quick) <= set(cases)
+    return [pytest.param(case, marks=[] if case in quick else more_cases) for case in cases]
+
+
 def close(actual, expected, rtol=1e-9, atol=0.0):
     np.testing.assert_allclose(np.asarray(actual, float), expected, rtol, atol, equal_nan=False)
 

@@ -1,15 +1,19 @@
-"""The manual's table of what works with what, cell by cell."""
+"""The manual's table of what works with what: each cell's values, against those worked by hand."""
 
 import functools
+import itertools
 import re
 from typing import NamedTuple
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxcens as jc
-from tests.support import KEY, ROOT
+from tests.by_hand import ByHand, gradient, product_limit, settings
+from tests.support import KEY, ROOT, close, lane, more_cases, samples, within_error
 
 
 class Wear(jc.Lifetime):
@@ -49,6 +53,18 @@ CASES = {
     "threshold": Case(jc.shifted(Wear)(1.0, 0.5), SCHEME),
     "mixture": Case(jc.mixture(weak=jc.Exponential, strong=Wear)(5.0, 2.0, 0.3), SCHEME),
 }
+SURVIVAL = {  # any other case is a plain exponential
+    "own family": lambda t, x, scale: np.exp(-((t / scale) ** 4)),
+    "stresses": lambda t, x, intercept, slope: np.exp(-np.exp(intercept + slope * x) * t),
+    "joint test": lambda t, x, a, b: np.exp(-np.where(x == 0, a, b) * t),
+    "causes": lambda t, x, a, b: np.exp(-(a + b) * t),
+    "threshold": lambda t, x, scale, start: np.exp(
+        -(((t - start) * (np.real(t) > start) / scale) ** 4)
+    ),
+    "mixture": lambda t, x, rate, scale, share: (
+        share * np.exp(-rate * t) + (1 - share) * np.exp(-((t / scale) ** 4))
+    ),
+}
 
 
 @functools.cache
@@ -61,69 +77,196 @@ def data_of(name):
     return jc.LifeTest(data.times + entry, data.removed, entry=entry)
 
 
+def values_of(life):
+    return np.array(list(life.params.values()), float)
+
+
 class Asked:
-    """A case, with what most verbs start from."""
+    """A case. Each method asks one verb, and checks the answer."""
 
     def __init__(self, name):
         self.life, self.plan, self.at, tuned = CASES[name]
         self.tuned = TUNED if self.plan is SCHEME else tuned or self.plan
         self.family, self.data = type(self.life), data_of(name)
         self.median = jc.Quantile(0.5, at=self.at)
-        self.replay = {"plan": self.plan, "key": KEY, "resamples": 199}
+        self.replay = {"plan": self.plan, "key": KEY, "resamples": 499}
+
+        self.hand = ByHand(SURVIVAL.get(name, lambda t, x, rate: np.exp(-rate * t)), self.life)
+        self.x = (self.at or {}).get("x", 0)
+        self.log_likelihood, self.best = self.hand.of_data(self.data), self.hand.maximum(self.data)
 
     def fit(self, **options):
         return jc.fit(self.family, self.data, **options)
 
-    def width(self, method, **options):
-        return jc.interval(self.fit(), self.median, method=method, **options).width
+    def median_of(self, params):
+        return self.hand.time_at(0.5, self.x, params)
 
-    def posterior_means(self):
+    def replications(self, count):
+        return [jc.sample(jax.random.fold_in(KEY, i), self.life, self.plan) for i in range(count)]
+
+    def maximum_likelihood(self):
+        fit = self.fit()
+        close(values_of(fit), self.best, 1e-6)
+        close(fit.log_likelihood, self.log_likelihood(self.best))
+
+    def other_estimate(self, method):
+        """It is not the likelihood's estimate, but lies within the 99% likelihood region."""
+        fit = self.fit(method=method)
+        close(fit.log_likelihood, self.log_likelihood(values_of(fit)))
+        ratio = 2 * (self.log_likelihood(self.best) - fit.log_likelihood)
+        assert 1e-6 < ratio < stats.chi2.ppf(0.99, len(self.best))
+
+    def interval(self, method, by_hand):
+        ends = jc.interval(self.fit(), self.median, method=method)
+        close([ends.lower, ends.upper], by_hand(self.data, self.median_of), 1e-4)
+
+    def bootstrap(self):
+        """The ends of a 50% interval are the quartiles of estimates that SciPy refits."""
+        fit = self.fit()
+        ends = jc.interval(fit, self.median, method="percentile", level=0.5, **self.replay)
+        tests = jax.device_get(samples(fit.distribution, self.plan, 300))
+        refits = [self.hand.maximum(lane(tests, i), self.best, 1e-3) for i in range(300)]
+        below = np.array(
+            [[self.median_of(p) < end for end in (ends.lower, ends.upper)] for p in refits]
+        )
+        close(below.mean(0), [0.25, 0.75], 0, 3.5 * np.sqrt(0.25 * 0.75 * (1 / 300 + 1 / 499)))
+
+    def posterior(self):
         def near(name, x):
             if name.endswith("share"):
-                return jc.priors.Beta(2, 2)
-            is_real = name.startswith("rate_")
-            return (lambda b: -((b - x) ** 2) / 2) if is_real else jc.priors.Gamma(4, 4 / x)
+                return jc.priors.Beta(2, 2), stats.beta(2, 2)
+            if name.startswith("rate_"):
+                return (lambda b: -((b - x) ** 2) / 2), stats.norm(x)
+            return jc.priors.Gamma(4, 4 / x), stats.gamma(4, scale=x / 4)
 
-        prior = {name: near(name, x) for name, x in self.life.params.items()}
-        return jc.posterior(self.family, self.data, prior).mean(next(iter(prior)))
+        ours, scipys = zip(*itertools.starmap(near, self.life.params.items()), strict=True)
+        belief = jc.posterior(
+            self.family, self.data, dict(zip(self.life.params, ours, strict=True))
+        )
+        means = self.hand.posterior_means(self.data, scipys)
+        close(belief.mean(next(iter(self.life.params))), means[0], 2e-3)
+
+    def next_failure(self):
+        """With 20 failures or more, calibration moves the quartiles little from the fit's own."""
+        ends = jc.prediction_interval(self.fit(), level=0.5, key=KEY, resamples=1999)
+        times = np.array([self.data.duration, ends.lower[0], ends.estimate[0], ends.upper[0]])
+        now, *later = self.hand.sf(times, 0, *self.best)
+        running = int(self.data.removed[self.data.times == self.data.duration].sum())
+        assert len(ends.lower) == running
+        close((np.array(later) / now) ** running, [0.75, 0.5, 0.25], 0, 0.06)
+
+    def two_new_units(self):
+        ends = jc.prediction_interval(self.fit(), future=2, at=self.at, method="plug-in")
+        first, second = self.hand.sf(np.array([ends.lower, ends.upper]).T, self.x, *self.best)
+        close([1 - first**2, (1 - second) ** 2], [[0.025, 0.975]] * 2, 1e-5)
+
+    def compare(self):
+        aic = jc.compare(self.data, [self.family]).best.aic
+        close(aic, 2 * len(self.best) - 2 * self.log_likelihood(self.best))
+
+    def goodness_of_fit(self):
+        test = jc.goodness_of_fit(self.fit(), statistic="kolmogorov-smirnov", **self.replay)
+        failed = 1 - self.hand.sf(np.asarray(self.data.times), settings(self.data), *self.best)
+        steps, survival = product_limit(self.data, failed)
+        # The gap is widest on one side of a step, or where the last unit left.
+        last = failed[np.asarray(self.data.failed + self.data.removed) > 0].max()
+        gaps = np.r_[survival, 1, survival] - (1 - np.r_[steps, steps, last])
+        close(test.statistic, abs(gaps).max(), 1e-5)
+        assert 0.01 < test.p_value <= 1  # the family is the true one
 
     def picture(self):
         ax = jc.plot.survival(self.fit())
         plt.close(ax.figure)
-        return np.concatenate([line.get_ydata() for line in ax.lines])
+        curves = [line.get_data() for line in ax.lines if len(line.get_xdata()) > 150]
+        for x, (t, survival) in zip(np.unique(settings(self.data)), curves, strict=True):
+            close(survival, self.hand.sf(np.asarray(t), x, *self.best), 1e-5)
 
-    @property
-    def criterion(self):
-        return jc.criteria.D(self.life)
+    def curve(self, verb):
+        steps, survival = product_limit(self.data)
+        close(verb(self.data)(steps), survival, 0, 1e-6)
+
+    def quantile_interval(self):
+        ends = jc.quantile_interval(self.data, 0.2, 0.8, plan=self.plan)
+        rows, truth = np.array(ends.ranks) - 1, self.hand.time_at(0.8, 0, self.hand.truth)
+        close([ends.lower, ends.upper], self.data.times[rows])
+        lower, upper = np.asarray(samples(self.life, self.plan, 4000).times)[:, rows].T
+        within_error((lower < truth) & (truth < upper), ends.coverage)
+        assert ends.coverage >= 0.8
+
+    def study(self):
+        result = jc.study(KEY, self.life, self.plan, 20, keep=True)
+        estimates = np.array([result.estimates[name] for name in self.life.params]).T
+        is_found = np.isfinite(estimates).all(1)
+        assert is_found.sum() == 20 - result.failed >= 15
+        for data, found in itertools.compress(
+            zip(self.replications(20), estimates, strict=True), is_found
+        ):
+            close(found, self.hand.maximum(data, found), 1e-5, 1e-6)
+        bias = [result.bias[name] for name in self.life.params]
+        close(bias, estimates[is_found].mean(0) - self.hand.truth)
+
+    def monte_carlo(self):
+        mean = jc.monte_carlo(KEY, self.life, self.plan, 20).expected_time
+        close(mean, np.mean([data.duration for data in self.replications(20)]))
+
+    def expected_time(self):
+        exact = jc.expected_time(self.life, self.plan)
+        ends = np.asarray(samples(self.life, self.plan, 4000).duration)
+        # An early end with a chance under 3 in 4,000 may well be absent from the sample.
+        close(exact, ends.mean(), 3 / 4000, 4.5 * ends.std() / np.sqrt(4000))
+
+    def information(self):
+        """It is the variance of the score."""
+        exact = jc.fisher_information(self.life, self.plan)
+        tests = samples(self.life, self.plan, 4000)
+        scores = gradient(self.hand.of_data(tests), self.hand.truth).T
+        within_error(scores[:, :, None] * scores[:, None], exact)
+
+    def determinant(self, plan):
+        return 1 / np.linalg.det(jc.fisher_information(self.life, plan))
+
+    def best_of_all_schemes(self):
+        schemes = [r for r in itertools.product(range(5), repeat=4) if sum(r) == 4]
+        return min(self.determinant(jc.Progressive(r)) for r in schemes)
+
+    def optimal_scheme(self):
+        design = jc.optimal_scheme(8, 4, jc.criteria.D(self.life))
+        close([design.value, self.determinant(design.plan)], self.best_of_all_schemes(), 1e-6)
+
+    def optimal_rule(self):
+        design = jc.optimal_rule(8, 4, jc.criteria.D(self.life))
+        close(design.value, self.determinant(design.plan), 1e-6)
+        assert design.value <= self.best_of_all_schemes() * (1 + 1e-6)
+
+    def optimal_plan(self):
+        design = jc.optimal_plan(self.tuned, jc.criteria.D(self.life), starts=1)
+        close(design.value, self.determinant(design.plan), 1e-6)
+        assert design.value <= self.determinant(self.tuned) * (1 + 1e-6)
 
 
 VERBS = {
-    "`fit`": lambda x: x.fit().log_likelihood,
-    "`fit` by spacings": lambda x: x.fit(method="spacings").log_likelihood,
-    "`fit` by least squares": lambda x: x.fit(method="least-squares").log_likelihood,
-    "`interval`": lambda x: x.width("log"),
-    "`interval` by profile": lambda x: x.width("profile"),
-    "`interval` by bootstrap": lambda x: x.width("percentile", **x.replay),
-    "`posterior`": Asked.posterior_means,
-    "`prediction_interval`, running test": lambda x: (
-        jc.prediction_interval(x.fit(), key=KEY, resamples=199).width
-    ),
-    "`prediction_interval`, new units": lambda x: (
-        jc.prediction_interval(x.fit(), future=2, at=x.at, method="plug-in").width
-    ),
-    "`compare`": lambda x: jc.compare(x.data, [x.family]).best.aic,
-    "`goodness_of_fit`": lambda x: jc.goodness_of_fit(x.fit(), **x.replay).p_value,
+    "`fit`": Asked.maximum_likelihood,
+    "`fit` by spacings": lambda x: x.other_estimate("spacings"),
+    "`fit` by least squares": lambda x: x.other_estimate("least-squares"),
+    "`interval`": lambda x: x.interval("log", x.hand.log_interval),
+    "`interval` by profile": lambda x: x.interval("profile", x.hand.profile_interval),
+    "`interval` by bootstrap": Asked.bootstrap,
+    "`posterior`": Asked.posterior,
+    "`prediction_interval`, running test": Asked.next_failure,
+    "`prediction_interval`, new units": Asked.two_new_units,
+    "`compare`": Asked.compare,
+    "`goodness_of_fit`": Asked.goodness_of_fit,
     "`plot.survival`": Asked.picture,
-    "`kaplan_meier`": lambda x: jc.kaplan_meier(x.data).survival,
-    "`turnbull`": lambda x: jc.turnbull(x.data).survival,
-    "`quantile_interval`": lambda x: jc.quantile_interval(x.data, 0.2, 0.8, plan=x.plan).upper,
-    "`study`": lambda x: list(jc.study(KEY, x.life, x.plan, 20).bias.values()),
-    "`monte_carlo`": lambda x: jc.monte_carlo(KEY, x.life, x.plan, 20).expected_time,
-    "`expected_time`": lambda x: jc.expected_time(x.life, x.plan),
-    "`fisher_information`": lambda x: jc.fisher_information(x.life, x.plan),
-    "`optimal_scheme`": lambda x: jc.optimal_scheme(8, 4, x.criterion).value,
-    "`optimal_rule`": lambda x: jc.optimal_rule(8, 4, x.criterion).value,
-    "`optimal_plan`": lambda x: jc.optimal_plan(x.tuned, x.criterion, starts=1).value,
+    "`kaplan_meier`": lambda x: x.curve(jc.kaplan_meier),
+    "`turnbull`": lambda x: x.curve(jc.turnbull),
+    "`quantile_interval`": Asked.quantile_interval,
+    "`study`": Asked.study,
+    "`monte_carlo`": Asked.monte_carlo,
+    "`expected_time`": Asked.expected_time,
+    "`fisher_information`": Asked.information,
+    "`optimal_scheme`": Asked.optimal_scheme,
+    "`optimal_rule`": Asked.optimal_rule,
+    "`optimal_plan`": Asked.optimal_plan,
 }
 
 REASONS = "needs|cannot tell|reacts to|one population|no exact results|covariate"
@@ -142,13 +285,13 @@ def test_the_table_has_every_verb_and_case():
     assert set(table().values()) == {"yes", "no", ""}
 
 
-@pytest.mark.slow
+@more_cases
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(("name", "verb"), [cell for cell, says in table().items() if says])
-def test_a_yes_gives_numbers_and_a_no_is_refused(name, verb):
+def test_a_yes_gives_the_right_values_and_a_no_is_refused(name, verb):
     asked = Asked(name)
     if table()[name, verb] == "yes":
-        assert np.isfinite(np.asarray(VERBS[verb](asked), float)).all()
+        VERBS[verb](asked)
     else:
         with pytest.raises(ValueError, match=REASONS):
             VERBS[verb](asked)

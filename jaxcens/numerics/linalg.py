@@ -35,7 +35,7 @@ class Factors(NamedTuple):
     pivots: list[Array]
     definite: Array
 
-    def solve(self, right: Vector | Sequence[float]) -> list[Array]:
+    def solve(self, right: Vector) -> list[Array]:
         """The solution of L D L' x = right, entry by entry."""
         size = len(self.pivots)
         x: list[Array] = []
@@ -48,7 +48,7 @@ class Factors(NamedTuple):
     def inverse(self) -> Array:
         """The inverse, on the leading two axes."""
         size = range(len(self.pivots))
-        return jnp.array([self.solve([float(i == j) for j in size]) for i in size])
+        return jnp.array([self.solve([jnp.asarray(float(i == j)) for j in size]) for i in size])
 
 
 class Swept(NamedTuple):

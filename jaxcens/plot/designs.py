@@ -41,7 +41,7 @@ def rule(design: Design | Rule, ax: Axes | None = None) -> Axes:
     >>> import jaxcens as jc
     >>> ax = jc.plot.rule(jc.Rule(4, [0.5], [[[0, 0], [1, 1], [0, 2]]]))
     >>> ax.get_ylabel()
-    'units'
+    'units to keep running'
     """
     plan = design if isinstance(design, Plan) else design.plan
     if not isinstance(plan, Rule):
@@ -83,7 +83,7 @@ def arms(design: Design | Arms, stress: str | None = None, ax: Axes | None = Non
     >>> plan = jc.Arms([(jc.TypeI(n, 500.0), {"temp": x}) for n, x in [(20, 170), (10, 220)]])
     >>> ax = jc.plot.arms(plan)
     >>> ax.get_ylabel()
-    'fraction failed'
+    'units'
     """
     plan = design if isinstance(design, Plan) else design.plan
     covariates = plan.as_arms()[0].setting
@@ -130,7 +130,7 @@ def inspections(design: Design | Timed, life: Lifetime, ax: Axes | None = None) 
     >>> import jaxcens as jc
     >>> ax = jc.plot.inspections(jc.Inspections(50, [1, 2, 3]), jc.Exponential(0.5))
     >>> ax.get_ylabel()
-    'chance of passing'
+    'fraction failed'
     """
     plan = design if isinstance(design, Plan) else design.plan
     if not plan.withdraws_at_set_times:
@@ -160,7 +160,7 @@ def operating_characteristic(test: Acceptance | Demonstration, ax: Axes | None =
     >>> import jaxcens as jc
     >>> ax = jc.plot.operating_characteristic(jc.demonstration(0.9, 1000))
     >>> ax.get_ylabel()
-    'units to keep running'
+    'chance of passing'
     """
     rows = test.curve().rows()
     name = next(iter(rows[0]))

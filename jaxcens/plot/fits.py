@@ -127,7 +127,7 @@ def survival(
     >>> fit = jc.fit(jc.Weibull, jc.datasets.insulating_fluid())
     >>> ax = jc.plot.survival(fit)
     >>> ax.get_ylabel()
-    'hazard'
+    'survival'
     """
     settings, ax = _strata(source, at), labelled(ax, time_label(source), "survival")
     data, color = source.data if isinstance(source, Fit) else source, "black"
@@ -164,7 +164,7 @@ def hazard(fit: Fit, ax: Axes | None = None, *, level: float = 0.95, at: At = No
     >>> fit = jc.fit(jc.Weibull, jc.datasets.insulating_fluid())
     >>> ax = jc.plot.hazard(fit)
     >>> ax.get_ylabel()
-    'percent failed'
+    'hazard'
     """
     check_fit(fit)
     times, settings, ax = _span(fit), _strata(fit, at), labelled(ax, time_label(fit), "hazard")
@@ -215,7 +215,7 @@ def probability(fit: Fit, ax: Axes | None = None, *, level: float = 0.95, at: At
     >>> fit = jc.fit(jc.Weibull, jc.datasets.insulating_fluid())
     >>> ax = jc.plot.probability(fit)
     >>> ax.get_ylabel()
-    'survival'
+    'percent failed'
     """
     check_fit(fit)
     settings, ax = _strata(fit, at), labelled(ax, time_label(fit), "percent failed")

@@ -68,7 +68,7 @@ def life_stress(
     >>> fit = jc.fit(Motor, jc.datasets.motor_insulation())
     >>> ax = jc.plot.life_stress(fit, at={"temp": 130})
     >>> ax.get_ylabel()
-    'cumulative incidence'
+    'time'
     """
     check_fit(fit)
     stresses = stresses_of(fit)
@@ -129,7 +129,7 @@ def incidence(
     >>> import jaxcens as jc
     >>> ax = jc.plot.incidence(jc.datasets.shock_absorbers())
     >>> ax.get_ylabel()
-    'time'
+    'cumulative incidence'
     """
     data, causes = source.data if isinstance(source, Fit) else source, tuple[str, ...]()
     if isinstance(source, Fit):

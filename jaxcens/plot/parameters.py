@@ -42,7 +42,7 @@ def profile(fit: Fit, of: Of, ax: Axes | None = None, *, level: float = 0.95) ->
     >>> fit = jc.fit(jc.Weibull, jc.datasets.insulating_fluid())
     >>> ax = jc.plot.profile(fit, "shape")
     >>> ax.get_ylabel()
-    'scale'
+    'profile log-likelihood, from its maximum'
     """
     check_fit(fit)
     fit.model.objective.check_interval("profile")
@@ -87,7 +87,7 @@ def contours(
     >>> fit = jc.fit(jc.Weibull, jc.datasets.insulating_fluid())
     >>> ax = jc.plot.contours(fit)
     >>> ax.get_ylabel()
-    'density'
+    'scale'
     """
     check_fit(fit)
     fit.model.objective.check_interval("profile")
@@ -132,7 +132,7 @@ def posterior(belief: Posterior, of: Of | None = None, ax: Axes | None = None) -
     >>> result = jc.posterior(jc.Exponential, data, jc.priors.Gamma(2, 10))
     >>> ax = jc.plot.posterior(result)
     >>> ax.get_ylabel()
-    'profile log-likelihood, from its maximum'
+    'density'
     """
     of = belief.resolve(of)
     chances = 1 / (1 + np.exp(np.linspace(7, -7, 81)))

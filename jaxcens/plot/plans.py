@@ -57,7 +57,7 @@ def sampling(study: Study, name: str | None = None, ax: Axes | None = None) -> A
     >>> study = jc.study(jax.random.key(0), jc.Exponential(1.0), jc.TypeII(20, 11), 1000, keep=True)
     >>> ax = jc.plot.sampling(study)
     >>> ax.get_ylabel()
-    'chance that it is over'
+    'density'
     """
     if study.estimates is None:
         raise ValueError("study has no estimates: run it with keep=True")
@@ -89,7 +89,7 @@ def coverage(study: Study, ax: Axes | None = None) -> Axes:
     >>> study = jc.study(jax.random.key(0), jc.Exponential(1.0), jc.TypeII(20, 11), 1000, keep=True)
     >>> ax = jc.plot.coverage(study)
     >>> ax.get_ylabel()
-    'density'
+    ''
     """
     if not study.coverage:
         raise ValueError("study has no intervals")

@@ -32,6 +32,7 @@ def test_mass_beyond_the_range_of_floats():
     to_digits(belief.mean("shape"), "3.81e-4")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "prior"),
     [(Case("Weibull", 3, "heavy"), "conflicting"), (Case("Gompertz", 8, "tiny"), "vague")],

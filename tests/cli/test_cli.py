@@ -11,7 +11,7 @@ import pytest
 import jaxcens as jc
 from jaxcens.cli import main, parsing
 from jaxcens.cli.output import write_csv
-from tests.support import SAMPLES, close, outside_file, python, to_digits
+from tests.support import SAMPLES, close, more_cases, outside_file, python, to_digits
 
 LIFE = "--family", "weibull shape=1 scale=1"
 
@@ -258,6 +258,7 @@ def test_fit_with_a_prior_and_losses(run):
         assert "--prior" in run(*words[:-1], prior, status=1)
 
 
+@more_cases
 def test_a_study_of_several_plans_and_estimators_as_latex(run):
     words = "study", "--family", "exponential rate=1", "--plan", "0*9, 10", "--plan", "10, 0*9"
     text = run(*words, "--prior", "rate=gamma(2, 2)", "--loss", "linex c=2", "--latex")
@@ -292,6 +293,7 @@ def test_a_design_flag_is_never_passed_over(run):
     )
 
 
+@more_cases
 def test_a_quantile_chooses_the_criterion_and_the_design_names_it(run):
     flags = "design", "--family", "weibull shape=1.9 scale=3550", "--n", "9", "--m", "4"
     best = jc.optimal_scheme(9, 4, jc.criteria.QuantileVariance(jc.Weibull(1.9, 3550.0), 0.1))

@@ -16,7 +16,7 @@ import jaxcens as jc
 from jaxcens.core import compiling, traced_functions
 from jaxcens.core.memory_maps import MemoryMaps
 from jaxcens.core.traced_functions import TracedFunction
-from tests.support import FLUID, KEY, WEIBULL, close, compilations, float32
+from tests.support import FLUID, KEY, WEIBULL, close, compilations, float32, quick_first
 
 UNIT, PLAN = jc.Exponential(1.0), jc.TypeII(6, 3)
 TOTAL = float(FLUID.time_on_test)
@@ -125,7 +125,7 @@ def peak(ax):
     return x[np.argmax(y)]
 
 
-@pytest.mark.parametrize("verb", VERBS)
+@pytest.mark.parametrize("verb", quick_first(VERBS, "study of", "optimal_scheme", "plot.profile"))
 def test_a_function_reads_its_variables_anew(verb):
     formula, use, right = VERBS[verb]
     for read, write in variables().values():

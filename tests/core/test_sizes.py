@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxcens as jc
 from jaxcens.core.padded_lengths import padded_length
-from tests.support import KEY, WEIBULL, close, compilations, python
+from tests.support import KEY, WEIBULL, close, compilations, more_cases, python
 
 LENGTHS = (8, 12, 17, 23, 30, 45, 60, 80, 110, 150, 220, 300)
 SIZES = [(n, n * k // 10) for n in (20, 30, 40, 50) for k in (5, 7, 9)]
@@ -57,7 +57,7 @@ def exact(size):
     ("job", "sizes"),
     [
         (fit_and_intervals, LENGTHS),
-        (posterior, LENGTHS),
+        pytest.param(posterior, LENGTHS, marks=more_cases),
         *((x, SIZES) for x in (sample, study, exact)),
     ],
     ids=lambda x: getattr(x, "__name__", ""),

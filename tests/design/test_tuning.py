@@ -8,7 +8,7 @@ import pytest
 
 import jaxcens as jc
 from jaxcens.criteria import A, Cost, D, QuantileVariance
-from tests.support import KEY, PLANS, WEIBULL, MyWeibull, close, samples, within_error
+from tests.support import KEY, PLANS, WEIBULL, MyWeibull, close, more_cases, samples, within_error
 
 MOTOR = jc.regression(jc.Weibull, scale="arrhenius(temp)")(3.0727225, -13.353003, 0.83793907)
 USE, RANGE = {"temp": 130}, {"temp": (130, 220)}
@@ -34,6 +34,7 @@ def confirm(design, life, of, tolerance):
     within_error(samples(life, design.plan, 4000).duration, design.expected_time)
 
 
+@more_cases
 def test_the_best_two_temperatures():
     design = jc.optimal_plan(arms(170, 200), b10(), over=("temp", "n"), bounds=RANGE)
     close(laid_out(design), [[159.134, 31], [220, 9]], 1e-5)

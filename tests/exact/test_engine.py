@@ -19,13 +19,19 @@ from tests.support import (
     close,
     float32,
     literal,
+    quick_first,
     samples,
     sharded,
     within_error,
 )
 
 
-@pytest.mark.parametrize("name", sorted(set(PLANS) - {"type2", "complete"}))
+@pytest.mark.parametrize(
+    "name",
+    quick_first(
+        sorted(set(PLANS) - {"type2", "complete"}), "progressive", "binomial", "adaptive", "hybrid"
+    ),
+)
 def test_against_a_literal_test(name):
     plan = PLANS[name][0]
     times, removed, failed = literal(name)

@@ -10,6 +10,7 @@ import polars as pl
 import pytest
 
 import jaxcens as jc
+from tests.support import quick_first
 
 TIMES = ["time", "Hours", "Time (h)", "futime", "Kilocycles", "Life", "Age", "Dauer", "t"]
 STATUSES = ["status", "Event", "Censoring Indicator", "State", "Result", "cens", "xq"]
@@ -100,7 +101,7 @@ def essence(data):
 
 
 @pytest.mark.filterwarnings("ignore:.*sum or the mean")  # which a few small tables have by chance
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", quick_first(range(6), 0))
 def test_a_random_table_is_never_misread(seed, tmp_path):
     rng, path, answered = np.random.default_rng(seed), tmp_path / "test.csv", 0
     for _ in range(300):
@@ -151,7 +152,7 @@ def typed(rng, frame):
     return frame.set_index(frame.columns[0]) if frame.columns[0] and rng.random() < 0.3 else frame
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", quick_first(range(4), 0))
 @pytest.mark.parametrize("change", ["headings", "summary", "types"])
 def test_a_table_is_read_right_or_refused_or_its_fault_is_named(change, seed, tmp_path):
     rng, path, right = np.random.default_rng([seed, len(change)]), tmp_path / "test.csv", 0

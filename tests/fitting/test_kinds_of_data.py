@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import jaxcens as jc
-from tests.support import KEY, WEIBULL, MyWeibull, close, outside, to_digits
+from tests.support import KEY, WEIBULL, MyWeibull, close, outside, quick_first, to_digits
 
 MYELOMA = jc.datasets.plasma_myeloma()
 LATE = jc.LifeTest([3, 4, 6, 7, 9], [0, 1, 0, 2, 0], entry=[0, 1, 3, 3, 5])
@@ -49,7 +49,7 @@ class ByCdf(jc.Lifetime):
         return -jax.numpy.expm1(-((t / self.scale) ** self.shape))
 
 
-@pytest.mark.parametrize("family", [jc.Weibull, MyWeibull, ByCdf])
+@pytest.mark.parametrize("family", quick_first([jc.Weibull, MyWeibull, ByCdf], jc.Weibull))
 def test_narrow_intervals_and_both_tails(family):
     ends = [1e-100, 1e-6, 1.0, 5.0] + [1e3, 1e100] * (family is not ByCdf)
     for time in ends:

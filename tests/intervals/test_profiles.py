@@ -9,7 +9,7 @@ import jaxcens as jc
 from experiments.stress.families import Lomax
 from experiments.stress.model_trials import ModelCase, model_trial
 from experiments.stress.trials import Case, profile_trial
-from tests.support import FLUID, KEY, close, padded, to_digits
+from tests.support import FLUID, KEY, close, more_cases, padded, to_digits
 
 SHARP = padded(jc.LifeTest([900, 950, 1000], [0, 0, 60]))
 EARLY = padded(jc.LifeTest([14, 22, 27, 30], [0, 0, 0, 400], [1, 1, 1, 0]))
@@ -123,6 +123,7 @@ def test_a_slice_of_the_stress_experiment(case):
     assert [x for x in profile_trial(case) if x.outcome != "right"] == []
 
 
+@more_cases
 def test_an_end_far_along_a_ridge_from_an_estimate_with_a_vast_error():
     # The right end is from Nelder-Mead on the profile, in NumPy.
     fit = jc.fit(jc.ExponentiatedWeibull, Case("ExponentiatedWeibull", 3, "plain", 1).data)

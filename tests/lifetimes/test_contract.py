@@ -8,7 +8,7 @@ import pytest
 
 import jaxcens as jc
 from jaxcens.lifetimes.families.catalog import FAMILIES
-from tests.support import Chen, MyWeibull, close, float32, samples, sharded, to_digits
+from tests.support import Chen, MyWeibull, close, float32, quick_first, samples, sharded, to_digits
 
 
 def from_log_cdf(log_cdf):
@@ -76,6 +76,8 @@ CUMULATIVE = {
     jc.limited(jc.Weibull)(0.6, 2.5, 0.4): limited,
 }
 each_family = pytest.mark.parametrize("life", CUMULATIVE, ids=repr)
+_QUICK = jc.Weibull(1.7, 2.5), jc.ExponentiatedWeibull(0.8, 1.7, 2.0), Chen(0.4, 0.6)
+each_family_slowly = pytest.mark.parametrize("life", quick_first(CUMULATIVE, *_QUICK), ids=repr)
 TIMES = np.array([1e-30, 1e-8, 1e-3, 0.3, 1.0, 1.4, 2.2, 7.0, 40.0, 900.0])
 CHANCES = np.array([1e-200, 1e-12, 0.01, 0.5, 0.9, 1 - 1e-9])
 
@@ -120,7 +122,7 @@ def test_values_in_both_far_tails(life):
         close(getattr(life, method)(times), expected, 2e-11, 1e-300)
 
 
-@each_family
+@each_family_slowly
 def test_quantiles_and_mean(life):
     params = [mp.mpf(x) for x in life.params.values()]
     lower, upper = reach_of(life) * CHANCES, 1 - reach_of(life) + reach_of(life) * CHANCES
@@ -140,7 +142,7 @@ def test_quantiles_and_mean(life):
     close(life.mean(), float(mp.quad(lambda t: mp.exp(-CUMULATIVE[life](t, *params)), edges)))
 
 
-@each_family
+@each_family_slowly
 def test_derivatives_of_a_censored_likelihood(life):
     times = [0.2 if isinstance(life, jc.Frechet) or start_of(life) else 1e-8, 0.9, 2.0, 30.0, 800.0]
     data = jc.LifeTest(times, removed=[1, 2, 1, 1, 1], failed=[1, 1, 0, 1, 0])
@@ -172,7 +174,7 @@ def test_edges(life):
         close(life.to_scipy().cdf(TIMES[3:8]), life.cdf(TIMES)[3:8], 1e-10)
 
 
-@each_family
+@each_family_slowly
 def test_shard_map_and_float32_agree(life):
     def evaluate(life, p):
         return life.ppf(p), life.logpdf(life.ppf(p)), life.sf(life.ppf(p))

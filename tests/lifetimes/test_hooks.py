@@ -9,7 +9,7 @@ import pytest
 from scipy import integrate, optimize, special, stats
 
 import jaxcens as jc
-from tests.support import FLUID, KEY, close
+from tests.support import FLUID, KEY, close, quick_first
 
 TIMES = np.array([-1.0, 0.0, 1e-3, 0.3, 0.9, 1.0, 1.5, np.inf])
 SHARES = jc.LifeTest([0.12, 0.25, 0.31, 0.48, 0.55, 0.8, 0.8], [0, 1, 0, 0, 2, 0, 1], [1] * 6 + [0])
@@ -47,7 +47,7 @@ def maximum(f, start):
     return np.exp(found.x)
 
 
-@pytest.mark.parametrize("hook", FORMULAS)
+@pytest.mark.parametrize("hook", quick_first(FORMULAS, "cdf", "cumulative_hazard"))
 def test_any_one_hook_defines_a_family(hook):
     life, t = KUMARASWAMY[hook](2.0, 3.0), TIMES.clip(0, 1)
 

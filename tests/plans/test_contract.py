@@ -8,7 +8,18 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxcens as jc
-from tests.support import KEY, PLANS, WEIBULL, close, float32, lane, literal, samples, sharded
+from tests.support import (
+    KEY,
+    PLANS,
+    WEIBULL,
+    close,
+    float32,
+    lane,
+    literal,
+    quick_first,
+    samples,
+    sharded,
+)
 
 each_plan = pytest.mark.parametrize("name", PLANS)
 
@@ -33,7 +44,7 @@ def test_agrees_in_distribution_with_a_literal_test(name):
         assert stats.ks_2samp(np.asarray(a).round(9), b.round(9), method="asymp").pvalue > 1e-4
 
 
-@each_plan
+@pytest.mark.parametrize("name", quick_first(PLANS, "binomial", "hybrid", "user"))
 def test_eager_jit_vmap_shard_map_and_float32_agree(name):
     plan = PLANS[name][0]
     batch = samples(WEIBULL, plan, 20_000)

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxcens as jc
-from tests.support import KEY, WEIBULL, R, close, lane, samples, sharded, within_error
+from tests.support import KEY, WEIBULL, R, close, lane, quick_first, samples, sharded, within_error
 
 VISITS, SHARES, COUNTS = [0.7, 1.5, 2.0, 3.5], [0.25, 0.5, 0.3], [3, 0, 5]
 
@@ -94,7 +94,7 @@ def test_samples_agree_with_a_literal_test(name):
     jax.tree.map(lambda a, b: close(a, b, 1e-13), one, lane(data, 7))
 
 
-@each_plan
+@pytest.mark.parametrize("name", quick_first(PLANS, "type1", "inspections"))
 def test_exact_results_agree_with_a_literal_test(name):
     plan, (ends, failures, running, early) = PLANS[name][0], literal(name)
     end = jc.duration(WEIBULL, plan)

@@ -10,7 +10,7 @@ from jax import lax
 from scipy import stats
 
 import jaxcens as jc
-from tests.support import FLUID, KEY, close, samples, within_error
+from tests.support import FLUID, KEY, close, more_cases, samples, within_error
 
 UNIT = jc.Exponential(1.0)
 R, EARLY, LATE, TIMES = [2, 0, 3, 3], [1, 0, 2], [3, 1, 0], [0.1, 0.3, 0.2]
@@ -169,7 +169,12 @@ def sampled(plan, count=6000):
     ("parent", "seed"),
     [
         pytest.param(
-            parent, seed, marks=[pytest.mark.slow] * (seed > 0), id=f"{parent.__name__}-{seed}"
+            parent,
+            seed,
+            marks=[]
+            if seed == 0 and parent in (jc.Plan, jc.Progressive, jc.Hybrid)
+            else more_cases,
+            id=f"{parent.__name__}-{seed}",
         )
         for parent, seed in itertools.product(PARENTS, range(6))
     ],
@@ -234,6 +239,7 @@ def test_a_deadline_that_is_computed_has_a_gradient():
     close(jax.grad(time)(0.2), (time(0.20001) - time(0.19999)) / 2e-5, 1e-7)
 
 
+@more_cases
 def test_tied_thresholds_each_have_their_own_gradient():
     class Again(jc.Flexible):
         def withdraw(self, i, time, spare, key):

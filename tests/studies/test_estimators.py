@@ -24,6 +24,7 @@ from tests.support import (
     Chen,
     close,
     float32,
+    more_cases,
     within_error,
 )
 
@@ -193,6 +194,7 @@ def test_single_precision_and_one_sided_bounds():
     close(single.bias["shape"] + 1.5, mean, 1e-3)
 
 
+@more_cases
 def test_the_wide_table_has_a_row_for_each_scheme_and_columns_for_each_estimator():
     methods = {"MLE": "likelihood", "SE": jc.Bayes(GAMMA(2, 3))}
     plans, options = [PLAN, jc.TypeII(20, 10)], {"intervals": ("log", "hpd"), "estimators": methods}
