@@ -10,6 +10,7 @@ import jaxcens as jc
 from tests.support import python
 
 
+@pytest.mark.slow
 def test_importing_changes_nothing_and_float32_warns_once():
     code = """
 import jax, jaxcens as jc

@@ -203,7 +203,7 @@ def _faults(own: TracedPlan, has_both: bool) -> tuple[Array, Array]:
     states = jnp.arange(own.m * width, dtype=jnp.int32)
     count = max(_DRAWS // (len(states) * len(edges)), 1)
 
-    def examine(k: Array) -> tuple[Array, Array]:
+    def faults_in_stretch(k: Array) -> tuple[Array, Array]:
         chances, time = ranked.table(k + 0.5).reshape(-1, width), (edges[k] + edges[k + 1]) / 2
         if not has_both:
             return jnp.isnan(chances).any(), jnp.asarray(False)
@@ -220,7 +220,7 @@ def _faults(own: TracedPlan, has_both: bool) -> tuple[Array, Array]:
         is_off = jnp.array([jnp.any(abs(x - y) > 7 * jnp.sqrt(y) + 15) for x, y in pairs]).any()
         return jnp.isnan(chances).any(), is_off & (edges[k + 1] > edges[k])
 
-    return jax.tree.map(jnp.any, jax.lax.map(examine, jnp.arange(len(edges) - 1)))
+    return jax.tree.map(jnp.any, jax.lax.map(faults_in_stretch, jnp.arange(len(edges) - 1)))
 
 
 @unless_traced

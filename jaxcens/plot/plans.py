@@ -88,8 +88,8 @@ def coverage(study: Study, ax: Axes | None = None) -> Axes:
     >>> import jax, jaxcens as jc
     >>> study = jc.study(jax.random.key(0), jc.Exponential(1.0), jc.TypeII(20, 11), 1000, keep=True)
     >>> ax = jc.plot.coverage(study)
-    >>> ax.get_ylabel()
-    ''
+    >>> ax.get_xlabel()
+    'coverage'
     """
     if not study.coverage:
         raise ValueError("study has no intervals")

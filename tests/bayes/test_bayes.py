@@ -8,7 +8,7 @@ from scipy import optimize, stats
 
 import jaxcens as jc
 from experiments.exponential_binomial import SAMPLES
-from tests.support import FLUID, KEY, close, to_digits, within_error
+from tests.support import FLUID, KEY, close, more_cases, to_digits, within_error
 
 FIRST, SECOND = SAMPLES
 BEARINGS = jc.datasets.ball_bearings()
@@ -93,6 +93,7 @@ def test_conjugate_and_quadrature_posteriors(family, prior, exact):
                 close(belief.risk(loss=loss, c=c), risk, 1e-6)
 
 
+@more_cases
 def test_functions_and_moments_that_do_not_exist():
     belief = jc.posterior(jc.Exponential, FLUID, jc.priors.Gamma(0, 0))
     total = float(FLUID.time_on_test)
@@ -162,6 +163,7 @@ def test_numpyro_priors():
         jc.posterior(jc.Weibull, FLUID, priors.Gamma(2.0, 1.0))
 
 
+@more_cases
 def test_a_numpyro_model_samples_with_the_log_likelihood():
     def model():
         rate = numpyro.sample("rate", numpyro.distributions.Gamma(2.0, 1.0))

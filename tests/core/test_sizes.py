@@ -58,7 +58,8 @@ def exact(size):
     [
         (fit_and_intervals, LENGTHS),
         pytest.param(posterior, LENGTHS, marks=more_cases),
-        *((x, SIZES) for x in (sample, study, exact)),
+        (sample, SIZES),
+        *(pytest.param(x, SIZES, marks=more_cases) for x in (study, exact)),
     ],
     ids=lambda x: getattr(x, "__name__", ""),
 )

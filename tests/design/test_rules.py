@@ -7,7 +7,7 @@ import pytest
 
 import jaxcens as jc
 from jaxcens.criteria import A, Cost, D, QuantileVariance, Time
-from tests.support import KEY, WEIBULL, Chen, close, samples, within_error
+from tests.support import KEY, WEIBULL, Chen, close, more_cases, samples, within_error
 
 UNIT = jc.Weibull(1.0, 1.0)
 slow = pytest.mark.slow
@@ -118,6 +118,7 @@ def test_what_has_no_best_rule_is_refused():
     ],
     ids=["D", "quantile", "robust"],
 )
+@more_cases
 def test_branch_and_bound_finds_what_enumeration_does_from_the_worst_start(criterion, monkeypatch):
     quickest = jc.TypeII(22, 7)
     monkeypatch.setattr("jaxcens.design.schemes.search_schemes", lambda *_: quickest.removals)

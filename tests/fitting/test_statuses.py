@@ -6,7 +6,7 @@ import pytest
 
 import jaxcens as jc
 from experiments.stress.families import Lomax
-from tests.support import FLUID, KEY, close, padded, to_digits
+from tests.support import FLUID, KEY, close, more_cases, padded, to_digits
 
 PEAKED = np.array([2, 2.1, 2.7, 3.4, 4.8, 5.3, 5.7, 9.9])
 UNITS = pytest.mark.parametrize("unit", [1.0, 1e-6, 1e6])
@@ -39,6 +39,7 @@ def test_a_users_family_gets_other_starts(unit):
     to_digits(fit.log_likelihood + 3 * np.log(unit), "-22.380769")
 
 
+@more_cases
 def test_a_study_gets_other_starts_too():
     life, plan = Lomax(0.5, 1.0), jc.Complete(3)
     with pytest.warns(UserWarning, match=r"fits failed \(.*no_maximum"):

@@ -4,7 +4,7 @@ from scipy import integrate, optimize, stats
 
 import jaxcens as jc
 from experiments.published import numbers, table
-from tests.support import FLUID, KEY, close, samples, within_error
+from tests.support import FLUID, KEY, close, more_cases, samples, within_error
 
 FLUID_PLAN = jc.Progressive(FLUID.removed)
 Z = stats.norm.ppf(0.975) * np.array([-1, 1])
@@ -103,6 +103,7 @@ def test_conditional_limits():
         jc.interval(fit, "rate", method="exact-conditional", plan=jc.Adaptive("2*5", 0.5))
 
 
+@more_cases
 def test_the_conditional_estimator_against_simulation():
     life, plan = jc.Exponential(1.0), jc.Adaptive("2*5", 0.25)
     data = samples(life, plan, 200_000)

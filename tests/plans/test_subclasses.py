@@ -226,6 +226,7 @@ def test_a_deadline_that_is_no_field():
     close(*map(exact_means, grouped))
 
 
+@more_cases
 def test_a_deadline_that_is_computed_has_a_gradient():
     class Lenient(jc.Hybrid):
         def deadline(self, failures):

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import jaxcens as jc
-from tests.support import FLUID, KEY, WEIBULL, close
+from tests.support import FLUID, KEY, WEIBULL, close, more_cases
 
 
 @pytest.fixture(scope="module")
@@ -79,6 +79,7 @@ def test_studies_and_names_that_look_like_mathematics():
     )
 
 
+@more_cases
 def test_designs():
     curve = jc.trade_off(9, 4, jc.criteria.D(WEIBULL))
     assert np.all(np.diff(draw(jc.plot.trade_off, curve).lines[0].get_ydata()) < 0)
@@ -106,6 +107,7 @@ def labelled_lines(ax):
     return {line.get_label(): line.get_data() for line in ax.lines}
 
 
+@more_cases
 def test_an_accelerated_test():
     data, use = jc.datasets.motor_insulation(), {"temp": 130}
     fit = jc.fit(jc.regression(jc.Weibull, scale="arrhenius(temp)"), data)
