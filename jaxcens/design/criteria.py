@@ -91,7 +91,7 @@ class Parametric(Criterion):
             raise ValueError("weights must be positive, one for each of at least one lifetime")
         self._set(lives=lives, weights=shares / shares.sum())
 
-    def retrace_families(self) -> None:
+    def examine(self) -> None:
         """Look at the planning families as they are now, in the precision that is in force."""
         for life in self.lives:
             retrace(life)
@@ -225,7 +225,7 @@ class Precision(Parametric):
         check_choice("average", average, ("arithmetic", "geometric"))
         names = as_names(fixed)
         with jax.enable_x64(not is_traced(self.lives) or jax.config.read("jax_enable_x64")):
-            self.retrace_families()
+            self.examine()
             for one in self.lives:
                 if not covariates_of(type(one)):
                     require_regular(one, free_names(one, names))

@@ -65,7 +65,7 @@ class DesignProblem:
             )
         for given in (criterion, cost):
             if isinstance(given, Parametric):
-                given.retrace_families()
+                given.examine()
         sources = [Time(life)] if life is not None else [criterion, cost]
         planned = [x for x in sources if isinstance(x, Parametric)]
         time_criterion = Time(planned[0].lives, weights=planned[0].weights) if planned else None

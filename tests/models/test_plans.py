@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxcens as jc
-from tests.support import KEY, MyWeibull, close, more_cases, samples, within_error
+from tests.support import KEY, MyWeibull, close, samples, within_error
 
 W, E = jc.Weibull, jc.Exponential
 Loaded = jc.regression(W, scale="load")
@@ -102,7 +102,6 @@ INFORMED = {
 @pytest.mark.parametrize(
     "name", ["regression", *(pytest.param(x, marks=pytest.mark.slow) for x in list(INFORMED)[1:])]
 )
-@more_cases
 def test_information_and_time_agree_with_samples(name):
     life, plan = INFORMED[name]
     tests = samples(life, plan, COUNT // 2 if "inspected" in name else 5 * COUNT)
