@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcens.core.loops import scan
-from jaxcens.core.types import Tree
+from jaxcens.core.types import Scalar
 from jaxcens.numerics.logspace import at_least, epsilon
 
 _MOST_UNROLLED = 5
@@ -23,9 +23,9 @@ def longest(vector: Vector) -> Array:
     return functools.reduce(jnp.maximum, (abs(vector[i]) for i in range(len(vector))))
 
 
-def dot(a: Vector, b: Vector) -> Array:
+def dot(a: Array | Sequence[Scalar], b: Array | Sequence[Scalar]) -> Array:
     """The scalar product."""
-    return functools.reduce(jnp.add, (a[i] * b[i] for i in range(len(a))))
+    return cast(Array, functools.reduce(jnp.add, (a[i] * b[i] for i in range(len(a)))))
 
 
 class Factors(NamedTuple):
@@ -86,7 +86,7 @@ def _swept(matrix: Array) -> Swept:
     return Swept(-table, list(steps[0]), steps[1].all(0))
 
 
-def weighted_sum(weights: Tree, values: Tree) -> Array:
+def weighted_sum(weights: Sequence[Scalar], values: Sequence[Scalar]) -> Array:
     """The sum of products of two lists, whose entries broadcast."""
     if len(weights) <= _MOST_UNROLLED:
         return dot(weights, values)
