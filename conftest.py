@@ -1,5 +1,6 @@
 import gc
 import os
+import sys
 from pathlib import Path
 
 import jax
@@ -46,6 +47,13 @@ def compiler_effort(request):
     runs_long = request.path.parent.name in OPTIMISED or is_marked
     is_shipped = request.config.getoption("--as-shipped")
     jax.config.update("jax_disable_most_optimizations", not (runs_long or is_shipped))
+
+
+@pytest.fixture(autouse=True, scope="module")
+def closed_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(autouse=True, scope="module")

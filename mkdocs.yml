@@ -31,7 +31,8 @@ plugins:
             show_bases: false
             show_root_heading: true
             show_source: false
-            docstring_options: {warn_missing_types: false}
+            # Constructors are made from the fields at run time, where the tests check their `Args`.
+            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
 
 markdown_extensions:
   - pymdownx.superfences

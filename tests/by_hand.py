@@ -82,21 +82,28 @@ class ByHand(NamedTuple):
         return quantity(best) * np.exp(stats.norm.ppf([0.025, 0.975]) * error)
 
     def profile_interval(self, data, quantity):
-        """The extremes of a quantity over the 95% likelihood region."""
+        """The extremes of a quantity on the edge of the 95% likelihood region, found along rays."""
         best, f = self.maximum(data), self.of_data(data)
         floor = f(best) - stats.chi2.ppf(0.95, 1) / 2
-        inside = optimize.NonlinearConstraint(lambda p: max(f(p), -1e6), floor, np.inf)
+        axes = np.linalg.cholesky(np.linalg.inv(-gradient(lambda p: gradient(f, p), best)))
+
+        def on_edge(direction):
+            def along(r):
+                step = r * axes @ direction / np.linalg.norm(direction)
+                return np.clip(best + step, *np.transpose(self.bounds))
+
+            with np.errstate(all="ignore"):
+                reach = optimize.bisect(lambda r: 1 if f(along(r)) > floor else -1, 0, 20)
+            return quantity(along(reach))
 
         def end(sign):
-            return optimize.minimize(
-                lambda p: sign * quantity(p),
-                best,
-                bounds=self.bounds,
-                constraints=inside,
-                tol=1e-10,
-            ).x
+            start = -sign * axes.T @ gradient(quantity, best)
+            found = optimize.minimize(
+                lambda d: sign * on_edge(d), start, method="Nelder-Mead", tol=1e-7
+            )
+            return sign * found.fun
 
-        return [quantity(end(1)), quantity(end(-1))]
+        return [end(1), end(-1)]
 
     def posterior_means(self, data, priors):
         """Sobol points from SciPy's distributions as priors, weighted by their likelihood."""

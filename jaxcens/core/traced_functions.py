@@ -58,7 +58,7 @@ class _Body:
 class TracedFunction(Pytree):
     """A user's function as a pytree, for arguments like those that it was traced with.
 
-    >>> programs = [Program.of(lambda x: x * factor, 1.0) for factor in (2.0, 3.0)]
+    >>> programs = [TracedFunction.of(lambda x: x * factor, 1.0) for factor in (2.0, 3.0)]
     >>> jax.tree.structure(programs[0]) == jax.tree.structure(programs[1])
     True
     >>> print(programs[1](2.0))
