@@ -19,6 +19,7 @@ from tests.support import (
     close,
     float32,
     literal,
+    more_cases,
     quick_first,
     samples,
     sharded,
@@ -76,6 +77,7 @@ def test_order_statistics_are_beta():
     close(event.ppf(chances), WEIBULL.ppf(beta.ppf(chances)))
 
 
+@more_cases
 def test_the_duration_has_an_atom_at_a_deadline():
     end = jc.duration(WEIBULL, PLANS["hybrid"][0])
     before, after = end.cdf(np.array([0.9 - 1e-12, 0.9]))

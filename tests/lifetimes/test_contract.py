@@ -75,7 +75,8 @@ CUMULATIVE = {
     jc.shifted(jc.Weibull)(2.7, 2.5, 0.1): lambda t, k, s, start: (max(t - start, 0) / s) ** k,
     jc.limited(jc.Weibull)(0.6, 2.5, 0.4): limited,
 }
-each_family = pytest.mark.parametrize("life", CUMULATIVE, ids=repr)
+_PLAIN = [life for life in CUMULATIVE if type(life) in (*FAMILIES.values(), Chen)]
+each_family = pytest.mark.parametrize("life", quick_first(CUMULATIVE, *_PLAIN), ids=repr)
 _QUICK = jc.Weibull(1.7, 2.5), jc.ExponentiatedWeibull(0.8, 1.7, 2.0), Chen(0.4, 0.6)
 each_family_slowly = pytest.mark.parametrize("life", quick_first(CUMULATIVE, *_QUICK), ids=repr)
 TIMES = np.array([1e-30, 1e-8, 1e-3, 0.3, 1.0, 1.4, 2.2, 7.0, 40.0, 900.0])

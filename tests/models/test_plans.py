@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxcens as jc
-from tests.support import KEY, MyWeibull, close, samples, within_error
+from tests.support import KEY, MyWeibull, close, quick_first, samples, within_error
 
 W, E = jc.Weibull, jc.Exponential
 Loaded = jc.regression(W, scale="load")
@@ -57,7 +57,7 @@ def run_on_units(draw, rng):
     return seen
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", quick_first(CASES, "competing"))
 def test_samples_agree_with_actual_units(name):
     (life, plan, draw), rng = CASES[name], np.random.default_rng(0)
     literal = np.array([run_on_units(draw, rng) for _ in range(COUNT)], float)

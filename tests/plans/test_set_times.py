@@ -76,7 +76,7 @@ def literal(name, count=4000):
     return np.transpose(figures)
 
 
-@each_plan
+@pytest.mark.parametrize("name", quick_first(PLANS, "type1", "inspections"))
 def test_samples_agree_with_a_literal_test(name):
     plan = PLANS[name][0]
     data = jax.device_get(samples(WEIBULL, plan, 20_000))
