@@ -218,9 +218,8 @@ def fit_at(
                 is_flat & (point.code == StatusCode.CONVERGED), StatusCode.NO_MAXIMUM, point.code
             )
         )
-    if (
-        model.reparameterization and not objective.users_functions
-    ):  # a penalty can give any model a maximum
+    # A user's penalty or objective can give any model a maximum.
+    if model.reparameterization and not objective.users_functions:
         for subgroup in subgroups_needing_failures(type(model.template), rows, model.free):
             code = jnp.where(subgroup.failures > 0, point.code, StatusCode.NO_MAXIMUM)
             point = point._replace(code=code)

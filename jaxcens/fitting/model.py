@@ -86,10 +86,7 @@ class Model(Pytree):
 
     def compilable(self) -> "Model":
         """The model without the user's Python function, which would make it a new one to JAX."""
-        is_held = getattr(self.objective, "function", None)
-        return (
-            replaced(self, objective=replaced(self.objective, function=None)) if is_held else self
-        )
+        return replaced(self, objective=self.objective.compilable())
 
     def rescaled(self, batch: Rows, start: Array) -> "Model":
         """The model with its loss on a log-likelihood's scale, judged on a few tests at a start."""

@@ -71,6 +71,10 @@ class Objective(Pytree):
         """The objective with any user's function traced for tests with the shapes of ``data``."""
         return self
 
+    def compilable(self) -> Self:
+        """The objective without any Python function that it keeps only to trace again."""
+        return self
+
     def check_unchanged(self, life: Lifetime, data: LifeTest) -> None:
         """Refuse to go on if tracing for these data would no longer give this objective."""
 

@@ -85,6 +85,9 @@ class OwnObjective(Objective):
         program = traced_number("an objective", self.function.value, as_floats(life), test)
         return replaced(self, program=program)
 
+    def compilable(self) -> Self:
+        return replaced(self, function=None)
+
     def check_unchanged(self, life: Lifetime, data: LifeTest) -> None:
         now, then = self.traced_for(life, data).program, self.program
         if now and then and not is_traced(now, then) and now.digest != then.digest:
