@@ -128,6 +128,24 @@ def lognormal(u: ndarray, x: ndarray, r: ndarray, g: ndarray, h: ndarray) -> flo
 
 
 @jit
+def lindley(u: ndarray, t: ndarray, r: ndarray, g: ndarray, h: ndarray) -> float:
+    """This one takes the times themselves."""
+    rate, m = math.exp(u[0]), len(t)
+    units = exposure = logs = shares = squares = 0.0
+    for i in range(m):
+        units, exposure = units + 1 + r[i], exposure + (1 + r[i]) * rate * t[i]
+        if r[i]:
+            rise = rate * (1 + t[i])
+            share = rise / (1 + rise)
+            logs += r[i] * math.log(1 + rise)
+            shares, squares = shares + r[i] * share, squares + r[i] * share * share
+    whole = rate / (1 + rate)
+    g[0] = 2 * m - units * whole - exposure + shares
+    h[0, 0] = -units * whole * (1 - whole) - exposure + shares - squares
+    return 2 * m * u[0] - units * math.log(1 + rate) - exposure + logs
+
+
+@jit
 def _newton_step(g: ndarray, h: ndarray, step: ndarray) -> bool:
     """Solve -h step = g by L D L' in place, reflecting bad pivots. Says whether none was bad."""
     size, definite = len(g), True
@@ -150,6 +168,7 @@ def _newton_step(g: ndarray, h: ndarray, step: ndarray) -> bool:
 
 def fitter(family: Any) -> Any:
     """A parallel loop over tests, with the start and the tolerance that a study uses."""
+    in_logs = family is not lindley
 
     @jit
     def fit_block(start: ndarray, times: ndarray, removed: ndarray, out: ndarray) -> None:
@@ -158,7 +177,7 @@ def fitter(family: Any) -> Any:
         x = np.empty(times.shape[1])
         for row in range(len(times)):
             for i in range(len(x)):
-                x[i] = math.log(times[row, i])
+                x[i] = math.log(times[row, i]) if in_logs else times[row, i]
             u[:], best, out[row], r = start, -np.inf, np.nan, removed[row]
             for _ in range(300):
                 value = family(u, x, r, g, h)

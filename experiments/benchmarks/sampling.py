@@ -30,6 +30,15 @@ def lognormal_life(truth: ndarray) -> float:
     return truth[0] * math.exp(truth[1] * np.random.standard_normal())
 
 
+@jit
+def lindley_life(truth: ndarray) -> float:
+    """An exponential, or the sum of two."""
+    life = np.random.standard_exponential()
+    if np.random.random() * (1 + truth[0]) < 1:
+        life += np.random.standard_exponential()
+    return life / truth[0]
+
+
 def by_inversion(time_at: Any) -> Any:
     """One test from exponential spacings, for a family whose quantiles have a closed form."""
 

@@ -36,6 +36,13 @@ class UserEW(jc.Lifetime):
         return -jnp.log1p(-((-jnp.expm1(-(t**self.shape))) ** self.power))
 
 
+class Lindley(jc.Lifetime):
+    rate: float = jc.positive()
+
+    def cumulative_hazard(self, t: Any) -> Any:
+        return self.rate * t - jnp.log1p(self.rate * t / (1 + self.rate))
+
+
 @dataclasses.dataclass
 class Workload:
     life: jc.Lifetime
@@ -68,6 +75,9 @@ WORKLOADS = {
         compiled.lognormal,
         sampling.by_units(sampling.lognormal_life),
         98_304,
+    ),
+    "Lindley, a user's": Workload(
+        Lindley(1.5), compiled.lindley, sampling.by_units(sampling.lindley_life), 200_000
     ),
 }
 
@@ -130,7 +140,7 @@ def measure(name: str, work: Workload) -> None:
         )
     chosen = np.flatnonzero(np.isfinite(ours).all(1))[:PEER_FITS]
     for label, peer in (
-        peers.LIBRARIES[name] | {"L-BFGS-B": peers.lbfgsb(work.by_hand, start)}
+        peers.LIBRARIES.get(name, {}) | {"L-BFGS-B": peers.lbfgsb(work.by_hand, start)}
     ).items():
         fits = functools.partial(fit_each, peer, times[chosen], removed[chosen])
         entries[label] = fits, PEER_FITS, agreement(label, fits(), ours[chosen], 1e-2)

@@ -9,8 +9,10 @@ from jax import Array, lax
 
 from jaxcens.checking.residuals import as_residuals
 from jaxcens.checking.result import HypothesisTest, simulated_p_value
+from jaxcens.core.backend import block_lanes
 from jaxcens.core.checks import check_choice
 from jaxcens.core.compiling import jit
+from jaxcens.core.loops import map_blocks
 from jaxcens.data.preparing import in_order
 from jaxcens.data.requirements import require_exact
 from jaxcens.fitting.plan_checks import check_replay
@@ -18,7 +20,6 @@ from jaxcens.fitting.replay import for_replay, replay
 from jaxcens.fitting.result import Fit, check_fit, with_padding
 from jaxcens.nonparametric.kaplan_meier import product_limit
 from jaxcens.numerics.elementary import log1mexp
-from jaxcens.numerics.search.batches import block_lanes, map_blocks
 from jaxcens.plans.base import Plan
 from jaxcens.plans.padding import PaddedPlan
 

@@ -15,10 +15,11 @@ from jaxcens.core.compiling import jit
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.preparing import with_columns
 from jaxcens.data.rows import Rows
+from jaxcens.fitting.batch import fit_each
 from jaxcens.fitting.objectives.likelihood import cause_terms
 from jaxcens.fitting.plan_checks import check_replay
 from jaxcens.fitting.reparameterization import EDGE
-from jaxcens.fitting.replay import fit_each, replay
+from jaxcens.fitting.replay import replay
 from jaxcens.fitting.result import Fit, check_fit, irregularity, with_padding
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law

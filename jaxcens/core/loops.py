@@ -66,6 +66,45 @@ def fold(count: Array | int, step: Callable[[Array, T], T], start: T) -> T:
     )[1]
 
 
+def map_blocks(
+    f: Callable[[T], Output], items: T, lanes: int, wanted: Array | None = None
+) -> Output:
+    """``vmap(f)``, ``lanes`` at a time. With one lane there is no ``vmap``, so branches stay so.
+
+    A short last block is padded, so ``f`` compiles once. Blocks past the first ``wanted`` items
+    are not run, and give zeros.
+    """
+    count = len(jax.tree.leaves(items)[0])
+    if lanes == 1:
+        return _map_first(f, items, wanted)
+    if lanes >= count:
+        return jax.vmap(f)(items)
+    blocks = -(-count // lanes)
+    if blocks * lanes > count:
+        padded = jnp.minimum(jnp.arange(blocks * lanes), count - 1)
+        items = jax.tree.map(lambda x: jnp.asarray(x)[padded], items)
+    items = jax.tree.map(lambda x: x.reshape(blocks, lanes, *x.shape[1:]), items)
+    results = _map_first(jax.vmap(f), items, None if wanted is None else -(-wanted // lanes))
+    return jax.tree.map(lambda x: x.reshape(blocks * lanes, *x.shape[2:])[:count], results)
+
+
+def _map_first(f: Callable[[T], Output], items: T, wanted: Array | None) -> Output:
+    if wanted is None:
+        return lax.map(f, items)
+    f, count = jax.jit(f), len(jax.tree.leaves(items)[0])  # so that it is traced once
+
+    def at(i: Array | int) -> Output:
+        return f(jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, i, keepdims=False), items))
+
+    def fill(i: Array, results: Output) -> Output:
+        return jax.tree.map(
+            lambda x, new: lax.dynamic_update_index_in_dim(x, new, i, 0), results, at(i)
+        )
+
+    blank = jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), jax.eval_shape(at, 0))
+    return fold(wanted, fill, blank)
+
+
 def map_where(
     is_wanted: Array, f: Callable[..., Array], shared: object, columns: list[Array], block: int
 ) -> Array:

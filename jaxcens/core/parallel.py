@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import itertools
-import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -13,6 +12,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxcens.core.backend import host_threads
 from jaxcens.core.compiling import jit
 from jaxcens.core.types import AnyArray, Tree
 
@@ -20,14 +20,6 @@ T = TypeVar("T")
 U = TypeVar("U")
 Kernel = Callable[[Tree, AnyArray], Tree]
 _CALLS_PER_WAVE = 32
-
-
-def _threads(devices: int) -> int:
-    """Host threads to feed the devices. A CPU device runs as many kernels at once as it is fed."""
-    if jax.default_backend() != "cpu":
-        return 2
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, (cores or 1) // devices)
 
 
 def _with_settings_of_this_thread(f: Callable[[T], U]) -> Callable[[T], U]:
@@ -47,7 +39,7 @@ def _with_settings_of_this_thread(f: Callable[[T], U]) -> Callable[[T], U]:
 
 def in_threads(f: Callable[[T], U], items: Iterable[T]) -> list[U]:
     """``f`` of each item, on every core. The compiler runs beside Python, so programs overlap."""
-    pool = ThreadPoolExecutor(_threads(1) + 1)
+    pool = ThreadPoolExecutor(host_threads(1) + 1)
     try:
         return list(pool.map(_with_settings_of_this_thread(f), items))
     finally:
@@ -83,7 +75,7 @@ def parallel_map(
     compiled, width = _sharded(kernel, mesh, effort), mesh.size
     if width > 1:
         shared = jax.device_put(shared, NamedSharding(mesh, PartitionSpec()))
-    threads, processes = _threads(width), jax.process_count()
+    threads, processes = host_threads(width), jax.process_count()
 
     @_with_settings_of_this_thread
     def call(group: np.ndarray) -> list[Tree]:

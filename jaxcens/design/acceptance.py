@@ -16,9 +16,11 @@ import numpy as np
 from jax import Array
 from scipy import stats
 
+from jaxcens.core.backend import block_lanes
 from jaxcens.core.checks import as_floats, as_numbers, check_probability, whole_number
 from jaxcens.core.compiling import jit
 from jaxcens.core.fields import static
+from jaxcens.core.loops import map_blocks
 from jaxcens.core.pytree import Pytree, ranges_of, replaced
 from jaxcens.core.reporting.report import Report, Row, Table
 from jaxcens.data.lifetest import LifeTest, check_data
@@ -32,7 +34,6 @@ from jaxcens.design.demonstration import (
 )
 from jaxcens.fitting.objectives.likelihood import log_likelihood, total_log_likelihood
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
-from jaxcens.numerics.search.batches import block_lanes, map_blocks
 from jaxcens.plans.base import Plan
 from jaxcens.plans.kinds.hybrid import TypeI
 from jaxcens.plans.kinds.progressive import TypeII

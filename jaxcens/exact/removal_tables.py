@@ -59,7 +59,7 @@ def _is_random(plan: Plan) -> bool:
 
 def spare_units(padded: PaddedPlan) -> Array:
     """The spare counts that each stage can have: one, or all from 0 up."""
-    plan, n, m, _ = padded
+    plan, n, m = padded.plan, padded.n, padded.m
     if (removals := plan.scheduled_removals()) is not None:
         on_test = units_on_test(removals, n)
         return (on_test - m + jnp.arange(plan.m))[:, None]

@@ -32,7 +32,7 @@ from jaxcens.models.tree import subgroups_needing_failures
 from jaxcens.numerics.linalg import factorize
 from jaxcens.numerics.search.derivatives import derivatives
 from jaxcens.numerics.search.minimize import Minimizer, Optimizer, SearchResult, StatusCode
-from jaxcens.numerics.search.restarts import best_of, search_from_each
+from jaxcens.numerics.search.restarts import search_with_retries
 
 if TYPE_CHECKING:
     import optax
@@ -156,7 +156,7 @@ def search(
     starts = (
         starting_point(model, summary, given)[None]
         if summary
-        else starting_points(model, rows, given)
+        else starting_points(model, rows, given, to_fit=True)
     )
     starts = varying_alike(starts, model, rows)
     model = model.rescaled(jax.tree.map(lambda x: x[None], rows), starts[0])
@@ -171,8 +171,8 @@ def search(
         StatusCode.NO_MAXIMUM,
         *([] if is_own else [StatusCode.STEP_LIMIT, StatusCode.INVALID_INPUT]),
     ]
-    points = search_from_each(functools.partial(minimizer.run, loss), starts[:1], codes)
-    return starts[0], best_of(points), None
+    point = search_with_retries(functools.partial(minimizer.run, loss), starts[0], codes)
+    return starts[0], point, None
 
 
 @jax.custom_jvp

@@ -80,6 +80,18 @@ class Model(Pytree):
             self, has_plain_data=_is_plain(family, data), reparameterization=reparameterization
         )
 
+    def limits_under(self, data: LifeTest) -> dict[str, Array]:
+        """The latest that each free threshold can be, in another run of the same plan."""
+        own = self.reparameterization
+        return own.limits_under(type(self.template), data) if own else {}
+
+    def with_limits(self, limits: dict[str, Array]) -> "Model":
+        """The model for a run whose thresholds have these limits."""
+        if not (limits and self.reparameterization):
+            return self
+        moved = replaced(self.reparameterization, threshold_limits=limits)
+        return replaced(self, reparameterization=moved)
+
     def traced_for(self, data: LifeTest) -> "Model":
         """The model with a user's objective traced for tests that have the shapes of this one."""
         return replaced(self, objective=self.objective.traced_for(self.template, data))

@@ -1,24 +1,29 @@
 """The search for the best proper maximum of a likelihood that may have several, or be unbounded."""
 
-from collections.abc import Sequence
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxcens.core.loops import scan, varying_alike
 from jaxcens.core.pytree import replaced
+from jaxcens.core.types import Tree
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.reparameterization import EDGE
 from jaxcens.models.tree import collapsed_part, ordered
+from jaxcens.numerics.linalg import chosen
 from jaxcens.numerics.search.minimize import Minimizer, SearchResult, StatusCode
 from jaxcens.numerics.search.newton import no_worse
-from jaxcens.numerics.search.restarts import best_of, search_from_each
+from jaxcens.numerics.search.restarts import best_of
 
-_STEPS = 120  # for each start: one that needs more is on its way to a limit
+MOST_STEPS = 120  # for each start: one that needs more is on its way to a limit
 MOST_RIVALS = 6
 
 
@@ -82,35 +87,66 @@ def _rivals(points: SearchResult) -> Array:
 def best_maximum(
     model: Model, rows: Rows, starts: Array, minimizer: Minimizer
 ) -> tuple[SearchResult, Array]:
-    """Search from every start, for the best maximum in which no part has collapsed and its rivals.
+    """The best maximum from any start in which no part has collapsed, and its rivals."""
+    is_own = bool(minimizer.optimizer or minimizer.max_steps)
+    minimizer = minimizer if is_own else replaced(minimizer, max_steps=MOST_STEPS)
+
+    def each_start(f: Callable[..., Tree], *columns: object) -> Tree:
+        return lax.map(lambda own: f(model, rows, *own), columns)
+
+    def run(model: Model, rows: Rows, u: Array, held: Array) -> SearchResult:
+        return minimizer.run(Partial(_held_loss, model, rows, u, held), jnp.where(held, 0, u))
+
+    search = functools.partial(each_start, run)
+    return best_and_rivals(attempts_from(model, starts, search, each_start, is_own))
+
+
+def attempts_from(
+    model: Model,
+    starts: Array,
+    search: Callable[[Array, Array], SearchResult],
+    each_start: Callable[..., Tree],
+    is_own: bool = False,
+) -> SearchResult:
+    """Where each start leads, for one test or a batch. The coordinates are on the last axis.
 
     A start with thresholds first moves to the profile at them, so that it finds a shallow maximum
     nearby before it can be drawn to the first failure. One loop makes all the runs.
+
+    ``search(u, held)`` runs from all of some starts, with some coordinates held. ``each_start(f,
+    *columns)`` maps ``f(model, rows, *entries)`` over them. A limit on the steps that ``is_own``,
+    the user's, is reported as such.
     """
     assert model.reparameterization is not None
-    is_own = minimizer.optimizer or minimizer.max_steps
-    minimizer = minimizer if is_own else replaced(minimizer, max_steps=_STEPS)
     capped = np.isin(model.free, list(model.reparameterization.threshold_limits))
     count = 3 if capped.any() else 2
 
     def run(carry: tuple[Array, Array], turn: Array) -> tuple[tuple[Array, Array], SearchResult]:
         u, held = carry
-        point = minimizer.run(Partial(_held_loss, model, rows, u, held), jnp.where(held, 0, u))
-        point = point._replace(params=jnp.where(held, u, point.params))
-        following, holds = _settled(model, rows, point)
-        is_last = turn == count - 2
-        return (jnp.where(is_last, following, point.params), holds & is_last), point
-
-    def attempt(start: Array) -> SearchResult:
-        points = scan(run, varying_alike((start, jnp.asarray(capped)), rows), jnp.arange(count))[1]
-        has_collapsed, _ = collapsed_part(model.life(points.params[-1]), rows)
-        is_found = (points.code[-1] == StatusCode.CONVERGED) & ~has_collapsed
-        point = jax.tree.map(lambda x: jnp.where(is_found, x[-1], x[-2]), points)
-        is_told = (point.code == StatusCode.INVALID_INPUT) | (
-            (point.code == StatusCode.STEP_LIMIT) & bool(is_own)
+        points = search(u, held)
+        points = points._replace(params=jnp.where(held, u, points.params))
+        following = lax.cond(
+            turn == count - 2,
+            lambda: varying_alike(each_start(_settled, points), points),
+            lambda: varying_alike((points.params, jnp.zeros_like(held)), points),
         )
-        code = jnp.where(is_found | is_told, point.code, StatusCode.NO_MAXIMUM).astype(jnp.int32)
-        return point._replace(code=code, steps=points.steps.sum(dtype=jnp.int32))
+        return following, points
 
-    points = search_from_each(attempt, starts)
-    return best_of(points), _rivals(points)
+    def verdict(model: Model, rows: Rows, before: SearchResult, last: SearchResult) -> SearchResult:
+        has_collapsed, _ = collapsed_part(model.life(last.params), rows)
+        is_found = (last.code == StatusCode.CONVERGED) & ~has_collapsed
+        point = chosen(is_found, last, before)
+        is_told = (point.code == StatusCode.INVALID_INPUT) | (
+            (point.code == StatusCode.STEP_LIMIT) & is_own
+        )
+        code = jnp.where(is_found | is_told, point.code, StatusCode.NO_MAXIMUM)
+        return point._replace(code=code.astype(jnp.int32))
+
+    runs = scan(run, (starts, jnp.broadcast_to(capped, starts.shape)), jnp.arange(count))[1]
+    points = each_start(verdict, *(jax.tree.map(operator.itemgetter(i), runs) for i in (-2, -1)))
+    return cast(SearchResult, points._replace(steps=runs.steps.sum(0, dtype=jnp.int32)))
+
+
+def best_and_rivals(attempts: SearchResult) -> tuple[SearchResult, Array]:
+    """The best of one test's attempts, and the coordinates of its other maxima."""
+    return best_of(attempts), _rivals(attempts)

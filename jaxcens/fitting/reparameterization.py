@@ -1,7 +1,6 @@
 """Coordinates that suit both a built family and its data."""
 
 from collections.abc import Mapping
-from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -56,11 +55,9 @@ class Reparameterization(Pytree):
             reparameterization, basis=as_array(xp.linalg.inv(root)), root=as_array(root)
         )
 
-    def under(self, family: type[Lifetime], data: LifeTest) -> Self:
-        """This reparameterization, with the thresholds' limits from another run of the test."""
-        return replaced(
-            self, threshold_limits=_threshold_limits(family, tuple(self.threshold_limits), data)
-        )
+    def limits_under(self, family: type[Lifetime], data: LifeTest) -> dict[str, Array]:
+        """The thresholds' limits in another run of the test."""
+        return _threshold_limits(family, tuple(self.threshold_limits), data)
 
     def values(self, template: Lifetime, u: Mapping[str, Array]) -> dict[str, Array]:
         """The free parameters at some coordinates."""

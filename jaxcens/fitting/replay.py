@@ -6,19 +6,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcens.core.backend import block_lanes
 from jaxcens.core.checks import whole_number
-from jaxcens.core.compiling import fusion_barrier, jit
+from jaxcens.core.compiling import jit
+from jaxcens.core.loops import map_blocks
 from jaxcens.core.pytree import replaced
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.preparing import in_order
-from jaxcens.fitting.estimation import fit_at, search
+from jaxcens.fitting.batch import fit_each
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.result import Fit
-from jaxcens.fitting.start import starts_near
 from jaxcens.lifetimes.base import Lifetime
+from jaxcens.lifetimes.inverse_table import NODES
 from jaxcens.models.columns import causes_of
-from jaxcens.numerics.search.batches import block_lanes, map_blocks, minimize_each
-from jaxcens.numerics.search.minimize import Minimizer
 from jaxcens.plans.base import uniforms_needed
 from jaxcens.plans.padding import PaddedPlan
 from jaxcens.plans.sampler import simulate
@@ -37,40 +37,16 @@ def simulate_each(
     A likelihood does not need its rows ``ordered``, and to sort those of several arms takes time.
     """
 
+    if len(keys) * padded.rows >= 8 * NODES:
+        padded = padded.with_tables(life)
+
     def one(key: Array) -> LifeTest:
         data = simulate(key, life, padded)
         return in_order(data) if ordered and not padded.plan.has_one_population else data
 
     cost = max(padded.plan.m, uniforms_needed(padded.plan))
-    lanes = block_lanes(min(cost, 128), cost)  # the loop over failures needs width more than cache
-    return map_blocks(one, keys, lanes if can_batch(keys) else None, wanted)
-
-
-def _fit_alone(model: Model, data: LifeTest) -> Fit:
-    """The whole search of ``fit``: a start at the truth could find a maximum that it would not."""
-    assert model.reparameterization is not None
-    model = replaced(
-        model, reparameterization=model.reparameterization.under(type(model.template), data)
-    )
-    return fit_at(model, data, *search(model, model.rows(data), None, {}, Minimizer(confirm=True)))
-
-
-def fit_each(model: Model, tests: LifeTest, life: Lifetime, wanted: Array | None = None) -> Fit:
-    """Fit a batch of tests that were drawn from ``life``, or the first ``wanted``."""
-    if model.has_many_starts:
-        return map_blocks(functools.partial(_fit_alone, model), tests, None, wanted)
-    starts, rows = fusion_barrier(starts_near(model, life)), jax.vmap(model.rows)(tests)
-    points = minimize_each(
-        model.rescaled(rows.take(slice(8)), starts[0]).loss,
-        rows,
-        starts,
-        block_lanes(tests.times.shape[-1]),
-        scatter=not model.has_one_peak,
-        confirm=tests.since is not None,  # see ``fit_at``
-        hopeful=tests.failures > 0,
-        wanted=wanted,
-    )
-    return jax.vmap(lambda data, point: fit_at(model, data, starts[-1], point))(tests, points)
+    lanes = block_lanes(min(cost, 32), cost)  # the loop over failures needs width more than cache
+    return map_blocks(one, keys, lanes if can_batch(keys) else 1, wanted)
 
 
 @jit(static="resamples", effort="batched")

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +19,9 @@ from jaxcens.fitting.model import Model
 from jaxcens.fitting.objectives.likelihood import total_log_likelihood
 from jaxcens.lifetimes.base import Lifetime, template_of
 from jaxcens.lifetimes.families.weibull import Weibull
+from jaxcens.lifetimes.inverse_table import InverseTable
 from jaxcens.lifetimes.law import Law
-from jaxcens.models.recipe import Starts, equal_length, recipe_of
+from jaxcens.models.recipe import Recipe, Starts, equal_length, recipe_of
 
 _SAMPLE_ROWS = 128
 _SEARCH_POINTS = 256
@@ -66,17 +67,21 @@ def starting_point(model: Model, summary: DataSummary, given: Mapping[str, Scala
     return best(jax.vmap(model.coordinates)(dict.fromkeys(model.free, center) | guesses))
 
 
-def starting_points(model: Model, rows: Rows, given: Mapping[str, Scalar]) -> Array:
-    """Starts for any family, down the first axis. A built one may have many."""
+def starting_points(
+    model: Model, rows: Rows, given: Mapping[str, Scalar], to_fit: bool = False
+) -> Array:
+    """Starts for any family, down the first axis. A built one may have many.
+
+    Fewer may do ``to_fit`` the model than to find the peaks of a posterior.
+    """
     held = {name: getattr(model.template, name) for name in model.fixed} | dict(given)
     if not model.reparameterization:
         return starting_point(model, DataSummary.of(rows), given)[None]
+    recipe = cast(Recipe, recipe_of(type(model.template)))
+    is_plain = to_fit and model.has_plain_data and model.objective.label == "likelihood"
+    find = recipe.fewer_starts if is_plain else recipe.starts
     is_whole = len(given) == len(model.free)
-    starts = (
-        equal_length(held)
-        if is_whole
-        else _rough(type(model.template), lax.stop_gradient(rows), held)
-    )
+    starts = equal_length(held) if is_whole else find(lax.stop_gradient(rows), held, _rough)
     count = len(starts[model.free[0]])
     kept = np.linspace(0, count - 1, min(count, _MOST_STARTS)).round().astype(int)
     starts = {name: held.get(name, x[kept]) + jnp.zeros(len(kept)) for name, x in starts.items()}
@@ -116,7 +121,9 @@ def starts_near(model: Model, life: Lifetime) -> Array:
     own = model.coordinates(life.params)
     if "starting_guess" not in Law(life).written:
         return own[None]
-    low, center = Law(life).log_time(jnp.array([-2.0, 0.0]))
+    levels, table = jnp.array([-2.0, 0.0]), InverseTable.of(Law(life))
+    # The sampler has such a table too, so it takes no more time to compile.
+    low, center = table.nearest(levels) if table else Law(life).log_time(levels)
     return jnp.stack(
         [own, model.coordinates({**life.params, **_guess(model, center, (center - low) / 2)})]
     )

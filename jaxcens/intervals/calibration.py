@@ -9,10 +9,11 @@ from jaxcens.core.checks import as_floats, whole_number
 from jaxcens.core.compiling import jit
 from jaxcens.core.pytree import replaced
 from jaxcens.data.requirements import require_exact
+from jaxcens.fitting.batch import fit_each
 from jaxcens.fitting.diagnosis import profiles_of
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.plan_checks import realized_scheme
-from jaxcens.fitting.replay import fit_each, order_quantile, simulate_each
+from jaxcens.fitting.replay import order_quantile, simulate_each
 from jaxcens.fitting.result import Fit
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.plans.kinds.progressive import Progressive

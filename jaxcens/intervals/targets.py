@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcens.core.compiling import fusion_barrier
+from jaxcens.core.backend import fusion_barrier
 from jaxcens.core.pytree import Pytree, replaced
 from jaxcens.core.types import AnyArray
 from jaxcens.fitting.diagnosis import limits_of

@@ -27,6 +27,8 @@ FORMULAS = (
     "log_hazard_at_log",
     "log_time_at_log",
     "log_time_at",
+    "likelihood_terms_at_log",
+    "quick_likelihood_terms_at_log",
 )
 METHODS = (*IN_TIME, "hazard", "logpdf", "pdf", "ppf", "isf", "mean", "to_scipy")
 ADVICE = ("starting_guess", "limiting_families", "built_recipe")

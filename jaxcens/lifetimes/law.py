@@ -33,6 +33,7 @@ from jaxcens.numerics.search.roots import find_root
 Curve = Callable[[Array], Array]
 MOST_OUTSIDE = 1e-6  # the chance that a family may put outside its support, and still be simulated
 INF = jnp.inf
+_QUICK_TERMS = "quick_likelihood_terms_at_log"
 
 
 def _slope(f: Curve, x: Array) -> Array:
@@ -250,8 +251,25 @@ class Law:
         )
         return safe_log(_slope(given, x)) - x + (given(x) if name == "logcdf" else 0)
 
-    def log_likelihood(self, x: Array, failed: Array, leaving: Array) -> Array:
-        """Each row's log-likelihood: log h for each exact failure, less H for each unit leaving."""
+    @property
+    def has_quick_formula(self) -> bool:
+        """Whether the family has a short formula for its likelihood, which may give NaN."""
+        return _QUICK_TERMS in self.written and self.support is None
+
+    def log_likelihood(
+        self, x: Array, failed: Array, leaving: Array, quickly: bool = False
+    ) -> Array:
+        """Each row's log-likelihood: log h for each exact failure, less H for each unit leaving.
+
+        A family may write log f and log S for this, where they take less work than h and H do.
+        """
+        hook = self.written.get(_QUICK_TERMS if quickly else "likelihood_terms_at_log")
+        if terms := hook and self.support is None and hook(self.life, x):
+            counts = failed, leaving - failed
+            density, survival = (
+                jnp.where(count > 0, count * y, 0) for count, y in zip(counts, terms, strict=True)
+            )
+            return density + survival
         if self.is_from_cdf:
             densities = jnp.where(failed > 0, failed * self.log_density_from_cdf(x), 0)
             return densities - (leaving - failed) * jnp.where(

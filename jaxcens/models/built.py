@@ -91,6 +91,17 @@ class Built(Lifetime, metaclass=_PickledByRecipe):
     def log_hazard_at_log(self, x: Array) -> Array:
         return self._to_the_end(self.built_recipe.log_hazard, x, lambda _: -jnp.inf)
 
+    def likelihood_terms_at_log(self, x: Array) -> tuple[Array, Array] | None:
+        recipe = self._ready
+        if not recipe.has_cure_fraction:
+            return recipe.likelihood_terms(self, x)
+        is_never = x == jnp.inf
+        terms = recipe.likelihood_terms(self, jnp.where(is_never, 0, x))
+        return terms and (
+            jnp.where(is_never, -jnp.inf, terms[0]),
+            jnp.where(is_never, -recipe.total_hazard(self), terms[1]),
+        )
+
     def log_time_at_log(self, log_cumhaz: Array) -> Array:
         return self._ready.log_time(self, log_cumhaz)
 

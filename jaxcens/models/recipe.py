@@ -175,6 +175,10 @@ class Recipe:
         """The cumulative hazard at log time x."""
         return jnp.exp(self.log_cumulative(life, x))
 
+    def likelihood_terms(self, life: Lifetime, x: Array) -> tuple[Array, Array] | None:
+        """The logs of the density and the survival at log time x, if those take less work."""
+        return None
+
     def log_hazard(self, life: Lifetime, x: Array) -> Array:
         """The log of the hazard at log time x."""
         raise NotImplementedError
@@ -263,6 +267,10 @@ class Recipe:
     def starts(self, rows: Rows, held: Values, rough: StartFinder) -> Starts:
         """Starting values for these rows: several sets, if one search may not be enough."""
         raise NotImplementedError
+
+    def fewer_starts(self, rows: Rows, held: Values, rough: StartFinder) -> Starts:
+        """Starts for the likelihood of right-censored rows, of which the recipe may know more."""
+        return self.starts(rows, held, rough)
 
 
 def ranges_in(recipe: Recipe) -> dict[str, Range]:

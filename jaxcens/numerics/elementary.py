@@ -1,42 +1,25 @@
-"""Logarithms that vectorise.
+"""Polynomials, logarithms and quotients: quick in a batch, with derivatives at any size."""
 
-On CPU, XLA computes a float64 logarithm with one libm call per element, at several times the cost
-of its vectorised exponential, and logarithms dominate a likelihood. These are plain arithmetic
-and good to a few units in the last place.
-"""
-
+import itertools
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcens.core.compiling import fusion_barrier, jit
+from jaxcens.core.backend import fusion_barrier, logarithm
+from jaxcens.core.compiling import jit
+from jaxcens.core.types import Scalar
 
-_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
-_MANTISSA_BITS = 52
 
-
-def _log(x: Array, excess: Array) -> Array:
-    """log(x), given ``excess`` = x - 1 to full relative accuracy."""
-    if x.dtype != jnp.float64:
-        return jnp.where(abs(excess) < 0.5, jnp.log1p(excess), jnp.log(x))
-    # x = 2^k (1 + f) with 1 + f within a factor sqrt(2) of 1; log(1 + f) = 2 atanh(f / (2 + f)).
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    k = (bits - _SQRT_HALF_BITS) >> _MANTISSA_BITS
-    mantissa = lax.bitcast_convert_type(bits - (k << _MANTISSA_BITS), jnp.float64)
-    f = jnp.where(k == 0, excess, mantissa - 1)
-    divisor = 2 + f
-    square = (f / divisor) ** 2
-    series: Array | float = 0.0
-    for i in range(10, 0, -1):
-        series = (series + 2 / (2 * i + 1)) * square
-    regular = k.astype(jnp.int32) * math.log(2) * divisor + f * (2 + series)
-    tiny = jnp.finfo(x.dtype).tiny
-    edge = jnp.where(x >= tiny, jnp.inf, jnp.where(x >= 0, -jnp.inf, jnp.nan))
-    # Ending on a division makes XLA store the result instead of recomputing it for every reader.
-    return jnp.where((x >= tiny) & (x < jnp.inf), regular, edge) / divisor
+def polynomial(coefficients: Sequence[Scalar], x: Array) -> Array:
+    """From the constant term up, by Estrin's scheme, whose steps do not wait on each other."""
+    while len(coefficients) > 1:
+        pairs = itertools.zip_longest(coefficients[::2], coefficients[1::2])
+        coefficients, x = [a if b is None else a + b * x for a, b in pairs], x * x
+    return jnp.asarray(coefficients[0])
 
 
 @jax.custom_jvp
@@ -44,14 +27,14 @@ def _log(x: Array, excess: Array) -> Array:
 def log(x: ArrayLike) -> Array:
     """The natural logarithm."""
     x = jnp.asarray(x, jnp.result_type(x, float))
-    return _log(x, x - 1)
+    return logarithm(x, x - 1)
 
 
 @jax.custom_jvp
 @jit
 def log1p(x: Array) -> Array:
     """log(1 + x)."""
-    return _log(1 + x, x)
+    return logarithm(1 + x, x)
 
 
 # JAX's derivatives of a quotient raise the divisor to ever higher powers. Those leave the floats
@@ -99,7 +82,7 @@ def _log1mexp_and_slope(a: Array) -> tuple[Array, Array]:
     for i in range(13, 0, -1):
         series = (1 / math.factorial(i) - series) * a
     rest = jnp.where(a < 0.35, series, 1 - decay)
-    return _log(rest, -decay), decay / rest
+    return logarithm(rest, -decay), decay / rest
 
 
 @_log1mexp_and_slope.defjvp

@@ -7,9 +7,8 @@ The derivatives in the shape are moments of the same terms.
 """
 
 import functools
-import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +16,10 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxcens.core.compiling import fusion_barrier, jit
+from jaxcens.core.backend import fusion_barrier
+from jaxcens.core.compiling import jit
 from jaxcens.core.types import Scalar, Tree
-from jaxcens.numerics.elementary import log, log1p, wide_divide, wide_log
+from jaxcens.numerics.elementary import log, log1p, polynomial, wide_divide, wide_log
 from jaxcens.numerics.logspace import at_least, epsilon, negligible
 from jaxcens.numerics.quadrature import falling_rule
 from jaxcens.numerics.special import Tail, log_factorial
@@ -34,7 +34,7 @@ def gamma_tail(shape: Scalar, log_x: Array) -> Tail:
     """The tail of log(X) beyond ``log_x``, for X gamma with unit rate."""
     shape, x = jnp.asarray(shape, log_x.dtype), jnp.exp(log_x)
     log_ratio = log(_ratio(0)(shape, log_x))
-    return Tail(_cases(shape, x)[1], shape * log_x - x - _log_gamma(shape), log_ratio)
+    return Tail(_cases(shape, x)[1], shape * log_x - x - log_gamma(shape), log_ratio)
 
 
 def _cases(shape: Array, x: Array) -> tuple[Array, Array]:
@@ -42,27 +42,19 @@ def _cases(shape: Array, x: Array) -> tuple[Array, Array]:
     return x < _SERIES_BELOW, (x >= _SERIES_BELOW) & (x >= shape)
 
 
-def _polynomial(coefficients: Sequence[Scalar], x: Array) -> Array:
-    """From the constant term up, by Estrin's scheme, whose steps do not wait on each other."""
-    while len(coefficients) > 1:
-        pairs = itertools.zip_longest(coefficients[::2], coefficients[1::2])
-        coefficients, x = [a if b is None else a + b * x for a, b in pairs], x * x
-    return jnp.asarray(coefficients[0])
-
-
-def _log_gamma(shape: Array) -> Array:
+def log_gamma(shape: Array) -> Array:
     """By Stirling's series, from 10 up. The derivatives of XLA's own take long to compile."""
     is_low = shape < 10
     z, low = jnp.where(is_low, shape + 10, shape), jnp.where(is_low, shape, 1)
     product = functools.reduce(jnp.multiply, (low + k for k in range(1, 10)))
-    series = wide_divide(_polynomial(_STIRLING, wide_divide(jnp.ones_like(z), z) ** 2), z)
+    series = wide_divide(polynomial(_STIRLING, wide_divide(jnp.ones_like(z), z) ** 2), z)
     shift = jnp.where(is_low, wide_log(low * product), 0)
     return fusion_barrier((z - 0.5) * wide_log(z) - z + math.log(2 * math.pi) / 2 + series - shift)
 
 
 def _expm1(v: Array) -> Array:
     """For v from -20 to 4, at a quarter of the cost of XLA's own: a series, then four doublings."""
-    small = v / 16 * _polynomial([1 / math.factorial(i) for i in range(1, 13)], v / 16)
+    small = v / 16 * polynomial([1 / math.factorial(i) for i in range(1, 13)], v / 16)
     return functools.reduce(lambda y, _: y * (y + 2), range(4), small)
 
 

@@ -2,13 +2,15 @@
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias, cast
+from typing import NamedTuple, TypeAlias, TypeVar, cast
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcens.core.loops import scan
 from jaxcens.core.types import Scalar
+from jaxcens.numerics.elementary import wide_divide
 from jaxcens.numerics.logspace import at_least, epsilon
 
 _MOST_UNROLLED = 5
@@ -16,6 +18,22 @@ _MOST_UNROLLED = 5
 
 Vector: TypeAlias = Array | Sequence[Array]
 """Entries on the first axis. Each may itself be an array, for a batch."""
+V = TypeVar("V")
+
+
+def vector_like(like: V, entries: Sequence[Array]) -> V:
+    """Entries as a tuple or as an array, whichever ``like`` is."""
+    return cast(V, tuple(entries) if isinstance(like, tuple) else jnp.stack(entries))
+
+
+def moved(start: V, step: V, factor: Scalar = 1) -> V:
+    """``start`` plus a multiple of ``step``."""
+    return jax.tree.map(lambda x, dx: x + factor * dx, start, step)
+
+
+def chosen(is_first: Array, first: V, second: V) -> V:
+    """``where``, for vectors in either form or for any other two trees that match."""
+    return jax.tree.map(functools.partial(jnp.where, is_first), first, second)
 
 
 def longest(vector: Vector) -> Array:
@@ -34,6 +52,7 @@ class Factors(NamedTuple):
     lower: list[list[Array]]
     pivots: list[Array]
     definite: Array
+    inverses: list[Array]  # of the pivots; each division would be a kernel to compile
 
     def solve(self, right: Vector) -> list[Array]:
         """The solution of L D L' x = right, entry by entry."""
@@ -42,7 +61,8 @@ class Factors(NamedTuple):
         for i in range(size):
             x.append(right[i] - sum(self.lower[i][j] * x[j] for j in range(i)))
         for i in reversed(range(size)):
-            x[i] = x[i] / self.pivots[i] - sum(self.lower[j][i] * x[j] for j in range(i + 1, size))
+            later = sum(self.lower[j][i] * x[j] for j in range(i + 1, size))
+            x[i] = x[i] * self.inverses[i] - later
         return x
 
     def inverse(self) -> Array:
@@ -100,15 +120,17 @@ def factorize(matrix: Array | Sequence[Vector]) -> Factors | Swept:
         return _swept(jnp.asarray(matrix))
     lower: list[list[Array]] = []
     pivots: list[Array] = []
+    inverses: list[Array] = []
     sound = []
     for i in range(len(matrix)):
         row: list[Array] = []
         for j in range(i):
             known = sum(row[k] * lower[j][k] * pivots[k] for k in range(j))
-            row.append((matrix[i][j] - known) / pivots[j])
+            row.append((matrix[i][j] - known) * inverses[j])
         pivot = matrix[i][i] - sum(row[k] ** 2 * pivots[k] for k in range(i))
         floor = _floor(jnp.asarray(matrix[i][i]))
         lower.append(row)
         pivots.append(at_least(abs(pivot), floor))
+        inverses.append(wide_divide(jnp.ones_like(pivots[i]), pivots[i]))
         sound.append(pivot > floor)
-    return Factors(lower, pivots, functools.reduce(jnp.logical_and, sound))
+    return Factors(lower, pivots, functools.reduce(jnp.logical_and, sound), inverses)

@@ -20,6 +20,7 @@ from jax.extend.core import (
     primitives,
 )
 
+from jaxcens.core.backend import has_slow_logarithm
 from jaxcens.core.checks import T
 from jaxcens.core.jaxprs import AnyJaxpr, equations_in, evaluate, parts_of, replay
 from jaxcens.core.types import Tree
@@ -68,6 +69,8 @@ class _Replay:
         if step.primitive in self.calls:
             (callee,) = (x for x in step.params.values() if isinstance(x, ClosedJaxpr | Jaxpr))
             return self.run(callee, inputs)
+        if step.primitive.name == "stop_gradient" and primitives.custom_jvp_call_p in self.calls:
+            return inputs  # where derivative rules are dropped, there is no derivative to stop
         key: Hashable = step.primitive, tuple(step.params.items()), tuple(map(_identity, inputs))
         try:
             hash(key)
@@ -109,6 +112,12 @@ def without_repeats(f: Callable[..., T], *arguments: object) -> T:
     XLA merges repeats too, but inside a loop it first hoists their constants apart, and then no
     longer sees that they are alike. Custom derivative rules are lost here, hence the restriction.
     """
+    outputs, structure = merged_outputs(f, *arguments)
+    return jax.tree.unflatten(structure, _final(outputs))
+
+
+def merged_outputs(f: Callable[..., object], *arguments: object) -> tuple[list[Array], Tree]:
+    """The leaves and the structure of ``without_repeats``, with no guard against derivatives."""
     program, shapes = jax.make_jaxpr(f, return_shape=True)(*arguments)
     try:
         outputs = _Replay((primitives.jit_p, primitives.custom_jvp_call_p), {}).values(
@@ -116,7 +125,7 @@ def without_repeats(f: Callable[..., T], *arguments: object) -> T:
         )
     except Exception:
         outputs = jax.tree.leaves(f(*arguments))
-    return jax.tree.unflatten(jax.tree.structure(shapes), _final(outputs))
+    return outputs, jax.tree.structure(shapes)
 
 
 def _traced(f: Callable[..., Array], arguments: tuple[object, ...]) -> AnyJaxpr:
@@ -131,12 +140,12 @@ def _is_nested(step: JaxprEqn) -> bool:
 def with_stable_functions(f: Callable[..., Array], *arguments: object) -> Array:
     """A user's formula, with derivatives that JAX's own functions lack, or lose at extreme sizes.
 
-    In float64 it also gets this package's logarithms, and powers built on them, unless it has
-    loops or custom derivatives.
+    Where XLA's logarithms are slow it also gets this package's, and powers built on them, unless it
+    has loops or custom derivatives.
     """
     program = _traced(f, arguments)
     nested = [step for step in equations_in(program.jaxpr) if _is_nested(step)]
-    faster = _FASTER if not nested and jnp.result_type(float) == jnp.float64 else {}
+    faster = _FASTER if not nested and has_slow_logarithm(jnp.result_type(float)) else {}
     try:
         return _Replay((primitives.jit_p,), {**_DIFFERENTIABLE, **_WIDER, **faster}).values(
             program, arguments

@@ -1,18 +1,17 @@
-"""Normal and beta tails, in log space and differentiable to any order in every argument."""
+"""Tails in log space, and the beta's, which is differentiable to any order in every argument."""
 
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import erfc, gammaln
+from jax.scipy.special import gammaln
 
-from jaxcens.core.compiling import fusion_barrier, jit
+from jaxcens.core.compiling import jit
 from jaxcens.core.loops import scan
 from jaxcens.numerics.elementary import log, log1mexp
-from jaxcens.numerics.logspace import at_least, at_most, epsilon, log_complement
+from jaxcens.numerics.logspace import epsilon, log_complement
 
 
 class Tail(NamedTuple):
@@ -41,38 +40,6 @@ class Tail(NamedTuple):
     def log_hazard(self) -> Array:
         """The log of the density over the upper tail."""
         return jnp.where(self.upper, -self.log_ratio, self.log_density - log1mexp(-self._log_mass))
-
-
-_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
-
-
-@jax.custom_jvp
-@jit
-def _log_mills(z: Array) -> Array:
-    """The log of the normal tail over the density, for z from 0 to about 12."""
-    return fusion_barrier(
-        log(fusion_barrier(erfc(z / math.sqrt(2))) / 2) + z**2 / 2 + _LOG_ROOT_TWO_PI
-    )
-
-
-_log_mills.defjvps(lambda dz, ratio, z: dz * (z - jnp.exp(-ratio)))
-
-
-def _far_log_mills(z: Array) -> Array:
-    """The log of the normal tail over the density for z past about 12, by its asymptotic series."""
-    series, step = jnp.ones_like(z), fusion_barrier(z**-2)
-    for k in range(15, 1, -1):
-        series = 1 - (2 * k - 1) * step * series
-    return fusion_barrier(log((1 - step * series) / z))
-
-
-@jit
-def normal_tail(z: Array) -> Tail:
-    """The standard normal tail beyond ``z``."""
-    size = jnp.where(z > 0, z, -z)
-    switch = 12.0 if size.dtype == jnp.float64 else 6.0
-    near, far = _log_mills(at_most(size, switch)), _far_log_mills(at_least(size, switch))
-    return Tail(z > 0, -(z**2) / 2 - _LOG_ROOT_TWO_PI, jnp.where(size > switch, far, near))
 
 
 _FRACTION_TERMS = 200

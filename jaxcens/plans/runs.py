@@ -5,7 +5,7 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcens.core.compiling import fusion_barrier
+from jaxcens.core.backend import fusion_barrier
 from jaxcens.core.loops import scan
 from jaxcens.core.pytree import replaced, unchecked
 from jaxcens.data.lifetest import LifeTest
@@ -18,9 +18,12 @@ from jaxcens.plans.padding import PaddedPlan
 from jaxcens.plans.streams import side_key, uniforms_at
 
 
-def time_at_hazard(law: Law, size: Array | None, cumhaz: Array) -> Array:
-    """The time at which a unit, or a group of ``size`` units, reaches a cumulative hazard."""
-    return jnp.exp(law.sampled_log_time(cumhaz if size is None else cumhaz / size))
+def time_at_hazard(law: Law, padded: PaddedPlan, cumhaz: Array) -> Array:
+    """The time at which a unit of the plan, or one of its groups, reaches a cumulative hazard."""
+    cumhaz = cumhaz if padded.size is None else cumhaz / padded.size
+    if padded.table is None:
+        return jnp.exp(law.sampled_log_time(cumhaz))
+    return jnp.exp(padded.table.log_time(law, log(cumhaz)))
 
 
 def completed(data: LifeTest, padded: PaddedPlan, life: Lifetime) -> LifeTest:
@@ -39,8 +42,8 @@ def simulate_run(plan: Plan, padded: PaddedPlan, key: Array, life: Lifetime) -> 
     the cumulative hazard rises by Exp(1) / g from one failure to the next. Any other kind of plan
     registers its own run, in its own file.
     """
-    law, (_, n, m, _) = Law(life), padded
-    time_at = functools.partial(time_at_hazard, law, padded.size)
+    law, n, m = Law(life), padded.n, padded.m
+    time_at = functools.partial(time_at_hazard, law, padded)
     order, later = (jnp.arange(x, dtype=jnp.int32) for x in (plan.m, uniforms_needed(plan)))
     uniforms = uniforms_at(key, jnp.concatenate([order, m + later]))
     waits = -log(uniforms[: plan.m])

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcens.core.compiling import fusion_barrier, jit
+from jaxcens.core.backend import fusion_barrier
+from jaxcens.core.compiling import jit
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _PARITY = 0x1BD11BDA

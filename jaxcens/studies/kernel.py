@@ -9,14 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcens.core.backend import MOST_HELD, block_lanes
 from jaxcens.core.checks import whole_number
+from jaxcens.core.loops import map_blocks
 from jaxcens.core.parallel import parallel_map
 from jaxcens.core.reporting.interval import central_level
 from jaxcens.core.types import AnyArray, Tree
 from jaxcens.data.lifetest import LifeTest
+from jaxcens.fitting.batch import fit_each
 from jaxcens.fitting.model import Model
-from jaxcens.fitting.replay import fit_each, simulate_each
-from jaxcens.numerics.search.batches import MOST_HELD, block_lanes, map_blocks
+from jaxcens.fitting.replay import simulate_each
 from jaxcens.plans.base import Plan
 from jaxcens.plans.streams import keys_for
 from jaxcens.studies.estimators import Estimator
@@ -28,7 +30,6 @@ from jaxcens.studies.user_statistics import as_shown
 
 Tallied: TypeAlias = tuple[Tally, AnyArray | None]
 MOST_REPLICATIONS = 2**31 - 2**24
-_MOST_ROWS = 2**23  # of all the tests in a chunk
 
 
 def chunk_tasks(done: int, replications: int, chunk: int) -> Iterator[tuple[int, int]]:
@@ -37,13 +38,6 @@ def chunk_tasks(done: int, replications: int, chunk: int) -> Iterator[tuple[int,
         raise ValueError(f"replications must be at most {MOST_REPLICATIONS:,}")
     end = int(replications)
     return ((first, min(first + chunk, end)) for first in range(done, end, chunk))
-
-
-def default_chunk(plan: Plan, largest: int = 1) -> int:
-    """Enough blocks that lanes left idle at the end matter little, if their tests fit in memory."""
-    blocks = 16 if jax.default_backend() == "cpu" else 8
-    most = max(_MOST_ROWS // plan.m, 1)
-    return min(block_lanes(plan.m, largest) * blocks, 2 ** (most.bit_length() - 1))
 
 
 def effort_for(plan: Plan) -> str:
@@ -112,9 +106,9 @@ def run_chunk(setup: StudySetup, task: AnyArray) -> Columns:
     keys = keys_for(setup.key, (task[0] + jnp.arange(setup.chunk)).astype(jnp.uint32))
     needs_order = any(x.model and not x.model.objective.is_likelihood for x in setup.estimators)
     tests = simulate_each(keys, setup.life, setup.padded, wanted, bool(setup.plan) or needs_order)
-    lanes: int | None = block_lanes(4 * rows, setup.largest)
+    lanes = block_lanes(4 * rows, setup.largest)
     if setup.one_at_a_time:
-        lanes = None
+        lanes = 1
     elif setup.is_quick:
         lanes = max(MOST_HELD // setup.largest, 1)
     items = keys, tests, *_estimate(setup, tests, wanted)

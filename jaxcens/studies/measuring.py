@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcens.core.compiling import fusion_barrier
+from jaxcens.core.backend import fusion_barrier
 from jaxcens.core.pytree import replaced
 from jaxcens.core.reporting.interval import central_level, one_sided
 from jaxcens.fitting.result import Fit

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcens.core.backend import chunk_size
 from jaxcens.core.checks import as_array, as_floats, whole_number
 from jaxcens.core.fields import static
 from jaxcens.core.parallel import parallel_map
@@ -26,7 +27,7 @@ from jaxcens.models.tree import free_thresholds, onset_powers
 from jaxcens.plans.base import Plan, Setting, check_plan
 from jaxcens.plans.padding import PaddedPlan, for_sampling
 from jaxcens.plans.streams import keys_for
-from jaxcens.studies.kernel import chunk_tasks, default_chunk, effort_for
+from jaxcens.studies.kernel import chunk_tasks, effort_for
 from jaxcens.studies.tally import Columns, Groups, Tally
 
 _SCALARS = ("expected_time", "time_variance", "expected_failures", "expected_time_on_test")
@@ -143,7 +144,7 @@ def monte_carlo(
     check_lifetime(life)
     check_plan(plan)
     free, padded = free_names(life, fixed), for_sampling(plan, key)
-    chunk = default_chunk(padded.plan)
+    chunk = chunk_size(padded.plan.m)
 
     def run(center: float, count: int) -> Tally:
         setup = _Setup(key, as_floats(life), padded, as_array(center), free, chunk)

@@ -14,9 +14,10 @@ from jaxcens.bayes.log_posterior import Integrands, LogPosterior
 from jaxcens.bayes.losses import Loss
 from jaxcens.bayes.posterior import conjugate
 from jaxcens.bayes.priors import TracedPrior
-from jaxcens.core.compiling import fusion_barrier
+from jaxcens.core.backend import block_lanes, fusion_barrier
 from jaxcens.core.fields import static
-from jaxcens.core.pytree import Pytree, replaced
+from jaxcens.core.loops import map_blocks
+from jaxcens.core.pytree import Pytree
 from jaxcens.core.reporting.interval import tails_of
 from jaxcens.core.types import Tree
 from jaxcens.data.lifetest import LifeTest
@@ -26,7 +27,7 @@ from jaxcens.fitting.scales import Scale
 from jaxcens.intervals.targets import Targets
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.models.tree import ordered
-from jaxcens.numerics.search.batches import block_lanes, map_blocks, minimize_each
+from jaxcens.numerics.search.batches import problems_of, run_searches
 from jaxcens.numerics.search.minimize import Minimizer, SearchResult, StatusCode
 
 CREDIBLE = ("credible", "hpd")
@@ -97,7 +98,8 @@ def _peaks(densities: LogPosterior, starts: Array, wanted: Array) -> SearchResul
 
     items = jnp.arange(count * each) // each, origins
     lanes = block_lanes(densities.evidence[0].shape[-1])
-    found = minimize_each(loss, items, jnp.zeros((1, size)), lanes, wanted=wanted * each)
+    problems = problems_of(loss, items)
+    found = run_searches(Minimizer(), problems, jnp.zeros_like(origins), wanted * each, lanes)
     found = found._replace(params=found.params + origins)
     found = jax.tree.map(lambda x: x.reshape(count, each, *x.shape[1:]), found)
     if not densities.model.is_multimodal:
@@ -157,10 +159,7 @@ def summarise_posteriors(
     """
 
     def prepared(model: Model, data: LifeTest, prior: TracedPrior) -> tuple[LogPosterior, Array]:
-        if model.reparameterization and model.reparameterization.threshold_limits:
-            model = replaced(
-                model, reparameterization=model.reparameterization.under(type(model.template), data)
-            )
+        model = model.with_limits(model.limits_under(data))
         density = LogPosterior.of(model, data, prior)
         if type(model.template) is not type(truth):
             return density, density.starts()[0]
@@ -178,7 +177,7 @@ def summarise_posteriors(
         if all(is_own):
             return exact
     peaks = _peaks(densities, starts, wanted)
-    found = map_blocks(lambda x: _integrated(spec, level, *x), (densities, peaks), None, wanted)
+    found = map_blocks(lambda x: _integrated(spec, level, *x), (densities, peaks), 1, wanted)
     if exact is None:
         return found
     figures = (jnp.where(jnp.array(is_own), *x) for x in zip(exact[:3], found[:3], strict=True))

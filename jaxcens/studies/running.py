@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxcens.bayes import priors
+from jaxcens.core import backend
 from jaxcens.core.checks import (
     as_array,
     as_floats,
@@ -45,7 +46,7 @@ from jaxcens.plans.sampler import simulate
 from jaxcens.studies.checkpoint import Checkpoint, Progress, checkpoint_of
 from jaxcens.studies.estimators import EstimatorChoice, EstimatorSet
 from jaxcens.studies.grids import StudyGrid
-from jaxcens.studies.kernel import default_chunk, run_chunks
+from jaxcens.studies.kernel import run_chunks
 from jaxcens.studies.result import Study, cautions_of
 from jaxcens.studies.setup import QUICK, StudySetup
 from jaxcens.studies.user_statistics import Statistic, trace_statistics
@@ -216,12 +217,14 @@ def _values(targets: Targets, life: Lifetime) -> Array:
 
 def _chunk_for(setup: StudySetup) -> int:
     """Fewer replications at a time where each is slower, so that all the cores get some."""
-    chunk = default_chunk(setup.padded.plan, setup.largest)
-    if setup.one_at_a_time or setup.model.has_many_starts:
-        return min(chunk, 32)
-    if setup.posteriors:
-        return min(chunk, 128)
-    return chunk if setup.is_quick else max(chunk // 8, 1)
+    slowness = 1 if setup.is_quick else 8
+    if setup.one_at_a_time:
+        slowness = 128
+    elif setup.posteriors:
+        slowness = 32
+    elif setup.model.has_many_starts:
+        slowness = 16
+    return backend.chunk_size(setup.padded.plan.m, setup.largest, slowness)
 
 
 def _run(

@@ -17,13 +17,13 @@ from jaxcens.bayes.integration.mode_search import BLOCK, ModeSearch
 from jaxcens.bayes.log_posterior import LogPosterior
 from jaxcens.bayes.marginals import allowance
 from jaxcens.core.compiling import F, jit
+from jaxcens.core.loops import map_blocks
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.types import AnyArray, Scalar
 from jaxcens.lifetimes.quantity import Quantity
 from jaxcens.numerics.cubature import Cubature, LogFunction, Witnesses
 from jaxcens.numerics.elementary import log
 from jaxcens.numerics.logspace import epsilon, log_largest
-from jaxcens.numerics.search.batches import map_blocks
 
 MOST_ERROR = 5e-3
 _TOLERANCES = {1: 1e-8, 2: 1e-5, 3: 2e-3}  # by Simpson's rule, which is far worse than the result

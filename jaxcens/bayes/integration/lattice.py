@@ -23,7 +23,7 @@ from jaxcens.bayes.integration.histograms import Curves, Histograms
 from jaxcens.bayes.integration.mode_search import Landmarks, marks_of
 from jaxcens.bayes.log_posterior import Integrands, LogPosterior
 from jaxcens.bayes.marginals import MOST_AT_EDGE
-from jaxcens.core.compiling import fusion_barrier
+from jaxcens.core.backend import fusion_barrier
 from jaxcens.core.loops import fold, scan, while_loop
 from jaxcens.core.types import Scalar, Tree
 from jaxcens.lifetimes.base import Lifetime

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcens.bayes.log_posterior import LogPosterior
+from jaxcens.core.loops import map_blocks
 from jaxcens.numerics.linalg import factorize
-from jaxcens.numerics.search.batches import map_blocks
 from jaxcens.numerics.search.minimize import Minimizer, SearchResult, StatusCode
 from jaxcens.numerics.search.profiles import trace_profiles
 

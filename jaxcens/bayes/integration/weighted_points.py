@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxcens.bayes.integration.mode_search import BLOCK, ModeSearch
 from jaxcens.bayes.log_posterior import LogPosterior
-from jaxcens.numerics.search.batches import map_blocks
+from jaxcens.core.loops import map_blocks
 
 
 class WeightedPoints(NamedTuple):

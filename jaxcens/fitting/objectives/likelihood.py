@@ -44,9 +44,9 @@ def cause_terms(life: Lifetime, rows: Rows) -> Array:
     return sum((jnp.where(is_it & (rows.failed > 0), shares[k], 0) for k, is_it in pairs), 0 * x)
 
 
-def _plain_terms(life: Lifetime, rows: Rows) -> Array:
+def _plain_terms(life: Lifetime, rows: Rows, quickly: bool = False) -> Array:
     if rows.widths is None and rows.log_entries is None:
-        terms = Law(life).log_likelihood(rows.log_times, rows.failed, rows.leaving)
+        terms = Law(life).log_likelihood(rows.log_times, rows.failed, rows.leaving, quickly)
     else:
         terms = interval_and_entry_terms(Law(life), rows)
     if rows.log_cutoffs is not None:
@@ -54,6 +54,11 @@ def _plain_terms(life: Lifetime, rows: Rows) -> Array:
     if rows.cause is not None and causes_of(type(life)):
         terms += rows.failed * cause_terms(life, rows)
     return terms
+
+
+def row_log_likelihood(life: Lifetime, row: Rows, quickly: bool = False) -> Array:
+    """The log-likelihood of one row; ``quickly``, by a family's short formula, which may be NaN."""
+    return _plain_terms(at_covariates(life, row.covariates), row, quickly)
 
 
 def total_log_likelihood(rows: Rows, life: Lifetime) -> Array:
@@ -79,8 +84,7 @@ def looped_log_likelihood(rows: Rows, life: Lifetime) -> Array:
     used = jnp.where(rows.leaving > 0, jnp.arange(len(rows.leaving)) + 1, 0).max()
 
     def add(i: Array, so_far: Array) -> Array:
-        row = rows.take(i)
-        return so_far + _plain_terms(at_covariates(life, row.covariates), row)
+        return so_far + row_log_likelihood(life, rows.take(i))
 
     return fold(used, add, jnp.zeros((), rows.leaving.dtype))
 

@@ -13,6 +13,7 @@ from jaxcens.lifetimes.families.weibull import Weibull
 from jaxcens.lifetimes.hooks import Limits
 from jaxcens.numerics.elementary import log, wide_log
 from jaxcens.numerics.gamma import gamma_tail
+from jaxcens.numerics.gamma_series import gamma_by_series
 from jaxcens.numerics.logspace import log1mexp_exp
 from jaxcens.numerics.search.roots import find_root
 from jaxcens.numerics.special import Tail
@@ -47,6 +48,10 @@ class Gamma(Lifetime):
 
     def log_hazard_at_log(self, x: Array) -> Array:
         return self._tail(x).log_hazard() - x
+
+    def quick_likelihood_terms_at_log(self, x: Array) -> tuple[Array, Array]:
+        log_density, log_survival = gamma_by_series(self.shape, x + wide_log(self.rate))
+        return log_density - x, log_survival
 
     def log_time_at_log(self, log_cumhaz: Array) -> Array:
         lower = (log1mexp_exp(log_cumhaz) + gammaln(self.shape + 1)) / self.shape

@@ -11,8 +11,15 @@ from jaxcens.core.types import Scalar
 from jaxcens.lifetimes.base import Lifetime, ScipyDistribution, frozen_scipy
 from jaxcens.lifetimes.families.weibull import Weibull
 from jaxcens.lifetimes.hooks import Limits
+from jaxcens.numerics.elementary import wide_divide, wide_log
+from jaxcens.numerics.normal import (
+    normal_at_hazard,
+    normal_log_density,
+    normal_log_survival,
+    normal_tail,
+)
 from jaxcens.numerics.search.roots import find_root
-from jaxcens.numerics.special import Tail, normal_tail
+from jaxcens.numerics.special import Tail
 
 
 class LogNormal(Lifetime):
@@ -43,6 +50,13 @@ class LogNormal(Lifetime):
 
     def log_hazard_at_log(self, x: Array) -> Array:
         return self._tail(x).log_hazard() - jnp.log(self.sigma) - x
+
+    def likelihood_terms_at_log(self, x: Array) -> tuple[Array, Array]:
+        z = (x - self.mu) * wide_divide(1.0, self.sigma)
+        return normal_log_density(z) - wide_log(self.sigma) - x, normal_log_survival(z)
+
+    def log_time_at(self, cumhaz: Array) -> Array:
+        return self.mu + self.sigma * normal_at_hazard(cumhaz)
 
     def log_time_at_log(self, log_cumhaz: Array) -> Array:
         # ndtri is exact until a tail underflows; from there the root finder takes over.

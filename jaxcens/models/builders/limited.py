@@ -72,6 +72,9 @@ class Limited(Recipe):
     def log_hazard(self, life: Lifetime, x: Array) -> Array:
         return self._blend(life, x).hazards([self.laws(life)[0].log_hazard(x)])[0]
 
+    def likelihood_terms(self, life: Lifetime, x: Array) -> tuple[Array, Array]:
+        return self._blend(life, x).likelihood_terms([self.laws(life)[0].log_hazard(x)])
+
     def log_time(self, life: Lifetime, log_cumhaz: Array) -> Array:
         log_cdf = log1mexp_exp(log_cumhaz) - safe_log(life.params["fraction"])
         is_past, is_whole = log_cdf >= 0, life.params["fraction"] == 1

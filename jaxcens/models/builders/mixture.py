@@ -71,12 +71,19 @@ class MixedPopulations(NamedTuple):
     log_weights: list[Array]
     log_cumhazes: list[Array]
 
+    def _log_survivors(self) -> list[Array]:
+        """For each population, the log of the chance that a unit is from it and still running."""
+        cumhazes = (jnp.exp(at_most(y, 0.8 * log_largest())) for y in self.log_cumhazes)
+        return [w - cumhaz for w, cumhaz in zip(self.log_weights, cumhazes, strict=True)]
+
     def survivors(self) -> tuple[Array, list[Array]]:
         """The log of the survival, and of each population's share of the survivors."""
-        cumhazes = (jnp.exp(at_most(y, 0.8 * log_largest())) for y in self.log_cumhazes)
-        return log_shares(
-            [w - cumhaz for w, cumhaz in zip(self.log_weights, cumhazes, strict=True)]
-        )
+        return log_shares(self._log_survivors())
+
+    def likelihood_terms(self, log_hazards: Sequence[Array]) -> tuple[Array, Array]:
+        """The logs of the density and the survival, given those of the populations' hazards."""
+        running = self._log_survivors()
+        return log_sum(_failing(running, log_hazards)), log_sum(running)
 
     def log_cumulative(self) -> Array:
         """The mixture's log H: from F while that is small and then from S, so nothing cancels."""
@@ -90,11 +97,14 @@ class MixedPopulations(NamedTuple):
         return jnp.where(log_cdf < -0.7, early, jnp.where(least > 0.7 * log_largest(), least, late))
 
     def hazards(self, log_hazards: Sequence[Array]) -> list[Array]:
-        """The log of each population's part of the hazard. One that has died out has none."""
-        pairs = zip(self.survivors()[1], log_hazards, strict=False)
-        return [
-            jnp.where(left > -np.exp(0.7 * log_largest()), left + h, -jnp.inf) for left, h in pairs
-        ]
+        """The log of each population's part of the hazard."""
+        return _failing(self.survivors()[1], log_hazards)
+
+
+def _failing(log_running: Sequence[Array], log_hazards: Sequence[Array]) -> list[Array]:
+    """The log of each population's share times its hazard. One that has died out has none."""
+    pairs = zip(log_running, log_hazards, strict=False)
+    return [jnp.where(left > -np.exp(0.7 * log_largest()), left + h, -jnp.inf) for left, h in pairs]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -135,6 +145,10 @@ class Mixture(Parts):
 
     def log_hazard(self, life: Lifetime, x: Array) -> Array:
         return log_sum(self._hazards(life, self.laws(life), x))
+
+    def likelihood_terms(self, life: Lifetime, x: Array) -> tuple[Array, Array]:
+        laws = self.laws(life)
+        return self._blend(life, laws, x).likelihood_terms([law.log_hazard(x) for law in laws])
 
     def total_hazard(self, life: Lifetime) -> Scalar:
         pairs = zip(self.weights(life), self.laws(life), strict=True)

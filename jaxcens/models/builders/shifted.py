@@ -11,6 +11,7 @@ from jaxcens.core.fields import NONNEGATIVE, Range
 from jaxcens.core.types import Scalar
 from jaxcens.data.rows import Rows
 from jaxcens.lifetimes.base import Lifetime, template_of
+from jaxcens.lifetimes.families.exponential import Exponential
 from jaxcens.models.built import family_of
 from jaxcens.models.recipe import Family, Recipe, StartFinder, Starts, Values, equal_length
 from jaxcens.numerics.elementary import log1p
@@ -97,6 +98,14 @@ class Shifted(Recipe):
         return [self._later(life, x) for x in [jnp.asarray(-jnp.inf), *super().breaks(life)]]
 
     def starts(self, rows: Rows, held: Values, rough: StartFinder) -> Starts:
+        return self._starts(rows, held, rough, _GAPS)
+
+    def fewer_starts(self, rows: Rows, held: Values, rough: StartFinder) -> Starts:
+        """Under a constant hazard the likelihood rises all the way to the first failure."""
+        is_constant = self.families[0] is Exponential
+        return self._starts(rows, held, rough, _GAPS[-1:] if is_constant else _GAPS)
+
+    def _starts(self, rows: Rows, held: Values, rough: StartFinder, gaps: np.ndarray) -> Starts:
         (part,), is_failure = self.parts, rows.failed > 0
         first = jnp.where(is_failure, rows.log_times, jnp.inf).min()
 
@@ -113,5 +122,5 @@ class Shifted(Recipe):
             return one(jnp.asarray(held["threshold"], float))
         after = jnp.where(is_failure, jnp.expm1(rows.log_times - first), 0)
         spread = (rows.failed @ after / rows.failed.sum()).clip(1e-6, 1)
-        thresholds = jnp.exp(first) / (1 + spread * jnp.asarray(_GAPS, float))
+        thresholds = jnp.exp(first) / (1 + spread * jnp.asarray(gaps, float))
         return {name: x.ravel() for name, x in jax.vmap(one)(thresholds).items()}

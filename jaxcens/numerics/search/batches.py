@@ -1,4 +1,4 @@
-"""Many small problems in one compiled loop, in blocks that suit the back end."""
+"""Many small searches in one compiled loop, side by side in the lanes of a block."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -8,90 +8,70 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcens.core.backend import fusion_barrier, in_one_pass
 from jaxcens.core.checks import T
-from jaxcens.core.compiling import fusion_barrier
-from jaxcens.core.loops import fold, while_loop
+from jaxcens.core.loops import while_loop
+from jaxcens.core.types import Tree
+from jaxcens.numerics.linalg import Vector, chosen
+from jaxcens.numerics.rewrite import without_repeats
+from jaxcens.numerics.search.derivatives import TaylorExpansion, derivatives
 from jaxcens.numerics.search.minimize import Minimizer, SearchResult, SearchState, StatusCode
 from jaxcens.numerics.search.restarts import RETREATS, best_index, other_starts
 
 Item = TypeVar("Item")  # one problem's data, or a batch of them on a leading axis
-MOST_HELD = 2**21  # elements in one array of a block
+BlockLoss = Callable[[Vector], TaylorExpansion]
+"""From each lane's parameters to its loss and derivatives. The lanes are on every last axis."""
+Problems = Callable[[Array], BlockLoss]
+"""Fetches the problems with these indices into the lanes of a block."""
+
+MOST_SEPARATE = 6  # parameters, past which a formula for each entry takes too long to compile
+_FETCH_COST = 0.5  # of a block's data, in steps of the search
 
 
-def block_lanes(cost: int, largest: int = 1) -> int:
-    """How many problems to run side by side under ``vmap``, if each takes ``cost`` array elements.
-
-    Each place in such a block is a *lane*, and their number is a power of two. A CPU block stays in
-    cache, and an accelerator needs width. ``largest`` is the longest array that a problem holds at
-    any point, which bounds the memory.
-    """
-    elements, most = (8192, 256) if jax.default_backend() == "cpu" else (MOST_HELD, 2**15)
-    return 2 ** (max(1, min(most, elements // cost, MOST_HELD // largest)).bit_length() - 1)
+def taken(items: T, indices: Array) -> T:
+    """Some of a batch of items. An index past the end gives the last."""
+    return fusion_barrier(jax.tree.map(lambda x: jnp.take(x, indices, axis=0, mode="clip"), items))
 
 
-def map_blocks(
-    f: Callable[[Item], T], items: Item, lanes: int | None, wanted: Array | None = None
-) -> T:
-    """``vmap(f)``, ``lanes`` at a time; for None, ``f`` itself on one item at a time.
+def problems_of(f: Callable[[Item, Sequence[Array]], Array], items: Item) -> Problems:
+    """The problems of minimising ``f(item, params)``, for each of a batch of items."""
 
-    A short last block is padded, so ``f`` compiles once. Blocks past the first ``wanted`` items
-    are not run, and give zeros.
-    """
-    count = len(jax.tree.leaves(items)[0])
-    if lanes is None:
-        return _map_first(f, items, wanted)
-    if lanes >= count:
-        return jax.vmap(f)(items)
-    blocks = -(-count // lanes)
-    if blocks * lanes > count:
-        padded = jnp.minimum(jnp.arange(blocks * lanes), count - 1)
-        items = jax.tree.map(lambda x: jnp.asarray(x)[padded], items)
-    items = jax.tree.map(lambda x: x.reshape(blocks, lanes, *x.shape[1:]), items)
-    results = _map_first(jax.vmap(f), items, None if wanted is None else -(-wanted // lanes))
-    return jax.tree.map(lambda x: x.reshape(blocks * lanes, *x.shape[2:])[:count], results)
+    def expansion(item: Item, params: Array) -> TaylorExpansion:
+        return without_repeats(lambda u: derivatives(functools.partial(f, item), u), params)
+
+    def fetch(indices: Array) -> BlockLoss:
+        block = taken(items, indices)
+        return lambda params: jax.vmap(expansion, (0, -1), -1)(block, jnp.asarray(params))
+
+    return fetch
 
 
-def _map_first(f: Callable[[Item], T], items: Item, wanted: Array | None) -> T:
-    if wanted is None:
-        return lax.map(f, items)
-    f, count = jax.jit(f), len(jax.tree.leaves(items)[0])  # so that it is traced once
-
-    def at(i: Array | int) -> T:
-        return f(jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, i, keepdims=False), items))
-
-    def fill(i: Array, results: T) -> T:
-        return jax.tree.map(
-            lambda x, new: lax.dynamic_update_index_in_dim(x, new, i, 0), results, at(i)
-        )
-
-    blank = jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), jax.eval_shape(at, 0))
-    return fold(wanted, fill, blank)
+def run_searches(
+    minimizer: Minimizer, problems: Problems, starts: Array, tasks: Array, lanes: int
+) -> SearchResult:
+    """Search each of the first ``tasks`` problems from its own start, by Newton's method."""
+    return _unpacked(_run(minimizer, problems, starts, tasks, lanes), starts.shape[1])
 
 
 def minimize_each(
-    f: Callable[[Item, Sequence[Array]], Array],
-    items: Item,
+    minimizer: Minimizer,
+    problems: Problems,
+    is_wanted: Array,
     starts: Array,
     lanes: int,
     *,
     scatter: bool = False,
-    confirm: bool = False,
     hopeful: Array | bool = True,
-    wanted: Array | None = None,
 ) -> SearchResult:
-    """Minimise ``f(item, params)`` for the first ``wanted`` items, from the first of ``starts``.
+    """Minimise each problem that ``is_wanted``, from the first of ``starts``.
 
-    The ``hopeful`` items that fail then try the other starts, and with ``scatter`` some more around
+    The ``hopeful`` ones that fail then try the other starts, and with ``scatter`` some more around
     the last. All those tries run side by side, so that a rare failure costs one more search.
     """
-    count, size = len(jax.tree.leaves(items)[0]), starts.shape[1]
+    count, size = len(is_wanted), starts.shape[1]
     tries = len(starts) - 1 + scatter * len(RETREATS)
     slots = max(count, tries)
-    batch = min(slots // max(tries, 1), 2 * lanes)  # of failed items, in each later round
-    everyone = jnp.arange(slots, dtype=jnp.int32)
-    first_tasks = jnp.int32(count) if wanted is None else wanted.astype(jnp.int32)
-
-    drain = functools.partial(_run_searches, Minimizer(confirm=confirm), f, items, lanes=lanes)
+    batch = slots // max(tries, 1)  # of failed problems, in each later round
 
     def further(end: Array) -> Array:
         return jnp.concatenate([starts[1:], other_starts(starts[-1], end)])[:tries]
@@ -100,44 +80,41 @@ def minimize_each(
         return jnp.pad(x, [(0, slots - len(x))] + [(0, 0)] * (x.ndim - 1))
 
     def run(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        """One round. The first tries every item once, and each later one retries a batch.
+        """One round. The first tries every problem once, and each later one retries a batch.
 
         Both kinds go through the same call, so that the search is compiled only once.
         """
         results, pending, is_first = carry
-        chosen = lax.top_k(pending.astype(jnp.float32), batch)[1]  # the first that are pending
-        retried, earlier = jnp.minimum(pending.sum(dtype=jnp.int32), batch), results[chosen]
-        owners = jnp.where(is_first, everyone, padded(jnp.repeat(chosen, tries)))
+        queue = lax.top_k(pending.astype(jnp.float32), slots)[1]  # those pending come first
+        waiting, earlier = pending.sum(dtype=jnp.int32), results[queue[:batch]]
+        owners = jnp.where(is_first, queue, padded(jnp.repeat(queue[:batch], tries)))
         begins = padded(jax.vmap(further)(earlier[:, :size]).reshape(-1, size))
-        tasks = jnp.where(is_first, first_tasks, retried * tries)
-        found = drain(owners, jnp.where(is_first, starts[0], begins), tasks)
+        begins = jnp.where(is_first, starts[0], begins)
+        served = jnp.where(is_first, waiting, jnp.minimum(waiting, batch))
+        tasks = jnp.where(is_first, served, served * tries)
+        found = _run(minimizer, lambda i: problems(taken(owners, i)), begins, tasks, lanes)
 
-        # Each retried item keeps the best of its earlier result and its new ones.
+        # Each retried problem keeps the best of its earlier result and its new ones.
         rivals = jnp.concatenate(
-            [earlier[:, None], found[: batch * tries].reshape(batch, tries, -1)], 1
+            [earlier[:, None], found[: batch * tries].reshape(batch, tries, found.shape[1])], 1
         )
         better = jax.vmap(lambda x: x[best_index(_unpacked(x, size))])(rivals)
-        places = jnp.where(jnp.arange(batch) < retried, chosen, slots)
-        results = jnp.where(is_first, found, results.at[places].set(better, mode="drop"))
-        failed = padded((_unpacked(found[:count], size).code != StatusCode.CONVERGED) & hopeful)
-        pending = jnp.where(
-            is_first, failed & (everyone < tasks), pending & (everyone > chosen[retried - 1])
-        )
+        places = jnp.where(jnp.arange(slots) < served, queue, slots)
+        results = results.at[places].set(jnp.where(is_first, found, padded(better)), mode="drop")
+        failed = padded((_unpacked(results[:count], size).code != StatusCode.CONVERGED) & hopeful)
+        pending &= jnp.where(is_first, failed & (tries > 0), jnp.arange(slots) > queue[served - 1])
         return results, pending, jnp.asarray(False)
 
-    if not tries:
-        results = drain(everyone, jnp.tile(starts[0], (count, 1)), first_tasks)
-    else:
-        first = _no_results(slots, starts), jnp.zeros(slots, bool), jnp.asarray(True)
-        results = while_loop(lambda carry: carry[2] | carry[1].any(), run, first)[0]
-    return _unpacked(results[:count], size)
+    first = _no_results(slots, starts), padded(is_wanted), jnp.asarray(True)
+    return _unpacked(while_loop(lambda carry: carry[1].any(), run, first)[0][:count], size)
 
 
 # Points are kept as rows of one table, since each array that a loop carries is a kernel to compile.
 
 
-def _packed(point: SearchResult) -> Array:
-    return jnp.concatenate([x.ravel().astype(point.value.dtype) for x in point])
+def _packed(points: SearchResult) -> Array:
+    lanes, dtype = len(points.value), points.value.dtype
+    return jnp.concatenate([x.reshape(-1, lanes).astype(dtype) for x in jax.tree.leaves(points)]).T
 
 
 def _unpacked(table: Array, size: int) -> SearchResult:
@@ -148,45 +125,56 @@ def _unpacked(table: Array, size: int) -> SearchResult:
 
 
 def _no_results(count: int, starts: Array) -> Array:
-    return jnp.zeros((count, len(_packed(Minimizer().begin(starts[0]).best))), starts.dtype)
+    size = starts.shape[1]
+    return jnp.zeros((count, size + 1 + size**2 + 2), starts.dtype)
 
 
-def _run_searches(
-    minimizer: Minimizer,
-    f: Callable[[Item, Sequence[Array]], Array],
-    items: Item,
-    owners: Array,
-    starts: Array,
-    tasks: Array,
-    lanes: int,
+def _run(
+    minimizer: Minimizer, problems: Problems, starts: Array, tasks: Array, lanes: int
 ) -> Array:
-    """Run the first ``tasks`` searches, each on its owner's item and from its own start.
+    """The table of results of ``run_searches``.
 
-    A lane takes the next task as soon as its own is done, so a slow or divergent problem holds up
-    one lane. Under ``vmap`` it would hold up them all.
+    Under ``vmap``, a slow or divergent problem would hold up a whole block. Here it holds up one
+    lane, since lanes that have finished take the next problems. They do so together, once their
+    wait has cost as much as fetching the data does.
     """
+    lanes, size = min(lanes, len(starts)), starts.shape[1]
 
-    def take(tree: T, indices: Array) -> T:
-        return fusion_barrier(
-            jax.tree.map(lambda x: jnp.take(x, indices, axis=0, mode="clip"), tree)
-        )
+    def begun(origins: Array) -> SearchState:
+        """A few parameters are kept as separate numbers, which one kernel can then update."""
+        vector: Tree = tuple(origins.T) if size <= MOST_SEPARATE else origins.T
+        return minimizer.begin(vector)
 
-    def advance(search: SearchState, item: Item, start: Array, ended: Array) -> SearchState:
-        search = jax.tree.map(lambda *x: jnp.where(ended, *x), minimizer.begin(start), search)
-        search = search._replace(trial=fusion_barrier(search.trial))
-        return minimizer.advance(lambda params: f(item, params), search, start)
+    def is_running(searches: SearchState) -> Array:
+        return searches.best.code == StatusCode.RUNNING
 
-    def step(carry: tuple[SearchState, Array, Array]) -> tuple[SearchState, Array, Array]:
+    def refill(carry: tuple[SearchState, Array, Array]) -> tuple[SearchState, Array, Array]:
         searches, indices, results = carry
-        rows = jax.vmap(_packed, -1)(searches.best)
-        results = results.at[indices].set(rows, mode="drop", unique_indices=True)
-        ended = fusion_barrier(searches.best.code != StatusCode.RUNNING)
-        indices = jnp.where(ended, indices.max() + jnp.cumsum(ended, dtype=jnp.int32), indices)
-        indices = fusion_barrier(indices)
-        current = take(items, take(owners, indices)), take(starts, indices), ended
-        return jax.vmap(advance, (-1, 0, 0, 0), -1)(searches, *current), indices, results
+        is_free = ~is_running(searches)
+        ranks = jnp.cumsum(is_free, dtype=jnp.int32)
+        indices = fusion_barrier(jnp.where(is_free, indices.max() + ranks, indices))
+        loss, fresh = problems(indices), begun(taken(starts, indices))
+        searches = in_one_pass(chosen(is_free & (indices < tasks), fresh, searches), (lanes,))
+        patience = jnp.where(indices.max() + 1 < tasks, int(_FETCH_COST * lanes) + 1, 2**30)
 
-    indices = jnp.arange(min(lanes, len(starts)), dtype=jnp.int32)
-    unstarted = jax.vmap(minimizer.begin, out_axes=-1)(starts[: len(indices)])
-    first = unstarted, indices, _no_results(len(starts), starts)
-    return while_loop(lambda carry: carry[1].min() < tasks, step, first)[2]
+        def step(carry: tuple[SearchState, Array]) -> tuple[SearchState, Array]:
+            old, waited = carry
+            new = minimizer.advance(old, loss(old.trial).like(old.trial), fresh.trial)
+            new = new._replace(best=chosen(is_running(old), new.best, old.best))
+            new = in_one_pass(new, (lanes,))
+            return new, waited + jnp.sum(~is_running(new), dtype=jnp.int32)
+
+        searches, _ = while_loop(
+            lambda carry: is_running(carry[0]).any() & (carry[1] < patience),
+            step,
+            (searches, jnp.int32(0)),
+        )
+        found = results.at[indices].set(_packed(searches.best), mode="drop", unique_indices=True)
+        return searches, indices, found
+
+    def is_unfinished(carry: tuple[SearchState, Array, Array]) -> Array:
+        return is_running(carry[0]).any() | (carry[1].max() + 1 < tasks)
+
+    idle = jax.tree.map(jnp.zeros_like, begun(starts[:lanes]))
+    first = idle, jnp.full(lanes, -1, jnp.int32), _no_results(len(starts), starts)
+    return while_loop(is_unfinished, refill, first)[2]

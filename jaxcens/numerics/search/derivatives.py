@@ -1,7 +1,7 @@
 """The value, gradient and Hessian of a function of some numbers."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxcens.core.loops import varying_alike
 from jaxcens.core.types import AnyArray, Tree
+from jaxcens.numerics.linalg import Vector
 from jaxcens.numerics.logspace import epsilon
 
 ScalarFunction = Callable[[Sequence[Array]], Array]
@@ -22,6 +23,34 @@ class TaylorExpansion(NamedTuple):
     value: Array
     gradient: Array
     hessian: Array
+
+    @classmethod
+    def of(cls, entries: Sequence[Array], size: int) -> "TaylorExpansion":
+        """From the list that ``distinct_derivatives`` gives, with tuples in place of arrays."""
+        half = dict(zip(zip(*np.tril_indices(size), strict=True), entries[size + 1 :], strict=True))
+        axes = np.arange(size)
+        hessian: Tree = tuple(tuple(half[max(i, j), min(i, j)] for j in axes) for i in axes)
+        return cls(entries[0], cast(Tree, tuple(entries[1 : size + 1])), hessian)
+
+    def like(self, params: Vector) -> "TaylorExpansion":
+        """The expansion in tuples or in arrays, whichever ``params`` is."""
+        if not isinstance(params, tuple):
+            return TaylorExpansion(
+                self.value, jnp.asarray(self.gradient), jnp.asarray(self.hessian)
+            )
+        parts: Tree = tuple(self.gradient), tuple(map(tuple, self.hessian))
+        return TaylorExpansion(self.value, *parts)
+
+    def holding(self, is_held: Vector) -> "TaylorExpansion":
+        """The expansion from which Newton's method does not move the parameters that are held."""
+        axes = range(len(is_held))
+        slopes = [jnp.where(is_held[i], 0, self.gradient[i]) for i in axes]
+        bends = [
+            jnp.where(is_held[i] | is_held[j], float(i == j), self.hessian[i][j])
+            for i in axes
+            for j in range(i + 1)
+        ]
+        return TaylorExpansion.of([self.value, *slopes, *bends], len(axes))
 
     def through(self, f: Callable[[Array], Array]) -> "TaylorExpansion":
         """The jet of ``f`` of this function, by the chain rule."""
@@ -60,13 +89,14 @@ def derivatives(f: ScalarFunction, params: Array, compact: bool = False) -> Tayl
     """Each pair of axes takes one pass, which skips the symmetric half.
 
     Unrolled passes also skip every structural zero, and run a sixth faster. They repeat each
-    other's work, which ``merged`` removes. ``compact`` ones are a batch, which is traced once.
+    other's work, which ``without_repeats`` removes. ``compact`` ones are a batch, traced once.
     Where the pairs are too many, each axis takes one pass over the reverse-mode gradient.
     """
     if len(params) > MOST_IN_PAIRS:
         return _over_gradient(f, params)
-    is_batch = len(params) > (1 if compact else _MOST_UNROLLED)
-    return (_batched if is_batch else _unrolled)(f, params)
+    if len(params) > (1 if compact else _MOST_UNROLLED):
+        return _batched(f, params)
+    return TaylorExpansion.of(distinct_derivatives(f, tuple(params)), len(params)).like(params)
 
 
 def _over_gradient(f: ScalarFunction, params: Array) -> TaylorExpansion:
@@ -79,20 +109,18 @@ def _over_gradient(f: ScalarFunction, params: Array) -> TaylorExpansion:
     return TaylorExpansion(value, gradient, (hessian + hessian.T) / 2)
 
 
-def _unrolled(f: ScalarFunction, params: Array) -> TaylorExpansion:
+def distinct_derivatives(f: ScalarFunction, params: Sequence[Array]) -> list[Array]:
+    """The value, the gradient's entries, and then those of the Hessian's lower half, row by row."""
+
     def along(g: Callable[[Sequence[Array]], Tree], i: int) -> Callable[[Sequence[Array]], Tree]:
         return lambda p: jax.jvp(
             lambda x: g((*p[:i], x, *p[i + 1 :])), (p[i],), (jnp.ones_like(p[i]),)
         )
 
     axes = range(len(params))
-    expansions = {
-        (i, j): along(along(f, i), j)(tuple(params)) for i in axes for j in axes if j <= i
-    }
-    hessian = jnp.array([[expansions[max(i, j), min(i, j)][1][1] for j in axes] for i in axes])
-    return TaylorExpansion(
-        expansions[0, 0][0][0], jnp.stack([expansions[i, i][0][1] for i in axes]), hessian
-    )
+    passes = {(i, j): along(along(f, i), j)(tuple(params)) for i in axes for j in range(i + 1)}
+    slopes = [passes[i, i][0][1] for i in axes]
+    return [passes[0, 0][0][0], *slopes, *(x[1][1] for x in passes.values())]
 
 
 def _batched(f: ScalarFunction, params: Array) -> TaylorExpansion:

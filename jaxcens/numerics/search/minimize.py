@@ -5,22 +5,22 @@ import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
 from jaxcens.core.checks import T
-from jaxcens.core.compiling import fusion_barrier
 from jaxcens.core.fields import static
 from jaxcens.core.loops import varying_alike, while_loop
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.traced_functions import TracedFunction
 from jaxcens.core.types import Tree
-from jaxcens.numerics.linalg import dot, factorize, longest
+from jaxcens.numerics.linalg import chosen, dot, factorize, longest, moved, vector_like
 from jaxcens.numerics.logspace import epsilon, log_largest
 from jaxcens.numerics.rewrite import without_repeats
-from jaxcens.numerics.search.derivatives import ScalarFunction, derivatives
-from jaxcens.numerics.search.newton import newton_start, newton_update, no_worse
+from jaxcens.numerics.search.derivatives import ScalarFunction, TaylorExpansion, derivatives
+from jaxcens.numerics.search.newton import newton_move, newton_start, no_worse
 
 if TYPE_CHECKING:
     import optax
@@ -101,9 +101,6 @@ def _update(
     )
 
 
-_NEWTON = functools.partial(_update, newton_update)
-
-
 class Minimizer(Pytree):
     """An optimiser (None for Newton's) and a limit on its steps.
 
@@ -117,40 +114,53 @@ class Minimizer(Pytree):
     compact: bool = static(default=False)  # as for ``derivatives``
 
     def begin(self, start: Array) -> SearchState:
-        """A search that has taken no step."""
-        hessian = jnp.full(start.shape * 2, jnp.nan, start.dtype)
-        worst = jnp.asarray(jnp.inf, start.dtype)
-        best = SearchResult(start, worst, hessian, jnp.int32(0), jnp.int32(StatusCode.RUNNING))
-        memory = self.optimizer.init(start) if self.optimizer else newton_start(start)
-        return SearchState(best, start, memory, jnp.asarray(False))
+        """A search that has taken no step.
 
-    def advance(self, f: ScalarFunction, search: SearchState, start: Array) -> SearchState:
-        """Evaluate the trial point, judge it, and choose the next.
+        Under Newton's method, a vector may be an array or a tuple of its entries, and each entry
+        may be a block of lanes.
+        """
+        unknown = jax.tree.map(lambda x: jnp.full_like(x, jnp.nan), start)
+        hessian, steps = vector_like(start, [unknown] * len(start)), jnp.zeros_like(start[0], "i4")
+        worst = jnp.full_like(start[0], jnp.inf)
+        best = SearchResult(start, worst, hessian, steps, jnp.full_like(steps, StatusCode.RUNNING))
+        memory = self.optimizer.init(start) if self.optimizer else newton_start(start)
+        return SearchState(best, start, memory, jnp.zeros_like(steps, bool))
+
+    def advance(
+        self,
+        search: SearchState,
+        expansion: TaylorExpansion,
+        start: Array,
+        f: ScalarFunction | None = None,
+    ) -> SearchState:
+        """Judge the trial point by the expansion there, and choose the next.
+
+        Only a user's optimiser needs the function ``f`` itself, for any line search.
 
         Whatever the optimiser, a minimum is a point with a positive definite Hessian from which
         Newton's step is negligible in standard errors and small in the parameters. Where the gain
         is negligible but the step is not, the function is levelling off toward a limit.
         """
         best, trial, memory, was_close = search
-        value, gradient, hessian = without_repeats(lambda u: derivatives(f, u, self.compact), trial)
+        value, gradient, hessian = expansion
         factors = factorize(hessian)
-        step = -jnp.stack(factors.solve(gradient))
-        gain, length = -dot(step, gradient), longest(step)
+        uphill = vector_like(trial, factors.solve(gradient))
+        gain, length = dot(uphill, gradient), longest(uphill)
         finite = jnp.isfinite(value + gain)
         eps = epsilon()
         # The gain is the step's squared length in standard errors. It may also stall at rounding.
         settled = (gain <= eps**0.75) | (length <= 4 * eps * longest(trial))
-        converged = fusion_barrier(finite & factors.definite & settled & (length <= eps**0.2))
-        better = fusion_barrier(converged | (finite & no_worse(value, best.value)))
+        converged = finite & factors.definite & settled & (length <= eps**0.2)
+        better = converged | (finite & no_worse(value, best.value))
         # A gain far below the squared step means that the curvature has all but gone.
         level = (gain <= eps**0.4 * jnp.minimum(1, length**2)) | (settled & ~factors.definite)
         escaped = longest(trial) > 0.95 * log_largest()
 
-        params = jnp.where(better, jnp.where(converged, trial + step, trial), best.params)
+        params = chosen(better, chosen(converged, moved(trial, uphill, -1), trial), best.params)
         steps = best.steps + 1
         is_newton = self.optimizer is None
         spent = steps >= (self.max_steps or (NEWTON_STEPS if is_newton else OTHER_STEPS))
-        adrift = is_newton & (steps >= NEWTON_STEPS) & (longest(params - start) > _FAR)
+        adrift = is_newton & (steps >= NEWTON_STEPS) & (longest(moved(params, start, -1)) > _FAR)
         # Each verdict overrides those before it.
         code = jnp.where(spent, StatusCode.STEP_LIMIT, StatusCode.RUNNING)
         code = jnp.where(
@@ -161,22 +171,23 @@ class Minimizer(Pytree):
             code = jnp.where(converged & ~was_close & ~spent, StatusCode.RUNNING, code)
         code = jnp.where(~finite & (steps == 1), StatusCode.INVALID_INPUT, code)
 
-        best = SearchResult(
-            params,
-            jnp.where(better, value, best.value),
-            jnp.where(better, hessian, best.hessian),
-            steps,
-            code.astype(jnp.int32),
-        )
-        propose = self.optimizer.update if self.optimizer else _NEWTON
-        update, memory = propose(f, gradient, memory, trial, value, hessian)
-        following = jnp.where(converged, params, trial + update) if self.confirm else trial + update
+        lowest, curvature = chosen(better, (value, hessian), (best.value, best.hessian))
+        best = SearchResult(params, lowest, curvature, steps, code.astype(jnp.int32))
+        if self.optimizer:
+            update, memory = self.optimizer.update(f, gradient, memory, trial, value, hessian)
+        else:
+            update, memory = newton_move(expansion, memory, trial)
+        following = moved(trial, update)
+        following = chosen(converged, params, following) if self.confirm else following
         return SearchState(best, following, memory, converged)
 
     def run(self, f: ScalarFunction, start: Array) -> SearchResult:
         """Minimise ``f`` from ``start``."""
+
+        def step(search: SearchState) -> SearchState:
+            expansion = without_repeats(lambda u: derivatives(f, u, self.compact), search.trial)
+            return self.advance(search, expansion, start, f)
+
         return while_loop(
-            lambda search: search.best.code == StatusCode.RUNNING,
-            lambda search: self.advance(f, search, start),
-            self.begin(start),
+            lambda search: search.best.code == StatusCode.RUNNING, step, self.begin(start)
         ).best

@@ -1,6 +1,5 @@
 """A safeguarded Newton step, as an optax transformation."""
 
-import functools
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -9,9 +8,10 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxcens.core.checks import T
-from jaxcens.core.compiling import fusion_barrier
-from jaxcens.numerics.linalg import factorize, longest
+from jaxcens.core.types import Tree
+from jaxcens.numerics.linalg import chosen, factorize, longest, moved, vector_like
 from jaxcens.numerics.logspace import epsilon
+from jaxcens.numerics.search.derivatives import TaylorExpansion
 
 if TYPE_CHECKING:
     import optax
@@ -41,33 +41,35 @@ def _as_matrix(hessian: object, sizes: list[int]) -> Array:
     return jnp.block([[jnp.reshape(next(remaining), (i, j)) for j in sizes] for i in sizes])
 
 
-def newton_start(tree: object, radius: float = 1.0) -> NewtonState:
-    """The state before any step."""
-    params = ravel_pytree(tree)[0]
-    scalar = jnp.ones((), params.dtype)
-    return NewtonState(params, jnp.inf * scalar, jnp.zeros_like(params), radius * scalar)
+def newton_start(params: Tree, radius: float = 1.0) -> NewtonState:
+    """The state before any step, for a vector of parameters."""
+    one = jnp.ones_like(params[0])
+    return NewtonState(params, jnp.inf * one, jax.tree.map(jnp.zeros_like, params), radius * one)
 
 
-def newton_update(
-    gradient: T,
-    state: NewtonState,
-    params: T,
-    *,
-    value: Array,
-    hessian: object,
-    **_: object,
-) -> tuple[T, NewtonState]:
-    """The next move and state: see ``newton``."""
-    hessian = _as_matrix(hessian, [jnp.size(leaf) for leaf in jax.tree.leaves(params)])
-    slopes, (flat, unravel) = ravel_pytree(gradient)[0], ravel_pytree(params)
-    direction = -jnp.stack(factorize(hessian).solve(slopes))
-    length, tried = longest(direction), longest(state.step)
-    accept = fusion_barrier(no_worse(value, state.value) & jnp.isfinite(value + length))
+def newton_move(
+    expansion: TaylorExpansion, state: NewtonState, params: Tree
+) -> tuple[Tree, NewtonState]:
+    """The next move from a vector of parameters, and the next state: see ``newton``."""
+    value, gradient, hessian = expansion
+    uphill = vector_like(params, factorize(hessian).solve(gradient))
+    length, tried = longest(uphill), longest(state.step)
+    accept = no_worse(value, state.value) & jnp.isfinite(value + length)
     reach = jnp.where(accept, jnp.maximum(state.radius, 2 * tried), _RETREAT * tried)
-    step = jnp.where(accept, direction * jnp.minimum(1, reach / length), _RETREAT * state.step)
-    anchor = jnp.where(accept, flat, state.anchor)
-    best = jnp.where(accept, value, state.value)
-    return unravel(anchor - flat + step), NewtonState(anchor, best, step, reach)
+    share = jnp.where(accept, -jnp.minimum(1, reach / length), _RETREAT)
+    step = jax.tree.map(lambda x: share * x, chosen(accept, uphill, state.step))
+    anchor, best = chosen(accept, (params, value), (state.anchor, state.value))
+    return moved(moved(anchor, params, -1), step), NewtonState(anchor, best, step, reach)
+
+
+def _update(
+    gradient: T, state: NewtonState, params: T, *, value: Array, hessian: object, **_: object
+) -> tuple[T, NewtonState]:
+    """``newton_move`` for any pytree of parameters, as optax calls it."""
+    matrix = _as_matrix(hessian, [jnp.size(leaf) for leaf in jax.tree.leaves(params)])
+    slopes, (flat, unravel) = ravel_pytree(gradient)[0], ravel_pytree(params)
+    move, state = newton_move(TaylorExpansion(value, slopes, matrix), state, flat)
+    return unravel(move), state
 
 
 def newton(radius: float = 1.0) -> "optax.GradientTransformationExtraArgs":
@@ -95,5 +97,6 @@ def newton(radius: float = 1.0) -> "optax.GradientTransformationExtraArgs":
     """
     import optax  # slow to import, and the default fit does without it
 
-    init = functools.partial(newton_start, radius=radius)
-    return optax.GradientTransformationExtraArgs(init, newton_update)
+    return optax.GradientTransformationExtraArgs(
+        lambda params: newton_start(ravel_pytree(params)[0], radius), _update
+    )

@@ -7,18 +7,22 @@ check themselves against them.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxcens.core.loops import while_loop
 from jaxcens.core.types import Scalar
-from jaxcens.numerics.linalg import factorize
+from jaxcens.numerics.linalg import chosen, factorize
 from jaxcens.numerics.logspace import epsilon, log_largest
 from jaxcens.numerics.rewrite import without_repeats
-from jaxcens.numerics.search.derivatives import ScalarFunction, derivatives, has_cancellation
-from jaxcens.numerics.search.newton import NewtonState, newton_start, newton_update, no_worse
+from jaxcens.numerics.search.derivatives import (
+    ScalarFunction,
+    TaylorExpansion,
+    derivatives,
+    has_cancellation,
+)
+from jaxcens.numerics.search.newton import NewtonState, newton_move, newton_start, no_worse
 
 _SLOTS = 48
 _MOST_STEPS = 700
@@ -177,12 +181,12 @@ def _follow(
         )
         slot = jnp.where(settled, n, _SLOTS)
         kept = (old.at[slot].set(x, mode="drop") for old, x in zip(path[:3], found, strict=False))
-        move, memory = newton_update(slope, walk.memory, walk.trial, value=value, hessian=inner)
+        move, memory = newton_move(TaylorExpansion(value, slope, inner), walk.memory, walk.trial)
         onward = jnp.where(settled, walk.trial, path.points[n - 1]) + stride * heading
         anew = settled | lost
         return _Walk(
             jnp.where(anew, onward, walk.trial + move),
-            jax.tree.map(lambda *x: jnp.where(anew, *x), newton_start(onward), memory),
+            chosen(anew, newton_start(onward), memory),
             jnp.where(anew, 0, walk.corrections + 1),
             stride,
             heading,

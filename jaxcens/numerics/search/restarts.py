@@ -28,25 +28,16 @@ def best_index(points: SearchResult) -> Array:
     return jnp.argmin(jnp.where(points.code == points.code.min(), points.value, jnp.inf))
 
 
-def search_from_each(
-    search: Callable[[Array], SearchResult],
-    starts: Array,
-    retry_codes: Sequence[StatusCode] | None = None,
+def search_with_retries(
+    search: Callable[[Array], SearchResult], start: Array, retry_codes: Sequence[StatusCode]
 ) -> SearchResult:
-    """The results of a search from each of the starts in turn, stacked on a leading axis.
-
-    With ``retry_codes``, there is one start. Only if its search ends with one of those codes do the
-    ``other_starts`` follow. A start that is not tried has a result that ``best_index`` never picks.
-    """
-    is_retry = retry_codes is not None
-    starts = jnp.tile(starts, (len(RETREATS) + 1, 1)) if is_retry else starts
+    """The result of a search, or if it ends with one of these codes, the best from other starts."""
+    starts = jnp.tile(start, (len(RETREATS) + 1, 1))
 
     def attempt(carry: tuple[SearchResult, Array, Array]) -> tuple[SearchResult, Array, Array]:
         points, origins, i = carry
         point = search(origins[i])
         points = jax.tree.map(lambda column, x: column.at[i].set(x), points, point)
-        if not is_retry:
-            return points, origins, i + 1
         others = origins.at[1:].set(other_starts(origins[0], point.params))
         is_settled = (i == 0) & jnp.all(point.code != jnp.array(retry_codes))
         return points, jnp.where(i == 0, others, origins), jnp.where(is_settled, len(starts), i + 1)
@@ -54,7 +45,7 @@ def search_from_each(
     untried = jax.vmap(Minimizer().begin)(starts).best
     untried = untried._replace(code=jnp.full_like(untried.code, max(StatusCode) + 1))
     first = untried, starts, jnp.int32(0)
-    return while_loop(lambda carry: carry[2] < len(starts), attempt, first)[0]
+    return best_of(while_loop(lambda carry: carry[2] < len(starts), attempt, first)[0])
 
 
 def best_of(points: SearchResult) -> SearchResult:

@@ -45,10 +45,11 @@ class Bracket(NamedTuple):
         return Bracket(x + step, low, high, abs(step), self.last_step, done)
 
 
-def find_root(f: Callable[[Array], Array], start: Array) -> Array:
+def find_root(f: Callable[[Array], Array], start: Array, is_root: Array | bool = False) -> Array:
     """Solve f(x) = 0 in each element, for an increasing ``f`` whose values have no units.
 
     ``f`` may overflow or give NaN far from the root. Without a root, x runs off to a huge value.
+    Where the start ``is_root`` already, it only gains the root's derivatives.
     """
 
     def solve(f: Callable[[Array], Array], start: Array) -> Array:
@@ -61,7 +62,8 @@ def find_root(f: Callable[[Array], Array], start: Array) -> Array:
         def unfinished(carry: tuple[Bracket, int]) -> Array:
             return ~jnp.all(carry[0].done) & (carry[1] < _MOST_STEPS)
 
-        return while_loop(unfinished, step, (Bracket.around(start), 0))[0].x
+        first = Bracket.around(start)
+        return while_loop(unfinished, step, (first._replace(done=first.done | is_root), 0))[0].x
 
     start = lax.stop_gradient(start)
     return lax.custom_root(f, start, solve, lambda line, y: y / line(jnp.ones_like(y)))

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcens.core.compiling import fusion_barrier
+from jaxcens.core.backend import fusion_barrier
 from jaxcens.core.fields import unit_interval
 from jaxcens.core.types import Scalar
 from jaxcens.numerics.elementary import log

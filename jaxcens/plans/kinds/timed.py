@@ -6,8 +6,8 @@ import numpy as np
 from jax import Array
 
 from jaxcens.core import fields
+from jaxcens.core.backend import fusion_barrier
 from jaxcens.core.checks import array_module, as_float_array, is_surely, is_traced
-from jaxcens.core.compiling import fusion_barrier
 from jaxcens.core.loops import scan
 from jaxcens.core.pytree import replaced, unchecked
 from jaxcens.core.traced_functions import is_built_in
@@ -203,9 +203,7 @@ def _run_at_set_times(plan: Timed, padded: PaddedPlan, key: Array, life: Lifetim
     first: tuple[Array, ...] = jnp.zeros((), waits.dtype), padded.n, jnp.int32(0)
     cumhazes, stages, failed, removed = scan(step, first, waits)[1]
     since = jnp.append(0, times[:-1])
-    exact = time_at_hazard(law, padded.size, fusion_barrier(cumhazes)).clip(
-        since[stages], times[stages]
-    )
+    exact = time_at_hazard(law, padded, fusion_barrier(cumhazes)).clip(since[stages], times[stages])
     exact = jnp.where(failed > 0, exact, times[stages])
     data = with_causes(key, life, unchecked(LifeTest, times=exact, removed=removed, failed=failed))
     return completed(_counted(data, stages, times) if plan.is_inspected else data, padded, life)

@@ -1,0 +1,67 @@
+"""A table of one lifetime's quantiles, for drawing many samples where they have no closed form."""
+
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcens.core.backend import fusion_barrier
+from jaxcens.core.jaxprs import equations_in
+from jaxcens.core.loops import varying_alike
+from jaxcens.lifetimes.law import Law
+from jaxcens.numerics.logspace import epsilon
+from jaxcens.numerics.search.roots import find_root
+
+_FIRST, _LAST, _PER_UNIT = -16, 4, 64  # of log H. Few draws fall outside.
+NODES = (_LAST - _FIRST) * _PER_UNIT + 1
+
+
+class InverseTable(NamedTuple):
+    """The log times at which the log of the cumulative hazard takes evenly spaced values."""
+
+    log_times: Array
+
+    @classmethod
+    def of(cls, law: Law) -> "InverseTable | None":
+        """The table; or None if it would not help, since there is no search or no need of one."""
+        if law.has_cure_fraction or "ppf" in law.written:
+            return None
+        program = jax.make_jaxpr(law.sampled_log_time)(1.0)
+        if not any(step.primitive is lax.while_p for step in equations_in(program.jaxpr)):
+            return None
+        still = Law(lax.stop_gradient(law.life), law.hooks)
+        log_times = still.log_time(jnp.asarray(np.linspace(_FIRST, _LAST, NODES), float))
+        return cls(log_times)
+
+    def nearest(self, log_cumhaz: Array) -> Array:
+        """The log times at the nearest nodes."""
+        return self.log_times[jnp.rint((log_cumhaz - _FIRST) * _PER_UNIT).astype(jnp.int32)]
+
+    def log_time(self, law: Law, log_cumhaz: Array) -> Array:
+        """``law.log_time``, read from the table.
+
+        Where the lifetime is smooth, that is right to rounding. Near a kink, or outside the table,
+        it only starts a root search.
+        """
+        start, is_exact = fusion_barrier(self._interpolated(lax.stop_gradient(log_cumhaz)))
+        return find_root(
+            lambda x: law.log_cumulative(x) - log_cumhaz, varying_alike(start, law.life), is_exact
+        )
+
+    def _interpolated(self, log_cumhaz: Array) -> tuple[Array, Array]:
+        """Gauss's formula on the eight nearest nodes, and whether its last term is negligible."""
+        place = (log_cumhaz - _FIRST) * _PER_UNIT
+        inside = jnp.nan_to_num(place).clip(3, NODES - 5)
+        cell = fusion_barrier(inside.astype(jnp.int32))
+        differences = [self.log_times.at[cell + i].get(mode="clip") for i in range(-3, 5)]
+        offset = (log_cumhaz - (_FIRST + cell / _PER_UNIT)) * _PER_UNIT  # without rounding
+        offset, value, weight = jnp.where(place == inside, offset, 0), differences[3], 1.0
+        for order in range(1, 8):
+            differences = [b - a for a, b in itertools.pairwise(differences)]
+            weight *= (offset + (order // 2 if order % 2 else -order // 2)) / order
+            value += weight * differences[3 - order // 2]
+        is_smooth = 0.003 * abs(differences[0]) <= 8 * epsilon() * (1 + abs(value).clip(max=1e3))
+        return jnp.where(jnp.isfinite(value), value, 0), is_smooth & (place == inside)
