@@ -31,7 +31,7 @@ class Backend(NamedTuple):
     is_cpu: bool
 
 
-CPU = Backend(2**13, 2**8, 4, 16, is_cpu=True)
+CPU = Backend(2**13, 2**8, 4, 32, is_cpu=True)
 ACCELERATOR = Backend(MOST_HELD, 2**15, 2**14, 8, is_cpu=False)
 
 
@@ -56,6 +56,11 @@ def block_lanes(cost: int, largest: int = 1) -> int:
     return _power_of_two_within(
         min(backend.most_lanes, backend.block_elements // cost, MOST_HELD // largest)
     )
+
+
+def lanes_of_batches(cost: int) -> int:
+    """``block_lanes`` for problems that are each a batch, such as a bootstrap. One fills a CPU."""
+    return 1 if current().is_cpu else block_lanes(cost)
 
 
 def chunk_size(rows: int, largest: int = 1, slowness: int = 1) -> int:
@@ -87,6 +92,7 @@ _BATCHED: Options = {
     "xla_cpu_prefer_vector_width": 512,
     # Without the first pass, ``fusion_barrier`` holds; the second would then fail. Without the
     # third, and with no fusions handed to a library, a short sum stays in the loop of its terms.
+    # The fourth would split kernels among cores that have chunks of their own.
     "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting,"
     "tree_reduction_rewriter,cpu-parallel-task-assigner",
     "xla_cpu_experimental_ynn_fusion_type": "",
@@ -133,8 +139,16 @@ def in_one_pass(tree: T, shape: tuple[int, ...]) -> T:
     if not current().is_cpu or len(copies) < 2:
         return tree
     zeros = tuple(jnp.zeros((), x.dtype) for x in copies)
-    joint = iter(lax.reduce(copies, zeros, lambda _, later: later, (0,)))
+    joint = iter(lax.reduce(copies, zeros, functools.partial(jax.tree.map, _bitwise_or), (0,)))
     return jax.tree.unflatten(structure, [next(joint) if x.shape == shape else x for x in leaves])
+
+
+def _bitwise_or(a: Array, b: Array) -> Array:
+    """A reduction that gives back any number from copies of it and zeros, in whatever order."""
+    if not jnp.issubdtype(a.dtype, jnp.floating):
+        return a | b
+    first, second = (lax.bitcast_convert_type(x, f"i{a.dtype.itemsize}") for x in (a, b))
+    return lax.bitcast_convert_type(first | second, a.dtype)
 
 
 def sum_of_rows(tile: Array) -> Array:

@@ -62,7 +62,9 @@ def repeat(count: int, step: Callable[[T], T], start: T) -> T:
 def fold(count: Array | int, step: Callable[[Array, T], T], start: T) -> T:
     """Apply ``step(i, carry)`` for each i below a count that may be traced."""
     return while_loop(
-        lambda x: x[0] < count, lambda x: (x[0] + 1, step(*x)), (jnp.int32(0), start)
+        lambda x: x[0] < count,
+        lambda x: (x[0] + 1, step(*x)),
+        (jnp.zeros_like(count, jnp.int32 if isinstance(count, int) else None), start),
     )[1]
 
 

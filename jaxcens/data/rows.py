@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcens.core.compiling import jit
+from jaxcens.core.types import AnyArray
 from jaxcens.data.covariates import Covariate, path_of
 from jaxcens.data.labels import Labels
 from jaxcens.data.lifetest import LifeTest
@@ -58,7 +59,7 @@ class Rows(NamedTuple):
             rows = rows._replace(log_cutoffs=logs)
         return rows
 
-    def take(self, index: Array | slice) -> "Rows":
+    def take(self, index: AnyArray | slice | tuple[object, ...]) -> "Rows":
         """The rows at some positions."""
         return jax.tree.map(lambda column: column[index], self)
 

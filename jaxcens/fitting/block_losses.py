@@ -8,49 +8,62 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcens.core import backend
-from jaxcens.core.backend import fusion_barrier, in_one_pass, sum_of_rows
+from jaxcens.core.backend import block_lanes, fusion_barrier, in_one_pass, sum_of_rows
 from jaxcens.core.loops import fold
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.objectives.likelihood import row_log_likelihood
+from jaxcens.lifetimes.law import Law
+from jaxcens.models.built import at_covariates
 from jaxcens.numerics.linalg import Vector
 from jaxcens.numerics.search.batches import MOST_SEPARATE, BlockLoss, Problems, problems_of, taken
 from jaxcens.numerics.search.derivatives import TaylorExpansion, distinct_derivatives
 from jaxcens.numerics.staging import Stages
 
-Limits = dict[str, Array]
+ThresholdLimits = dict[str, Array]
+_MOST_ROWS = 256
 
 
-def block_losses(
-    model: Model, rows: Rows, limits: Limits | None = None, quickly: bool = False
-) -> Problems:
-    """The fits of a batch of tests, as problems to minimise.
+def block_losses(model: Model, rows: Rows, limits: ThresholdLimits | None = None) -> Problems:
+    """The fits of a batch of tests. ``limits`` has each test's own bounds on the thresholds."""
 
-    A likelihood is summed a few rows at a time, with the lanes on the last axis. That skips the
-    padding, and does once for each lane what its rows share. Any other loss is taken whole.
-
-    ``limits`` has each test's own bounds on the thresholds. To go ``quickly`` is to use the
-    family's short formula, which may give NaN.
-    """
-    limits, size = limits or {}, len(model.free)
-
-    def whole(test: tuple[Limits, Rows], u: Sequence[Array]) -> Array:
+    def whole(test: tuple[ThresholdLimits, Rows], u: Sequence[Array]) -> Array:
         return model.with_limits(test[0]).loss(test[1], u)
 
-    def term(lane: tuple[Limits, Sequence[Array]], row: Rows) -> Array:
+    by_rows = _by_rows(model, rows, limits or {}, quickly=False)
+    return by_rows or problems_of(whole, (limits or {}, rows), block_lanes(rows.failed.shape[1]))
+
+
+def quick_losses(model: Model, rows: Rows) -> Problems | None:
+    """The same by the family's quick formula, which may give NaN; or None, if it has none."""
+    if not model.has_plain_data:
+        return None
+    law = Law(at_covariates(model.template, rows.take((0, 0)).covariates))
+    return _by_rows(model, rows, {}, quickly=True) if law.has_quick_formula else None
+
+
+def _by_rows(model: Model, rows: Rows, limits: ThresholdLimits, quickly: bool) -> Problems | None:
+    """A likelihood as a sum over a few rows at a time, with the lanes on the last axis.
+
+    That skips the padding, and does once for each lane what its rows share. It does not serve other
+    losses, or formulas that need an array for each row. Long tests fill a block without it.
+    """
+    size, length = len(model.free), rows.failed.shape[1]
+    if model.objective.label != "likelihood" or size > MOST_SEPARATE or length > _MOST_ROWS:
+        return None
+
+    def term(lane: tuple[ThresholdLimits, Sequence[Array]], row: Rows) -> Array:
         return -row_log_likelihood(model.with_limits(lane[0]).life(lane[1]), row, quickly)
 
-    def entries(lane: tuple[Limits, Sequence[Array]], row: Rows) -> list[Array]:
+    def entries(lane: tuple[ThresholdLimits, Sequence[Array]], row: Rows) -> list[Array]:
         return distinct_derivatives(lambda u: term((lane[0], u), row), lane[1])
 
-    is_sum = model.objective.label == "likelihood" and size <= MOST_SEPARATE
     lane = jax.tree.map(lambda x: x[0], limits), [jnp.zeros((), rows.failed.dtype)] * size
-    if not (is_sum and Stages(term, lane, rows.take((0, 0))).is_elementwise):
-        return problems_of(whole, (limits, rows))
+    if not Stages(term, lane, rows.take((0, 0))).is_elementwise:
+        return None
     stages = Stages(entries, lane, rows.take((0, 0)))
-    tile = min(rows.failed.shape[1], backend.current().tile_rows)
+    tile = min(length, backend.current().tile_rows)
     rows = _in_whole_tiles(rows, tile)
-    last = jnp.where(rows.leaving.max(0) > 0, jnp.arange(rows.leaving.shape[1]), 0).max()
 
     def fetch(indices: Array) -> BlockLoss:
         def by_tile(column: Array) -> Array:
@@ -58,14 +71,16 @@ def block_losses(
             return column.reshape(-1, tile, *column.shape[1:])
 
         tiles, own = fusion_barrier(jax.tree.map(by_tile, rows)), taken(limits, indices)
+        is_used = tiles.leaving.sum((1, 2)) > 0
+        count = jnp.where(is_used, jnp.arange(len(is_used), dtype=jnp.uint32) + 1, 1).max()
 
         def loss(u: Vector) -> TaylorExpansion:
             shared = in_one_pass(jax.vmap(stages.first, -1, -1)((own, list(u))), indices.shape)
-            return TaylorExpansion.of(_summed(stages, shared, tiles, last // tile + 1), size)
+            return TaylorExpansion.of(_summed(stages, shared, tiles, count), size)
 
         return loss
 
-    return fetch
+    return Problems(fetch, block_lanes(tile, length))
 
 
 def _in_whole_tiles(rows: Rows, tile: int) -> Rows:
@@ -82,12 +97,10 @@ def _summed(stages: Stages, shared: list[Array], tiles: Rows, count: Array) -> l
     """Each lane's sums over the first ``count`` tiles, whose axes are tile, row and lane."""
     each = jax.vmap(jax.vmap(stages.second, -1), (None, 0))
 
-    def add(i: Array, sums: list[Array]) -> list[Array]:
-        tile = jax.tree.map(
-            lambda x: lax.dynamic_index_in_dim(x, i.astype(jnp.uint32), keepdims=False), tiles
-        )
+    def add(i: Array, sums: Array) -> Array:
+        tile = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, i, keepdims=False), tiles)
         terms = in_one_pass(each(shared, tile), tile.failed.shape)
-        return [so_far + sum_of_rows(x) for so_far, x in zip(sums, terms, strict=True)]
+        return jnp.stack([so_far + sum_of_rows(x) for so_far, x in zip(sums, terms, strict=True)])
 
-    zeros = [jnp.zeros_like(tiles.failed[0, 0])] * stages.outputs
-    return add(jnp.int32(0), zeros) if len(tiles.failed) == 1 else fold(count, add, zeros)
+    zeros = jnp.zeros((stages.outputs, tiles.failed.shape[-1]), tiles.failed.dtype)
+    return list(add(jnp.uint32(0), zeros) if len(tiles.failed) == 1 else fold(count, add, zeros))

@@ -37,7 +37,7 @@ def simulate_each(
     A likelihood does not need its rows ``ordered``, and to sort those of several arms takes time.
     """
 
-    if len(keys) * padded.rows >= 8 * NODES:
+    if len(keys) * padded.rows >= 24 * NODES:
         padded = padded.with_tables(life)
 
     def one(key: Array) -> LifeTest:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcens.core.backend import fusion_barrier
 from jaxcens.core.checks import as_floats
 from jaxcens.core.compiling import jit
 from jaxcens.core.loops import scan
@@ -104,7 +105,7 @@ def _rough_life(model: Model, rows: Rows) -> Lifetime:
     is_used = (rows.leaving > 0) & (rows.log_times < jnp.inf)
     x = jnp.where(is_used, rows.log_times, jnp.where(is_used, rows.log_times, jnp.inf).min())
     rows = rows._replace(log_times=x, leaving=jnp.where(is_used, rows.leaving, 0))
-    return model.life(starting_point(model, DataSummary.of(rows), {}))
+    return model.life(starting_point(model, DataSummary.of(fusion_barrier(rows)), {}))
 
 
 def _guess(model: Model, center: Array, spread: Array) -> dict[str, Array]:
@@ -142,7 +143,8 @@ def _weibull_like(rows: Rows) -> tuple[Array, Array]:
     rough = jnp.maximum(deviation, (latest - mean) / 3)
     spread = jnp.where(rough > 1e-6, rough, 1) * jnp.array([1, 0.5, 2, 4, 16, 256])
     # Given the shape, the Weibull's best scale has a closed form.
-    exposure = jnp.sum(leaving * jnp.exp((x - latest) / spread[:, None]), -1)
+    spread = fusion_barrier(spread)
+    exposure = fusion_barrier(jnp.sum(leaving * jnp.exp((x - latest) / spread[:, None]), -1))
     if log_entries is not None:
         spared = jnp.sum(leaving * jnp.exp((log_entries - latest) / spread[:, None]), -1)
         exposure = jnp.maximum(exposure - spared, 1e-3 * exposure)

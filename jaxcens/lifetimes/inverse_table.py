@@ -58,7 +58,11 @@ class InverseTable(NamedTuple):
         cell = fusion_barrier(inside.astype(jnp.int32))
         differences = [self.log_times.at[cell + i].get(mode="clip") for i in range(-3, 5)]
         offset = (log_cumhaz - (_FIRST + cell / _PER_UNIT)) * _PER_UNIT  # without rounding
-        offset, value, weight = jnp.where(place == inside, offset, 0), differences[3], 1.0
+        offset, value, weight = (
+            jnp.where(place == inside, offset, 0),
+            differences[3],
+            jnp.ones_like(offset),
+        )
         for order in range(1, 8):
             differences = [b - a for a, b in itertools.pairwise(differences)]
             weight *= (offset + (order // 2 if order % 2 else -order // 2)) / order

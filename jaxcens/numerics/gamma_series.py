@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxcens.core.backend import fusion_barrier, in_one_pass
 from jaxcens.core.compiling import jit
 from jaxcens.core.loops import scan
-from jaxcens.core.types import Scalar
+from jaxcens.core.types import Scalar, Tree
 from jaxcens.numerics.elementary import log1p, polynomial
 from jaxcens.numerics.gamma import log_gamma
 from jaxcens.numerics.logspace import epsilon
@@ -46,7 +46,7 @@ def _scaled(shape: Array, x: Array) -> Array:
 def _coefficients(shape: Array) -> tuple[Array, ...]:
     """The coefficients, and those of the series' first and second derivatives in the shape."""
 
-    def following(before: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], ...]:
+    def following(before: tuple[Array, ...], k: Array) -> tuple[Tree, tuple[Array, ...]]:
         value, slope, bend = before
         inverse = 1 / (shape + k)
         factor, slope = (shape + _TERMS) * inverse, slope - inverse * value

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcens.core.compiling import jit
 from jaxcens.core.types import Scalar
 from jaxcens.numerics.elementary import log, log1mexp, log1p
 
@@ -48,11 +49,13 @@ def overshoot(x: Scalar, limit: Scalar) -> Array:
     return jnp.where(x > limit, x - limit, 0)
 
 
+@jit
 def safe_log(x: Scalar) -> Array:
     """The logarithm, with a derivative of 0 and not NaN where it is -inf."""
     return jnp.where(x == 0, -jnp.inf, log(jnp.where(x == 0, 1, x)))
 
 
+@jit
 def log_shares(terms: Sequence[Array]) -> tuple[Array, list[Array]]:
     """The log of the sum of exp(terms), and of each one's share. Any of them may be infinite."""
     top = lax.stop_gradient(functools.reduce(jnp.maximum, terms))
@@ -78,6 +81,7 @@ def log_softplus(y: Array) -> Array:
     return log(softplus(near)) - overshoot(-y, negligible())
 
 
+@jit
 def log1mexp_exp(y: Array) -> Array:
     """log(1 - exp(-exp(y))): the log distribution function, from the log cumulative hazard."""
     near = at_least(y, -negligible())
@@ -89,12 +93,14 @@ def log_expm1_exp(y: Array) -> Array:
     return jnp.exp(y) + log1mexp_exp(y)
 
 
+@jit
 def log_complement(log_p: Array) -> Array:
     """log(-log(1 - p)) from log(p)."""
     near = at_least(log_p, -negligible())
     return log(-log1mexp(-near)) - overshoot(-log_p, negligible())
 
 
+@jit
 def swap_tails(y: Array) -> Array:
     """Map log(-log(p)) to log(-log(1 - p)). The map is its own inverse."""
     edge = negligible()

@@ -44,7 +44,7 @@ class Stages:
     def is_elementwise(self) -> bool:
         """Whether all that depends on the later argument is a single number."""
         made = (x for step in self._later for x in step.outvars if x in self._varying)
-        return all(x.aval.shape == () for x in made)
+        return all(getattr(x.aval, "shape", None) == () for x in made)
 
     def first(self, early: object) -> list[Array]:
         """What the second stage needs of the earlier argument."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcens.core.backend import MOST_HELD, block_lanes
+from jaxcens.core.backend import MOST_HELD, block_lanes, lanes_of_batches
 from jaxcens.core.checks import whole_number
 from jaxcens.core.loops import map_blocks
 from jaxcens.core.parallel import parallel_map
@@ -20,7 +20,7 @@ from jaxcens.fitting.batch import fit_each
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.replay import simulate_each
 from jaxcens.plans.base import Plan
-from jaxcens.plans.streams import keys_for
+from jaxcens.plans.streams import can_batch, keys_for
 from jaxcens.studies.estimators import Estimator
 from jaxcens.studies.measuring import estimates_of, measure
 from jaxcens.studies.posteriors import PosteriorSpec, PosteriorSummary, summarise_posteriors
@@ -107,8 +107,8 @@ def run_chunk(setup: StudySetup, task: AnyArray) -> Columns:
     needs_order = any(x.model and not x.model.objective.is_likelihood for x in setup.estimators)
     tests = simulate_each(keys, setup.life, setup.padded, wanted, bool(setup.plan) or needs_order)
     lanes = block_lanes(4 * rows, setup.largest)
-    if setup.one_at_a_time:
-        lanes = 1
+    if setup.has_bootstrap:
+        lanes = lanes_of_batches(setup.resamples * rows) if can_batch(keys) else 1
     elif setup.is_quick:
         lanes = max(MOST_HELD // setup.largest, 1)
     items = keys, tests, *_estimate(setup, tests, wanted)

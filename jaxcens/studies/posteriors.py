@@ -9,12 +9,12 @@ from jax import Array
 
 from jaxcens.bayes.approximations import EXPANSIONS
 from jaxcens.bayes.integration.lattice import integrate
-from jaxcens.bayes.integration.mode_search import rival_starts
+from jaxcens.bayes.integration.mode_search import BLOCK, rival_starts
 from jaxcens.bayes.log_posterior import Integrands, LogPosterior
 from jaxcens.bayes.losses import Loss
 from jaxcens.bayes.posterior import conjugate
 from jaxcens.bayes.priors import TracedPrior
-from jaxcens.core.backend import block_lanes, fusion_barrier
+from jaxcens.core.backend import block_lanes, fusion_barrier, lanes_of_batches
 from jaxcens.core.fields import static
 from jaxcens.core.loops import map_blocks
 from jaxcens.core.pytree import Pytree
@@ -97,9 +97,8 @@ def _peaks(densities: LogPosterior, starts: Array, wanted: Array) -> SearchResul
         return -density([u[i] + item[1][i] for i in range(size)])
 
     items = jnp.arange(count * each) // each, origins
-    lanes = block_lanes(densities.evidence[0].shape[-1])
-    problems = problems_of(loss, items)
-    found = run_searches(Minimizer(), problems, jnp.zeros_like(origins), wanted * each, lanes)
+    problems = problems_of(loss, items, block_lanes(densities.evidence[0].shape[-1]))
+    found = run_searches(Minimizer(), problems, jnp.zeros_like(origins), wanted * each)
     found = found._replace(params=found.params + origins)
     found = jax.tree.map(lambda x: x.reshape(count, each, *x.shape[1:]), found)
     if not densities.model.is_multimodal:
@@ -166,18 +165,21 @@ def summarise_posteriors(
         return density, jnp.nan_to_num(model.coordinates(truth.params), posinf=10, neginf=-10)
 
     densities, starts = jax.vmap(prepared)(*given)
-    lanes = block_lanes(32 * given[1].times.shape[-1])
+    rows = given[1].times.shape[-1]
     if spec.approximation:
         items = densities, starts if likeliest is None else likeliest
-        return map_blocks(lambda x: _expanded(spec, *x), items, lanes, wanted)
+        return map_blocks(lambda x: _expanded(spec, *x), items, block_lanes(32 * rows), wanted)
     marginals, is_own = jax.vmap(conjugate)(*given), [x.function is None for x in spec.targets.of]
     exact = None
     if marginals is not None:
-        exact = map_blocks(lambda x: _in_closed_form(spec, level, x), marginals, 64, wanted)
+        exact = map_blocks(
+            lambda x: _in_closed_form(spec, level, x), marginals, block_lanes(128), wanted
+        )
         if all(is_own):
             return exact
     peaks = _peaks(densities, starts, wanted)
-    found = map_blocks(lambda x: _integrated(spec, level, *x), (densities, peaks), 1, wanted)
+    lanes = lanes_of_batches(BLOCK * rows)
+    found = map_blocks(lambda x: _integrated(spec, level, *x), (densities, peaks), lanes, wanted)
     if exact is None:
         return found
     figures = (jnp.where(jnp.array(is_own), *x) for x in zip(exact[:3], found[:3], strict=True))

@@ -137,11 +137,13 @@ def study(
     free = free_names(life, fixed)
     held = parameter_values(type(life), fixed) if isinstance(fixed, Mapping) else {}
 
+    template = as_floats(replaced(life, **held))
+    is_plain = not (is_inspected(plan) or recipe_of(type(life)))
+    example = None if is_plain else example_data(type(life), plan)
+
     def model_for(method: str | ObjectiveFunction, penalty: Penalty | None = penalty) -> Model:
-        template = as_floats(replaced(life, **held))
         model = Model(template, free, objective_for(method, penalty, template))
-        if is_inspected(plan) or recipe_of(type(life)):
-            model = model.for_data(example_data(type(life), plan))
+        model = model if example is None else model.for_data(example)
         return model.traced_for(shapes()).compilable() if callable(method) else model
 
     @functools.cache
@@ -150,8 +152,8 @@ def study(
 
     truth, wanted = as_floats(life), {name: name for name in free} | dict(of or {})
     model, in_order = model_for("likelihood", None), truth  # the second as a fit has its like parts
-    if model.is_multimodal:
-        in_order = ordered(truth, Rows.of(example_data(type(life), plan)), free)
+    if example is not None and model.is_multimodal:
+        in_order = _ordered(truth, model.seen(example), free)
     targets = find_targets(list(wanted.values()), in_order, model, "profile" in methods)
     if len(targets.scale) != len(wanted):
         raise ValueError("each function in of must give one number")
@@ -210,6 +212,11 @@ def _named(
     return estimators
 
 
+@jit(static="free")
+def _ordered(life: Lifetime, data: LifeTest, free: tuple[str, ...]) -> Lifetime:
+    return ordered(life, Rows.of(data), free)
+
+
 @jit
 def _values(targets: Targets, life: Lifetime) -> Array:
     return targets(life)
@@ -217,13 +224,12 @@ def _values(targets: Targets, life: Lifetime) -> Array:
 
 def _chunk_for(setup: StudySetup) -> int:
     """Fewer replications at a time where each is slower, so that all the cores get some."""
-    slowness = 1 if setup.is_quick else 8
-    if setup.one_at_a_time:
-        slowness = 128
+    if setup.has_bootstrap:
+        slowness = 256
     elif setup.posteriors:
-        slowness = 32
-    elif setup.model.has_many_starts:
-        slowness = 16
+        slowness = 64
+    else:
+        slowness = 1 if setup.is_quick and not setup.model.has_many_starts else 16
     return backend.chunk_size(setup.padded.plan.m, setup.largest, slowness)
 
 

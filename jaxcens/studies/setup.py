@@ -38,7 +38,7 @@ class StudySetup(Pytree):
     chunk: int = static()
 
     @property
-    def one_at_a_time(self) -> bool:
+    def has_bootstrap(self) -> bool:
         """Whether each replication is a batch in itself, of resamples."""
         return any(method in BOOTSTRAPS for method in self.intervals)
 

@@ -8,8 +8,8 @@ from jaxcens.numerics import rewrite
 from jaxcens.numerics.elementary import log, log1mexp, log1p
 from jaxcens.numerics.gamma import gamma_tail
 from jaxcens.numerics.rewrite import with_stable_functions, without_repeats
-from jaxcens.numerics.search.batches import minimize_each
-from jaxcens.numerics.search.minimize import StatusCode
+from jaxcens.numerics.search.batches import minimize_each, problems_of
+from jaxcens.numerics.search.minimize import Minimizer, StatusCode
 from jaxcens.numerics.search.roots import find_root
 from tests.support import close
 
@@ -58,7 +58,8 @@ def test_lanes_keep_each_problem_apart():
     def loss(center, u):
         return jnp.exp(u[0] - center.clip(max=50)) - jnp.where(center == jnp.inf, 0, u[0])
 
-    points = minimize_each(loss, centers, jnp.zeros((1, 1)), lanes=3)
+    problems = problems_of(loss, centers, lanes=3)
+    points = minimize_each(Minimizer(), problems, jnp.ones(7, bool), jnp.zeros((1, 1)))
     assert points.code.tolist() == [0, StatusCode.NO_MAXIMUM, 0, StatusCode.INVALID_INPUT, 0, 0, 0]
     close(points.params[points.code == 0, 0], [0.5, -3, 40, 1, 2])
 

@@ -2,10 +2,11 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcens.core.backend import fusion_barrier, in_one_pass
@@ -21,11 +22,24 @@ from jaxcens.numerics.search.restarts import RETREATS, best_index, other_starts
 Item = TypeVar("Item")  # one problem's data, or a batch of them on a leading axis
 BlockLoss = Callable[[Vector], TaylorExpansion]
 """From each lane's parameters to its loss and derivatives. The lanes are on every last axis."""
-Problems = Callable[[Array], BlockLoss]
-"""Fetches the problems with these indices into the lanes of a block."""
 
 MOST_SEPARATE = 6  # parameters, past which a formula for each entry takes too long to compile
-_FETCH_COST = 0.5  # of a block's data, in steps of the search
+_FETCH_COST = 1.0  # of a block's data, in steps of the search
+
+
+class Problems(NamedTuple):
+    """A batch of losses. ``fetch`` puts those with some indices into a block of ``lanes``."""
+
+    fetch: Callable[[Array], BlockLoss]
+    lanes: int
+
+    def narrowed(self) -> "Problems":
+        """For searches that can be long: fewer lanes stand idle while the last of those end."""
+        return self._replace(lanes=max(self.lanes // 2, 1))
+
+    def in_order(self, order: Array) -> "Problems":
+        """The problems with these indices, which may repeat."""
+        return self._replace(fetch=lambda indices: self.fetch(taken(order, indices)))
 
 
 def taken(items: T, indices: Array) -> T:
@@ -33,7 +47,7 @@ def taken(items: T, indices: Array) -> T:
     return fusion_barrier(jax.tree.map(lambda x: jnp.take(x, indices, axis=0, mode="clip"), items))
 
 
-def problems_of(f: Callable[[Item, Sequence[Array]], Array], items: Item) -> Problems:
+def problems_of(f: Callable[[Item, Sequence[Array]], Array], items: Item, lanes: int) -> Problems:
     """The problems of minimising ``f(item, params)``, for each of a batch of items."""
 
     def expansion(item: Item, params: Array) -> TaylorExpansion:
@@ -43,14 +57,14 @@ def problems_of(f: Callable[[Item, Sequence[Array]], Array], items: Item) -> Pro
         block = taken(items, indices)
         return lambda params: jax.vmap(expansion, (0, -1), -1)(block, jnp.asarray(params))
 
-    return fetch
+    return Problems(fetch, lanes)
 
 
 def run_searches(
-    minimizer: Minimizer, problems: Problems, starts: Array, tasks: Array, lanes: int
+    minimizer: Minimizer, problems: Problems, starts: Array, tasks: Array
 ) -> SearchResult:
     """Search each of the first ``tasks`` problems from its own start, by Newton's method."""
-    return _unpacked(_run(minimizer, problems, starts, tasks, lanes), starts.shape[1])
+    return _unpacked(_run(minimizer, problems, starts, tasks), starts.shape[1])
 
 
 def minimize_each(
@@ -58,7 +72,6 @@ def minimize_each(
     problems: Problems,
     is_wanted: Array,
     starts: Array,
-    lanes: int,
     *,
     scatter: bool = False,
     hopeful: Array | bool = True,
@@ -92,7 +105,7 @@ def minimize_each(
         begins = jnp.where(is_first, starts[0], begins)
         served = jnp.where(is_first, waiting, jnp.minimum(waiting, batch))
         tasks = jnp.where(is_first, served, served * tries)
-        found = _run(minimizer, lambda i: problems(taken(owners, i)), begins, tasks, lanes)
+        found = _run(minimizer, problems.in_order(owners), begins, tasks)
 
         # Each retried problem keeps the best of its earlier result and its new ones.
         rivals = jnp.concatenate(
@@ -109,15 +122,28 @@ def minimize_each(
     return _unpacked(while_loop(lambda carry: carry[1].any(), run, first)[0][:count], size)
 
 
-# Points are kept as rows of one table, since each array that a loop carries is a kernel to compile.
+# A loop's state is one table of floats. Each array that it carried would be a kernel to compile,
+# and a copy to make at every step.
 
 
-def _packed(points: SearchResult) -> Array:
-    lanes, dtype = len(points.value), points.value.dtype
-    return jnp.concatenate([x.reshape(-1, lanes).astype(dtype) for x in jax.tree.leaves(points)]).T
+def _as_table(searches: SearchState) -> Array:
+    """[entry, lane]. The entries of the best point come first, in the order of its fields."""
+    lanes, dtype = searches.best.value.shape, searches.best.value.dtype
+    parts = in_one_pass([x.astype(dtype) for x in jax.tree.leaves(searches)], lanes)
+    return jnp.concatenate([x.reshape(-1, *lanes) for x in parts])
+
+
+def _from_table(table: Array, layout: SearchState) -> SearchState:
+    leaves, structure = jax.tree.flatten(layout)
+    ends = np.cumsum([0, *(x.size // table.shape[1] for x in leaves)])
+    parts = zip(ends, ends[1:], leaves, strict=False)
+    return jax.tree.unflatten(
+        structure, [table[i:j].reshape(x.shape).astype(x.dtype) for i, j, x in parts]
+    )
 
 
 def _unpacked(table: Array, size: int) -> SearchResult:
+    """Results from a table that has a row for each."""
     hessians = table[:, size + 1 : -2].reshape(-1, size, size)
     return SearchResult(
         table[:, :size], table[:, size], hessians, *table[:, -2:].T.astype(jnp.int32)
@@ -129,52 +155,51 @@ def _no_results(count: int, starts: Array) -> Array:
     return jnp.zeros((count, size + 1 + size**2 + 2), starts.dtype)
 
 
-def _run(
-    minimizer: Minimizer, problems: Problems, starts: Array, tasks: Array, lanes: int
-) -> Array:
+def _run(minimizer: Minimizer, problems: Problems, starts: Array, tasks: Array) -> Array:
     """The table of results of ``run_searches``.
 
     Under ``vmap``, a slow or divergent problem would hold up a whole block. Here it holds up one
     lane, since lanes that have finished take the next problems. They do so together, once their
     wait has cost as much as fetching the data does.
     """
-    lanes, size = min(lanes, len(starts)), starts.shape[1]
+    lanes, size = min(problems.lanes, len(starts)), starts.shape[1]
 
     def begun(origins: Array) -> SearchState:
         """A few parameters are kept as separate numbers, which one kernel can then update."""
         vector: Tree = tuple(origins.T) if size <= MOST_SEPARATE else origins.T
         return minimizer.begin(vector)
 
-    def is_running(searches: SearchState) -> Array:
-        return searches.best.code == StatusCode.RUNNING
+    layout = jax.eval_shape(begun, starts[:lanes])
 
-    def refill(carry: tuple[SearchState, Array, Array]) -> tuple[SearchState, Array, Array]:
-        searches, indices, results = carry
-        is_free = ~is_running(searches)
+    def is_running(state: Array) -> Array:
+        return _from_table(state, layout).best.code == StatusCode.RUNNING
+
+    def refill(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        state, indices, results = carry
+        is_free = ~is_running(state)
         ranks = jnp.cumsum(is_free, dtype=jnp.int32)
         indices = fusion_barrier(jnp.where(is_free, indices.max() + ranks, indices))
-        loss, fresh = problems(indices), begun(taken(starts, indices))
-        searches = in_one_pass(chosen(is_free & (indices < tasks), fresh, searches), (lanes,))
+        loss, fresh = problems.fetch(indices), begun(taken(starts, indices))
+        state = jnp.where(is_free & (indices < tasks), fusion_barrier(_as_table(fresh)), state)
         patience = jnp.where(indices.max() + 1 < tasks, int(_FETCH_COST * lanes) + 1, 2**30)
 
-        def step(carry: tuple[SearchState, Array]) -> tuple[SearchState, Array]:
-            old, waited = carry
+        def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            old, waited = _from_table(carry[0], layout), carry[1]
             new = minimizer.advance(old, loss(old.trial).like(old.trial), fresh.trial)
-            new = new._replace(best=chosen(is_running(old), new.best, old.best))
-            new = in_one_pass(new, (lanes,))
-            return new, waited + jnp.sum(~is_running(new), dtype=jnp.int32)
+            state = _as_table(new._replace(best=chosen(is_running(carry[0]), new.best, old.best)))
+            return state, waited + jnp.sum(~is_running(state), dtype=jnp.int32)
 
-        searches, _ = while_loop(
+        state, _ = while_loop(
             lambda carry: is_running(carry[0]).any() & (carry[1] < patience),
             step,
-            (searches, jnp.int32(0)),
+            (state, jnp.int32(0)),
         )
-        found = results.at[indices].set(_packed(searches.best), mode="drop", unique_indices=True)
-        return searches, indices, found
+        best = state[: results.shape[1]].T
+        return state, indices, results.at[indices].set(best, mode="drop", unique_indices=True)
 
-    def is_unfinished(carry: tuple[SearchState, Array, Array]) -> Array:
+    def is_unfinished(carry: tuple[Array, Array, Array]) -> Array:
         return is_running(carry[0]).any() | (carry[1].max() + 1 < tasks)
 
-    idle = jax.tree.map(jnp.zeros_like, begun(starts[:lanes]))
+    idle = jnp.zeros_like(jax.eval_shape(_as_table, layout))
     first = idle, jnp.full(lanes, -1, jnp.int32), _no_results(len(starts), starts)
     return while_loop(is_unfinished, refill, first)[2]
