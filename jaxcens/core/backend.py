@@ -151,6 +151,11 @@ def _bitwise_or(a: Array, b: Array) -> Array:
     return lax.bitcast_convert_type(first | second, a.dtype)
 
 
+def in_stacks(arrays: list[Array]) -> list[Array]:
+    """Like arrays stacked eight at a time, which is the most that XLA fills with one CPU kernel."""
+    return [jnp.stack(arrays[i : i + 8]) for i in range(0, len(arrays), 8)]
+
+
 def sum_of_rows(tile: Array) -> Array:
     """The sum down the first axis. On a CPU, XLA's own does not vectorise across the last."""
     return functools.reduce(jnp.add, tile) if current().is_cpu else tile.sum(0)

@@ -1,5 +1,6 @@
 """A model's loss and its derivatives on a block of tests at once, for ``minimize_each``."""
 
+import itertools
 from collections.abc import Sequence
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcens.core import backend
-from jaxcens.core.backend import block_lanes, fusion_barrier, in_one_pass, sum_of_rows
+from jaxcens.core.backend import block_lanes, fusion_barrier, in_one_pass, in_stacks, sum_of_rows
 from jaxcens.core.loops import fold
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.model import Model
@@ -97,10 +98,12 @@ def _summed(stages: Stages, shared: list[Array], tiles: Rows, count: Array) -> l
     """Each lane's sums over the first ``count`` tiles, whose axes are tile, row and lane."""
     each = jax.vmap(jax.vmap(stages.second, -1), (None, 0))
 
-    def add(i: Array, sums: Array) -> Array:
+    def add(i: Array, sums: list[Array]) -> list[Array]:
         tile = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, i, keepdims=False), tiles)
         terms = in_one_pass(each(shared, tile), tile.failed.shape)
-        return jnp.stack([so_far + sum_of_rows(x) for so_far, x in zip(sums, terms, strict=True)])
+        pairs = zip(itertools.chain(*sums), terms, strict=True)
+        return in_stacks([so_far + sum_of_rows(x) for so_far, x in pairs])
 
-    zeros = jnp.zeros((stages.outputs, tiles.failed.shape[-1]), tiles.failed.dtype)
-    return list(add(jnp.uint32(0), zeros) if len(tiles.failed) == 1 else fold(count, add, zeros))
+    zeros = in_stacks([jnp.zeros_like(tiles.failed[0, 0])] * stages.outputs)
+    sums = add(jnp.uint32(0), zeros) if len(tiles.failed) == 1 else fold(count, add, zeros)
+    return list(itertools.chain(*sums))
