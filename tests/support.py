@@ -136,6 +136,22 @@ class MyWeibull(jc.Lifetime):
         return (t / self.scale) ** self.shape
 
 
+class Lindley(jc.Lifetime):
+    rate: float = jc.positive()
+
+    def cumulative_hazard(self, t):
+        return self.rate * t - jnp.log1p(self.rate * t / (1 + self.rate))
+
+
+class Kinked(jc.Lifetime):
+    """The hazard is five times as high from time 1 on."""
+
+    rate: float = jc.positive()
+
+    def cumulative_hazard(self, t):
+        return self.rate * jnp.where(t < 1, t, 5 * t - 4)
+
+
 class Coin(jc.Plan):
     """Withdraw one unit with chance p, and stop at a set time once two have failed."""
 

@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 PARTS = ["waits", "studies", "tables", "regression", "scaling", "exact", "resampling"]
-PARTS += ["searches", "designs", "files", "intervals", "profiles", "endurance"]
+PARTS += ["searches", "designs", "files", "intervals", "profiles", "devices", "endurance"]
 
 
 def main() -> None:

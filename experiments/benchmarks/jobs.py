@@ -1,7 +1,9 @@
 """Whole jobs, each for a new process: ``python jobs.py NAME``. Imports are part of the wait."""
 
+import functools
 import sys
 import time
+import timeit
 from typing import Any
 
 import numpy as np
@@ -42,6 +44,34 @@ def numba() -> None:
         print(np.nanmean(fit_all(np.log(truth), *sample(truth, *cell, REPLICATIONS)), 0) - truth)
 
 
+def _built(name: str) -> Any:
+    """A study of a family that is fitted from many starts, for any number of replications."""
+    jc, key = _library()
+    if name == "mixture":
+        life = jc.mixture(a=jc.Weibull, b=jc.Weibull)(3.0, 1.0, 4.0, 3.0, 0.4)
+        return functools.partial(jc.study, key, life, jc.BinomialRemovals(60, 50, 0.1))
+    life = jc.shifted(jc.Exponential)(1.0, 2.0)
+    return functools.partial(jc.study, key, life, jc.BinomialRemovals(50, 25, 0.1))
+
+
+def _warm(study: Any, replications: int) -> None:
+    """The last line printed is the least time of three runs, after compiling."""
+    print(study(64).bias)
+    print(min(timeit.repeat(lambda: study(replications), number=1, repeat=3)))
+
+
+def mixture() -> None:
+    print(_built("mixture")(500).bias)
+
+
+def mixture_warm() -> None:
+    _warm(_built("mixture"), 2000)
+
+
+def threshold_warm() -> None:
+    _warm(_built("threshold"), 20_000)
+
+
 def _twelve(fit: Any) -> None:
     """The last line printed is the time, which leaves out the imports."""
     generator, start = np.random.default_rng(0), time.perf_counter()
@@ -67,4 +97,5 @@ def imports() -> None:
 
 
 if __name__ == "__main__":
-    {job.__name__: job for job in (loop, grid, numba, fits, scipy, imports)}[sys.argv[1]]()
+    jobs = loop, grid, numba, mixture, mixture_warm, threshold_warm, fits, scipy, imports
+    {job.__name__: job for job in jobs}[sys.argv[1]]()

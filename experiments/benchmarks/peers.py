@@ -10,6 +10,8 @@ from numpy import ndarray
 from reliability.Fitters import Fit_Gamma_2P, Fit_Weibull_2P
 from scipy import optimize, stats
 
+from experiments.benchmarks import compiled
+
 Peer = Callable[[ndarray, ndarray], Any]
 _QUIET = {"show_probability_plot": False, "print_results": False}
 
@@ -54,7 +56,7 @@ def lbfgsb(family: Any, start: ndarray) -> Peer:
     hessian = np.empty((len(start),) * 2)
 
     def fit(t: ndarray, r: ndarray) -> ndarray:
-        x, gradient = np.log(t), np.empty(len(start))
+        x, gradient = t if family is compiled.lindley else np.log(t), np.empty(len(start))
 
         def loss(u: ndarray) -> tuple[float, ndarray]:
             return -family(u, x, r, gradient, hessian), -gradient

@@ -16,6 +16,7 @@ from experiments.benchmarks import compiled, peers, sampling
 from experiments.benchmarks.timing import KEY, seconds
 
 PLAN = jc.BinomialRemovals(50, 25, 0.1)
+SIZES = (40, 20), (50, 25), (60, 30), (70, 35)
 PEER_FITS, ROUNDS = 20, 5
 BLAS = ThreadpoolController()
 
@@ -154,8 +155,28 @@ def measure(name: str, work: Workload) -> None:
         )
 
 
+def measure_sizes(name: str, work: Workload) -> None:
+    """Numba's time over ours for the same job, at sizes on both sides of the usual one."""
+    fit_all, sample = compiled.fitter(work.by_hand), sampling.sampler(work.draw)
+    truth = positive({k: x for k, x in work.life.params.items() if k not in work.fixed})
+
+    def ratio(n: int, m: int) -> float:
+        plan = jc.BinomialRemovals(n, m, PLAN.p)
+        calls = (
+            lambda: fit_all(np.log(truth), *sample(truth, n, m, PLAN.p, work.count)),
+            lambda: jc.study(KEY, work.life, plan, work.count, fixed=work.fixed),
+        )
+        rounds = [list(map(seconds, calls)) for _ in range(1 + ROUNDS)]  # the first compiles
+        return float(np.divide(*np.median(rounds[1:], 0)))
+
+    print(f"| {name} | {' | '.join(f'{ratio(*size):.2f}' for size in SIZES)} |", flush=True)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # the peers warn about their own optimisers
     print("| workload | method | µs per fit | time over ours | agreement |\n|---|---|---|---|---|")
     for item in WORKLOADS.items():
         measure(*item)
+    print(f"\n| n, m | {' | '.join(map(str, SIZES))} |\n{'|---' * (1 + len(SIZES))}|")
+    for item in WORKLOADS.items():
+        measure_sizes(*item)

@@ -13,11 +13,15 @@ import numpy as np
 ROOT = Path(__file__).parents[2]
 JOBS = str(Path(__file__).with_name("jobs.py"))
 FIT, COMPARE = ["-m", "jaxcens", "fit"], ["-m", "jaxcens", "compare"]
+SELF_TIMED = ("fits", "scipy", "mixture_warm", "threshold_warm")
 MORE = ["--quantile", "0.1", "--at", "50", "--plot", "fit.png"]
 # Each is what runs before, untimed; what is timed; and the job that is its alternative.
 WAITS: dict[str, tuple[list[str], list[str], str | None]] = {
     "table, by a loop": ([], [JOBS, "loop"], "numba"),
     "table, by study_grid": ([], [JOBS, "grid"], "numba"),
+    "mixture study": ([], [JOBS, "mixture"], None),
+    "mixture study, warm": ([], [JOBS, "mixture_warm"], None),
+    "threshold study, warm": ([], [JOBS, "threshold_warm"], None),
     "twelve fits": ([], [JOBS, "fits"], "scipy"),
     "fit": ([*FIT, "17.csv"], [*FIT, "40.csv"], "imports"),
     "fit, with more": ([*FIT, "17.csv", *MORE], [*FIT, "40.csv", *MORE], None),
@@ -41,7 +45,7 @@ def seconds(checkout: Path, before: list[str], arguments: list[str]) -> float:
             start = time.perf_counter()
             output = subprocess.check_output([sys.executable, *command], env=env, cwd=folder)
         wall = time.perf_counter() - start
-    return float(output.split()[-1]) if arguments[-1] in ("fits", "scipy") else wall
+    return float(output.split()[-1]) if arguments[-1] in SELF_TIMED else wall
 
 
 if __name__ == "__main__":

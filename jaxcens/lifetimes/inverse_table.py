@@ -12,11 +12,12 @@ from jaxcens.core.backend import fusion_barrier
 from jaxcens.core.jaxprs import equations_in
 from jaxcens.core.loops import varying_alike
 from jaxcens.lifetimes.law import Law
-from jaxcens.numerics.logspace import epsilon
+from jaxcens.numerics.logspace import epsilon, log_largest
 from jaxcens.numerics.search.roots import find_root
 
 _FIRST, _LAST, _PER_UNIT = -16, 4, 64  # of log H. Few draws fall outside.
 NODES = (_LAST - _FIRST) * _PER_UNIT + 1
+_LAST_WEIGHT = 0.003  # at least that of the seventh difference in Gauss's formula
 
 
 class InverseTable(NamedTuple):
@@ -56,16 +57,17 @@ class InverseTable(NamedTuple):
         place = (log_cumhaz - _FIRST) * _PER_UNIT
         inside = jnp.nan_to_num(place).clip(3, NODES - 5)
         cell = fusion_barrier(inside.astype(jnp.int32))
-        differences = [self.log_times.at[cell + i].get(mode="clip") for i in range(-3, 5)]
-        offset = (log_cumhaz - (_FIRST + cell / _PER_UNIT)) * _PER_UNIT  # without rounding
-        offset, value, weight = (
-            jnp.where(place == inside, offset, 0),
-            differences[3],
-            jnp.ones_like(offset),
-        )
+        nodes = [self.log_times.at[cell + i].get(mode="clip") for i in range(-3, 5)]
+        offset = (log_cumhaz - (_FIRST + cell / _PER_UNIT)) * _PER_UNIT  # with all its digits
+        offset = jnp.where(place == inside, offset, 0)
+        differences, value, weight = nodes, nodes[3], jnp.ones_like(offset)
         for order in range(1, 8):
             differences = [b - a for a, b in itertools.pairwise(differences)]
             weight *= (offset + (order // 2 if order % 2 else -order // 2)) / order
             value += weight * differences[3 - order // 2]
-        is_smooth = 0.003 * abs(differences[0]) <= 8 * epsilon() * (1 + abs(value).clip(max=1e3))
-        return jnp.where(jnp.isfinite(value), value, 0), is_smooth & (place == inside)
+        error = _LAST_WEIGHT * abs(differences[0])
+        # A node that H never reaches has run off, and must not start a search.
+        is_near = (error < 1e-3) & (abs(value) < log_largest())
+        sounder = jnp.nan_to_num(jnp.where(abs(nodes[3]) < abs(nodes[4]), nodes[3], nodes[4]))
+        is_exact = is_near & (place == inside) & (error <= 8 * epsilon() * (1 + abs(value)))
+        return jnp.where(is_near, value, sounder), is_exact

@@ -99,12 +99,19 @@ def _hazard(z: Array) -> Array:
     return fusion_barrier(jnp.where(z > 0, z + excess, density / (1 - density * ratio)))
 
 
-def _hazard_slope(hazard: Array, z: Array) -> Array:
-    return hazard * jnp.where(z > 0, _excess(abs(z)), hazard - z)
+@jax.custom_jvp
+def _hazard_slope(z: Array) -> Array:
+    return _hazard(z) * jnp.where(z > 0, _excess(abs(z)), _hazard(z) - z)
+
+
+def _hazard_bend(slope: Array, z: Array) -> Array:
+    above = jax.jvp(_excess_slope, (abs(z),), (jnp.ones_like(z),))[1]
+    return jnp.where(z > 0, above, slope * (2 * _hazard(z) - z) - _hazard(z))
 
 
 normal_log_survival.defjvps(lambda dz, _, z: -dz * _hazard(z))
-_hazard.defjvps(lambda dz, hazard, z: dz * _hazard_slope(hazard, z))
+_hazard.defjvps(lambda dz, _, z: dz * _hazard_slope(z))
+_hazard_slope.defjvps(lambda dz, slope, z: dz * _hazard_bend(slope, z))
 
 
 def normal_at_hazard(cumhaz: Array) -> Array:

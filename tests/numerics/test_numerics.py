@@ -4,6 +4,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 
+from jaxcens.core.compiling import broadcasting
 from jaxcens.numerics import rewrite
 from jaxcens.numerics.elementary import log, log1mexp, log1p
 from jaxcens.numerics.gamma import gamma_tail
@@ -59,7 +60,9 @@ def test_lanes_keep_each_problem_apart():
         return jnp.exp(u[0] - center.clip(max=50)) - jnp.where(center == jnp.inf, 0, u[0])
 
     problems = problems_of(loss, centers, lanes=3)
-    points = minimize_each(Minimizer(), problems, jnp.ones(7, bool), jnp.zeros((1, 1)))
+    points = broadcasting(minimize_each)(
+        Minimizer(), problems, jnp.ones(7, bool), jnp.zeros((1, 1))
+    )
     assert points.code.tolist() == [0, StatusCode.NO_MAXIMUM, 0, StatusCode.INVALID_INPUT, 0, 0, 0]
     close(points.params[points.code == 0, 0], [0.5, -3, 40, 1, 2])
 

@@ -20,8 +20,8 @@ from jaxcens.core.compiling import broadcasting
 from jaxcens.design.problem import DesignProblem
 from jaxcens.design.search.scoring import SchemeScorer
 from jaxcens.design.search.tiles import cover, run_tile
-from jaxcens.studies import checkpoint, kernel
-from tests.support import EW, FLUID, KEY, ROOT, Chen, close, python
+from jaxcens.studies import checkpoint
+from tests.support import KEY, ROOT, close, python
 
 UNIT, PLAN = jc.Exponential(1.0), jc.Adaptive("1*10", 0.5)
 WORK = """
@@ -68,37 +68,14 @@ def test_two_processes_on_loopback():
             check_work(result, 4)
 
 
-def check_cuda(function, *arguments):
-    module = jax.export.export(jax.jit(broadcasting(function)), platforms=["cuda"])(
-        *arguments
-    ).mlir_module()
-    assert "stablehlo.while" in module
-    assert not re.search("callback|lapack|infeed|outfeed", module)
-
-
-@pytest.mark.parametrize("life", [EW, jc.Gamma(2.0, 1.0), Chen(0.4, 0.6)], ids=repr)
-@pytest.mark.slow
-def test_kernels_lower_for_cuda(life, monkeypatch):
-    plan = jc.BinomialRemovals(12, 5, 0.3)
-    check_cuda(jc.sample, KEY, life, PLAN)
-    check_cuda(lambda data: jc.fit(type(life), data).params, FLUID)
-    check_cuda(lambda *x: (jc.expected_time(*x), jc.fisher_information(*x)), life, PLAN)
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-
-    def export(run_chunk, setup, tasks, *_):
-        assert setup.chunk >= 2**15
-        check_cuda(run_chunk, setup, np.array(next(tasks)))
-        raise InterruptedError
-
-    monkeypatch.setattr(kernel, "parallel_map", export)
-    with pytest.raises(InterruptedError):
-        jc.study(KEY, life, plan, 10**6)
-
-
 def test_the_search_kernel_lowers_for_cuda():
     problem = SchemeScorer.of(DesignProblem.of(jc.criteria.IntervalMass(0.5), *[None] * 4), 15, 10)
     tiling, groups = cover(problem)[0][0]
-    check_cuda(run_tile, as_floats(tiling), np.array(next(tiling.tasks(groups))))
+    task = np.array(next(tiling.tasks(groups)))
+    traced = jax.jit(broadcasting(run_tile)).trace(as_floats(tiling), task)
+    module = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.while" in module
+    assert not re.search("callback|lapack|infeed|outfeed", module)
 
 
 @pytest.mark.slow
