@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 import warnings
+from typing import Any
 
 LEAST_SECONDS = 1.0
 PLATFORMS = ("cpu", "cuda", "rocm")
@@ -22,7 +23,8 @@ def measure() -> None:
     import jaxcens as jc
 
     plan, key = jc.BinomialRemovals(50, 25, 0.1), jax.random.key(0)
-    mixture = jc.mixture(a=jc.Weibull, b=jc.Weibull)(3.0, 1.0, 4.0, 3.0, 0.4)
+    family: Any = jc.mixture(a=jc.Weibull, b=jc.Weibull)
+    mixture = family(3.0, 1.0, 4.0, 3.0, 0.4)
     studies = {
         "Weibull": (jc.Weibull(1.5, 1.0), plan),
         "lognormal": (jc.LogNormal(0.0, 1.0), plan),

@@ -72,7 +72,8 @@ class TracedFunction(Pytree):
     def of(cls, f: Callable[..., object], *examples: object) -> Self:
         """Trace ``f`` now. The examples are arrays or shapes."""
         examples = varying_alike(examples)
-        traced, shapes = _trace(f, examples)
+        with jax.default_matmul_precision("highest"):  # as in the package's own code
+            traced, shapes = _trace(f, examples)
         try:
             traced, captured = _lifted(traced, jax.tree.leaves(examples))
         except Exception:  # an unknown release of JAX: new values then compile anew

@@ -21,7 +21,7 @@ from jaxcens.lifetimes.inverse_table import NODES
 from jaxcens.models.columns import causes_of
 from jaxcens.plans.base import uniforms_needed
 from jaxcens.plans.padding import PaddedPlan
-from jaxcens.plans.sampler import simulate
+from jaxcens.plans.sampler import simulate, with_tables
 from jaxcens.plans.streams import can_batch, keys_for, side_key, uniforms_at
 
 
@@ -37,8 +37,8 @@ def simulate_each(
     A likelihood does not need its rows ``ordered``, and to sort those of several arms takes time.
     """
 
-    if len(keys) * padded.rows >= 24 * NODES:
-        padded = padded.with_tables(life)
+    if len(keys) * padded.rows >= 24 * NODES:  # for fewer draws, a table would not pay
+        padded = with_tables(padded, life)
 
     def one(key: Array) -> LifeTest:
         data = simulate(key, life, padded)

@@ -122,7 +122,7 @@ def starts_near(model: Model, life: Lifetime) -> Array:
     own = model.coordinates(life.params)
     if "starting_guess" not in Law(life).written:
         return own[None]
-    levels, table = jnp.array([-2.0, 0.0]), InverseTable.of(Law(life))
+    levels, table = jnp.array([-2.0, 0.0]), InverseTable.of(life)
     # The sampler has such a table too, so it takes no more time to compile.
     low, center = table.nearest(levels) if table else Law(life).log_time(levels)
     return jnp.stack(

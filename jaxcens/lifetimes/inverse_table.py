@@ -9,8 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcens.core.backend import fusion_barrier
+from jaxcens.core.checks import as_floats
+from jaxcens.core.compiling import jit
 from jaxcens.core.jaxprs import equations_in
 from jaxcens.core.loops import varying_alike
+from jaxcens.lifetimes.hooks import Member
 from jaxcens.lifetimes.law import Law
 from jaxcens.numerics.logspace import epsilon, log_largest
 from jaxcens.numerics.search.roots import find_root
@@ -20,22 +23,24 @@ NODES = (_LAST - _FIRST) * _PER_UNIT + 1
 _LAST_WEIGHT = 0.003  # at least that of the seventh difference in Gauss's formula
 
 
+@jit
+def _at_nodes(life: Member) -> Array:
+    return Law(life).sampled_log_time(jnp.asarray(np.exp(np.linspace(_FIRST, _LAST, NODES)), float))
+
+
 class InverseTable(NamedTuple):
     """The log times at which the log of the cumulative hazard takes evenly spaced values."""
 
     log_times: Array
 
     @classmethod
-    def of(cls, law: Law) -> "InverseTable | None":
+    def of(cls, life: Member) -> "InverseTable | None":
         """The table; or None if it would not help, since there is no search or no need of one."""
-        if law.has_cure_fraction or "ppf" in law.written:
+        if Law(life).has_cure_fraction or "ppf" in Law(life).written:
             return None
-        program = jax.make_jaxpr(law.sampled_log_time)(1.0)
-        if not any(step.primitive is lax.while_p for step in equations_in(program.jaxpr)):
-            return None
-        still = Law(lax.stop_gradient(law.life), law.hooks)
-        log_times = still.log_time(jnp.asarray(np.linspace(_FIRST, _LAST, NODES), float))
-        return cls(log_times)
+        still = lax.stop_gradient(as_floats(life))
+        steps = equations_in(jax.make_jaxpr(_at_nodes)(still).jaxpr)
+        return cls(_at_nodes(still)) if any(x.primitive is lax.while_p for x in steps) else None
 
     def nearest(self, log_cumhaz: Array) -> Array:
         """The log times at the nearest nodes."""

@@ -1,10 +1,8 @@
 """A plan's n and m as values, so that one compiled program serves plans of many sizes."""
 
-import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -12,13 +10,9 @@ from jaxcens.core.checks import as_array, as_floats
 from jaxcens.core.compiling import is_untransformed
 from jaxcens.core.fields import static
 from jaxcens.core.padded_lengths import padded_length
-from jaxcens.core.pytree import fields_of, replaced, unchecked
-from jaxcens.lifetimes.base import Lifetime
+from jaxcens.core.pytree import fields_of, unchecked
 from jaxcens.lifetimes.inverse_table import InverseTable
-from jaxcens.lifetimes.law import Law
-from jaxcens.models.built import at_covariates, require_no_covariates
 from jaxcens.plans.base import Plan, Setting, is_valid, uniforms_needed
-from jaxcens.plans.kinds.arms import stacked
 from jaxcens.plans.streams import is_counter_based
 
 LEAST_ROWS = 32
@@ -54,24 +48,6 @@ class PaddedPlan(NamedTuple):
             return cls(unchecked(PaddedArms, arms=arms, **fields), n, m)
         longer = inner.with_padding(*shapes(inner)) if shapes and is_untransformed() else None
         return cls(as_floats(longer or inner), n, m, size and as_array(size, np.int32))  # type: ignore[arg-type]
-
-    def with_tables(self, life: Lifetime) -> "PaddedPlan":
-        """The plan ready to be run many times under a lifetime whose quantiles take a search."""
-        if self.plan.has_one_population:
-            require_no_covariates(life)
-            return self._replace(table=InverseTable.of(Law(life)))
-        if not isinstance(self.plan, PaddedArms):
-            return self
-
-        def table_at(setting: Setting) -> InverseTable | None:
-            return InverseTable.of(Law(at_covariates(life, setting)))
-
-        tables = jax.vmap(table_at, axis_size=len(self.plan.arms))(stacked(self.plan.settings))
-        arms = tuple(
-            arm._replace(table=jax.tree.map(operator.itemgetter(i), tables))
-            for i, arm in enumerate(self.plan.arms)
-        )
-        return self._replace(plan=replaced(self.plan, arms=arms))
 
     @property
     def rows(self) -> int:

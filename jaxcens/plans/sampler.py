@@ -1,6 +1,7 @@
 """The one sampler, for every plan and family."""
 
 import functools
+import operator
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jaxcens.data.labels import Labels
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.preparing import in_order, map_rows
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
+from jaxcens.lifetimes.inverse_table import InverseTable
 from jaxcens.models.built import at_covariates, require_no_covariates
 from jaxcens.models.columns import causes_of
 from jaxcens.plans.base import Plan, Setting, check_plan
@@ -76,6 +78,26 @@ def simulate(key: Array, life: Lifetime, padded: PaddedPlan) -> LifeTest:
     if padded.plan.has_one_population:
         require_no_covariates(life)
     return simulate_run(padded.plan, padded, key, life)
+
+
+def with_tables(padded: PaddedPlan, life: Lifetime) -> PaddedPlan:
+    """A plan ready to be run many times, with tables of any quantiles that take a root search."""
+    plan = padded.plan
+    if plan.has_one_population:
+        require_no_covariates(life)
+        return padded._replace(table=InverseTable.of(life))
+    if not isinstance(plan, PaddedArms):
+        return padded
+
+    def table_at(setting: Setting) -> InverseTable | None:
+        return InverseTable.of(at_covariates(life, setting))
+
+    tables = jax.vmap(table_at, axis_size=len(plan.arms))(stacked(plan.settings))
+    arms = tuple(
+        arm._replace(table=jax.tree.map(operator.itemgetter(i), tables))
+        for i, arm in enumerate(plan.arms)
+    )
+    return padded._replace(plan=replaced(plan, arms=arms))
 
 
 @simulate_run.register

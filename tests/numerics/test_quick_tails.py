@@ -94,7 +94,7 @@ def gamma_time(cumhaz):
 )
 def test_a_table_inverts_to_rounding_inside_it_and_out(life, exact):
     logs = np.r_[np.random.default_rng(0).uniform(-20, 5, 300), np.log(2) + np.linspace(-0.1, 0.1)]
-    found = jax.jit(lambda life: InverseTable.of(Law(life)).log_time(Law(life), logs))(life)
+    found = jax.jit(lambda life: InverseTable.of(life).log_time(Law(life), logs))(life)
     close(np.exp(found), exact(np.exp(logs)), 2e-13)
 
 
@@ -106,12 +106,12 @@ def test_a_table_holds_up_to_the_end_of_a_bounded_hazard():
             return self.most * t / (1 + t)
 
     law, cumhaz = Law(Defective(2.0)), np.linspace(1.7, 1.999, 50)
-    found = jax.jit(lambda y: InverseTable.of(law).log_time(law, y))(np.log(cumhaz))
+    found = jax.jit(lambda y: InverseTable.of(law.life).log_time(law, y))(np.log(cumhaz))
     close(np.exp(found), cumhaz / (2 - cumhaz), 1e-11)
 
 
 def test_a_closed_form_gets_no_table():
-    assert InverseTable.of(Law(WEIBULL)) is None
+    assert InverseTable.of(WEIBULL) is None
 
 
 def test_one_pass_keeps_every_bit():

@@ -29,11 +29,13 @@ pytestmark = pytest.mark.filterwarnings("ignore:.* (fits|intervals) ")
 PLAN = jc.BinomialRemovals(30, 14, 0.2)
 MIXTURE = jc.mixture(a=jc.Weibull, b=jc.Weibull)(2.0, 1.0, 3.0, 2.5, 0.4)
 ARMS = jc.Arms([(jc.TypeII(12, 7), {"load": x}) for x in (0.0, 1.0)])
+STEPPED = jc.Arms([(jc.TypeII(40, 33), {"load": jc.Steps([0.0, 1.0], [1.5])})])
 FITS = {
     "lognormal": (jc.LogNormal(12.0, 3.0), jc.Hybrid("1*14", 1e6)),
     "gamma": (jc.Gamma(2.0, 1e-4), PLAN),
     "gamma, partly past its series": (jc.Gamma(14.0, 1.0), jc.TypeII(14, 13)),
     "gamma regression": (jc.regression(jc.Gamma, rate="load")(2.0, 0.0, 1.0), ARMS),
+    "gamma under steps of stress": (jc.regression(jc.Gamma, rate="load")(2.0, 0.0, 1.0), STEPPED),
     "no quantile function": (Lindley(1.5), jc.Adaptive("1*10", 0.5)),
     "a kink": (Kinked(2.0), jc.TypeI(9, 1.2)),
     "long tests": (WEIBULL, jc.TypeII(400, 300)),
