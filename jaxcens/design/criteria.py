@@ -348,7 +348,9 @@ class A(Precision):
 
     def _form(self, life: Lifetime, free: tuple[str, ...]) -> Array:
         slopes = super()._form(life, free)
-        return jnp.eye(len(free)) if slopes is None else slopes.T @ slopes
+        return (
+            jnp.eye(len(free)) if slopes is None else jnp.dot(slopes.T, slopes, precision="highest")
+        )
 
 
 class QuantileVariance(Precision):

@@ -162,12 +162,13 @@ class ConditionalEstimator(Pytree):
     def mean(self) -> Array:
         """The conditional mean of the estimated rate."""
         values, chances, _ = self._atoms()
-        return jnp.where(self._has_moment(1), chances @ values, jnp.inf)
+        return jnp.where(self._has_moment(1), jnp.sum(chances * values), jnp.inf)
 
     def variance(self) -> Array:
         """The conditional variance of the estimated rate."""
         values, chances, _ = self._atoms()
-        return jnp.where(self._has_moment(2), chances @ (values - chances @ values) ** 2, jnp.inf)
+        squares = (values - jnp.sum(chances * values)) ** 2
+        return jnp.where(self._has_moment(2), jnp.sum(chances * squares), jnp.inf)
 
     def _has_moment(self, order: int) -> Array:
         return (self._setting()[1] > 0) | (self.plan.m > order)

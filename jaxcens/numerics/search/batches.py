@@ -115,7 +115,8 @@ def minimize_each(
         places = jnp.where(jnp.arange(slots) < served, queue, slots)
         results = results.at[places].set(jnp.where(is_first, found, padded(better)), mode="drop")
         failed = padded((_unpacked(results[:count], size).code != StatusCode.CONVERGED) & hopeful)
-        pending &= jnp.where(is_first, failed & (tries > 0), jnp.arange(slots) > queue[served - 1])
+        unserved = jnp.arange(slots) > jnp.where(places < slots, places, 0).max()
+        pending &= jnp.where(is_first, failed & (tries > 0), unserved)
         return results, pending, jnp.asarray(False)
 
     first = _no_results(slots, starts), padded(is_wanted), jnp.asarray(True)
