@@ -4,6 +4,7 @@ import functools
 import sys
 import time
 import timeit
+import warnings
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ def _library() -> tuple[Any, Any]:
     import jaxcens as jc
 
     jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore")  # some fits fail, and a threshold has no Wald interval
     return jc, jax.random.key(0)
 
 

@@ -134,11 +134,7 @@ def measure(name: str, work: Workload) -> None:
     if work.twin:
         twin = functools.partial(jc.study, KEY, work.twin, PLAN, work.count)
         note = agreement("the twin", estimates(twin(keep=True)), ours, 1e-7)
-        entries["user-defined twin"] = (
-            twin,
-            work.count,
-            f"{note}; compiles in {seconds(twin) - seconds(twin):.1f} s",
-        )
+        entries["user-defined twin"] = twin, work.count, note
     chosen = np.flatnonzero(np.isfinite(ours).all(1))[:PEER_FITS]
     for label, peer in (
         peers.LIBRARIES.get(name, {}) | {"L-BFGS-B": peers.lbfgsb(work.by_hand, start)}

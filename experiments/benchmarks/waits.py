@@ -52,13 +52,17 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help="by default all")
     parser.add_argument("--against", type=Path, metavar="CHECKOUT")
+    parser.add_argument("--rounds", type=int, default=1, help="take turns, and give the medians")
     options = parser.parse_args()
     print("| job | ours, s | the other release, s | alternative, s |\n|---|---|---|---|")
     for name in options.names or WAITS:
         before, timed, rival = WAITS[name]
-        ours = f"{seconds(ROOT, before, timed):.2f}"
-        other = (
-            f"{seconds(options.against.resolve(), before, timed):.2f}" if options.against else ""
-        )
-        alternative = f"{rival}: {seconds(ROOT, [], [JOBS, rival]):.2f}" if rival else ""
+        turns = [
+            (ROOT, before, timed),
+            options.against and (options.against.resolve(), before, timed),
+            rival and (ROOT, [], [JOBS, rival]),
+        ]
+        rounds = [[seconds(*x) if x else np.nan for x in turns] for _ in range(options.rounds)]
+        ours, other, theirs = ("" if np.isnan(x) else f"{x:.2f}" for x in np.median(rounds, 0))
+        alternative = f"{rival}: {theirs}" if rival else ""
         print(f"| {name} | {ours} | {other} | {alternative} |", flush=True)

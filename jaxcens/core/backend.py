@@ -31,7 +31,7 @@ class Backend(NamedTuple):
     is_cpu: bool
 
 
-CPU = Backend(2**13, 2**8, 4, 32, is_cpu=True)
+CPU = Backend(2**13, 2**8, 5, 32, is_cpu=True)  # most tests stop at a multiple of five failures
 ACCELERATOR = Backend(MOST_HELD, 2**15, 2**14, 8, is_cpu=False)
 
 

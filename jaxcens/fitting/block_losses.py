@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxcens.core import backend
@@ -64,14 +63,13 @@ def _by_rows(model: Model, rows: Rows, limits: ThresholdLimits, quickly: bool) -
         return None
     stages = Stages(entries, lane, rows.take((0, 0)))
     tile = min(length, backend.current().tile_rows)
-    rows = _in_whole_tiles(rows, tile)
 
     def fetch(indices: Array) -> BlockLoss:
-        def by_tile(column: Array) -> Array:
-            column = jnp.moveaxis(jnp.take(column, indices, axis=0, mode="clip"), 0, -1)
-            return column.reshape(-1, tile, *column.shape[1:])
+        def lanes_last(column: Array) -> Array:
+            return jnp.moveaxis(jnp.take(column, indices, axis=0, mode="clip"), 0, -1)
 
-        tiles, own = fusion_barrier(jax.tree.map(by_tile, rows)), taken(limits, indices)
+        tiles = fusion_barrier(_in_tiles(jax.tree.map(lanes_last, rows), tile))
+        own = taken(limits, indices)
         is_used = tiles.leaving.sum((1, 2)) > 0
         count = jnp.where(is_used, jnp.arange(len(is_used), dtype=jnp.uint32) + 1, 1).max()
 
@@ -84,14 +82,13 @@ def _by_rows(model: Model, rows: Rows, limits: ThresholdLimits, quickly: bool) -
     return Problems(fetch, block_lanes(tile, length))
 
 
-def _in_whole_tiles(rows: Rows, tile: int) -> Rows:
-    """A batch of tests, with empty rows added to make a multiple of ``tile``."""
-    count = rows.failed.shape[1]
-    if count % tile == 0:
-        return rows
-    places = np.arange(count + -count % tile)
-    longer, is_own = rows.take((slice(None), places % count)), places < count
-    return longer.weighted(longer.failed * is_own, longer.leaving * is_own)
+def _in_tiles(rows: Rows, tile: int) -> Rows:
+    """Columns whose axes are row and lane, cut into tiles. Empty rows fill up the last."""
+    if spare := -len(rows.failed) % tile:
+        empty = rows.take(slice(spare))
+        empty = empty.weighted(*[jnp.zeros_like(empty.failed)] * 2)
+        rows = jax.tree.map(lambda *parts: jnp.concatenate(parts), rows, empty)
+    return jax.tree.map(lambda column: column.reshape(-1, tile, *column.shape[1:]), rows)
 
 
 def _summed(stages: Stages, shared: list[Array], tiles: Rows, count: Array) -> list[Array]:

@@ -1,6 +1,7 @@
 """One chunk of a study as one compiled program: simulate, estimate, form intervals, measure."""
 
 import functools
+import itertools
 from collections.abc import Iterator
 from typing import TypeAlias, cast
 
@@ -33,11 +34,16 @@ MOST_REPLICATIONS = 2**31 - 2**24
 
 
 def chunk_tasks(done: int, replications: int, chunk: int) -> Iterator[tuple[int, int]]:
-    """The first and the stopping index of each chunk still to run."""
+    """The first and the stopping index of each chunk still to run.
+
+    The last two are of one size, so that a short study does not leave most of its work to one core.
+    """
     if whole_number("replications", replications) > MOST_REPLICATIONS:
         raise ValueError(f"replications must be at most {MOST_REPLICATIONS:,}")
     end = int(replications)
-    return ((first, min(first + chunk, end)) for first in range(done, end, chunk))
+    firsts = range(done, end, chunk)
+    last = [(firsts[-2] + end) // 2] if len(firsts) > 1 else firsts
+    return itertools.pairwise(itertools.chain(firsts[:-1], last, [end]))
 
 
 def effort_for(plan: Plan) -> str:
@@ -129,5 +135,6 @@ def run_chunks(
 
     tasks = chunk_tasks(done, replications, setup.chunk)
     effort = effort_for(setup.padded.plan)
-    effort = "batched_compile_fast" if setup.posteriors and effort == "batched" else effort
+    if effort == "batched" and (setup.posteriors or setup.model.has_many_starts):
+        effort = "batched_compile_fast"
     return parallel_map(run_chunk, setup, tasks, digest, effort)

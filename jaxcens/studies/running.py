@@ -46,7 +46,7 @@ from jaxcens.plans.sampler import simulate
 from jaxcens.studies.checkpoint import Checkpoint, Progress, checkpoint_of
 from jaxcens.studies.estimators import EstimatorChoice, EstimatorSet
 from jaxcens.studies.grids import StudyGrid
-from jaxcens.studies.kernel import run_chunks
+from jaxcens.studies.kernel import chunk_tasks, run_chunks
 from jaxcens.studies.result import Study, cautions_of
 from jaxcens.studies.setup import QUICK, StudySetup
 from jaxcens.studies.user_statistics import Statistic, trace_statistics
@@ -242,6 +242,7 @@ def _run(
     show: bool | None,
 ) -> Progress:
     state = file.load() if file else Progress()
+    tasks = chunk_tasks(state.done, replications, setup.chunk)
     parts = run_chunks(setup, state.done, replications, keep)
     if state.done > replications:
         raise ValueError(
@@ -249,11 +250,10 @@ def _run(
         )
     saved = time.monotonic()
     with progress_bar("study", replications, show) as report:
-        for tally, errors in parts:
-            count = min(setup.chunk, int(replications) - state.done)
-            state.done, state.tally = state.done + count, tally.merged(state.tally)
+        for (first, stop), (tally, errors) in zip(tasks, parts, strict=True):
+            state.done, state.tally = stop, tally.merged(state.tally)
             if errors is not None:
-                state.errors.append(np.asarray(errors)[:, :count])
+                state.errors.append(np.asarray(errors)[:, : stop - first])
             due = state.done == replications or time.monotonic() - saved >= seconds
             if file and due and jax.process_index() == 0:
                 file.save(state)

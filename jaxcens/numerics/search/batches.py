@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxcens.core.backend import fusion_barrier, in_one_pass
 from jaxcens.core.checks import T
-from jaxcens.core.loops import while_loop
+from jaxcens.core.loops import varying_alike, while_loop
 from jaxcens.core.types import Tree
 from jaxcens.numerics.linalg import Vector, chosen
 from jaxcens.numerics.rewrite import without_repeats
@@ -98,7 +98,7 @@ def minimize_each(
         Both kinds go through the same call, so that the search is compiled only once.
         """
         results, pending, is_first = carry
-        queue = lax.top_k(pending.astype(jnp.float32), slots)[1]  # those pending come first
+        queue = _slowest_first(pending, _unpacked(results, size).steps)
         waiting, earlier = pending.sum(dtype=jnp.int32), results[queue[:batch]]
         owners = jnp.where(is_first, queue, padded(jnp.repeat(queue[:batch], tries)))
         begins = padded(jax.vmap(further)(earlier[:, :size]).reshape(-1, size))
@@ -115,12 +115,22 @@ def minimize_each(
         places = jnp.where(jnp.arange(slots) < served, queue, slots)
         results = results.at[places].set(jnp.where(is_first, found, padded(better)), mode="drop")
         failed = padded((_unpacked(results[:count], size).code != StatusCode.CONVERGED) & hopeful)
-        unserved = jnp.arange(slots) > jnp.where(places < slots, places, 0).max()
-        pending &= jnp.where(is_first, failed & (tries > 0), unserved)
+        unserved = pending.at[places].set(False, mode="drop")
+        pending = jnp.where(is_first, pending & failed & (tries > 0), unserved)
         return results, pending, jnp.asarray(False)
 
     first = _no_results(slots, starts), padded(is_wanted), jnp.asarray(True)
     return _unpacked(while_loop(lambda carry: carry[1].any(), run, first)[0][:count], size)
+
+
+def _slowest_first(pending: Array, steps: Array) -> Array:
+    """The pending problems, then the rest. Long searches go first, so that none ends alone."""
+    rank = jnp.where(pending, steps + 1, 0).astype(jnp.float32)
+    return lax.cond(
+        jnp.all(rank[:-1] >= rank[1:]),
+        lambda: varying_alike(jnp.arange(len(rank), dtype=jnp.int32), rank),
+        lambda: lax.top_k(rank, len(rank))[1],
+    )
 
 
 # A loop's state is one table of floats. Each array that it carried would be a kernel to compile,
