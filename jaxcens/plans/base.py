@@ -1,5 +1,6 @@
 """What every plan has in common: a removal rule and a stopping rule."""
 
+import itertools
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple, TypeAlias
 
@@ -225,6 +226,15 @@ def has_own_rules(plan: Plan) -> bool:
 def removal_of(plan: Plan, i: Array, time: Array, spare: Array, draw: Array) -> Array:
     """How many units a failure withdraws, before clipping, for its entry of ``draws_of``."""
     return plan._withdraw_drawn(i, time, spare, draw)
+
+
+def reads_time(plan: Plan) -> bool:
+    """Whether ``removal_of`` makes any use of the time."""
+    count, time = (jax.ShapeDtypeStruct((), x) for x in (jnp.int32, jnp.result_type(float)))
+    rule = jax.make_jaxpr(lambda t, i, spare: removal_of(plan, i, t, spare, stand_in_draw(plan)))
+    steps = rule(time, count, count).jaxpr
+    read = itertools.chain(steps.outvars, *(step.invars for step in steps.eqns))
+    return any(x is steps.invars[0] for x in read)
 
 
 def defines(plan: Plan, rule: str) -> bool:

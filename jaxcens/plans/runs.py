@@ -12,7 +12,15 @@ from jaxcens.data.lifetest import LifeTest
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
 from jaxcens.numerics.elementary import log
-from jaxcens.plans.base import Plan, deadlines_of, defines, draws_of, removal_of, uniforms_needed
+from jaxcens.plans.base import (
+    Plan,
+    deadlines_of,
+    defines,
+    draws_of,
+    reads_time,
+    removal_of,
+    uniforms_needed,
+)
 from jaxcens.plans.causes import with_causes
 from jaxcens.plans.padding import PaddedPlan
 from jaxcens.plans.streams import side_key, uniforms_at
@@ -48,6 +56,7 @@ def simulate_run(plan: Plan, padded: PaddedPlan, key: Array, life: Lifetime) -> 
     uniforms = uniforms_at(key, jnp.concatenate([order, m + later]))
     waits = -log(uniforms[: plan.m])
     draws = draws_of(plan, side_key(key, 0), uniforms[plan.m :], n - m)
+    is_timed = reads_time(plan)  # most rules do not, and an inversion can be slow to trace
 
     def fail(
         state: tuple[Array, Array], step: tuple[Array, Array, Array]
@@ -55,8 +64,7 @@ def simulate_run(plan: Plan, padded: PaddedPlan, key: Array, life: Lifetime) -> 
         (cumhaz, spare), (i, wait, draw) = state, step
         on_test = jnp.where(i < m, spare + m - i, 0)
         cumhaz += jnp.where(i < m, wait / on_test.clip(min=1), 0)
-        # The compiler drops this inversion for the many rules that ignore the time.
-        wanted = removal_of(plan, i, time_at(cumhaz), spare, draw)
+        wanted = removal_of(plan, i, time_at(cumhaz) if is_timed else cumhaz, spare, draw)
         gone = jnp.minimum(jnp.clip(wanted, 0, 2**30).astype(jnp.int32), spare)
         return (cumhaz, spare - gone), (cumhaz, on_test)
 

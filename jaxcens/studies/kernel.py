@@ -1,4 +1,4 @@
-"""One chunk of a study as one compiled program: simulate, estimate, form intervals, measure."""
+"""One chunk of a study as two compiled programs: one simulates, and one estimates and measures."""
 
 import functools
 import itertools
@@ -12,15 +12,19 @@ from jax import Array
 
 from jaxcens.core.backend import MOST_HELD, block_lanes, lanes_of_batches
 from jaxcens.core.checks import whole_number
+from jaxcens.core.fields import static
 from jaxcens.core.loops import map_blocks
 from jaxcens.core.parallel import parallel_map
+from jaxcens.core.pytree import Pytree
 from jaxcens.core.reporting.interval import central_level
 from jaxcens.core.types import AnyArray, Tree
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.fitting.batch import fit_each
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.replay import simulate_each
+from jaxcens.lifetimes.base import Lifetime
 from jaxcens.plans.base import Plan
+from jaxcens.plans.padding import PaddedPlan
 from jaxcens.plans.streams import can_batch, keys_for
 from jaxcens.studies.estimators import Estimator
 from jaxcens.studies.measuring import estimates_of, measure
@@ -49,6 +53,36 @@ def chunk_tasks(done: int, replications: int, chunk: int) -> Iterator[tuple[int,
 def effort_for(plan: Plan) -> str:
     """How to compile a study of this plan. Very long tests do not run side by side."""
     return "batched" if plan.m <= 2**14 else "run_fast"
+
+
+class Sampling(Pytree):
+    """What the tests of a study depend on. Studies that differ in nothing else share a sampler."""
+
+    key: Array
+    life: Lifetime
+    padded: PaddedPlan
+    chunk: int = static()
+    is_ordered: bool = static(default=False)
+
+    @classmethod
+    def of(cls, setup: StudySetup) -> "Sampling":
+        """Rows are put in order for a user's function, and for any objective but the likelihood."""
+        needs_order = any(x.model and not x.model.objective.is_likelihood for x in setup.estimators)
+        return cls(
+            setup.key, setup.life, setup.padded, setup.chunk, bool(setup.plan) or needs_order
+        )
+
+
+def _replications(key: Array, chunk: int, task: AnyArray) -> tuple[Array, Array]:
+    """The keys of a chunk's replications, and how many of them the task wants."""
+    indices = (task[0] + jnp.arange(chunk)).astype(jnp.uint32)
+    return keys_for(key, indices), jnp.asarray(task[1] - task[0], jnp.int32)
+
+
+def simulate_chunk(sampling: Sampling, task: AnyArray) -> LifeTest:
+    """A chunk of tests, which begins with those of replications ``task[0]`` up to ``task[1]``."""
+    keys, wanted = _replications(sampling.key, sampling.chunk, task)
+    return simulate_each(keys, sampling.life, sampling.padded, wanted, sampling.is_ordered)
 
 
 def _estimate(
@@ -106,12 +140,9 @@ def _measure(
     return groups
 
 
-def run_chunk(setup: StudySetup, task: AnyArray) -> Columns:
-    """Measure replications ``task[0]`` up to ``task[1]``. The rest of the chunk costs little."""
-    wanted, rows = jnp.asarray(task[1] - task[0], jnp.int32), setup.padded.plan.m
-    keys = keys_for(setup.key, (task[0] + jnp.arange(setup.chunk)).astype(jnp.uint32))
-    needs_order = any(x.model and not x.model.objective.is_likelihood for x in setup.estimators)
-    tests = simulate_each(keys, setup.life, setup.padded, wanted, bool(setup.plan) or needs_order)
+def run_chunk(setup: StudySetup, task: AnyArray, tests: LifeTest) -> Columns:
+    """Measure the tests of ``simulate_chunk``. Those past the task's end cost little."""
+    (keys, wanted), rows = _replications(setup.key, setup.chunk, task), setup.padded.plan.m
     lanes = block_lanes(4 * rows, setup.largest)
     if setup.has_bootstrap:
         lanes = lanes_of_batches(setup.resamples * rows) if can_batch(keys) else 1
@@ -134,7 +165,7 @@ def run_chunks(
         return tally, columns.table[np.array([columns.names.index(name) for name in kept])]
 
     tasks = chunk_tasks(done, replications, setup.chunk)
-    effort = effort_for(setup.padded.plan)
+    effort, sampler = effort_for(setup.padded.plan), (simulate_chunk, Sampling.of(setup))
     if effort == "batched" and (setup.posteriors or setup.model.has_many_starts):
         effort = "batched_compile_fast"
-    return parallel_map(run_chunk, setup, tasks, digest, effort)
+    return parallel_map(run_chunk, setup, tasks, digest, effort, sampler)

@@ -82,6 +82,20 @@ def test_single_precision_stays_near_the_fit_of_each_sample(life):
     assert study.failed == 0
 
 
+@pytest.mark.parametrize(
+    ("done", "count", "expected"),
+    [
+        (0, 7, [(0, 7)]),
+        (0, 11, [(0, 5), (5, 11)]),
+        (3, 35, [(3, 13), (13, 23), (23, 29), (29, 35)]),
+        (0, 20, [(0, 10), (10, 20)]),
+        (20, 20, []),
+    ],
+)
+def test_the_last_two_chunks_share_what_is_left(done, count, expected):
+    assert list(kernel.chunk_tasks(done, count, 10)) == expected
+
+
 def median(data):
     return {"shape": 1.0, "scale": jnp.median(data.times)}
 
@@ -131,6 +145,11 @@ def setup_of(kind, **options):
     return caught.value.args[0]
 
 
+@broadcasting
+def whole_chunk(setup, task):
+    return kernel.run_chunk(setup, task, kernel.simulate_chunk(kernel.Sampling.of(setup), task))
+
+
 def steps_over_replications(program):
     """The steps that take one replication out of a chunk, or that loop once for each."""
     return [
@@ -166,7 +185,7 @@ def test_an_accelerators_settings_give_the_same_study_and_lower_for_cuda(kind):
         assert setup_of(kind).chunk >= 1024
         forced = jc.study(KEY, life, plan, 100, chunk_size=CHUNK, **options)
         setup = setup_of(kind, chunk_size=CHUNK)
-        traced = jax.jit(broadcasting(kernel.run_chunk)).trace(setup, np.array([0, CHUNK]))
+        traced = jax.jit(whole_chunk).trace(setup, np.array([0, CHUNK]))
         assert "stablehlo.log " in check_cuda(traced)
         assert not steps_over_replications(traced.jaxpr)
     figures = numbers_in(on_cpu.to_dict())
@@ -177,7 +196,7 @@ def test_an_accelerators_settings_give_the_same_study_and_lower_for_cuda(kind):
 @pytest.mark.slow
 def test_a_loop_over_replications_would_be_noticed():
     setup = setup_of("bootstrap", chunk_size=CHUNK)  # on a CPU, one bootstrap is batch enough
-    program = jax.make_jaxpr(broadcasting(kernel.run_chunk))(setup, np.array([0, CHUNK]))
+    program = jax.make_jaxpr(whole_chunk)(setup, np.array([0, CHUNK]))
     assert steps_over_replications(program)
 
 

@@ -42,9 +42,9 @@ def tails_of(level: Scalar) -> Array:
 
 
 def normal_quantiles(level: Scalar) -> AnyArray:
-    """-z and z. A concrete level stays on the host, since ``ndtri`` is slow to compile."""
+    """-z and z. A concrete level stays on the host, where nothing is compiled."""
     if is_traced(level):
-        return jax.scipy.special.ndtri(tails_of(level))
+        return np.array([-1.0, 1.0]) * 2**0.5 * jax.lax.erf_inv(level)
     return np.array([1, -1]) * NormalDist().inv_cdf((1 - float(level)) / 2)
 
 
