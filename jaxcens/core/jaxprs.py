@@ -63,6 +63,12 @@ def literals_of(jaxpr: Jaxpr) -> list[Literal]:
     return [atom for atom in atoms if isinstance(atom, Literal)]
 
 
+def inputs_read(jaxpr: Jaxpr) -> list[bool]:
+    """For each of a program's arguments, whether any step or result takes it."""
+    used = {id(x) for x in (*jaxpr.outvars, *(x for step in jaxpr.eqns for x in step.invars))}
+    return [id(x) in used for x in jaxpr.invars]
+
+
 def equations_in(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     """Every equation, those of the programs that it calls too."""
     for equation in jaxpr.eqns:

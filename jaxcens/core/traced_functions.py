@@ -27,6 +27,7 @@ from jaxcens.core.jaxprs import (
     equations_in,
     evaluate,
     fingerprint,
+    inputs_read,
     literals_of,
     replay,
 )
@@ -100,9 +101,7 @@ class TracedFunction(Pytree):
     @property
     def reads(self) -> Tree:
         """For each leaf of the arguments, whether the function uses it."""
-        jaxpr = self.body.traced.jaxpr
-        used = {id(x) for x in (*jaxpr.outvars, *(x for step in jaxpr.eqns for x in step.invars))}
-        return self.body.inputs.unflatten(id(x) in used for x in jaxpr.invars[len(self.captured) :])
+        return self.body.inputs.unflatten(inputs_read(self.body.traced.jaxpr)[len(self.captured) :])
 
     @property
     def largest(self) -> int:

@@ -1,6 +1,5 @@
 """What every plan has in common: a removal rule and a stopping rule."""
 
-import itertools
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple, TypeAlias
 
@@ -11,6 +10,7 @@ from jax import Array
 
 from jaxcens.core.checks import as_numbers, is_traced, whole_number
 from jaxcens.core.fields import TIME, static
+from jaxcens.core.jaxprs import inputs_read
 from jaxcens.core.pytree import Value, counts_of, fields_of, ranges_of, replaced, unchecked
 from jaxcens.core.traced_functions import fingerprint_methods, is_built_in
 from jaxcens.core.types import AnyArray, Numbers, Scalar
@@ -232,9 +232,7 @@ def reads_time(plan: Plan) -> bool:
     """Whether ``removal_of`` makes any use of the time."""
     count, time = (jax.ShapeDtypeStruct((), x) for x in (jnp.int32, jnp.result_type(float)))
     rule = jax.make_jaxpr(lambda t, i, spare: removal_of(plan, i, t, spare, stand_in_draw(plan)))
-    steps = rule(time, count, count).jaxpr
-    read = itertools.chain(steps.outvars, *(step.invars for step in steps.eqns))
-    return any(x is steps.invars[0] for x in read)
+    return inputs_read(rule(time, count, count).jaxpr)[0]
 
 
 def defines(plan: Plan, rule: str) -> bool:
