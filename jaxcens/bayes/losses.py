@@ -16,11 +16,14 @@ from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.types import Scalar, Tree
 
-LOSSES = ("squared", "linex", "entropy", "precautionary")
+LOSSES = ("squared", "linex", "entropy", "precautionary", "weighted-squared", "k")
+_POWERS = {"precautionary": 2.0, "weighted-squared": -1.0, "k": -1.0}  # of x, that each averages
 
 
 class Loss(Pytree):
     """Each estimate comes from one expectation: of x, of exp(-c x), or of x ** -c.
+
+    The K loss needs the mean of x as well.
 
     A balanced loss gives a ``weight`` to the distance from a ``target``, which is the same as
     moving that share of the posterior there.
@@ -41,7 +44,7 @@ class Loss(Pytree):
         if not is_traced(weight) and not 0 <= float(weight) < 1:
             raise ValueError(f"weight must be at least 0 and below 1, got {weight}")
         is_balanced = is_traced(weight) or weight > 0
-        return cls(kind, -2.0 if kind == "precautionary" else c, weight if is_balanced else None)
+        return cls(kind, -_POWERS[kind] if kind in _POWERS else c, weight if is_balanced else None)
 
     def exponent(self, value: Scalar, log: Array) -> Scalar:
         """The log of what is averaged, from a quantity and the log of its size; not for squared."""
@@ -64,12 +67,18 @@ class Loss(Pytree):
         own = self.exponent(self.target, jnp.log(jnp.abs(self.target)))
         return jnp.logaddexp(jnp.log1p(-self.weight) + expected, jnp.log(self.weight) + own)
 
-    def estimate(self, expected: Array) -> Array:
-        """The estimate of least loss. It is inf if the expectation diverges."""
+    def estimate_under(self, marginal: Marginal) -> Array:
+        """The estimate of least expected loss under a posterior."""
+        return self.estimate(self.expected(marginal), marginal.mean)
+
+    def estimate(self, expected: Array, mean: Callable[[], Array]) -> Array:
+        """That estimate from its expectations. It is inf if one of them diverges."""
         expected = self._balanced(expected)
         if self.kind == "squared":
             return expected
         estimate = -expected / self.c if self.kind == "linex" else jnp.exp(-expected / self.c)
+        if self.kind == "k":  # the geometric mean of the harmonic and arithmetic means
+            estimate = jnp.sqrt(estimate) * jnp.sqrt(self._mixed(mean(), lambda x: x))
         return jnp.where(expected == jnp.inf, jnp.inf, estimate)
 
     def risk(self, marginal: Marginal) -> Array:
@@ -85,7 +94,12 @@ class Loss(Pytree):
         mean = self._mixed(marginal.mean(), lambda x: x)
         if self.kind == "linex":
             return self.c * mean + self._balanced(expected)
-        return 2 * (self.estimate(expected) - mean)
+        if self.kind == "k":
+            return 2 * jnp.expm1((jnp.log(mean) + self._balanced(expected)) / 2)
+        estimate = self.estimate(expected, marginal.mean)
+        if self.kind == "weighted-squared":
+            return jnp.where(estimate == jnp.inf, jnp.inf, mean - estimate)
+        return 2 * (estimate - mean)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,7 +108,8 @@ class Bayes:
 
     Args:
         prior: as for ``posterior``. It also serves the study's credible intervals.
-        loss: "squared", "linex", "entropy" or "precautionary", as for ``Posterior.estimate``.
+        loss: "squared", "linex", "entropy", "precautionary", "weighted-squared" or "k", as for
+            ``Posterior.estimate``.
         c: the parameter of the LINEX and entropy losses, by default 1.
         approximation: "lindley" or "tierney-kadane", in place of the exact posterior.
         weight: for a balanced loss, the weight on the maximum-likelihood estimate.

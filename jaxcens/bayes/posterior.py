@@ -63,7 +63,7 @@ Figure = Callable[[Tree, Tree], Array]
 
 
 def _estimate(marginal: Marginal, loss: Loss) -> Array:
-    return loss.estimate(loss.expected(marginal))
+    return loss.estimate_under(marginal)
 
 
 def _risk(marginal: Marginal, loss: Loss) -> Array:
@@ -275,7 +275,7 @@ class Posterior(Report, Pytree):
             of: the quantity.
             loss: "squared" is (d - x)^2. "linex" is exp(c (d - x)) - c (d - x) - 1. "entropy", the
                 general entropy loss, is (d / x)^c - c log(d / x) - 1. "precautionary" is (d - x)^2
-                / d.
+                / d, "weighted-squared" is (d - x)^2 / x, and "k" is (d - x)^2 / (d x).
             c: the parameter of the LINEX and entropy losses.
             weight: for a balanced loss, the share that is against the maximum-likelihood estimate.
 
@@ -338,7 +338,7 @@ class Posterior(Report, Pytree):
     ) -> dict[str, Array]:
         """Four chains of ``count`` draws of each parameter, and of any named functions.
 
-        The arrays have the axes (chain, draw), so ArviZ takes the result as it is.
+        The arrays have the axes (chain, draw). For ArviZ, see ``to_arviz``.
         """
         shape, of = (CHAINS, whole_number("count", count)), dict(of or {})
         if self._exact:
@@ -348,6 +348,31 @@ class Posterior(Report, Pytree):
             u = random_points(self._source, key, shape[1]).reshape(-1, len(self.free))
         lives, wanted = jax.vmap(self.model.life)(u), {name: name for name in self.free} | of
         return {k: jax.vmap(self._quantity(x))(lives).reshape(shape) for k, x in wanted.items()}
+
+    def to_arviz(
+        self, key: Array | None = None, count: int = 1000, of: Mapping[str, Of] | None = None
+    ) -> Tree:
+        """The ``draws``, in the form that ArviZ's plots and summaries take.
+
+        Args:
+            key: a random key. Without one, every call gives the same draws.
+            count: the draws in each of four chains.
+            of: more quantities to draw, by name: functions of the lifetime.
+
+        Returns:
+            An xarray ``DataTree``, or before ArviZ 1.0 an ``InferenceData``.
+
+        Raises:
+            ValueError: if ArviZ is not installed.
+        """
+        try:
+            import arviz
+        except ImportError:
+            raise ValueError("to_arviz needs ArviZ: pip install arviz") from None
+        draws = jax.device_get(self.draws(jax.random.key(0) if key is None else key, count, of))
+        groups = {"posterior": draws}
+        is_early = arviz.__version__.startswith("0.")
+        return arviz.from_dict(**groups) if is_early else arviz.from_dict(groups)
 
     def _title(self) -> str:
         title = f"{type(self.model.template).__name__} posterior ({self.method})"

@@ -67,8 +67,8 @@ Prior = Annotated[
 Loss = Annotated[
     list[str] | None,
     Option(
-        help='With --prior: squared, "linex c=2", "entropy c=1" or precautionary. Add weight= to '
-        "balance it. May be repeated."
+        help='With --prior: squared, "linex c=2", "entropy c=1", precautionary, '
+        "weighted-squared or k. Add weight= to balance it. May be repeated."
     ),
 ]
 Approximation = Annotated[str | None, Option(help="With --prior: lindley or tierney-kadane.")]

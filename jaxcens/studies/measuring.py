@@ -36,7 +36,7 @@ def estimates_of(
         found, loss = summaries[one.place[0]], setup.posteriors[one.place[0]].losses[one.place[1]]
         if isinstance(result, Fit):
             loss = replaced(loss, target=one.targets(result.distribution))
-        values = loss.estimate(found.expected[one.place[1]])
+        values = loss.estimate(found.expected[one.place[1]], lambda: found.mean)
         code = jnp.where(found.is_caught | (code > 0), code, len(FAILURES))
         return jnp.where(jnp.isfinite(values), values, jnp.nan), code
     values = one.targets(estimated_life(result, setup.life, setup.model.free))

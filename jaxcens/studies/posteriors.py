@@ -52,6 +52,7 @@ class PosteriorSummary(NamedTuple):
     """What a posterior gives, with the quantities on the last axis. What it cannot give is NaN."""
 
     expected: Array  # for each loss
+    mean: Array
     variance: Array
     ends: Array  # for each kind of interval, the lower and the upper
     is_caught: Array
@@ -77,12 +78,12 @@ def _terms(spec: PosteriorSpec, density: LogPosterior) -> Integrands:
     return terms
 
 
-def _figures(spec: PosteriorSpec, signs: Array, logs: Array) -> tuple[Array, Array]:
-    """Each loss's expectation and each variance, from the expectations of the integrands."""
+def _figures(spec: PosteriorSpec, signs: Array, logs: Array) -> tuple[Array, Array, Array]:
+    """Each loss's expectation, the means and the variances, from those of the integrands."""
     first, second, *others = logs.reshape(-1, len(spec.targets.of))
     mean = signs[: len(first)] * jnp.exp(first)
     expected = [mean if x.kind == "squared" else others.pop(0) for x in spec.losses]
-    return jnp.array(expected).reshape(-1, len(mean)), (jnp.exp(second) - mean**2).clip(0)
+    return jnp.array(expected).reshape(-1, len(mean)), mean, (jnp.exp(second) - mean**2).clip(0)
 
 
 def _peaks(densities: LogPosterior, starts: Array, wanted: Array) -> SearchResult:
@@ -140,8 +141,8 @@ def _in_closed_form(spec: PosteriorSpec, level: Array, marginal: Tree) -> Poster
     """The summary of a conjugate posterior, which has one parameter."""
     expected = jnp.array([loss.expected(marginal) for loss in spec.losses])
     ends = [marginal.shortest(level) if x else marginal.ppf(tails_of(level)) for x in spec.shortest]
-    figures = expected[:, None], marginal.variance()[None], jnp.array(ends).reshape(-1, 2, 1)
-    return PosteriorSummary(*figures, ~jnp.isnan(marginal.a))
+    figures = expected[:, None], marginal.mean()[None], marginal.variance()[None]
+    return PosteriorSummary(*figures, jnp.array(ends).reshape(-1, 2, 1), ~jnp.isnan(marginal.a))
 
 
 def summarise_posteriors(
@@ -182,5 +183,5 @@ def summarise_posteriors(
     found = map_blocks(lambda x: _integrated(spec, level, *x), (densities, peaks), lanes, wanted)
     if exact is None:
         return found
-    figures = (jnp.where(jnp.array(is_own), *x) for x in zip(exact[:3], found[:3], strict=True))
+    figures = (jnp.where(jnp.array(is_own), *x) for x in zip(exact[:-1], found[:-1], strict=True))
     return PosteriorSummary(*figures, exact.is_caught)  # type: ignore[call-arg]

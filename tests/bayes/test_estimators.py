@@ -1,11 +1,13 @@
 """Losses, approximations, draws and prediction, on single data sets."""
 
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from scipy import integrate, optimize, stats
 
 import jaxcens as jc
-from tests.support import FLUID, FLUID_BAYES, FLUID_PRIOR, KEY, close
+from tests.support import FLUID, FLUID_BAYES, FLUID_PRIOR, KEY, close, more_cases
 
 PRIOR = jc.priors.Gamma(2, 3)
 RATE = stats.gamma(2 + 8, scale=1 / (3 + float(FLUID.time_on_test)))
@@ -14,6 +16,8 @@ LOSSES = {
     "linex": lambda d, x: np.exp(7 * (d - x)) - 7 * (d - x) - 1,
     "entropy": lambda d, x: (d / x) ** 7 - 7 * np.log(d / x) - 1,
     "precautionary": lambda d, x: (d - x) ** 2 / d,
+    "weighted-squared": lambda d, x: (d - x) ** 2 / x,
+    "k": lambda d, x: ((d / x) ** 0.5 - (x / d) ** 0.5) ** 2,
 }
 
 
@@ -39,6 +43,26 @@ def test_an_estimate_has_the_least_expected_loss(loss, weight):
     belief, settings = jc.posterior(jc.Exponential, FLUID, PRIOR), {"c": 7.0, "weight": weight}
     close(belief.estimate(loss=loss, **settings), best.x, 1e-6)
     close(belief.risk(loss=loss, **settings), best.fun, 1e-7)
+
+
+@pytest.mark.parametrize("loss", ["weighted-squared", "k"])
+def test_a_loss_that_divides_by_the_truth_needs_its_harmonic_mean(loss):
+    belief = jc.posterior(jc.Exponential, jc.LifeTest([2.0]), jc.priors.Gamma(0, 0))
+    with pytest.warns(UserWarning, match="does not exist"):
+        assert np.isnan(belief.estimate(loss=loss))
+    with pytest.warns(UserWarning, match="does not exist"):
+        assert belief.risk(loss=loss) == np.inf
+
+
+@more_cases
+def test_the_k_and_weighted_estimates_of_a_function():
+    belief, reliability = jc.posterior(jc.Exponential, FLUID, PRIOR), jc.Reliability(2.0)
+    mean, inverse = (RATE.expect(lambda x, t=t: np.exp(t * x), ub=3) for t in (-2, 2))
+    close(belief.estimate(reliability, loss="weighted-squared"), 1 / inverse, 1e-7)
+    close(belief.estimate(reliability, loss="k"), (mean / inverse) ** 0.5, 1e-7)
+    for loss in ("k", "entropy", "precautionary"):  # none is for a quantity that can be negative
+        with pytest.warns(UserWarning, match="may not exist"):
+            assert np.isnan(belief.estimate(lambda life: life.rate - 0.1, loss=loss))
 
 
 def test_lindley_is_the_textbook_formula():
@@ -77,11 +101,44 @@ def test_draws_follow_the_posterior(fluid):
     assert stats.kstest(exact.ravel(), RATE.cdf).pvalue > 0.01
 
 
-def test_arviz_reads_the_draws(fluid):
-    arviz = pytest.importorskip("arviz")
-    summary = arviz.summary(arviz.convert_to_dataset(fluid.draws(KEY)))
-    assert abs(summary["mean"]["shape"] - 0.998) < 0.02
-    assert summary["r_hat"].max() < 1.01
+@more_cases
+def test_arviz_reads_and_plots_the_draws(fluid):
+    import arviz
+
+    draws = fluid.to_arviz(of={"R": jc.Reliability(2.0)})
+    for given in (draws, arviz.convert_to_dataset(fluid.draws(KEY))):
+        summary = arviz.summary(given, round_to="none")
+        assert abs(summary["mean"]["shape"] - 0.998) < 0.02
+        assert summary["r_hat"].max() < 1.01
+    assert draws.posterior["R"].shape == (4, 1000)
+    is_early = arviz.__version__.startswith("0.")  # when plot_dist took a bare array
+    densities = arviz.plot_posterior if is_early else arviz.plot_dist
+    for plot in (arviz.plot_trace, densities, arviz.plot_forest):
+        plot(draws)
+        assert any(axes.has_data() for axes in plt.gcf().axes)
+        plt.close("all")
+
+
+@pytest.mark.slow
+def test_an_order_restriction_gives_the_published_means():
+    """Appliances with two causes, from a report on Lomax competing risks; means by quadrature."""
+
+    class Lomax(jc.Lifetime):
+        alpha: float = jc.positive()
+        rate: float = jc.positive()
+
+        def cumulative_hazard(self, t):
+            return self.alpha * jnp.log1p(self.rate * t)
+
+    def prior(life):
+        log_density = -life.a_alpha - life.b_alpha - life.rate
+        return jnp.where(life.a_alpha <= life.b_alpha, log_density, -jnp.inf)
+
+    cycles = [11, 35, 49, 170, 329, 381, 708, 958, 1062, 1167, 1594, 1925, 1990, 2223, 2327, 2400]
+    data = jc.LifeTest(np.divide(cycles, 1000), [0] * 15 + [20], cause=list("ababbabbbababbab"))
+    belief = jc.posterior(jc.competing(a=Lomax, b=Lomax, shared="rate"), data, prior)
+    means = [belief.mean(name) for name in ("a_alpha", "b_alpha", "rate")]
+    close(means, [0.47752, 0.87030, 0.46945], 1e-3)
 
 
 @pytest.mark.slow

@@ -46,7 +46,7 @@ def by_the_rule(life, prior, tests, of):
         )
 
     found = work(belief, tests)
-    estimates = [loss.estimate(found.expected[:, i]) for i, loss in enumerate(LOSSES)]
+    estimates = [x.estimate(found.expected[:, i], lambda: found.mean) for i, x in enumerate(LOSSES)]
     return np.stack(estimates, -1), np.asarray(found.ends)
 
 
@@ -87,6 +87,8 @@ def test_exponential_risks_are_their_closed_forms():
         ("linex", 2.0): lambda s: (a + m) / 2 * np.log1p(2 / (b + s)),
         ("entropy", 2.0): lambda s: special.poch(a + m, -2) ** -0.5 / (b + s),
         ("precautionary", None): lambda s: special.poch(a + m, 2) ** 0.5 / (b + s),
+        ("weighted-squared", None): lambda s: (a + m - 1) / (b + s),
+        ("k", None): lambda s: ((a + m) * (a + m - 1)) ** 0.5 / (b + s),
         ("squared", None, None, 0.4): lambda s: 0.6 * (a + m) / (b + s) + 0.4 * m / s,
     }
     methods = {str(x): jc.Bayes(GAMMA(a, b), *x) for x in forms}
@@ -104,11 +106,14 @@ def test_a_function_of_the_parameters_has_its_own_estimate():
         "Bayes": jc.Bayes(GAMMA(2, 3)),
         "posterior": lambda data: jc.posterior(jc.Exponential, data, GAMMA(2, 3)),
         "dict": lambda data: {"R": (1 + 2 / (3 + data.time_on_test)) ** -12},
+        "K": jc.Bayes(GAMMA(2, 3), "k"),
+        "K by hand": lambda data: {"R": ((1 + data.time_on_test) / (5 + data.time_on_test)) ** 6},
     }
     of = {"R": jc.Reliability(2.0)}
     grid = jc.study(KEY, UNIT, PLAN, 50, estimators=methods, of=of, keep=True)
     for name in ("Bayes", "posterior"):
         close(grid[name].estimates["R"], grid["dict"].estimates["R"], 1e-5)
+    close(grid["K"].estimates["R"], grid["K by hand"].estimates["R"], 1e-5)
     assert list(grid["dict"].bias) == ["R"]
     with pytest.raises(ValueError, match="gives 'r', which is not used"):
         jc.study(KEY, UNIT, PLAN, 5, estimator=lambda data: {"rate": 1.0, "r": 0.5}, of=of)
@@ -192,6 +197,16 @@ def test_single_precision_and_one_sided_bounds():
         data = jc.sample(jax.random.fold_in(KEY, 0), jc.Weibull(1.5, 2.0), PLAN)
         mean = jc.posterior(jc.Weibull, data, FLUID_PRIOR).mean("shape")
     close(single.bias["shape"] + 1.5, mean, 1e-3)
+
+
+def test_a_mean_over_part_of_the_runs_says_how_many_are_missing():
+    life, methods = jc.shifted(jc.Exponential)(1.0, 2.0), {"MLE": "likelihood"}
+    with pytest.warns(UserWarning, match="gave no interval for threshold"):
+        grid = jc.study(KEY, life, PLAN, 50, estimators=methods)
+    assert [row["MLE wald missing"] for row in grid.wide().rows()] == [0, 50]
+    assert "missing" in grid.to_latex()
+    heading, rate, threshold = (line.split() for line in str(grid["MLE"]).splitlines()[1:4])
+    assert (heading[-1], rate[-1], threshold[-1]) == ("missing", "0", "50")
 
 
 @more_cases

@@ -211,7 +211,11 @@ class BoxMarginal:
     def log_mgf(self, c: Scalar) -> Scalar:
         return self._log_mean(lambda values, _: float(c) * values)
 
+    @_quiet
     def log_moment(self, c: Scalar) -> Scalar:
+        s, _ = self.boxes.cubature.weighted_nodes(1e-7)
+        if np.any(self.boxes.values(self.quantity, s)[0] < 0):
+            return np.float64(np.nan)
         return self._log_mean(lambda values, logs: np.where(values < 0, np.nan, float(c) * logs))
 
     @functools.cached_property
