@@ -53,10 +53,11 @@ def _cells(study: Study, name: str, figures: tuple[str, ...]) -> Iterator[tuple[
         is_mean = figure == "mean"
         value = study.truth[name] + study.bias[name] if is_mean else getattr(study, figure)[name]
         yield study.estimator, _HEADINGS.get(figure, figure), value
-    for method in study.coverage:
-        for figure in (x for x in figures if x in BY_METHOD):
-            value = getattr(study, figure)[method][name]
-            yield f"{study.estimator} {method}".strip(), _HEADINGS.get(figure, figure), value
+    wanted = [x for x in figures if x in BY_METHOD]
+    for method in study.coverage if wanted else ():
+        group = f"{study.estimator} {method}".strip()
+        for figure in wanted + ["missing"] * bool(study.missing[method][name]):
+            yield group, _HEADINGS.get(figure, figure), getattr(study, figure)[method][name]
 
 
 class StudyGrid(Report, Pytree):
@@ -88,6 +89,8 @@ class StudyGrid(Report, Pytree):
     ) -> Wide:
         """A row for each quantity and plan, and columns for each estimator and each interval.
 
+        Where a figure leaves out some replications, a column "failed" or "missing" counts them.
+
         Args:
             figures: any of "mean", "bias", "mse", "rmse", "variance", "coverage" and "width".
             of: the quantities to show, by default all.
@@ -113,7 +116,7 @@ class StudyGrid(Report, Pytree):
         keys = self._in_order(groups, list(rows.values()))
         body = [
             {k: x for k, x in row.items() if k not in groups}
-            | {k: row.get(k, 0 if k.endswith("failed") else math.nan) for k in keys}
+            | {k: row.get(k, 0 if k.endswith(("failed", "missing")) else math.nan) for k in keys}
             for row in rows.values()
         ]
         return Wide(self._title(), body, self._losses(), {"rows": body}, groups)

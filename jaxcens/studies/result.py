@@ -164,15 +164,8 @@ class Study(Report, Pytree):
             return f"{row[name]:.4g} ({error:.1g})" if math.isfinite(error) else row[name]
 
         # The title and the notes have these, and the MSE is the square of the RMSE.
-        hidden = {
-            "estimator",
-            "missing",
-            "undefined",
-            "replications",
-            "failed",
-            "mse",
-            *self.failures,
-        }
+        hidden = {"estimator", "replications", "failed", "mse", *self.failures}
+        hidden |= {x for x in ("missing", "undefined") if not any(r.get(x) for r in self.rows())}
         return [
             {
                 _HEADINGS.get(k, k): shown(row, k)
