@@ -176,7 +176,7 @@ def test_fresh_functions_compile_once_and_keep_no_memory():
 
     fit = jc.fit(jc.Weibull, FLUID)
     jc.interval(fit, lambda life: life.sf(0.5))
-    jc.fit(jc.Exponential, FLUID, optimizer=optax.adam(0.1))
+    assert jc.fit(jc.Exponential, FLUID, optimizer=optax.adam(0.1)).converged
     before, times = peak_megabytes(), np.linspace(1, 20, 500)
     with compilations() as compiled:
         spans = [jc.interval(fit, lambda life, t=t: life.sf(t)) for t in times.tolist()]
