@@ -2,6 +2,7 @@
 
 import functools
 import time
+import warnings
 
 import jaxcens as jc
 from experiments.benchmarks.timing import KEY, cold_and_warm, peak_megabytes, seconds
@@ -9,6 +10,7 @@ from experiments.benchmarks.timing import KEY, cold_and_warm, peak_megabytes, se
 study = functools.partial(jc.study, KEY, jc.ExponentiatedWeibull(0.8, 1.7), fixed={"scale": 1.0})
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore")  # the share of failed fits is printed
     plan = jc.BinomialRemovals(50, 25, 0.1)
     study(plan, 1000)
     for count in (10**5, 10**6, 10**7):
