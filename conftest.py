@@ -1,6 +1,7 @@
 import gc
 import os
 import sys
+import time
 from pathlib import Path
 
 import jax
@@ -19,10 +20,12 @@ settings.load_profile("seeded")
 
 # Compiling takes most of the suite's time. Only the tests that also run long get optimised code.
 OPTIMISED = {"bayes", "studies"}
+STARTED = time.monotonic()
 
 
 def pytest_addoption(parser):
     parser.addoption("--as-shipped", action="store_true", help="compile as for a user: slower")
+    parser.addoption("--minutes", type=float, help="skip the tests that have not begun by then")
 
 
 def pytest_configure(config):
@@ -38,6 +41,12 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if isinstance(item, pytest.DoctestItem):
             item.add_marker("slow")
+
+
+def pytest_runtest_setup(item):
+    minutes = item.config.getoption("--minutes")
+    if minutes is not None and time.monotonic() - STARTED > 60 * minutes:
+        pytest.skip(f"not run: the {minutes:g} minutes allowed are over")
 
 
 @pytest.fixture(autouse=True)
