@@ -123,7 +123,7 @@ def starts_near(model: Model, life: Lifetime) -> Array:
     if "starting_guess" not in Law(life).written:
         return own[None]
     levels, table = jnp.array([-2.0, 0.0]), InverseTable.of(life)
-    # The sampler has such a table too, so it takes no more time to compile.
+    # A bootstrap has this table for its sampler. A study compiles it once more, to fit.
     low, center = table.nearest(levels) if table else Law(life).log_time(levels)
     return jnp.stack(
         [own, model.coordinates({**life.params, **_guess(model, center, (center - low) / 2)})]
