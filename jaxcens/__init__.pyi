@@ -3,9 +3,11 @@ from . import datasets as datasets
 from . import plot as plot
 from . import priors as priors
 from . import special as special
-from .bayes.losses import Bayes as Bayes
+from .bayes.e_bayes import EBayes as EBayes
+from .bayes.e_bayes import e_bayes as e_bayes
+from .bayes.estimation import Bayes as Bayes
+from .bayes.estimation import posterior as posterior
 from .bayes.posterior import Posterior as Posterior
-from .bayes.posterior import posterior as posterior
 from .checking.goodness import goodness_of_fit as goodness_of_fit
 from .checking.nesting import likelihood_ratio_test as likelihood_ratio_test
 from .checking.ranking import compare as compare

@@ -23,7 +23,7 @@ def main() -> None:
     tasks = [
         (part, name, arguments.seed)
         for part in arguments.part or PARTS
-        for name in reversed(MODELS if part == "models" else FAMILIES)  # the slowest go first
+        for name in reversed(PARTS[part][1])  # the slowest go first
         if name in (arguments.families or names)
     ]
     with ProcessPoolExecutor(arguments.processes, max_tasks_per_child=1) as pool:

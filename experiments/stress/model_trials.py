@@ -53,7 +53,7 @@ class ModelCase(NamedTuple):
             count * failed,
             since=None if is_plain else np.exp(since),
             entry=None if is_plain else np.exp(entry),
-            cause=_causes(cause) if self.name == "competing" else None,
+            cause=_causes(cause) if self.name.startswith("competing") else None,
             covariates=covariate and {"v": covariate(v)},
         )
 

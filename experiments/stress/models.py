@@ -309,6 +309,14 @@ MODELS = {
         sizes=(15, 30),
         repeats=3,
     ),
+    "competing, one shape": Model(
+        jc.competing(a=jc.Weibull, b=jc.Weibull, shared="shape"),
+        (0.4, 0.0, -0.8),
+        lambda z, v, first: Competing(_part(Weibull, z), _part(Weibull, z[::2])),
+        lambda z, first: [*_own(Weibull, z), _own(Weibull, z[::2])[1]],
+        lambda u, first: [*_chart(Weibull, u), _chart(Weibull, u[::2])[1]],
+        (10, 30),
+    ),
     "groups": Model(
         jc.groups(a=jc.Weibull, b=jc.Weibull, shared="shape", by="v"),
         (0.4, 0.0, -0.8),

@@ -10,15 +10,8 @@ import numpy as np
 from experiments.stress.families import FAMILIES
 from experiments.stress.model_trials import ROWS, ModelCase, model_trial
 from experiments.stress.models import MODELS
-from experiments.stress.trials import (
-    KINDS,
-    PRIORS,
-    SIZES,
-    Case,
-    Verdict,
-    posterior_trial,
-    profile_trial,
-)
+from experiments.stress.posterior_trials import PRIORS, built_posterior_trial, posterior_trial
+from experiments.stress.trials import KINDS, SIZES, Case, Verdict, profile_trial
 
 Counts = collections.Counter[tuple[str, str]]
 
@@ -43,10 +36,26 @@ def posteriors(name: str, seed: int) -> Iterator[Verdict]:
     repeats = range(2 if len(FAMILIES[name].names) < 3 else 1)
     for i, (m, prior, _) in enumerate(itertools.product(SIZES, PRIORS, repeats)):
         kind = KINDS[(i + list(FAMILIES).index(name)) % len(KINDS)]
-        yield posterior_trial(Case(name, m, kind, seed), prior)
+        yield from posterior_trial(Case(name, m, kind, seed), prior)
 
 
-PARTS = {"models": models, "profiles": profiles, "posteriors": posteriors}
+def built_posteriors(name: str, seed: int) -> Iterator[Verdict]:
+    """Samples of each size, under each prior: right-censored ones, and inspected ones."""
+    kinds = [ROWS[0], ROWS[0], ROWS[0] if name.startswith(("shifted", "competing")) else ROWS[3]]
+    for (i, rows), n, prior in itertools.product(enumerate(kinds), MODELS[name].sizes, PRIORS):
+        repeat = 100 * seed + 10 * i + PRIORS.index(prior)
+        yield from built_posterior_trial(ModelCase(name, n, rows, repeat), prior)
+
+
+_SHARED = "competing, one shape"
+_BUILT = ["regression", "step stress", _SHARED, "limited", "shifted exponential", "shifted Weibull"]
+PARTS = {
+    "models": (models, [name for name in MODELS if name != _SHARED]),
+    "profiles": (profiles, list(FAMILIES)),
+    "posteriors": (posteriors, list(FAMILIES)),
+    "built-posteriors": (built_posteriors, _BUILT),
+}
+"""Each part's trials, and the families that it tries them on."""
 
 
 def run(task: tuple[str, str, int]) -> Counts:
@@ -55,8 +64,9 @@ def run(task: tuple[str, str, int]) -> Counts:
     jax.config.update("jax_enable_x64", True)
     np.set_printoptions(precision=5, linewidth=200)
     counts = Counts()
-    for verdict in PARTS[part](name, seed):
-        counts["statuses" if verdict.what == "status" else part, verdict.outcome] += 1
+    for verdict in PARTS[part][0](name, seed):
+        what = "statuses" if verdict.what == "status" else part
+        counts[what + " in a study" * verdict.what.endswith("study"), verdict.outcome] += 1
         if verdict.outcome != "right":
             figures = (str(x).replace("\n", "") for x in verdict[1:])
             print(*verdict.case, *figures, sep=" | ", flush=True)

@@ -16,7 +16,7 @@ Prior = tuple[Callable[[A], A], float]
 _NODES = {0: (1, 4001), 1: (401, 301), 2: (121, 121)}  # on each outer axis, and on the last
 _FINEST = 0.05
 _REACH = 3e4
-_CHANCES = (0.025, 0.975, 0.02475, 0.97475, 0.02525, 0.97525)
+CHANCES = (0.025, 0.975, 0.02475, 0.97475, 0.02525, 0.97525)
 
 
 def _ladder(center: float, count: int, reach: float = _REACH) -> A:
@@ -86,7 +86,7 @@ class Rule(NamedTuple):
         return np.log(1 + sum(np.exp(x) for x in logs))
 
     def figures(self, measure: Measure, back: Callable[[A], A], axis: int) -> A:
-        """The mean of back(measure), and the measure's quantiles at ``_CHANCES``.
+        """The mean of back(measure), and the measure's quantiles at ``CHANCES``.
 
         For those, the density is taken to be linear between nodes along the axis.
         """
@@ -107,7 +107,7 @@ class Rule(NamedTuple):
             share = 2 * start * share + (1 - 2 * start) * share**2
             return mass @ np.where(second >= first, share, 1 - share) / mass.sum() - chance
 
-        ends = [optimize.brentq(excess, -15, 15, (p,), xtol=1e-7) for p in _CHANCES]
+        ends = [optimize.brentq(excess, -15, 15, (p,), xtol=1e-7) for p in CHANCES]
         return np.array([mean, *np.sinh(ends)])
 
     def extrapolated(self, measure: Measure, back: Callable[[A], A], axis: int) -> A:

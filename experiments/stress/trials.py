@@ -3,7 +3,7 @@
 import operator
 import warnings
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,12 +11,10 @@ from scipy import stats
 
 import jaxcens as jc
 from experiments.stress.families import FAMILIES, A, Family, Sample
-from experiments.stress.posteriors import Prior, Rule, integrate
 from experiments.stress.profiles import Measure, extremes
 
 SIZES = (3, 8, 25)
 KINDS = ("plain", "heavy", "ties", "outlier", "wrong family", "tiny", "huge")
-PRIORS = ("vague", "conflicting", "moderate")
 _ROWS = 26  # every sample is padded to this, so that each family compiles once
 
 
@@ -97,7 +95,7 @@ def _survival(y: A) -> A:
     return np.exp(-np.exp(-y))
 
 
-def _quantities(case: Case) -> dict[str, tuple[Any, Measure, Callable[[A], A]]]:
+def quantities_of(case: Case) -> dict[str, tuple[Any, Measure, Callable[[A], A]]]:
     """Each as jaxcens takes it, as the reference measures it, and the map back from that."""
     family, x, middle = case.family, case.sample.x, case.sample.middle + 0.01
 
@@ -128,7 +126,7 @@ def _quantities(case: Case) -> dict[str, tuple[Any, Measure, Callable[[A], A]]]:
 @np.errstate(all="ignore")
 def profile_trial(case: Case) -> list[Verdict]:
     """The fit's status, and if it converged, the profile interval of every quantity."""
-    family, sample, wanted = case.family, case.sample, _quantities(case)
+    family, sample, wanted = case.family, case.sample, quantities_of(case)
     fit = jc.fit(type(family.life), case.data)
     height, measures = float(fit.log_likelihood), [measure for _, measure, _ in wanted.values()]
     cut = height - stats.chi2.ppf(0.95, 1) / 2
@@ -164,64 +162,3 @@ def profile_trial(case: Case) -> list[Verdict]:
             verdict = judged(what, span, finer[0][:2], finer[1][:2])
         verdicts.append(verdict)
     return verdicts
-
-
-def _priors(case: Case, kind: str) -> Iterator[tuple[Any, Prior]]:
-    """For each parameter: its prior, and the log density and centre of that for the reference."""
-    family, middle = case.family, case.sample.middle
-    outer = family.chart([np.zeros(())] * (len(family.names) - 1), middle)
-    typical = [*map(float, outer), float(family.last(outer, np.zeros(()), middle))]
-    for name, center in zip(family.names, typical, strict=True):
-        is_last = name == family.names[-1]
-        if name != "mu" and (kind == "vague" or (kind == "conflicting" and not is_last)):
-            rate = 0.001 * np.exp(-center)
-
-            def gamma(u: A, rate: float = rate) -> A:
-                return 0.001 * u - rate * np.exp(u)
-
-            yield jc.priors.Gamma(0.001, rate), (gamma, center)
-            continue
-        center -= 4.5 * (kind == "conflicting")
-        sd = {"vague": 30.0, "conflicting": 0.5, "moderate": 1.0}[kind]
-
-        def normal(u: Any, center: float = center, sd: float = sd) -> Any:
-            return -(((u - center) / sd) ** 2) / 2
-
-        yield normal if name == "mu" else jc.LogNormal(center, sd), (normal, center)
-
-
-@np.errstate(all="ignore")
-def posterior_trial(case: Case, kind: str) -> Verdict:
-    """The mean and the 95% interval of each parameter, and of a reliability."""
-    family, names = case.family, case.family.names
-    ours, theirs = zip(*_priors(case, kind), strict=True)
-    wanted, asked = _quantities(case), [*names, "middle reliability"]
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            belief = jc.posterior(type(family.life), case.data, dict(zip(names, ours, strict=True)))
-            spans = [belief.interval(wanted[what][0]) for what in asked]
-    except ValueError as error:
-        return Verdict(case, kind, "declined", str(error), None)
-
-    def judged(rule: Rule, last_axis: int = len(names) - 1) -> Verdict:
-        found = np.array([[x.estimate, *x] for x in spans])
-        pairs = zip(asked, [*range(len(names) - 1), last_axis, last_axis], strict=True)
-        rows = np.array([rule.extrapolated(*wanted[what][1:], axis) for what, axis in pairs])
-        if "mu" in names:  # it can be 0, so it is judged as the median that it is the log of
-            found[1], rows[1] = np.exp(found[1]), np.exp(rows[1])
-        verdict = verdict_on(case, kind, found, rows[:, :3])
-        # Far down a long tail, an end can move by many percent for next to no probability.
-        is_as_likely = (rows[:, 3:5] <= found[:, 1:]) & (found[:, 1:] <= rows[:, 5:])
-        rows[:, 1:3] = np.where(is_as_likely, found[:, 1:], rows[:, 1:3])
-        if verdict.outcome == "wrong":
-            verdict = verdict_on(case, kind, found, rows[:, :3])
-            if verdict.outcome == "right":
-                return verdict._replace(outcome="right in probability")
-        return verdict
-
-    verdict = judged(integrate(family, case.sample, theirs))
-    if verdict.outcome == "wrong":  # the grid may be at fault
-        verdict = judged(rule := integrate(family, case.sample, theirs, fine=True))
-    if verdict.outcome == "wrong":  # along a ridge, a quantity moves most with the first axis
-        return judged(rule, 0)
-    return verdict

@@ -13,23 +13,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcens.bayes.log_posterior import Integrands, LogPosterior
-from jaxcens.bayes.marginals import Marginal
+from jaxcens.bayes.log_posterior import LogPosterior
 from jaxcens.bayes.priors import log_prior
-from jaxcens.core.fields import static
+from jaxcens.bayes.question import Answer, Question
+from jaxcens.core.compiling import jit
 from jaxcens.core.pytree import values_of, with_values
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.objectives.likelihood import total_log_likelihood
+from jaxcens.fitting.scales import Scale
 from jaxcens.lifetimes.base import Lifetime
-from jaxcens.lifetimes.quantity import Quantity
 from jaxcens.numerics.linalg import factorize
 from jaxcens.numerics.search.minimize import Minimizer, SearchResult, StatusCode
 
 OfLife = Callable[[Lifetime], Array]
+ToAverage = Callable[[Lifetime], tuple[Array, Array]]
+"""Functions of a lifetime to be averaged, as their signs and the logs of their sizes."""
 
 
 def _expanded(
-    density: LogPosterior, u: Array, peaked: OfLife, sloped: OfLife, terms: Integrands
+    density: LogPosterior, u: Array, peaked: OfLife, sloped: OfLife, terms: ToAverage
 ) -> tuple[Array, Array]:
     """Lindley's expansion under exp(peaked + sloped), about the maximum u of the first."""
     model, (signs, logs) = density.model, terms(density.model.life(u))
@@ -56,7 +58,7 @@ def _expanded(
 
 
 def lindley(
-    density: LogPosterior, u: Array, terms: Integrands, is_signed: Array
+    density: LogPosterior, u: Array, terms: ToAverage, is_signed: Array
 ) -> tuple[Array, Array]:
     """The signs and log sizes of the expectations, from the likelihood's maximum u.
 
@@ -73,7 +75,7 @@ def lindley(
 
 
 def tierney_kadane(
-    density: LogPosterior, u: Array, terms: Integrands, is_signed: Array
+    density: LogPosterior, u: Array, terms: ToAverage, is_signed: Array
 ) -> tuple[Array, Array]:
     """The signs and log sizes of expectations by ratios of Laplace's integrals, from a start u.
 
@@ -116,43 +118,18 @@ def check_smooth(model: Model, method: str) -> None:
         )
 
 
-class Approximate(Marginal):
-    """One quantity's expectations by Lindley's method or Tierney and Kadane's, but no quantiles."""
-
-    density: LogPosterior
-    u: Array
-    quantity: Quantity
-    is_signed: Array
-    method: str = static()
-
-    def _mean(self, term: Callable[[Array, Array], tuple[Array, Array]], is_signed: Array) -> Array:
-        """The sign and the log size of a term's expectation. The term gives its sign and log."""
-
-        def terms(life: Lifetime) -> tuple[Array, Array]:
-            sign, log = term(self.quantity(life), self.quantity.log(life))
-            return jnp.full(1, sign), log[None]
-
-        found = EXPANSIONS[self.method](self.density, self.u, terms, jnp.full(1, is_signed))
-        return jnp.concatenate(found)
-
-    def mean(self) -> Array:
-        sign, log = self._mean(lambda x, log: (jnp.sign(x), log), self.is_signed)
-        return sign * jnp.exp(log)
-
-    def variance(self) -> Array:
-        square = jnp.exp(self._mean(lambda x, log: (1 + 0 * x, 2 * log), self.is_signed)[1])
-        variance = square - self.mean() ** 2
-        return jnp.where(variance >= 0, variance, jnp.nan)
-
-    def log_mgf(self, c: Array) -> Array:
-        return self._mean(lambda x, _: (jnp.ones(()), c * x), jnp.asarray(False))[1]
-
-    def log_moment(self, c: Array) -> Array:
-        def term(x: Array, log: Array) -> tuple[Array, Array]:
-            return jnp.ones(()), jnp.where(x < 0, jnp.nan, c * log)
-
-        return self._mean(term, jnp.asarray(False))[1]
-
-    def mean_log(self) -> Array:
-        sign, log = self._mean(lambda _, y: (jnp.sign(y), jnp.log(abs(y))), jnp.asarray(True))
-        return sign * jnp.exp(log)
+@jit(static="method")
+def approximate(
+    method: str, density: LogPosterior, u: Array, question: Question, scale: Array
+) -> Answer:
+    """Estimates and risks by one of the ``EXPANSIONS``, for quantities on these scales."""
+    zeros, is_signed = jnp.zeros(len(scale)), scale == Scale.IDENTITY
+    kinds = {"mean": is_signed, "variance": is_signed, "mean_log": zeros == 0}
+    signs, logs = EXPANSIONS[method](
+        density,
+        u,
+        lambda life: question.integrands(question.read(question.evaluate(life)), zeros),
+        jnp.concatenate([kinds.get(str(name), zeros != 0) for name in question.averaged]),
+    )
+    decisions, none = question.decisions(question.moments(signs, logs, zeros)), zeros[None][:0]
+    return Answer(*decisions, none, none, jnp.zeros(()))

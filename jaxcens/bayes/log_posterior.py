@@ -1,6 +1,7 @@
 """The unnormalised log posterior, in a model's coordinates."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +22,6 @@ from jaxcens.models.tree import ordered
 from jaxcens.numerics.logspace import log_largest, negligible
 
 Coordinates = Sequence[Array] | Array
-Integrands = Callable[[Lifetime], tuple[Array, Array]]
-"""Functions of a lifetime to be averaged, as their signs and the logs of their sizes."""
 
 
 class LogPosterior(Pytree):
@@ -48,12 +47,15 @@ class LogPosterior(Pytree):
             return starts
         return starts[jnp.argsort(-jnp.nan_to_num(jax.vmap(self)(starts), nan=-jnp.inf))]
 
-    def in_order(self, u: Array) -> Array:
-        """A point, with like parts that the data cannot tell apart in a fit's order."""
-        if not (isinstance(self.evidence, Rows) and self.model.can_switch_labels(self.evidence)):
-            return u
-        life = ordered(self.model.life(u), self.evidence, self.model.free)
-        return self.model.coordinates(life.params)
+    @property
+    def can_switch_labels(self) -> bool:
+        """Whether the model has like parts that the data cannot tell apart."""
+        return isinstance(self.evidence, Rows) and self.model.can_switch_labels(self.evidence)
+
+    def life(self, u: Coordinates) -> Lifetime:
+        """The lifetime at some coordinates, with any such parts in a fit's order."""
+        life, rows = self.model.life(u), cast(Rows, self.evidence)
+        return ordered(life, rows, self.model.free) if self.can_switch_labels else life
 
     @property
     def in_bulk(self) -> "LogPosterior":

@@ -2,8 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Callable, Mapping
-from typing import cast
+from collections.abc import Callable, Iterator, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -12,75 +11,40 @@ from jax import Array
 from jax.scipy.special import logit
 
 from jaxcens.bayes import priors
-from jaxcens.bayes.approximations import EXPANSIONS, Approximate, check_smooth
-from jaxcens.bayes.integration.boxes import MOST_ERROR, Boxes, BoxMarginal
-from jaxcens.bayes.integration.chains import CHAINS, sampled_points
-from jaxcens.bayes.integration.draws import random_points, weighted_points
-from jaxcens.bayes.integration.grid import NODES, grid_points
-from jaxcens.bayes.integration.projection import Projection
-from jaxcens.bayes.integration.weighted_points import WeightedPoints
+from jaxcens.bayes.approximations import EXPANSIONS, approximate
+from jaxcens.bayes.conjugate import Marginal, conjugate
+from jaxcens.bayes.integration.boxes import MOST_ERROR, Boxes
+from jaxcens.bayes.integration.chains import CHAINS, Chains, run_chains
+from jaxcens.bayes.integration.doubling import Accuracy
+from jaxcens.bayes.integration.lattice import default_accuracy, integrate, weighted_points
+from jaxcens.bayes.integration.mode_search import Modes, find_modes
 from jaxcens.bayes.log_posterior import LogPosterior
-from jaxcens.bayes.losses import Loss
-from jaxcens.bayes.marginals import BetaMarginal, GammaMarginal, Marginal
+from jaxcens.bayes.losses import AnyLoss, LossChoice, loss_for
+from jaxcens.bayes.question import Answer, Question
 from jaxcens.core.checks import (
     as_array,
-    as_floats,
     check_choice,
     check_probability,
     has_nan,
-    is_surely,
     is_traced,
     whole_number,
 )
 from jaxcens.core.compiling import eagerly_unless_traced, jit
 from jaxcens.core.fields import static
+from jaxcens.core.parallel import compile_together
 from jaxcens.core.pytree import Pytree, replaced
 from jaxcens.core.reporting.interval import Interval, central_level, one_sided, tails_of
 from jaxcens.core.reporting.report import Report, Row
 from jaxcens.core.types import Numbers, Scalar, Tree
-from jaxcens.data.lifetest import LifeTest, check_data, has_cutoffs, has_intervals
-from jaxcens.data.requirements import warn_of_pooling
-from jaxcens.data.rows import Rows
+from jaxcens.data.lifetest import LifeTest
 from jaxcens.fitting.estimation import fit
 from jaxcens.fitting.model import Model
-from jaxcens.fitting.removals import fit_removals, removal_counts
+from jaxcens.fitting.removals import fit_removals
 from jaxcens.fitting.result import check_fit
 from jaxcens.fitting.scales import ends_of, scales_of
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.estimands import Of, label_of
-from jaxcens.lifetimes.families.exponential import Exponential
 from jaxcens.lifetimes.quantity import Quantity
-from jaxcens.models.built import family_for
-from jaxcens.models.columns import columns_read
-from jaxcens.models.tree import ordered
-from jaxcens.plans.kinds.binomial import BinomialRemovals
-
-_QUANTILE_TOLERANCE = 3e-3
-_TRACED_TOLERANCE = 8e-3  # where no better method can be turned to
-
-
-Figure = Callable[[Tree, Tree], Array]
-
-
-def _estimate(marginal: Marginal, loss: Loss) -> Array:
-    return loss.estimate_under(marginal)
-
-
-def _risk(marginal: Marginal, loss: Loss) -> Array:
-    return loss.risk(marginal)
-
-
-def _quantiles(marginal: Marginal, p: Array) -> Array:
-    return marginal.ppf(p)
-
-
-def _shortest(marginal: Marginal, level: Array) -> Array:
-    return marginal.shortest(level)
-
-
-@jit(static="figure")
-def _compiled(figure: Figure, marginal: Marginal, setting: Tree) -> Array:
-    return figure(marginal, setting)
 
 
 class Posterior(Report, Pytree):
@@ -106,8 +70,10 @@ class Posterior(Report, Pytree):
     prior: priors.TracedPrior
     method: str = static()
     _exact: Marginal | None
-    _points: WeightedPoints | None  # a conjugate posterior has none until a function needs them
-    _nodes: int | None = static()
+    _accuracy: Accuracy
+    _chains: Chains | None = None
+    _modes: Modes | None = None
+    _traced_error: Array | None = None
 
     @classmethod
     def of(
@@ -115,24 +81,45 @@ class Posterior(Report, Pytree):
         model: Model,
         data: LifeTest,
         prior: priors.Prior,
-        nodes: int | None = None,
         key: Array | None = None,
         approximation: str | None = None,
+        accuracy: Accuracy | None = None,
     ) -> "Posterior":
         """Work out the posterior of a model that has been checked."""
-        known = priors.traced_prior(prior, model.template, model.free)
-        if approximation:
-            return cls(model, data, known, approximation, None, None, None)
-        exact, size = conjugate(model, data, known), len(model.free)
-        method = "conjugate" if exact else "quadrature" if size in NODES else "mcmc"
-        if method == "mcmc" and key is None:
-            raise ValueError("more than three parameters are sampled by BlackJAX: give key")
-        nodes = None if method == "mcmc" else nodes or NODES[size]
-        points = None if exact else _integrate(LogPosterior.of(model, data, known), key, nodes)
-        belief = cls(model, data, known, method, exact, points, nodes)
-        if points is not None and not is_traced(belief):
+        known, size = priors.traced_prior(prior, model.template, model.free), len(model.free)
+        exact = None if approximation else conjugate(model, data, known)
+        method = approximation or ("conjugate" if exact else "quadrature" if size < 4 else "mcmc")
+        accuracy = accuracy or default_accuracy(size, data.times.shape[-1])
+        belief = cls(model, data, known, method, exact, accuracy)
+        if method == "mcmc":
+            if key is None:
+                raise ValueError("more than three parameters are sampled by BlackJAX: give key")
+            belief = replaced(belief, _chains=run_chains(belief._density, key))
+        elif method == "quadrature" and is_traced(belief):
+            means = Question(tuple(map(belief._quantity, model.free)), (loss_for("squared"),))
+            error = belief._integrated(means).error
+            belief = replaced(belief, _modes=belief._found_modes, _traced_error=error)
+        elif method == "quadrature":
+            belief = belief._located()
+        if method in ("mcmc", "quadrature") and not is_traced(belief):
             belief._check_mass()
         return belief
+
+    def _located(self) -> "Posterior":
+        """With its modes. The search for them compiles beside the first integration."""
+        arguments = self._density, self._usual(self.free[0], 0.95), self._accuracy
+
+        def programs() -> Iterator[tuple[Callable[..., object], tuple[object, ...]]]:
+            modes = jax.eval_shape(_find_modes, arguments[0])
+            yield _find_modes, arguments[:1]
+            yield _integrate, (arguments[0], modes, *arguments[1:])
+
+        compile_together(programs())
+        return replaced(self, _modes=self._found_modes)
+
+    def without_integrals(self) -> "Posterior":
+        """Just what defines the posterior, for a study, which integrates it in its own batches."""
+        return replaced(self, _chains=None, _modes=None, _traced_error=None)
 
     @property
     def free(self) -> tuple[str, ...]:
@@ -142,32 +129,66 @@ class Posterior(Report, Pytree):
     @property
     def error(self) -> Array:
         """A bound on the relative error of the mass and of the parameters' means, if known."""
-        if self._points is None:
-            return jnp.asarray(0.0 if self._exact else jnp.nan)
-        if is_traced(self) or self.method == "mcmc" or self._points.trusted.ndim:
-            return jnp.where(self._points.trusted, self._points.error, jnp.inf)
-        if self._points.trusted:
-            return self._points.error
+        if self._chains:
+            return jnp.where(self._chains.trusted, self._chains.error, jnp.inf)
+        if self.method != "quadrature":
+            return as_array(0.0 if self._exact else np.nan)
+        if self._traced_error is not None:
+            return self._traced_error
+        if is_traced(self) or self._is_caught:
+            return functools.reduce(jnp.maximum, (self._usual_answer(x).error for x in self.free))
         return as_array(self._boxes.error + self._boxes.tolerance)
 
     @functools.cached_property
-    def _weighted(self) -> WeightedPoints:
-        if self._points is not None:
-            return self._points
+    def _density(self) -> LogPosterior:
+        with eagerly_unless_traced(self):
+            return LogPosterior.of(self.model, self.data, self.prior)
+
+    @functools.cached_property
+    def _found_modes(self) -> Modes:
         if self.method in EXPANSIONS:
             raise ValueError(
-                f"the {self.method} approximation gives only estimates and risks: leave it out for "
-                "intervals, draws and predictions"
+                f"the {self.method} approximation gives only estimates and risks under the named "
+                "losses: leave it out for your own, and for intervals, draws and predictions"
             )
         with eagerly_unless_traced(self):
-            return _integrate(LogPosterior.of(self.model, self.data, self.prior), None, self._nodes)
+            return self._modes or _find_modes(self._density)
+
+    def _integrated(self, question: Question) -> Answer:
+        return _integrate(self._density, self._found_modes, question, self._accuracy)
+
+    def _usual(self, name: str, level: float) -> Question:
+        """A parameter's mean and both its intervals. Asking them together compiles one program."""
+        of, tails = (self._quantity(name),), as_array([(1 - level) / 2, (1 + level) / 2])
+        return Question(of, (loss_for("squared"),), (), tails, as_array(level), self._scale(name))
+
+    @functools.cached_property
+    def _usual_answers(self) -> dict[tuple[str, float], Answer]:
+        return {}
+
+    def _usual_answer(self, name: str, level: float = 0.95) -> Answer:
+        if (name, level) not in self._usual_answers:
+            with eagerly_unless_traced(self):
+                self._usual_answers[name, level] = self._integrated(self._usual(name, level))
+        return self._usual_answers[name, level]
+
+    def _usual_figure(self, of: Of | None, level: Scalar, field: str) -> Array | None:
+        """A field of that answer, if this is a case for it and it was found."""
+        of = self.resolve(of)
+        if self.method != "quadrature" or of not in self.free or is_traced(self, level):
+            return None
+        figure = getattr(self._usual_answer(str(of), float(level)), field)
+        return None if has_nan(figure) or not self._is_caught else figure
+
+    @property
+    def _is_caught(self) -> bool:
+        """Whether the lattice holds the mass of a posterior that is not traced."""
+        return bool(np.isfinite(self._usual_answer(self.free[0]).error))
 
     @functools.cached_property
     def _boxes(self) -> Boxes:
         with jax.core.eval_context():
-            return Boxes(
-                LogPosterior.of(self.model, self.data, self.prior), self._weighted.mode_search
-            )
+            return Boxes(self._density)
 
     @functools.cached_property
     def _likeliest(self) -> Array:
@@ -181,17 +202,11 @@ class Posterior(Report, Pytree):
         check_fit(found)
         return found.coordinates
 
-    @property
-    def _source(self) -> WeightedPoints | Boxes:
-        if is_traced(self, self._weighted) or self._weighted.trusted:
-            return self._weighted
-        self._check_mass()
-        return self._boxes
-
     def _check_mass(self) -> None:
-        if self._weighted.trusted or (self.method != "mcmc" and self._boxes.error <= MOST_ERROR):
+        chains = self._chains
+        if chains.trusted if chains else self._is_caught or self._boxes.error <= MOST_ERROR:
             return
-        error = self._weighted.error if self.method == "mcmc" else self._boxes.error
+        error = (chains or self._boxes).error
         raise ValueError(
             f"the {self.method} did not catch the posterior's mass (its check gave {error:.2g}). "
             "The posterior may be improper, or have modes far apart: use a tighter prior, or hold "
@@ -205,51 +220,38 @@ class Posterior(Report, Pytree):
         return self.free[0] if of is None else of
 
     def _quantity(self, of: Of) -> Quantity:
-        """Where like parts could trade places, it is a quantity of the parts put in order."""
-        own = Quantity.of(of, self.model.template, self.free)
-        if not self.model.is_multimodal or self.method == "mcmc":  # whose draws are in order
-            return own
-        rows = Rows.of(self.model.seen(self.data))
-        if not self.model.can_switch_labels(rows):
-            return own
-        return Quantity.of(
-            lambda life: own(ordered(life, rows, self.free)), self.model.template, ()
-        )
+        return Quantity.of(of, self.model.template, self.free)
 
     def _scale(self, of: Of) -> Array:
-        life = self.model.template
-        return scales_of([of], (Quantity.of(of, life, self.free),), life)[0]
+        return scales_of([of], (self._quantity(of),), self.model.template)[0]
 
-    def _approximate(self, of: Of, quantity: Quantity) -> Approximate:
-        density, is_signed = (
-            LogPosterior.of(self.model, self.data, self.prior),
-            self._scale(of)[0] == 0,
-        )
-        u = self._likeliest if self.method == "lindley" else _start(density)
-        return Approximate(density, u, quantity, is_signed, self.method)
-
-    def _figure(self, of: Of | None, figure: Figure, setting: Tree) -> Array:
-        """A figure in closed form or from the points; if those leave it in doubt, adaptively."""
-        quantity = self._quantity(self.resolve(of))
-        if quantity.shape:
+    def _ask(self, of: Of | None, question: Question) -> Answer:
+        """The answer to a question, once it is of this quantity."""
+        of = self.resolve(of)
+        question = replaced(question, of=(self._quantity(of),))
+        if question.of[0].shape:
             raise ValueError("of must give one number for a posterior")
-        # This is traced under any jit, even if nothing else is.
-        setting = jax.tree.map(
-            as_array, setting if isinstance(setting, Loss) else as_array(setting)
-        )
-        if self._exact and quantity.function is None:
-            return _compiled(figure, self._exact, setting)
-        if self.method in EXPANSIONS and isinstance(setting, Loss):
-            return _compiled(figure, self._approximate(self.resolve(of), quantity), setting)
-        is_grid, traced = self.method != "mcmc", is_traced(setting, self, quantity, self._weighted)
-        if traced or self._weighted.trusted:
-            tolerance = _TRACED_TOLERANCE if traced else _QUANTILE_TOLERANCE
-            marginal = Projection.of(self.model, self._weighted, quantity, is_grid, tolerance)
-            value = _compiled(figure, marginal, setting)
-            if traced or not is_grid or not np.isnan(value).any():
-                return value
+        if question.needs_distributions and not (self._exact and question.is_plain):
+            question = replaced(question, scale=self._scale(of))
+        elif self.method in EXPANSIONS:
+            u = self._likeliest if self.method == "lindley" else _start(self._density)
+            return approximate(self.method, self._density, u, question, self._scale(of))
+        return self._answer(question)
+
+    def _answer(self, question: Question) -> Answer:
+        """In closed form, or from the chains or the lattice; if that leaves a doubt, in boxes."""
+        if self._exact and question.is_plain:
+            return self._exact.answer(question)
+        if self._chains:
+            return self._chains.answer(self._density, question)
+        if is_traced(self, question, self._found_modes) or self._exact or self._is_caught:
+            answer = self._integrated(question)
+            if is_traced(answer) or not any(map(has_nan, answer)):
+                return answer
+            if not self._boxes.error <= MOST_ERROR:
+                return answer
         self._check_mass()
-        return as_array(figure(BoxMarginal(self._boxes, quantity), setting))
+        return self._boxes.answer(question)
 
     def _said(self, value: Array, of: Of | None, what: str) -> Array:
         """Warn of a figure that is not a number."""
@@ -257,17 +259,29 @@ class Posterior(Report, Pytree):
             why = "could not be computed accurately, and may not exist"
             if not np.isnan(value).any():
                 why = "does not exist: its integral diverges, or leaves the range of floats"
-            warnings.warn(f"the {what} of {label_of(self.resolve(of))} {why}", stacklevel=4)
+            warnings.warn(f"the {what} of {label_of(self.resolve(of))} {why}", stacklevel=3)
         return value
 
-    def _decide(self, figure: Figure, of: Of | None, loss: Loss, what: str) -> Array:
-        if loss.weight is not None:
-            target = self._quantity(self.resolve(of))(self.model.life(self._likeliest))
-            loss = replaced(loss, target=target)
-        return self._said(self._figure(of, figure, loss), of, f"{loss.kind}-loss {what}")
+    def _balanced(self, loss: AnyLoss, of: Of | None) -> AnyLoss:
+        if loss.weight is None:
+            return loss
+        target = self._quantity(self.resolve(of))(self.model.life(self._likeliest))
+        return replaced(loss, target=target)
+
+    def _estimate(self, loss: AnyLoss, of: Of | None) -> Array:
+        is_mean = loss.kind == "squared" and loss.weight is None
+        found = self._usual_figure(of, 0.95, "estimates") if is_mean else None
+        if found is None:
+            found = self._ask(of, Question((), (self._balanced(loss, of),))).estimates
+        return _entry(found, 0, 0)
 
     def estimate(
-        self, of: Of | None = None, *, loss: str = "squared", c: Scalar = 1.0, weight: Scalar = 0.0
+        self,
+        of: Of | None = None,
+        *,
+        loss: LossChoice = "squared",
+        c: Scalar = 1.0,
+        weight: Scalar = 0.0,
     ) -> Array:
         """The Bayes estimate d of a quantity x: the value with the least posterior expected loss.
 
@@ -275,20 +289,29 @@ class Posterior(Report, Pytree):
             of: the quantity.
             loss: "squared" is (d - x)^2. "linex" is exp(c (d - x)) - c (d - x) - 1. "entropy", the
                 general entropy loss, is (d / x)^c - c log(d / x) - 1. "precautionary" is (d - x)^2
-                / d, "weighted-squared" is (d - x)^2 / x, and "k" is (d - x)^2 / (d x).
+                / d, "weighted-squared" is (d - x)^2 / x, and "k" is (d - x)^2 / (d x). Or give
+                your own function of d and x, written in JAX.
             c: the parameter of the LINEX and entropy losses.
             weight: for a balanced loss, the share that is against the maximum-likelihood estimate.
 
         Returns:
             The estimate, or NaN with a warning if it does not exist.
         """
-        return _finite(self._decide(_estimate, of, Loss.of(loss, c, weight), "estimate"))
+        chosen = loss_for(loss, c, weight)
+        return _finite(self._said(self._estimate(chosen, of), of, f"{chosen.kind}-loss estimate"))
 
     def risk(
-        self, of: Of | None = None, *, loss: str = "squared", c: Scalar = 1.0, weight: Scalar = 0.0
+        self,
+        of: Of | None = None,
+        *,
+        loss: LossChoice = "squared",
+        c: Scalar = 1.0,
+        weight: Scalar = 0.0,
     ) -> Array:
         """The posterior expected loss of ``estimate``. For squared error it is the variance."""
-        return self._decide(_risk, of, Loss.of(loss, c, weight), "risk")
+        chosen = self._balanced(loss_for(loss, c, weight), of)
+        risk = _entry(self._ask(of, Question((), risks=(chosen,))).risks, 0, 0)
+        return self._said(risk, of, f"{chosen.kind}-loss risk")
 
     def mean(self, of: Of | None = None) -> Array:
         """The posterior mean."""
@@ -297,7 +320,8 @@ class Posterior(Report, Pytree):
     def quantile(self, p: Numbers, of: Of | None = None) -> Array:
         """Posterior quantiles."""
         check_probability("p", p)
-        return self._found(self._figure(of, _quantiles, p), of)
+        found = self._ask(of, Question((), chances=as_array(p).ravel())).quantiles
+        return self._found(found.reshape(jnp.shape(as_array(p))), of)
 
     def _found(self, values: Array, of: Of | None) -> Array:
         if has_nan(values):
@@ -307,9 +331,11 @@ class Posterior(Report, Pytree):
 
     def ends(self, of: Of | None, level: Scalar, is_shortest: bool) -> Array:
         """The ends of a two-sided interval, with no warning."""
-        if is_shortest:
-            return self._figure(of, _shortest, level)
-        return self._figure(of, _quantiles, tails_of(level))
+        field = "shortest" if is_shortest else "quantiles"
+        if (found := self._usual_figure(of, level, field)) is None:
+            asked = {"level": as_array(level)} if is_shortest else {"chances": tails_of(level)}
+            found = getattr(self._ask(of, replaced(Question(()), **asked)), field)
+        return _entry(found, ..., 0)
 
     def interval(
         self,
@@ -324,14 +350,26 @@ class Posterior(Report, Pytree):
         ends = self.ends(of, central_level(level, side), method == "hpd" and side == "both")
         if side != "both":
             ends = one_sided(ends, side, *ends_of(self._scale(self.resolve(of)))[:, 0])
-        lower, upper = self._found(ends, of)
-        mean = _finite(self._figure(of, _estimate, Loss("squared", 1.0)))
+        lower, upper = _entry(self._found(ends, of), 0), _entry(ends, 1)
+        mean = _finite(self._estimate(loss_for("squared"), of))
         return Interval(lower, upper, mean, level, method, label_of(self.resolve(of)), side=side)
 
     def lives(self) -> tuple[Lifetime, Array]:
         """A batch of lifetimes that stands for the posterior, and their weights."""
-        u, weights = weighted_points(self._source)
-        return jax.vmap(self.model.life)(u), weights
+        u, weights = self._points
+        return jax.vmap(self._density.life)(u), weights
+
+    @functools.cached_property
+    def _points(self) -> tuple[Array, Array]:
+        with eagerly_unless_traced(self):
+            if self._chains:
+                u = self._chains.u.reshape(-1, len(self.free))
+                return u, jnp.full(len(u), jnp.where(self._chains.trusted, 1 / len(u), jnp.nan))
+            u, weights = _weighted_points(self._density, self._found_modes)
+            if not has_nan(weights):
+                return u, weights
+            self._check_mass()
+            return self._boxes.weighted_points()
 
     def draws(
         self, key: Array, count: int = 1000, of: Mapping[str, Of] | None = None
@@ -342,11 +380,15 @@ class Posterior(Report, Pytree):
         """
         shape, of = (CHAINS, whole_number("count", count)), dict(of or {})
         if self._exact:
-            values = _compiled(_quantiles, self._exact, jax.random.uniform(key, shape))
+            chances = jax.random.uniform(key, shape).ravel()
+            values = self._exact.answer(Question((Quantity(),), chances=chances)).quantiles
             u = jax.vmap(lambda x: self.model.coordinates({self.free[0]: x}))(values.ravel())
+        elif self._chains:
+            u = self._chains.thinned(shape[1]).reshape(-1, len(self.free))
         else:
-            u = random_points(self._source, key, shape[1]).reshape(-1, len(self.free))
-        lives, wanted = jax.vmap(self.model.life)(u), {name: name for name in self.free} | of
+            points, weights = self._points
+            u = jax.random.choice(key, points, (CHAINS * shape[1],), p=weights) + 0 * weights[0]
+        lives, wanted = jax.vmap(self._density.life)(u), {name: name for name in self.free} | of
         return {k: jax.vmap(self._quantity(x))(lives).reshape(shape) for k, x in wanted.items()}
 
     def to_arviz(
@@ -393,85 +435,15 @@ def _start(density: LogPosterior) -> Array:
     return density.starts()[0]
 
 
-@jit
+_find_modes = jit(find_modes, effort="hasty")
+_integrate, _weighted_points = jit(integrate), jit(weighted_points)
+
+
+def _entry(table: Array, *index: Tree) -> Array:
+    """Part of a table. Taking it on the host compiles nothing."""
+    return table[index] if is_traced(table) else as_array(np.asarray(table)[index])
+
+
 def _finite(value: Array) -> Array:
-    return jnp.where(jnp.isfinite(value), value, jnp.nan)
-
-
-def _proper(marginal: GammaMarginal | BetaMarginal) -> Marginal:
-    proper = (marginal.a > 0) & (marginal.b > 0)
-    if is_surely(jnp.logical_not(proper)):
-        raise ValueError("the posterior is improper: these data need a proper prior")
-    return jax.tree.map(lambda x: jnp.where(proper, x, jnp.nan).astype(float), marginal)
-
-
-def conjugate(model: Model, data: LifeTest, prior: priors.TracedPrior) -> Marginal | None:
-    """The posterior of the only parameter, if it has a closed form."""
-    only = prior[model.free[0]] if isinstance(prior, dict) else None
-    if not model.is_of_lifetime and isinstance(only, priors.Beta):
-        gone, kept = removal_counts(data)
-        return _proper(BetaMarginal(only.a + gone, only.b + kept))
-    if (
-        type(model.template) is Exponential
-        and isinstance(only, priors.Gamma)
-        and not (has_intervals(data) or has_cutoffs(data))
-    ):
-        return _proper(GammaMarginal(only.a + data.failures, only.b + data.time_on_test))
-    return None
-
-
-@jit(static="nodes", effort="run_fast")
-def _integrate(density: LogPosterior, key: Tree, nodes: int | None) -> WeightedPoints:
-    return grid_points(density, nodes) if nodes else sampled_points(density, key)
-
-
-def posterior(
-    family: type[Lifetime] | type[BinomialRemovals],
-    data: LifeTest,
-    prior: priors.Prior,
-    *,
-    fixed: Mapping[str, Scalar] | None = None,
-    nodes: int | None = None,
-    key: Array | None = None,
-    approximation: str | None = None,
-) -> Posterior:
-    """The posterior of a family's parameters, or of ``p`` if ``family`` is ``BinomialRemovals``.
-
-    Args:
-        family: a ``Lifetime`` class, or ``BinomialRemovals``.
-        data: one test.
-        prior: a dict from each free parameter to its prior (a log density written in JAX, or an
-            object with ``logpdf`` or ``log_prob``), one such object if one parameter is free, or a
-            function from a lifetime to a joint log density. ``priors.Gamma`` for the exponential
-            rate and ``priors.Beta`` for p give exact results.
-        fixed: values of parameters to hold.
-        nodes: grid points per parameter. The defaults are 16,385, 641 and 101. Where the grid fails
-            its checks, adaptive cubature takes over, except under ``jit``.
-        key: a random key, needed for more than three free parameters.
-        approximation: "lindley" or "tierney-kadane", for estimates from derivatives alone.
-
-    Returns:
-        A ``Posterior``.
-
-    Raises:
-        ValueError: if the prior does not cover the free parameters or is not written in JAX; or if
-            the posterior is improper, or its mass cannot be found.
-
-    >>> import jaxcens as jc
-    >>> belief = jc.posterior(jc.Exponential, jc.datasets.insulating_fluid(), jc.priors.Gamma(0, 0))
-    >>> print(f"{belief.mean('rate'):.6f}")
-    0.110056
-    """
-    check_data(data)
-    if family is BinomialRemovals:
-        template: Tree = as_floats(BinomialRemovals(1, 1, 0.5))
-        model = Model(template, ("p",))
-    else:
-        family = family_for(cast(type[Lifetime], family), data)
-        model = Model.of(family, fixed).for_data(data)
-        warn_of_pooling(data, *columns_read(family))
-    odd = None if nodes is None else whole_number("nodes", nodes, 9) | 1
-    if approximation is not None:
-        check_choice("approximation", approximation, EXPANSIONS)
-        check_smooth(model, approximation)
-    return Posterior.of(model, data, prior, odd, key, approximation)
+    is_known = not is_traced(value) and np.isfinite(value)
+    return value if is_known else jnp.where(jnp.isfinite(value), value, jnp.nan)

@@ -39,7 +39,11 @@ class Gamma(Value):
         """The log density, normalised if it can be."""
         proper = (self.a > 0) & (self.b > 0)
         constant = jnp.where(proper, xlogy(self.a, self.b) - gammaln(self.a), 0)
-        return constant + xlogy(self.a - 1, x) - self.b * x
+        return constant + self.log_kernel(x)
+
+    def log_kernel(self, x: Array) -> Array:
+        """The log density without its constant."""
+        return xlogy(self.a - 1, x) - self.b * x
 
 
 class Beta(Value):
@@ -148,7 +152,8 @@ def log_density(prior: Gamma | Beta | TracedFunction) -> Callable[[Array], Array
 
 
 def log_prior(prior: TracedPrior, life: Lifetime) -> Array:
-    """The log density of the free parameters."""
+    """The log density of the free parameters, up to a constant."""
     if isinstance(prior, TracedFunction):
         return prior(life)
-    return jnp.asarray(sum(log_density(p)(getattr(life, name)) for name, p in prior.items()), float)
+    each = {k: x.log_kernel if isinstance(x, Gamma) else log_density(x) for k, x in prior.items()}
+    return jnp.asarray(sum(f(getattr(life, name)) for name, f in each.items()), float)

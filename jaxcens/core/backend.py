@@ -99,8 +99,11 @@ _BATCHED: Options = {
 }
 # A very long program is ready a fifth sooner at the first level of optimisation.
 _LESS_OPTIMISED: Options = {"xla_backend_optimization_level": 1}
+# This halves the wait again, for code that takes several times as long.
+_UNOPTIMISED: Options = {"xla_backend_optimization_level": 0}
 EFFORTS = {
     "compile_fast": _RUN_FAST | _COMPILE_FAST,
+    "hasty": _RUN_FAST | _COMPILE_FAST | _UNOPTIMISED,
     "run_fast": _RUN_FAST,
     "batched": _RUN_FAST | _BATCHED,
     "batched_compile_fast": _RUN_FAST | _BATCHED | _LESS_OPTIMISED,

@@ -17,6 +17,7 @@ from jaxcens.core.memory_maps import MemoryMaps
 
 F = TypeVar("F", bound=Callable[..., Any])
 _COMPILED: weakref.WeakSet[Any] = weakref.WeakSet()
+_AHEAD: weakref.WeakKeyDictionary[Any, Callable[..., object]] = weakref.WeakKeyDictionary()
 _MAPS = MemoryMaps()
 with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
@@ -76,7 +77,7 @@ def jit(
         return jax.jit(g, static_argnames=static, compiler_options=backend.compiler_options(effort))
 
     @functools.cache
-    def compiled(is_tuned: bool) -> Callable[..., object]:
+    def compiled(is_tuned: bool) -> jax.stages.Wrapped:
         made = tuned(body, names) if is_tuned else jax.jit(body, static_argnames=names)
         _COMPILED.add(made)
         return made
@@ -94,7 +95,21 @@ def jit(
                 return ready()
         return compiled(is_tuned)(*arguments, **keywords)
 
+    _AHEAD[call] = lambda *arguments: compiled(True).lower(*arguments).compile()
     return cast(F, call)
+
+
+def can_compile_ahead() -> bool:
+    """Whether a call would use what ``compile_ahead`` makes, and not a stored program."""
+    return is_untransformed() and backend.current().is_cpu and not current_cache()
+
+
+def compile_ahead(f: Callable[..., object], *arguments: object) -> None:
+    """Compile a ``jit`` function for some arguments, which may be shapes, and run nothing.
+
+    The compiler runs beside Python. So in another thread, this overlaps the tracing of the next.
+    """
+    _AHEAD[f](*arguments)
 
 
 def forget_compiled() -> None:

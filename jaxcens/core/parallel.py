@@ -5,7 +5,7 @@ import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -13,13 +13,13 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcens.core.backend import host_threads
-from jaxcens.core.compiling import jit
+from jaxcens.core.compiling import can_compile_ahead, compile_ahead, jit
 from jaxcens.core.types import Tree
 
 T = TypeVar("T")
 U = TypeVar("U")
 Kernel = Callable[..., Tree]
-"""A function of what all tasks share, of one task, and of any result that ``before`` gave."""
+"""A function of what all tasks share, of one task, and of the results of the stages before it."""
 _CALLS_PER_WAVE = 32
 
 
@@ -59,38 +59,57 @@ def _sharded(kernel: Kernel, mesh: Mesh, effort: str) -> Kernel:
     return jit(each if mesh.size > 1 else one, effort=effort)
 
 
+class Stage(NamedTuple):
+    """A kernel that is a program of its own, what all its tasks share, and how to compile it."""
+
+    kernel: Kernel
+    shared: object
+    effort: str = "batched"
+
+
+def compile_together(calls: Iterable[tuple[Callable[..., object], tuple[object, ...]]]) -> None:
+    """Compile ``jit`` functions for their arguments, each while the next is being traced."""
+    if not can_compile_ahead():
+        return
+    ahead = _with_settings_of_this_thread(lambda call: compile_ahead(call[0], *call[1]))
+    with ThreadPoolExecutor(host_threads(1)) as pool:
+        for future in [pool.submit(ahead, call) for call in calls]:
+            future.result()
+
+
 def parallel_map(
-    kernel: Kernel,
-    shared: object,
+    stages: Sequence[Stage],
     tasks: Iterable[Sequence[int]],
     digest: Callable[[np.ndarray, Tree], Tree] = lambda task, result: result,
-    effort: str = "batched",
-    before: tuple[Kernel, object] | None = None,
 ) -> Iterator[Tree]:
-    """Yield ``digest(task, kernel(shared, task))`` for each task, in order, on every process.
+    """Yield ``digest(task, result of the last stage)`` for each task, in order, on every process.
 
     A task is a few integers. ``digest`` runs on the host; it gives NumPy arrays of fixed shape,
     which are all that processes exchange. Tasks go out in waves, so memory does not grow with
     their number.
-
-    ``before`` is another kernel and what its tasks share. It runs first, and ``kernel`` takes its
-    result as a third argument. As a program of its own, it compiles while ``kernel`` is traced.
     """
     mesh = Mesh(np.array(jax.local_devices()), ("tasks",))
     width, processes = mesh.size, jax.process_count()
     threads = host_threads(width)
 
-    def bound(kernel: Kernel, shared: object) -> Callable[..., Tree]:
-        if width > 1:
-            shared = jax.device_put(shared, NamedSharding(mesh, PartitionSpec()))
-        return lambda *stacks: _sharded(kernel, mesh, effort)(shared, stacks)
+    programs = [(_sharded(x.kernel, mesh, x.effort), x.shared) for x in stages]
+    if width > 1:
+        everywhere = NamedSharding(mesh, PartitionSpec())
+        programs = [(f, jax.device_put(shared, everywhere)) for f, shared in programs]
 
-    compiled, first = bound(kernel, shared), before and bound(*before)
+    def traced(stack: np.ndarray) -> Iterator[tuple[Kernel, tuple[object, ...]]]:
+        stacks: tuple[object, ...] = (stack,)
+        for f, shared in programs:
+            result = jax.eval_shape(f, shared, stacks)
+            yield f, (shared, stacks)
+            stacks = *stacks, result
 
     @_with_settings_of_this_thread
     def call(group: np.ndarray) -> list[Tree]:
-        stack = np.resize(group, (width, group.shape[1]))
-        stacked = jax.device_get(compiled(stack, first(stack)) if first else compiled(stack))
+        stacks = (np.resize(group, (width, group.shape[1])),)
+        for f, shared in programs:
+            stacks = *stacks, f(shared, stacks)  # type: ignore[assignment]
+        stacked = jax.device_get(stacks[-1])
         return [digest(task, _row(stacked, i)) for i, task in enumerate(group)]
 
     def run(wave: np.ndarray, pool: ThreadPoolExecutor) -> Iterator[Tree]:
@@ -99,15 +118,13 @@ def parallel_map(
 
     # Every process must cut the same waves, whatever its own number of cores.
     size = _CALLS_PER_WAVE * jax.device_count() * (threads if processes == 1 else 1)
-    remaining, is_traced = iter(tasks), False
+    remaining, is_compiled = iter(tasks), width > 1 or len(stages) == 1
     pool = ThreadPoolExecutor(threads)
     try:
         while len(wave := np.array(list(itertools.islice(remaining, size)), np.int64)):
-            if first and not is_traced:
-                empty, is_traced = np.zeros((width, wave.shape[1]), np.int64), True
-                shapes = jax.eval_shape(first, empty)
-                pool.submit(_with_settings_of_this_thread(first), empty)
-                jax.eval_shape(compiled, empty, shapes)
+            if not is_compiled:
+                compile_together(traced(wave[:1]))
+                is_compiled = True
             if processes == 1:
                 yield from run(wave, pool)
                 continue

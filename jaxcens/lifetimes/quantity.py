@@ -16,8 +16,6 @@ from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.estimands import Of, Quantile, Reliability
 from jaxcens.lifetimes.hooks import METHODS
 from jaxcens.lifetimes.methods import recording_calls
-from jaxcens.numerics.elementary import wide_log
-from jaxcens.numerics.logspace import log1mexp_exp
 
 
 class Quantity(Pytree):
@@ -85,10 +83,3 @@ class Quantity(Pytree):
         if self.function is None:
             return values_of(life, ranges_of(life))[self.position]
         return self.function(life)
-
-    def log(self, life: Lifetime) -> Array:
-        """The log of the quantity's size. From log H, it holds where the value has rounded to 0."""
-        if self.stable is None:
-            return wide_log(abs(self(life)))
-        y = self.stable(life)
-        return {"sf": -jnp.exp(y), "cdf": log1mexp_exp(y), "hazard": y}[str(self.method)]

@@ -23,6 +23,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from jaxcens.bayes.losses import OwnLoss
+from jaxcens.bayes.prior_ranges import TracedRange
 from jaxcens.core.checks import as_floats
 from jaxcens.core.executable_cache import source_digest
 from jaxcens.core.jaxprs import CALLS_BACK
@@ -209,7 +211,9 @@ def _methods(setup: StudySetup) -> object:
         if one.model or one.program or one.place is None:
             return one.model.objective.label if one.model else "function"
         spec = setup.posteriors[one.place[0]]
-        return [spec.approximation, to_builtin(vars(spec.losses[one.place[1]]))]
+        loss = {k: x for k, x in vars(spec.losses[one.place[1]]).items() if k != "function"}
+        tolerance = [] if spec.tolerance is None else [float(spec.tolerance)]
+        return [spec.approximation, to_builtin(loss), *tolerance]
 
     found = [[one.label, method(one)] for one in setup.estimators]
     return found if found[0][0] else found[0][1]
@@ -231,6 +235,12 @@ def _digests(setup: StudySetup, plan: Plan) -> dict[str, str]:
         **{f"statistic {name}": program for name, program in setup.statistics.items()},
         **{f"quantity {k}": x.function for k, x in zip(setup.names, setup.targets.of, strict=True)},
         **priors,
+        **{
+            f"loss {i}.{k}": loss.function
+            for i, spec in enumerate(setup.posteriors)
+            for k, loss in enumerate(spec.losses)
+            if isinstance(loss, OwnLoss)
+        },
     }
     digests = {
         "family": retrace(setup.life),

@@ -11,8 +11,11 @@ import numpy as np
 
 from jaxcens.bayes import priors
 from jaxcens.bayes.approximations import EXPANSIONS, check_smooth
-from jaxcens.bayes.losses import Bayes, Loss
+from jaxcens.bayes.e_bayes import EBayes
+from jaxcens.bayes.estimation import Bayes
+from jaxcens.bayes.losses import AnyLoss, loss_for
 from jaxcens.bayes.posterior import Posterior
+from jaxcens.bayes.prior_ranges import PriorRange, TracedRange
 from jaxcens.core.checks import as_floats, check_choice
 from jaxcens.core.fields import static
 from jaxcens.core.jaxprs import fingerprint
@@ -90,9 +93,16 @@ def estimated_life(result: Estimate, truth: Lifetime, free: tuple[str, ...]) -> 
     return life
 
 
+def _traced_prior(
+    prior: priors.Prior | PriorRange, life: Lifetime, free: tuple[str, ...]
+) -> priors.TracedPrior | TracedRange:
+    if isinstance(prior, PriorRange):
+        return prior.traced(life, free)
+    return priors.traced_prior(prior, life, free)
+
+
 def _light(result: Estimate) -> Estimate:
-    """A posterior without its grid, which the study's own rule stands in for."""
-    return replaced(result, _points=None) if isinstance(result, Posterior) else result
+    return result.without_integrals() if isinstance(result, Posterior) else result
 
 
 @dataclasses.dataclass
@@ -116,11 +126,11 @@ class EstimatorSet:
         """Add an estimator, with those of the study's intervals that it can give."""
         one = Estimator(label, tuple(self.wanted), self.targets)
         if isinstance(method, Bayes):
-            prior = priors.traced_prior(method.prior, self.truth, self.model.free)
+            prior = _traced_prior(method.prior, self.truth, self.model.free)
             if method.approximation:
                 check_smooth(self.model, method.approximation)
-            loss = as_floats(Loss.of(method.loss, method.c, method.weight))
-            one = self._with_posterior(one, prior, None, loss, method.approximation)
+            loss = loss_for(method.loss, method.c, method.weight)
+            one = self._with_posterior(one, prior, None, loss, method.approximation, method.tolerance)
         elif callable(method) and not is_objective(method):
             one = self._traced(one, cast(Callable[[LifeTest], Estimate], method))
         else:
@@ -143,8 +153,9 @@ class EstimatorSet:
             one = replaced(one, targets=replaced(self.targets, of=of, at_limit=()))
         if isinstance(result, Posterior):
             approximation = result.method if result.method in EXPANSIONS else None
-            squared = as_floats(Loss("squared", 1.0))
-            return self._with_posterior(one, None, source, squared, approximation)
+            if isinstance(result, EBayes):
+                raise ValueError("for E-Bayes estimates in a study, give Bayes a PriorRange")
+            return self._with_posterior(one, None, source, loss_for("squared"), approximation)
         if isinstance(result, Fit):
             return self._fitting(one, replaced(result.model, template=life), source)
         if isinstance(result, Mapping) and not set(result) >= set(free):
@@ -159,9 +170,7 @@ class EstimatorSet:
     def _fitting(self, one: Estimator, model: Model, source: int | None) -> Estimator:
         if self.prior is not None and set(self.intervals) & set(CREDIBLE):
             life = self.truth if source is None else jax.tree.map(lambda _: 0.5, model.template)
-            one = self._with_posterior(
-                one, priors.traced_prior(self.prior, life, model.free), source
-            )
+            one = self._with_posterior(one, _traced_prior(self.prior, life, model.free), source)
         given = (x for x in self.intervals if x not in CREDIBLE or one.spans is not None)
         self.objectives.append(model.objective)
         refused = model.objective.refused_intervals
@@ -170,19 +179,21 @@ class EstimatorSet:
     def _with_posterior(
         self,
         one: Estimator,
-        prior: priors.TracedPrior | None,
+        prior: priors.TracedPrior | TracedRange | None,
         source: int | None,
-        loss: Loss | None = None,
+        loss: AnyLoss | None = None,
         approximation: str | None = None,
+        tolerance: float | None = None,
     ) -> Estimator:
+        spec = PosteriorSpec(prior, one.targets, (), (), None, source, tolerance and float(tolerance))
         if methods := tuple(x for x in self.intervals if x in CREDIBLE):
-            i = self._shared(PosteriorSpec(prior, one.targets, (), (), None, source))
+            i = self._shared(spec)
             shortest = tuple(x == "hpd" and self.is_two_sided for x in methods)
             self.posteriors[i] = replaced(self.posteriors[i], shortest=shortest)
             one = replaced(one, intervals=methods, spans=i)
         if loss is None:
             return one
-        i = self._shared(PosteriorSpec(prior, one.targets, (), (), approximation, source))
+        i = self._shared(replaced(spec, approximation=approximation))
         self.posteriors[i] = replaced(self.posteriors[i], losses=(*self.posteriors[i].losses, loss))
         return replaced(one, place=(i, len(self.posteriors[i].losses) - 1))
 
@@ -190,7 +201,7 @@ class EstimatorSet:
         """Where an equal posterior is in the list, which it joins if there is none."""
 
         def identity(x: PosteriorSpec) -> tuple[object, ...]:
-            values, structure = jax.tree.flatten(x.prior)
+            values, structure = jax.tree.flatten((x.prior, x.tolerance))
             return x.approximation, x.source, structure, fingerprint(list(map(np.asarray, values)))
 
         known = list(map(identity, self.posteriors))

@@ -1,4 +1,4 @@
-"""One chunk of a study as two compiled programs: one simulates, and one estimates and measures."""
+"""One chunk of a study as compiled programs: to simulate, to form posteriors, and to do the rest."""
 
 import functools
 import itertools
@@ -14,7 +14,7 @@ from jaxcens.core.backend import MOST_HELD, block_lanes, lanes_of_batches
 from jaxcens.core.checks import whole_number
 from jaxcens.core.fields import static
 from jaxcens.core.loops import map_blocks
-from jaxcens.core.parallel import parallel_map
+from jaxcens.core.parallel import Stage, parallel_map
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.reporting.interval import central_level
 from jaxcens.core.types import AnyArray, Tree
@@ -85,8 +85,27 @@ def simulate_chunk(sampling: Sampling, task: AnyArray) -> LifeTest:
     return simulate_each(keys, sampling.life, sampling.padded, wanted, sampling.is_ordered)
 
 
+def _summary(
+    setup: StudySetup, spec: PosteriorSpec, sources: Tree, likeliest: Array | None, wanted: Array
+) -> PosteriorSummary:
+    """``sources`` are the tests, or what the estimator that is the spec's source made of them."""
+
+    def given(own: Tree) -> tuple[Model, LifeTest, Tree]:
+        model, data = (setup.model, own) if spec.source is None else (own.model, own.data)
+        return model, data, own.prior if spec.prior is None else None
+
+    level = jnp.asarray(central_level(setup.level, setup.side))
+    return summarise_posteriors(spec, jax.vmap(given)(sources), setup.life, level, likeliest, wanted)
+
+
+def integrate_chunk(setup: StudySetup, task: AnyArray, tests: LifeTest) -> list[PosteriorSummary]:
+    """The summaries of a study whose posteriors need only the tests."""
+    wanted = jnp.asarray(task[1] - task[0], jnp.int32)
+    return [_summary(setup, spec, tests, None, wanted) for spec in setup.posteriors]
+
+
 def _estimate(
-    setup: StudySetup, tests: LifeTest, wanted: Array
+    setup: StudySetup, tests: LifeTest, known: list[PosteriorSummary] | None, wanted: Array
 ) -> tuple[list[Tree], list[PosteriorSummary]]:
     """Each estimator's result on the tests, and each posterior's summary. No fit is made twice."""
     models = filter(None, (setup.model, *(one.model for one in setup.estimators)))
@@ -105,19 +124,13 @@ def _estimate(
         is_balanced = spec.losses[one.place[1]].weight is not None
         return fits("likelihood") if is_balanced or spec.approximation == "lindley" else None
 
-    def summaries(spec: PosteriorSpec) -> PosteriorSummary:
-        def given(own: Tree) -> tuple[Model, LifeTest, Tree]:
-            model, data = (setup.model, own) if spec.source is None else (own.model, own.data)
-            return model, data, own.prior if spec.prior is None else spec.prior
-
-        is_fitted = spec.source is None and spec.approximation == "lindley"
-        likeliest = fits("likelihood").coordinates if is_fitted else None
-        batch = jax.vmap(given)(tests if spec.source is None else results[spec.source])
-        level = jnp.asarray(central_level(setup.level, setup.side))
-        return summarise_posteriors(spec, batch, setup.life, level, likeliest, wanted)
+    def summary(spec: PosteriorSpec) -> PosteriorSummary:
+        likeliest = fits("likelihood").coordinates if spec.needs_fits else None
+        sources = tests if spec.source is None else results[spec.source]
+        return _summary(setup, spec, sources, likeliest, wanted)
 
     results = list(map(result_of, setup.estimators))
-    return results, list(map(summaries, setup.posteriors))
+    return results, known or list(map(summary, setup.posteriors))
 
 
 def _measure(
@@ -140,7 +153,12 @@ def _measure(
     return groups
 
 
-def run_chunk(setup: StudySetup, task: AnyArray, tests: LifeTest) -> Columns:
+def run_chunk(
+    setup: StudySetup,
+    task: AnyArray,
+    tests: LifeTest,
+    summaries: list[PosteriorSummary] | None = None,
+) -> Columns:
     """Measure the tests of ``simulate_chunk``. Those past the task's end cost little."""
     (keys, wanted), rows = _replications(setup.key, setup.chunk, task), setup.padded.plan.m
     lanes = block_lanes(4 * rows, setup.largest)
@@ -148,8 +166,22 @@ def run_chunk(setup: StudySetup, task: AnyArray, tests: LifeTest) -> Columns:
         lanes = lanes_of_batches(setup.resamples * rows) if can_batch(keys) else 1
     elif setup.is_quick:
         lanes = max(MOST_HELD // setup.largest, 1)
-    items = keys, tests, *_estimate(setup, tests, wanted)
+    items = keys, tests, *_estimate(setup, tests, summaries, wanted)
     return Columns.of(map_blocks(lambda item: _measure(setup, *item), items, lanes, wanted))
+
+
+def _stages(setup: StudySetup) -> list[Stage]:
+    """Beside numerical posteriors, plain fits take no time to run, so they are compiled in haste."""
+    effort = effort_for(setup.padded.plan)
+    if effort == "batched" and (setup.posteriors or setup.model.has_many_starts):
+        effort = "batched_compile_fast"
+    stages = [Stage(simulate_chunk, Sampling.of(setup), effort)]
+    if setup.posteriors and all(x.source is None and not x.needs_fits for x in setup.posteriors):
+        stages.append(Stage(integrate_chunk, setup, effort))
+        is_light = setup.is_quick and setup.plan is None and not setup.model.has_many_starts
+        is_heavy = len(setup.model.free) > 1 and not all(x.approximation for x in setup.posteriors)
+        effort = "hasty" if is_light and is_heavy else effort
+    return [*stages, Stage(run_chunk, setup, effort)]
 
 
 def run_chunks(
@@ -164,8 +196,4 @@ def run_chunks(
         kept = (one.column("error", name) for one in setup.estimators for name in setup.names)
         return tally, columns.table[np.array([columns.names.index(name) for name in kept])]
 
-    tasks = chunk_tasks(done, replications, setup.chunk)
-    effort, sampler = effort_for(setup.padded.plan), (simulate_chunk, Sampling.of(setup))
-    if effort == "batched" and (setup.posteriors or setup.model.has_many_starts):
-        effort = "batched_compile_fast"
-    return parallel_map(run_chunk, setup, tasks, digest, effort, sampler)
+    return parallel_map(_stages(setup), chunk_tasks(done, replications, setup.chunk), digest)

@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array
 
 from jaxcens.core.backend import fusion_barrier
-from jaxcens.core.pytree import replaced
 from jaxcens.core.reporting.interval import central_level, one_sided
 from jaxcens.fitting.result import Fit
 from jaxcens.fitting.scales import ends_of
@@ -33,10 +32,8 @@ def estimates_of(
     """
     code = result.status.code if isinstance(result, Fit) else jnp.int32(StatusCode.CONVERGED)
     if one.place is not None:
-        found, loss = summaries[one.place[0]], setup.posteriors[one.place[0]].losses[one.place[1]]
-        if isinstance(result, Fit):
-            loss = replaced(loss, target=one.targets(result.distribution))
-        values = loss.estimate(found.expected[one.place[1]], lambda: found.mean)
+        found = summaries[one.place[0]]
+        values = found.estimates[one.place[1]]
         code = jnp.where(found.is_caught | (code > 0), code, len(FAILURES))
         return jnp.where(jnp.isfinite(values), values, jnp.nan), code
     values = one.targets(estimated_life(result, setup.life, setup.model.free))

@@ -11,7 +11,7 @@ from jax import Array
 from jaxcens.core.backend import chunk_size
 from jaxcens.core.checks import as_array, as_floats, whole_number
 from jaxcens.core.fields import static
-from jaxcens.core.parallel import parallel_map
+from jaxcens.core.parallel import Stage, parallel_map
 from jaxcens.core.pytree import Pytree, values_of, with_values
 from jaxcens.core.reporting.report import Report, Row
 from jaxcens.core.types import AnyArray, Tree
@@ -148,9 +148,8 @@ def monte_carlo(
 
     def run(center: float, count: int) -> Tally:
         setup = _Setup(key, as_floats(life), padded, as_array(center), free, chunk)
-        parts = parallel_map(
-            _run_chunk, setup, chunk_tasks(0, count, chunk), _tallied, effort_for(plan)
-        )
+        stage = Stage(_run_chunk, setup, effort_for(plan))
+        parts = parallel_map([stage], chunk_tasks(0, count, chunk), _tallied)
         return functools.reduce(Tally.merged, parts)
 
     center = run(0.0, min(chunk, whole_number("replications", replications))).mean("expected_time")[

@@ -6,7 +6,8 @@ import pytest
 from scipy import special, stats
 
 import jaxcens as jc
-from experiments.stress.trials import Case, posterior_trial
+from experiments.stress.posterior_trials import posterior_trial
+from experiments.stress.trials import Case
 from tests.support import FLUID, close, padded, to_digits
 
 G = jc.priors.Gamma
@@ -39,7 +40,9 @@ def test_mass_beyond_the_range_of_floats():
     ids=str,
 )
 def test_a_slice_of_the_stress_experiment(case, prior):
-    assert posterior_trial(case, prior).outcome == "right"
+    alone, in_a_study = posterior_trial(case, prior)
+    assert alone.outcome == "right"
+    assert in_a_study.outcome != "wrong"
 
 
 @pytest.mark.slow
@@ -89,6 +92,15 @@ def test_the_error_bounds_the_real_one():
     u = np.add.outer([-3.0, 0.5], np.linspace(-0.1, 0.1, 2001))
     weights = np.exp(u - 2 * np.exp(u) - (np.linspace(-10, 10, 2001)) ** 2 / 2)
     assert abs(belief.mean() / np.average(np.exp(u), weights=weights) - 1) <= belief.error < 1e-6
-    traced = jax.jit(lambda belief: (belief.mean(), belief.error))(belief)
-    assert np.isnan(traced[0])
-    assert traced[1] == np.inf
+
+
+@pytest.mark.slow
+def test_what_needs_the_fallback_is_nan_under_jit():
+    prior = {"shape": VAGUE, "rate": VAGUE}
+
+    @jax.jit
+    def figures(data):
+        belief = jc.posterior(jc.Gompertz, data, prior)
+        return belief.mean("rate"), belief.interval("rate").lower, belief.error
+
+    np.testing.assert_equal(np.array(figures(jc.LifeTest(FLUID.times))), [np.nan, np.nan, np.inf])

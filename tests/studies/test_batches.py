@@ -137,8 +137,8 @@ def setup_of(kind, **options):
     life, plan, own = KINDS[kind]
     with pytest.MonkeyPatch.context() as patch, pytest.raises(InterruptedError) as caught:
 
-        def stop(_, setup, *rest):
-            raise InterruptedError(setup)
+        def stop(stages, *rest):
+            raise InterruptedError(stages[-1].shared)
 
         patch.setattr(kernel, "parallel_map", stop)
         jc.study(KEY, life, plan, 10**6, **own, **options)

@@ -7,13 +7,7 @@ import pytest
 from scipy import special, stats
 
 import jaxcens as jc
-from jaxcens.bayes.losses import Loss
-from jaxcens.bayes.priors import traced_prior
-from jaxcens.core.checks import as_floats
-from jaxcens.core.compiling import jit
-from jaxcens.fitting.model import Model
-from jaxcens.intervals.targets import find_targets
-from jaxcens.studies.posteriors import PosteriorSpec, summarise_posteriors
+from experiments.stress.study_rule import as_a_study_would
 from tests.support import (
     EW,
     FLUID,
@@ -29,25 +23,13 @@ from tests.support import (
 )
 
 UNIT, PLAN, GAMMA = jc.Exponential(1.0), jc.Progressive("2, 0*8, 8"), jc.priors.Gamma
-LOSSES = Loss("squared", 1.0), Loss("linex", 2.0), Loss("entropy", 1.0)
+LOSSES = ("squared", 1.0), ("linex", 2.0), ("entropy", 1.0)
 
 
 def by_the_rule(life, prior, tests, of):
     """What a study makes of given tests: estimates by loss, and credible and HPD intervals."""
-    model = Model.of(type(life), None)
-    known, targets = traced_prior(prior, life, model.free), find_targets(of, life, model)
-    belief = PosteriorSpec(known, targets, as_floats(LOSSES), (False, True), None, None)
-
-    @jit(effort="batched")
-    def work(belief, tests):
-        given = jax.vmap(lambda data: (model, data, belief.prior))(tests)
-        return summarise_posteriors(
-            belief, given, as_floats(life), 0.9, None, jnp.int32(len(tests.times))
-        )
-
-    found = work(belief, tests)
-    estimates = [x.estimate(found.expected[:, i], lambda: found.mean) for i, x in enumerate(LOSSES)]
-    return np.stack(estimates, -1), np.asarray(found.ends)
+    found = as_a_study_would(life, prior, tests, of, LOSSES, 0.9)
+    return np.swapaxes(found.estimates, 1, 2), np.asarray(found.ends)
 
 
 def replications(life, plan, count):

@@ -1,26 +1,30 @@
-"""Posteriors that one grid cannot hold: several modes, curved ridges, or very long tails.
+"""Posteriors that the lattice cannot hold: several modes, curved ridges, or very long tails.
 
 They are integrated adaptively, and each expectation anew, since its mass can lie where the
 posterior has next to none. This runs on the host, so it cannot be traced.
 """
 
 import functools
-import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
-from jaxcens.bayes.integration.mode_search import BLOCK, ModeSearch
+from jaxcens.bayes.integration.doubling import BLOCK, Accuracy, Block, Integrands, settle_given
+from jaxcens.bayes.integration.mode_search import search_modes
 from jaxcens.bayes.log_posterior import LogPosterior
-from jaxcens.bayes.marginals import allowance
+from jaxcens.bayes.losses import Moments
+from jaxcens.bayes.question import Answer, Question
+from jaxcens.core.checks import as_array
 from jaxcens.core.compiling import F, jit
+from jaxcens.core.fields import static
 from jaxcens.core.loops import map_blocks
-from jaxcens.core.pytree import Pytree
-from jaxcens.core.types import AnyArray, Scalar
-from jaxcens.lifetimes.quantity import Quantity
+from jaxcens.core.pytree import Pytree, replaced
+from jaxcens.core.types import AnyArray
+from jaxcens.lifetimes.base import Lifetime
 from jaxcens.numerics.cubature import Cubature, LogFunction, Witnesses
 from jaxcens.numerics.elementary import log
 from jaxcens.numerics.logspace import epsilon, log_largest
@@ -29,8 +33,8 @@ MOST_ERROR = 5e-3
 _TOLERANCES = {1: 1e-8, 2: 1e-5, 3: 2e-3}  # by Simpson's rule, which is far worse than the result
 _REACH = 1e8  # a gamma prior of shape a has its mass within about 20 / a of 0, in logs
 _BATCH = 2**14
-_SCATTERED = 2**19
-Integrand = Callable[[np.ndarray, np.ndarray], np.ndarray]
+_SCATTERED = 2**18
+_search_modes = jit(search_modes)
 
 
 class _Stretched(Pytree):
@@ -39,6 +43,7 @@ class _Stretched(Pytree):
     density: LogPosterior
     center: AnyArray
     unit: AnyArray
+    is_walled: bool = static(default=True)
 
     def _coordinates(self, s: AnyArray) -> Array:
         return jnp.sinh(s) * self.unit + self.center
@@ -53,22 +58,28 @@ class _Stretched(Pytree):
 
         return map_blocks(at, s, BLOCK)
 
+    def for_question(self, question: Question) -> "_Stretched":
+        """A function of the lifetime stops at the walls; a parameter does not."""
+        return replaced(self, is_walled=any(x.function for x in question.of))
+
+    def life(self, s: AnyArray) -> Lifetime:
+        """The lifetime at one point."""
+        u = self._coordinates(s)
+        return self.density.life(u.clip(*self.density.walls) if self.is_walled else u)
+
+    def _block(self, question: Question, s: AnyArray) -> Block:
+        evaluated = map_blocks(lambda s: question.evaluate(self.life(s)), s, BLOCK)
+        return Block(jnp.zeros(len(s)), question.read(evaluated), jnp.zeros(len(s), bool))
+
+    @jit
+    def integrands(self, question: Question, s: AnyArray) -> Integrands:
+        """A question's integrands, with these points as their pilot."""
+        return Integrands.of(question, self._block(question, s))
+
     @jit(effort="run_fast")
-    def values(self, quantity: Quantity, s: AnyArray) -> Array:
-        """A quantity and the log of its size. A function stops at the walls; a parameter does not.
-
-        What overflows or underflows is held at the edge of the floats.
-        """
-        largest = jnp.finfo(float).max
-
-        def at(s: AnyArray) -> Array:
-            u = self._coordinates(s)
-            life = self.density.model.life(u.clip(*self.density.walls) if quantity.function else u)
-            logs = quantity.log(life)
-            logs = logs if quantity.stable else logs.clip(-log_largest(), log_largest())
-            return jnp.stack([quantity(life).clip(-largest, largest), logs])
-
-        return map_blocks(at, s, BLOCK)
+    def term(self, integrands: Integrands, index: int, s: AnyArray) -> Array:
+        """One integrand's ``Terms``, as columns."""
+        return jnp.array(integrands.at(self._block(integrands.question, s)), float)[:, index].T
 
     @jit(effort="run_fast")
     def likelihoods(self, s: AnyArray) -> Array:
@@ -102,8 +113,8 @@ class Boxes:
     """A posterior in boxes. Its ``error`` includes any mass that escapes them."""
 
     @_quiet
-    def __init__(self, density: LogPosterior, mode_search: ModeSearch) -> None:
-        points, logs, widths = (np.asarray(x, float) for x in mode_search.marks)
+    def __init__(self, density: LogPosterior) -> None:
+        points, logs, widths = (np.asarray(x, float) for x in _search_modes(density).marks)
         unit = widths[0].clip(1e-6, 1)
         self.axes = _Stretched(density.in_bulk, points[0], unit)
         self.tolerance = max(_TOLERANCES[len(unit)], 1e3 * epsilon())
@@ -138,122 +149,78 @@ class Boxes:
         change = np.nan_to_num(abs(at_wall - before), nan=1).clip(max=1)
         return np.where(np.any(abs(s) > self.reach - 2, 1), 1, change)
 
-    def values(self, quantity: Quantity, s: np.ndarray) -> np.ndarray:
-        """A quantity and the log of its size, as two rows."""
-        return _batched(functools.partial(self.axes.values, quantity), s).T
+    @_quiet
+    def _scatter(self, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        """A set number of points, with a likely one first. Later sets leave out mass in doubt."""
+        s, weights = self.cubature.scatter(_SCATTERED, seed)
+        is_past = np.any(s != s.clip(*self._walls(1)), 1) & (seed > 1)
+        weights[is_past] *= 1 - self._doubts(s[is_past])
+        spare = _SCATTERED + _SCATTERED // 2 - len(s)
+        return np.pad(s, ((spare, 0), (0, 0))), np.pad(weights / weights.sum(), (spare, 0))
+
+    @functools.cached_property
+    def _scattered(self) -> tuple[np.ndarray, np.ndarray]:
+        s, weights = map(np.stack, zip(*map(self._scatter, range(4)), strict=True))
+        with np.errstate(divide="ignore"):
+            return s, np.log(weights)
+
+    def weighted_points(self) -> tuple[Array, Array]:
+        """Coordinates in rows, and weights that add up to 1."""
+        s, weights = self._scatter(0)
+        return self.axes.coordinates(s), as_array(weights)
 
     @_quiet
-    def log_mean(self, quantity: Quantity, integrand: Integrand) -> float:
-        """log E[exp(integrand(value, log size))]: inf if it diverges, NaN if it is not found."""
+    def _log_mean(self, integrand: Callable[[np.ndarray], np.ndarray]) -> float:
+        """The log of a mean: inf if it diverges, NaN if it is not found.
 
-        def factor(s: np.ndarray) -> np.ndarray:
-            return integrand(*self.values(quantity, s))
-
-        tilted = self.cubature.times(factor)
+        The integrand gives columns of its sign, the log of its size, and whether it is doubtful.
+        """
+        tilted = self.cubature.times(lambda s: integrand(s)[:, 1])
         tilted.refine(self.tolerance)
         if tilted.log_total == -np.inf:
             return -np.inf
-        # The integrand must not hang on just how large or small a value that left the floats is.
         s, shares = tilted.weighted_nodes(1e-7)
-        values, logs = self.values(quantity, s)
-        out = np.isclose(abs(logs), log_largest(), 1e-7)
-        change = abs(integrand(values[out], logs[out]) - integrand(values[out] / 2, logs[out] / 2))
-        if self._escaped(tilted, factor) + shares[out] @ (change > 0.01) > MOST_ERROR:
+        signs, _, is_doubtful = integrand(s).T
+        if shares @ np.isnan(signs) > MOST_ERROR / 50:
+            return np.nan
+        escaped = self._escaped(tilted, lambda s: integrand(s)[:, 1])
+        if escaped + 50 * shares @ is_doubtful > MOST_ERROR:
             return np.inf
         return tilted.log_total - self.cubature.log_total if tilted.error <= MOST_ERROR else np.nan
 
-    @functools.cached_property
     @_quiet
-    def scattered(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Two independent sets of weighted points. The second leaves out the mass in doubt."""
-        first, (s, weights) = (self.cubature.scatter(_SCATTERED, seed) for seed in (0, 1))
-        is_past = np.any(s != s.clip(*self._walls(1)), 1)
-        weights[is_past] *= 1 - self._doubts(s[is_past])
-        return [first, (s, weights)]
+    def _mean(self, integrands: Integrands, index: int) -> tuple[float, float]:
+        """The sign and the log size of one. If it changes sign, it is a difference of two."""
+        axes = self.axes.for_question(integrands.question)
+        integrand = functools.partial(_batched, functools.partial(axes.term, integrands, index))
+        s, shares = self.cubature.weighted_nodes(1e-7)
+        signs, logs, _ = integrand(s).T
+        if not np.any(signs < 0):
+            return 1, self._log_mean(integrand)
+        size = shares @ logs.clip(-log_largest())
 
+        def part(way: int, s: np.ndarray) -> np.ndarray:
+            columns = integrand(s)
+            ratio = np.exp((columns[:, 1] - size).clip(max=log_largest() - 1))
+            columns[:, 1] = np.arcsinh(way * np.nan_to_num(columns[:, 0]) * ratio)
+            return columns
 
-class BoxMarginal:
-    """One quantity of such a posterior, with the methods of a ``Marginal``."""
+        above, below = (np.exp(self._log_mean(functools.partial(part, way))) for way in (1, -1))
+        return np.sign(above - below), size + np.log(abs(above - below) / 2)
 
-    def __init__(self, boxes: Boxes, quantity: Quantity) -> None:
-        self.boxes, self.quantity = boxes, quantity
+    def _moments(self, question: Question) -> list[Moments]:
+        axes, s = self.axes.for_question(question), self.cubature.scatter(_BATCH // 2, 0)[0]
+        pilot = np.resize(np.r_[0 * s[:1], s[:: 1 + len(s) // _BATCH]], (_BATCH, s.shape[1]))
+        integrands = axes.integrands(question, pilot)
+        means = [self._mean(integrands, 1 + i) for i in range(len(question.averaged))]
+        signs, logs = as_array(means).T
+        return question.moments(signs, logs, integrands.center.values[:, 0])
 
-    def _log_mean(self, integrand: Integrand) -> np.float64:
-        return np.float64(self.boxes.log_mean(self.quantity, integrand))
-
-    @_quiet
-    def _mean(self, part: int) -> np.float64:
-        """Of the value or of its log. If that changes sign, it is a difference of two means."""
-        s, shares = self.boxes.cubature.weighted_nodes(1e-7)
-        seen = self.boxes.values(self.quantity, s)[part]
-        if part == 0 and not np.any(seen < 0):
-            return np.exp(self._log_mean(lambda _, logs: logs))
-        size = np.exp(shares @ np.log(abs(seen) + 1e-300))
-        above, below = (
-            np.exp(self._log_mean(lambda *x, way=way: np.arcsinh(way * x[part] / size)))
-            for way in (1, -1)
-        )
-        return size * (above - below) / 2
-
-    def mean(self) -> Scalar:
-        return self._mean(0)
-
-    def mean_log(self) -> Scalar:
-        return self._mean(1)
-
-    @_quiet
-    def variance(self) -> Scalar:
-        mean = self.mean()
-        if not np.isfinite(mean):
-            return math.fabs(mean)
-        return np.exp(self._log_mean(lambda values, _: 2 * np.log(abs(values - mean))))
-
-    def log_mgf(self, c: Scalar) -> Scalar:
-        return self._log_mean(lambda values, _: float(c) * values)
-
-    @_quiet
-    def log_moment(self, c: Scalar) -> Scalar:
-        s, _ = self.boxes.cubature.weighted_nodes(1e-7)
-        if np.any(self.boxes.values(self.quantity, s)[0] < 0):
-            return np.float64(np.nan)
-        return self._log_mean(lambda values, logs: np.where(values < 0, np.nan, float(c) * logs))
-
-    @functools.cached_property
-    def _tables(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Each set of points as a distribution function, with NaN values last."""
-        tables = []
-        for s, weights in self.boxes.scattered:
-            values = self.boxes.values(self.quantity, s)[0]
-            order = np.argsort(values)
-            chances = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
-            tables.append((chances, values[order]))
-        return tables
-
-    def _quantiles(self, p: AnyArray) -> np.ndarray:
-        return np.array([np.interp(p, *table) for table in self._tables])
-
-    @_quiet
-    def ppf(self, p: AnyArray) -> np.ndarray:
-        """NaN where the two sets of points disagree, or some of the mass has no value."""
-        first, second = self._quantiles(p)
-        quartiles = self._quantiles(np.array([0.25, 0.5, 0.75]))[0]
-        chances, values = self._tables[0]
-        x, spread = first / 2 + second / 2, (quartiles[2] - quartiles[0]) * (values[0] < 0)
-        is_close = abs(first - second) / 2 <= 3e-3 * allowance(x, quartiles[1], spread, np)
-        is_close |= (np.asarray(p) == 0) | (np.asarray(p) == 1)
-        is_whole = chances[~np.isnan(values)].max(initial=0) > 1 - 1e-5
-        x = np.where(abs(x) < float(jnp.finfo(float).max), x, x * np.inf)
-        return np.where(is_close & is_whole, x, np.nan)
-
-    @_quiet
-    def shortest(self, level: Scalar) -> np.ndarray:
-        lows = np.linspace(0, 1 - float(level), 2001)
-        widths = (self._quantiles(lows + float(level)) - self._quantiles(lows)).mean(0)
-        best = int(np.argmin(np.nan_to_num(widths, nan=np.inf)))
-        # The widths are noisy and their minimum is flat, so it is read off a cubic through them.
-        reach = min(best, len(lows) - 1 - best, 600) // 2
-        if reach >= 4:
-            near = np.arange(-reach, reach + 1)
-            smooth = np.polynomial.Polynomial.fit(near, widths[best + near], 3)(near)
-            best += int(near[np.argmin(smooth)])
-        return self.ppf(np.array([lows[best], min(lows[best] + float(level), 1)]))
+    def answer(self, question: Question) -> Answer:
+        """The answer for one quantity: from scattered points if it needs the distribution."""
+        if question.needs_distributions:
+            life_at = Partial(_Stretched.life, self.axes.for_question(question))
+            accuracy = Accuracy(0.0, 4 * _SCATTERED, window=0.5)
+            return settle_given(life_at, *self._scattered, question, accuracy)
+        none = jnp.zeros((0, 1))
+        return Answer(*question.decisions(self._moments(question)), none, none, none.sum())

@@ -1,21 +1,48 @@
 """A posterior of more than three parameters, as draws from BlackJAX."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
+from jaxcens.bayes.integration.doubling import BLOCK, Accuracy, settle_given
 from jaxcens.bayes.integration.mode_search import search_modes
-from jaxcens.bayes.integration.weighted_points import WeightedPoints, evaluate, parameters_at
 from jaxcens.bayes.log_posterior import LogPosterior
-from jaxcens.core.loops import scan
+from jaxcens.bayes.question import Answer, Question
+from jaxcens.core.compiling import jit
+from jaxcens.core.loops import map_blocks, scan
+from jaxcens.core.pytree import values_of
 from jaxcens.core.types import Tree
 
 CHAINS, _WARMUP, _DRAWS = 4, 1000, 5000
 _MOST_RHAT = 1.01
 
 
-def sampled_points(density: LogPosterior, key: Array) -> WeightedPoints:
+class Chains(NamedTuple):
+    """Coordinates by chain and draw, their error, and whether they can be trusted."""
+
+    u: Array
+    error: Array
+    trusted: Array
+
+    def answer(self, density: LogPosterior, question: Question) -> Answer:
+        """A figure is declined only if the chains are far from agreeing on it."""
+        logs = jnp.where(self.trusted, jnp.zeros(self.u.shape[:2]), jnp.nan)
+        accuracy = Accuracy(0.2, CHAINS * _DRAWS, window=1.2)
+        return settle_given(Partial(LogPosterior.life, density), self.u, logs, question, accuracy)
+
+    def thinned(self, count: int) -> Array:
+        """So many draws of each chain, evenly spaced."""
+        if count > _DRAWS:
+            raise ValueError(f"count must be at most the {_DRAWS:,} draws of a chain")
+        return self.u[:, np.linspace(0, _DRAWS - 1, count).astype(int)]
+
+
+@jit(effort="run_fast")
+def run_chains(density: LogPosterior, key: Array) -> Chains:
     """Draws from BlackJAX's NUTS, trusted if R-hat is near 1 and few steps diverge.
 
     The chains start from the different modes that carry mass, so that R-hat shows any they cannot
@@ -27,8 +54,7 @@ def sampled_points(density: LogPosterior, key: Array) -> WeightedPoints:
         raise ValueError(
             "more than three parameters need BlackJAX: install jaxcens[mcmc]"
         ) from None
-    mode_search = search_modes(density, with_profiles=False)
-    modes = mode_search.modes
+    modes = search_modes(density, with_profiles=False).modes
     gaps = abs((modes.points - modes.points[0]) / modes.widths[0]).max(1)
     is_rival = (gaps > 1) & (modes.log_masses > modes.log_masses[0] + np.log(1e-4))
     rivals = jnp.nonzero(is_rival, size=CHAINS - 1, fill_value=0)[0]
@@ -53,16 +79,15 @@ def sampled_points(density: LogPosterior, key: Array) -> WeightedPoints:
     draws, diverged = lax.map(
         chain, (jax.random.split(key, CHAINS), modes.points[jnp.append(0, rivals)])
     )
-    draws = evaluate(density.in_order, draws)
+
+    def in_order(u: Array) -> tuple[Array, Array]:
+        life, model = density.life(u), density.model
+        u = model.coordinates(life.params) if density.can_switch_labels else u
+        return u, values_of(life, model.free)
+
+    u, values = map_blocks(in_order, draws.reshape(CHAINS * _DRAWS, -1), BLOCK)
+    draws, values = u.reshape(draws.shape), values.reshape(40, -1, u.shape[-1])
     excess = abs(blackjax.diagnostics.potential_scale_reduction(draws) - 1).max()
-    count, values = CHAINS * _DRAWS, parameters_at(density, draws).reshape(40, -1, draws.shape[-1])
     noise = 4 * values.mean(1).std(0) / 39**0.5 / abs(values).mean((0, 1))
-    return WeightedPoints(
-        draws.reshape(count, -1),
-        jnp.full(count, -np.log(count)),
-        jnp.zeros(count, bool),
-        mode_search,
-        jnp.full_like(mode_search.marks.logs, -jnp.inf),
-        jnp.maximum(excess, noise.max()),
-        (1 + excess <= _MOST_RHAT) & (diverged.mean() < 0.01),
-    )
+    trusted = (1 + excess <= _MOST_RHAT) & (diverged.mean() < 0.01)
+    return Chains(draws, jnp.maximum(excess, noise.max()), trusted)

@@ -1,8 +1,9 @@
-"""A posterior to about four digits, for studies: a lattice of points that doubles until it settles.
+"""The integrator of posteriors: a lattice of points, stretched to suit, that doubles as needed.
 
-The unit cube is stretched over axes that a pilot has whitened. Up to three parameters the stretch
-reaches far into the tails, the integrand all but vanishes at the faces, and the error falls
-exponentially. With more it is close to the posterior itself, which is importance sampling.
+The axes are whitened by the curvature at the heaviest mode. A pilot then scatters points over all
+that floats can hold, and each axis is stretched over those that matter to any integral. A smooth
+integrand all but vanishes at the faces of the unit cube, so the error falls faster than any power
+of the number of points. At an edge, such as a uniform prior's, it still falls nearly as 1 / N.
 
 Reference: Hickernell, Hong, L'Ecuyer and Lemieux (2000), SIAM Journal on Scientific Computing 22,
 1117-1138, on lattices that can be extended.
@@ -10,256 +11,168 @@ Reference: Hickernell, Hong, L'Ecuyer and Lemieux (2000), SIAM Journal on Scient
 
 import functools
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import logsumexp
+from jax import Array, lax
 
-from jaxcens.bayes.integration.histograms import Curves, Histograms
-from jaxcens.bayes.integration.mode_search import Landmarks, marks_of
-from jaxcens.bayes.log_posterior import Integrands, LogPosterior
-from jaxcens.bayes.marginals import MOST_AT_EDGE
+from jaxcens.bayes.integration.doubling import MOST_ERROR, Accuracy, Block, Pilot, settle
+from jaxcens.bayes.integration.mode_search import Modes
+from jaxcens.bayes.log_posterior import LogPosterior
+from jaxcens.bayes.question import Answer, Question
 from jaxcens.core.backend import fusion_barrier
-from jaxcens.core.loops import fold, scan, while_loop
-from jaxcens.core.types import Scalar, Tree
-from jaxcens.lifetimes.base import Lifetime
+from jaxcens.core.checks import as_floats
+from jaxcens.core.compiling import jit
+from jaxcens.lifetimes.quantity import Quantity
 from jaxcens.numerics.elementary import log
-from jaxcens.numerics.linalg import factorize
-from jaxcens.numerics.search.minimize import SearchResult, StatusCode
 
-_WHOLE = 2**17  # the points of the finest lattice
-_DOUBLINGS = {1: 5, 2: 7}  # the most that are tried, where that is short of the finest
+MOST_POINTS = 2**20
 # Korobov generators. Those for 2 and 3 axes keep the points farthest apart at their worst level.
-_GENERATORS, _FOR_MORE = {1: 1, 2: 53193, 3: 107847}, 17797
-_REACH, _MOST_REACH = 40.0, 2000.0  # in standard deviations: the edge, and the most it is moved out
-_CORE = 2.0  # where the points start to thin
-_BEND = 0.55  # the spacing at the center, against an even one
-_TOLERANCE, _SAMPLED_TOLERANCE = 5e-4, 5e-3  # of the change in a figure on the last doubling
-_MOST_SHARE = 0.02  # of a sampled integral, on one point
-_NEGLIGIBLE = -60.0  # a log weight at which a term that cannot be computed is left out
+_GENERATORS, _FOR_MORE = {1: 1, 2: 181107, 3: 42211}, 17797
+_CORE = 4.0  # in standard deviations: where the points start to thin
+_COUNTS = 1e-6  # the share of an integral for which a pilot's point is brought within the stretch
+_MARGIN = 0.15
+_HITS = 16  # the points that must fall on a mode, for it to be accounted for
 
 
-def _batch(size: int) -> int:
-    """The points that are worked on at once."""
-    return 256 if size < 3 else 512
+def block_size(size: int) -> int:
+    """The points that are worked on at once, for so many parameters."""
+    return {1: 64, 2: 256}.get(size, 2048)
 
 
-def unit_points(size: int, batch: Array | int) -> Array:
-    """[axis, point]. The first 2 ** k batches together are a lattice."""
-    generator, batches = _GENERATORS.get(size, _FOR_MORE), _WHOLE // _batch(size)
-    steps = np.array([pow(generator, i, _WHOLE) for i in range(size)], np.uint32)[:, None]
-    reversed_bits = np.array([int(f"{k + batches:b}"[:0:-1], 2) for k in range(batches)])
-    index = jnp.asarray(reversed_bits, jnp.uint32)[batch] + np.arange(
-        0, _WHOLE, batches, dtype="u4"
-    )
-    shifts = (_WHOLE * (np.arange(1, size + 1) * 0.381966 % 1)).astype(np.uint32)[:, None]
-    return (((index * steps + shifts) % _WHOLE).astype(float) + 0.5) / _WHOLE
+def default_accuracy(size: int, rows: int) -> Accuracy:
+    """For one posterior of so many parameters. Each point costs more where there are more rows."""
+    tolerance, most = {1: (1e-7, 2**17), 2: (1e-6, 2**19)}.get(size, (3e-5, MOST_POINTS))
+    return as_floats(Accuracy(tolerance, min(most, max(2**32 // rows, 2**15))))
 
 
-def _wide(x: Array, reach: Scalar, core: float = _CORE) -> tuple[Array, Array]:
-    """A stretch of the unit interval, and its slope."""
-    y, edge = 2 * x - 1, jnp.arcsinh(reach / core)
-    grown = jnp.exp(edge * y * (_BEND + (1 - _BEND) * y**2))
-    slope = edge * (_BEND + 3 * (1 - _BEND) * y**2)
-    return core * (grown - 1 / grown) / 2, core * slope * (grown + 1 / grown)
+def batch_accuracy(size: int, tolerance: float | None = None) -> Accuracy:
+    """For each of many posteriors, such as a study's."""
+    tolerance = (5e-4 if size < 4 else 5e-3) if tolerance is None else tolerance
+    if tolerance < 2e-4:
+        return as_floats(Accuracy(tolerance, default_accuracy(size, 1).most_points))
+    most = {1: 2**14, 2: 2**16}.get(size, 2**17)
+    return as_floats(Accuracy(tolerance, most, bins=2**10, slack=3.0 if size < 4 else 1.0))
 
 
-def _close(x: Array) -> tuple[Array, Array]:
-    """One that is like a normal's quantiles, but with tails that fall as the sixth power."""
-    grown = jnp.exp(0.17 * log(x / (1 - x)))
-    return 2 * (grown - 1 / grown), 0.34 * (grown + 1 / grown) / (x * (1 - x))
+def _unit_points(size: int, block: Array | int) -> Array:
+    """[axis, point] in the unit cube. The first 2 ** k blocks together are a lattice."""
+    generator, blocks = _GENERATORS.get(size, _FOR_MORE), MOST_POINTS // block_size(size)
+    steps = np.array([pow(generator, i, MOST_POINTS) for i in range(size)], np.uint32)[:, None]
+    block, bits = jnp.asarray(block, jnp.uint32), blocks.bit_length() - 1
+    backwards = sum(((block >> i) & 1) << (bits - 1 - i) for i in range(bits))
+    index = backwards + np.arange(0, MOST_POINTS, blocks, dtype=np.uint32)
+    shifts = (MOST_POINTS * (np.arange(1, size + 1) * 0.381966 % 1)).astype(np.uint32)[:, None]
+    return (((index * steps + shifts) % MOST_POINTS).astype(float) + 0.5) / MOST_POINTS
 
 
-class _Frame(NamedTuple):
-    center: Array
-    root: Array  # of the covariance
+class _Stretch(NamedTuple):
+    """From x in the unit cube to whitened z = core * sinh(s), with s = middle + slope * logit(x)."""
 
-    def place(self, z: Array, slopes: Array) -> tuple[Array, Array]:
-        """Coordinates, and the log of the volume that the unit cube would have at each."""
-        volumes = log(functools.reduce(jnp.multiply, slopes)) + jnp.log(jnp.diag(self.root)).sum()
-        return self.center[:, None] + self.root @ z, volumes
+    modes: Modes
+    middle: Array
+    slope: Array
 
-    def standardized(self, u: Array) -> Array:
-        inverse = self.root.T @ factorize(self.root @ self.root.T).inverse()
-        return inverse @ (u - self.center[:, None])
+    def _volumes(self, grown: Array, odds: Array) -> Array:
+        """The whitened volume of the cube, were it all as at these exp(s) and odds of x."""
+        slopes = _CORE / 2 * (grown + 1 / grown) * self.slope * (2 + odds + 1 / odds)
+        return functools.reduce(jnp.multiply, slopes)
 
+    def place(self, block: Array | int) -> tuple[Array, Array, Array]:
+        """A block's points as s and as the model's coordinates, and the log volume of each."""
+        x = _unit_points(len(self.slope), block)
+        odds = fusion_barrier(x / (1 - x))
+        s = self.middle + self.slope * fusion_barrier(log(odds))
+        grown = fusion_barrier(jnp.exp(s))
+        z = _CORE / 2 * (grown - 1 / grown)
+        moves = sum(self.modes.root[:, i : i + 1] * x for i, x in enumerate(z))
+        volumes = log(self._volumes(grown, odds) / x.shape[1]) + self.modes.log_determinant
+        return fusion_barrier((s, self.modes.points[0][:, None] + moves, volumes))
 
-class _Seen(NamedTuple):
-    """Points on the last axis. The first term is 1, and the terms include the log weights."""
-
-    u: Array
-    signs: Array
-    terms: Array
-    linked: Array
-
-
-class _Sums(NamedTuple):
-    """For each term: its sum, that of its sizes, and the part of that which is in doubt."""
-
-    signed: Array
-    sizes: Array
-    doubtful: Array
-    histograms: Histograms
+    def blocks_needed(self, s: Array) -> Array:
+        """For the modes, which lie at s: the blocks that would put enough points on each."""
+        volumes = self._volumes(jnp.exp(s), jnp.exp((s - self.middle) / self.slope))
+        sizes = jnp.exp(self.modes.log_volumes - self.modes.log_determinant)
+        return _HITS / block_size(len(s)) * volumes / sizes
 
 
-class Integrals(NamedTuple):
-    """Expectations as signs and log sizes, and distributions. Any that fails a check is NaN."""
+@jit
+def _observed(density: LogPosterior, question: Question, u: Array, log_volumes: Array) -> Block:
+    """The posterior and the quantities at some points.
 
-    signs: Array
-    logs: Array
-    curves: Curves
-    is_caught: Array  # whether the posterior's own mass passed the checks
+    Past the walls they are guessed: as at the walls, with a density that fades over as far again.
+    """
 
+    def at(*u: Array) -> tuple[Array, list[Array]]:
+        life = fusion_barrier(density.life(u))
+        height = fusion_barrier(density.in_bulk.log_likelihood(u)) + density.log_prior(u)
+        return height, question.evaluate(life)
 
-def _observer(
-    density: LogPosterior, terms: Integrands, linked: Callable[[Lifetime], Array]
-) -> Callable[[Array, Array], _Seen]:
-    def at(u: Array) -> tuple[Array, ...]:
-        life = fusion_barrier(density.model.life(u))
-        return (
-            fusion_barrier(density.in_bulk.log_likelihood(u)) + density.log_prior(u),
-            *terms(life),
-            linked(life),
-        )
-
-    @jax.jit
-    def observe(u: Array, volumes: Array) -> _Seen:
-        heights, signs, logs, y = fusion_barrier(jax.vmap(at, -1, -1)(u))
-        weights = jnp.where(heights < jnp.inf, heights, -jnp.inf) + volumes
-        is_idle = ~(logs < jnp.inf) & (weights < weights.max() + _NEGLIGIBLE)
-        logs = jnp.where(is_idle | (weights == -jnp.inf), -jnp.inf, logs + weights)
-        signs = jnp.concatenate([jnp.ones_like(weights)[None], jnp.nan_to_num(signs)])
-        return _Seen(u, signs, jnp.concatenate([weights[None], logs]), y)
-
-    return observe
+    inside = fusion_barrier([x.clip(*walls) for x, walls in zip(u, density.walls.T, strict=True)])
+    heights, evaluated = jax.vmap(at)(*inside)
+    excess = sum(abs(x - y) for x, y in zip(u, inside, strict=True)) / density.walls.max()
+    log_weights = jnp.where(heights < jnp.inf, heights + log_volumes - excess, -jnp.inf)
+    return fusion_barrier(Block(log_weights, question.read(evaluated), excess > 0))
 
 
-def _pilot_runs(
-    observe: Callable[[Array, Array], _Seen], top: SearchResult, modes: Landmarks, walls: np.ndarray
-) -> tuple[_Frame, _Seen, _Seen]:
-    """Pilots learn the frame. A last batch spans all that floats can hold, and the modes."""
-    size, is_curved = len(top.params), top.code == StatusCode.CONVERGED
-    spread = jnp.where(is_curved, factorize(top.hessian).inverse(), 0.1 * jnp.eye(size))
-    x, count = unit_points(size, 0), len(modes.logs)
-    z, slopes = _wide(x, walls.max(), 1.0)
-    far = (top.params[:, None] + z).clip(*walls[..., None]).at[:, :count].set(modes.points.T)
-    cells = log(slopes).sum(0) - (math.log(_batch(size)) if size < 4 else jnp.inf)
-    cells = cells.at[:count].set(jnp.log(modes.widths).sum(-1))
+def _explored(
+    density: LogPosterior, modes: Modes, question: Question
+) -> tuple[Pilot, _Stretch, Array]:
+    """A pilot whose first points are the modes, the stretch that it calls for, and their needs.
 
-    def run(frame: _Frame, is_far: Array) -> tuple[_Frame, _Seen]:
-        u, volumes = frame.place(*_close(x))
-        seen = observe(jnp.where(is_far, far, u), jnp.where(is_far, cells, volumes))
-        weights = jax.nn.softmax(seen.terms[0])
-        mean, trust = u @ weights, 1 / (1 + (1 + size**2) * weights @ weights)
-        found, known = (weights * (u - mean[:, None])) @ (u - mean[:, None]).T, frame.root
-        root = jnp.linalg.cholesky(trust * found + (1 - trust) * known @ known.T)
-        learned = _Frame(frame.center + trust * (mean - frame.center), root)
-        return jax.tree.map(lambda *x: jnp.where(is_far, *x), frame, learned), seen
-
-    passes = 2 if size < 3 else 4
-    frame, seen = scan(
-        run, _Frame(top.params, jnp.linalg.cholesky(spread)), jnp.arange(passes) == passes - 1
-    )
-    return frame, *(jax.tree.map(lambda x, i=i: x[i], seen) for i in (-2, -1))  # type: ignore[return-value]
-
-
-def _points_needed(
-    frame: _Frame, far: _Seen, modes: Landmarks, is_peak: Array, reach: Array
-) -> Array:
-    """For each far point, the log of the lattice's size that would account for it; or inf."""
-    z, size = frame.standardized(far.u), len(far.u)
-    if size < 4:
-        edge = jnp.arcsinh(reach / _CORE)
-        y = (jnp.arcsinh(abs(z) / _CORE) / (edge * _BEND)).clip(max=1)  # no nearer than it is
-        slopes = 2 * edge * (_BEND + 3 * (1 - _BEND) * y**2) * jnp.hypot(z, _CORE)
-    else:
-        slopes = _close(jax.nn.sigmoid(jnp.arcsinh(z / 4) / 0.17))[1]
-    # Another mode needs points no more than its standard deviation apart.
-    crowding = frame.place(z, slopes)[1][: len(is_peak)] - jnp.log(modes.widths / 2.5).sum(-1)
-    needed = jnp.zeros(_batch(size)).at[: len(is_peak)].set(jnp.where(is_peak, crowding, 0))
-    return jnp.where(abs(z).max(0) > reach, jnp.inf, needed)
+    With more than three parameters, points spread widely would all miss. So the pilot and the
+    stretch stay close to the posterior itself, which is importance sampling.
+    """
+    size, each = len(modes.root), block_size(len(modes.root))
+    reach = jnp.log(2 * density.walls.max() / _CORE / jnp.diag(modes.root))[:, None]
+    slope = reach / math.log(each) if size < 4 else jnp.full_like(reach, 0.25)
+    at_modes = jnp.arcsinh(modes.whitened.T / _CORE)
+    known = at_modes, modes.points.T, modes.log_volumes
+    both = zip(known, _Stretch(modes, 0 * slope, slope).place(fusion_barrier(jnp.int32(0))), strict=True)
+    count = len(modes.logs)
+    s, u, log_volumes = fusion_barrier([jnp.concatenate([x, y[..., count:]], -1) for x, y in both])
+    pilot = Pilot.of(question, _observed(density, question, u, log_volumes))
+    extremes = jnp.where(pilot.counts(_COUNTS), jnp.stack([-s, s]), 0).max(-1, keepdims=True)
+    below, above = extremes + _MARGIN
+    stretch = _Stretch(modes, (above - below) / 2, (above + below) / (6 if size < 4 else 11))
+    return pilot, stretch, jnp.pad(stretch.blocks_needed(at_modes), (0, each - count))
 
 
 def integrate(
-    density: LogPosterior,
-    peaks: SearchResult,
-    terms: Integrands,
-    linked: Callable[[Lifetime], Array],
-) -> Integrals:
-    """The expectations of some terms, and the distributions of some unbounded quantities.
+    density: LogPosterior, modes: Modes, question: Question, accuracy: Accuracy
+) -> Answer:
+    """Answer a question of a posterior whose modes have been searched for.
 
-    ``peaks`` are the ends of searches for the posterior's modes. A figure must have settled, and
-    must owe next to nothing to the rim, or to any mode or far point that the lattice misses.
+    A figure must have settled, and must owe next to nothing to any mode that the lattice misses,
+    or to values and parameters that floats cannot hold.
     """
-    modes, size = marks_of(peaks), peaks.params.shape[1]
-    is_peak = peaks.code == StatusCode.CONVERGED
-    top = jax.tree.map(lambda x: x[jnp.argmax(modes.log_masses)], peaks)
-    observe, is_sampled = _observer(density, terms, linked), size > 3
-    frame, pilot, far = _pilot_runs(observe, top, modes, density.walls)
-    offsets = jnp.nan_to_num(logsumexp(pilot.terms, -1, keepdims=True), posinf=0, neginf=0)
-    at_far = jnp.nan_to_num(jnp.exp(far.terms - offsets), posinf=jnp.inf)
-    # A vague prior leaves a long ridge. The lattice reaches past every far point that counts.
-    counts = jnp.any(at_far > 1e-3 * MOST_AT_EDGE, 0) & (not is_sampled)
-    away = 3 * abs(frame.standardized(far.u)).max(0)
-    reach = jnp.max(jnp.where(counts & (away < _MOST_REACH), away, 0), initial=_REACH)
-    needed = _points_needed(frame, far, modes, is_peak, reach)
-    tolerance, each = _SAMPLED_TOLERANCE if is_sampled else _TOLERANCE, _batch(size)
-    most = _DOUBLINGS.get(size, int(math.log2(_WHOLE / each)))
+    pilot, stretch, needed = _explored(density, modes, question)
 
-    def add(batch: Array, sums: _Sums) -> _Sums:
-        x = unit_points(size, batch)
-        z, slopes = _close(x) if is_sampled else _wide(x, reach)
-        seen = observe(*frame.place(z, slopes))
-        sizes = jnp.exp(seen.terms - offsets)
-        is_rim = (abs(z).max(0) > 0.75 * reach) | jnp.any(
-            seen.u != seen.u.clip(*density.walls[..., None]), 0
-        )
-        doubtful = sums.doubtful + jnp.where(is_rim, sizes, 0).sum(-1)
-        return _Sums(
-            sums.signed + (seen.signs * sizes).sum(-1),
-            sums.sizes + sizes.sum(-1),
-            jnp.maximum(sums.doubtful, sizes.max(-1)) if is_sampled else doubtful,
-            sums.histograms.added(seen.linked, sizes[0]),
-        )
+    def block_at(index: Array) -> Block:
+        return _observed(density, question, *stretch.place(index)[1:])
 
-    def judged(sums: _Sums, level: Array, log_points: Array) -> Array:
-        """Whether the doubtful part of each term is small enough, given so many points."""
-        missed = jnp.where(needed > log_points, at_far, 0).sum(-1) * (each << level)
-        limit = _MOST_SHARE if is_sampled else MOST_AT_EDGE
-        return (sums.doubtful <= limit * sums.sizes) & (missed <= MOST_AT_EDGE * sums.sizes)
+    most_blocks = jnp.minimum(accuracy.most_points, MOST_POINTS) / block_size(len(modes.root))
+    return settle(block_at, pilot, needed, accuracy, most_blocks)
 
-    def double(state: Tree) -> Tree:
-        level, before, rougher, *_ = state
-        done, level = (1 << level) >> 1, level + 1
-        sums = fold(done.clip(1), lambda k, sums: add(done + k, sums), before)
-        # The shift in each expectation, and for the first term in the mass itself.
-        means, earlier = (x.signed / x.sizes[0] for x in (sums, before))
-        shifts = abs(means - earlier) / (sums.sizes / sums.sizes[0])
-        shifts = shifts.at[0].set(abs(sums.sizes[0] / before.sizes[0] / 2 - 1))
-        is_sound = judged(sums, level - 1, jnp.log(each << (level - 1)))
-        is_settled = is_sound & (shifts <= tolerance)
-        can_settle = judged(sums, level - 1, jnp.log(each << most)) | is_sampled
-        can_settle &= jnp.isfinite(sums.sizes)
-        curves = sums.histograms.curves()
-        is_drawn = curves.agree(rougher, tolerance)
-        is_open = jnp.any(can_settle & ~is_settled) | ~is_drawn.all()
-        return level, sums, curves, is_settled, is_drawn, is_open & can_settle[0]
 
-    zeros, empty = jnp.zeros(len(offsets)), Histograms.around(pilot.linked, pilot.terms[0])
-    flags = zeros > 0, jnp.zeros(len(pilot.linked), bool), jnp.asarray(True)
-    unknown = Curves(*empty[:2], empty.masses + jnp.nan, flags[1], flags[1])
-    first = jnp.int32(0), _Sums(zeros, zeros, zeros, empty), unknown, *flags
-    _, sums, curves, is_settled, is_drawn, _ = while_loop(
-        lambda x: x[-1] & (x[0] <= most), double, first
-    )
-    logs = jnp.log(abs(sums.signed) / sums.sizes[0]) + offsets[:, 0] - offsets[0, 0]
-    return Integrals(
-        jnp.sign(sums.signed[1:]),
-        jnp.where(is_settled & is_settled[0], logs, jnp.nan)[1:],
-        curves._replace(is_sound=curves.is_sound & is_drawn & is_settled[0]),
-        is_settled[0],
-    )
+def weighted_points(density: LogPosterior, modes: Modes) -> tuple[Array, Array]:
+    """Points in rows, with weights that add up to 1, or are NaN if they are too few."""
+    question = Question((Quantity(),))
+    pilot, stretch, needed = _explored(density, modes, question)
+    count = 2**15 if len(modes.root) < 3 else 2**17
+    blocks = count // block_size(len(modes.root))
+
+    def block_at(index: Array) -> tuple[Array, Array, Array]:
+        u, log_volumes = stretch.place(index)[1:]
+        block = _observed(density, question, u, log_volumes)
+        return u.T, block.log_weights, block.is_unsure
+
+    u, logs, is_unsure = lax.map(block_at, jnp.arange(blocks))
+    u, weights = u.reshape(count, -1), jax.nn.softmax(logs.ravel())
+    masses = jax.nn.softmax(modes.logs + modes.log_volumes)
+    error = abs(2 * weights[: count // 2].sum() - 1) + weights @ is_unsure.ravel()
+    error += jnp.where(needed[: len(masses)] > blocks, masses, 0).sum()
+    u = jnp.where(weights[:, None] > 0, u.clip(*density.walls), modes.points[0])
+    return u, jnp.where((error <= MOST_ERROR) & ~pilot.is_hopeless[0, 0], weights, jnp.nan)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxcens.core.parallel import parallel_map
+from jaxcens.core.parallel import Stage, parallel_map
 from jaxcens.core.reporting.progress import progress_bar
 from jaxcens.design.search.scoring import SchemeScorer
 from jaxcens.design.search.tiles import cover, run_tile
@@ -99,7 +99,8 @@ def enumerate_schemes(
     counts = np.zeros(2, np.int64)
     with progress_bar("schemes", scheme_count(n, m), show) as report:
         streams = (
-            parallel_map(run_tile, x, x.tasks(groups), digest) for x, groups in cover(scorer)[0]
+            parallel_map([Stage(run_tile, x)], x.tasks(groups), digest)
+            for x, groups in cover(scorer)[0]
         )
         for good, bad, seen in itertools.chain.from_iterable(streams):
             best, worst, counts = best.first(top, good), worst.first(1, bad), counts + seen

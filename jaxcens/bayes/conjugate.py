@@ -1,6 +1,4 @@
-"""Posterior distributions of one quantity: what is asked of them, and two closed forms."""
-
-from types import ModuleType
+"""The two conjugate posteriors: of an exponential rate, and of the probability of a removal."""
 
 import jax
 import jax.numpy as jnp
@@ -8,30 +6,31 @@ from jax import Array
 from jax.scipy.special import betainc, digamma, gammaln, logit, logsumexp
 
 from jaxcens.bayes import priors
+from jaxcens.bayes.losses import Moments
+from jaxcens.bayes.question import Answer, Question
+from jaxcens.core.checks import is_surely
 from jaxcens.core.compiling import jit
 from jaxcens.core.loops import repeat
 from jaxcens.core.pytree import Pytree, unchecked
-from jaxcens.core.types import AnyArray
+from jaxcens.core.types import Tree
+from jaxcens.data.lifetest import LifeTest, has_cutoffs, has_intervals
+from jaxcens.fitting.model import Model
+from jaxcens.fitting.removals import removal_counts
+from jaxcens.lifetimes.families.exponential import Exponential
 from jaxcens.lifetimes.families.gamma import Gamma
 from jaxcens.numerics.search.roots import find_root
 
 _KUMMER_TERMS = 2000
-MOST_AT_EDGE = 1e-5  # the share of an integral that may lie at a grid's rim, or be missed
-MOST_SHIFT = 1e-3  # the most that it may change by when half the nodes are left out
-
-
-def allowance(x: AnyArray, median: AnyArray, spread: AnyArray, xp: ModuleType = jnp) -> AnyArray:
-    """The size against which the error in a quantile is measured.
-
-    That is its own size, and more where it lies many powers of ten from the median. ``spread`` is
-    for a quantity that changes sign, whose quantile can be 0.
-    """
-    decades = xp.nan_to_num(abs(xp.log(abs(x / median))), posinf=0) * (spread == 0)
-    return abs(x) * xp.maximum(1, decades / 5) + spread / 4
 
 
 class Marginal(Pytree):
-    """What the losses and intervals need. A moment is inf if it diverges, and NaN if in doubt."""
+    """A posterior of one parameter, in closed form. A moment is inf if it diverges."""
+
+    a: Array
+    b: Array
+
+    def logpdf(self, x: Array) -> Array:
+        raise NotImplementedError
 
     def ppf(self, p: Array) -> Array:
         raise NotImplementedError
@@ -53,16 +52,13 @@ class Marginal(Pytree):
     def mean_log(self) -> Array:
         raise NotImplementedError
 
-    def _width_slope(self, low: Array, level: Array) -> Array:
-        """Something with the sign of the growth in an interval's width as it slides up."""
-        raise NotImplementedError
-
     def shortest(self, level: Array) -> Array:
         """The shortest interval with this probability: the HPD interval, if there is one mode."""
 
         def bisect(span: Array) -> Array:
             middle = span.mean()
-            return span.at[(self._width_slope(middle, level) > 0).astype(int)].set(middle)
+            lower, upper = self.logpdf(self.ppf(jnp.stack([middle, middle + level])))
+            return span.at[(lower > upper).astype(int)].set(middle)
 
         span = repeat(45, bisect, jnp.array([0, 1 - level]))
         # A density with a pole has its shortest interval at that end.
@@ -71,19 +67,25 @@ class Marginal(Pytree):
         widths = (ends[1] - ends[0]) * jnp.array([1 + 1e-9, 1, 1])
         return ends[:, jnp.nanargmin(widths)]
 
+    @jit
+    def answer(self, question: Question) -> Answer:
+        """The figures of the parameter itself, under losses that have names."""
 
-class _ClosedForm(Marginal):
-    a: Array
-    b: Array
+        def moments(loss: Tree) -> Moments:
+            expected = (self.log_mgf if loss.kind == "linex" else self.log_moment)(-loss.c)
+            figures = self.mean(), self.variance(), self.mean_log(), expected
+            return Moments(*(jnp.full(len(question.of), x) for x in figures))
 
-    def logpdf(self, x: Array) -> Array:
-        raise NotImplementedError
+        chances, level, none = question.chances, question.level, jnp.zeros(0)
+        return Answer(
+            *question.decisions(list(map(moments, question.losses))),
+            (none if chances is None else self.ppf(chances))[:, None],
+            (none if level is None else self.shortest(level))[:, None],
+            jnp.where(jnp.isnan(self.a), jnp.inf, 0.0),
+        )
 
-    def _width_slope(self, low: Array, level: Array) -> Array:
-        return -jnp.diff(self.logpdf(self.ppf(jnp.stack([low, low + level]))))[0]
 
-
-class GammaMarginal(_ClosedForm):
+class GammaMarginal(Marginal):
     """Shape a and rate b."""
 
     def logpdf(self, x: Array) -> Array:
@@ -109,7 +111,7 @@ class GammaMarginal(_ClosedForm):
         return digamma(self.a) - jnp.log(self.b)
 
 
-class BetaMarginal(_ClosedForm):
+class BetaMarginal(Marginal):
     """Shapes a and b."""
 
     def logpdf(self, x: Array) -> Array:
@@ -148,3 +150,25 @@ class BetaMarginal(_ClosedForm):
 
     def mean_log(self) -> Array:
         return digamma(self.a) - digamma(self.a + self.b)
+
+
+def _proper(marginal: Marginal) -> Marginal:
+    proper = (marginal.a > 0) & (marginal.b > 0)
+    if is_surely(jnp.logical_not(proper)):
+        raise ValueError("the posterior is improper: these data need a proper prior")
+    return jax.tree.map(lambda x: jnp.where(proper, x, jnp.nan).astype(float), marginal)
+
+
+def conjugate(model: Model, data: LifeTest, prior: priors.TracedPrior) -> Marginal | None:
+    """The posterior of the only parameter, if it has a closed form."""
+    only = prior[model.free[0]] if isinstance(prior, dict) else None
+    if not model.is_of_lifetime and isinstance(only, priors.Beta):
+        gone, kept = removal_counts(data)
+        return _proper(BetaMarginal(only.a + gone, only.b + kept))
+    if (
+        type(model.template) is Exponential
+        and isinstance(only, priors.Gamma)
+        and not (has_intervals(data) or has_cutoffs(data))
+    ):
+        return _proper(GammaMarginal(only.a + data.failures, only.b + data.time_on_test))
+    return None
