@@ -4,7 +4,7 @@ import argparse
 import subprocess
 import sys
 
-PARTS = ["waits", "studies", "tables", "regression", "scaling", "exact", "resampling"]
+PARTS = ["waits", "studies", "posteriors", "tables", "regression", "scaling", "exact", "resampling"]
 PARTS += ["searches", "designs", "files", "intervals", "profiles", "devices", "endurance"]
 
 

@@ -1,10 +1,7 @@
-"""A whole table with Bayes estimators from a cold start, and against a Metropolis chain."""
+"""A whole table with Bayes estimators against a Metropolis chain."""
 
 import contextlib
-import resource
 import runpy
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 from types import SimpleNamespace
@@ -55,10 +52,7 @@ def table(job: SimpleNamespace, count: int, **options: Any) -> Any:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        cold = seconds(lambda: subprocess.check_call([sys.executable, SCRIPT]))
         job = SimpleNamespace(**runpy.run_path(str(SCRIPT)))
-    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
-    print(f"\nfrom cold: {cold:.1f} s, {peak / (1e6 if sys.platform == 'darwin' else 1e3):.0f} MB")
     keys = [jax.random.fold_in(job.key, i) for i in range(CHAINS)]
     tests = [jc.sample(key, job.life, plan) for plan in job.plans for key in keys]
     first = metropolis(job, tests[0])

@@ -1,7 +1,7 @@
 """Priors for the hard samples, and a verdict on each posterior: alone, and as a study finds it."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -41,7 +41,8 @@ class _Prior(NamedTuple):
         if self.name == "fraction":
             return -self.a * xp.logaddexp(0, -u) - self.b * xp.logaddexp(0, u)
         normal = -(((u - self.center) / self.sd) ** 2) / 2
-        return normal if self.name in _SIGNED else normal + self.a * u - xp.exp(u + np.log(self.b))
+        log_rate = np.log(self.b) if self.b else -np.inf
+        return normal if self.name in _SIGNED else normal + self.a * u - xp.exp(u + log_rate)
 
     def logpdf(self, x: jax.Array) -> jax.Array:
         """The one that jaxcens takes."""
@@ -86,7 +87,10 @@ def _verdict(case: tuple[Any, ...], what: str, found: A, rows: A) -> Verdict:
     # Far down a long tail, an end can move by many percent for next to no probability.
     is_as_likely = (rows[:, 3:5] <= found[:, 1:]) & (found[:, 1:] <= rows[:, 5:])
     eased = np.c_[rows[:, 0], np.where(is_as_likely, found[:, 1:], rows[:, 1:3])]
-    if verdict.outcome == "wrong" and (other := verdict_on(case, what, found, eased)).outcome != "wrong":
+    if (
+        verdict.outcome == "wrong"
+        and (other := verdict_on(case, what, found, eased)).outcome != "wrong"
+    ):
         return verdict._replace(outcome=other.outcome.replace("right", "right in probability"))
     return verdict
 
@@ -147,7 +151,9 @@ def built_posterior_trial(case: ModelCase, kind: str) -> list[Verdict]:
     model, sample = case.model, case.sample
     names = list(ranges_of(model.family))
     centers = model.parameters(list(map(np.asarray, model.truth)), sample.first)
-    priors = [_built_prior(x, float(center), kind) for x, center in zip(names, centers, strict=True)]
+    priors = [
+        _built_prior(x, float(center), kind) for x, center in zip(names, centers, strict=True)
+    ]
     time, at = max(-0.5, sample.first + 0.2), model.covariate and {"v": 0.0}
     of = [*names, jc.Reliability(float(np.exp(time)), at)]
     both = _both_ways(model.family, case.data, priors, of)

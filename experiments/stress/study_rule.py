@@ -18,7 +18,9 @@ from jaxcens.studies.posteriors import PosteriorSpec, PosteriorSummary, summaris
 
 
 @jit(effort="batched_compile_fast")
-def _summaries(spec: PosteriorSpec, model: Model, tests: jc.LifeTest, truth: Any, level: Any) -> Any:
+def _summaries(
+    spec: PosteriorSpec, model: Model, tests: jc.LifeTest, truth: Any, level: Any
+) -> Any:
     given = jax.vmap(lambda data: (model, data, None))(tests)
     return summarise_posteriors(spec, given, truth, level, None, jax.numpy.int32(len(tests.times)))
 

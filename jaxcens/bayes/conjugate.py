@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import betainc, digamma, gammaln, logit, logsumexp
+from jax.scipy.special import digamma, gammaln
 
 from jaxcens.bayes import priors
 from jaxcens.bayes.losses import Moments
@@ -18,9 +18,7 @@ from jaxcens.fitting.model import Model
 from jaxcens.fitting.removals import removal_counts
 from jaxcens.lifetimes.families.exponential import Exponential
 from jaxcens.lifetimes.families.gamma import Gamma
-from jaxcens.numerics.search.roots import find_root
-
-_KUMMER_TERMS = 2000
+from jaxcens.numerics.beta import beta_log_mgf, beta_quantile
 
 
 class Marginal(Pytree):
@@ -35,21 +33,8 @@ class Marginal(Pytree):
     def ppf(self, p: Array) -> Array:
         raise NotImplementedError
 
-    def mean(self) -> Array:
-        raise NotImplementedError
-
-    def variance(self) -> Array:
-        raise NotImplementedError
-
-    def log_mgf(self, c: Array) -> Array:
-        """log E[exp(c X)]."""
-        raise NotImplementedError
-
-    def log_moment(self, c: Array) -> Array:
-        """log E[X ** c]."""
-        raise NotImplementedError
-
-    def mean_log(self) -> Array:
+    def moments(self, c: Array, is_linex: bool) -> tuple[Array, Array, Array, Array]:
+        """The fields of ``Moments``. The last is the log of the mean of exp(c x), or of x ** c."""
         raise NotImplementedError
 
     def shortest(self, level: Array) -> Array:
@@ -72,8 +57,7 @@ class Marginal(Pytree):
         """The figures of the parameter itself, under losses that have names."""
 
         def moments(loss: Tree) -> Moments:
-            expected = (self.log_mgf if loss.kind == "linex" else self.log_moment)(-loss.c)
-            figures = self.mean(), self.variance(), self.mean_log(), expected
+            figures = self.moments(-loss.c, loss.kind == "linex")
             return Moments(*(jnp.full(len(question.of), x) for x in figures))
 
         chances, level, none = question.chances, question.level, jnp.zeros(0)
@@ -94,21 +78,13 @@ class GammaMarginal(Marginal):
     def ppf(self, p: Array) -> Array:
         return unchecked(Gamma, shape=self.a, rate=self.b).ppf(p)
 
-    def mean(self) -> Array:
-        return self.a / self.b
-
-    def variance(self) -> Array:
-        return self.a / self.b**2
-
-    def log_mgf(self, c: Array) -> Array:
-        return jnp.where(c < self.b, -self.a * jnp.log1p(-c / self.b), jnp.inf)
-
-    def log_moment(self, c: Array) -> Array:
-        value = gammaln(self.a + c) - gammaln(self.a) - c * jnp.log(self.b)
-        return jnp.where(self.a + c > 0, value, jnp.inf)
-
-    def mean_log(self) -> Array:
-        return digamma(self.a) - jnp.log(self.b)
+    def moments(self, c: Array, is_linex: bool) -> tuple[Array, Array, Array, Array]:
+        a, b = self.a, self.b
+        if is_linex:
+            expected = jnp.where(c < b, -a * jnp.log1p(-c / b), jnp.inf)
+        else:
+            expected = jnp.where(a + c > 0, gammaln(a + c) - gammaln(a) - c * jnp.log(b), jnp.inf)
+        return a / b, a / b**2, digamma(a) - jnp.log(b), expected
 
 
 class BetaMarginal(Marginal):
@@ -117,39 +93,14 @@ class BetaMarginal(Marginal):
     def logpdf(self, x: Array) -> Array:
         return unchecked(priors.Beta, a=self.a, b=self.b).logpdf(x)
 
-    @jit
     def ppf(self, p: Array) -> Array:
-        inside = (p > 0) & (p < 1)
-        target = logit(jnp.where(inside, p, 0.5))
+        return beta_quantile(self.a, self.b, p)
 
-        def miss(y: Array) -> Array:
-            below = betainc(self.a, self.b, jax.nn.sigmoid(y))
-            return jnp.log(below / betainc(self.b, self.a, jax.nn.sigmoid(-y))) - target
-
-        start = jnp.full_like(target, jnp.log(self.a / self.b))
-        return jnp.where(inside, jax.nn.sigmoid(find_root(miss, start)), p)
-
-    def mean(self) -> Array:
-        return self.a / (self.a + self.b)
-
-    def variance(self) -> Array:
-        total = self.a + self.b
-        return self.a * self.b / (total**2 * (total + 1))
-
-    def log_mgf(self, c: Array) -> Array:
-        # Kummer's series, reflected for negative c so that its terms are positive.
-        k, a = jnp.arange(_KUMMER_TERMS), jnp.where(c > 0, self.a, self.b)
-        terms = jnp.cumsum(jnp.log((a + k) * abs(c) / ((self.a + self.b + k) * (k + 1))))
-        total = jnp.logaddexp(0, logsumexp(terms))
-        return jnp.where(terms[-1] < total - 40, jnp.minimum(c, 0) + total, jnp.nan)
-
-    def log_moment(self, c: Array) -> Array:
-        total = self.a + self.b
-        value = gammaln(self.a + c) - gammaln(self.a) + gammaln(total) - gammaln(total + c)
-        return jnp.where(self.a + c > 0, value, jnp.inf)
-
-    def mean_log(self) -> Array:
-        return digamma(self.a) - digamma(self.a + self.b)
+    def moments(self, c: Array, is_linex: bool) -> tuple[Array, Array, Array, Array]:
+        a, b, total = self.a, self.b, self.a + self.b
+        power = gammaln(a + c) - gammaln(a) + gammaln(total) - gammaln(total + c)
+        expected = beta_log_mgf(a, b, c) if is_linex else jnp.where(a + c > 0, power, jnp.inf)
+        return a / total, a * b / (total**2 * (total + 1)), digamma(a) - digamma(total), expected
 
 
 def _proper(marginal: Marginal) -> Marginal:

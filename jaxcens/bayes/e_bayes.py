@@ -1,12 +1,12 @@
 """E-Bayes estimates: Bayes estimates, averaged over a range of priors."""
 
 from collections.abc import Mapping
-from typing import NoReturn, cast
+from typing import cast
 
 from jaxcens.bayes.conjugate import conjugate
 from jaxcens.bayes.estimation import Family, model_for
 from jaxcens.bayes.integration.doubling import Accuracy
-from jaxcens.bayes.integration.lattice import batch_accuracy, block_size, integrate
+from jaxcens.bayes.integration.lattice import batch_accuracy, integrate
 from jaxcens.bayes.integration.mode_search import find_modes
 from jaxcens.bayes.log_posterior import LogPosterior
 from jaxcens.bayes.posterior import Posterior
@@ -19,6 +19,7 @@ from jaxcens.core.loops import map_blocks
 from jaxcens.core.types import Scalar, Tree
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.fitting.model import Model
+from jaxcens.numerics.lattice import block_size
 
 
 @jit
@@ -52,10 +53,6 @@ class EBayes(Posterior):
     def _answer(self, question: Question) -> Answer:
         priors = cast(TracedRange, self.prior)
         return _averaged(self.model, self.data, priors, question, self._accuracy)
-
-    @property
-    def _points(self) -> NoReturn:  # type: ignore[override]
-        raise ValueError("E-Bayes has no one posterior to draw from or predict by: use posterior")
 
     def _title(self) -> str:
         return f"{type(self.model.template).__name__} E-Bayes estimates, 95% intervals"

@@ -101,15 +101,13 @@ class OwnLoss(Pytree):
     target: Scalar | None = None
     kind: str = static(default="own")
 
-    def needs(self, is_risk: bool) -> tuple[str, ...]:
-        """As for a ``Loss``."""
-        return ("expected",)
-
     def __call__(self, estimates: Array, truths: Array) -> Array:
         return jnp.vectorize(self.function)(estimates, truths)
 
-    def balanced(self, risks: Array, estimates: Array) -> Array:
-        """The expected losses of a row of estimates for each quantity, with any target's share."""
+    def risks(self, estimates: Array, values: Array, masses: Array) -> Array:
+        """The expected losses of a row of estimates for each quantity, over weighted values."""
+        each = masses[:, None] * self(estimates[..., None], values[:, None])
+        risks = jnp.where(masses[:, None] > 0, each, 0).sum(-1)
         if self.weight is None or self.target is None:
             return risks
         return risks + self.weight * (self(estimates, jnp.reshape(self.target, (-1, 1))) - risks)

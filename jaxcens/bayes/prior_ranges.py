@@ -3,7 +3,6 @@
 Reference: Han (2009), Applied Mathematical Modelling 33, 1915-1922.
 """
 
-import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -11,13 +10,13 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy  # whose modules load on first use
 from jax import Array
 
 from jaxcens.bayes.priors import Beta, Prior, TracedPrior, traced_prior
 from jaxcens.bayes.question import Answer
 from jaxcens.core.checks import as_array, whole_number
 from jaxcens.core.pytree import Pytree
+from jaxcens.numerics.quadrature import gauss_jacobi
 
 Span = tuple[float, float] | tuple[float, float, Beta]
 _NODES = {1: 16, 2: 10, 3: 6, 4: 5}  # for each hyperparameter, by their number
@@ -58,11 +57,8 @@ def _rule(name: str, span: Span, count: int) -> tuple[np.ndarray, np.ndarray, np
             f"{name} must be (low, high) with low below high, or (low, high, a proper "
             f"priors.Beta), got {span!r}"
         )
-    powers = float(density.b) - 1, float(density.a) - 1
-    with np.errstate(all="ignore"):
-        x, weights = scipy.special.roots_jacobi(count, *powers)
-    weights, highest = weights / weights.sum(), scipy.special.eval_jacobi(count - 1, *powers, x)
-    return low + (high - low) * (x + 1) / 2, weights, highest / np.sqrt(weights @ highest**2)
+    x, weights, highest = gauss_jacobi(count, float(density.a), float(density.b))
+    return low + (high - low) * x, weights, highest
 
 
 class PriorRange:
@@ -73,8 +69,8 @@ class PriorRange:
         nodes: the values tried for each hyperparameter: by default 16, 10, 6 or 5 for one to four
             of them. Every combination costs a posterior.
         **spans: for each hyperparameter, (low, high) if it is uniform there. A third entry is a
-            ``Beta`` density, stretched over that range. So the three that papers compare on (0, c)
-            are ``(0, c)``, the falling ``(0, c, Beta(1, 2))`` and the rising ``(0, c, Beta(2, 1))``.
+            ``Beta`` density, stretched over that range. So the three that papers compare are
+            ``(0, c)``, the falling ``(0, c, Beta(1, 2))`` and the rising ``(0, c, Beta(2, 1))``.
 
     Raises:
         ValueError: for a range that is empty or endless, or more than 4,096 combinations.
@@ -107,7 +103,7 @@ class PriorRange:
 
         for values in nodes.T[[0, -1]]:  # only concrete values are checked
             one(values)
-        products = functools.reduce(np.multiply, weights)
+        products = weights.prod(0)
         rows = products * np.vstack([np.ones_like(products), highest])
         return TracedRange(jax.vmap(one)(as_array(nodes.T)), as_array(rows))
 

@@ -6,20 +6,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcens.bayes.losses import AnyLoss, Loss, Moments, OwnLoss
+from jaxcens.bayes.losses import AnyLoss, Loss, Moments, OwnLoss, loss_for
 from jaxcens.core.backend import fusion_barrier
+from jaxcens.core.checks import as_array, has_nan
 from jaxcens.core.pytree import Pytree
 from jaxcens.fitting.scales import STABLE_SCALES, Scale
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.quantity import Quantity
 from jaxcens.numerics.elementary import log
-from jaxcens.numerics.logspace import log1mexp_exp
+from jaxcens.numerics.logspace import log1mexp_exp, log_largest
 
 _LOGS = {"sf": lambda y: -jnp.exp(y), "cdf": log1mexp_exp, "hazard": lambda y: y}
 
 
 class Readings(NamedTuple):
-    """Quantities, the logs of their sizes, and their values on scales that are unbounded."""
+    """Quantities, the logs of their sizes, and their values on scales that are unbounded.
+
+    There, one that has rounded to an end of its range is put just past the reach of floats.
+    """
 
     values: Array
     logs: Array
@@ -70,6 +74,24 @@ class Question(Pytree):
         return not (self.own_losses or any(x.function for x in self.of))
 
     @property
+    def is_usual(self) -> bool:
+        """Whether it asks only for a parameter's mean or the ends of an interval."""
+        is_mean = all(x.kind == "squared" and x.weight is None for x in self.estimates)
+        is_pair = self.chances is None or len(self.chances) == 2
+        return self.is_plain and is_mean and is_pair and not self.risks
+
+    def widened(self) -> "Question":
+        """A usual question, with a mean and 95% intervals wherever it asks for none."""
+        chances = as_array([0.025, 0.975]) if self.chances is None else self.chances
+        level = as_array(0.95) if self.level is None else self.level
+        return Question(self.of, (loss_for("squared"),), (), chances, level, self.scale)
+
+    def is_lost_in(self, answer: Answer) -> bool:
+        """Whether an answer that is not traced has NaN for a figure that was asked."""
+        asked = self.estimates, self.risks, self.chances is not None, self.level is not None
+        return any(x and has_nan(figure) for x, figure in zip(asked, answer, strict=False))
+
+    @property
     def needs_distributions(self) -> bool:
         """Whether expectations are not enough."""
         return self.chances is not None or self.level is not None or bool(self.own_losses)
@@ -77,7 +99,10 @@ class Question(Pytree):
     @property
     def averaged(self) -> list[str | int]:
         """What is to be averaged: moments by name, and a loss's own function by its place."""
-        needs = (x.needs(i >= len(self.estimates)) for i, x in enumerate(self.losses))
+        needs = (
+            x.needs(i >= len(self.estimates)) if isinstance(x, Loss) else ["expected"]
+            for i, x in enumerate(self.losses)
+        )
         names = (i if x == "expected" else x for i, own in enumerate(needs) for x in own)
         return list(dict.fromkeys(names))
 
@@ -94,13 +119,14 @@ class Question(Pytree):
         for method in sorted(set(methods.ravel()) - {"None"}):
             logs = jnp.where(methods == method, _LOGS[method](raw), logs)
         values = raw if is_plain.all() else jnp.where(is_plain, raw, jnp.exp(logs))
-        if self.scale is None:
+        if not self.needs_distributions:
             return fusion_barrier(Readings(values, logs, raw[:0]))
         scale = self.scales.reshape(column)
         odds = logs - log(1 - jnp.where(scale == Scale.LOGIT, values, 0))
         linked = jnp.where(scale == Scale.IDENTITY, raw, jnp.where(raw < 0, jnp.nan, odds))
         linked = jnp.where(is_plain, linked, np.where(methods == "sf", -1, 1) * raw)
-        return fusion_barrier(Readings(values, logs, linked))
+        far = jnp.where(scale == Scale.IDENTITY, jnp.inf, 1.1 * log_largest())
+        return fusion_barrier(Readings(values, logs, linked.clip(-far, far)))
 
     @property
     def scales(self) -> Array:

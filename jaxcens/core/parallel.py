@@ -71,7 +71,11 @@ def compile_together(calls: Iterable[tuple[Callable[..., object], tuple[object, 
     """Compile ``jit`` functions for their arguments, each while the next is being traced."""
     if not can_compile_ahead():
         return
-    ahead = _with_settings_of_this_thread(lambda call: compile_ahead(call[0], *call[1]))
+
+    @_with_settings_of_this_thread
+    def ahead(call: Tree) -> None:
+        compile_ahead(call[0], *call[1])
+
     with ThreadPoolExecutor(host_threads(1)) as pool:
         for future in [pool.submit(ahead, call) for call in calls]:
             future.result()

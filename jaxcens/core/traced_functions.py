@@ -110,6 +110,11 @@ class TracedFunction(Pytree):
         return max((math.prod(getattr(x.aval, "shape", ())) for x in results), default=1)
 
     @property
+    def has_loop(self) -> bool:
+        """Whether the function's work can depend on its arguments, as a search's does."""
+        return any(x.primitive is jax.lax.while_p for x in equations_in(self.body.traced.jaxpr))
+
+    @property
     def digest(self) -> str:
         """Text that changes with the program or with any value that it has captured."""
         return f"{self.body.identity.text} {fingerprint(self.captured).digest}"

@@ -28,7 +28,7 @@ from jaxcens.numerics.quadrature import (
     sum_terms,
 )
 from jaxcens.numerics.rewrite import is_piecewise, with_stable_functions
-from jaxcens.numerics.search.roots import find_root
+from jaxcens.numerics.search.roots import find_root, known_root
 
 Curve = Callable[[Array], Array]
 MOST_OUTSIDE = 1e-6  # the chance that a family may put outside its support, and still be simulated
@@ -330,7 +330,7 @@ class Law:
             return self.log_time(log_cumhaz), jnp.ones(log_cumhaz.shape, bool)
         life, target = lax.stop_gradient((self.life, log_cumhaz))
         still = Law(life, self.hooks)
-        x = still.log_time(target)
+        x = still._log_time_within_reach(target)
         # A node is sound if it inverts H, and no derivative of its hazard overflows.
         ones = jax.tree.map(jnp.ones_like, (life, x))
         log_hazard, slope = jax.jvp(lambda y, x: Law(y, self.hooks).log_hazard(x), (life, x), ones)
@@ -341,7 +341,39 @@ class Law:
         moved = (first <= last) & ((target < last) | (self.ends[1] < INF))
         below = lax.cummax(jnp.where(sound, target, -INF), target.ndim - 1)
         nearest = jnp.where(moved, jnp.maximum(below, first), still.reachable(-1.0))
-        return self.log_time(jnp.where(sound, log_cumhaz, nearest)), sound | moved
+        log_cumhaz = jnp.where(sound, log_cumhaz, nearest)
+        if "log_time_at_log" in self.written:
+            return self.log_time(log_cumhaz), sound | moved
+        earliest = jnp.where(sound, x, INF).min(-1, keepdims=True)
+        x = jnp.maximum(lax.cummax(jnp.where(sound, x, -INF), x.ndim - 1), earliest)
+        harmless = jnp.where(sound & (target <= -1), x, earliest).max(-1, keepdims=True)
+        x = jnp.where(sound | moved, x, jnp.nan_to_num(harmless, posinf=0))
+        return known_root(lambda x: self.log_cumulative(x) - log_cumhaz, x), sound | moved
+
+    def _log_time_within_reach(self, log_cumhaz: Array) -> Array:
+        """``log_time``, with no search for a value that the family's formulas cannot reach.
+
+        That is one past the range of floats, or one that rounding hides: F loses a large H, and S
+        a small one. Each such search would run to its limit, and hold up all the others.
+        """
+        if "log_time_at_log" in self.written:
+            return self.log_time(log_cumhaz)
+        cumhaz, first = jnp.exp(log_cumhaz), log_cumhaz[..., :1]
+        lost = jnp.exp(cumhaz) if self.sources == ["cdf"] else float(self.sources == ["sf"])
+        noise = epsilon() * lost / cumhaz
+        is_hidden = (noise > 1) | (("sf" in self.sources) & (cumhaz > 0.97 * log_largest()))
+        start = varying_alike(self._rough_log_time(log_cumhaz), self.life)
+        if "ppf" not in self.written and self.support is None and not self.recipe:
+            median, edge = self.log_time(jnp.full_like(first, -0.4)), log_largest() - 1e-3
+            x = jnp.concatenate([median, 0 * first - edge, 0 * first + edge], -1)
+            levels, slopes = jax.jvp(self.log_cumulative, (x,), (jnp.ones_like(x),))
+            # The search starts from the Weibull that touches this lifetime near its median.
+            start = median + jnp.nan_to_num(
+                (log_cumhaz + 0.4) / slopes[..., :1], posinf=0, neginf=0
+            )
+            if IN_LOG_TIME not in self.written:
+                is_hidden |= (log_cumhaz < levels[..., 1:2]) | (log_cumhaz > levels[..., 2:])
+        return find_root(lambda x: self.log_cumulative(x) - log_cumhaz, start, is_hidden, noise)
 
     def rule(
         self,

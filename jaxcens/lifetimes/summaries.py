@@ -62,7 +62,9 @@ def _residual(law: Law, t: Array) -> Array:
 
 def _shannon(law: Law, _: Array) -> Array:
     """Shannon's entropy. The mean of H(T) is 1, so E[-log f] = 1 - E[log h]."""
-    x, usable, rule = _nodes(law, _COARSE)
+    log_nodes, log_weights = exponential_rule(1, step=_COARSE)
+    is_kept = log_nodes < 4  # a logarithm cannot make up for the chance of any later H
+    x, usable, rule = law.rule((log_nodes[is_kept], log_weights[is_kept]), 0.0, FOREVER)
     terms = jnp.exp(rule.log_weights) * jnp.where(usable, law.log_hazard(x), 0)
     return jnp.where(law.total_hazard < INF, jnp.nan, 1 - terms.sum())
 

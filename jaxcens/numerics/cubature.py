@@ -11,16 +11,26 @@ import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import scipy  # whose modules load on first use
 
 LogFunction = Callable[[np.ndarray], np.ndarray]
 _NODES = (1 + np.array([-1, -((3 / 7) ** 0.5), 0, (3 / 7) ** 0.5, 1])) / 2
 _LOBATTO, _SIMPSON = np.array([9, 49, 64, 49, 9]) / 180, np.array([1, 0, 4, 0, 1]) / 6
+BATCH = 2**14
 _FIRST_HALVINGS = 3
 _MOST_ROUNDS = 400
 _MOST_BOXES = 60_000
 _SURPRISE = 1.5  # how much higher than a box's nodes a witness must be, in logs
+
+
+def in_batches(f: Callable[[np.ndarray], jax.Array], s: np.ndarray) -> np.ndarray:
+    """A compiled function of any number of points, in batches of one size."""
+    batches = [s[i : i + BATCH] for i in range(0, max(len(s), 1), BATCH)]
+    batches[-1] = np.pad(batches[-1], ((0, BATCH - len(batches[-1])), (0, 0)))
+    with jax.core.eval_context():
+        return np.concatenate(jax.device_get([f(x) for x in batches]), dtype=float)[: len(s)]
 
 
 class Witnesses(NamedTuple):

@@ -134,3 +134,21 @@ def factorize(matrix: Array | Sequence[Vector]) -> Factors | Swept:
         inverses.append(wide_divide(jnp.ones_like(pivots[i]), pivots[i]))
         sound.append(pivot > floor)
     return Factors(lower, pivots, functools.reduce(jnp.logical_and, sound), inverses)
+
+
+def whitening(hessian: Array, widest: float) -> tuple[Array, Array]:
+    """A triangular root of the inverse of a Hessian, and its own inverse, by Gram and Schmidt.
+
+    Where the curvature is slight or unknown, the root's diagonal is ``widest``.
+    """
+    places, hessian = jnp.arange(len(hessian)), jnp.where(jnp.isfinite(hessian), hessian, 0)
+
+    def step(both: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
+        root, inverse = both
+        products = root.T @ (hessian @ root[:, k])
+        size = jnp.sqrt(jnp.maximum(abs(products[k]), widest**-2))
+        row = jnp.where(places < k, products / size, (places == k) * size)
+        root -= root[:, k, None] * (row - (places == k)) / size
+        return (root, inverse.at[k].set(row)), None
+
+    return scan(step, (jnp.eye(len(hessian)),) * 2, places, reverse=True)[0]

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy  # whose modules load on first use
 from jax import Array, lax
 
 from jaxcens.core.types import Scalar
@@ -23,6 +24,14 @@ def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights on [0, 1]."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return (nodes + 1) / 2, weights / 2
+
+
+def gauss_jacobi(count: int, a: float, b: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Nodes and weights for a beta density, and its last orthonormal polynomial at the nodes."""
+    with np.errstate(all="ignore"):
+        x, weights = scipy.special.roots_jacobi(count, b - 1, a - 1)
+    weights, last = weights / weights.sum(), scipy.special.eval_jacobi(count - 1, b - 1, a - 1, x)
+    return (x + 1) / 2, weights, last / np.sqrt(weights @ last**2)
 
 
 def falling_rule(count: int, linear: float, square: float) -> tuple[np.ndarray, np.ndarray]:

@@ -27,7 +27,7 @@ from jaxcens.bayes.losses import OwnLoss
 from jaxcens.bayes.prior_ranges import TracedRange
 from jaxcens.core.checks import as_floats
 from jaxcens.core.executable_cache import source_digest
-from jaxcens.core.jaxprs import CALLS_BACK
+from jaxcens.core.jaxprs import CALLS_BACK, fingerprint
 from jaxcens.core.pytree import Pytree, replaced
 from jaxcens.core.reporting.report import to_builtin
 from jaxcens.core.traced_functions import TracedFunction
@@ -39,10 +39,11 @@ from jaxcens.studies.estimators import Estimator
 from jaxcens.studies.kernel import run_chunks
 from jaxcens.studies.posteriors import CREDIBLE
 from jaxcens.studies.setup import StudySetup
-from jaxcens.studies.tally import Tally
+from jaxcens.studies.tally import Name, Tally
 
 FORMAT_VERSION = 1
 _PROBE = 8
+_PRIORS = ("Gamma(", "Beta(")
 _MOST_REPLAYED = 32  # chunks
 
 
@@ -108,11 +109,15 @@ class Checkpoint:
             # No digest shows what a callback reads, so only running it all again can tell.
             again = _tally(self.setup, header["done"]).sums[1]
             return [] if _agree(arrays["sums"][1], again, 0.4).all() else [done]
-        if self._differs(arrays["probe"], self.probe, 0.25):
+        written = stored.get("digests", {}).items()  # a conjugate prior's is its own values
+        if changed := [k for k, x in written if x.startswith(_PRIORS) and x != self.code.get(k)]:
+            return changed
+        is_whole = arrays["sums"][0] == header["done"]
+        if self._differs(arrays["probe"], self.probe, 0.25, is_whole):
             return [first]
         if self.code and header["done"] <= _MOST_REPLAYED * self.setup.chunk:
-            differs = self._differs(arrays["sums"][1], _tally(self.setup, header["done"]), 0.4)
-            return [done] if differs else []
+            again = _tally(self.setup, header["done"])
+            return [done] if self._differs(arrays["sums"][1], again, 0.4, is_whole) else []
         if self.code:
             parts = ", ".join(self.code)
             self._warn(
@@ -120,26 +125,42 @@ class Checkpoint:
             )
         return []
 
-    def _differs(self, stored: np.ndarray, mine: Tally, share: float) -> bool:
+    def _differs(self, stored: np.ndarray, mine: Tally, share: float, is_whole: np.ndarray) -> bool:
         """Whether another release's means differ from ours in a way that only the user can cause.
 
         Releases may differ in their intervals, and in which hard fits they bring to converge.
+        Their posteriors agree only to the integrators' tolerances, and may fail in different
+        replications. ``is_whole`` marks the stored columns that lack none.
         """
         means, names = np.asarray(mine.sums[1]), mine.names
         kinds = np.array([name[0] for name in names])
         is_status, is_own = kinds == "status", np.isin(kinds, ["error", "squared", "statistic"])
-        is_bayes = np.array([len(name) > 2 and name[1] in CREDIBLE for name in names])
-        same = _agree(stored, means, share)
+        is_width = np.array([name[0] == "width" and name[1] in CREDIBLE for name in names])
+        is_integrated = self._is_integrated(names)
+        sizes = np.hypot(means, np.sqrt(mine.sums[2] / mine.sums[0].clip(1)))
+        is_near = ~(abs(stored - means) > np.where(is_width, 0.1, 0.01) * sizes)
+        is_near |= ~is_whole | (mine.sums[0] < mine.sums[0].max())
+        same = np.where(is_integrated | is_width, is_near, _agree(stored, means, share))
         is_rescued = (
             not any(one.users_functions for one in self.setup.estimators)
             and stored[is_status].sum() > means[is_status].sum() + 1e-12
         )
-        is_changed = (is_own & ~same) | (is_bayes & ~_agree(stored, means, 0.12))
+        is_changed = (is_own | is_width) & ~same
         if self.code and is_changed.any() and not is_rescued:
             return True
-        if not _agree(stored, means, 0.25).all():
+        if not (_agree(stored, means, 0.25) | is_integrated & _agree(stored, means, 0.15)).all():
             self._warn("some of its results have since been corrected: delete it to redo them")
         return False
+
+    def _is_integrated(self, names: tuple[Name, ...]) -> np.ndarray:
+        """Whether each column can depend on a posterior."""
+        labels = {one.label for one in self.setup.estimators if one.place is not None}
+
+        def depends(name: Name) -> bool:
+            is_shared = name[0] == "statistic" or "" in labels
+            return bool(labels and (is_shared or name[-1] in labels)) or name[1] in CREDIBLE
+
+        return np.array([len(name) > 1 and depends(name) for name in names])
 
     def _warn(self, consequence: str) -> None:
         message = f"checkpoint {self.path} is from another release, and {consequence}"
@@ -221,10 +242,19 @@ def _methods(setup: StudySetup) -> object:
 
 def _digests(setup: StudySetup, plan: Plan) -> dict[str, str]:
     """A digest of each part of the study that is the user's own code."""
+
+    def parts(prior: Tree) -> dict[str, Tree]:
+        if isinstance(prior, TracedRange):
+            functions = {
+                k: x for k, x in parts(prior.priors).items() if isinstance(x, TracedFunction)
+            }
+            return functions | {"its range": fingerprint(jax.tree.leaves(prior)).digest}
+        return prior if isinstance(prior, dict) else {"all": prior}
+
     priors = {
         f"prior {i} for {name}".replace(" 0 ", " "): x
-        for i, prior in enumerate(spec.prior for spec in setup.posteriors)
-        for name, x in (prior if isinstance(prior, dict) else {"all": prior}).items()
+        for i, spec in enumerate(setup.posteriors)
+        for name, x in parts(spec.prior).items()
     }
     programs = {
         **{

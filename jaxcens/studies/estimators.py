@@ -130,7 +130,9 @@ class EstimatorSet:
             if method.approximation:
                 check_smooth(self.model, method.approximation)
             loss = loss_for(method.loss, method.c, method.weight)
-            one = self._with_posterior(one, prior, None, loss, method.approximation, method.tolerance)
+            one = self._with_posterior(
+                one, prior, None, loss, method.approximation, method.tolerance
+            )
         elif callable(method) and not is_objective(method):
             one = self._traced(one, cast(Callable[[LifeTest], Estimate], method))
         else:
@@ -185,7 +187,9 @@ class EstimatorSet:
         approximation: str | None = None,
         tolerance: float | None = None,
     ) -> Estimator:
-        spec = PosteriorSpec(prior, one.targets, (), (), None, source, tolerance and float(tolerance))
+        spec = PosteriorSpec(
+            prior, one.targets, (), (), None, source, tolerance and float(tolerance)
+        )
         if methods := tuple(x for x in self.intervals if x in CREDIBLE):
             i = self._shared(spec)
             shortest = tuple(x == "hpd" and self.is_two_sided for x in methods)

@@ -1,4 +1,4 @@
-"""One chunk of a study as compiled programs: to simulate, to form posteriors, and to do the rest."""
+"""One chunk of a study as compiled programs: to simulate, to form posteriors, and the rest."""
 
 import functools
 import itertools
@@ -95,7 +95,9 @@ def _summary(
         return model, data, own.prior if spec.prior is None else None
 
     level = jnp.asarray(central_level(setup.level, setup.side))
-    return summarise_posteriors(spec, jax.vmap(given)(sources), setup.life, level, likeliest, wanted)
+    return summarise_posteriors(
+        spec, jax.vmap(given)(sources), setup.life, level, likeliest, wanted
+    )
 
 
 def integrate_chunk(setup: StudySetup, task: AnyArray, tests: LifeTest) -> list[PosteriorSummary]:
@@ -171,7 +173,7 @@ def run_chunk(
 
 
 def _stages(setup: StudySetup) -> list[Stage]:
-    """Beside numerical posteriors, plain fits take no time to run, so they are compiled in haste."""
+    """Beside numerical posteriors, plain fits take no time to run, so they compile in haste."""
     effort = effort_for(setup.padded.plan)
     if effort == "batched" and (setup.posteriors or setup.model.has_many_starts):
         effort = "batched_compile_fast"

@@ -63,6 +63,7 @@ def measure(
     if one.spans is not None:
         methods = (x for x in one.intervals if x in CREDIBLE)
         for method, span in zip(methods, summaries[one.spans].ends, strict=True):
+            span = jnp.where(one.targets.constant & summaries[one.spans].is_caught, truth, span)
             ends[method] = one_sided(span, setup.side, *ends_of(one.targets.scale))
     if one.place is not None:
         vectors["variance",] = summaries[one.place[0]].variance

@@ -10,8 +10,8 @@ from jax import Array
 
 from jaxcens.bayes.approximations import approximate
 from jaxcens.bayes.conjugate import conjugate
-from jaxcens.bayes.integration.lattice import batch_accuracy, block_size, integrate
-from jaxcens.bayes.integration.mode_search import Modes, rival_starts
+from jaxcens.bayes.integration.lattice import batch_accuracy, integrate
+from jaxcens.bayes.integration.mode_search import Modes, moves_from, search_loss
 from jaxcens.bayes.log_posterior import LogPosterior
 from jaxcens.bayes.losses import AnyLoss, loss_for
 from jaxcens.bayes.prior_ranges import TracedRange
@@ -27,10 +27,12 @@ from jaxcens.data.lifetest import LifeTest
 from jaxcens.fitting.model import Model
 from jaxcens.intervals.targets import Targets
 from jaxcens.lifetimes.base import Lifetime
+from jaxcens.numerics.lattice import block_size
 from jaxcens.numerics.search.batches import problems_of, run_searches
-from jaxcens.numerics.search.minimize import Minimizer, SearchResult, StatusCode
+from jaxcens.numerics.search.minimize import Minimizer, StatusCode
 
 CREDIBLE = ("credible", "hpd")
+_FAR = 12.0, 200.0  # how far out a coordinate is held, in the searches for ridges
 
 
 class PosteriorSpec(Pytree):
@@ -79,33 +81,32 @@ class PosteriorSummary(NamedTuple):
     is_caught: Array
 
 
-def _peaks(densities: LogPosterior, starts: Array, wanted: Array) -> SearchResult:
-    """[test, search]: searches for modes, from each test's start and from the prior's rivals."""
+def _modes(densities: LogPosterior, starts: Array, wanted: Array) -> Modes:
+    """Search for the modes of all the tests' posteriors, side by side."""
     count, size = starts.shape
-    rivals = rival_starts(jax.tree.map(lambda x: x[0], densities), starts[0]) - starts[0]
-    origins = starts[:, None] + jnp.concatenate([jnp.zeros((1, size)), rivals])
-    each, origins = origins.shape[1], origins.reshape(-1, size)
+    both = moves_from(jax.tree.map(lambda x: x[0], densities), starts[0], _FAR)
+    moves, held = (jnp.pad(x, ((1, 0), (0, 0))) for x in both)
+    origins, each = starts[:, None] + moves, len(moves)
 
-    def loss(item: tuple[Array, Array], u: Sequence[Array]) -> Array:
-        density = jax.tree.map(lambda x: x[item[0]], densities)
-        return -density([u[i] + item[1][i] for i in range(size)])
+    def loss(item: tuple[Array, Array, Array], move: Sequence[Array]) -> Array:
+        return search_loss(jax.tree.map(lambda x: x[item[0]], densities), *item[1:], move)
 
-    items = jnp.arange(count * each) // each, origins
+    items = np.arange(count * each) // each, origins.reshape(-1, size), jnp.tile(held, (count, 1))
     problems = problems_of(loss, items, block_lanes(densities.evidence[0].shape[-1]))
-    found = run_searches(Minimizer(), problems, jnp.zeros_like(origins), wanted * each)
-    found = found._replace(params=found.params + origins)
-    return jax.tree.map(lambda x: x.reshape(count, each, *x.shape[1:]), found)
+    found = run_searches(Minimizer(max_steps=60), problems, jnp.zeros_like(items[1]), wanted * each)
+    found = jax.tree.map(lambda x: x.reshape(count, each, *x.shape[1:]), found)
+    return jax.vmap(Modes.of, (0, 0, None, 0))(densities, origins, held, found)
 
 
 def _answers(
     spec: PosteriorSpec,
-    given: tuple[Model, LifeTest, TracedPrior],
+    given: tuple[Model, LifeTest, Tree],
     truth: Lifetime,
     level: Array,
     likeliest: Array | None,
     wanted: Array,
 ) -> Answer:
-    """By an approximation, a closed form or the lattice, whichever the spec and the prior call for."""
+    """By an approximation, in closed form or on the lattice, as the spec and the prior call for."""
 
     def prepared(
         model: Model, data: LifeTest, prior: TracedPrior, u: Array | None
@@ -134,12 +135,9 @@ def _answers(
         return approximate(str(spec.approximation), density, u, asked(target), spec.targets.scale)
 
     def integrated(item: Tree) -> Answer:
-        density, peaks, target = item
+        density, modes, target = item
         accuracy = batch_accuracy(size, spec.tolerance)
-        answer = integrate(density, Modes.of(density, peaks), asked(target), accuracy)
-        same = spec.targets(density.life(peaks.params[0]))
-        ends = (jnp.where(spec.targets.constant, same, x) for x in answer[2:4])
-        return Answer(*answer[:2], *ends, answer.error)  # type: ignore[call-arg]
+        return integrate(density, modes, asked(target), accuracy)
 
     densities, starts, questions = jax.vmap(prepared)(*given, likeliest)
     targets = [loss.target for loss in questions.estimates]
@@ -152,7 +150,7 @@ def _answers(
         exact = map_blocks(lambda x: x[0].answer(asked(x[1])), items, block_lanes(128), wanted)
         if is_own.all():
             return exact
-    searched = densities, _peaks(densities, starts, wanted), targets
+    searched = densities, _modes(densities, starts, wanted), targets
     found = map_blocks(integrated, searched, lanes_of_batches(block_size(size) * rows), wanted)
     if exact is None:
         return found

@@ -139,6 +139,10 @@ def test_an_order_restriction_gives_the_published_means():
     belief = jc.posterior(jc.competing(a=Lomax, b=Lomax, shared="rate"), data, prior)
     means = [belief.mean(name) for name in ("a_alpha", "b_alpha", "rate")]
     close(means, [0.47752, 0.87030, 0.46945], 1e-3)
+    free = jc.posterior(
+        type(belief.model.template), data, dict.fromkeys(belief.free, jc.priors.Gamma(1, 1))
+    )
+    close([*free.interval("rate", method="hpd")], [0.02547, 1.4032], 2e-4)
 
 
 @pytest.mark.slow

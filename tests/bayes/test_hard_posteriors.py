@@ -6,7 +6,8 @@ import pytest
 from scipy import special, stats
 
 import jaxcens as jc
-from experiments.stress.posterior_trials import posterior_trial
+from experiments.stress.model_trials import ModelCase
+from experiments.stress.posterior_trials import built_posterior_trial, posterior_trial
 from experiments.stress.trials import Case
 from tests.support import FLUID, close, padded, to_digits
 
@@ -36,13 +37,24 @@ def test_mass_beyond_the_range_of_floats():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "prior"),
-    [(Case("Weibull", 3, "heavy"), "conflicting"), (Case("Gompertz", 8, "tiny"), "vague")],
+    [
+        (Case("Weibull", 3, "heavy"), "conflicting"),
+        (Case("Gompertz", 8, "tiny"), "vague"),
+        (Case("Gompertz", 8, "ties"), "conflicting"),
+        (Case("Gompertz", 8, "plain"), "vague"),
+    ],
     ids=str,
 )
 def test_a_slice_of_the_stress_experiment(case, prior):
     alone, in_a_study = posterior_trial(case, prior)
     assert alone.outcome == "right"
     assert in_a_study.outcome != "wrong"
+
+
+@pytest.mark.slow
+def test_a_built_family_of_the_stress_experiment():
+    verdicts = built_posterior_trial(ModelCase("limited", 15, "right-censored"), "vague")
+    assert [x.outcome for x in verdicts] == ["right", "right"]
 
 
 @pytest.mark.slow

@@ -62,6 +62,25 @@ def test_intervals_cover_when_the_parameters_come_from_the_prior():
     within_error(estimates[..., 0] - truth, 0, 3.5)
 
 
+@pytest.mark.slow
+def test_intervals_of_a_skewed_quantile_and_of_tiny_tests_under_vague_priors():
+    def run(key, life, plan, count, prior):
+        method, of = jc.Bayes(dict.fromkeys(life.params, prior)), {"B10": jc.Quantile(0.1)}
+        return jc.study(key, life, plan, count, estimator=method, of=of, intervals="credible")
+
+    plan = jc.Progressive([2, 2, 2, 2, 6])
+    study = run(jax.random.key(5), jc.Weibull(2.0, 30.0), plan, 1, GAMMA(2, 2))
+    close(study.width["credible"]["B10"], 0.770, 2e-3)
+    vague = GAMMA(0.001, 0.001)
+    for plan in (jc.Progressive([4, 4]), jc.Progressive([3, 3, 1]), jc.Complete(3)):
+        study = run(KEY, WEIBULL, plan, 100, vague)
+        assert (study.failures, set(study.missing["credible"].values())) == ({}, {0})
+    tests = replications(WEIBULL, plan, 100)
+    alone = [jc.posterior(jc.Weibull, x, {"shape": vague, "scale": vague}) for x in tests]
+    widths = [belief.interval("scale").width for belief in alone]
+    close(study.width["credible"]["scale"], np.mean(widths), 2e-3)
+
+
 def test_exponential_risks_are_their_closed_forms():
     a, b, m = 2, 3, PLAN.m
     forms = {

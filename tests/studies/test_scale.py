@@ -21,7 +21,7 @@ from jaxcens.design.problem import DesignProblem
 from jaxcens.design.search.scoring import SchemeScorer
 from jaxcens.design.search.tiles import cover, run_tile
 from jaxcens.studies import checkpoint
-from tests.support import KEY, ROOT, close, python
+from tests.support import KEY, ROOT, close, python, to_digits
 
 UNIT, PLAN = jc.Exponential(1.0), jc.Adaptive("1*10", 0.5)
 WORK = """
@@ -159,6 +159,25 @@ def test_a_stored_checkpoint_resumes_though_its_intervals_were_corrected(tmp_pat
     with pytest.warns(UserWarning, match="since been corrected"):
         resumed = jc.study(KEY, life, PLAN, 300, checkpoint=path, **options)
     close(resumed.bias["rate"], jc.study(KEY, life, PLAN, 300, **options).bias["rate"])
+
+
+@pytest.mark.slow
+def test_a_stored_checkpoint_with_bayes_estimators_resumes(tmp_path):
+    path, life, plan = tmp_path / "study.npz", jc.Weibull(1.5, 2.0), jc.Progressive("2, 0*8, 8")
+    path.write_bytes((ROOT / "tests/studies/checkpoint-v1-bayes.npz").read_bytes())
+
+    def run(count, rate=1.0, age=1.0, **options):
+        prior = {"shape": jc.priors.Gamma(2, rate), "scale": jc.priors.Gamma(2, 1)}
+        methods = {"SE": jc.Bayes(prior), "LINEX": jc.Bayes(prior, "linex", 2.0, weight=0.3)}
+        options |= {"estimators": {"MLE": "likelihood"} | methods, "of": {"R": jc.Reliability(age)}}
+        return jc.study(KEY, life, plan, count, intervals=("log", "hpd"), keep=True, **options)
+
+    for changed, message in (({"rate": 1.001}, "prior for shape"), ({"age": 1.1}, "results")):
+        with pytest.raises(ValueError, match=f"another study.*{message}"):
+            run(40, checkpoint=path, **changed)
+    to_digits(run(24, checkpoint=path)["SE"].bias["shape"], "0.16084270809611")
+    resumed, whole = run(40, checkpoint=path), run(40)
+    close(resumed["LINEX"].estimates["R"], whole["LINEX"].estimates["R"], 1e-4)
 
 
 def test_saving_keeps_the_mode_and_follows_a_link(tmp_path):

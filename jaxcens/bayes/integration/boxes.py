@@ -7,34 +7,38 @@ posterior has next to none. This runs on the host, so it cannot be traced.
 import functools
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
 from jaxcens.bayes.integration.doubling import BLOCK, Accuracy, Block, Integrands, settle_given
-from jaxcens.bayes.integration.mode_search import search_modes
+from jaxcens.bayes.integration.mode_search import Modes
 from jaxcens.bayes.log_posterior import LogPosterior
-from jaxcens.bayes.losses import Moments
 from jaxcens.bayes.question import Answer, Question
 from jaxcens.core.checks import as_array
-from jaxcens.core.compiling import F, jit
+from jaxcens.core.compiling import jit
 from jaxcens.core.fields import static
 from jaxcens.core.loops import map_blocks
 from jaxcens.core.pytree import Pytree, replaced
 from jaxcens.core.types import AnyArray
 from jaxcens.lifetimes.base import Lifetime
-from jaxcens.numerics.cubature import Cubature, LogFunction, Witnesses
+from jaxcens.numerics.cubature import BATCH, Cubature, LogFunction, Witnesses, in_batches
 from jaxcens.numerics.elementary import log
 from jaxcens.numerics.logspace import epsilon, log_largest
+from jaxcens.numerics.search.landmarks import net_and_ridges
 
 MOST_ERROR = 5e-3
 _TOLERANCES = {1: 1e-8, 2: 1e-5, 3: 2e-3}  # by Simpson's rule, which is far worse than the result
 _REACH = 1e8  # a gamma prior of shape a has its mass within about 20 / a of 0, in logs
-_BATCH = 2**14
 _SCATTERED = 2**18
-_search_modes = jit(search_modes)
+_quiet = np.errstate(all="ignore")  # infinities and NaN are expected here, and are dealt with
+
+
+@jit
+def _landmarks(density: LogPosterior, modes: Modes) -> list[Array]:
+    others = net_and_ridges(density, density.in_bulk, modes.points[0], density.walls)
+    return [jnp.concatenate(x) for x in zip(modes[:3], others, strict=True)]
 
 
 class _Stretched(Pytree):
@@ -58,12 +62,8 @@ class _Stretched(Pytree):
 
         return map_blocks(at, s, BLOCK)
 
-    def for_question(self, question: Question) -> "_Stretched":
-        """A function of the lifetime stops at the walls; a parameter does not."""
-        return replaced(self, is_walled=any(x.function for x in question.of))
-
     def life(self, s: AnyArray) -> Lifetime:
-        """The lifetime at one point."""
+        """The lifetime at one point. For a function it stops at the walls; for a parameter, not."""
         u = self._coordinates(s)
         return self.density.life(u.clip(*self.density.walls) if self.is_walled else u)
 
@@ -96,32 +96,19 @@ class _Stretched(Pytree):
         return np.arcsinh((u - np.asarray(self.center)) / np.asarray(self.unit))
 
 
-def _batched(f: Callable[[np.ndarray], Array], s: np.ndarray) -> np.ndarray:
-    """A compiled function of any number of points, in batches of one size."""
-    batches = [s[i : i + _BATCH] for i in range(0, max(len(s), 1), _BATCH)]
-    batches[-1] = np.pad(batches[-1], ((0, _BATCH - len(batches[-1])), (0, 0)))
-    with jax.core.eval_context():
-        return np.concatenate(jax.device_get([f(x) for x in batches]), dtype=float)[: len(s)]
-
-
-def _quiet(method: F) -> F:
-    """Infinities and NaN are expected here, and are dealt with."""
-    return np.errstate(all="ignore")(method)
-
-
 class Boxes:
     """A posterior in boxes. Its ``error`` includes any mass that escapes them."""
 
     @_quiet
-    def __init__(self, density: LogPosterior) -> None:
-        points, logs, widths = (np.asarray(x, float) for x in _search_modes(density).marks)
+    def __init__(self, density: LogPosterior, modes: Modes) -> None:
+        points, logs, widths = (np.asarray(x, float) for x in _landmarks(density, modes))
         unit = widths[0].clip(1e-6, 1)
         self.axes = _Stretched(density.in_bulk, points[0], unit)
         self.tolerance = max(_TOLERANCES[len(unit)], 1e3 * epsilon())
         s, self.reach = self.axes.inverse(points), np.arcsinh(_REACH / unit)
         stretch = unit * np.cosh(s)
         witnesses = Witnesses(s, logs + np.log(stretch).sum(1), widths / stretch)
-        self.cubature = Cubature(functools.partial(_batched, self.axes.logs), self.reach, witnesses)
+        self.cubature = Cubature(lambda s: in_batches(self.axes.logs, s), self.reach, witnesses)
         self.cubature.refine(self.tolerance)
         self.error = self.cubature.error + self._escaped(self.cubature, lambda s: 0 * s[:, 0])
 
@@ -144,7 +131,7 @@ class Boxes:
         walls, nearer = self._walls(1), self._walls(0.8)
         inner = np.where(s < walls[0], nearer[0], np.where(s > walls[1], nearer[1], s))
         at_wall, before = (
-            _batched(self.axes.likelihoods, x) + factor(x) for x in (s.clip(*walls), inner)
+            in_batches(self.axes.likelihoods, x) + factor(x) for x in (s.clip(*walls), inner)
         )
         change = np.nan_to_num(abs(at_wall - before), nan=1).clip(max=1)
         return np.where(np.any(abs(s) > self.reach - 2, 1), 1, change)
@@ -159,10 +146,10 @@ class Boxes:
         return np.pad(s, ((spare, 0), (0, 0))), np.pad(weights / weights.sum(), (spare, 0))
 
     @functools.cached_property
+    @_quiet
     def _scattered(self) -> tuple[np.ndarray, np.ndarray]:
         s, weights = map(np.stack, zip(*map(self._scatter, range(4)), strict=True))
-        with np.errstate(divide="ignore"):
-            return s, np.log(weights)
+        return s, np.log(weights)
 
     def weighted_points(self) -> tuple[Array, Array]:
         """Coordinates in rows, and weights that add up to 1."""
@@ -189,10 +176,9 @@ class Boxes:
         return tilted.log_total - self.cubature.log_total if tilted.error <= MOST_ERROR else np.nan
 
     @_quiet
-    def _mean(self, integrands: Integrands, index: int) -> tuple[float, float]:
+    def _mean(self, axes: _Stretched, integrands: Integrands, index: int) -> tuple[float, float]:
         """The sign and the log size of one. If it changes sign, it is a difference of two."""
-        axes = self.axes.for_question(integrands.question)
-        integrand = functools.partial(_batched, functools.partial(axes.term, integrands, index))
+        integrand = functools.partial(in_batches, functools.partial(axes.term, integrands, index))
         s, shares = self.cubature.weighted_nodes(1e-7)
         signs, logs, _ = integrand(s).T
         if not np.any(signs < 0):
@@ -208,19 +194,18 @@ class Boxes:
         above, below = (np.exp(self._log_mean(functools.partial(part, way))) for way in (1, -1))
         return np.sign(above - below), size + np.log(abs(above - below) / 2)
 
-    def _moments(self, question: Question) -> list[Moments]:
-        axes, s = self.axes.for_question(question), self.cubature.scatter(_BATCH // 2, 0)[0]
-        pilot = np.resize(np.r_[0 * s[:1], s[:: 1 + len(s) // _BATCH]], (_BATCH, s.shape[1]))
-        integrands = axes.integrands(question, pilot)
-        means = [self._mean(integrands, 1 + i) for i in range(len(question.averaged))]
-        signs, logs = as_array(means).T
-        return question.moments(signs, logs, integrands.center.values[:, 0])
-
     def answer(self, question: Question) -> Answer:
         """The answer for one quantity: from scattered points if it needs the distribution."""
+        axes = replaced(self.axes, is_walled=question.of[0].function is not None)
         if question.needs_distributions:
-            life_at = Partial(_Stretched.life, self.axes.for_question(question))
-            accuracy = Accuracy(0.0, 4 * _SCATTERED, window=0.5)
-            return settle_given(life_at, *self._scattered, question, accuracy)
-        none = jnp.zeros((0, 1))
-        return Answer(*question.decisions(self._moments(question)), none, none, none.sum())
+            accuracy = Accuracy(0.0, 4 * _SCATTERED, bins=2**20, window=0.06)
+            return settle_given(
+                Partial(_Stretched.life, axes), *self._scattered, question, accuracy
+            )
+        s, none = self.cubature.scatter(BATCH // 2, 0)[0], jnp.zeros((0, 1))
+        pilot = np.resize(np.r_[0 * s[:1], s[:: 1 + len(s) // BATCH]], (BATCH, s.shape[1]))
+        integrands = axes.integrands(question, pilot)
+        means = [self._mean(axes, integrands, 1 + i) for i in range(len(question.averaged))]
+        signs, logs = as_array(means).T
+        moments = question.moments(signs, logs, integrands.center.values[:, 0])
+        return Answer(*question.decisions(moments), none, none, none.sum())

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxcens.bayes.integration.doubling import BLOCK, Accuracy, settle_given
-from jaxcens.bayes.integration.mode_search import search_modes
+from jaxcens.bayes.integration.mode_search import find_modes
 from jaxcens.bayes.log_posterior import LogPosterior
 from jaxcens.bayes.question import Answer, Question
 from jaxcens.core.compiling import jit
@@ -22,27 +22,37 @@ _MOST_RHAT = 1.01
 
 
 class Chains(NamedTuple):
-    """Coordinates by chain and draw, their error, and whether they can be trusted."""
+    """Coordinates by chain and draw. The methods are those of a ``Quadrature``."""
 
+    density: LogPosterior
     u: Array
-    error: Array
-    trusted: Array
+    noise: Array
+    is_trusted: Array
 
-    def answer(self, density: LogPosterior, question: Question) -> Answer:
+    @property
+    def error(self) -> Array:
+        return jnp.where(self.is_trusted, self.noise, jnp.inf)
+
+    @property
+    def points(self) -> tuple[Array, Array]:
+        u = self.u.reshape(CHAINS * _DRAWS, -1)
+        return u, jnp.full(len(u), jnp.where(self.is_trusted, 1 / len(u), jnp.nan))
+
+    def answer(self, question: Question) -> Answer:
         """A figure is declined only if the chains are far from agreeing on it."""
-        logs = jnp.where(self.trusted, jnp.zeros(self.u.shape[:2]), jnp.nan)
-        accuracy = Accuracy(0.2, CHAINS * _DRAWS, window=1.2)
-        return settle_given(Partial(LogPosterior.life, density), self.u, logs, question, accuracy)
+        life_at, logs = Partial(LogPosterior.life, self.density), jnp.log(self.points[1])
+        accuracy = Accuracy(0.2, len(logs), window=1.2)
+        return settle_given(life_at, self.u, logs.reshape(CHAINS, -1), question, accuracy)
 
-    def thinned(self, count: int) -> Array:
-        """So many draws of each chain, evenly spaced."""
-        if count > _DRAWS:
+    def draws(self, key: Array, shape: tuple[int, int]) -> Array:
+        """The chains, thinned evenly."""
+        if shape[1] > _DRAWS:
             raise ValueError(f"count must be at most the {_DRAWS:,} draws of a chain")
-        return self.u[:, np.linspace(0, _DRAWS - 1, count).astype(int)]
+        return self.u[:, np.linspace(0, _DRAWS - 1, shape[1]).astype(int)]
 
 
 @jit(effort="run_fast")
-def run_chains(density: LogPosterior, key: Array) -> Chains:
+def run_chains(density: LogPosterior, key: Tree) -> Chains:
     """Draws from BlackJAX's NUTS, trusted if R-hat is near 1 and few steps diverge.
 
     The chains start from the different modes that carry mass, so that R-hat shows any they cannot
@@ -54,9 +64,9 @@ def run_chains(density: LogPosterior, key: Array) -> Chains:
         raise ValueError(
             "more than three parameters need BlackJAX: install jaxcens[mcmc]"
         ) from None
-    modes = search_modes(density, with_profiles=False).modes
-    gaps = abs((modes.points - modes.points[0]) / modes.widths[0]).max(1)
-    is_rival = (gaps > 1) & (modes.log_masses > modes.log_masses[0] + np.log(1e-4))
+    modes = find_modes(density)
+    masses = modes.logs + modes.log_volumes
+    is_rival = (abs(modes.whitened).max(1) > 2.5) & (masses > masses[0] + np.log(1e-4))
     rivals = jnp.nonzero(is_rival, size=CHAINS - 1, fill_value=0)[0]
 
     def chain(task: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -90,4 +100,4 @@ def run_chains(density: LogPosterior, key: Array) -> Chains:
     excess = abs(blackjax.diagnostics.potential_scale_reduction(draws) - 1).max()
     noise = 4 * values.mean(1).std(0) / 39**0.5 / abs(values).mean((0, 1))
     trusted = (1 + excess <= _MOST_RHAT) & (diverged.mean() < 0.01)
-    return Chains(draws, jnp.maximum(excess, noise.max()), trusted)
+    return Chains(density, draws, jnp.maximum(excess, noise.max()), trusted)

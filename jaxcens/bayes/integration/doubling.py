@@ -12,8 +12,8 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
-from jaxcens.bayes.integration.distributions import Bins, Distributions, Histograms, least_window
 from jaxcens.bayes.question import Answer, Question, Readings
 from jaxcens.core.backend import fusion_barrier
 from jaxcens.core.compiling import jit
@@ -21,8 +21,10 @@ from jaxcens.core.fields import static
 from jaxcens.core.loops import fold, map_blocks, while_loop
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.types import AnyArray, Scalar
+from jaxcens.fitting.scales import unlink
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.numerics.logspace import epsilon, log_largest
+from jaxcens.numerics.weighted_quantiles import Bins, Distributions, Histograms, least_window
 
 MOST_ERROR = 1e-3  # of a figure that is given at all, unless the caller's tolerance is wider
 BLOCK = 512
@@ -124,7 +126,7 @@ class Pilot(NamedTuple):
 
 class _Sums(NamedTuple):
     totals: Array  # of each integrand, of its size, and of the doubtful part of that
-    histograms: Histograms | None
+    histograms: Histograms
 
 
 class _State(NamedTuple):
@@ -152,21 +154,23 @@ def settle(
     integrands, question = pilot.integrands, pilot.integrands.question
     count, rows, bins = len(pilot.offsets), len(question.of), None
     most = jnp.maximum(4, most_blocks)
+    losses = [loss.risks for loss in question.own_losses.values()]
     tolerance = jnp.maximum(accuracy.tolerance, 100 * epsilon())
     limit = jnp.maximum(tolerance, MOST_ERROR)
-    sums = _Sums(jnp.zeros((3, count)), None)
-    narrowing = jnp.minimum(1 / 3, math.log(accuracy.window / least_window(accuracy.bins)) / jnp.log(most))
+    room = math.log(accuracy.window / least_window(accuracy.bins))
+    narrowing = jnp.minimum(1 / 3, room / jnp.log(most))  # the window's power of the blocks
     if question.needs_distributions:
         weights, y = jnp.where(needed > 0, 0, pilot.shares[0]), pilot.block.readings.linked
-        bins = Bins.around(question.scales, y, weights, pilot.counts(_BINNED))
-        sums = sums._replace(histograms=Histograms.empty(rows, accuracy.bins))
+        back = Partial(unlink, question.scales[:, None])
+        bins = Bins.around(back, y, weights, pilot.counts(_BINNED))
 
     def add(index: Array, sums: _Sums) -> _Sums:
         block = block_at(index)
         signs, logs, is_doubtful = integrands.at(block)
         sizes = fusion_barrier(jnp.exp(logs - pilot.offsets))
         parts = jnp.where(abs(signs) > 0, signs * sizes, 0), sizes, is_doubtful * sizes
-        histograms = bins and sums.histograms.added(bins, block.readings.linked, sizes[0])
+        y, so_far = block.readings.linked, sums.histograms
+        histograms = so_far.added(bins, y, sizes[0]) if bins else so_far
         return _Sums(sums.totals + jnp.stack(parts).sum(-1), histograms)
 
     def double(state: _State) -> _State:
@@ -183,7 +187,7 @@ def settle(
         if bins:
             window = accuracy.window * blocks.astype(float) ** -narrowing
             distributions = Distributions(bins, sums.histograms, sizes[0], window)
-            found, own_units, own = distributions.figures(question)
+            found, own_units, own = distributions.figures(question.chances, question.level, losses)
             values, units = jnp.append(values, found), jnp.append(units, accuracy.slack * own_units)
             doubts = jnp.pad(doubts, ((0, 0), (0, found.size)))
             risks = jnp.array(own).reshape(risks.shape)
@@ -194,26 +198,23 @@ def settle(
         can_settle = (doubts[1] <= MOST_ERROR) & jnp.isfinite(values)
         is_open = can_settle & ~((noise <= tolerance) & (doubts[0] - doubts[1] <= tolerance))
         is_open = (blocks < 4) | (is_open.any() & can_settle[0] & (blocks < most))
-        figures = jnp.stack([values, shifts, noise + jnp.where(doubts[0] <= MOST_ERROR, doubts[0], jnp.inf)])
-        return _State(blocks, sums, figures, risks, is_open)
+        errors = noise + jnp.where(doubts[0] <= MOST_ERROR, doubts[0], jnp.inf)
+        return _State(blocks, sums, jnp.stack([values, shifts, errors]), risks, is_open)
 
-    chances, own = 0 if question.chances is None else len(question.chances), question.own_losses
+    chances = 0 if question.chances is None else len(question.chances)
     ends = chances + 2 * (question.level is not None)
-    unknown = jnp.full((3, count + rows * (ends + len(own))), jnp.nan)
-    first = _State(jnp.int32(0), sums, unknown, jnp.zeros((len(own), rows)), jnp.asarray(True))
+    unknown = jnp.full((3, count + rows * (ends + len(losses))), jnp.nan)
+    sums = _Sums(jnp.zeros((3, count)), Histograms.empty(rows if bins else 0, accuracy.bins))
+    first = _State(jnp.int32(0), sums, unknown, jnp.zeros((len(losses), rows)), jnp.asarray(True))
     _, _, (values, _, errors), risks, _ = while_loop(lambda x: x.is_open, double, first)
     values = fusion_barrier(jnp.where((errors <= limit) & (errors[0] <= limit), values, jnp.nan))
     logs = jnp.log(abs(values[1:count])) + (pilot.offsets[1:] - pilot.offsets[0])[:, 0]
     moments = question.moments(jnp.sign(values[1:count]), logs, integrands.center.values[:, 0])
-    read = values[count:].reshape(rows, ends + len(own)).T
+    read = values[count:].reshape(rows, ends + len(losses)).T
     decided = jnp.stack([read[ends:], risks + 0 * read[ends:]], 1)
     error = jnp.where(jnp.isnan(values), 0, errors)[:count].max() + 1e3 * epsilon()
-    return Answer(
-        *question.decisions(moments, decided),
-        read[:chances],
-        read[chances:ends],
-        jnp.where(errors[0] <= limit, error, jnp.inf),
-    )
+    error = jnp.where(errors[0] <= limit, error, jnp.inf)
+    return Answer(*question.decisions(moments, decided), read[:chances], read[chances:ends], error)
 
 
 @jit(effort="run_fast")

@@ -1,21 +1,13 @@
 """The integrator of posteriors: a lattice of points, stretched to suit, that doubles as needed.
 
 The axes are whitened by the curvature at the heaviest mode. A pilot then scatters points over all
-that floats can hold, and each axis is stretched over those that matter to any integral. A smooth
-integrand all but vanishes at the faces of the unit cube, so the error falls faster than any power
-of the number of points. At an edge, such as a uniform prior's, it still falls nearly as 1 / N.
-
-Reference: Hickernell, Hong, L'Ecuyer and Lemieux (2000), SIAM Journal on Scientific Computing 22,
-1117-1138, on lattices that can be extended.
+that floats can hold, and each axis is stretched over those that matter to any integral.
 """
 
-import functools
 import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxcens.bayes.integration.doubling import MOST_ERROR, Accuracy, Block, Pilot, settle
@@ -26,20 +18,13 @@ from jaxcens.core.backend import fusion_barrier
 from jaxcens.core.checks import as_floats
 from jaxcens.core.compiling import jit
 from jaxcens.lifetimes.quantity import Quantity
-from jaxcens.numerics.elementary import log
+from jaxcens.numerics.lattice import CORE, MOST_POINTS, Stretch, block_size
+from jaxcens.numerics.linalg import chosen
+from jaxcens.numerics.logspace import log_largest
 
-MOST_POINTS = 2**20
-# Korobov generators. Those for 2 and 3 axes keep the points farthest apart at their worst level.
-_GENERATORS, _FOR_MORE = {1: 1, 2: 181107, 3: 42211}, 17797
-_CORE = 4.0  # in standard deviations: where the points start to thin
 _COUNTS = 1e-6  # the share of an integral for which a pilot's point is brought within the stretch
 _MARGIN = 0.15
 _HITS = 16  # the points that must fall on a mode, for it to be accounted for
-
-
-def block_size(size: int) -> int:
-    """The points that are worked on at once, for so many parameters."""
-    return {1: 64, 2: 256}.get(size, 2048)
 
 
 def default_accuracy(size: int, rows: int) -> Accuracy:
@@ -53,91 +38,64 @@ def batch_accuracy(size: int, tolerance: float | None = None) -> Accuracy:
     tolerance = (5e-4 if size < 4 else 5e-3) if tolerance is None else tolerance
     if tolerance < 2e-4:
         return as_floats(Accuracy(tolerance, default_accuracy(size, 1).most_points))
-    most = {1: 2**14, 2: 2**16}.get(size, 2**17)
+    most = {1: 2**14, 2: 2**18}.get(size, 2**17)
     return as_floats(Accuracy(tolerance, most, bins=2**10, slack=3.0 if size < 4 else 1.0))
 
 
-def _unit_points(size: int, block: Array | int) -> Array:
-    """[axis, point] in the unit cube. The first 2 ** k blocks together are a lattice."""
-    generator, blocks = _GENERATORS.get(size, _FOR_MORE), MOST_POINTS // block_size(size)
-    steps = np.array([pow(generator, i, MOST_POINTS) for i in range(size)], np.uint32)[:, None]
-    block, bits = jnp.asarray(block, jnp.uint32), blocks.bit_length() - 1
-    backwards = sum(((block >> i) & 1) << (bits - 1 - i) for i in range(bits))
-    index = backwards + np.arange(0, MOST_POINTS, blocks, dtype=np.uint32)
-    shifts = (MOST_POINTS * (np.arange(1, size + 1) * 0.381966 % 1)).astype(np.uint32)[:, None]
-    return (((index * steps + shifts) % MOST_POINTS).astype(float) + 0.5) / MOST_POINTS
-
-
-class _Stretch(NamedTuple):
-    """From x in the unit cube to whitened z = core * sinh(s), with s = middle + slope * logit(x)."""
-
-    modes: Modes
-    middle: Array
-    slope: Array
-
-    def _volumes(self, grown: Array, odds: Array) -> Array:
-        """The whitened volume of the cube, were it all as at these exp(s) and odds of x."""
-        slopes = _CORE / 2 * (grown + 1 / grown) * self.slope * (2 + odds + 1 / odds)
-        return functools.reduce(jnp.multiply, slopes)
-
-    def place(self, block: Array | int) -> tuple[Array, Array, Array]:
-        """A block's points as s and as the model's coordinates, and the log volume of each."""
-        x = _unit_points(len(self.slope), block)
-        odds = fusion_barrier(x / (1 - x))
-        s = self.middle + self.slope * fusion_barrier(log(odds))
-        grown = fusion_barrier(jnp.exp(s))
-        z = _CORE / 2 * (grown - 1 / grown)
-        moves = sum(self.modes.root[:, i : i + 1] * x for i, x in enumerate(z))
-        volumes = log(self._volumes(grown, odds) / x.shape[1]) + self.modes.log_determinant
-        return fusion_barrier((s, self.modes.points[0][:, None] + moves, volumes))
-
-    def blocks_needed(self, s: Array) -> Array:
-        """For the modes, which lie at s: the blocks that would put enough points on each."""
-        volumes = self._volumes(jnp.exp(s), jnp.exp((s - self.middle) / self.slope))
-        sizes = jnp.exp(self.modes.log_volumes - self.modes.log_determinant)
-        return _HITS / block_size(len(s)) * volumes / sizes
+def _placed(modes: Modes, stretch: Stretch, block: Array | int) -> tuple[Array, Array, Array]:
+    """A block's points as s and as the model's coordinates, and the log volume of each."""
+    s, z, log_cells = stretch.points(block)
+    log_cells += jnp.log(jnp.diag(modes.root)).sum()
+    moves = sum(modes.root[:, i : i + 1] * x for i, x in enumerate(z))
+    return fusion_barrier((s, modes.points[0][:, None] + moves, log_cells))
 
 
 @jit
-def _observed(density: LogPosterior, question: Question, u: Array, log_volumes: Array) -> Block:
+def _observed(
+    density: LogPosterior, modes: Modes, question: Question, u: Array, log_volumes: Array
+) -> Block:
     """The posterior and the quantities at some points.
 
-    Past the walls they are guessed: as at the walls, with a density that fades over as far again.
+    Past the walls they are guessed: as at the walls, with a density that fades in a tenth as far.
+    A quantity that takes a search is not sought where no float could make up for the weight.
     """
 
     def at(*u: Array) -> tuple[Array, list[Array]]:
         life = fusion_barrier(density.life(u))
         height = fusion_barrier(density.in_bulk.log_likelihood(u)) + density.log_prior(u)
+        if any(x.function and x.function.has_loop for x in question.of):
+            is_idle = ~(height > modes.logs[0] - 1.1 * log_largest())
+            life = chosen(is_idle, density.life(modes.points[0]), life)
         return height, question.evaluate(life)
 
     inside = fusion_barrier([x.clip(*walls) for x, walls in zip(u, density.walls.T, strict=True)])
     heights, evaluated = jax.vmap(at)(*inside)
-    excess = sum(abs(x - y) for x, y in zip(u, inside, strict=True)) / density.walls.max()
+    excess = sum(10 * abs(x - y) / (1 + abs(y)) for x, y in zip(u, inside, strict=True))
     log_weights = jnp.where(heights < jnp.inf, heights + log_volumes - excess, -jnp.inf)
-    return fusion_barrier(Block(log_weights, question.read(evaluated), excess > 0))
+    return fusion_barrier(Block(log_weights, question.read(evaluated), jnp.greater(excess, 0)))
 
 
 def _explored(
     density: LogPosterior, modes: Modes, question: Question
-) -> tuple[Pilot, _Stretch, Array]:
+) -> tuple[Pilot, Stretch, Array]:
     """A pilot whose first points are the modes, the stretch that it calls for, and their needs.
 
     With more than three parameters, points spread widely would all miss. So the pilot and the
     stretch stay close to the posterior itself, which is importance sampling.
     """
     size, each = len(modes.root), block_size(len(modes.root))
-    reach = jnp.log(2 * density.walls.max() / _CORE / jnp.diag(modes.root))[:, None]
+    reach = jnp.log(2 * density.walls.max() / CORE / jnp.diag(modes.root))[:, None]
     slope = reach / math.log(each) if size < 4 else jnp.full_like(reach, 0.25)
-    at_modes = jnp.arcsinh(modes.whitened.T / _CORE)
+    at_modes = jnp.arcsinh(modes.whitened.T / CORE)
     known = at_modes, modes.points.T, modes.log_volumes
-    both = zip(known, _Stretch(modes, 0 * slope, slope).place(fusion_barrier(jnp.int32(0))), strict=True)
-    count = len(modes.logs)
-    s, u, log_volumes = fusion_barrier([jnp.concatenate([x, y[..., count:]], -1) for x, y in both])
-    pilot = Pilot.of(question, _observed(density, question, u, log_volumes))
+    both = zip(known, _placed(modes, Stretch(0 * slope, slope), 0), strict=True)
+    s, u, log_volumes = fusion_barrier([jnp.concatenate(x, -1) for x in both])
+    pilot = Pilot.of(question, _observed(density, modes, question, u, log_volumes))
     extremes = jnp.where(pilot.counts(_COUNTS), jnp.stack([-s, s]), 0).max(-1, keepdims=True)
     below, above = extremes + _MARGIN
-    stretch = _Stretch(modes, (above - below) / 2, (above + below) / (6 if size < 4 else 11))
-    return pilot, stretch, jnp.pad(stretch.blocks_needed(at_modes), (0, each - count))
+    stretch = Stretch((above - below) / 2, (above + below) / (6 if size < 4 else 11))
+    needed = _HITS * stretch.cells_at(at_modes) * (jnp.diag(modes.root) / modes.widths).prod(-1)
+    return pilot, stretch, jnp.pad(needed, (0, each))
 
 
 def integrate(
@@ -151,7 +109,7 @@ def integrate(
     pilot, stretch, needed = _explored(density, modes, question)
 
     def block_at(index: Array) -> Block:
-        return _observed(density, question, *stretch.place(index)[1:])
+        return _observed(density, modes, question, *_placed(modes, stretch, index)[1:])
 
     most_blocks = jnp.minimum(accuracy.most_points, MOST_POINTS) / block_size(len(modes.root))
     return settle(block_at, pilot, needed, accuracy, most_blocks)
@@ -165,8 +123,8 @@ def weighted_points(density: LogPosterior, modes: Modes) -> tuple[Array, Array]:
     blocks = count // block_size(len(modes.root))
 
     def block_at(index: Array) -> tuple[Array, Array, Array]:
-        u, log_volumes = stretch.place(index)[1:]
-        block = _observed(density, question, u, log_volumes)
+        u, log_volumes = _placed(modes, stretch, index)[1:]
+        block = _observed(density, modes, question, u, log_volumes)
         return u.T, block.log_weights, block.is_unsure
 
     u, logs, is_unsure = lax.map(block_at, jnp.arange(blocks))

@@ -29,7 +29,7 @@ class Bracket(NamedTuple):
         far = jnp.full_like(x, jnp.inf)
         return cls(x, -far, far, jnp.full_like(x, 2), far, jnp.zeros(x.shape, bool))
 
-    def advance(self, value: Array, slope: Array, tolerance: float) -> "Bracket":
+    def advance(self, value: Array, slope: Array, tolerance: Array | float) -> "Bracket":
         """Take Newton's step if it is safe; else bisect, or stride out until there is a bracket."""
         x = self.x
         low, high = jnp.where(value < 0, x, self.low), jnp.where(value < 0, self.high, x)
@@ -45,11 +45,17 @@ class Bracket(NamedTuple):
         return Bracket(x + step, low, high, abs(step), self.last_step, done)
 
 
-def find_root(f: Callable[[Array], Array], start: Array, is_root: Array | bool = False) -> Array:
+def find_root(
+    f: Callable[[Array], Array],
+    start: Array,
+    is_root: Array | bool = False,
+    noise: Array | float = 0.0,
+) -> Array:
     """Solve f(x) = 0 in each element, for an increasing ``f`` whose values have no units.
 
     ``f`` may overflow or give NaN far from the root. Without a root, x runs off to a huge value.
-    Where the start ``is_root`` already, it only gains the root's derivatives.
+    Where the start ``is_root`` already, it only gains the root's derivatives. A value within
+    the ``noise`` of ``f`` counts as 0.
     """
 
     def solve(f: Callable[[Array], Array], start: Array) -> Array:
@@ -57,7 +63,7 @@ def find_root(f: Callable[[Array], Array], start: Array, is_root: Array | bool =
             state, count = carry
             value, slope = jax.jvp(f, (state.x,), (jnp.ones_like(start),))
             value = jnp.where(jnp.isnan(value), jnp.where(state.x < start, -1, 1) * jnp.inf, value)
-            return state.advance(value, slope, epsilon() ** 0.55), count + 1
+            return state.advance(value, slope, epsilon() ** 0.55 + noise), count + 1
 
         def unfinished(carry: tuple[Bracket, int]) -> Array:
             return ~jnp.all(carry[0].done) & (carry[1] < _MOST_STEPS)
@@ -65,5 +71,13 @@ def find_root(f: Callable[[Array], Array], start: Array, is_root: Array | bool =
         first = Bracket.around(start)
         return while_loop(unfinished, step, (first._replace(done=first.done | is_root), 0))[0].x
 
-    start = lax.stop_gradient(start)
-    return lax.custom_root(f, start, solve, lambda line, y: y / line(jnp.ones_like(y)))
+    return lax.custom_root(f, lax.stop_gradient(start), solve, _divided)
+
+
+def known_root(f: Callable[[Array], Array], root: Array) -> Array:
+    """A root of ``f`` that has been found already, with its derivatives."""
+    return lax.custom_root(f, lax.stop_gradient(root), lambda _, x: x, _divided)
+
+
+def _divided(line: Callable[[Array], Array], y: Array) -> Array:
+    return y / line(jnp.ones_like(y))

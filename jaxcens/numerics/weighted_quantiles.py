@@ -11,25 +11,26 @@ on kernel quantile estimators.
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcens.bayes.losses import OwnLoss
-from jaxcens.bayes.question import Question
 from jaxcens.core.backend import fusion_barrier
 from jaxcens.core.loops import scan
-from jaxcens.fitting.scales import Scale, unlink
 from jaxcens.numerics.elementary import log, polynomial
-from jaxcens.numerics.logspace import epsilon, log_largest
+from jaxcens.numerics.logspace import epsilon
+
+Risk = Callable[[Array, Array, Array], Array]
+"""The expected loss of each of some estimates, given values and their masses; a row a quantity."""
 
 _MOST_SCORE = 6.5  # in size; the chance beyond is 4e-11
 _BINS_PER_SCORE = 8
 _MARGIN = 1.0  # of the bins past the pilot's points: far out, a factor of e
-_SLIDES = 4.0, 0.8, 0.08, 0.003  # the steps of the search for a shortest interval
+# The steps of the search for a shortest interval. Three of each must span the error of the last.
+_SLIDES = 3.0, 1.4, 0.4, 0.05, 0.003
 
 
 @functools.cache
@@ -80,42 +81,37 @@ class Bins(NamedTuple):
     Here y is the quantity on its unbounded scale. Every array is a column, with a row for each.
     """
 
-    scale: Array
+    unlink: Callable[[Array], Array]  # from y back to the quantity
     center: Array
     spread: Array
     first: Array  # the angle of the first node
     length: Array  # from there to the last
 
     @classmethod
-    def around(cls, scale: Array, y: Array, weights: Array, counts: Array) -> Self:
+    def around(
+        cls, unlink: Callable[[Array], Array], y: Array, weights: Array, counts: Array
+    ) -> Self:
         """Bins about the first of some points, which reach past every one that ``counts``."""
-        y = _bounded(scale[:, None], y)
         center = jnp.nan_to_num(y[:, :1], posinf=0, neginf=0)
         gaps = fusion_barrier(jnp.where(jnp.isfinite(y), y - center, 0))
         weights = jnp.where(gaps != 0, weights, 0)
         logs = jnp.stack([weights * jnp.log(jnp.where(gaps != 0, abs(gaps), 1)), weights]).sum(-1)
-        # A geometric mean is not swayed by a long tail. This is two standard deviations of a normal.
+        # A geometric mean is not swayed by a long tail. For a normal, this is about 2 sigma.
         spread = jnp.nan_to_num(4 * jnp.exp(logs[0] / logs[1]))[:, None]
         spread = jnp.maximum(spread, 10 * epsilon() * abs(center) + jnp.finfo(float).tiny)
         reach = jnp.where(counts, jnp.stack([-gaps, gaps]), 0).max(-1, keepdims=True)
         below, above = jnp.log(1 + 2 * reach / spread) + _MARGIN
-        return cls(scale[:, None], center, spread, -below, below + above)
+        return cls(unlink, center, spread, -below, below + above)
 
     def angles(self, y: Array) -> Array:
         """Those of some values on the unbounded scales."""
-        x = fusion_barrier((_bounded(self.scale, y) - self.center) / self.spread)
+        x = fusion_barrier((y - self.center) / self.spread)
         return jnp.sign(x) * log(abs(x) + jnp.sqrt(1 + x**2))
 
     def values(self, angles: Array) -> Array:
         """The quantities themselves at some angles."""
         grown = fusion_barrier(jnp.exp(angles))
-        return unlink(self.scale, self.center + self.spread * (grown - 1 / grown) / 2)
-
-
-def _bounded(scale: Array, y: Array) -> Array:
-    """What has rounded to an end of its range is put just past the reach of floats."""
-    far = 1.1 * log_largest()
-    return jnp.where(scale == Scale.IDENTITY, y, y.clip(-far, far))
+        return self.unlink(self.center + self.spread * (grown - 1 / grown) / 2)
 
 
 class Histograms(NamedTuple):
@@ -174,46 +170,67 @@ class Distributions:
             lower, upper = jnp.split(self.bins.values(self._angles_at(tails(slides))), 2, -1)
             return upper - lower
 
-        steps = np.maximum(_SLIDES, 3 * epsilon() ** 0.25)
+        steps = np.maximum(_SLIDES[: None if len(self.scores) > 128 else -1], 3 * epsilon() ** 0.25)
         return tails(_least(widths, jnp.zeros_like(self.bins.first), steps, 3)[0])
 
-    def _decision(self, loss: OwnLoss) -> tuple[Array, Array]:
+    def _decision(self, risk: Risk) -> tuple[Array, Array]:
         """The angle of the estimate with the least expected loss, and that least."""
         bins, count = self.bins, self.masses.shape[-1]
-        nodes = bins.values(bins.first + bins.length * np.linspace(0, 1, count))[:, None]
+        nodes = bins.values(bins.first + bins.length * np.linspace(0, 1, count))
 
         def risks(angles: Array) -> Array:
-            estimates, masses = bins.values(angles), self.masses[:, None]
-            each = jnp.where(masses > 0, masses * loss(estimates[..., None], nodes), 0)
-            return loss.balanced(each.sum(-1), estimates)
+            return risk(bins.values(angles), nodes, self.masses)
 
         steps = np.maximum(0.5 / 6 ** np.arange(7), epsilon() ** 0.4)
         angles, least = _least(risks, jnp.zeros_like(bins.first), steps, 8)
         is_least = least < risks(angles + np.array([-0.4, 0.4])).min(-1, keepdims=True)
         return jnp.where(is_least, angles, jnp.nan), least[:, 0]
 
-    def figures(self, question: Question) -> tuple[Array, Array, list[Array]]:
-        """[quantity, figure]: the quantiles, the shortest interval's ends and the own estimates.
-
-        With them come the units of their errors, which are about the width of a 95% interval, and
-        the own losses' risks. A quantile is NaN if the mass past the bins could move it.
-        """
-        count = 0 if question.chances is None else len(question.chances)
-        chances = jnp.zeros((len(self.masses), count)) + (question.chances if count else 0)
-        least = np.zeros(count + 2 * (question.level is not None))
-        if question.level is not None:
-            chances, least[count:] = jnp.append(chances, self._shortest(question.level), 1), 5e-4
+    def _is_placed(self, chances: Array, least: np.ndarray) -> Array:
+        """Whether the mass past the bins is too little to move the quantiles at some chances."""
         tails = jnp.maximum(jnp.stack([chances, 1 - chances]), least)
-        is_held = (self.masses.T[np.array([0, -1]), :, None] <= tails / 100).all(0)
-        is_held &= tails.min(0) > max(1e-8, 100 * epsilon())
-        decisions = [self._decision(loss) for loss in question.own_losses.values()]
-        angles = jnp.where(is_held, self._angles_at(chances), jnp.nan)
-        angles = fusion_barrier(jnp.concatenate([angles, *(x[0] for x in decisions)], 1))
-        values, moved = self.bins.values(angles + np.array([0, 1e-3])[:, None, None])
-        units = 1500 * abs(moved - values)
-        if question.level is not None:  # beside a pole, an end can move by decades to no effect
+        is_held = self.masses.T[np.array([0, -1]), :, None] <= tails / 100
+        return is_held.all(0) & (tails.min(0) > max(1e-8, 100 * epsilon()))
+
+    def _read(self, angles: Array, slopes: Array) -> tuple[Array, Array]:
+        """The values at some angles, and the units in which their errors are measured.
+
+        A unit is about the width of a 95% interval. Where that spans powers of ten, it is less:
+        a few times the value, or else the ``slopes``, which are in proportion to a chance.
+        """
+        bins, nodes = self.bins, self.masses.shape[-1] - 1
+        values, moved = bins.values(fusion_barrier(angles) + np.array([0, 1e-3])[:, None, None])
+        rates = 1e3 * abs(moved - values)
+        units = jnp.maximum(3 * abs(values), slopes * rates).clip(max=1.5 * rates)
+        # Where much of a tail is in one wide bin, a quantile can be anywhere in that.
+        places = jnp.nan_to_num((angles - bins.first) / bins.length * nodes + 0.5).astype(jnp.int32)
+        is_crowded = jnp.take_along_axis(self.masses, places, 1, mode="clip") > 0.01
+        is_wide = rates * bins.length / nodes > 0.02 * abs(values) + jnp.finfo(float).tiny ** 0.7
+        return jnp.where(is_crowded & is_wide, jnp.nan, values), units
+
+    def figures(
+        self, given: Array | None, level: Array | None, risks: Sequence[Risk]
+    ) -> tuple[Array, Array, list[Array]]:
+        """[quantity, figure]: quantiles, the shortest interval's ends and the best estimates.
+
+        With them come the units of their errors, and the least of each risk. A figure that the bins
+        cannot place is NaN.
+        """
+        count = 0 if given is None else len(given)
+        chances = jnp.zeros((len(self.masses), count)) + (0 if given is None else given)
+        if level is not None:
+            chances = jnp.append(chances, self._shortest(level), 1)
+        is_end = np.isin(np.arange(chances.shape[1] + len(risks)), range(count, chances.shape[1]))
+        nudged = chances + 0.2 * chances * (1 - chances)
+        angles, further = jnp.split(self._angles_at(jnp.append(chances, nudged, 1)), 2, 1)
+        is_placed = self._is_placed(chances, 5e-4 * is_end[: chances.shape[1]])
+        decisions = [self._decision(risk) for risk in risks]
+        values, units = self._read(
+            jnp.concatenate([jnp.where(is_placed, angles, jnp.nan), *(x[0] for x in decisions)], 1),
+            jnp.pad(25 * abs(further - angles), ((0, 0), (0, len(risks))), constant_values=1),
+        )
+        if level is not None:  # beside a pole, an end can move by powers of ten to no effect
             width = values[:, count + 1, None] - values[:, count, None]
-            is_end = np.isin(np.arange(units.shape[1]), [count, count + 1])
             units = jnp.where(is_end, jnp.maximum(units, width / 2), units)
         return values, units, [x[1] for x in decisions]
 
