@@ -61,6 +61,7 @@ class Modes(NamedTuple):
         logs, places = jnp.where(ends.value > -jnp.inf, -ends.value, -jnp.inf), np.arange(len(held))
         roots, inverses = jax.vmap(lambda x: whitening(x, WIDEST / 2.5))(ends.hessian)
         widths = jnp.where(held > 0, held, np.sqrt(2 * np.pi) * jnp.diagonal(roots, 0, 1, 2))
+        widths = jnp.where(widths > 0, widths, 1e-30)  # the curvature may have overflowed
         top = jnp.argmax(jnp.where(held.any(1), -jnp.inf, logs + jnp.log(widths).sum(-1)))
         # A peak as high as the first is the same one, with its like parts in another order.
         is_twin = density.can_switch_labels & (abs(logs - logs[top]) < 1e-6)
