@@ -33,6 +33,7 @@ from jaxcens.numerics.search.minimize import Minimizer, StatusCode
 
 CREDIBLE = ("credible", "hpd")
 _FAR = 12.0, 200.0  # how far out a coordinate is held, in the searches for ridges
+_HOPELESS = 1e10  # a loss from which such a search would take too many steps, and is not begun
 
 
 class PosteriorSpec(Pytree):
@@ -89,11 +90,12 @@ def _modes(densities: LogPosterior, starts: Array, wanted: Array) -> Modes:
     origins, each = starts[:, None] + moves, len(moves)
 
     def loss(item: tuple[Array, Array, Array], move: Sequence[Array]) -> Array:
-        return search_loss(jax.tree.map(lambda x: x[item[0]], densities), *item[1:], move)
+        value = search_loss(jax.tree.map(lambda x: x[item[0]], densities), *item[1:], move)
+        return jnp.where(item[2].any() & (value > _HOPELESS), jnp.inf, value)
 
     items = np.arange(count * each) // each, origins.reshape(-1, size), jnp.tile(held, (count, 1))
     problems = problems_of(loss, items, block_lanes(densities.evidence[0].shape[-1]))
-    found = run_searches(Minimizer(max_steps=60), problems, jnp.zeros_like(items[1]), wanted * each)
+    found = run_searches(Minimizer(), problems, jnp.zeros_like(items[1]), wanted * each)
     found = jax.tree.map(lambda x: x.reshape(count, each, *x.shape[1:]), found)
     return jax.vmap(Modes.of, (0, 0, None, 0))(densities, origins, held, found)
 

@@ -70,7 +70,7 @@ def test_intervals_of_a_skewed_quantile_and_of_tiny_tests_under_vague_priors():
 
     plan = jc.Progressive([2, 2, 2, 2, 6])
     study = run(jax.random.key(5), jc.Weibull(2.0, 30.0), plan, 1, GAMMA(2, 2))
-    close(study.width["credible"]["B10"], 0.770, 2e-3)
+    close(study.width["credible"]["B10"], 0.77067, 2e-3)  # as ``posterior`` gives
     vague = GAMMA(0.001, 0.001)
     for plan in (jc.Progressive([4, 4]), jc.Progressive([3, 3, 1]), jc.Complete(3)):
         study = run(KEY, WEIBULL, plan, 100, vague)

@@ -35,14 +35,12 @@ class Accuracy(Pytree):
     """The error to aim for, and the most points to spend on it.
 
     A distribution has so many ``bins``, and from one block is smoothed over a ``window`` in z.
-    Its figures may have ``slack`` times the error, as a share of a 95% interval's width.
     """
 
     tolerance: Scalar
     most_points: Scalar
     bins: int = static(default=2**14)
     window: float = static(default=3.2)
-    slack: float = static(default=1.0)
 
 
 class Block(NamedTuple):
@@ -188,7 +186,7 @@ def settle(
             window = accuracy.window * blocks.astype(float) ** -narrowing
             distributions = Distributions(bins, sums.histograms, sizes[0], window)
             found, own_units, own = distributions.figures(question.chances, question.level, losses)
-            values, units = jnp.append(values, found), jnp.append(units, accuracy.slack * own_units)
+            values, units = jnp.append(values, found), jnp.append(units, own_units)
             doubts = jnp.pad(doubts, ((0, 0), (0, found.size)))
             risks = jnp.array(own).reshape(risks.shape)
         values, units, doubts = fusion_barrier((values, units, doubts))

@@ -39,7 +39,7 @@ def batch_accuracy(size: int, tolerance: float | None = None) -> Accuracy:
     if tolerance < 2e-4:
         return as_floats(Accuracy(tolerance, default_accuracy(size, 1).most_points))
     most = {1: 2**14, 2: 2**18}.get(size, 2**17)
-    return as_floats(Accuracy(tolerance, most, bins=2**10, slack=3.0 if size < 4 else 1.0))
+    return as_floats(Accuracy(tolerance, most, bins=2**10))
 
 
 def _placed(modes: Modes, stretch: Stretch, block: Array | int) -> tuple[Array, Array, Array]:
