@@ -54,9 +54,6 @@ class EBayes(Posterior):
         priors = cast(TracedRange, self.prior)
         return _averaged(self.model, self.data, priors, question, self._accuracy)
 
-    def _title(self) -> str:
-        return f"{type(self.model.template).__name__} E-Bayes estimates, 95% intervals"
-
 
 def e_bayes(
     family: Family,
@@ -92,4 +89,4 @@ def e_bayes(
     model = model_for(family, data, fixed)
     traced: Tree = priors.traced(model.template, model.free)
     accuracy = batch_accuracy(len(model.free), 2e-5 if len(model.free) < 3 else None)
-    return EBayes(model, data, traced, "e-bayes", None, accuracy)
+    return EBayes(model, data, traced, "E-Bayes", None, accuracy)

@@ -22,6 +22,7 @@ from jaxcens.fitting.model import Model
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.models.built import family_for
 from jaxcens.models.columns import columns_read
+from jaxcens.numerics.lattice import MOST_POINTS, block_size
 from jaxcens.plans.kinds.binomial import BinomialRemovals
 
 Family = type[Lifetime] | type[BinomialRemovals]
@@ -84,8 +85,8 @@ def posterior(
     model = model_for(family, data, fixed)
     accuracy = default_accuracy(len(model.free), data.times.shape[-1])
     if nodes is not None:
-        most = float(whole_number("nodes", nodes, 9)) ** min(len(model.free), 3)
-        accuracy = replaced(accuracy, most_points=most)
+        most = min(whole_number("nodes", nodes, 9) ** len(model.free), MOST_POINTS)
+        accuracy = replaced(accuracy, most_blocks=most / block_size(len(model.free)))
     if tolerance is not None:
         check_probability("tolerance", tolerance)
         accuracy = replaced(accuracy, tolerance=tolerance)

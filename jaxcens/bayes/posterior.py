@@ -44,6 +44,8 @@ from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.estimands import Of, label_of
 from jaxcens.lifetimes.quantity import Quantity
 
+_starts = jit(LogPosterior.starts)
+
 
 class Posterior(Report, Pytree):
     """The result of ``posterior``, which gives estimates, risks, intervals and draws.
@@ -93,11 +95,9 @@ class Posterior(Report, Pytree):
         density = LogPosterior.of(model, data, known)
         found = Quadrature.of(density, accuracy) if size < 4 else run_chains(density, key)
         if not is_traced(found) and not found.is_trusted:
-            error = found.noise if isinstance(found, Chains) else found.error
             raise ValueError(
-                f"the {method} did not catch the posterior's mass (its check gave {error:.2g}). "
-                "The posterior may be improper, or have modes far apart: use a tighter prior, or "
-                "hold a parameter fixed"
+                f"the {method} did not catch the posterior's mass. The posterior may be improper, "
+                "or have modes far apart: use a tighter prior, or hold a parameter fixed"
             )
         return cls(model, data, known, method, None, accuracy, found)
 
@@ -161,7 +161,7 @@ class Posterior(Report, Pytree):
             raise ValueError("of must give one number for a posterior")
         if self.method in EXPANSIONS and not question.needs_distributions:
             density = LogPosterior.of(self.model, self.data, self.prior)
-            u = self._likeliest if self.method == "lindley" else _start(density)
+            u = self._likeliest if self.method == "lindley" else _starts(density)[0]
             return approximate(self.method, density, u, question, self._scale(of))
         if question.needs_distributions or isinstance(of, str):
             question = replaced(question, scale=self._scale(of))
@@ -322,11 +322,6 @@ class Posterior(Report, Pytree):
         for name, row in zip(self.free, () if self.method in EXPANSIONS else rows, strict=False):
             row["lower"], row["upper"] = self._found(self.ends(name, 0.95, False), name)
         return rows
-
-
-@jit
-def _start(density: LogPosterior) -> Array:
-    return density.starts()[0]
 
 
 def _entry(table: Array, *index: Tree) -> Array:

@@ -1,10 +1,6 @@
-"""Ranges of priors, which E-Bayes estimates average over by Gauss's rule.
-
-Reference: Han (2009), Applied Mathematical Modelling 33, 1915-1922.
-"""
+"""Ranges of priors, which E-Bayes estimates average over by Gauss's rule."""
 
 import itertools
-import math
 from collections.abc import Callable
 
 import jax
@@ -49,7 +45,7 @@ def _rule(name: str, span: Span, count: int) -> tuple[np.ndarray, np.ndarray, np
     """Nodes, their weights, and the highest orthonormal polynomial at them."""
     try:
         low, high, density = span if len(span) == 3 else (*span, Beta(1, 1))
-        is_sound = -math.inf < low < high < math.inf and min(density.a, density.b) > 0
+        is_sound = -np.inf < low < high < np.inf and min(density.a, density.b) > 0
     except (TypeError, ValueError, AttributeError):
         is_sound = False
     if not (is_sound and isinstance(density, Beta)):

@@ -362,7 +362,7 @@ class Law:
         lost = jnp.exp(cumhaz) if self.sources == ["cdf"] else float(self.sources == ["sf"])
         noise = epsilon() * lost / cumhaz
         is_hidden = (noise > 1) | (("sf" in self.sources) & (cumhaz > 0.97 * log_largest()))
-        start = varying_alike(self._rough_log_time(log_cumhaz), self.life)
+        start = median = varying_alike(self._rough_log_time(log_cumhaz), self.life)
         if "ppf" not in self.written and self.support is None and not self.recipe:
             median, edge = self.log_time(jnp.full_like(first, -0.4)), log_largest() - 1e-3
             x = jnp.concatenate([median, 0 * first - edge, 0 * first + edge], -1)
@@ -373,7 +373,12 @@ class Law:
             )
             if IN_LOG_TIME not in self.written:
                 is_hidden |= (log_cumhaz < levels[..., 1:2]) | (log_cumhaz > levels[..., 2:])
-        return find_root(lambda x: self.log_cumulative(x) - log_cumhaz, start, is_hidden, noise)
+
+        def miss(x: Array) -> Array:
+            gap = self.log_cumulative(x) - log_cumhaz
+            return jnp.where(jnp.isnan(gap), jnp.where(x < median, -INF, INF), gap)
+
+        return find_root(miss, start, is_hidden, noise)
 
     def rule(
         self,

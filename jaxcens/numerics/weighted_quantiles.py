@@ -4,9 +4,6 @@ Counting the points below a value is good to two or three digits, since a count 
 a quantile is a smooth function of the normal score z of its chance, and the steps are not. So the
 counted quantiles are averaged over a window in z, by a kernel that leaves polynomials of degree
 five as they are. The window narrows as points are added.
-
-Reference: Sheather and Marron (1990), Journal of the American Statistical Association 85, 410-416,
-on kernel quantile estimators.
 """
 
 import functools

@@ -93,7 +93,7 @@ def _modes(densities: LogPosterior, starts: Array, wanted: Array) -> Modes:
         value = search_loss(jax.tree.map(lambda x: x[item[0]], densities), *item[1:], move)
         return jnp.where(item[2].any() & (value > _HOPELESS), jnp.inf, value)
 
-    items = np.arange(count * each) // each, origins.reshape(-1, size), jnp.tile(held, (count, 1))
+    items = jnp.arange(count * each) // each, origins.reshape(-1, size), jnp.tile(held, (count, 1))
     problems = problems_of(loss, items, block_lanes(densities.evidence[0].shape[-1]))
     found = run_searches(Minimizer(), problems, jnp.zeros_like(items[1]), wanted * each)
     found = jax.tree.map(lambda x: x.reshape(count, each, *x.shape[1:]), found)

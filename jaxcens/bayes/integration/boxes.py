@@ -198,7 +198,7 @@ class Boxes:
         """The answer for one quantity: from scattered points if it needs the distribution."""
         axes = replaced(self.axes, is_walled=question.of[0].function is not None)
         if question.needs_distributions:
-            accuracy = Accuracy(0.0, 4 * _SCATTERED, bins=2**20, window=0.06)
+            accuracy = Accuracy(0.0, 4, bins=2**20, window=0.06)
             return settle_given(
                 Partial(_Stretched.life, axes), *self._scattered, question, accuracy
             )

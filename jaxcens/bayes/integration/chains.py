@@ -26,12 +26,8 @@ class Chains(NamedTuple):
 
     density: LogPosterior
     u: Array
-    noise: Array
+    error: Array
     is_trusted: Array
-
-    @property
-    def error(self) -> Array:
-        return jnp.where(self.is_trusted, self.noise, jnp.inf)
 
     @property
     def points(self) -> tuple[Array, Array]:
@@ -41,7 +37,7 @@ class Chains(NamedTuple):
     def answer(self, question: Question) -> Answer:
         """A figure is declined only if the chains are far from agreeing on it."""
         life_at, logs = Partial(LogPosterior.life, self.density), jnp.log(self.points[1])
-        accuracy = Accuracy(0.2, len(logs), window=1.2)
+        accuracy = Accuracy(0.2, CHAINS, window=1.2)
         return settle_given(life_at, self.u, logs.reshape(CHAINS, -1), question, accuracy)
 
     def draws(self, key: Array, shape: tuple[int, int]) -> Array:
@@ -100,4 +96,5 @@ def run_chains(density: LogPosterior, key: Tree) -> Chains:
     excess = abs(blackjax.diagnostics.potential_scale_reduction(draws) - 1).max()
     noise = 4 * values.mean(1).std(0) / 39**0.5 / abs(values).mean((0, 1))
     trusted = (1 + excess <= _MOST_RHAT) & (diverged.mean() < 0.01)
-    return Chains(density, draws, jnp.maximum(excess, noise.max()), trusted)
+    error = jnp.where(trusted, jnp.maximum(excess, noise.max()), jnp.inf)
+    return Chains(density, draws, error, trusted)

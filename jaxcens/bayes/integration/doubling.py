@@ -32,13 +32,13 @@ _BINNED = 1e-10  # the bins hold any point with this share of an integral
 
 
 class Accuracy(Pytree):
-    """The error to aim for, and the most points to spend on it.
+    """The error to aim for, and the most blocks of points to spend on it.
 
     A distribution has so many ``bins``, and from one block is smoothed over a ``window`` in z.
     """
 
     tolerance: Scalar
-    most_points: Scalar
+    most_blocks: Scalar
     bins: int = static(default=2**14)
     window: float = static(default=3.2)
 
@@ -138,11 +138,7 @@ class _State(NamedTuple):
 
 
 def settle(
-    block_at: Callable[[Array], Block],
-    pilot: Pilot,
-    needed: Array,
-    accuracy: Accuracy,
-    most_blocks: Scalar = 4,
+    block_at: Callable[[Array], Block], pilot: Pilot, needed: Array, accuracy: Accuracy
 ) -> Answer:
     """Answer the pilot's question from the first 1, 2, 4 and so on of a sequence of blocks.
 
@@ -151,7 +147,7 @@ def settle(
     """
     integrands, question = pilot.integrands, pilot.integrands.question
     count, rows, bins = len(pilot.offsets), len(question.of), None
-    most = jnp.maximum(4, most_blocks)
+    most = jnp.maximum(4, accuracy.most_blocks)
     losses = [loss.risks for loss in question.own_losses.values()]
     tolerance = jnp.maximum(accuracy.tolerance, 100 * epsilon())
     limit = jnp.maximum(tolerance, MOST_ERROR)

@@ -30,15 +30,15 @@ _HITS = 16  # the points that must fall on a mode, for it to be accounted for
 def default_accuracy(size: int, rows: int) -> Accuracy:
     """For one posterior of so many parameters. Each point costs more where there are more rows."""
     tolerance, most = {1: (1e-7, 2**17), 2: (1e-6, 2**19)}.get(size, (3e-5, MOST_POINTS))
-    return as_floats(Accuracy(tolerance, min(most, max(2**32 // rows, 2**15))))
+    return as_floats(Accuracy(tolerance, min(most, max(2**32 // rows, 2**15)) / block_size(size)))
 
 
 def batch_accuracy(size: int, tolerance: float | None = None) -> Accuracy:
     """For each of many posteriors, such as a study's."""
     tolerance = (5e-4 if size < 4 else 5e-3) if tolerance is None else tolerance
     if tolerance < 2e-4:
-        return as_floats(Accuracy(tolerance, default_accuracy(size, 1).most_points))
-    most = {1: 2**14, 2: 2**18}.get(size, 2**17)
+        return as_floats(Accuracy(tolerance, default_accuracy(size, 1).most_blocks))
+    most = {1: 2**14, 2: 2**18}.get(size, 2**17) / block_size(size)
     return as_floats(Accuracy(tolerance, most, bins=2**10))
 
 
@@ -111,8 +111,7 @@ def integrate(
     def block_at(index: Array) -> Block:
         return _observed(density, modes, question, *_placed(modes, stretch, index)[1:])
 
-    most_blocks = jnp.minimum(accuracy.most_points, MOST_POINTS) / block_size(len(modes.root))
-    return settle(block_at, pilot, needed, accuracy, most_blocks)
+    return settle(block_at, pilot, needed, accuracy)
 
 
 def weighted_points(density: LogPosterior, modes: Modes) -> tuple[Array, Array]:

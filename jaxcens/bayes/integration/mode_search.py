@@ -21,14 +21,10 @@ from jaxcens.numerics.search.minimize import Minimizer, SearchResult
 
 def moves_from(density: LogPosterior, start: Array, far: Sequence[float]) -> tuple[Array, Array]:
     """Moves from a start to the other searches' origins, and how far out each holds each axis."""
-    size = len(start)
-    peaks, unit = (
-        peaks_along_axes(density.log_prior, start, density.walls.max()) - start,
-        np.eye(size),
-    )
-    mixtures = [unit * peaks[0], unit * peaks[1]] * (size > 1) + [(1 - unit) * peaks[0]] * (
-        size > 2
-    )
+    size, unit = len(start), np.eye(len(start))
+    peaks = peaks_along_axes(density.log_prior, start, density.walls.max()) - start
+    # With few parameters, some of these mixtures of a peak and the start would be repeats.
+    mixtures = [unit * peaks[0], unit * peaks[1], (1 - unit) * peaks[0]][: size * (size > 1)]
     outward = np.kron(np.r_[far, np.negative(far)][:, None], unit)[: None if 1 < size < 4 else 0]
     moves = jnp.concatenate([peaks, *mixtures, outward])
     return moves, jnp.asarray(np.pad(abs(outward), ((len(moves) - len(outward), 0), (0, 0))), float)

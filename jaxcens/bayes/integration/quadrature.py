@@ -22,7 +22,7 @@ from jaxcens.core.pytree import Pytree
 from jaxcens.fitting.scales import scales_of
 from jaxcens.lifetimes.quantity import Quantity
 
-_find_modes = jit(find_modes, effort="hasty")
+_SEARCHES = jit(find_modes, effort="hasty"), jit(find_modes)  # for few rows, and for many
 _integrate, _weighted_points = jit(integrate), jit(weighted_points)
 
 
@@ -42,15 +42,16 @@ class Quadrature(Pytree):
     @classmethod
     def of(cls, density: LogPosterior, accuracy: Accuracy) -> "Quadrature":
         """Search for the modes. That compiles beside the first integration."""
+        search = _SEARCHES[density.evidence[0].size > 256]
 
         def programs() -> Iterator[tuple[Callable[..., object], tuple[object, ...]]]:
-            modes = jax.eval_shape(_find_modes, density)
-            yield _find_modes, (density,)
+            modes = jax.eval_shape(search, density)
+            yield search, (density,)
             first = _mean_of(density, density.model.free[0]).widened()
             yield _integrate, (density, modes, first, accuracy)
 
         compile_together(programs())
-        return cls(density, accuracy, _find_modes(density))
+        return cls(density, accuracy, search(density))
 
     @functools.cached_property
     def _known(self) -> dict[object, Answer]:
@@ -96,7 +97,7 @@ class Quadrature(Pytree):
 
     def answer(self, question: Question) -> Answer:
         """For one quantity."""
-        if is_traced(question) or self._is_caught:
+        if is_traced(question) or self._is_caught or not self.is_trusted:
             answer = self._on_lattice(question)
             if not question.is_lost_in(answer) or not self._boxes.error <= MOST_ERROR:
                 return answer
