@@ -32,7 +32,9 @@ from jaxcens.numerics.search.batches import problems_of, run_searches
 from jaxcens.numerics.search.minimize import Minimizer, StatusCode
 
 CREDIBLE = ("credible", "hpd")
-_FAR = 12.0, 200.0  # how far out a coordinate is held, in the searches for ridges
+# How far out a coordinate is held, in the searches for ridges. With three parameters the lattice is
+# coarse enough to miss a near one.
+_FAR, _NEAR = (12.0, 200.0), (2.5, 5.0)
 _HOPELESS = 1e10  # a loss from which such a search would take too many steps, and is not begun
 
 
@@ -85,7 +87,8 @@ class PosteriorSummary(NamedTuple):
 def _modes(densities: LogPosterior, starts: Array, wanted: Array) -> Modes:
     """Search for the modes of all the tests' posteriors, side by side."""
     count, size = starts.shape
-    both = moves_from(jax.tree.map(lambda x: x[0], densities), starts[0], _FAR)
+    far = _FAR + _NEAR * (size == 3)
+    both = moves_from(jax.tree.map(lambda x: x[0], densities), starts[0], far)
     moves, held = (jnp.pad(x, ((1, 0), (0, 0))) for x in both)
     origins, each = starts[:, None] + moves, len(moves)
 

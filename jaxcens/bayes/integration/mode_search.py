@@ -71,7 +71,7 @@ class Modes(NamedTuple):
 def find_modes(density: LogPosterior) -> Modes:
     """The searches for one posterior."""
     starts = density.starts()
-    moves, held = moves_from(density, starts[0], (6.0, 30.0, 200.0))
+    moves, held = moves_from(density, starts[0], (3.0, 6.0, 30.0, 200.0))
     origins, held = jnp.concatenate([starts, starts[0] + moves]), jnp.r_[0 * starts, held]
 
     def search(task: tuple[Array, Array]) -> SearchResult:
