@@ -43,6 +43,10 @@ class EBayes(Posterior):
     NaN, with a warning, if it fails under any of the priors, or if the range has too few nodes for
     it. There is no one posterior to draw from or to predict by.
 
+    Attributes:
+        method: "E-Bayes".
+        free: the names of the parameters.
+
     >>> import jaxcens as jc
     >>> priors = jc.priors.PriorRange(jc.priors.Gamma, a=(0, 1), b=(0, 4))
     >>> result = jc.e_bayes(jc.Exponential, jc.datasets.insulating_fluid(), priors)
