@@ -9,7 +9,7 @@ from scipy import special, stats
 from experiments.stress.families import A
 from experiments.stress.posteriors import CHANCES
 
-_PARTS, _DEGREES, _ROUNDS, _PILOT, _BLOCK = 32, 4, 12, 2**13, 2**15
+_PARTS, _DEGREES, _ROUNDS, _BLOCK = 32, 4, 12, 2**15
 
 
 class _Mixture(NamedTuple):
@@ -63,11 +63,17 @@ def weighted_sample(
     sizes = np.geomspace(0.3, 5, _PARTS)[:, None, None]
     mixture = _Mixture(np.tile(start, (_PARTS, 1)), sizes * np.eye(len(start)))
     for _ in range(_ROUNDS):
-        points, logs = weighed(mixture, _PILOT)
+        points, logs = weighed(mixture, count // 32)
         tilts = np.nan_to_num(abs(values(points)), posinf=0)
         logs += np.log1p(np.mean(tilts.T / (tilts @ special.softmax(logs) + 1e-300), 1))
         tempered = (special.softmax(logs * power) for power in 0.7 ** np.arange(40))
-        mixture = _Mixture.fitted(points, next(x for x in tempered if x @ x < 1 / 300), rng)
+        weights = next(x for x in tempered if x @ x < 1 / 300)
+        # Half of the parts follow the square root of the density, which leads down long ridges.
+        flatter = special.softmax((np.log(weights) - mixture.log_density(points)) / 2)
+        halves = _Mixture.fitted(points, weights, rng), _Mixture.fitted(points, flatter, rng)
+        mixture = _Mixture(
+            *(np.r_[a[: _PARTS // 2], b[_PARTS // 2 :]] for a, b in zip(*halves, strict=True))
+        )
     points, logs = weighed(mixture, count)
     weights = special.softmax(logs)
     return points[weights > 0], weights[weights > 0]
