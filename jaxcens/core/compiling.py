@@ -61,7 +61,8 @@ def jit(
 
     ``effort`` is "compile_fast" where compiling outlasts running, and "run_fast" for long work. It
     is "batched" for many small problems at once, or "batched_compile_fast" if that makes a very
-    long program. Inside a caller's own ``jit``, the caller's settings hold.
+    long program. "hasty" is for code that takes next to no time to run. Inside a caller's own
+    ``jit``, the caller's settings hold.
     """
     if f is None:
         return functools.partial(jit, static=static, effort=effort)
