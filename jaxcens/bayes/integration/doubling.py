@@ -201,13 +201,14 @@ def settle(
     sums = _Sums(jnp.zeros((3, count)), Histograms.empty(rows if bins else 0, accuracy.bins))
     first = _State(jnp.int32(0), sums, unknown, jnp.zeros((len(losses), rows)), jnp.asarray(True))
     _, _, (values, _, errors), risks, _ = while_loop(lambda x: x.is_open, double, first)
-    values = fusion_barrier(jnp.where((errors <= limit) & (errors[0] <= limit), values, jnp.nan))
+    is_caught = (errors[0] <= limit) & (values[0] > 0)  # a mass of 0 has settled, but is lost
+    values = fusion_barrier(jnp.where((errors <= limit) & is_caught, values, jnp.nan))
     logs = jnp.log(abs(values[1:count])) + (pilot.offsets[1:] - pilot.offsets[0])[:, 0]
     moments = question.moments(jnp.sign(values[1:count]), logs, integrands.center.values[:, 0])
     read = values[count:].reshape(rows, ends + len(losses)).T
     decided = jnp.stack([read[ends:], risks + 0 * read[ends:]], 1)
     error = jnp.where(jnp.isnan(values), 0, errors)[:count].max() + 1e3 * epsilon()
-    error = jnp.where(errors[0] <= limit, error, jnp.inf)
+    error = jnp.where(is_caught, error, jnp.inf)
     return Answer(*question.decisions(moments, decided), read[:chances], read[chances:ends], error)
 
 
