@@ -104,6 +104,8 @@ from .plans.kinds.timed import Inspections as Inspections
 from .plans.kinds.timed import ProgressiveTypeI as ProgressiveTypeI
 from .plans.kinds.uniform import UniformRemovals as UniformRemovals
 from .plans.sampler import sample as sample
+from .simulated.expectation import expectation as expectation
+from .simulated.expectation import expectation_gradient as expectation_gradient
 from .studies.grids import StudyGrid as StudyGrid
 from .studies.monte_carlo import monte_carlo as monte_carlo
 from .studies.result import Study as Study

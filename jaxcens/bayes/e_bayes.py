@@ -3,11 +3,14 @@
 from collections.abc import Mapping
 from typing import cast
 
+from jax import lax
+
 from jaxcens.bayes.conjugate import conjugate
 from jaxcens.bayes.estimation import Family, model_for
 from jaxcens.bayes.integration.doubling import Accuracy
-from jaxcens.bayes.integration.lattice import batch_accuracy, integrate
+from jaxcens.bayes.integration.lattice import batch_accuracy
 from jaxcens.bayes.integration.mode_search import find_modes
+from jaxcens.bayes.integration.slopes import integrate_with_slopes
 from jaxcens.bayes.log_posterior import LogPosterior
 from jaxcens.bayes.posterior import Posterior
 from jaxcens.bayes.prior_ranges import PriorRange, TracedRange
@@ -30,7 +33,9 @@ def _averaged(
         if question.is_plain and (exact := conjugate(model, data, prior)):
             return exact.answer(question)
         density = LogPosterior.of(model, data, prior)
-        return integrate(density, find_modes(density), question, accuracy)
+        return integrate_with_slopes(
+            density, find_modes(lax.stop_gradient(density)), question, accuracy
+        )
 
     lanes = lanes_of_batches(block_size(len(model.free)) * len(data.times))
     return priors.averaged(map_blocks(one, priors.priors, lanes))

@@ -103,6 +103,16 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
         raise ValueError(f"unknown {name} {value!r}: choose from {', '.join(choices)}")
 
 
+def as_key(key: object) -> jax.Array:
+    """One random key, from either of JAX's kinds."""
+    dtype, shape = getattr(key, "dtype", float), getattr(key, "shape", None)
+    if jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        return key  # type: ignore[return-value]
+    if dtype == np.uint32 and shape is not None and len(shape) == 1:
+        return jax.random.wrap_key_data(key)  # type: ignore[arg-type]
+    raise ValueError(f"key must be one random key, as in jax.random.key(0), got {key!r:.80}")
+
+
 def as_names(names: str | Iterable[str] | None) -> tuple[str, ...]:
     """One name, several, or the keys of a mapping, as a tuple."""
     return (names,) if isinstance(names, str) else tuple(names or ())

@@ -15,8 +15,9 @@ from jaxcens.core import fields
 from jaxcens.core.checks import as_array, as_floats, is_traced, unless_traced
 from jaxcens.core.compiling import eagerly_unless_traced, jit
 from jaxcens.core.pytree import replaced, unchecked
+from jaxcens.core.tracking import TrackedValue
 from jaxcens.core.types import AnyArray, Scalar
-from jaxcens.exact.comparisons import TimeTracker, TrackedValue
+from jaxcens.exact.comparisons import TimeTracker
 from jaxcens.numerics.logspace import at_least
 from jaxcens.plans.base import (
     Plan,

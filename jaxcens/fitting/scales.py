@@ -40,6 +40,13 @@ def unlink(scale: Array, y: AnyArray) -> Array:
     return jnp.select([scale == known for known in Scale], inverses)
 
 
+def link(scale: Array, x: Array) -> Array:
+    """From values to a scale: the inverse of ``unlink``."""
+    logs, rest = jnp.log(x), jnp.log1p(-x)
+    forms = x, logs, logs - rest, -jnp.log(-logs), jnp.log(-rest)
+    return jnp.select([scale == known for known in Scale], forms)
+
+
 def ends_of(scale: Array) -> Array:
     """The least and the greatest value on each scale, as two rows."""
     return unlink(scale, np.outer([-np.inf, np.inf], np.ones(scale.shape)))

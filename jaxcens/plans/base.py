@@ -191,6 +191,10 @@ class Plan(Value):
             return self.withdraw(i, time, spare, draw)
         return Plan.withdraw(self, i, time, spare, draw)
 
+    def _log_chance(self, i: Array, time: Array, spare: Array, gone: Array) -> Array:
+        chance = jnp.asarray(self.removal_probabilities(i, time, spare), float)[gone]
+        return jnp.log(jnp.where(chance > 0, chance, 1))
+
     def _is_valid(self, spare: Array) -> Array:
         inside = [jnp.all(r.contains(getattr(self, name))) for name, r in ranges_of(self).items()]
         return jnp.all(jnp.asarray(inside, bool))
@@ -226,6 +230,21 @@ def has_own_rules(plan: Plan) -> bool:
 def removal_of(plan: Plan, i: Array, time: Array, spare: Array, draw: Array) -> Array:
     """How many units a failure withdraws, before clipping, for its entry of ``draws_of``."""
     return plan._withdraw_drawn(i, time, spare, draw)
+
+
+def log_removal_chance(plan: Plan, i: Array, time: Array, spare: Array, gone: Array) -> Array:
+    """The log of the chance that a failure withdraws so many, up to a constant. 0 if it cannot."""
+    return plan._log_chance(i, time, spare, gone)
+
+
+def has_removal_chances(plan: Plan) -> bool:
+    """Whether the removals are drawn at random, from the plan's ``removal_probabilities``."""
+    hooks = removal_hooks(plan)
+    if len(hooks) < len(_REMOVAL_HOOKS):
+        return "removal_probabilities" in hooks
+    count = jnp.int32(0)
+    rule = jax.make_jaxpr(lambda key: plan.withdraw(count, jnp.ones(()), count, key))
+    return inputs_read(rule(jax.random.key(0)).jaxpr)[0]
 
 
 def reads_time(plan: Plan) -> bool:

@@ -1,6 +1,5 @@
 """One posterior for each of a batch of tests, and every figure that a study wants of it."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -11,7 +10,7 @@ from jax import Array
 from jaxcens.bayes.approximations import approximate
 from jaxcens.bayes.conjugate import conjugate
 from jaxcens.bayes.integration.lattice import batch_accuracy, integrate
-from jaxcens.bayes.integration.mode_search import Modes, moves_from, search_loss
+from jaxcens.bayes.integration.mode_search import find_modes_of_each
 from jaxcens.bayes.log_posterior import LogPosterior
 from jaxcens.bayes.losses import AnyLoss, loss_for
 from jaxcens.bayes.prior_ranges import TracedRange
@@ -28,14 +27,9 @@ from jaxcens.fitting.model import Model
 from jaxcens.intervals.targets import Targets
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.numerics.lattice import block_size
-from jaxcens.numerics.search.batches import problems_of, run_searches
 from jaxcens.numerics.search.minimize import Minimizer, StatusCode
 
 CREDIBLE = ("credible", "hpd")
-# How far out a coordinate is held, in the searches for ridges. With three parameters the lattice is
-# coarse enough to miss a near one.
-_FAR, _NEAR = (12.0, 200.0), (2.5, 5.0)
-_HOPELESS = 1e10  # a loss from which such a search would take too many steps, and is not begun
 
 
 class PosteriorSpec(Pytree):
@@ -82,25 +76,6 @@ class PosteriorSummary(NamedTuple):
     variance: Array
     ends: Array  # for each kind of interval, the lower and the upper
     is_caught: Array
-
-
-def _modes(densities: LogPosterior, starts: Array, wanted: Array) -> Modes:
-    """Search for the modes of all the tests' posteriors, side by side."""
-    count, size = starts.shape
-    far = _FAR + _NEAR * (size == 3)
-    both = moves_from(jax.tree.map(lambda x: x[0], densities), starts[0], far)
-    moves, held = (jnp.pad(x, ((1, 0), (0, 0))) for x in both)
-    origins, each = starts[:, None] + moves, len(moves)
-
-    def loss(item: tuple[Array, Array, Array], move: Sequence[Array]) -> Array:
-        value = search_loss(jax.tree.map(lambda x: x[item[0]], densities), *item[1:], move)
-        return jnp.where(item[2].any() & (value > _HOPELESS), jnp.inf, value)
-
-    items = jnp.arange(count * each) // each, origins.reshape(-1, size), jnp.tile(held, (count, 1))
-    problems = problems_of(loss, items, block_lanes(densities.evidence[0].shape[-1]))
-    found = run_searches(Minimizer(), problems, jnp.zeros_like(items[1]), wanted * each)
-    found = jax.tree.map(lambda x: x.reshape(count, each, *x.shape[1:]), found)
-    return jax.vmap(Modes.of, (0, 0, None, 0))(densities, origins, held, found)
 
 
 def _answers(
@@ -155,7 +130,7 @@ def _answers(
         exact = map_blocks(lambda x: x[0].answer(asked(x[1])), items, block_lanes(128), wanted)
         if is_own.all():
             return exact
-    searched = densities, _modes(densities, starts, wanted), targets
+    searched = densities, find_modes_of_each(densities, starts, wanted), targets
     found = map_blocks(integrated, searched, lanes_of_batches(block_size(size) * rows), wanted)
     if exact is None:
         return found

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxcens.bayes.losses import Moments
 from jaxcens.bayes.question import Answer, Question, Readings
 from jaxcens.core.backend import fusion_barrier
 from jaxcens.core.compiling import jit
@@ -121,6 +122,19 @@ class Pilot(NamedTuple):
         """Whether each point has this share of any integral that may be found."""
         return jnp.any(~self.is_hopeless & (self.shares > least), 0)
 
+    def moments(self, question: Question, ratios: Array) -> list[Moments]:
+        """From each integral over the mass, with each in units of its own heaviest term."""
+        logs = jnp.log(abs(ratios)) + (self.offsets[1:] - self.offsets[0])[:, 0]
+        return question.moments(jnp.sign(ratios), logs, self.integrands.center.values[:, 0])
+
+
+class Settled(NamedTuple):
+    """An answer, the blocks that it took, and the sum of each integrand over them."""
+
+    answer: Answer
+    blocks: Array
+    totals: Array
+
 
 class _Sums(NamedTuple):
     totals: Array  # of each integrand, of its size, and of the doubtful part of that
@@ -139,7 +153,7 @@ class _State(NamedTuple):
 
 def settle(
     block_at: Callable[[Array], Block], pilot: Pilot, needed: Array, accuracy: Accuracy
-) -> Answer:
+) -> Settled:
     """Answer the pilot's question from the first 1, 2, 4 and so on of a sequence of blocks.
 
     ``needed`` is 0 for an ordinary point of the pilot. For a mode, it is the number of blocks that
@@ -200,16 +214,16 @@ def settle(
     unknown = jnp.full((3, count + rows * (ends + len(losses))), jnp.nan)
     sums = _Sums(jnp.zeros((3, count)), Histograms.empty(rows if bins else 0, accuracy.bins))
     first = _State(jnp.int32(0), sums, unknown, jnp.zeros((len(losses), rows)), jnp.asarray(True))
-    _, _, (values, _, errors), risks, _ = while_loop(lambda x: x.is_open, double, first)
+    blocks, sums, (values, _, errors), risks, _ = while_loop(lambda x: x.is_open, double, first)
     is_caught = (errors[0] <= limit) & (values[0] > 0)  # a mass of 0 has settled, but is lost
     values = fusion_barrier(jnp.where((errors <= limit) & is_caught, values, jnp.nan))
-    logs = jnp.log(abs(values[1:count])) + (pilot.offsets[1:] - pilot.offsets[0])[:, 0]
-    moments = question.moments(jnp.sign(values[1:count]), logs, integrands.center.values[:, 0])
+    moments = pilot.moments(question, values[1:count])
     read = values[count:].reshape(rows, ends + len(losses)).T
     decided = jnp.stack([read[ends:], risks + 0 * read[ends:]], 1)
     error = jnp.where(jnp.isnan(values), 0, errors)[:count].max() + 1e3 * epsilon()
     error = jnp.where(is_caught, error, jnp.inf)
-    return Answer(*question.decisions(moments, decided), read[:chances], read[chances:ends], error)
+    figures = *question.decisions(moments, decided), read[:chances], read[chances:ends]
+    return Settled(Answer(*figures, error), blocks, sums.totals[0])
 
 
 @jit(effort="run_fast")
@@ -233,4 +247,4 @@ def settle_given(
         return Block(logs, readings, jnp.zeros(len(logs), bool))
 
     needed = jnp.zeros(log_weights.shape[1])
-    return settle(block_at, Pilot.of(question, block_at(0)), needed, accuracy)
+    return settle(block_at, Pilot.of(question, block_at(0)), needed, accuracy).answer

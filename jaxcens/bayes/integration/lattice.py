@@ -42,7 +42,7 @@ def batch_accuracy(size: int, tolerance: float | None = None) -> Accuracy:
     return as_floats(Accuracy(tolerance, most, bins=2**10))
 
 
-def _placed(modes: Modes, stretch: Stretch, block: Array | int) -> tuple[Array, Array, Array]:
+def placed(modes: Modes, stretch: Stretch, block: Array | int) -> tuple[Array, Array, Array]:
     """A block's points as s and as the model's coordinates, and the log volume of each."""
     s, z, log_cells = stretch.points(block)
     log_cells += jnp.log(jnp.diag(modes.root)).sum()
@@ -50,11 +50,16 @@ def _placed(modes: Modes, stretch: Stretch, block: Array | int) -> tuple[Array, 
     return fusion_barrier((s, modes.points[0][:, None] + moves, log_cells))
 
 
-@jit
-def _observed(
-    density: LogPosterior, modes: Modes, question: Question, u: Array, log_volumes: Array
+@jit(static="is_bulk")
+def observed(
+    density: LogPosterior,
+    modes: Modes,
+    question: Question,
+    u: Array,
+    log_volumes: Array,
+    is_bulk: bool = True,
 ) -> Block:
-    """The posterior and the quantities at some points.
+    """The posterior and the quantities at some points. ``is_bulk`` is quicker, but has no gradient.
 
     Past the walls they are guessed: as at the walls, with a density that fades in a tenth as far.
     A quantity that takes a search is not sought where no float could make up for the weight.
@@ -62,7 +67,8 @@ def _observed(
 
     def at(*u: Array) -> tuple[Array, list[Array]]:
         life = fusion_barrier(density.life(u))
-        height = fusion_barrier(density.in_bulk.log_likelihood(u)) + density.log_prior(u)
+        height = fusion_barrier((density.in_bulk if is_bulk else density).log_likelihood(u))
+        height += density.log_prior(u)
         if any(x.function and x.function.has_loop for x in question.of):
             is_idle = ~(height > modes.logs[0] - 1.1 * log_largest())
             life = chosen(is_idle, density.life(modes.points[0]), life)
@@ -75,7 +81,7 @@ def _observed(
     return fusion_barrier(Block(log_weights, question.read(evaluated), jnp.greater(excess, 0)))
 
 
-def _explored(
+def explored(
     density: LogPosterior, modes: Modes, question: Question
 ) -> tuple[Pilot, Stretch, Array]:
     """A pilot whose first points are the modes, the stretch that it calls for, and their needs.
@@ -88,9 +94,9 @@ def _explored(
     slope = reach / math.log(each) if size < 4 else jnp.full_like(reach, 0.25)
     at_modes = jnp.arcsinh(modes.whitened.T / CORE)
     known = at_modes, modes.points.T, modes.log_volumes
-    both = zip(known, _placed(modes, Stretch(0 * slope, slope), 0), strict=True)
+    both = zip(known, placed(modes, Stretch(0 * slope, slope), 0), strict=True)
     s, u, log_volumes = fusion_barrier([jnp.concatenate(x, -1) for x in both])
-    pilot = Pilot.of(question, _observed(density, modes, question, u, log_volumes))
+    pilot = Pilot.of(question, observed(density, modes, question, u, log_volumes))
     extremes = jnp.where(pilot.counts(_COUNTS), jnp.stack([-s, s]), 0).max(-1, keepdims=True)
     below, above = extremes + _MARGIN
     stretch = Stretch((above - below) / 2, (above + below) / (6 if size < 4 else 11))
@@ -106,24 +112,24 @@ def integrate(
     A figure must have settled, and must owe next to nothing to any mode that the lattice misses,
     or to values and parameters that floats cannot hold.
     """
-    pilot, stretch, needed = _explored(density, modes, question)
+    pilot, stretch, needed = explored(density, modes, question)
 
     def block_at(index: Array) -> Block:
-        return _observed(density, modes, question, *_placed(modes, stretch, index)[1:])
+        return observed(density, modes, question, *placed(modes, stretch, index)[1:])
 
-    return settle(block_at, pilot, needed, accuracy)
+    return settle(block_at, pilot, needed, accuracy).answer
 
 
 def weighted_points(density: LogPosterior, modes: Modes) -> tuple[Array, Array]:
     """Points in rows, with weights that add up to 1, or are NaN if they are too few."""
     question = Question((Quantity(),))
-    pilot, stretch, needed = _explored(density, modes, question)
+    pilot, stretch, needed = explored(density, modes, question)
     count = 2**15 if len(modes.root) < 3 else 2**17
     blocks = count // block_size(len(modes.root))
 
     def block_at(index: Array) -> tuple[Array, Array, Array]:
-        u, log_volumes = _placed(modes, stretch, index)[1:]
-        block = _observed(density, modes, question, u, log_volumes)
+        u, log_volumes = placed(modes, stretch, index)[1:]
+        block = observed(density, modes, question, u, log_volumes)
         return u.T, block.log_weights, block.is_unsure
 
     u, logs, is_unsure = lax.map(block_at, jnp.arange(blocks))

@@ -14,9 +14,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcens.bayes.log_posterior import LogPosterior
+from jaxcens.core.backend import block_lanes
 from jaxcens.numerics.linalg import whitening
+from jaxcens.numerics.search.batches import problems_of, run_searches
 from jaxcens.numerics.search.landmarks import WIDEST, peaks_along_axes
 from jaxcens.numerics.search.minimize import Minimizer, SearchResult
+
+# How far out a coordinate is held, in a batch's searches for ridges. With three parameters the
+# lattice is coarse enough to miss a near one.
+_FAR, _NEAR = (12.0, 200.0), (2.5, 5.0)
+_HOPELESS = 1e10  # a loss from which such a search would take too many steps, and is not begun
 
 
 def moves_from(density: LogPosterior, start: Array, far: Sequence[float]) -> tuple[Array, Array]:
@@ -78,3 +85,22 @@ def find_modes(density: LogPosterior) -> Modes:
         return Minimizer().run(lambda move: search_loss(density, *task, move), 0 * task[0])
 
     return Modes.of(density, origins, held, lax.map(search, (origins, held)))
+
+
+def find_modes_of_each(densities: LogPosterior, starts: Array, wanted: Array) -> Modes:
+    """Search for the modes of all the tests' posteriors, side by side."""
+    count, size = starts.shape
+    far = _FAR + _NEAR * (size == 3)
+    both = moves_from(jax.tree.map(lambda x: x[0], densities), starts[0], far)
+    moves, held = (jnp.pad(x, ((1, 0), (0, 0))) for x in both)
+    origins, each = starts[:, None] + moves, len(moves)
+
+    def loss(item: tuple[Array, Array, Array], move: Sequence[Array]) -> Array:
+        value = search_loss(jax.tree.map(lambda x: x[item[0]], densities), *item[1:], move)
+        return jnp.where(item[2].any() & (value > _HOPELESS), jnp.inf, value)
+
+    items = jnp.arange(count * each) // each, origins.reshape(-1, size), jnp.tile(held, (count, 1))
+    problems = problems_of(loss, items, block_lanes(densities.evidence[0].shape[-1]))
+    found = run_searches(Minimizer(), problems, jnp.zeros_like(items[1]), wanted * each)
+    found = jax.tree.map(lambda x: x.reshape(count, each, *x.shape[1:]), found)
+    return jax.vmap(Modes.of, (0, 0, None, 0))(densities, origins, held, found)

@@ -6,12 +6,13 @@ from collections.abc import Callable, Iterator
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcens.bayes.integration.boxes import MOST_ERROR, Boxes
 from jaxcens.bayes.integration.doubling import Accuracy
 from jaxcens.bayes.integration.lattice import integrate, weighted_points
 from jaxcens.bayes.integration.mode_search import Modes, find_modes
+from jaxcens.bayes.integration.slopes import integrate_with_slopes
 from jaxcens.bayes.log_posterior import LogPosterior
 from jaxcens.bayes.losses import loss_for
 from jaxcens.bayes.question import Answer, Question
@@ -24,6 +25,7 @@ from jaxcens.lifetimes.quantity import Quantity
 
 _SEARCHES = jit(find_modes, effort="hasty"), jit(find_modes)  # for few rows, and for many
 _integrate, _weighted_points = jit(integrate), jit(weighted_points)
+_with_slopes = jit(integrate_with_slopes)
 
 
 def _mean_of(density: LogPosterior, name: str) -> Question:
@@ -51,7 +53,7 @@ class Quadrature(Pytree):
             yield _integrate, (density, modes, first, accuracy)
 
         compile_together(programs())
-        return cls(density, accuracy, search(density))
+        return cls(density, accuracy, search(lax.stop_gradient(density)))
 
     @functools.cached_property
     def _known(self) -> dict[object, Answer]:
@@ -64,7 +66,9 @@ class Quadrature(Pytree):
 
     def _on_lattice(self, question: Question) -> Answer:
         """A parameter's mean and intervals are found together, by one program, and are kept."""
-        if is_traced(self, question) or not question.is_usual:
+        if is_traced(self, question):
+            return _with_slopes(self.density, self.modes, question, self.accuracy)
+        if not question.is_usual:
             return _integrate(self.density, self.modes, question, self.accuracy)
         with jax.core.eval_context():
             wide = question.widened()

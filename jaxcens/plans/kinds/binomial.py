@@ -53,6 +53,12 @@ class BinomialRemovals(Plan):
         is_count = defining_class(self) is BinomialRemovals
         return draw if is_count else super()._withdraw_drawn(i, time, spare, draw)
 
+    def _log_chance(self, i: Array, time: Array, spare: Array, gone: Array) -> Array:
+        if defining_class(self) is not BinomialRemovals:
+            return super()._log_chance(i, time, spare, gone)
+        p = jnp.where((self.p > 0) & (self.p < 1), self.p, 0.5)
+        return gone * jnp.log(p) + (spare - gone) * jnp.log1p(-p)
+
     def withdraw(self, i: Array, time: Array, spare: Array, key: Array) -> Array:
         return jax.random.binomial(key, spare, self.p).astype(jnp.int32)
 

@@ -1,0 +1,1 @@
+"""The mean of a statistic over simulated tests, and its unbiased gradient."""
