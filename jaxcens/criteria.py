@@ -1,5 +1,18 @@
-"""Criteria for choosing a plan. Lower is better."""
+"""Criteria for choosing a plan. Lower is better. They add, and multiply by numbers."""
 
-from jaxcens.design.criteria import A, Cost, D, IntervalMass, QuantileVariance, Time
+from jaxcens.design.criteria.interval_mass import IntervalMass
+from jaxcens.design.criteria.precision import A, D, QuantileVariance
+from jaxcens.design.criteria.simulated import MSE, BayesRisk, Simulated
+from jaxcens.design.criteria.time_and_cost import Cost, Time
 
-__all__ = ["A", "Cost", "D", "IntervalMass", "QuantileVariance", "Time"]
+__all__ = [
+    "MSE",
+    "A",
+    "BayesRisk",
+    "Cost",
+    "D",
+    "IntervalMass",
+    "QuantileVariance",
+    "Simulated",
+    "Time",
+]

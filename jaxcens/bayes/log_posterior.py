@@ -25,7 +25,10 @@ Coordinates = Sequence[Array] | Array
 
 
 class LogPosterior(Pytree):
-    """For a lifetime's parameters, or for the removal probability of a binomial plan."""
+    """For a lifetime's parameters, or for the removal probability of a binomial plan.
+
+    The evidence on that is two counts. With both 0, this is just the prior of any model.
+    """
 
     model: Model
     evidence: Rows | tuple[Array, Array]
@@ -41,7 +44,7 @@ class LogPosterior(Pytree):
     def starts(self) -> Array:
         """Points that suit the data, the likeliest first."""
         if not isinstance(self.evidence, Rows):
-            return jnp.zeros((1, 1))
+            return jnp.zeros((1, len(self.model.free)))
         starts = jnp.nan_to_num(starting_points(self.model, self.evidence, {}), posinf=0, neginf=0)
         if len(starts) == 1:
             return starts

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from jaxcens.core.reporting.report import Report
-    from jaxcens.design.criteria import Criterion
+    from jaxcens.design.criteria.base import Criterion
 
 Answer = tuple["Report", list[Draw]]
 Planned: TypeAlias = Any  # a lifetime, which some questions can do without

@@ -53,6 +53,8 @@ def derived(value: Array, operands: Sequence[TrackedValue]) -> TrackedValue:
 class Tracker:
     """Opens a program's calls, branches and short loops. A subclass takes each operation."""
 
+    opens_custom_rules = True  # those of functions that define their own derivatives
+
     def run(self, program: AnyJaxpr, inputs: Sequence[TrackedValue]) -> list[TrackedValue]:
         """The outputs of a traced program."""
         jaxpr, constants = parts_of(program)
@@ -65,7 +67,8 @@ class Tracker:
     def _apply(self, step: JaxprEqn, operands: list[TrackedValue]) -> list[TrackedValue]:
         name, varies = step.primitive.name, any(x.varies for x in operands)
         holds_time = any(x.holds_time for x in operands)
-        if name in _CALLS and (holds_time or name != "custom_jvp_call"):
+        is_opened = name != "custom_jvp_call" or (holds_time and self.opens_custom_rules)
+        if name in _CALLS and is_opened:
             inner = step.params.get("jaxpr") or step.params.get("call_jaxpr")
             return self.run(inner or next(jaxprs_in_params(step.params)), operands)
         if name == "call_hi_primitive" and varies:  # newer JAX keeps searchsorted in one piece

@@ -13,7 +13,9 @@ from jax import Array
 
 from jaxcens.core.checks import as_floats
 from jaxcens.core.compiling import jit
-from jaxcens.design.criteria import Parametric, Precision, Time
+from jaxcens.design.criteria.base import Parametric
+from jaxcens.design.criteria.precision import Precision
+from jaxcens.design.criteria.time_and_cost import Time
 from jaxcens.design.induction import best_rule, cumhaz_nodes, greatest_reward
 from jaxcens.design.problem import DesignProblem
 from jaxcens.design.tangents import CriteriaOnSums, Tangent, tangents
@@ -43,7 +45,7 @@ def _failure_terms(
     n: int,
     count: int,
 ) -> tuple[tuple[Array, Array], list[Array]]:
-    cumhazes = cumhaz_nodes(life, n, count)
+    cumhazes = cumhaz_nodes(life, n, count, [x for own in criteria for x in own.breaks()])
     x, usable = Law(life).nodes(jnp.log(cumhazes))
     terms = [c.failure_terms(own, x, usable) for c, own in zip(criteria, places, strict=True)]
     return (cumhazes, jax.lax.cummax(jnp.where(usable, x, -jnp.inf))), terms
@@ -99,6 +101,12 @@ class RuleSearch:
         return max(found, key=lambda x: x.least, default=None)
 
 
+def has_single_lives(goal: DesignProblem) -> bool:
+    """Whether no planning values are a batch, for which the best rules would be too many to find."""
+    criteria = goal.objective, *(measure for measure, _ in goal.caps.values())
+    return not any(isinstance(x, Parametric) and x.has_batch for x in criteria)
+
+
 def bound_of(goal: DesignProblem, n: int, m: int) -> float | None:
     """The bound, or None for a goal that has none.
 
@@ -112,7 +120,7 @@ def bound_of(goal: DesignProblem, n: int, m: int) -> float | None:
             return float(goal.objective(TypeII(n, m)))
         if not isinstance(goal.objective, Precision) or m * (n - m + 1) > _MOST_CELLS:
             return None
-        if (tangent := RuleSearch.of(goal, n, m).tangent) is None:
+        if not has_single_lives(goal) or (tangent := RuleSearch.of(goal, n, m).tangent) is None:
             return None
         rough, fine = (
             RuleSearch.of(goal, n, m, count).least(tangent)

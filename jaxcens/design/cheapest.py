@@ -14,7 +14,9 @@ from jaxcens.core.checks import as_numbers, whole_number
 from jaxcens.core.padded_lengths import padded_length
 from jaxcens.core.pytree import replaced
 from jaxcens.core.traced_functions import assuming_classes_unchanged
-from jaxcens.design.criteria import Cost, Criterion
+from jaxcens.design.criteria.base import Criterion
+from jaxcens.design.criteria.simulated import MonteCarlo
+from jaxcens.design.criteria.time_and_cost import Cost
 from jaxcens.design.problem import SLACK, DesignProblem
 from jaxcens.design.result import Design
 from jaxcens.design.search.heuristic import best_of, polish, two_point_schemes
@@ -26,6 +28,7 @@ _SEEDS, _MOVES = 120, 255
 _SHARED = 96  # the units of the least table
 _PROMISING = 0.02  # an excess that local search might remove
 _NO_LIMIT = 1e300
+_MOST_RATIO, _MOST_ROUNDS, _MARGIN = 2.0, 30, 1.645  # the last is in standard errors
 
 
 def cheapest_test(
@@ -35,18 +38,21 @@ def cheapest_test(
     cost: Cost | None = None,
     max_time: float | None = None,
     max_units: int = 256,
+    sure: float | None = None,
 ) -> Design:
     """The cheapest n, m and removals that bring a criterion down to a target.
 
-    Each size gets a local search, so the answer is not proven.
+    Each size gets a local search, so the answer is not proven. A large-sample criterion promises too
+    much of a small test. ``criteria.MSE`` does not, and is met with a margin for Monte Carlo error.
 
     Args:
-        criterion: one of ``criteria``.
+        criterion: one of ``criteria``, other than ``Simulated``.
         target: the value that it must be at or below.
         cost: a ``criteria.Cost``. Without it, cheapest means the fewest units, then the fewest
             failures.
         max_time: a cap on the expected duration.
         max_units: the most units that may be used.
+        sure: with ``max_time``, the share of tests that must be done by then, such as 0.9.
 
     Returns:
         A ``Design`` whose ``value`` is its cost.
@@ -65,11 +71,21 @@ def cheapest_test(
         raise ValueError(f"target must be positive and finite, got {target}")
     limit = whole_number("max_units", max_units)
     with jax.enable_x64(True), assuming_classes_unchanged():
-        goal = DesignProblem.of(criterion, None, max_time, cost, None)
+        goal = DesignProblem.of(criterion, None, max_time, cost, None, sure)
         price = cost or Cost(Exponential(1.0), per_unit=1.0, per_failure=1e-6)
-        caps = {"target": (criterion, float(target)), **goal.caps}
-        goal = dataclasses.replace(goal, objective=price, caps=caps)
-        best = _Sizes(goal).cheapest(limit)
+        guide = criterion.large_sample()
+        if guide is None or (criterion.is_simulated and not isinstance(criterion, MonteCarlo)):
+            raise ValueError(
+                "a simulated criterion must be one MSE or BayesRisk of a regular model, whose "
+                "large-sample variance can guide the search"
+            )
+        caps = {"target": (guide, float(target)), **goal.caps}
+        sizes = _Sizes(dataclasses.replace(goal, objective=price, caps=caps))
+        best = (
+            sizes.confirmed(criterion, limit)
+            if isinstance(criterion, MonteCarlo)
+            else sizes.cheapest(limit)
+        )
     if best is None:
         raise ValueError(
             f"target = {target:g} is out of reach with max_units = {limit}"
@@ -86,10 +102,14 @@ def _without(scorer: SchemeScorer, caps: Iterable[int]) -> SchemeScorer:
 
 @dataclasses.dataclass
 class _Sizes:
-    """The goal's objective is a cost, and its first cap is the target."""
+    """The goal's objective is a cost, and its first cap is the target.
+
+    ``ratios`` has a simulated criterion over that cap's measure, by the failures in the test.
+    """
 
     goal: DesignProblem
     best: Design | None = None
+    ratios: dict[int, float] = dataclasses.field(default_factory=dict)
     _tables: dict[int, list[SchemeScorer]] = dataclasses.field(default_factory=dict)
 
     def _scorer(self, n: int, m: int) -> SchemeScorer:
@@ -100,7 +120,17 @@ class _Sizes:
         others, last = self._tables[size]
         terms = np.array(others.terms)
         terms[m - 1] = np.asarray(last.terms)[m - 1]
-        return replaced(others, n=n, m=m, terms=jax.device_put(terms))
+        limits = np.array(others.limits)
+        limits[0] /= self._ratio(m)
+        return replaced(others, n=n, m=m, terms=jax.device_put(terms), limits=limits)
+
+    def _ratio(self, m: int) -> float:
+        """From the nearest that is known, whose excess over 1 is taken to fall as 1 / m."""
+        if m in self.ratios or not self.ratios:
+            return self.ratios.get(m, 1.0)
+        nearest = min(self.ratios, key=lambda known: abs(math.log(known / m)))
+        ratio = min(self.ratios[nearest], _MOST_RATIO)
+        return ratio ** (nearest / m) if ratio < 1 else 1 + (ratio - 1) * nearest / m
 
     def _schemes(self, n: int) -> Iterator[Design]:
         """Ever cheaper ones, from fewer and fewer failures while the precision lasts."""
@@ -141,3 +171,19 @@ class _Sizes:
             for design in self._schemes(n):
                 self.best = design
         return self.best
+
+    def confirmed(self, criterion: MonteCarlo, limit: int) -> Design | None:
+        """Search, simulate what is found, and search again with that ratio, until nothing is new."""
+        (guide, target), tried, passed = self.goal.caps["target"], set(), []
+        for _ in range(_MOST_ROUNDS):
+            self.best = None
+            if (found := self.cheapest(limit)) is None or (found.plan in tried and passed):
+                break
+            value, error = map(float, criterion.with_error(found.plan))
+            bound = value + _MARGIN * error if value < math.inf else _NO_LIMIT
+            ratio, m = bound / float(guide(found.plan)), found.plan.m
+            if bound <= target:
+                passed.append(found)
+            self.ratios[m] = ratio if bound <= target else max(ratio, self.ratios.get(m, 0))
+            tried.add(found.plan)
+        return min(passed, key=lambda design: design.value, default=None)

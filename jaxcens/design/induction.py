@@ -6,6 +6,7 @@ the square of the nodes' spacing.
 """
 
 import math
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,10 +23,10 @@ from jaxcens.models.tree import free_thresholds
 _TIE = 1e-11  # relative: units are not withdrawn for a gain that is only rounding
 
 
-def cumhaz_nodes(life: Lifetime, n: int, count: int) -> Array:
+def cumhaz_nodes(life: Lifetime, n: int, count: int, breaks: Sequence[Array] = ()) -> Array:
     """Nodes of H that are even in log H wherever n units can fail, and thin out toward 0.
 
-    A jump in the hazard gets a node on each side.
+    A jump in the hazard gets a node on each side, and so does each log time in ``breaks``.
     """
     law, bend = Law(life), -math.log(n) - 3
     depth = 4.8 if free_thresholds(type(life), ranges_of(life)) else 2.8
@@ -34,7 +35,7 @@ def cumhaz_nodes(life: Lifetime, n: int, count: int) -> Array:
     if law.has_cure_fraction:
         final = jnp.minimum(law.total_hazard, 1e6)
         cumhazes = -final * jnp.expm1(-cumhazes / final) * (1 - 1e-9)
-    for x in law.breaks():
+    for x in (*law.breaks(), *breaks):
         jump = jnp.nan_to_num(law.cumulative(x)) * jnp.array([1 - 1e-9, 1 + 1e-9])
         cumhazes = jnp.sort(jnp.append(cumhazes, jump.clip(cumhazes[0], cumhazes[-1])))
     return cumhazes

@@ -3,10 +3,12 @@
 import functools
 import math
 import sys
+from collections.abc import Mapping
 from typing import NamedTuple, cast
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree
@@ -14,14 +16,23 @@ from jaxcens.core.reporting.report import Report, Row, Table
 from jaxcens.core.types import Numbers
 from jaxcens.data.covariates import paths_in
 from jaxcens.design.bounds import bound_of
-from jaxcens.design.criteria import Cost, Criterion
-from jaxcens.design.problem import CriterionFunction, DesignProblem
+from jaxcens.design.checking import DesignCheck, check_design
+from jaxcens.design.criteria.base import Criterion
+from jaxcens.design.criteria.precision import Precision
+from jaxcens.design.criteria.running import now_of
+from jaxcens.design.criteria.time_and_cost import Cost, chance_of_overrun
+from jaxcens.design.problem import CriterionFunction, DesignProblem, parts_of
+from jaxcens.exact.removal_tables import exact_plan
+from jaxcens.lifetimes.estimands import Of
+from jaxcens.lifetimes.law import Law
 from jaxcens.plans.base import Plan, can_stop_early
 from jaxcens.plans.kinds.arms import Arms
 from jaxcens.plans.kinds.progressive import Progressive, TypeII
 from jaxcens.plans.kinds.rule import Rule
 from jaxcens.plans.kinds.timed import Timed
 from jaxcens.plans.scheme import shorthand
+
+_FEW = 20  # failures, below which a large-sample variance is often a tenth too small or more
 
 
 class Scheme(NamedTuple):
@@ -32,11 +43,11 @@ class Scheme(NamedTuple):
 
 
 class Design(Report, Pytree):
-    """A chosen plan, and the exact value of the criterion under it.
+    """A chosen plan, and the value of the criterion under it.
 
     Attributes:
         plan: the plan, ready for ``sample``, ``study`` or the exact results.
-        value: the criterion's value under it.
+        value: the criterion's value under it, which is exact unless the criterion is simulated.
         method: how it was found.
         proven: whether enumeration or branch and bound has shown it best among the fixed schemes.
         top: after an enumeration, the best few schemes with their values.
@@ -60,6 +71,7 @@ class Design(Report, Pytree):
     worst: Scheme | None = None
     feasible: int | None = None
     nodes: int | None = None
+    _cautions: tuple[str, ...] = static(default=())
 
     @property
     def removals(self) -> tuple[int, ...]:
@@ -76,10 +88,71 @@ class Design(Report, Pytree):
             f"your function {getattr(objective, '__name__', type(objective).__name__).strip('<>')}"
         )
 
-    @property
+    @functools.cached_property
     def expected_time(self) -> float:
-        """The plan's expected duration, or NaN if no lifetime was given."""
-        return _measure(self.goal.time_criterion, self.plan)
+        """The plan's expected duration; or NaN, with no lifetime or for a plan with no exact results."""
+        return _exactly(self.goal.time_criterion, self.plan)
+
+    @functools.cached_property
+    def overrun(self) -> float:
+        """The chance that a test is not done by ``max_time``; or NaN, with no such cap."""
+        timing, limit = self.goal.time_criterion, self.goal.max_time
+        if timing is None or limit is None:
+            return math.nan
+        return _exactly(lambda plan: chance_of_overrun(timing, plan, limit), self.plan)
+
+    @functools.cached_property
+    def expected_failures(self) -> float:
+        """The failures to expect in the whole test; or NaN, if that is not known exactly."""
+        seen = 0 if self.goal.given is None else int(self.goal.given.failures)
+        timing = self.goal.time_criterion
+        is_sure = timing is None or not any(Law(x).has_cure_fraction for x in timing.lives)
+        if is_sure and not can_stop_early(self.plan):
+            return float(seen + self.plan.m)
+        return seen + _exactly(timing and Cost(timing).failures, self.plan)
+
+    @property
+    def cautions(self) -> list[str]:
+        """What may make the design less good than its value says."""
+        is_asymptotic = any(isinstance(x, Precision) for x in parts_of(self.goal.criterion))
+        if not (is_asymptotic and self.expected_failures < _FEW):
+            return list(self._cautions)
+        return [
+            *self._cautions,
+            f"Caution: the precision is a large-sample figure, and with {self.expected_failures:.3g} "
+            "failures it may be far too good. Check it by simulation.",
+        ]
+
+    def check(
+        self,
+        key: Array,
+        replications: int = 10_000,
+        *,
+        of: Of | Mapping[str, Of] | None = None,
+        level: float = 0.95,
+    ) -> DesignCheck:
+        """Simulate the design under its planning values, and fit each test by maximum likelihood.
+
+        Args:
+            key: a random key.
+            replications: how many tests to simulate.
+            of: a quantity, or several by name. By default they are those of the criterion, or else
+                the parameters.
+            level: that of the default intervals, whose coverage is measured.
+
+        Returns:
+            The real ``mse`` beside the ``promised`` variance, the ``coverage``, and the shares of
+            the tests that ``failed`` to give a fit and that ``overrun``.
+
+        Raises:
+            ValueError: if the design was made with no lifetime.
+
+        >>> import jaxcens as jc
+        >>> design = jc.cheapest_test(jc.criteria.A(jc.Exponential(1.0)), 0.1)
+        >>> print(f"{design.check(jax.random.key(0), 100_000).mse['rate']:.2f}")  # it is 1 / 6
+        0.17
+        """
+        return check_design(self.goal, self.plan, key, replications, of, level)
 
     @functools.cached_property
     def bound(self) -> float | None:
@@ -109,13 +182,12 @@ class Design(Report, Pytree):
 
     def _row(self, label: str, plan: Plan) -> Row:
         text = shorthand(cast(Progressive, plan).removals) if plan.is_fixed_scheme else repr(plan)
-        row = {"rank": label, "plan": text, "value": _measure(self.goal.objective, plan)}
-        timing = (
-            {"expected_time": _measure(self.goal.time_criterion, plan)}
-            if self.goal.time_criterion
-            else {}
-        )
-        return row | {"efficiency": self.efficiency(plan)} | timing
+        value = self.value if plan is self.plan else _measure(self.goal.objective, plan)
+        row = {"rank": label, "plan": text, "value": value}
+        row["efficiency"] = self.value / value if value else math.nan
+        if math.isnan(self.expected_time):
+            return row
+        return row | {"expected_time": _measure(self.goal.time_criterion, plan)}
 
     def _title(self) -> str:
         status = "proven optimal" if self.proven else "not proven optimal"
@@ -125,6 +197,8 @@ class Design(Report, Pytree):
         rows = [self._row("best", self.plan)]
         rows += [self._row(str(i), Progressive(x.removals)) for i, x in enumerate(self.top[1:], 2)]
         rows += [self._row("worst", Progressive(self.worst.removals))] if self.worst else []
+        if not self.plan.has_one_population:
+            return rows
         return [*rows, self._row("Type-II", Progressive(TypeII(self.plan.n, self.plan.m).removals))]
 
     def _notes(self) -> list[str]:
@@ -140,7 +214,13 @@ class Design(Report, Pytree):
             notes.append(
                 f"No rule for withdrawals can get below {self.bound:.6g}, a gap of {self.gap:.3%}."
             )
-        return notes
+        if self.goal.given is not None:
+            notes.append(f"This is the rest of a test that has run to {now_of(self.goal.given):g}.")
+        if not math.isnan(self.overrun):
+            notes.append(
+                f"The chance of running past {self.goal.max_time:g} is {self.overrun:.1%}."
+            )
+        return [*notes, *self.cautions]
 
     def _facts(self) -> Row:
         names = (
@@ -150,8 +230,10 @@ class Design(Report, Pytree):
             "proven",
             "feasible",
             "expected_time",
+            "overrun",
             "bound",
             "gap",
+            "cautions",
         )
         fields = {k: repr(x) if isinstance(x, Plan) else x for k, x in vars(self.plan).items()}
         return fields | {name: getattr(self, name) for name in names} | {"schemes": self._rows()}
@@ -161,8 +243,8 @@ class _LaidOut(Design):
     """A design whose table lays out the plan itself."""
 
     def _notes(self) -> list[str]:
-        timing = f", and the expected time {self.expected_time:.6g}" * bool(
-            self.goal.time_criterion
+        timing = f", and the expected time {self.expected_time:.6g}" * (
+            not math.isnan(self.expected_time)
         )
         return [
             f"The criterion is {self.criterion}.",
@@ -171,7 +253,17 @@ class _LaidOut(Design):
         ]
 
     def _facts(self) -> Row:
-        names = "criterion", "value", "method", "proven", "expected_time", "bound", "gap"
+        names = (
+            "criterion",
+            "value",
+            "method",
+            "proven",
+            "expected_time",
+            "overrun",
+            "bound",
+            "gap",
+            "cautions",
+        )
         facts = {name: getattr(self, name) for name in names}
         return {"n": self.plan.n, "m": self.plan.m} | facts | {"rows": self._rows()}
 
@@ -208,10 +300,8 @@ class ArmsDesign(_LaidOut):
             row: Row = {**setting, **{k: str(x.texts()) for k, x in paths_in(setting).items()}}
             row |= {"units": plan.n, "plan": repr(plan)}
             if time_criterion:
-                failures = Cost(
-                    time_criterion.lives, per_failure=1.0, weights=time_criterion.weights
-                )
-                row["expected_failures"] = _measure(failures, Arms([(plan, setting)]))
+                arm = Arms([(plan, setting)])
+                row["expected_failures"] = _exactly(Cost(time_criterion).failures, arm)
             rows.append(row)
         return rows
 
@@ -233,15 +323,27 @@ class TimedDesign(_LaidOut):
         return vars(self.plan) | super()._facts()
 
 
-def tuned_design(plan: Plan, value: float, goal: DesignProblem) -> Design:
+def tuned_design(
+    plan: Plan, value: float, method: str, goal: DesignProblem, cautions: tuple[str, ...]
+) -> Design:
     """The design of a plan with tuned settings, in the layout that suits its kind."""
     kind = ArmsDesign if plan.has_arms else TimedDesign if plan.withdraws_at_set_times else Design
-    return kind(plan, value, "gradient", goal)
+    return kind(plan, value, method, goal, _cautions=cautions)
 
 
 def _measure(criterion: CriterionFunction | None, plan: Plan) -> float:
     with jax.enable_x64(True):
         return math.nan if criterion is None else np.asarray(criterion(plan), float).item()
+
+
+def _exactly(criterion: CriterionFunction | None, plan: Plan) -> float:
+    """NaN for a plan that has no exact results."""
+    try:
+        for arm in plan.as_arms():
+            exact_plan(arm.plan)
+    except ValueError:
+        return math.nan
+    return _measure(criterion, plan)
 
 
 class TradeOff(Report, Pytree):

@@ -8,8 +8,11 @@ import jax
 import numpy as np
 from scipy.optimize import brentq
 
-from jaxcens.design.bounds import RuleSearch
-from jaxcens.design.criteria import Cost, Lives, Precision
+from jaxcens.data.lifetest import LifeTest
+from jaxcens.design.bounds import RuleSearch, has_single_lives
+from jaxcens.design.criteria.planning_values import Lives
+from jaxcens.design.criteria.precision import Precision
+from jaxcens.design.criteria.time_and_cost import Cost
 from jaxcens.design.problem import SLACK, DesignProblem, excess_of
 from jaxcens.design.result import Design, RuleDesign
 from jaxcens.design.tangents import Tangent
@@ -132,6 +135,8 @@ def optimal_rule(
     life: Lives | None = None,
     cost: Cost | None = None,
     max_cost: float | None = None,
+    sure: float | None = None,
+    given: LifeTest | None = None,
 ) -> Design:
     """The best of all the plans that run n units to failure m, and withdraw only at failures.
 
@@ -146,6 +151,10 @@ def optimal_rule(
         life: the lifetime that time is reckoned under, which must be the criterion's own.
         cost: the ``criteria.Cost`` that ``max_cost`` caps.
         max_cost: a cap on the expected cost.
+        sure: with ``max_time``, the share of tests that must be done by then, such as 0.9.
+        given: a test so far, with its running units entered as withdrawn at the present time. The
+            design is then for the rest of it. Times count from its start, and values are those of
+            the whole test.
 
     Returns:
         A ``Design`` whose plan is a ``Rule``. Its value and its time are exact, and ``bound`` shows
@@ -172,9 +181,9 @@ def optimal_rule(
             f"{_MOST_WORK:,.0f}. The bound of optimal_scheme says what a rule could gain"
         )
     with jax.enable_x64(True):
-        goal = DesignProblem.of(criterion, life, max_time, cost, max_cost)
-        rules = RuleSearch.of(goal, n, m)
-        if len(rules.terms_by_life) > 1:
+        goal = DesignProblem.of(criterion, life, max_time, cost, max_cost, sure).after(given, size)
+        rules = RuleSearch.of(goal, n, m) if has_single_lives(goal) else None
+        if rules is None or len(rules.terms_by_life) > 1:
             raise ValueError(
                 "optimal_rule needs one lifetime for the criterion and the caps, since under "
                 "several the best rule reads every earlier time: use optimal_scheme"
@@ -183,4 +192,4 @@ def optimal_rule(
         if rules.tangent is None:
             raise ValueError("the criterion is infinite or undefined for every rule")
         plan = _best_within(goal, rules, rules.tangent)
-        return RuleDesign(plan, float(criterion(plan)), "backward induction", goal)
+        return RuleDesign(plan, float(goal.objective(plan)), "backward induction", goal)

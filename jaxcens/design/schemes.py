@@ -4,8 +4,10 @@ import jax
 import numpy as np
 
 from jaxcens.core.checks import check_choice, whole_number
-from jaxcens.design.criteria import Cost, Lives
-from jaxcens.design.problem import SLACK, CriterionFunction, DesignProblem
+from jaxcens.data.lifetest import LifeTest
+from jaxcens.design.criteria.planning_values import Lives
+from jaxcens.design.criteria.time_and_cost import Cost
+from jaxcens.design.problem import SLACK, CriterionFunction, DesignProblem, is_simulated
 from jaxcens.design.result import Design, Scheme
 from jaxcens.design.search.branching import MOST_BRANCHED, branch_and_bound, can_branch
 from jaxcens.design.search.exhaustive import (
@@ -16,6 +18,7 @@ from jaxcens.design.search.exhaustive import (
     work_of,
 )
 from jaxcens.design.search.heuristic import search_schemes
+from jaxcens.design.search.racing import race
 from jaxcens.design.search.scoring import SchemeScorer
 from jaxcens.plans.kinds.progressive import Progressive, TypeII
 
@@ -43,13 +46,16 @@ def optimal_scheme(
     top: int = 5,
     starts: int = 8,
     progress: bool | None = None,
+    sure: float | None = None,
+    given: LifeTest | None = None,
 ) -> Design:
     """The removals that minimise a criterion, for n units and m failures. It works in float64.
 
     Args:
-        n: units on test.
-        m: failures to observe.
-        criterion: one of ``criteria``, or any function of a plan.
+        n: units on test; with ``given``, those that run on.
+        m: failures to observe; with ``given``, those still to come.
+        criterion: one of ``criteria``, or any function of a plan. One that is simulated is tried
+            on a few dozen likely schemes, unless the method is "exhaustive".
         max_time: a cap on the expected duration.
         method: "exhaustive" tries every scheme. "gradient" optimises a continuous relaxation, then
             rounds and searches locally. "branch-and-bound" goes on from there to a proof, for
@@ -61,6 +67,10 @@ def optimal_scheme(
         top: how many of the best schemes an enumeration keeps.
         starts: how many relaxations "gradient" runs. With 0 it is local search alone.
         progress: whether to show a bar. By default one shows on a terminal.
+        sure: with ``max_time``, the share of tests that must be done by then, such as 0.9.
+        given: a test so far, with its running units entered as withdrawn at the present time. The
+            design is then for the rest of it. Times count from its start, and values are those of
+            the whole test.
 
     Returns:
         A ``Design``, whose ``removals`` are the scheme. ``proven`` says whether it is known to be
@@ -83,13 +93,21 @@ def optimal_scheme(
     if method == "exhaustive":
         check_countable(quickest.n, quickest.m)
     with jax.enable_x64(True):
-        goal = DesignProblem.of(criterion, life, max_time, cost, max_cost)
-        scorer = SchemeScorer.of(goal, quickest.n, quickest.m)
+        goal = DesignProblem.of(criterion, life, max_time, cost, max_cost, sure)
+        goal = goal.after(given, quickest)
+        if is_simulated(criterion) and method != "branch-and-bound":
+            goal.check_reachable(goal.used(quickest), "by Type-II censoring")
+            plan, value = race(goal, quickest.n, quickest.m, method == "exhaustive")
+            if not value < np.inf:
+                raise ValueError(_NONE_FEASIBLE.format("that was tried "))
+            return Design(plan, value, "simulation", goal)
+        scorer = None if is_simulated(criterion) else SchemeScorer.of(goal, quickest.n, quickest.m)
         goal.check_reachable(goal.used(quickest), "by Type-II censoring")
-        if method == "branch-and-bound" and not can_branch(scorer):
+        if scorer is None or (method == "branch-and-bound" and not can_branch(scorer)):
             raise ValueError(
-                "branch-and-bound needs the criterion D, A or QuantileVariance, finite expected "
-                f"times, and n at most {MOST_BRANCHED}: use method 'gradient'"
+                "branch-and-bound needs the criterion D, A or QuantileVariance under a few "
+                f"lifetimes, finite expected times, and n at most {MOST_BRANCHED}: use method "
+                "'gradient'"
             )
         if method != "exhaustive" and (method != "auto" or work_of(scorer) > QUICK_WORK):
             scheme, nodes = search_schemes(scorer, starts), None

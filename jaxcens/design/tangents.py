@@ -22,7 +22,7 @@ from jaxcens.core.compiling import jit
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.types import AnyArray, Count
-from jaxcens.design.criteria import Criterion
+from jaxcens.design.criteria.base import Criterion
 
 _MOST_ROUNDS = 60
 

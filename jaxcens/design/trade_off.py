@@ -40,6 +40,8 @@ def trade_off(
     """
     slowest = optimal_scheme(n, m, criterion, **options)
     time_criterion = slowest.goal.time_criterion
+    if options.get("sure") is not None:
+        raise ValueError("trade_off is over the expected time, so it cannot take sure")
     if time_criterion is None:
         raise ValueError("trade_off needs life, since this criterion has no lifetime of its own")
     with jax.enable_x64(True):

@@ -18,6 +18,7 @@ from jaxcens.core.pytree import Pytree
 from jaxcens.core.types import AnyArray
 from jaxcens.exact.arms import each_arm
 from jaxcens.exact.removal_tables import (
+    ReadyPlan,
     exact_plan,
     for_solving,
     rank_thresholds,
@@ -107,6 +108,8 @@ def by_failure(
 def checked_and_padded(life: Lifetime, plan: Plan, repeats: int = 1) -> tuple[Lifetime, PaddedPlan]:
     """A user's lifetime and plan, checked and ready for a compiled function."""
     check_lifetime(life)
+    if isinstance(plan, ReadyPlan):
+        return as_floats(life), PaddedPlan(plan.plan, *plan.sizes)
     plan = exact_plan(plan, repeats)
     require_no_covariates(life)
     return as_floats(life), for_solving(plan, repeats)

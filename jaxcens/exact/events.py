@@ -173,8 +173,12 @@ class ChainEvent(EventTime):
         cumhazes = still.cumhazes[:, None] + np.exp(
             exponential_rule(2 * self._weights.shape[1] + 60)[0][::2]
         )
-        nodes = Law(still.life).nodes(jnp.log(cumhazes / still.size))[0].ravel()
-        marks = jnp.concatenate([nodes, safe_log(timeline.starts), jnp.array(law.breaks(), float)])
+        nodes = Law(still.life).nodes(jnp.log(cumhazes / still.size))[0]
+        # The first nodes round to their segment's start, and so must move with it in a gradient.
+        starts = safe_log(timeline.starts)
+        moves = jnp.where(abs(starts) < far, starts, 0)
+        nodes = jnp.ravel(nodes + (moves - lax.stop_gradient(moves))[:, None])
+        marks = jnp.concatenate([nodes, starts, jnp.array(law.breaks(), float)])
         return jnp.where(abs(marks) < far, marks, nodes[0].clip(-far, far))
 
     def _typical(self) -> Array:

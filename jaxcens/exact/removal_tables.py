@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxcens.core.compiling import jit
 from jaxcens.core.fields import TIME
 from jaxcens.core.padded_lengths import padded_length
-from jaxcens.core.pytree import ranges_of, replaced
+from jaxcens.core.pytree import ranges_of, replaced, unchecked
 from jaxcens.core.traced_functions import is_built_in
 from jaxcens.core.types import AnyArray
 from jaxcens.exact.traced_plans import SIMULATE, check_chances, reads_time, traced_plan
@@ -129,6 +129,25 @@ def for_solving(plan: Plan, repeats: int = 1) -> PaddedPlan:
         if repeats * _costs(padded.plan)[1] <= _MOST_PADDED_WORK:
             return padded
     return PaddedPlan.of(plan)
+
+
+class ReadyPlan(Plan):
+    """A built-in plan that was checked and padded before a transformation, which could not pad it.
+
+    ``plan`` has the padded rules, and ``sizes`` the other fields of its ``PaddedPlan``.
+    """
+
+    plan: Plan
+    sizes: tuple[Array, Array, Array | None]
+
+    @classmethod
+    def of(cls, plan: Plan) -> "ReadyPlan":
+        """The exact results take this in place of the plan."""
+        padded = for_solving(exact_plan(plan))
+        return unchecked(cls, n=padded.plan.n, m=padded.plan.m, plan=padded.plan, sizes=padded[1:4])
+
+    def inner_plans(self) -> tuple[Plan, ...]:
+        return (self.plan,)
 
 
 def _check_size(plan: Plan, name: str, repeats: int) -> None:

@@ -175,6 +175,11 @@ def search(
     return starts[0], point, None
 
 
+def following(model: Model, rows: Rows, optimum: Array) -> Array:
+    """The coordinates of an optimum that has been found, with their derivatives in the rows."""
+    return _implicit(model, rows, optimum, 0 * optimum[0], jnp.outer(optimum, 0 * optimum))[0]
+
+
 @jax.custom_jvp
 def _implicit(model: Model, rows: Rows, *optimum: Array) -> tuple[Array, ...]:
     """The optimum's coordinates, value and Hessian, given their dependence on model and data."""

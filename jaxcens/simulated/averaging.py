@@ -41,10 +41,17 @@ class Averages(NamedTuple):
         squares += self.squares + gap**2 * share * self.tests
         return type(self)(self.tests + size, merged, squares)
 
-    def finished(self) -> tuple[Array, Array]:
-        """The mean and its standard error."""
+    def finished(self) -> tuple[Array, "Spread"]:
+        """The mean, and how well it is known."""
         error = jnp.sqrt(self.squares / (self.tests * (self.tests - 1)))
-        return jnp.where(self.tests > 0, self.mean, jnp.nan), error
+        return jnp.where(self.tests > 0, self.mean, jnp.nan), Spread(error, self.tests)
+
+
+class Spread(NamedTuple):
+    """The standard error of each mean, and the tests that count in it."""
+
+    error: Array
+    tests: Array
 
 
 class Block(NamedTuple):
@@ -84,8 +91,8 @@ def over_blocks(simulation: Simulation, add: Callable[[T, Block], T], start: T) 
 
 
 @jit(effort="batched")
-def means_of(simulation: Simulation) -> tuple[Array, Array]:
-    """The mean of each entry of the statistic, and its standard error."""
+def means_of(simulation: Simulation) -> tuple[Array, Spread]:
+    """The mean of each entry of the statistic, and how well it is known."""
 
     def add(so_far: Averages, block: Block) -> Averages:
         values = block.each(simulation, simulation.value)

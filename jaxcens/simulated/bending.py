@@ -13,6 +13,7 @@ Each function here takes the lifetime and the plan as they are being differentia
 every log weight has the value 0, and matters only for its derivative.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, cast
@@ -23,17 +24,20 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcens.core.loops import scan
-from jaxcens.core.pytree import replaced
+from jaxcens.core.pytree import replaced, unchecked
 from jaxcens.core.traced_functions import is_built_in
 from jaxcens.core.types import Tree
+from jaxcens.data.labels import Labels
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.rows import Rows
-from jaxcens.fitting.objectives.likelihood import total_log_likelihood
+from jaxcens.fitting.objectives.likelihood import row_log_likelihood, total_log_likelihood
 from jaxcens.lifetimes.base import Lifetime
+from jaxcens.lifetimes.hooks import IN_LOG_TIME
 from jaxcens.lifetimes.law import Law
 from jaxcens.models.built import at_covariates
 from jaxcens.models.columns import causes_of
 from jaxcens.models.levels import as_covariate
+from jaxcens.models.recipe import Recipe
 from jaxcens.numerics.elementary import log
 from jaxcens.numerics.logspace import epsilon
 from jaxcens.plans.base import (
@@ -46,6 +50,7 @@ from jaxcens.plans.base import (
     stand_in_draw,
 )
 from jaxcens.plans.kinds.arms import stacked
+from jaxcens.plans.kinds.timed import Timed
 from jaxcens.plans.padding import PaddedArms, PaddedPlan
 from jaxcens.simulated.crossings import Crossings, crossings_of
 
@@ -81,7 +86,7 @@ class _Run(NamedTuple):
     @property
     def fails(self) -> Array:
         """Whether each stage ended at a failure."""
-        return (self._by_stage(self.data.failed) > 0) & (not self.rules.is_inspected)
+        return self._by_stage(self.data.failed) > 0
 
     @property
     def states(self) -> tuple[Array, Array, Array]:
@@ -103,13 +108,8 @@ class _Run(NamedTuple):
         """For each stage, the time at which it would have ended without a failure."""
         plan: Tree = self.rules
         if plan.withdraws_at_set_times:
-            return _set_time(plan.times, self.times)
+            return plan.times[jnp.searchsorted(lax.stop_gradient(plan.times[:-1]), self.times)]
         return deadlines_of(plan) if defines(plan, "deadline") else None
-
-
-def _set_time(set_times: Array, times: Array) -> Array:
-    """For each time, the first of the set times that is not before it."""
-    return set_times[jnp.searchsorted(lax.stop_gradient(set_times[:-1]), times)]
 
 
 def _runs(life: Lifetime, padded: PaddedPlan, data: LifeTest) -> Iterator[_Run]:
@@ -161,19 +161,32 @@ def _rule_crossings(plan: Plan, time: Array, i: Array, spare: Array) -> Crossing
     return crossings_of(count, time, (plan, i, spare), stand_in_draw(plan))
 
 
+def _is_piecewise(law: Law) -> bool:
+    """Whether a user has written the family, or a part of it, with a choice among formulas."""
+    if is_built_in(type(law.life)):
+        return False
+    if law.recipe:
+        return any(map(_is_piecewise, cast(Recipe, law.recipe).laws(law.life)))
+
+    def margins(t: Array, life: Lifetime) -> Array:
+        names = law.sources or [IN_LOG_TIME]
+        return crossings_of(lambda t, x, _: [law.call(k, x, t) for k in names], t, life).margins
+
+    return jax.eval_shape(margins, jnp.ones(()), law.life).size > 0
+
+
 def _life_margins(law: Law, time: Array) -> Array:
-    """Those of the support's ends and of any breaks in the hazard, which a user need not declare."""
+    """Those of the support's ends, and of any breaks in the hazard, declared or not."""
     ends = [x for x in law.ends if not (isinstance(x, int | float) and x in (0, np.inf))]
     margins = time - jnp.array([*ends, *map(jnp.exp, law.breaks())], float)
-    if is_built_in(type(law.life)):
+    if not _is_piecewise(law):
         return margins
     found = crossings_of(lambda t, life, _: Law(life, law.hooks).cumulative(log(t)), time, law.life)
     return jnp.append(margins, found.margins)
 
 
-def _margins(run: _Run, times: Array) -> Array:
-    """[stage, knot]: for a failure at these times, functions that are 0 at each of its knots."""
-    found = [jax.vmap(lambda t, law=law: _life_margins(law, t))(times) for law in run.laws]
+def _plan_margins(run: _Run, times: Array) -> Array:
+    found = [jnp.zeros((len(times), 0))]
     if (limits := run.limits) is not None:
         found.append((times - limits)[:, None])
     if not run.rules.withdraws_at_set_times:
@@ -184,6 +197,12 @@ def _margins(run: _Run, times: Array) -> Array:
             following = jnp.append(limits[1:], jnp.inf)
             found.append((times - jnp.where(following == limits, jnp.inf, following))[:, None])
     return jnp.concatenate(found, 1)
+
+
+def _margins(run: _Run, times: Array) -> Array:
+    """[stage, knot]: for a failure at these times, functions that are 0 at each of its knots."""
+    found = [jax.vmap(functools.partial(_life_margins, law))(times) for law in run.laws]
+    return jnp.concatenate([*found, _plan_margins(run, times)], 1)
 
 
 def _pull(run: _Run, times: Array) -> tuple[Array, Array]:
@@ -221,8 +240,6 @@ def _drift(run: _Run, pace: Array) -> Callable[[Array], Array]:
 def _speeds(run: _Run, pace: Array) -> tuple[Array, Array]:
     """The speed of each stage's end, and that of the log of the bend's Jacobian."""
     fails, limits = run.fails, run.limits
-    if run.rules.is_inspected:
-        return _change(cast(Array, limits)), jnp.zeros(())
     start = jnp.min(jnp.array([law.ends[0] for law in run.laws], float))
     typical = jnp.max(jnp.where(fails, run.times, 0))
     times = jnp.where(fails, run.times, jnp.where(typical > 0, typical, 1))
@@ -255,11 +272,25 @@ def _speeds(run: _Run, pace: Array) -> tuple[Array, Array]:
     return speeds, jnp.sum(jnp.where(fails, slopes, 0))
 
 
+def _inspected_run(run: _Run) -> tuple[LifeTest, Array]:
+    """Its times are the plan's, so the log chances of its rows are the same in every test."""
+    data, visits = run.data, cast(Timed, run.rules).times
+    count, ones = len(data.times) // len(visits), jnp.ones(len(data.times), jnp.int32)
+    times, since = (jnp.repeat(x, count) for x in (visits, jnp.append(0, visits[:-1])))
+    codes = np.arange(len(times), dtype=np.int32) % count
+    cause = None if data.cause is None else Labels(codes, data.cause.names)
+    each = unchecked(LifeTest, times=times, removed=0 * ones, failed=ones, since=since, cause=cause)
+    failing = row_log_likelihood(run.life, Rows.of(each))
+    lasting = -run.laws[0].cumulative(log(times))
+    log_weight = data.failed @ _change(failing) + data.removed @ _change(lasting)
+    return replaced(data, times=times, since=since), log_weight
+
+
 def _bent_run(run: _Run, pace: Array) -> tuple[LifeTest, Array]:
-    (speeds, log_weight), data, plan = _speeds(run, pace), run.data, cast(Tree, run.rules)
-    data = replaced(data, times=data.times + jnp.repeat(speeds, len(run.laws)))
-    if data.since is not None:
-        data = replaced(data, since=_set_time(jnp.append(0, plan.times), data.since))
+    if run.rules.is_inspected:
+        return _inspected_run(run)
+    (speeds, log_weight), plan = _speeds(run, pace), run.rules
+    data = replaced(run.data, times=run.data.times + jnp.repeat(speeds, len(run.laws)))
     log_weight += total_log_likelihood(Rows.of(data), run.life)
     if not plan.withdraws_at_set_times and has_removal_chances(plan):
         (i, spare, gone), times = run.states, jnp.where(run.fails, run.times + speeds, 1)
@@ -304,7 +335,7 @@ def unweighted(life: Lifetime, padded: PaddedPlan, data: LifeTest) -> tuple[Arra
         plan, times = run.rules, jnp.where(run.fails, run.times, 1)
         if plan.is_inspected:
             continue
-        margins, slopes = jax.jvp(lambda t, run=run: _margins(run, t), (times,), (times,))
+        margins, slopes = jax.jvp(lambda t, run=run: _plan_margins(run, t), (times,), (times,))
         ends = jnp.array([law.ends[0] for law in run.laws], float)
         is_first = run.fails | (run.times == 0)
         found.append(jnp.where((margins == slopes) & is_first[:, None], margins, 0))

@@ -32,6 +32,8 @@ class Crossings(NamedTuple):
 class _MarginTracker(Tracker):
     """Here a value ``holds_time`` if it is a smooth function of the time."""
 
+    opens_custom_rules = False
+
     def __init__(self) -> None:
         self.margins: list[Array] = []
         self.hidden: list[Array] = []

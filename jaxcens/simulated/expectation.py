@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from typing import cast
 
 import jax
 from jax import Array
@@ -82,8 +83,8 @@ def expectation(
     0.63 0.37
     """
     simulation = _simulation(key, life, plan, statistic, replications, nan_policy)
-    mean, spread = map(simulation.statistic.shaped, averaged(simulation))  # type: ignore[attr-defined]
-    return (mean, spread) if error else mean
+    (mean, spread), shaped = averaged(simulation), cast(OwnStatistic, simulation.statistic).shaped
+    return (shaped(mean), shaped(spread.error)) if error else shaped(mean)
 
 
 def expectation_gradient(

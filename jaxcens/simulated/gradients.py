@@ -1,7 +1,7 @@
 """The unbiased gradient of a simulated mean, and the refusal of one that would be biased.
 
 A test's gradient is the statistic's own along the bend, plus the gradient of the log weight times
-the statistic less a baseline. The baseline is the mean of the other tests so far, so it adds no bias.
+the statistic less a baseline. That is the mean of the other tests so far, so it adds no bias.
 """
 
 import enum
@@ -22,7 +22,7 @@ from jaxcens.core.tracking import is_float
 from jaxcens.core.types import Tree
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.plans.base import Plan
-from jaxcens.simulated.averaging import Averages, Block, means_of, over_blocks
+from jaxcens.simulated.averaging import Averages, Block, Spread, means_of, over_blocks
 from jaxcens.simulated.bending import arm_of_each_row, bent, has_failure_times, unweighted
 from jaxcens.simulated.jumps import PILOT, has_jumps
 from jaxcens.simulated.simulation import Simulation
@@ -40,9 +40,9 @@ REASONS = {
     Refusal.EDGE: "it is taken at a chance of 0 or 1 or at a time of 0, or else in a number that a "
     "withdraw draws at random with. Move inside the range, or give the plan removal_probabilities",
     Refusal.JUMP: "the statistic jumps or has no derivative, or else a random withdraw reads the "
-    "time. Then only chances, and parameters that move no end of the support, have a gradient. Make "
-    "the statistic continuous, as with jax.nn.sigmoid in place of a comparison, and give such a plan "
-    "removal_probabilities",
+    "time. Then only chances, and parameters that move no end of the support, have a gradient. "
+    "Make the statistic continuous, as with jax.nn.sigmoid in place of a comparison, and give such "
+    "a plan removal_probabilities",
 }
 
 
@@ -116,10 +116,13 @@ class _Differentiated(Pytree):
             moved, log_weight = self._bent(numbers, index, data, pace)
             return _floats(moved)[0], log_weight
 
+        if not has_failure_times(self.simulation.padded):  # forward, all the tests share the work
+            by_numbers, score = jax.jacfwd(flat)(self.numbers)
+            return by_data @ by_numbers + excess[:, None] * score
         return jax.vmap(jax.vjp(flat, self.numbers)[1])((by_data, excess))[0]
 
     def _changes(self, f: Callable[[Array, Array, LifeTest], Tree], tests: LifeTest) -> Array:
-        """Whether each number changes what ``f(numbers, index, test)`` gives for any of the tests."""
+        """Whether each number changes what ``f(numbers, index, test)`` gives, for any test."""
 
         def total(numbers: Array) -> Array:
             indices = jnp.arange(PILOT, dtype=jnp.int32)
@@ -163,7 +166,7 @@ class _Differentiated(Pytree):
 
 
 @jit(static="moving", effort="batched")
-def gradient_of(simulation: Simulation, moving: Moving) -> tuple[tuple[Array, Array], Gradient]:
+def gradient_of(simulation: Simulation, moving: Moving) -> tuple[tuple[Array, Spread], Gradient]:
     """What ``means_of`` gives, and the gradient in some of the simulation's leaves."""
     own = _Differentiated(simulation, moving)
     pilot = simulation.tests(jnp.arange(PILOT, dtype=jnp.int32))
@@ -186,11 +189,12 @@ def gradient_of(simulation: Simulation, moving: Moving) -> tuple[tuple[Array, Ar
     means, slopes = over_blocks(
         simulation, add, (Averages.empty(size), Averages.empty(size, count))
     )
-    mean, error = (jnp.where(refusals > 0, jnp.nan, x) for x in slopes.finished())
+    mean, spread = slopes.finished()
+    mean, error = (jnp.where(refusals > 0, jnp.nan, x) for x in (mean, spread.error))
     return means.finished(), Gradient(mean, error, refusals)
 
 
-def _sloped(simulation: Simulation, moving: Moving) -> tuple[tuple[Array, Array], Array]:
+def _sloped(simulation: Simulation, moving: Moving) -> tuple[tuple[Array, Spread], Array]:
     means, gradient = gradient_of(simulation, moving)
     for code, reason in REASONS.items():
         if is_surely(gradient.refusals == code):
@@ -213,7 +217,7 @@ def map_counts(f: Callable[[Tree], Tree], tree: Tree) -> Tree:
     return jax.tree.map(within, tree, is_leaf=lambda x: isinstance(x, Plan))
 
 
-def averaged(simulation: Simulation) -> tuple[Array, Array]:
+def averaged(simulation: Simulation) -> tuple[Array, Spread]:
     """``means_of``, with an unbiased derivative for the mean. That in a plan's counts is 0."""
     if not is_traced(simulation):
         return means_of(simulation)

@@ -129,7 +129,7 @@ class Simulation(Pytree):
         return jax.tree.map(lambda a, b: jnp.concatenate([a.astype(b.dtype), b]), *plain)
 
     def value(self, index: Array, data: LifeTest, found: Tree) -> Array:
-        """The statistic of a test from ``simulate``. It is NaN if the lifetime or plan is invalid."""
+        """The statistic of a test from ``simulate``. An invalid lifetime or plan gives NaN."""
         value = self.statistic(self.shown(data), self.life_of(index), found)
         return jnp.where(jnp.isnan(data.times).any(), jnp.nan, value)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcens.design.criteria import Precision
+from jaxcens.design.criteria.precision import Precision
 from jaxcens.design.problem import SLACK
 from jaxcens.design.search.heuristic import best_of
 from jaxcens.design.search.scoring import SchemeScorer
@@ -29,6 +29,7 @@ def can_branch(scorer: SchemeScorer) -> bool:
         is_built_in
         and isinstance(scorer.criteria[-1], Precision)
         and scorer.n <= MOST_BRANCHED
+        and not scorer.criteria[-1].has_batch
         and bool(np.all(abs(np.asarray(scorer.terms)) < 1e100))
     )
 

@@ -14,7 +14,7 @@ from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree, unchecked
 from jaxcens.core.traced_functions import TracedFunction
 from jaxcens.core.types import AnyArray
-from jaxcens.design.criteria import Criterion
+from jaxcens.design.criteria.base import Criterion
 from jaxcens.design.problem import CriterionFunction, DesignProblem, excess_of, traced_objective
 from jaxcens.exact.removal_tables import MOST_UNITS
 from jaxcens.exact.weights import MOST_CELLS, units_on_test, weighted_sums

@@ -1,29 +1,22 @@
-"""The search: quasi-Newton steps in the continuous settings, and moves in the whole ones.
-
-Slopes are by differences. They cost one pass for each setting, as forward derivatives do, but need
-no program beyond those that give the value, and compiling is most of the wait.
-"""
+"""The search: descents in the continuous settings, and moves in the whole ones."""
 
 import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
-from scipy.optimize import minimize
 
-from jaxcens.design.criteria import Criterion, Precision
+from jaxcens.design.tuning.coordinates import Coordinates, Ties
+from jaxcens.design.tuning.landscape import Landscape, OwnOptimizer
 from jaxcens.design.tuning.settings import ArmTuple, TunedSetting, rules_of, with_field
-from jaxcens.design.tuning.trials import Evaluator, Trial
+from jaxcens.design.tuning.trials import Evaluator, Trial, best
 
-_RANDOM_STARTS, _STEPS, _POLISH_STEPS = 40, 60, 12
-_MARGIN, _GAIN, _HUGE = 1e-8, 1e-7, 1e4
-
-
-def best(trials: Sequence[Trial]) -> Trial:
-    """The best of some trials: the first, if several tie."""
-    return min(trials, key=lambda trial: trial.rank)
+_RANDOM_STARTS, _NOISY_STARTS = 40, 12
+_GAIN = 1e-7
+# The share of the steps that a descent may take, and the gain in five at which it stops.
+_ROUGH, _POLISH, _FINE = (0.15, 1e-4), (0.05, 1e-8), (1.0, 1e-9)
 
 
 @dataclasses.dataclass
@@ -39,6 +32,9 @@ class Tuner:
     withdrawals: list[str]
     least: int | None
     start: ArmTuple
+    optimizer: OwnOptimizer | None  # None for L-BFGS
+    steps: int
+    ties: Ties | None = None
 
     @functools.cached_property
     def grain(self) -> int:
@@ -52,73 +48,36 @@ class Tuner:
         fewest[free] -= (units[free] - self.least) // self.grain * self.grain
         return fewest, units - fewest
 
-    def _at(self, layout: ArmTuple, x: np.ndarray, is_relaxed: bool) -> Trial:
-        sizes = np.cumsum([math.prod(setting.shape) for setting in self.tuned], dtype=int)
-        *parts, shares = np.split(x, sizes)
-        for setting, part in zip(self.tuned, parts, strict=True):
-            layout = setting.written(layout, part)
-        if not is_relaxed:
-            return self.evaluator(layout)
-        fewest, spare = self._spare(layout)
-        weights = np.bincount(self.evaluator.free, shares + 1e-12, len(layout))
-        return self.evaluator(layout, fewest + spare.sum() * weights / weights.sum())
+    def _coordinates(self, layout: ArmTuple, is_relaxed: bool) -> Coordinates:
+        fewest = self._spare(layout)[0] if is_relaxed else None
+        return Coordinates(self.tuned, layout, self.evaluator.free, fewest, self.ties)
 
-    def _coordinates(self, trial: Trial, is_relaxed: bool) -> np.ndarray:
-        parts = [np.zeros(0), *(setting.read(trial.layout) for setting in self.tuned)]
-        if is_relaxed:
-            fewest, spare = self._spare(trial.layout)
-            spare = (spare if trial.units is None else trial.units - fewest).clip(0)
-            parts.append(spare[list(self.evaluator.free)] / (spare.sum() or 1))
-        return np.concatenate(parts)
-
-    def descend(self, start: Trial, is_relaxed: bool = False, steps: int = _STEPS) -> Trial:
-        """The best point that is seen on the way down. One over a limit first goes toward it."""
-        seen: dict[bytes, Trial] = {}
-        unit, is_logged = (
-            abs(start.value) or 1,
-            isinstance(self.evaluator.goal.objective, Precision),
-        )
-
-        def at(x: np.ndarray) -> Trial:
-            if x.tobytes() not in seen:
-                seen[x.tobytes()] = self._at(start.layout, np.nan_to_num(x), is_relaxed)
-            return seen[x.tobytes()]
-
-        def height(x: np.ndarray) -> float:
-            return min(math.log(at(x).value) if is_logged else at(x).value / unit, _HUGE)
-
-        def room(x: np.ndarray) -> np.ndarray:
-            return -np.arcsinh(at(x).excess.clip(max=1e300)) - _MARGIN
-
-        x = self._coordinates(start, is_relaxed)
-        box = [pair for setting in self.tuned for pair in setting.box.T]
-        box += [(0, 1)] * (len(x) - len(box))
-        if not len(x):
+    def descend(
+        self, start: Trial, is_relaxed: bool = False, effort: tuple[float, float] = _FINE
+    ) -> Trial:
+        """The end of one descent. Only L-BFGS can tell when to stop, so others take every step."""
+        if not (self.tuned or is_relaxed) or (self.evaluator.is_noisy and effort is _POLISH):
             return start
-        slsqp = functools.partial(
-            minimize, method="SLSQP", tol=1e-11, options={"maxiter": steps, "eps": 1e-7}
-        )
-        if at(x).rank[0]:  # the last coordinate is the room under the tightest limit
-            rule = {"type": "ineq", "fun": lambda y: room(y[:-1]) - y[-1]}
-            y, limits = np.append(x, room(x).min()), [*box, (None, 1e-4)]
-            slsqp(lambda y: -y[-1], y, bounds=limits, constraints=rule)
-            x = np.frombuffer(min(seen, key=lambda key: seen[key].rank))
-        if not at(x).rank[0] and (unit := abs(at(x).value) or 1) < math.inf:
-            rules = [{"type": "ineq", "fun": room}] * bool(len(start.excess))
-            slsqp(height, x, bounds=box, constraints=rules)
-        return best([*[start] * (not is_relaxed), *seen.values()])
+        share = 1 if self.optimizer and effort is _ROUGH else effort[0]
+        landscape = Landscape(self.evaluator, self._coordinates(start.layout, is_relaxed), start)
+        return landscape.descend(self.optimizer, math.ceil(share * self.steps), effort[1])
 
-    def _random_starts(self, is_relaxed: bool) -> Iterator[Trial]:
-        generator, count = np.random.default_rng(0), len(self.evaluator.free) * is_relaxed
-        for height in np.linspace(0, 1, _RANDOM_STARTS if self.tuned else 0):
+    def _starts(self, given: ArmTuple, is_relaxed: bool) -> Iterator[Trial]:
+        """The given arms within their bounds, and then random ones."""
+        own, generator = self._coordinates(given, is_relaxed), np.random.default_rng(0)
+        points = [own.of(given, None)]
+        count = _NOISY_STARTS if self.evaluator.is_noisy else _RANDOM_STARTS
+        for height in np.linspace(0, 1, count if self.tuned else 0):
             parts = [setting.random_coordinates(generator, height) for setting in self.tuned]
-            x = np.concatenate([*parts, 0.2 + generator.random(count)])
-            yield self._at(self.start, x, is_relaxed)
+            shares = 0.2 + generator.random(len(self.evaluator.free) * is_relaxed)
+            points.append(np.concatenate([*parts, shares]))
+        read = self.evaluator.sloped if self.tuned else self.evaluator
+        return (read(*own.at(x)[:2]) for x in points)
 
-    def _whole(self, trial: Trial) -> Trial:
+    def _whole(self, layout: ArmTuple, units: np.ndarray | None) -> ArmTuple:
         """Round the units, with the largest remainders going up."""
-        fewest, spare = self._spare(trial.layout)
-        wanted = ((fewest + spare if trial.units is None else trial.units) - fewest).clip(0)
+        fewest, spare = self._spare(layout)
+        wanted = ((fewest + spare if units is None else units) - fewest).clip(0)
         if spare.sum() < 0:
             raise ValueError(
                 f"least_share is impossible in whole groups: it needs {fewest.sum()} units, and "
@@ -126,7 +85,7 @@ class Tuner:
             )
         counts, rest = np.divmod(wanted * spare.sum() / (wanted.sum() or 1) / self.grain + 1e-9, 1)
         counts[np.argsort(-rest)[: spare.sum() // self.grain - int(counts.sum())]] += 1
-        return self.evaluator(self._sized(trial.layout, fewest + self.grain * counts))
+        return self._sized(layout, fewest + self.grain * counts)
 
     def _sized(self, layout: ArmTuple, units: np.ndarray) -> ArmTuple:
         """Each arm's size is scaled from the given plan's, so that roundings do not add up."""
@@ -165,30 +124,39 @@ class Tuner:
                 map(self.evaluator, self._moves(trial.layout, step)),
             )
             bar = excess * (1 - _GAIN), value - _GAIN * abs(value) if value < math.inf else value
-            tuned = (
-                self.descend(x, steps=_POLISH_STEPS) for x in sorted(moves, key=lambda x: x.rank)
-            )
+            tuned = (self.descend(x, effort=_POLISH) for x in sorted(moves, key=lambda x: x.rank))
             better = next((x for x in tuned if x.rank < bar), None)
             trial, step = (trial, step // 2) if better is None else (better, step)
         return trial
 
     def _ends(self) -> Iterator[Trial]:
         """Every threshold at 0, and at never, which no descent reaches."""
-        size = sum(math.prod(setting.shape) for setting in self.tuned)
-        is_closed = all(setting.is_closed for setting in self.tuned) and self.least is None
+        size = sum(setting.slot.size for setting in self.tuned)
+        is_closed = (
+            all(setting.is_closed for setting in self.tuned)
+            and self.least is None
+            and not self.ties
+        )
         for x in (-np.inf, np.inf) if size and is_closed else ():
-            yield self._at(self.start, np.full(size, x), False)
+            yield self.evaluator(self._coordinates(self.start, False).at(np.full(size, x))[0])
 
     def run(self, starts: int) -> Trial:
         """The best trial that is found, from the given arms and from the best few random starts."""
-        is_relaxed = self.least is not None and isinstance(self.evaluator.goal.objective, Criterion)
-        given = self.evaluator(self.start)
-        given = self._whole(given) if self.least is not None else given
-        given = self._at(given.layout, self._coordinates(given, is_relaxed), is_relaxed)
-        drawn = sorted(self._random_starts(is_relaxed), key=lambda x: x.rank)[: max(starts - 1, 1)]
-        found = best([self.descend(x, is_relaxed) for x in (given, *drawn)])
+        evaluator = self.evaluator
+        is_relaxed = self.least is not None and not (evaluator.is_own or evaluator.is_noisy)
+        layout = self.start if self.least is None else self._whole(self.start, None)
+        given, *drawn = self._starts(layout, is_relaxed)
+        drawn.sort(key=lambda x: x.rank)
+        if evaluator.is_noisy:
+            chosen = sorted([given, *drawn], key=lambda x: x.rank)[:starts]
+            found = best([self.descend(x) for x in chosen])
+        else:
+            chosen = [given, *drawn[: max(starts - 1, 1)]]
+            found = best([self.descend(x, is_relaxed, _ROUGH) for x in chosen])
+            found = self.descend(found, is_relaxed)
         if is_relaxed:  # an arm's worth per unit changes a little with its size
-            found = self.descend(self._whole(self.descend(self._whole(found), True)))
+            found = self.descend(evaluator(self._whole(found.layout, found.units)), True)
+            found = self.descend(evaluator(self._whole(found.layout, found.units)))
         is_far = self.withdrawals or (self.least is not None and not is_relaxed)
         step = 2 ** max(self.evaluator.given.n.bit_length() - 2, 0) if is_far else 1
         polished = self._polish(found, step)

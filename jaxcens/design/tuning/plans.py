@@ -1,22 +1,36 @@
 """The best settings of a plan: its times, its stresses, and how its units are shared out."""
 
+import dataclasses
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from typing import cast
 
 import jax
 import numpy as np
+import optax
 
 from jaxcens.core.checks import as_names, as_numbers, check_choice, whole_number
 from jaxcens.core.traced_functions import assuming_classes_unchanged
 from jaxcens.core.types import Numbers
-from jaxcens.design.criteria import Cost, Lives, Precision
-from jaxcens.design.problem import CriterionFunction, DesignProblem
+from jaxcens.data.lifetest import LifeTest
+from jaxcens.design.criteria.planning_values import Lives, typical
+from jaxcens.design.criteria.running import now_of
+from jaxcens.design.criteria.simulated import MonteCarlo, Simulated
+from jaxcens.design.criteria.time_and_cost import Cost, SureTime
+from jaxcens.design.problem import CriterionFunction, DesignProblem, parts_of
 from jaxcens.design.result import Design, tuned_design
+from jaxcens.design.tuning.compromise import even_spacing, has_merged_arms
+from jaxcens.design.tuning.landscape import OwnOptimizer, adam_for
 from jaxcens.design.tuning.moves import Tuner
 from jaxcens.design.tuning.settings import WITHDRAWALS, ArmTuple, names_in, rules_of, tuned_settings
 from jaxcens.design.tuning.trials import Evaluator, Trial
 from jaxcens.exact.removal_tables import exact_plan
 from jaxcens.plans.base import Plan, check_plan
+
+_MERGED = (
+    "Two arms have nearly the same levels, so they cannot show whether the model is wrong. To keep "
+    "them apart, give each arm its own bounds."
+)
 
 
 def _names(plan: Plan, over: Iterable[str] | None, bounds: Mapping[str, Numbers]) -> list[str]:
@@ -78,14 +92,51 @@ def _check_found(evaluator: Evaluator, trial: Trial, plan: Plan) -> None:
             f"least_failures = {evaluator.least_failures:g} is impossible{beside}: the most that "
             f"can be reached is {most:.6g}, by {plan}"
         )
-    total = evaluator.totals(trial.layout)
-    if isinstance(goal.objective, Precision) and not goal.objective.is_identified(total):
+    if not trial.is_identified:
         raise ValueError(
             "the criterion is infinite, since no such design can identify the model: it needs more "
             "levels of each stress or more inspections, or else some parameters held fixed"
         )
     if not trial.value < np.inf:
         raise ValueError("the criterion is infinite or undefined for all settings within the caps")
+
+
+def _for_plan(goal: DesignProblem, plan: Plan) -> DesignProblem:
+    """Under a simulated criterion, a plan with no exact results has its time simulated too."""
+    try:
+        for arm in plan.as_arms():
+            exact_plan(arm.plan)
+    except ValueError:
+        parts = parts_of(goal.objective)
+        measure, limit = goal.caps.get("max_time", (None, 0.0))
+        needs_exact = "max_cost" in goal.caps or isinstance(measure, SureTime)
+        if needs_exact or not all(x.is_simulated for x in parts) or (measure and not parts):
+            raise
+        if measure and goal.planning:
+            source = cast(MonteCarlo, parts[0])
+            timing = Simulated(
+                goal.planning, _duration, key=source.key, replications=source.replications
+            )
+            timing = timing if goal.given is None else timing.after(goal.given)
+            return dataclasses.replace(goal, caps={"max_time": (timing, limit)})
+    return goal
+
+
+def _duration(data: LifeTest) -> Numbers:
+    return data.duration
+
+
+def _method_of(evaluator: Evaluator) -> str:
+    """How the search was led, in the words that a design prints."""
+    if evaluator.has_differenced:
+        return "gradient and finite differences" if evaluator.in_jax else "finite differences"
+    if evaluator.is_noisy:
+        return "stochastic gradient" if evaluator.tuned else "simulation"
+    return (
+        "gradient"
+        if evaluator.tuned or (evaluator.resize and not evaluator.is_own)
+        else "local search"
+    )
 
 
 def optimal_plan(
@@ -101,9 +152,16 @@ def optimal_plan(
     life: Lives | None = None,
     cost: Cost | None = None,
     max_cost: float | None = None,
-    starts: int = 4,
+    starts: int | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    steps: int | None = None,
+    sure: float | None = None,
+    given: LifeTest | None = None,
 ) -> Design:
     """Tune a plan's settings by their gradient, from several starts. It works in float64.
+
+    The gradient is by autodiff. That of a simulated criterion is an unbiased estimate, from fresh
+    tests at each step. Only a function that JAX cannot differentiate gets finite differences.
 
     Args:
         plan: the kind of plan, what is not to be tuned, and a first guess at what is.
@@ -115,19 +173,26 @@ def optimal_plan(
             the times and probabilities, or for ``Arms`` the last two and all that has bounds.
         bounds: for a setting, a pair (low, high), or one for each arm. A covariate must have them.
         least_share: the least share of all the units that an arm may have. Each keeps one unit.
+            If arms would then merge, the inner ones are spaced evenly between the outer two.
         least_failures: the fewest failures that an arm may be expected to give.
         fixed_arms: arms to leave just as they are, counted from 0. The least values spare them.
         life: the lifetime that time and failures are reckoned under, if not the criterion's own.
         cost: the ``criteria.Cost`` that ``max_cost`` caps.
         max_cost: a cap on the expected cost.
-        starts: how many descents to make.
+        starts: how many descents to make: by default 4, or 1 for a simulated criterion.
+        optimizer: any optax optimiser. The default is L-BFGS, or Adam for a simulated criterion. It
+            moves each setting's share of its range, or for a time, about its log.
+        steps: the most in a descent: by default 300, or 100 for a simulated criterion.
+        sure: with ``max_time``, the share of tests that must be done by then, such as 0.9.
+        given: a test so far, with its running units entered as withdrawn at the present time. The
+            plan is then for the rest of it. Times count from its start.
 
     Returns:
         A ``Design`` with the tuned plan, which is a local optimum.
 
     Raises:
-        ValueError: if the plan has nothing to tune or no exact results, a limit is impossible, or
-            no such design can identify the model.
+        ValueError: if the plan has nothing to tune, an exact criterion cannot follow it, a limit is
+            impossible, or no such design can identify the model.
 
     >>> import jaxcens as jc
     >>> design = jc.optimal_plan(jc.Inspections(50, [1, 2]), jc.criteria.D(jc.Exponential(1.0)))
@@ -136,8 +201,6 @@ def optimal_plan(
     """
     check_plan(plan)
     layout, bounds, held = plan.as_arms(), dict(bounds or {}), list(fixed_arms)
-    for arm in layout:
-        exact_plan(arm.plan)
     names, free = _names(plan, over, bounds), [i for i in range(len(layout)) if i not in held]
     if len(free) + len(set(held)) != len(layout) or not free:
         raise ValueError(f"fixed_arms must be some of 0 to {len(layout) - 1}, and not all: {held}")
@@ -147,19 +210,33 @@ def optimal_plan(
         raise ValueError("least_share is for sharing out the units: add 'n' to over")
     least = _least_units(layout, free, least_share) if "n" in names else None
     with jax.enable_x64(True), assuming_classes_unchanged():
-        goal = DesignProblem.of(criterion, life, max_time, cost, max_cost)
+        goal = DesignProblem.of(criterion, life, max_time, cost, max_cost, sure).after(given, plan)
         if least_failures and goal.time_criterion is None:
             raise ValueError("least_failures needs life, since this criterion has no lifetime")
-        lives = goal.time_criterion.lives if goal.time_criterion else ()
-        evaluator = Evaluator(plan, goal, free, least_failures)
+        goal, timing = _for_plan(goal, plan), goal.time_criterion
+        lives = [*map(typical, timing.lives, timing.shares)] if timing else []
+        now = 0.0 if given is None else now_of(given)
         smooth = (x for x in names if x not in ("n", *WITHDRAWALS))
         tuned = [
-            setting
-            for name in smooth
-            for setting in tuned_settings(layout, free, name, bounds, lives)
+            x for name in smooth for x in tuned_settings(layout, free, name, bounds, lives, now)
         ]
-        search = Tuner(evaluator, tuned, [x for x in names if x in WITHDRAWALS], least, layout)
-        trial = search.run(whole_number("starts", starts))
+        evaluator = Evaluator(plan, goal, free, least_failures, tuned, least is not None)
+        starts = whole_number(
+            "starts", (1 if evaluator.is_noisy else 4) if starts is None else starts
+        )
+        steps = whole_number(
+            "steps", (100 if evaluator.is_noisy else 300) if steps is None else steps
+        )
+        own = adam_for(steps) if evaluator.is_noisy else None
+        own = own if optimizer is None else OwnOptimizer(optimizer, evaluator.in_jax)
+        search = Tuner(
+            evaluator, tuned, [x for x in names if x in WITHDRAWALS], least, layout, own, steps
+        )
+        trial, cautions = search.run(starts), ()
+        if (least_share or least_failures) and has_merged_arms(layout, trial.layout):
+            if ties := even_spacing(layout, tuned):
+                trial = dataclasses.replace(search, ties=ties).run(starts)
+            cautions = (_MERGED,) * has_merged_arms(layout, trial.layout)
         found = plan.with_arms(trial.layout)
         _check_found(evaluator, trial, found)
-    return tuned_design(found, trial.value, goal)
+    return tuned_design(found, trial.value, _method_of(evaluator), goal, cautions)

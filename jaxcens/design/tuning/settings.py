@@ -4,12 +4,16 @@ A plan is handled as a tuple of arms. One that is not ``Arms`` is one arm with n
 """
 
 import dataclasses
+import math
 from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxcens.core.checks import as_numbers
-from jaxcens.core.fields import NONNEGATIVE, POSITIVE, TIME, Range
+from jaxcens.core.fields import NONNEGATIVE, POSITIVE, TIME, UNIT, Range
 from jaxcens.core.pytree import ranges_of, replaced
 from jaxcens.core.types import Numbers, Tree
 from jaxcens.data.covariates import path_of, paths_in
@@ -27,13 +31,16 @@ ArmTuple = tuple[Arm, ...]
 
 
 def rules_of(arm: Arm) -> Plan:
-    """The plan that holds an arm's settings, inside any grouping."""
-    return arm.plan.without_groups()[0]
+    """The plan that holds an arm's settings, inside any that wrap it."""
+    inner = arm.plan.inner_plans()
+    return rules_of(arm._replace(plan=inner[0])) if inner else arm.plan
 
 
 def with_field(arm: Arm, name: str, value: Numbers) -> Arm:
-    """An arm with one field of its plan changed."""
-    return arm._replace(plan=arm.plan.with_groups_of(replaced(rules_of(arm), **{name: value})))
+    """An arm with one field of its ``rules_of`` changed."""
+    if inner := arm.plan.inner_plans():
+        name, value = "plan", with_field(arm._replace(plan=inner[0]), name, value).plan  # type: ignore[assignment]
+    return arm._replace(plan=replaced(arm.plan, **{name: value}))
 
 
 def names_in(arm: Arm) -> list[str]:
@@ -42,19 +49,65 @@ def names_in(arm: Arm) -> list[str]:
     return [*rules_of(arm).tunable_fields(), *numbers, *["changes"] * bool(paths_in(arm.setting))]
 
 
-@dataclasses.dataclass(frozen=True)
-class TunedSetting:
-    """One setting, in the arms that share it. A time's coordinate is its log, over a spread."""
+class Slot(NamedTuple):
+    """Where one setting is, in the arms that share it."""
 
     name: str
     arms: tuple[int, ...]
     steps: tuple[str, ...]  # for changes, the covariates that change together
     shape: tuple[int, ...]
+    is_time: bool
+
+    @property
+    def size(self) -> int:
+        """How many numbers it has."""
+        return math.prod(self.shape)
+
+    def value(self, layout: ArmTuple) -> Tree:
+        """What it is in some arms."""
+        return _value(layout[self.arms[0]], self.name, self.steps)
+
+    def put(self, layout: ArmTuple, value: Tree) -> ArmTuple:
+        """The arms with another value for it."""
+        return tuple(
+            self._put(arm, value) if i in self.arms else arm for i, arm in enumerate(layout)
+        )
+
+    def moved(self, layout: ArmTuple, step: Array) -> ArmTuple:
+        """The arms with a step added to it, or to its log if it is a time. This can be traced."""
+        value, step = self.value(layout), step.reshape(self.shape)
+        if not self.is_time:
+            return self.put(layout, value + step)
+        is_finite = value < jnp.inf
+        return self.put(
+            layout, jnp.where(is_finite, jnp.where(is_finite, value, 0) * jnp.exp(step), value)
+        )
+
+    def _put(self, arm: Arm, value: Tree) -> Arm:
+        if self.steps:
+            new = {
+                name: replaced(paths_in(arm.setting)[name], changes=value) for name in self.steps
+            }
+        elif self.name in paths_in(arm.setting):
+            new = {self.name: replaced(paths_in(arm.setting)[self.name], levels=value)}
+        elif self.name in arm.setting:
+            new = {self.name: value}
+        else:
+            return with_field(arm, self.name, value)
+        return arm._replace(setting=arm.setting | new)
+
+
+@dataclasses.dataclass(frozen=True)
+class TunedSetting:
+    """One setting and its range. A time's coordinate is its log, over a spread."""
+
+    slot: Slot
     low: float
     high: float
     ladder: np.ndarray | None  # for a time, the logs of typical ones
     is_ordered: bool
     is_closed: bool  # whether it can be at both ends of its range
+    is_chance: bool
 
     @property
     def _scale(self) -> tuple[float, float]:
@@ -65,7 +118,9 @@ class TunedSetting:
     @property
     def box(self) -> np.ndarray:
         """[2, coordinate]."""
-        return np.array([self._coordinates(np.full(self.shape, x)) for x in (self.low, self.high)])
+        return np.array(
+            [self._coordinates(np.full(self.slot.shape, x)) for x in (self.low, self.high)]
+        )
 
     def _coordinates(self, values: Numbers) -> np.ndarray:
         (origin, unit), x = self._scale, np.ravel(values).clip(self.low, self.high)
@@ -76,11 +131,11 @@ class TunedSetting:
 
     def read(self, layout: ArmTuple) -> np.ndarray:
         """The coordinates of the value that this setting has in some arms."""
-        return self._coordinates(_value(layout[self.arms[0]], self.name, self.steps))
+        return self._coordinates(self.slot.value(layout))
 
     def random_coordinates(self, generator: np.random.Generator, height: float) -> np.ndarray:
         """Random coordinates. Times are at or below a ``height`` from 0 to 1 on the ladder."""
-        draws = generator.random(int(np.prod(self.shape)))
+        draws = generator.random(self.slot.size)
         if self.ladder is None:  # the ends of a range are often best
             return self._coordinates(self.low + (self.high - self.low) * (1.4 * draws - 0.2))
         cumhazes = (
@@ -99,23 +154,13 @@ class TunedSetting:
             gaps = (1 + _APART) ** np.arange(len(values))
             values = np.maximum.accumulate(np.sort(values) / gaps) * gaps
             values = np.minimum(values, self.high / gaps[::-1])
-        value = values if self.shape else float(values[0])
-        return tuple(
-            self._put(arm, value) if i in self.arms else arm for i, arm in enumerate(layout)
+        return self.slot.put(
+            layout, values.reshape(self.slot.shape) if self.slot.shape else float(values[0])
         )
 
-    def _put(self, arm: Arm, value: Tree) -> Arm:
-        if self.steps:
-            new = {
-                name: replaced(paths_in(arm.setting)[name], changes=value) for name in self.steps
-            }
-        elif self.name in paths_in(arm.setting):
-            new = {self.name: replaced(paths_in(arm.setting)[self.name], levels=value)}
-        elif self.name in arm.setting:
-            new = {self.name: value}
-        else:
-            return with_field(arm, self.name, value)
-        return arm._replace(setting=arm.setting | new)
+    def slopes(self, x: np.ndarray) -> np.ndarray:
+        """Those of the slot's step in the coordinates."""
+        return self._scale[1] * np.eye(len(x))[np.argsort(x) if self.is_ordered else slice(None)]
 
 
 def _value(arm: Arm, name: str, steps: Sequence[str]) -> Tree:
@@ -132,7 +177,12 @@ def _ladder(arm: Arm, lives: Sequence[Lifetime], given: Numbers) -> np.ndarray:
         known = [x for x in np.ravel(given) if 0 < x < np.inf] or [1.0]
         return np.log(known).mean() + _LOG_CUMHAZES + 2
     setting = arm.setting | {name: x.level(0) for name, x in paths_in(arm.setting).items()}
-    owns, chances = (life.at(**setting) for life in lives), -np.expm1(-np.exp(_LOG_CUMHAZES))
+    owns = (
+        life.at(**(setting or own))
+        for life in lives
+        for _, own in arm.plan.units_by_setting(type(life))
+    )
+    chances = -np.expm1(-np.exp(_LOG_CUMHAZES))
     return np.log([x.ppf(chances * float(x.cdf(np.inf))) for x in owns]).mean(0)
 
 
@@ -159,8 +209,12 @@ def tuned_settings(
     name: str,
     bounds: Mapping[str, Numbers],
     lives: Sequence[Lifetime],
+    now: float,
 ) -> Iterator[TunedSetting]:
-    """A slot for each free arm that has the setting. Arms under equal ``Steps`` share theirs."""
+    """A slot for each free arm that has the setting. Arms under equal ``Steps`` share theirs.
+
+    Times are kept past ``now``.
+    """
     groups: dict[object, list[tuple[int, tuple[str, ...]]]] = {}
     for i, arm in ((i, layout[i]) for i in free if name in names_in(layout[i])):
         if name != "changes" or name in arm.setting:
@@ -184,6 +238,9 @@ def tuned_settings(
         ladder = _ladder(arm, lives if allowed is TIME else (), given) if is_time else None
         is_ordered = bool(steps) or (name == "times" and rules_of(arm).withdraws_at_set_times)
         is_closed = not (is_ordered or allowed in (POSITIVE, NONNEGATIVE))
-        yield TunedSetting(
-            name, arms, steps, np.shape(given), low, high, ladder, is_ordered, is_closed
-        )
+        if allowed is TIME and now:
+            if high <= now:
+                raise ValueError(f"bounds of {name} must reach past the present time, {now:g}")
+            low = max(low, now * (1 + _APART))
+        slot = Slot(name, arms, steps, np.shape(given), is_time)
+        yield TunedSetting(slot, low, high, ladder, is_ordered, is_closed, allowed is UNIT)
