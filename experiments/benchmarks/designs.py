@@ -21,7 +21,9 @@ def accelerated() -> str:
 def bayesian() -> str:
     """Over 200 draws, which keep the life at 180 C uncertain by a fifth."""
     shape, level, slope = np.random.default_rng(0).normal(0, [0.2, 0.2, 0.06], (200, 3)).T
-    return _two_temperatures((3.0727 * np.exp(shape), -13.353 + level - 25.6 * slope, 0.83794 + slope))
+    return _two_temperatures(
+        (3.0727 * np.exp(shape), -13.353 + level - 25.6 * slope, 0.83794 + slope)
+    )
 
 
 def thresholds() -> str:

@@ -29,7 +29,9 @@ def _run(file: str, job: str) -> None:
     if is_repeated := first - start < _LONG:
         work()
     megabytes = peak / (1e6 if sys.platform == "darwin" else 1e3)
-    print(json.dumps([first, time.time() - first if is_repeated else np.nan, megabytes, answer or ""]))
+    print(
+        json.dumps([first, time.time() - first if is_repeated else np.nan, megabytes, answer or ""])
+    )
 
 
 def _measure(checkout: Path, file: str, job: str) -> tuple[np.ndarray, str]:

@@ -69,6 +69,12 @@ def life(text: str, terms: Sequence[str]) -> jc.Lifetime:
     return parsing.life(text, lambda base: _regression(base, terms) if terms else base)
 
 
+def family_and_values(text: str, terms: Sequence[str]) -> tuple[Family, dict[str, Tree]]:
+    """The same with only some of the parameters, or none."""
+    base, values = parsing.family_and_values(text)
+    return _regression(base, terms) if terms else base, values
+
+
 def arms(texts: Sequence[str]) -> jc.Arms:
     """An ``Arms`` plan from words such as "type1 n=20 time=8000; temp=170; volts=5"."""
     parts = [text.split(";") for text in texts]

@@ -1,8 +1,6 @@
 """The command that chooses a plan."""
 
 import functools
-import warnings
-from collections.abc import Iterable
 from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
 
 from typer import Option
@@ -19,35 +17,19 @@ if TYPE_CHECKING:
 
 Answer = tuple["Report", list[Draw]]
 Planned: TypeAlias = Any  # a lifetime, which some questions can do without
-_PRECISION = {"criterion", "p", "level", "fix", "max_time", "terms", "use"}
+_PRICES = {"per_unit", "per_failure", "per_hour", "salvage"}
+_GOAL = _PRICES | {"criterion", "p", "level", "fix", "terms", "use", "prior", "check", "seed"}
+_CAPPED = _GOAL | {"max_time", "sure", "max_cost"}
 # The flags that each question can take, by the one that asks it.
 _QUESTIONS = {
     "reliability": {"at", "level", "failures", "n", "duration", "replaced"},
     "bad": {"producer", "consumer", "duration", "censored", "seed"},
-    "arm": _PRECISION | {"over", "bounds", "least_share", "least_failures", "fixed_arm"},
-    "plan": _PRECISION | {"method", "over", "bounds", "least_failures"},
-    "rule": _PRECISION | {"n", "m"},
-    "m": _PRECISION | {"n", "method"},
+    "target": _GOAL | {"max_time", "sure"},
+    "arm": _CAPPED | {"over", "bounds", "least_share", "least_failures", "fixed_arm"},
+    "plan": _CAPPED | {"method", "over", "bounds", "least_failures", "given"},
+    "rule": _CAPPED | {"n", "m", "given"},
+    "m": _CAPPED | {"n", "method", "given"},
 }
-
-
-def _criterion(given: dict[str, Any], life: Planned, fixed: Iterable[str]) -> "Criterion":
-    from jaxcens.cli import building
-
-    at = building.setting("--use", given.get("use"))
-    name, p = given.get("criterion", "quantile" if at or "p" in given else "D"), given.get("p")
-    read = {"quantile": {"p"}, "interval-mass": {"p", "level"}}.get(name.lower(), set())
-    for flag in sorted({"p", "level"} & given.keys() - read):
-        warnings.warn(f"--{flag} has no bearing on the criterion {name}", stacklevel=2)
-    if name.lower() == "interval-mass":
-        return jc.criteria.IntervalMass(0.5 if p is None else p, given.get("level", 0.95))
-    if name.lower() not in ("d", "a", "quantile"):
-        raise ValueError(f"unknown criterion {name!r}: choose from D, A, quantile, interval-mass")
-    if life is None:
-        raise ValueError(f"criterion {name} needs --family")
-    if name.lower() == "quantile":
-        return jc.criteria.QuantileVariance(life, p, fixed, at=at)
-    return getattr(jc.criteria, name.upper())(life, fixed, at=at)
 
 
 def _picked(given: dict[str, Any], *names: str) -> dict[str, Any]:
@@ -73,18 +55,20 @@ def _pass_or_fail(question: str, given: dict[str, Any], life: Planned) -> Answer
     return test, [functools.partial(jc.plot.operating_characteristic, test)]
 
 
-def _tuned(given: dict[str, Any], criterion: "Criterion", life: Planned) -> Answer:
+def _tuned(
+    given: dict[str, Any], criterion: "Criterion", life: Planned, caps: dict[str, Any]
+) -> Answer:
     from jaxcens.cli import building, parsing
 
     plan = building.arms(given["arm"]) if "arm" in given else parsing.plan(given["plan"])
     result = jc.optimal_plan(
         plan,
         criterion,
-        life=life,
         over=[x.strip() for text in given.get("over", ()) for x in text.split(",")],
         bounds=parsing.bounds(given.get("bounds", ())),
         fixed_arms=[number - 1 for number in given.get("fixed_arm", ())],
-        **_picked(given, "max_time", "least_share", "least_failures"),
+        **_picked(given, "least_share", "least_failures"),
+        **caps,
     )
     if plan.has_arms:
         stresses = plan.as_arms()[0].setting
@@ -94,12 +78,13 @@ def _tuned(given: dict[str, Any], criterion: "Criterion", life: Planned) -> Answ
     return result, [lambda ax: jc.plot.duration(jc.duration(life, result.plan), ax)]
 
 
-def _scheme(given: dict[str, Any], criterion: "Criterion", life: Planned) -> Answer:
-    n, m, settings = given["n"], given["m"], _picked(given, "method") | {"life": life}
+def _scheme(given: dict[str, Any], criterion: "Criterion", caps: dict[str, Any]) -> Answer:
+    n, m, method = given["n"], given["m"], _picked(given, "method")
     if "rule" in given:
-        rule = jc.optimal_rule(n, m, criterion, max_time=given.get("max_time"))  # type: ignore[arg-type]
+        rule = jc.optimal_rule(n, m, criterion, **caps)  # type: ignore[arg-type]
         return rule, [functools.partial(jc.plot.rule, rule)]
-    result = jc.optimal_scheme(n, m, criterion, max_time=given.get("max_time"), **settings)
+    result = jc.optimal_scheme(n, m, criterion, **method, **caps)
+    settings = method | _picked(caps, "life", "given")
 
     def draw(ax: "Axes") -> None:
         jc.plot.trade_off(jc.trade_off(n, m, criterion, **settings), ax)
@@ -109,24 +94,60 @@ def _scheme(given: dict[str, Any], criterion: "Criterion", life: Planned) -> Ans
     return result, [draw]
 
 
-def _answer(given: dict[str, Any], family: str | None, is_drawn: bool) -> Answer:
-    from jaxcens.cli import building, parsing
-
+def _question(given: dict[str, Any]) -> str:
     question = next((name for name in _QUESTIONS if name in given), None)
     sizes = len({"n", "m"} & given.keys())
     if question is None or sizes != {"rule": 2, "m": 2, "plan": 0}.get(question, sizes):
-        raise ValueError("give either --n and --m, or --plan, or --arm, --reliability or --bad")
+        raise ValueError(
+            "give either --n and --m, or --plan, or --arm, --target, --reliability or --bad"
+        )
     if stray := given.keys() - _QUESTIONS[question] - {question}:
         raise ValueError(f"--{min(stray).replace('_', '-')} does not go with --{question}")
-    life = building.life(family, given.get("terms", ())) if family else None
+    return question
+
+
+def _answer(
+    given: dict[str, Any], family: str | None, so_far: "jc.LifeTest | None", is_drawn: bool
+) -> Answer:
+    from jaxcens.cli.design_goals import Planning
+
+    question = _question(given)
+    planning = Planning.of(family, given, so_far)
+    life = planning.life
     if question in ("reliability", "bad"):
         return _pass_or_fail(question, given, life)
     if life is None and (is_drawn or "max_time" in given):
         raise ValueError("--max-time and --plot need --family, to reckon time under")
-    criterion = _criterion(given, life, parsing.held(given.get("fix"), life))
-    return (_tuned if question in ("arm", "plan") else _scheme)(given, criterion, life)
+    criterion, cost = planning.criterion(given), planning.cost(given)
+    caps = _picked(given, "max_time", "sure", "max_cost") | {"cost": cost}
+    if question == "target":
+        result = jc.cheapest_test(criterion, given["target"], **caps)
+        return result, [lambda ax: jc.plot.duration(jc.duration(life, result.plan), ax)]
+    caps |= {"life": planning.lives, "given": so_far}
+    if question in ("arm", "plan"):
+        return _tuned(given, criterion, life, caps)
+    return _scheme(given, criterion, caps)
 
 
+def _with_check(design: "jc.Design", given: dict[str, Any]) -> "Report":
+    """The design's table, with what its simulation gave in the notes."""
+    from jaxcens.cli import parsing
+    from jaxcens.core.reporting.report import Table, notes_of, title_of
+
+    key = parsing.key(given.get("seed", 0) ^ 1)  # not the tests that a criterion was tuned on
+    check = design.check(key, **_picked(given, "level"))
+    lines = [
+        f"{name}: a mean squared error of {check.mse[name]:.4g}, and {check.coverage[name]:.1%} "
+        "of the intervals cover."
+        for name in check.mse
+    ]
+    notes = [*notes_of(design), f"In {title_of(check)}:", *lines, *notes_of(check)]
+    return Table(
+        title_of(design), design.rows(), notes, design.to_dict() | {"check": check.to_dict()}
+    )
+
+
+@options.reads_a_file
 def design(
     family: Annotated[
         str | None, Option("--family", help='Planning values, as in "weibull shape=2 scale=1".')
@@ -160,12 +181,36 @@ def design(
     use: Annotated[list[str] | None, Option(help="The use condition, as in temp=130.")] = None,
     criterion: Annotated[
         str | None,
-        Option(help="D, A, quantile or interval-mass: D, or quantile with --p or --use."),
+        Option(
+            help="D, A, quantile, mse, bayes-risk, cost or interval-mass: by default D, or quantile "
+            "with --p or --use."
+        ),
     ] = None,
-    p: Annotated[float | None, Option("--p", help="The quantile, for the last two.")] = None,
+    p: Annotated[float | None, Option("--p", help="The quantile that a criterion is of.")] = None,
     level: Annotated[float | None, Option(help="The confidence level, by default 0.95.")] = None,
     fix: options.Fix = None,
     max_time: Annotated[float | None, Option(help="A cap on the expected duration.")] = None,
+    sure: Annotated[
+        float | None, Option(help="The share of tests that must be done by --max-time.")
+    ] = None,
+    per_unit: Annotated[float | None, Option(help="The price of a unit on test.")] = None,
+    per_failure: Annotated[float | None, Option(help="The price of a failure.")] = None,
+    per_hour: Annotated[float | None, Option(help="The price of each unit of time.")] = None,
+    salvage: Annotated[float | None, Option(help="What a withdrawn unit is worth.")] = None,
+    max_cost: Annotated[float | None, Option(help="A cap on the expected cost.")] = None,
+    target: Annotated[
+        float | None, Option(help="Find the cheapest test that brings the criterion down to this.")
+    ] = None,
+    prior: options.Prior = None,
+    given: Annotated[
+        str | None,
+        Option(
+            help="A file of the test so far, with its running units as withdrawn. Plan the rest."
+        ),
+    ] = None,
+    check: Annotated[
+        bool, Option("--check", help="Simulate the design, for its real precision and coverage.")
+    ] = False,
     reliability: Annotated[float | None, Option(help="Plan a test to show this.")] = None,
     at: Annotated[float | None, Option(help="The time that --reliability is for.")] = None,
     failures: Annotated[int | None, Option(help="The most that it may have: 0.")] = None,
@@ -182,12 +227,18 @@ def design(
     latex: options.Latex = False,
     csv: options.Csv = None,
     plot: options.Plot = None,
+    **reading: options.Reading,
 ) -> None:
     """Find the best removals, rule, times or stresses, or the size of a test to pass.
 
     \b
     Examples:
       jaxcens design --family "weibull shape=2 scale=1" --n 30 --m 10 --max-time 1.2 --rule
+      jaxcens design --family "weibull shape=2 scale=900" --p 0.1 --criterion mse --target 0.05 \\
+        --per-unit 40 --per-hour 2 --max-time 1000 --sure 0.9 --check
+      jaxcens design --family "weibull shape=2 scale=900" --given so_far.csv --m 4 --p 0.1
+      jaxcens design --family weibull --prior "shape=gamma(8, 4)" \\
+        --prior "scale=lognormal(6.8, 0.3)" --n 20 --m 8 --p 0.1 --max-time 900
       jaxcens design --n 20 --m 10 --criterion interval-mass --p 0.5 --level 0.9
       jaxcens design --family "weibull shape=2 scale=1" --plan "inspections n=30 times=1,2,3"
       jaxcens design --family "weibull shape=3 scale_intercept=-13.35 scale_temp=0.838" \\
@@ -197,6 +248,15 @@ def design(
       jaxcens design --family "exponential rate=1" --bad "exponential rate=2" --duration 0.5
     """
     flags, known = dict(locals()), set(_QUESTIONS).union(*_QUESTIONS.values())
-    given = {k: x for k, x in flags.items() if k in known and x is not None and x is not False}
-    output = Output(json, latex, csv, plot)
-    output.show(*_answer(given, family, plot is not None))
+    chosen = {k: x for k, x in flags.items() if k in known and x is not None and x is not False}
+    output = Output(json, latex, csv, plot, given)
+    from jaxcens.cli import parsing
+    from jaxcens.design.criteria.running import running_units
+
+    if given is None and (unused := [name for name, value in reading.items() if value]):
+        raise ValueError(f"--{unused[0]} is for reading the file of --given")
+    so_far = None if given is None else parsing.data(given, reading)
+    if so_far is not None and "m" in chosen:
+        chosen.setdefault("n", running_units(so_far))
+    result, panels = _answer(chosen, family, so_far, plot is not None)
+    output.show(_with_check(result, chosen) if check else result, panels, so_far)  # type: ignore[arg-type]

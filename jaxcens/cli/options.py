@@ -132,6 +132,7 @@ def reads_a_file(command: Callable[..., None]) -> Callable[..., None]:
     kind = inspect.Parameter.KEYWORD_ONLY
     extra = [inspect.Parameter(name, kind, default=None, annotation=h) for name, h in hints.items()]
     own = list(inspect.signature(command).parameters.values())[:-1]
+    extra = [x for x in extra if x.name not in {taken.name for taken in own}]
 
     @functools.wraps(command)
     def wrapped(**arguments: object) -> None:

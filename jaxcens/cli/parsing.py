@@ -87,6 +87,11 @@ def name_of(cls: type[jc.Lifetime]) -> str:
     return next(name for name, known in FAMILIES.items() if known is cls)
 
 
+def family_and_values(text: str) -> tuple[type[jc.Lifetime], Settings]:
+    """A family, with whichever of its parameters are given."""
+    return _named("family", text, FAMILIES)
+
+
 def life(text: str, built: Callable[[Family], Family] = lambda base: base) -> jc.Lifetime:
     """A family, or one that is ``built`` from it, with its parameters."""
     base, given = _named("family", text, FAMILIES)

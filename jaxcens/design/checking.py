@@ -19,13 +19,13 @@ from jaxcens.design.criteria.analyses import Fitted
 from jaxcens.design.criteria.base import Criterion, Parametric
 from jaxcens.design.criteria.planning_values import typical
 from jaxcens.design.criteria.precision import Variance
-from jaxcens.design.criteria.simulated import MonteCarlo, model_under
+from jaxcens.design.criteria.simulated import MonteCarlo, model_under, named
 from jaxcens.design.problem import DesignProblem
 from jaxcens.fitting.result import Fit
 from jaxcens.intervals.methods import IntervalRequest, ends_by
 from jaxcens.intervals.targets import Targets, find_targets
 from jaxcens.lifetimes.base import Lifetime, free_names
-from jaxcens.lifetimes.estimands import Of, label_of
+from jaxcens.lifetimes.estimands import Of
 from jaxcens.plans.base import Plan
 from jaxcens.simulated.averaging import means_of
 from jaxcens.simulated.simulation import Simulation
@@ -146,7 +146,7 @@ def check_design(
     if of is None:
         own = goal.criterion.estimands() if isinstance(goal.criterion, Criterion) else {}
         of = own or {name: name for name in free_names(planning.lives[0], planning.fixed)}
-    wanted = dict(of) if isinstance(of, Mapping) else {label_of(of): of}
+    wanted = dict(of) if isinstance(of, Mapping) else {named(of): of}
     limit = math.inf if goal.max_time is None else goal.max_time
     with jax.enable_x64(True):
         outcomes = _Outcomes(planning, tuple(wanted.values()), key, replications, level, limit)

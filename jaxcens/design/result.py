@@ -214,6 +214,10 @@ class Design(Report, Pytree):
             notes.append(
                 f"No rule for withdrawals can get below {self.bound:.6g}, a gap of {self.gap:.3%}."
             )
+        if "target" in self.goal.caps and isinstance(target := self.goal.criterion, Criterion):
+            notes.append(
+                f"The target is {target.in_words}, at most {self.goal.caps['target'][1]:g}."
+            )
         if self.goal.given is not None:
             notes.append(f"This is the rest of a test that has run to {now_of(self.goal.given):g}.")
         if not math.isnan(self.overrun):

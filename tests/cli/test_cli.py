@@ -287,6 +287,33 @@ def test_each_kind_of_design_with_its_picture(run, tmp_path):
     assert design(*unit, "--bad", "exponential rate=2")["m"] == 19
 
 
+@more_cases
+def test_a_design_with_prices_priors_and_a_test_so_far(run, tmp_path):
+    (tmp_path / "so_far.csv").write_text("time,removed\n0.19,0\n0.78,0\n0.96,3\n1.31,0\n2.78,11\n")
+    flags = "design", "--given", "so_far.csv", "--m", "3", "--p", "0.1", "--json"
+    rest = run(*flags, "--family", "weibull shape=1 scale=9", "--check")
+    assert (rest["removals"], rest["check"]["failures"]) == ([8, 0, 0], 8)
+    close(rest["value"], 0.3377739, 1e-6)
+    close(run(*flags, "--family", "exponential")["value"], 1 / 8)
+    flags = (
+        "design",
+        "--family",
+        "exponential",
+        "--prior",
+        "rate=gamma(6, 5)",
+        "--n",
+        "6",
+        "--m",
+        "2",
+    )
+    priced = run(*flags, "--criterion", "cost", "--per-unit", "2", "--per-hour", "30", "--json")
+    close(priced["value"], 12 + 30 * (1 / 6 + 1 / 5), 1e-3)  # the prior mean life is 1
+    assert run(*flags, "--max-time", "1.5", "--sure", "0.9", "--json")["overrun"] <= 0.1
+    assert "impossible" in run(*flags, "--per-unit", "2", "--max-cost", "11", status=1)
+    flags = "design", "--family", "exponential rate=1", "--p", "0.1", "--target", "0.205", "--json"
+    assert (run(*flags)["m"], run(*flags, "--criterion", "mse")["m"]) == (5, 6)
+
+
 def test_a_design_flag_is_never_passed_over(run):
     assert "--bounds does not go" in run(
         "design", "--n", "9", "--m", "3", "--bounds", "p=0,1", status=1

@@ -4,6 +4,7 @@ import json
 
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import jaxcens as jc
@@ -63,6 +64,44 @@ def test_a_compromise_plan():
     (cool, low), middle, (hot, high) = laid_out(design)
     assert (*middle, low + high, hot, high) == (190, 20, 40, 220, 16 + (high > 16))
     close(low * MOTOR.at(temp=cool).cdf(8064.0), 16, 1e-5)
+
+
+@more_cases
+@pytest.mark.parametrize("fixed_arms", [(), [2]])
+def test_a_compromise_plan_keeps_its_arms_apart(fixed_arms):
+    options = {"bounds": RANGE, "least_share": 0.2, "fixed_arms": fixed_arms}
+    design = jc.optimal_plan(arms(150, 190, 220), b10(), **options)
+    (cool, low), (warm, middle), (hot, high) = laid_out(design)
+    close([warm, hot, middle], [(cool + hot) / 2, 220, 12])
+    assert cool < 170
+    for shift in (-0.05, 0.05):
+        levels = zip((low, middle, high), (cool + shift, warm + shift / 2, hot), strict=True)
+        other = jc.Arms([(jc.TypeI(int(n), 8064.0), {"temp": x}) for n, x in levels])
+        assert design.value < b10()(other)
+
+
+@slow
+def test_any_optimizer_and_any_function():
+    plan, criterion = jc.Adaptive("2*5", 1.0), D(WEIBULL)
+    for function, optimizer, method in (
+        (criterion, None, "gradient"),
+        (criterion, optax.adam(0.05), "gradient"),
+        (lambda plan: criterion(plan), None, "gradient"),
+        (lambda plan: float(criterion(plan)), None, "finite differences"),
+    ):
+        design = jc.optimal_plan(plan, function, life=WEIBULL, max_time=1.5, optimizer=optimizer)
+        assert design.method == method
+        close([design.expected_time, jc.expected_time(WEIBULL, design.plan)], 1.5, 1e-6)
+    plan, criterion = jc.Inspections(30, [1, 2]), D(jc.Exponential(1.0))
+    for optimizer in (optax.adam(0.05), optax.lbfgs(), jc.newton()):
+        close(
+            jc.optimal_plan(plan, criterion, optimizer=optimizer).plan.times,
+            [1.01758, 2.6112],
+            1e-4,
+        )
+    assert jc.optimal_plan(plan, criterion, optimizer=optax.sgd(0.0)).plan.times[
+        0
+    ] != pytest.approx(1.01758, 1e-3)
 
 
 @slow

@@ -56,7 +56,7 @@ class Precision(Parametric):
 
     def __init__(
         self,
-        life: Lives,
+        life: Lives | Parametric,
         fixed: Fixed = (),
         *,
         at: Mapping[str, object] | None = None,
@@ -267,7 +267,7 @@ class QuantileVariance(Precision):
 
     def __init__(
         self,
-        life: Lives,
+        life: Lives | Parametric,
         p: Numbers | None = None,
         fixed: Fixed = (),
         *,
@@ -324,7 +324,7 @@ class Variance(Precision):
 
     def __init__(self, life: Lives | Parametric, of: Of, fixed: Fixed = ()) -> None:
         self._set(of=of)
-        super().__init__(life, fixed)  # type: ignore[arg-type]
+        super().__init__(life, fixed)
         self._set(of=label_of(of))  # the function has been read, and must not reach compiled code
 
     def _form(self, life: Lifetime, free: tuple[str, ...]) -> Array:

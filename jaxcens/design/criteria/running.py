@@ -31,6 +31,11 @@ def _running(data: LifeTest) -> np.ndarray:
     return np.where(np.asarray(data.times) == now_of(data), data.removed, 0)
 
 
+def running_units(data: LifeTest) -> int:
+    """How many units are on test at the present time."""
+    return int(_running(data).sum())
+
+
 def check_running(data: LifeTest, plan: Plan, family: type[Lifetime]) -> None:
     """Require a test so far, whose running units are enough for the plan of the rest."""
     check_data(data)
@@ -42,7 +47,7 @@ def check_running(data: LifeTest, plan: Plan, family: type[Lifetime]) -> None:
         raise ValueError(
             f"given cannot replan {type(plan).__name__}: replan each arm by itself, with life.at"
         )
-    if plan.n > (running := _running(data).sum()):
+    if plan.n > (running := running_units(data)):
         raise ValueError(
             f"n = {plan.n}, but given has {running} units running: enter them as withdrawn at the "
             f"present time, which is its latest, {now_of(data):g}"

@@ -153,7 +153,7 @@ class OfEstimate(MonteCarlo):
     fixed: tuple[str, ...] = static()  # type: ignore[misc]
 
     def estimands(self) -> dict[str, Of]:
-        return {label_of(self.of): self.of}
+        return {named(self.of): self.of}
 
     def large_sample(self) -> Criterion | None:
         with contextlib.suppress(ValueError):  # an irregular model has none
@@ -201,7 +201,7 @@ class MSE(OfEstimate):
 
     def __init__(
         self,
-        life: Lives,
+        life: Lives | Parametric,
         of: Of,
         fixed: Fixed = (),
         *,
@@ -217,7 +217,7 @@ class MSE(OfEstimate):
 
     @property
     def in_words(self) -> str:
-        return f"the mean squared error of the estimate of {_named(self.of)}"
+        return f"the mean squared error of the estimate of {named(self.of)}"
 
     def _statistic(self, simulation: Simulation) -> Statistic:
         model = model_under(simulation.life, self.fixed)
@@ -277,7 +277,7 @@ class BayesRisk(OfEstimate):
 
     @property
     def in_words(self) -> str:
-        return f"the expected posterior variance of {_named(self.of)}"
+        return f"the expected posterior variance of {named(self.of)}"
 
     def after(self, data: LifeTest) -> Self:
         """The lifetimes are then those of the posterior so far."""
@@ -291,5 +291,6 @@ class BayesRisk(OfEstimate):
         return PosteriorVariance(model, prior, self._quantity(model))
 
 
-def _named(of: Of) -> str:
+def named(of: Of) -> str:
+    """A quantity's name, to print in a sentence."""
     return "your quantity" if label_of(of) == "lambda" else label_of(of)

@@ -1,25 +1,19 @@
-"""Descent by an optax optimiser, within a box and under some limits.
+"""Steps of any optax optimiser, within a box and under some limits.
 
 The optimiser sees the gradient less what the limits in force hold back, and each of its steps is
-projected on to the limits' tangents. So any optimiser serves, and the search slides along a limit
-with no penalty to tune.
+projected on to the limits' tangents. So the search slides along a limit, with no penalty to tune.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
-import jax
 import numpy as np
-import optax
-from jax import Array
 from scipy.optimize import nnls
 
-from jaxcens.core.compiling import jit
 from jaxcens.core.types import Tree
 
 MARGIN = 1e-8  # kept under each limit, relative to it
 _LONGEST = 2.0  # move in a coordinate, in one step
-_STIFFNESS, _TRIES, _MEMORY = 10.0, 12, 30
 
 
 class Point(NamedTuple):
@@ -69,7 +63,7 @@ def _projected(point: Point, move: np.ndarray, box: np.ndarray) -> np.ndarray:
     return (point.x + move).clip(*box)
 
 
-class _Held(NamedTuple):
+class Held(NamedTuple):
     """What the limits and the faces of the box that a point is at do to its gradient."""
 
     gradient: np.ndarray  # what is left of it
@@ -78,7 +72,7 @@ class _Held(NamedTuple):
     room: np.ndarray
 
     @classmethod
-    def of(cls, point: Point, box: np.ndarray, reach: float) -> "_Held":
+    def of(cls, point: Point, box: np.ndarray, reach: float) -> "Held":
         """A limit counts if it is within ``reach``, and a face if the point is on it."""
         (normals, room), limits = _faces(point, box), len(point.figures) - 1
         near = np.where(np.arange(len(room)) < limits, reach * np.linalg.norm(normals, axis=1), 0)
@@ -91,12 +85,6 @@ class _Held(NamedTuple):
     def along(self, move: np.ndarray) -> np.ndarray:
         """The nearest move that ends on all those tangents and faces."""
         return move + np.linalg.lstsq(self.normals, self.room - self.normals @ move)[0]
-
-    def merit(self, point: Point) -> float:
-        """The Lagrangian at these prices, plus a penalty that is of the second order."""
-        height, excess = point.figures[0], point.figures[1:] + MARGIN
-        penalty = _STIFFNESS * np.sum(excess.clip(0) ** 2)
-        return height + self.prices[: len(excess)] @ excess + penalty if point.is_sound else np.inf
 
 
 def within_limits(read: Reader, point: Point, box: np.ndarray) -> Point:
@@ -113,61 +101,6 @@ def within_limits(read: Reader, point: Point, box: np.ndarray) -> Point:
     return point
 
 
-@jit(effort="hasty")
-def _lbfgs(gradient: Array, state: Tree, x: Array, is_fresh: Array) -> tuple[Array, Tree]:
-    optimizer = optax.lbfgs(memory_size=_MEMORY, linesearch=None)
-    state = jax.tree.map(lambda old: old * ~is_fresh, state)  # its first state is all zeros
-    return optimizer.update(gradient, state, x)
-
-
-def _first_state(optimizer: optax.GradientTransformation, x: np.ndarray) -> Tree:
-    shapes = jax.eval_shape(optimizer.init, x)
-    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-
-
-def _line_search(
-    read: Reader, point: Point, held: _Held, move: np.ndarray, box: np.ndarray
-) -> Point:
-    """Shorten a move until it gains, and lengthen it while the way down stays as steep."""
-    longest, best = _LONGEST / abs(move).max(), point
-    share, is_cut = min(1.0, longest), False
-    for _ in range(_TRIES):
-        tried = read(_projected(point, share * move, box))
-        promise = held.gradient @ (tried.x - point.x)
-        if not held.merit(tried) < min(held.merit(best), held.merit(point) + 1e-4 * promise):
-            if best is not point or abs(promise) < 1e-15:
-                break
-            share, is_cut = share / 4, True
-            continue
-        prices = np.append(1, held.prices[: len(point.figures) - 1])
-        best, slope = tried, prices @ tried.slopes @ (tried.x - point.x)
-        if is_cut or share >= longest or slope >= 0.9 * promise:
-            break
-        share = min(4 * share, longest)
-    return best
-
-
-def quasi_newton(read: Reader, point: Point, box: np.ndarray, steps: int, gain: float) -> Point:
-    """Descend by optax's L-BFGS, until five steps together ``gain`` no more than that."""
-    state = _first_state(optax.lbfgs(memory_size=_MEMORY, linesearch=None), point.x)
-    held, is_fresh, gains = _Held.of(point, box, 1e-6), True, []
-    for _ in range(steps):
-        if not abs(held.gradient).max() > 1e-9 and not abs(held.room).max(initial=0) > MARGIN:
-            break
-        update, state = _lbfgs(held.gradient, state, point.x, np.asarray(is_fresh))
-        move = held.along(np.asarray(update))
-        found = _line_search(read, point, held, move, box) if abs(move).max() > 0 else point
-        gains.append(held.merit(point) - held.merit(found))
-        if (found is point and is_fresh) or (len(gains) >= 5 and sum(gains[-5:]) <= gain):
-            return found
-        taken, earlier = found.x - point.x, held
-        point, held = found, _Held.of(found, box, 0.1 * np.linalg.norm(taken) + 1e-6)
-        # What it has learnt holds only under the same limits, and where the height curves upward.
-        is_curved = taken @ (held.gradient - earlier.gradient) > 0
-        is_fresh = not (is_curved and np.array_equal(held.prices > 0, earlier.prices > 0))
-    return point
-
-
 def stepped(
     read: Callable[[np.ndarray, int], Point],
     point: Point,
@@ -181,7 +114,7 @@ def stepped(
     """
     state, trail, reach = None, [point.x], 1e-6
     for step in range(1, steps + 1):
-        held = _Held.of(point, box, reach)
+        held = Held.of(point, box, reach)
         update, state = stepper(held.gradient, state, point, held.prices[: len(point.figures) - 1])
         move = held.along(np.nan_to_num(update).clip(-_LONGEST, _LONGEST))
         if (found := read(_projected(point, move, box), step)).is_sound:

@@ -15,11 +15,16 @@ from jax import Array
 from jaxcens.core.types import AnyArray, Tree
 from jaxcens.design.criteria.precision import Precision
 from jaxcens.design.tuning.coordinates import Coordinates
-from jaxcens.design.tuning.descent import Point, quasi_newton, stepped, within_limits
+from jaxcens.design.tuning.descent import Point, stepped, within_limits
+from jaxcens.design.tuning.quasi_newton import quasi_newton
 from jaxcens.design.tuning.trials import Evaluator, Trial, best
 
 _DIFFERENCE = 1e-7
 _INSIDE = 2e-3  # of the range of a chance, at whose ends a simulation has no gradient
+_NO_GRADIENT = (
+    "the simulated criterion has no unbiased gradient in these settings. Its statistic must be "
+    "continuous in the times, and a plan that withdraws at random must give removal_probabilities"
+)
 
 
 class _Local(NamedTuple):
@@ -103,7 +108,7 @@ class Landscape:
             slopes = np.nan_to_num(trial.slopes, posinf=0, neginf=0) @ mixing
             is_lost = np.isnan(trial.slopes[0, mixing.any(1)]).any() and trial.value < math.inf
             if is_lost and evaluator.is_noisy:
-                raise ValueError(evaluator.no_gradient)
+                raise ValueError(_NO_GRADIENT)
             if not evaluator.in_jax or (is_lost and evaluator.is_own):
                 slopes[0] = self._by_differences(x, trial.value)
             height = np.log(trial.value) if self._is_logged else trial.value / self.unit

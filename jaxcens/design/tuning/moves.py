@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -16,7 +16,14 @@ from jaxcens.design.tuning.trials import Evaluator, Trial, best
 _RANDOM_STARTS, _NOISY_STARTS = 40, 12
 _GAIN = 1e-7
 # The share of the steps that a descent may take, and the gain in five at which it stops.
-_ROUGH, _POLISH, _FINE = (0.15, 1e-4), (0.05, 1e-8), (1.0, 1e-9)
+_ROUGH, _POLISH, _FINE = (0.3, 1e-5), (0.07, 1e-8), (1.0, 1e-9)
+_REPEATS = 3
+_ARRANGEMENTS: tuple[Callable[[np.ndarray], np.ndarray], ...] = (
+    lambda x: np.sort(x)[::-1],
+    lambda x: np.convolve(np.pad(x, 1, "edge"), np.ones(3) / 3, "valid"),
+    lambda x: np.append(x[1:], x[-1]),
+    lambda x: np.append(x[0], x[:-1]),
+)
 
 
 @dataclasses.dataclass
@@ -129,6 +136,23 @@ class Tuner:
             trial, step = (trial, step // 2) if better is None else (better, step)
         return trial
 
+    def _rearranged(self, trial: Trial) -> Trial:
+        """Descend from other arrangements of a row of thresholds, for as long as that gains.
+
+        One that has come to be always or never passed has no gradient to bring it back.
+        """
+        rows = [x for x in self.tuned if x.slot.size > 2 and not x.is_ordered]
+        for arrange in _ARRANGEMENTS if rows and not self.evaluator.is_noisy else ():
+            for _ in range(_REPEATS):
+                layout = trial.layout
+                for setting in rows:
+                    layout = setting.written(layout, arrange(setting.read(layout)))
+                found = self.descend(trial._replace(layout=layout), effort=_ROUGH)
+                if not found.rank < (trial.rank[0], trial.value - _ROUGH[1] * abs(trial.value)):
+                    break
+                trial = found
+        return trial
+
     def _ends(self) -> Iterator[Trial]:
         """Every threshold at 0, and at never, which no descent reaches."""
         size = sum(setting.slot.size for setting in self.tuned)
@@ -153,7 +177,7 @@ class Tuner:
         else:
             chosen = [given, *drawn[: max(starts - 1, 1)]]
             found = best([self.descend(x, is_relaxed, _ROUGH) for x in chosen])
-            found = self.descend(found, is_relaxed)
+            found = self.descend(found if is_relaxed else self._rearranged(found), is_relaxed)
         if is_relaxed:  # an arm's worth per unit changes a little with its size
             found = self.descend(evaluator(self._whole(found.layout, found.units)), True)
             found = self.descend(evaluator(self._whole(found.layout, found.units)))

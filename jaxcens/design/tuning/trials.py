@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcens.core.compiling import jit
+from jaxcens.core.compiling import broadcasting, jit
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.traced_functions import is_built_in
 from jaxcens.core.types import AnyArray, Tree
-from jaxcens.design.criteria.base import Criterion, Parametric, Total
+from jaxcens.design.criteria.base import Criterion, Parametric
 from jaxcens.design.criteria.precision import Precision
 from jaxcens.design.criteria.time_and_cost import Cost, Time
 from jaxcens.design.problem import SLACK, CriterionFunction, DesignProblem, is_simulated, parts_of
@@ -28,7 +28,6 @@ from jaxcens.exact.expectations import duration, expected_time
 from jaxcens.exact.removal_tables import ReadyPlan
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.plans.base import Arm, Plan
-from jaxcens.simulated.gradients import REASONS
 from jaxcens.simulated.simulation import noting_simulation
 
 _MOST_FORWARD = 8  # entries of a step, up to which forward derivatives compile sooner
@@ -71,7 +70,7 @@ class _Problem(Pytree):
     exact: tuple[Criterion | None, ...]
     others: tuple[Callable[[Plan, Array], Array] | None, ...] = static()
     failures: Cost | None
-    limits: AnyArray  # the caps, and the least failures for each free arm
+    limits: AnyArray  # 0 for the value, then the caps, and the least failures for each free arm
     rates: AnyArray  # what turns an amount past its limit into an excess
     parts: ArmTuple
     copies: AnyArray
@@ -104,35 +103,34 @@ class _Problem(Pytree):
                 )
         return jnp.stack([found[i] for i in range(len(parts))])
 
-    def figures(self, step: Array, draw: Array) -> tuple[Array, Array]:
-        """The value and the excess over each limit, and whether the model is identified."""
+    @property
+    def count(self) -> int:
+        """How many ``amounts`` there are."""
+        return len(self.exact) + (self.failures is not None)
+
+    def amounts(self, i: int, draw: Array, step: Array) -> tuple[Array, Array]:
+        """One criterion, or after those the free arms' failures; and if the model is identified."""
         parts, copies = self._moved(self.parts, step), self.copies * (1 + step[-len(self.parts) :])
 
         def total(verb: Callable[..., Tree], life: Lifetime, *more: Hashable) -> Tree:
             if verb in (expected_time, duration):
                 return verb(life, self.frame.with_arms(self._moved(self.arms or (), step)))
-            return jnp.tensordot(
-                copies, self._of_each_part(parts, lambda x: verb(life, x, *more)), 1
-            )
+            each = self._of_each_part(parts, lambda plan: verb(life, plan, *more))
+            return jnp.tensordot(copies, each, 1)
 
-        def measure(exact: Criterion | None, other: Tree, total: Total) -> Array:
-            if exact is not None:
-                return exact.from_totals(self.frame, total)
-            if other is None or self.plan is None:
-                return jnp.zeros(())
+        found, is_identified = jnp.zeros(()), jnp.asarray(True)
+        if self.failures is not None and i == len(self.exact):
+            found = (copies * self._of_each_part(parts, self.failures.failures))[
+                np.array(self.free)
+            ]
+        elif isinstance(exact := self.exact[i], Precision):
+            found, is_identified = exact.judged(total)
+        elif exact is not None:
+            found = exact.from_totals(self.frame, total)
+        elif (other := self.others[i]) and self.plan is not None:
             plan = self.plan.with_arms(self._moved(self.plan.as_arms(), step))
-            return jnp.asarray(other(plan, draw), float).reshape(())
-
-        objective, *caps = zip(self.exact, self.others, strict=True)
-        if isinstance(objective[0], Precision):
-            value, is_identified = objective[0].judged(total)
-        else:
-            value, is_identified = measure(*objective, total), jnp.asarray(True)
-        used = jnp.array([measure(*cap, total) for cap in caps], float)
-        if self.failures is not None:
-            each = copies * self._of_each_part(parts, self.failures.failures)
-            used = jnp.append(used, each[np.array(self.free)])
-        return jnp.append(value, (used - self.limits) * self.rates), is_identified
+            found = jnp.asarray(other(plan, draw), float).reshape(())
+        return jnp.ravel(found), is_identified
 
     @property
     def is_light(self) -> bool:
@@ -147,21 +145,35 @@ class _Problem(Pytree):
         return sum(slot.size for slot in self.slots) + len(self.parts)
 
 
+@broadcasting
 def _figures(problem: _Problem, step: Array) -> Array:
-    return problem.figures(step, jnp.int32(0))[0]
+    """The value, and the excess over each limit."""
+    found = jnp.concatenate(
+        [problem.amounts(i, jnp.int32(0), step)[0] for i in range(problem.count)]
+    )
+    return (found - problem.limits) * problem.rates
 
 
 def _sloped(problem: _Problem, draw: Array, is_forward: bool) -> tuple[Array, Array]:
-    def at(step: Array) -> tuple[Array, tuple[Array, Array]]:
-        found = problem.figures(step, draw)
-        return found[0], found
+    """Those figures in rows, each followed by its slopes. Apart, each takes only its own work."""
 
-    derivative = jax.jacfwd if is_forward else jax.jacrev
-    slopes, (figures, is_identified) = derivative(at, has_aux=True)(jnp.zeros(problem.size))
-    return jnp.c_[figures, slopes], is_identified
+    def rows(i: int) -> tuple[Array, Array]:
+        def at(step: Array) -> tuple[Array, tuple[Array, Array]]:
+            found = problem.amounts(i, draw, step)
+            return found[0], found
+
+        derivative = jax.jacfwd if is_forward else jax.jacrev
+        slopes, (amounts, is_identified) = derivative(at, has_aux=True)(jnp.zeros(problem.size))
+        return jnp.c_[amounts, slopes], is_identified
+
+    tables, flags = zip(*map(rows, range(problem.count)), strict=True)
+    table = jnp.concatenate(tables).at[:, 0].subtract(problem.limits)
+    return table * problem.rates[:, None], flags[0]
 
 
-_PROGRAMS = {x: jit(_sloped, static="is_forward", effort=x) for x in ("hasty", "compile_fast", "batched")}
+_PROGRAMS = {
+    x: jit(_sloped, static="is_forward", effort=x) for x in ("hasty", "compile_fast", "batched")
+}
 
 
 def _as_function(criterion: CriterionFunction, is_redrawn: bool) -> Callable[[Plan, Array], Array]:
@@ -181,8 +193,6 @@ class Evaluator:
     least_failures: float
     tuned: Sequence[TunedSetting]
     resize: bool
-
-    no_gradient = f"the simulated criterion has no unbiased gradient in these settings: either {'. Or '.join(REASONS.values())}"
 
     def __post_init__(self) -> None:
         objective, measures = self.goal.objective, [x for x, _ in self.goal.caps.values()]
@@ -245,8 +255,8 @@ class Evaluator:
             self.exact,
             self.others,
             Cost(timing) if self.least_failures and timing else None,
-            self.limits,
-            self.rates,
+            np.append(0, self.limits),
+            np.append(1, self.rates),
             tuple(parts),
             copies,
             tuple(map(self._ready, layout)) if is_timed else None,
@@ -262,7 +272,9 @@ class Evaluator:
         """With slopes. A simulated objective is that of the ``draw``, on a share of its tests."""
         problem = self._problem(layout, units)
         is_forward = self.modes == [True] or (problem.size <= _MOST_FORWARD and True in self.modes)
-        program = _PROGRAMS["batched" if self.is_noisy else "hasty" if problem.is_light else "compile_fast"]
+        program = _PROGRAMS[
+            "batched" if self.is_noisy else "hasty" if problem.is_light else "compile_fast"
+        ]
         table, is_identified = jax.device_get(program(problem, np.int32(draw), is_forward))
         value = table[0, 0] if self.in_jax else self.value(layout)
         value, *excess = np.nan_to_num([value, *table[1:, 0]], nan=np.inf, posinf=np.inf).tolist()
