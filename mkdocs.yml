@@ -53,6 +53,7 @@ nav:
   - Plan and study:
       - planning.md
       - designing.md
+      - gradients.md
       - studies.md
       - extending.md
   - Look up:

@@ -1,6 +1,7 @@
-"""How do I optimise a design by a goal of my own? Exact results are differentiable, so use optax.
+"""How do I optimise a design by a goal that has no formula? Differentiate its simulation.
 
-The goal is the variance of the log B10 life, plus a price on the time of the last inspection.
+The goal is the real squared error of the fitted log median under an adaptive plan, plus a price on
+the test's time. Each step of optax simulates and fits a thousand fresh tests.
 """
 
 import jax
@@ -13,18 +14,20 @@ jax.config.update("jax_enable_x64", True)
 life = jc.Weibull(shape=1.5, scale=2.0)
 
 
+def outcome(data: jc.LifeTest) -> jax.Array:
+    fitted = jc.fit(jc.Weibull, data).distribution
+    return jnp.log(fitted.ppf(0.5) / life.ppf(0.5)) ** 2 + 0.02 * data.duration
+
+
 @jax.jit
 @jax.value_and_grad
-def loss(log_gaps: jax.Array) -> jax.Array:
-    times = jnp.exp(log_gaps).cumsum()  # positive and in order, whatever the optimiser does
-    plan = jc.Inspections(40, times)
-    return jc.asymptotic_variance(life, plan, lambda x: jnp.log(x.ppf(0.1))) + 0.01 * times[-1]
+def loss(log_threshold: jax.Array, key: jax.Array) -> jax.Array:
+    return jc.expectation(key, life, jc.Adaptive("2*8", jnp.exp(log_threshold)), outcome, 1000)
 
 
-log_gaps, adam = jnp.zeros(3), optax.adam(0.05)
-state = adam.init(log_gaps)
-for _ in range(300):
-    value, gradient = loss(log_gaps)
-    updates, state = adam.update(gradient, state)
-    log_gaps = optax.apply_updates(log_gaps, updates)
-print(f"Inspect at {jnp.exp(log_gaps).cumsum().round(2)}, for a loss of {value:.4f}")
+log_threshold, adam = jnp.zeros(()), optax.adam(optax.cosine_decay_schedule(0.05, 200))
+state = adam.init(log_threshold)
+for key in jax.random.split(jax.random.key(0), 200):
+    updates, state = adam.update(loss(log_threshold, key)[1], state)
+    log_threshold = optax.apply_updates(log_threshold, updates)
+print(f"Stop withdrawing units after {jnp.exp(log_threshold):.2f}")

@@ -229,6 +229,22 @@ class Asked:
         schemes = [r for r in itertools.product(range(5), repeat=4) if sum(r) == 4]
         return min(self.determinant(jc.Progressive(r)) for r in schemes)
 
+    def expectation(self):
+        """The mean of a score is 0, and its gradient is the mean of the score's outer product."""
+
+        def mean(life):
+            return jc.expectation(
+                KEY, life, self.plan, functools.partial(jc.score, self.life), 20_000
+            )
+
+        scores = jax.vmap(functools.partial(jc.score, self.life))(
+            samples(self.life, self.plan, 20_000)
+        )
+        sizes = np.outer(scores.std(0), scores.std(0))
+        close(mean(self.life) / scores.std(0), 0, 0, 0.03)
+        slopes = np.array(list(jax.jacrev(mean)(self.life).params.values()))
+        close(slopes / sizes, np.cov(scores.T) / sizes, 0, 0.1)
+
     def optimal_scheme(self):
         design = jc.optimal_scheme(8, 4, jc.criteria.D(self.life))
         close([design.value, self.determinant(design.plan)], self.best_of_all_schemes(), 1e-6)
@@ -262,6 +278,7 @@ VERBS = {
     "`quantile_interval`": Asked.quantile_interval,
     "`study`": Asked.study,
     "`monte_carlo`": Asked.monte_carlo,
+    "`expectation` and its gradient": Asked.expectation,
     "`expected_time`": Asked.expected_time,
     "`fisher_information`": Asked.information,
     "`optimal_scheme`": Asked.optimal_scheme,

@@ -21,7 +21,7 @@ PRINTS = {
     "inspections": [r"shape +1\.22969", r"are [78]\d% as efficient"],
     "new_family": [r"Chen +2 +-233\.168", r"Weibull +2 +-241\.002"],
     "numpyro_model": [r"shape +1\.[6-9]\d", "divergences: 0"],
-    "optax_design": [r"loss of 0\.0933"],
+    "optax_design": [r"after 0\.[67]\d"],
     "prediction": [r"calibrated +0\.9 +9\.0", r"credible +0\.9 +8\.678"],
     "simulation_table": ["LINEX MSE", r"R +80 +60 +\(20, 0\*59\)"],
     "step_stress": ["then 220 from 46", "is 22798 hours"],

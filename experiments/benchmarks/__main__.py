@@ -5,7 +5,16 @@ import subprocess
 import sys
 
 PARTS = ["waits", "studies", "posteriors", "tables", "regression", "scaling", "exact", "resampling"]
-PARTS += ["searches", "designs", "files", "intervals", "profiles", "devices", "endurance"]
+PARTS += [
+    "searches",
+    "designs",
+    "gradients",
+    "files",
+    "intervals",
+    "profiles",
+    "devices",
+    "endurance",
+]
 
 
 def main() -> None:

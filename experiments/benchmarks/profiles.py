@@ -13,7 +13,7 @@ if __name__ == "__main__":
             functools.partial(jc.study, KEY, life, plan, 10_000, of=of, intervals=["profile"]),
         )
     family = jc.competing(a=jc.Weibull, b=jc.Weibull)
-    inspections = jc.Inspections(60, [2, 4, 6, 8, 10], 0.1)  # type: ignore[call-arg, arg-type]
+    inspections = jc.Inspections(60, [2, 4, 6, 8, 10], 0.1)
     fit = jc.fit(family, jc.sample(KEY, family(1.2, 10.0, 2.5, 8.0), inspections))  # type: ignore[call-arg]
     wanted: dict[str, str | jc.Quantile] = {"a shape": "a_shape", **of}
     for label, one in wanted.items():

@@ -22,7 +22,7 @@ _LONG = 60  # seconds, past which a job is not run again
 
 
 def _run(file: str, job: str) -> None:
-    """Print the time of day at the first answer, the time of a second, the memory and the answer."""
+    """Print the time of day at the first answer, a second call's time, the memory, the answer."""
     work = runpy.run_path(file)["JOBS"][job]
     start, answer, first = time.time(), work(), time.time()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

@@ -119,7 +119,7 @@ def _answer(
     if life is None and (is_drawn or "max_time" in given):
         raise ValueError("--max-time and --plot need --family, to reckon time under")
     criterion, cost = planning.criterion(given), planning.cost(given)
-    caps = _picked(given, "max_time", "sure", "max_cost") | {"cost": cost}
+    caps: dict[str, Any] = _picked(given, "max_time", "sure", "max_cost") | {"cost": cost}
     if question == "target":
         result = jc.cheapest_test(criterion, given["target"], **caps)
         return result, [lambda ax: jc.plot.duration(jc.duration(life, result.plan), ax)]
@@ -182,8 +182,8 @@ def design(
     criterion: Annotated[
         str | None,
         Option(
-            help="D, A, quantile, mse, bayes-risk, cost or interval-mass: by default D, or quantile "
-            "with --p or --use."
+            help="D, A, quantile, mse, bayes-risk, cost or interval-mass: by default D, or "
+            "quantile with --p or --use."
         ),
     ] = None,
     p: Annotated[float | None, Option("--p", help="The quantile that a criterion is of.")] = None,

@@ -23,8 +23,8 @@ def moving_part(tree: T, moving: Moving) -> tuple[Array, Callable[[Array], T]]:
 
     def rebuilt(vector: Array) -> T:
         new = iter(unravel(vector))
-        return structure.unflatten(
-            next(new) if y else x for x, y in zip(leaves, moving, strict=True)
+        return jax.tree.unflatten(
+            structure, (next(new) if y else x for x, y in zip(leaves, moving, strict=True))
         )
 
     return vector, rebuilt

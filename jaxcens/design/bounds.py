@@ -102,7 +102,7 @@ class RuleSearch:
 
 
 def has_single_lives(goal: DesignProblem) -> bool:
-    """Whether no planning values are a batch, for which the best rules would be too many to find."""
+    """Whether no planning values are a batch, whose members' best rules would be too many."""
     criteria = goal.objective, *(measure for measure, _ in goal.caps.values())
     return not any(isinstance(x, Parametric) and x.has_batch for x in criteria)
 

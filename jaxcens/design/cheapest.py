@@ -42,8 +42,8 @@ def cheapest_test(
 ) -> Design:
     """The cheapest n, m and removals that bring a criterion down to a target.
 
-    Each size gets a local search, so the answer is not proven. A large-sample criterion promises too
-    much of a small test. ``criteria.MSE`` does not, and is met with a margin for Monte Carlo error.
+    Each size gets a local search, so the answer is not proven. A large-sample criterion promises
+    too much of a small test. ``criteria.MSE`` does not, and is met with a margin for its own error.
 
     Args:
         criterion: one of ``criteria``, other than ``Simulated``.
@@ -173,8 +173,8 @@ class _Sizes:
         return self.best
 
     def confirmed(self, criterion: MonteCarlo, limit: int) -> Design | None:
-        """Search, simulate what is found, and search again with that ratio, until nothing is new."""
-        (guide, target), tried, passed = self.goal.caps["target"], set(), []
+        """Search, simulate what is found, and search again with that ratio, until it repeats."""
+        (guide, target), tried, passed = self.goal.caps["target"], set(), list[Design]()
         for _ in range(_MOST_ROUNDS):
             self.best = None
             if (found := self.cheapest(limit)) is None or (found.plan in tried and passed):

@@ -90,7 +90,7 @@ class Design(Report, Pytree):
 
     @functools.cached_property
     def expected_time(self) -> float:
-        """The plan's expected duration; or NaN, with no lifetime or for a plan with no exact results."""
+        """The expected duration; or NaN, with no lifetime or for a plan with no exact results."""
         return _exactly(self.goal.time_criterion, self.plan)
 
     @functools.cached_property
@@ -119,8 +119,8 @@ class Design(Report, Pytree):
             return list(self._cautions)
         return [
             *self._cautions,
-            f"Caution: the precision is a large-sample figure, and with {self.expected_failures:.3g} "
-            "failures it may be far too good. Check it by simulation.",
+            f"Caution: the precision is a large-sample figure, which with "
+            f"{self.expected_failures:.3g} failures may be far too good. Check it by simulation.",
         ]
 
     def check(

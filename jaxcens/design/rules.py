@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from typing import cast
 
 import jax
 import numpy as np
@@ -192,4 +193,6 @@ def optimal_rule(
         if rules.tangent is None:
             raise ValueError("the criterion is infinite or undefined for every rule")
         plan = _best_within(goal, rules, rules.tangent)
-        return RuleDesign(plan, float(goal.objective(plan)), "backward induction", goal)
+        return RuleDesign(
+            plan, float(cast(Precision, goal.objective)(plan)), "backward induction", goal
+        )

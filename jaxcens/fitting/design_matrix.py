@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxcens.core.compiling import broadcasting
 from jaxcens.data.covariates import Levels, is_missing, path_of
 from jaxcens.data.labels import Labels
 from jaxcens.data.lifetest import LifeTest
@@ -17,6 +18,7 @@ from jaxcens.models.tree import components_of
 from jaxcens.numerics.logspace import epsilon
 
 
+@broadcasting
 def root_of(xp: ModuleType, names: tuple[str, ...], blocks: list[DesignBlock]) -> Array:
     """The triangular factor of all the blocks together, each with a total weight of 1."""
     pieces = []

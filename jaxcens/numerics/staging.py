@@ -49,22 +49,46 @@ class Stages:
     def first(self, early: object) -> list[Array]:
         """What the second stage needs of the earlier argument."""
         given = dict(zip(self._early, jax.tree.leaves(early), strict=True))
-        return self._run(_leading_to(self._steps, self._passed, set()), given, self._passed)
+        return _run(
+            _leading_to(self._steps, self._passed, set()), self._constants | given, self._passed
+        )
 
     def second(self, passed: Sequence[Array], late: object) -> list[Array]:
         """The result, from that of the first stage and the later argument."""
         given = zip([*self._passed, *self._late], [*passed, *jax.tree.leaves(late)], strict=True)
-        return self._run(self._later, dict(given), self._results)
+        return _run(self._later, self._constants | dict(given), self._results)
 
-    def _run(self, steps: list[JaxprEqn], given: dict[Var, Array], wanted: Tree) -> list[Array]:
-        values = self._constants | given
 
-        def read(atoms: Iterable[Tree]) -> list[Array]:
-            return [x.val if isinstance(x, Literal) else values[x] for x in atoms]
+def hoisted(f: Callable[[Tree], Tree], example: Tree) -> Callable[[Tree], Tree]:
+    """``f``, with all the work that does not depend on its argument done now.
 
-        for step in steps:
-            values.update(zip(step.outvars, evaluate(step, read(step.invars)), strict=True))
-        return read(wanted)
+    It then closes over just the numbers that it needs: ``x[2]``, say, and not the whole of ``x``.
+    """
+    traced, shapes = jax.make_jaxpr(lambda x: f(x), return_shape=True)(example)
+    program, constants = parts_of(traced)
+    known = dict(zip(program.constvars, constants, strict=True))
+    varying = _following(program.eqns, program.invars)
+    later = [step for step in program.eqns if not varying.isdisjoint(step.outvars)]
+    read = [*(x for step in later for x in step.invars), *program.outvars]
+    passed = [x for x in _variables(read) if x not in varying]
+    values = _run(_leading_to(program.eqns, passed, set()), known, passed)
+
+    def rest(argument: Tree) -> Tree:
+        given = zip([*passed, *program.invars], [*values, *jax.tree.leaves(argument)], strict=True)
+        return jax.tree.unflatten(
+            jax.tree.structure(shapes), _run(later, dict(given), program.outvars)
+        )
+
+    return rest
+
+
+def _run(steps: list[JaxprEqn], values: dict[Var, Array], wanted: Tree) -> list[Array]:
+    def read(atoms: Iterable[Tree]) -> list[Array]:
+        return [x.val if isinstance(x, Literal) else values[x] for x in atoms]
+
+    for step in steps:
+        values.update(zip(step.outvars, evaluate(step, read(step.invars)), strict=True))
+    return read(wanted)
 
 
 def _variables(atoms: Iterable[Tree]) -> list[Var]:

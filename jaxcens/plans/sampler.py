@@ -30,8 +30,7 @@ def sample(key: Array, life: Lifetime, plan: Plan) -> LifeTest:
 
     With g units on test, the cumulative hazard rises by Exp(1) / g from one failure to the next. It
     works under ``jit`` and ``vmap``. ``jax.grad`` holds the counts fixed, so it is biased wherever
-    they are random or depend on the times: differentiate ``expected_time`` and the other exact
-    results instead.
+    they are random or depend on the times: differentiate ``expectation`` or an exact result.
 
     Args:
         key: a random key. One key gives the same sample in every release.

@@ -213,12 +213,13 @@ def _pull(run: _Run, times: Array) -> tuple[Array, Array]:
     still = _still(run)
     margins, slopes = jax.jvp(lambda t: _margins(still, t), (times,), (times,))
     is_real = jnp.isfinite(margins) & jnp.isfinite(slopes) & (slopes != 0)
-    slopes, sizes = jnp.where(is_real, slopes, 0), jnp.where(is_real, margins, 1)
+    unit = lax.stop_gradient(1 / jnp.where(is_real, abs(slopes), 1))  # so that no square overflows
+    slopes, sizes = jnp.where(is_real, slopes, 0) * unit, jnp.where(is_real, margins * unit, 1)
     sizes = jnp.where(abs(sizes) > epsilon() * abs(slopes), sizes, epsilon() * slopes)
     ratios = slopes / sizes
     signs = ratios * lax.rsqrt(1 + ratios**2)
     moves = jnp.where(is_real, _margins(run, times), 0) - jnp.where(is_real, margins, 0)
-    return jnp.sum(ratios * signs, 1), -times * jnp.sum(moves * (signs / sizes), 1)
+    return jnp.sum(ratios * signs, 1), -times * jnp.sum(moves * unit * (signs / sizes), 1)
 
 
 def _still(run: _Run) -> _Run:
@@ -231,7 +232,7 @@ def _drift(run: _Run, pace: Array) -> Callable[[Array], Array]:
     each = [
         law.log_time(law.reachable(0.0) + jnp.asarray(_LOG_CUMHAZES, float)) for law in run.laws
     ]
-    x = sum(each) / len(each)
+    x = jnp.mean(jnp.stack(each), 0)
     (first, last), (early, late) = lax.stop_gradient(x), pace * _change(x)
     slope = (late - early) * jnp.where(last > first, 1 / (last - first), 0)
     return lambda t: t * (early + slope * (log(jnp.where(t > 0, t, 1)) - first))
@@ -252,13 +253,14 @@ def _speeds(run: _Run, pace: Array) -> tuple[Array, Array]:
     before = jnp.where(fails, before, times)
     drifted = drift(before)
 
-    def line(t: Array) -> tuple[Array, Array]:
-        """A failure's speed is the first of these times that of the stage before, plus the next."""
-        (nearness, pull), gap = _pull(run, t), (t - before) / t
+    def line(factor: Array) -> tuple[Array, Array]:
+        """With its time scaled, a failure's speed is a share of the one before, plus a rest."""
+        t, gap = factor * times, (factor - before / times) / factor
+        nearness, pull = _pull(run, t)
         share = 1 / (1 + gap * nearness)
         return share, share * (drift(t) - drifted + gap * pull)
 
-    (shares, rest), (share_slopes, rest_slopes) = jax.jvp(line, (times,), (ones,))
+    (shares, rest), (share_slopes, rest_slopes) = jax.jvp(line, (ones,), (ones,))
     is_set = False if limits is None else run.times == limits
     shares = jnp.where(fails, lax.stop_gradient(shares), 1 - is_set)
     rest = jnp.where(fails, rest, 0 if limits is None else jnp.where(is_set, _change(limits), 0))
@@ -268,7 +270,7 @@ def _speeds(run: _Run, pace: Array) -> tuple[Array, Array]:
         return speed, (earlier, speed)
 
     earlier, speeds = scan(follow, _change(start), (shares, rest))[1]
-    slopes = lax.stop_gradient(share_slopes) * earlier + rest_slopes
+    slopes = (lax.stop_gradient(share_slopes) * earlier + rest_slopes) / times
     return speeds, jnp.sum(jnp.where(fails, slopes, 0))
 
 
@@ -319,8 +321,8 @@ def bent(life: Lifetime, padded: PaddedPlan, data: LifeTest, pace: Array) -> tup
     tests, log_weights = zip(*(_bent_run(x, pace) for x in _runs(life, padded, data)), strict=True)
     times = jnp.concatenate([x.times for x in tests])
     since = jnp.concatenate([x.times if x.since is None else x.since for x in tests])
-    since = None if data.since is None else since
-    moved = replaced(data, times=times, since=since, covariates=_covariates(life, padded, data))
+    moved = replaced(data, times=times, covariates=_covariates(life, padded, data))
+    moved = moved if data.since is None else replaced(moved, since=since)
     return moved, cast(Array, sum(log_weights))
 
 
@@ -335,11 +337,8 @@ def unweighted(life: Lifetime, padded: PaddedPlan, data: LifeTest) -> tuple[Arra
         plan, times = run.rules, jnp.where(run.fails, run.times, 1)
         if plan.is_inspected:
             continue
-        margins, slopes = jax.jvp(lambda t, run=run: _plan_margins(run, t), (times,), (times,))
         ends = jnp.array([law.ends[0] for law in run.laws], float)
-        is_first = run.fails | (run.times == 0)
-        found.append(jnp.where((margins == slopes) & is_first[:, None], margins, 0))
-        found.append(jnp.where(ends == 0, ends, 0))
+        found += [jnp.where(x == 0, x, 0) for x in (ends, _plan_margins(run, 0 * times))]
         if plan.withdraws_at_set_times:
             continue
         states, is_open = (times, *run.states[:2]), run.is_open[:, None]

@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxcens.core.loops import scan
 from jaxcens.core.pytree import replaced
+from jaxcens.core.types import AnyArray
 from jaxcens.data.covariates import paths_in
 from jaxcens.data.lifetest import LifeTest
 
@@ -36,7 +37,7 @@ class _Path(NamedTuple):
     ripple: Array
     phase: Array
 
-    def _times(self, s: Array, t: Array) -> Array:
+    def _times(self, s: Array, t: AnyArray) -> Array:
         is_real = (t > 0) & (t < jnp.inf)
         x = jnp.log(jnp.where(is_real, t, 1))
         z = (x - self.center) / self.spread
@@ -63,7 +64,7 @@ def _paths(tests: LifeTest, arms: np.ndarray) -> _Path:
     sizes = np.geomspace(1, 0.03, count) * np.array([[4], [0.5], [0.4]])
     center, spread = jnp.nan_to_num(jnp.nanmean(x)), jnp.nan_to_num(jnp.nanstd(x)).clip(1e-3)
     shared = (jnp.full(count, value) for value in (center, spread))
-    shift, stretch, ripple, phase = *(sizes * draws[:3]), np.pi * draws[3]
+    (shift, stretch, ripple), phase = sizes * draws[:3], np.pi * draws[3]
     if not paths_in(tests.covariates):
         shift = shift[:, None] * np.cos(arms * phase[:, None])
     return _Path(*shared, *(jnp.asarray(x, float) for x in (shift, stretch, ripple, phase)))

@@ -13,7 +13,7 @@ from jax import Array
 from jaxcens.core.checks import as_array, as_floats, as_key, is_traced, whole_number
 from jaxcens.core.compiling import jit
 from jaxcens.core.fields import static
-from jaxcens.core.loops import map_blocks
+from jaxcens.core.loops import map_blocks, varying_alike
 from jaxcens.core.pytree import Pytree, replaced, unchecked
 from jaxcens.core.types import AnyArray, Tree
 from jaxcens.data.lifetest import LifeTest
@@ -56,7 +56,7 @@ class Simulation(Pytree):
     replications: AnyArray
     shares: AnyArray | None = None
     past: LifeTest | None = None  # without the units that run on
-    now: AnyArray | None = None
+    now: Array | None = None
     omits_nan: bool = static(default=False)
     is_long: bool = static(default=False)  # whether a table of quantiles would pay
 
@@ -87,8 +87,9 @@ class Simulation(Pytree):
 
     @property
     def example(self) -> LifeTest:
-        """The shapes of a test as the statistic sees it."""
-        return jax.eval_shape(_first_test, replaced(self, statistic=Statistic()))
+        """Zeros in the form of a test as the statistic sees it."""
+        shapes = jax.eval_shape(_first_test, replaced(self, statistic=Statistic()))
+        return varying_alike(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes), self)
 
     def life_of(self, index: Array) -> Lifetime:
         """The lifetime of one replication."""
@@ -117,7 +118,7 @@ class Simulation(Pytree):
         """A test from ``simulate`` as ``sample`` would give it, after the rows of any past."""
         if not self.padded.plan.has_one_population:
             return in_order(data)
-        if self.past is None:
+        if self.past is None or self.now is None:
             return data
         parts = [self.past, data]
         if data.since is not None:

@@ -9,11 +9,13 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxcens.core.backend import block_lanes
+from jaxcens.core.checks import is_traced
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.traced_functions import TracedFunction
 from jaxcens.core.types import Tree
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.lifetimes.base import Lifetime
+from jaxcens.numerics.staging import hoisted
 
 
 class Statistic(Pytree):
@@ -62,6 +64,8 @@ class OwnStatistic(Statistic):
             raise ValueError(f"statistic must be a function of a LifeTest, got {statistic!r}")
         try:
             function = TracedFunction.of(floats, example)
+            if is_traced(function):  # so that a refusal falls only on the numbers that it reads
+                function = TracedFunction.of(hoisted(floats, example), example)
         except jax.errors.JAXTypeError as error:
             raise ValueError(
                 "statistic must be written in JAX: use jax.numpy, and jnp.where in place of if"
@@ -91,4 +95,4 @@ class OwnStatistic(Statistic):
         for x in shapes:
             parts.append(entries[start : start + x.size].reshape(x.shape + entries.shape[1:]))
             start += x.size
-        return structure.unflatten(parts)
+        return jax.tree.unflatten(structure, parts)

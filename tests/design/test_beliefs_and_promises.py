@@ -164,7 +164,9 @@ def test_a_simulated_criterion_finds_the_exact_optimum():
     capped = jc.optimal_plan(plan, criterion, max_time=0.8)
     assert 0.799 < capped.expected_time <= 0.8
     with pytest.raises(ValueError, match="no unbiased gradient"):
-        jc.optimal_plan(plan, Simulated(WEIBULL, lambda data: data.duration > 2, key=KEY))
+        jc.optimal_plan(
+            plan, Simulated(WEIBULL, lambda data: -jnp.ceil(data.time_on_test), key=KEY)
+        )
 
 
 @slow
@@ -223,7 +225,7 @@ def test_a_check_of_an_exponential_design():
 
 @slow
 def test_the_cheapest_test_that_really_reaches_its_target():
-    """The error of an exponential's rate is (m + 2) / (m - 1) (m - 2): 0.209 at 9, and 0.167 at 10."""
+    """The error of a rate of 1 is (m + 2) / (m - 1) (m - 2): 0.196 at 9, and 0.167 at 10."""
     error = MSE(UNIT, "rate", key=KEY, replications=100_000)
     assert jc.cheapest_test(A(UNIT), 0.19).plan.m == 6
     design = jc.cheapest_test(error, 0.19, max_time=1.0, sure=0.9)

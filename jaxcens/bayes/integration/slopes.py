@@ -58,7 +58,7 @@ def _sloped(inputs: _Inputs, moving: Moving) -> tuple[tuple[Array, Answer], Arra
     pilot, stretch, needed = explored(density, modes, question)
     numbers, rebuilt = moving_part(inputs, moving)
 
-    def block_at(index: Array) -> Block:
+    def block_at(index: Array | int) -> Block:
         return observed(density, modes, question, *placed(modes, stretch, index)[1:])
 
     answer, blocks, totals = settle(block_at, pilot, needed, accuracy)
@@ -68,7 +68,7 @@ def _sloped(inputs: _Inputs, moving: Moving) -> tuple[tuple[Array, Answer], Arra
         return ravel_pytree(own.decisions(pilot.moments(own, totals[1:] / totals[0])))[0]
 
     by_totals, direct = jax.jacfwd(decided, (0, 1))(totals, numbers)
-    has_quantiles, quantiles, window = question.chances is not None, answer.quantiles, 1.0
+    has_quantiles, quantiles, window = question.chances is not None, answer.quantiles, jnp.ones(1)
     if has_quantiles:
         quantiles, window = link(question.scales, quantiles), _WINDOW * _spreads(block_at(0))
 
@@ -84,12 +84,12 @@ def _sloped(inputs: _Inputs, moving: Moving) -> tuple[tuple[Array, Answer], Arra
             moved, _, asked, _ = rebuilt(numbers)
             block = observed(moved, modes, asked, u, log_volumes, is_bulk=False)
             terms = pilot.integrands._replace(question=asked).at(block)
-            terms = jnp.where(counts, terms.signs * jnp.exp(terms.logs - pilot.offsets), 0)
-            if not has_quantiles:
-                return by_totals @ terms.sum(1)
+            sizes = jnp.where(counts, terms.signs * jnp.exp(terms.logs - pilot.offsets), 0)
+            if asked.chances is None:
+                return by_totals @ sizes.sum(1)
             z = ((quantiles + shift)[..., None] - block.readings.linked) / window[:, None]
-            short = (_smoothed_step(z.clip(-9, 9)) - asked.chances[:, None, None]) @ terms[0]
-            return jnp.append(by_totals @ terms.sum(1), short)
+            short = (_smoothed_step(z.clip(-9, 9)) - asked.chances[:, None, None]) @ sizes[0]
+            return jnp.append(by_totals @ sizes.sum(1), short)
 
         return jax.tree.map(jnp.add, so_far, jax.jacrev(sums, (0, 1))(numbers, jnp.zeros(())))
 
@@ -112,4 +112,4 @@ def integrate_with_slopes(
     """``integrate``, in a form that JAX can differentiate once."""
     modes, accuracy = lax.stop_gradient((modes, accuracy))
     figures, answer = _integrated((density, modes, question, accuracy))
-    return Answer(*ravel_pytree(answer[:3])[1](figures), *answer[3:])  # type: ignore[call-arg]
+    return Answer(*ravel_pytree(answer[:3])[1](figures), *answer[3:])

@@ -101,7 +101,7 @@ class Criterion(Pytree):
         """The quantities whose precision it measures, by name."""
         return {}
 
-    def __add__(self, other: object) -> "Criterion":
+    def __add__(self, other: Tree) -> "Criterion":
         if _is_number(other):
             return replaced(whole := Sum.of(self), constant=whole.constant + other)
         if not isinstance(other, Criterion):

@@ -92,7 +92,7 @@ def _entry(life: object) -> tuple[Lifetime, AnyArray | None]:
     leaves = [x.ravel() for x in array_module(life).broadcast_arrays(*leaves)]
     if not len(leaves[0]):
         raise ValueError("life has array parameters with no entries")
-    check_lifetime(typical(batch := structure.unflatten(leaves)))
+    check_lifetime(typical(batch := jax.tree.unflatten(structure, leaves)))
     return batch, np.full(len(leaves[0]), 1 / len(leaves[0]))
 
 

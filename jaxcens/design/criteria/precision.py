@@ -109,7 +109,7 @@ class Precision(Parametric):
 
     @jit
     def _judge(self, informations: Sequence[Array]) -> Array:
-        def value(information: Array, form: Tree) -> Array:
+        def value(information: Tree, form: Tree) -> Array:
             found = self._value(factors := factorize(information), form)
             found = jnp.where(factors.definite, found, jnp.inf)
             return jnp.log(found) if self.average == "geometric" else found

@@ -74,7 +74,7 @@ def rows_so_far(data: LifeTest, family: type[Lifetime], going_on: int) -> LifeTe
 def information_so_far(life: Lifetime, rows: Rows, free: tuple[str, ...]) -> Array:
     """The sum, over the failures seen, of g g', for g the gradient of the log hazard.
 
-    For a failure in an interval over which H rises by d, g is that of log d, times d / 2 sinh(d / 2).
+    For a failure in an interval over which H rises by 2 d, g is that of log d, times d / sinh(d).
     Either way, its mean under any plan is the expected information.
     """
     x = rows.log_times

@@ -1,4 +1,4 @@
-"""Criteria that are means over simulated tests. Each has the unbiased gradient of ``expectation``."""
+"""Criteria that are means over simulated tests, with the gradient of ``expectation``."""
 
 import contextlib
 from collections.abc import Callable, Mapping
@@ -100,8 +100,8 @@ class MonteCarlo(Parametric):
 class Simulated(MonteCarlo):
     """The mean of any statistic of a simulated test, as a criterion.
 
-    Call it on a plan for its value, or ``with_error`` for its Monte Carlo error too. For a gradient,
-    the statistic must be as ``expectation`` says.
+    Call it on a plan for its value, or ``with_error`` for its Monte Carlo error too. For a
+    gradient, the statistic must be as ``expectation`` says.
 
     Args:
         life: the planning lifetime; or several, one with arrays of parameters, or a ``Posterior``.
@@ -168,7 +168,7 @@ class OfEstimate(MonteCarlo):
 def model_under(life: Lifetime, fixed: tuple[str, ...]) -> Model:
     """The model of a planning lifetime's family, with the fixed parameters at their true values."""
     free = free_names(life, fixed)
-    held = {name: x for name, x in life.params.items() if name not in free}
+    held: Tree = {name: x for name, x in life.params.items() if name not in free}
     for name, x in held.items():
         if not is_traced(x) and np.ptp(x) > 0:
             raise ValueError(f"{name} is fixed, so it must be the same in all of a batch of lives")

@@ -45,7 +45,7 @@ def _runners(goal: DesignProblem, n: int, m: int, is_exhaustive: bool) -> np.nda
 
 
 def race(goal: DesignProblem, n: int, m: int, is_exhaustive: bool) -> tuple[Progressive, float]:
-    """The best scheme that is found within the caps, and its value. All share their random numbers."""
+    """The best scheme found within the caps, and its value. All share their random numbers."""
     criterion, schemes = cast(Criterion, goal.objective), _runners(goal, n, m, is_exhaustive)
 
     def values(criterion: Criterion) -> np.ndarray:

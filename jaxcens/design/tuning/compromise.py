@@ -30,7 +30,7 @@ def has_merged_arms(given: ArmTuple, found: ArmTuple) -> bool:
 
 
 def even_spacing(given: ArmTuple, tuned: Sequence[TunedSetting]) -> Ties | None:
-    """Ties that keep the arms in their given order. None unless one stress, in one range, varies."""
+    """Ties that space the arms in their order. None unless one stress varies, in one range."""
     levels = _levels(given)
     own = [x for x in tuned if x.slot.name in levels]
     if len({(x.slot.name, x.low, x.high) for x in own}) != 1 or own[0].low == own[0].high:
@@ -42,7 +42,7 @@ def even_spacing(given: ArmTuple, tuned: Sequence[TunedSetting]) -> Ties | None:
     }
     matrix, vector = np.eye(starts[-1]), np.zeros(starts[-1])
     distinct, ranks = np.unique(stress, return_inverse=True)
-    outer = stress.argmin(), stress.argmax()
+    outer = int(stress.argmin()), int(stress.argmax())
     for arm in places.keys() - set(outer):
         matrix[places[arm]], share = 0, ranks[arm] / (len(distinct) - 1)
         for end, weight in zip(outer, (1 - share, share), strict=True):

@@ -1,4 +1,4 @@
-"""All that a descent moves, as one point in a box: the settings, and the arms' shares of the units."""
+"""All that a descent moves, as a point in a box: the settings, and the arms' shares of units."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ Ties = tuple[np.ndarray, np.ndarray]
 
 @dataclasses.dataclass(frozen=True)
 class Coordinates:
-    """With ``fewest``, the units that the ``free`` arms have beyond those are shared in fractions."""
+    """With ``fewest``, the units that ``free`` arms have beyond those are shared in fractions."""
 
     tuned: Sequence[TunedSetting]
     layout: ArmTuple

@@ -36,7 +36,7 @@ class Point(NamedTuple):
 
 Reader: TypeAlias = Callable[[np.ndarray], Point]
 Stepper: TypeAlias = Callable[[np.ndarray, Tree, Point, np.ndarray], tuple[np.ndarray, Tree]]
-"""From a gradient, a state or None, a point and the limits' prices, to a move and the next state."""
+"""From a gradient, a state or None, a point and the limits' prices, to a move and a new state."""
 
 
 def _faces(point: Point, box: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -30,7 +30,7 @@ _NO_GRADIENT = (
 class _Local(NamedTuple):
     """The problem about one point, for an optimiser that makes searches of its own."""
 
-    figures: Callable[[Array], Array]
+    figures: Callable[..., Array]
     mixing: AnyArray
     box: AnyArray
     prices: AnyArray
@@ -59,7 +59,11 @@ class OwnOptimizer:
                     raise ValueError("this optimizer needs a criterion that is written in JAX")
                 return local.lagrangian(y, x)
 
-            return whole.update(gradient, state, x, value=value, grad=gradient, value_fn=value_fn)
+            step = functools.partial(whole.update, value=value, grad=gradient, value_fn=value_fn)
+            try:
+                return step(gradient, state, x)
+            except TypeError:  # as ``newton`` does, for want of what few others would use
+                return step(gradient, state, x, hessian=jax.hessian(value_fn)(x))
 
         self.init, self.update = jax.jit(whole.init), jax.jit(update)
 
@@ -71,7 +75,7 @@ def adam_for(steps: int) -> OwnOptimizer:
 
 @dataclasses.dataclass
 class Landscape:
-    """The criterion and the limits as functions of some coordinates, on scales that have no units."""
+    """The criterion and the limits as functions of some coordinates, on scales with no units."""
 
     evaluator: Evaluator
     coordinates: Coordinates

@@ -232,7 +232,7 @@ def optimal_plan(
         search = Tuner(
             evaluator, tuned, [x for x in names if x in WITHDRAWALS], least, layout, own, steps
         )
-        trial, cautions = search.run(starts), ()
+        trial, cautions = search.run(starts), tuple[str, ...]()
         if (least_share or least_failures) and has_merged_arms(layout, trial.layout):
             if ties := even_spacing(layout, tuned):
                 trial = dataclasses.replace(search, ties=ties).run(starts)

@@ -154,7 +154,7 @@ def _figures(problem: _Problem, step: Array) -> Array:
     return (found - problem.limits) * problem.rates
 
 
-def _sloped(problem: _Problem, draw: Array, is_forward: bool) -> tuple[Array, Array]:
+def _sloped(problem: _Problem, draw: Tree, is_forward: bool) -> tuple[Array, Array]:
     """Those figures in rows, each followed by its slopes. Apart, each takes only its own work."""
 
     def rows(i: int) -> tuple[Array, Array]:
@@ -180,7 +180,7 @@ def _as_function(criterion: CriterionFunction, is_redrawn: bool) -> Callable[[Pl
     """A function that is new to JAX, so that it is traced as it is now."""
     if is_redrawn and isinstance(criterion, Criterion):
         return lambda plan, draw: criterion.rerun(draw, _SHARE)(plan)
-    return lambda plan, draw: criterion(plan)  # type: ignore[arg-type, return-value]
+    return lambda plan, draw: criterion(plan)  # type: ignore[return-value]
 
 
 @dataclasses.dataclass
@@ -207,7 +207,7 @@ class Evaluator:
         self.rates = np.where(np.arange(len(self.limits)) < len(caps), 1, -1) / np.where(
             self.limits, abs(self.limits), 1
         )
-        criteria = [objective, *measures]
+        criteria: list[Tree] = [objective, *measures]
         self.exact = tuple(x if parts_of(x) and not is_simulated(x) else None for x in criteria)
         self.others = tuple(
             _as_function(x, i == 0) if own is None and (i or self.in_jax) else None

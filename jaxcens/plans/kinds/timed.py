@@ -137,6 +137,8 @@ class Inspections(Timed):
 
     is_inspected = True
 
+    __init__ = Timed.__init__
+
     def sample_rows(self) -> int:
         return len(self.times)
 
@@ -173,6 +175,8 @@ class ProgressiveTypeI(Timed):
     >>> ProgressiveTypeI(30, times=[100, 200, 400], removals=[5, 5])
     ProgressiveTypeI(n=30, times=[100, 200, 400], removals=[5, 5])
     """
+
+    __init__ = Timed.__init__
 
     def sample_rows(self) -> int:
         return self.m + len(self.times)
