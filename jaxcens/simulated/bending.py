@@ -55,12 +55,16 @@ from jaxcens.plans.padding import PaddedArms, PaddedPlan
 from jaxcens.simulated.crossings import Crossings, crossings_of
 
 _LOG_CUMHAZES = np.array([-2.5, -0.5])  # of the two quantiles that the drift follows
+_FEW_KNOTS = 4
 
 
+@jax.custom_jvp
 def _change(x: Array) -> Array:
-    """0, with the derivative of x. What is infinite does not move."""
-    x = jnp.where(jnp.isfinite(x), x, 0)
-    return x - lax.stop_gradient(x)
+    """0, with the derivative of x. Since x itself is not needed, it is never computed."""
+    return jnp.zeros_like(x)
+
+
+_change.defjvp(lambda x, dx: (jnp.zeros_like(*x), *dx))
 
 
 class _Run(NamedTuple):
@@ -168,41 +172,50 @@ def _is_piecewise(law: Law) -> bool:
     if law.recipe:
         return any(map(_is_piecewise, cast(Recipe, law.recipe).laws(law.life)))
 
-    def margins(t: Array, life: Lifetime) -> Array:
+    def margins(t: Array, life: Lifetime) -> list[Array]:
         names = law.sources or [IN_LOG_TIME]
         return crossings_of(lambda t, x, _: [law.call(k, x, t) for k in names], t, life).margins
 
-    return jax.eval_shape(margins, jnp.ones(()), law.life).size > 0
+    return bool(jax.eval_shape(margins, jnp.ones(()), law.life))
 
 
-def _life_margins(law: Law, time: Array) -> Array:
+def _life_margins(law: Law, time: Array) -> list[Array]:
     """Those of the support's ends, and of any breaks in the hazard, declared or not."""
     ends = [x for x in law.ends if not (isinstance(x, int | float) and x in (0, np.inf))]
-    margins = time - jnp.array([*ends, *map(jnp.exp, law.breaks())], float)
+    margins = [time - x for x in (*ends, *map(jnp.exp, law.breaks()))]
     if not _is_piecewise(law):
         return margins
     found = crossings_of(lambda t, life, _: Law(life, law.hooks).cumulative(log(t)), time, law.life)
-    return jnp.append(margins, found.margins)
+    return margins + found.margins
 
 
-def _plan_margins(run: _Run, times: Array) -> Array:
-    found = [jnp.zeros((len(times), 0))]
-    if (limits := run.limits) is not None:
-        found.append((times - limits)[:, None])
-    if not run.rules.withdraws_at_set_times:
-        i, spare, _ = run.states
-        each = jax.vmap(lambda *x: _rule_crossings(run.rules, *x).margins)(times, i, spare)
-        found.append(jnp.where((i < run.padded.m - 1)[:, None], each, jnp.inf))
+def _plan_margins(run: _Run, times: Array) -> list[Array]:
+    """Those of the deadlines or set times, and of the rule for withdrawals."""
+    plan, limits = run.rules, run.limits
+    found = [] if limits is None else [times - limits]
+    if plan.withdraws_at_set_times:
+        return found
+
+    def at_failure(time: Array, i: Array, spare: Array) -> list[Array]:
+        margins = _rule_crossings(plan, time, i, spare).margins
         if limits is not None:  # past the next deadline, a failure ends the test itself
-            following = jnp.append(limits[1:], jnp.inf)
-            found.append((times - jnp.where(following == limits, jnp.inf, following))[:, None])
-    return jnp.concatenate(found, 1)
+            own, following = plan.deadline(i), plan.deadline(jnp.minimum(i + 1, plan.m - 1))
+            margins.append(time - jnp.where(following == own, jnp.inf, following))
+        return [jnp.where(i < run.padded.m - 1, x, jnp.inf) for x in margins]
+
+    return found + jax.vmap(at_failure)(times, *run.states[:2])
 
 
-def _margins(run: _Run, times: Array) -> Array:
-    """[stage, knot]: for a failure at these times, functions that are 0 at each of its knots."""
-    found = [jax.vmap(functools.partial(_life_margins, law))(times) for law in run.laws]
-    return jnp.concatenate([*found, _plan_margins(run, times)], 1)
+def _margins(run: _Run, times: Array) -> list[Array]:
+    """For a failure at these times, functions that are 0 at its knots, by stage on the last axis.
+
+    A few stay apart, since XLA is slow to sum along a short axis.
+    """
+    found = [x for law in run.laws for x in jax.vmap(functools.partial(_life_margins, law))(times)]
+    found += _plan_margins(run, times)
+    if len(found) <= _FEW_KNOTS and all(x.ndim == 1 for x in found):
+        return found
+    return [jnp.concatenate([x.reshape(len(times), -1).T for x in found])]
 
 
 def _pull(run: _Run, times: Array) -> tuple[Array, Array]:
@@ -210,16 +223,20 @@ def _pull(run: _Run, times: Array) -> tuple[Array, Array]:
 
     A knot's nearness is the time over its distance, and falls away faster once that is below 1.
     """
-    still = _still(run)
-    margins, slopes = jax.jvp(lambda t: _margins(still, t), (times,), (times,))
-    is_real = jnp.isfinite(margins) & jnp.isfinite(slopes) & (slopes != 0)
-    unit = lax.stop_gradient(1 / jnp.where(is_real, abs(slopes), 1))  # so that no square overflows
-    slopes, sizes = jnp.where(is_real, slopes, 0) * unit, jnp.where(is_real, margins * unit, 1)
-    sizes = jnp.where(abs(sizes) > epsilon() * abs(slopes), sizes, epsilon() * slopes)
-    ratios = slopes / sizes
-    signs = ratios * lax.rsqrt(1 + ratios**2)
-    moves = jnp.where(is_real, _margins(run, times), 0) - jnp.where(is_real, margins, 0)
-    return jnp.sum(ratios * signs, 1), -times * jnp.sum(moves * unit * (signs / sizes), 1)
+
+    def of_knots(moving: Array, margins: Array, slopes: Array) -> list[Array]:
+        is_real = jnp.isfinite(margins) & jnp.isfinite(slopes) & (slopes != 0)
+        unit = lax.stop_gradient(1 / jnp.where(is_real, abs(slopes), 1))  # so no square overflows
+        slopes, sizes = jnp.where(is_real, slopes, 0) * unit, jnp.where(is_real, margins * unit, 1)
+        inverses = 1 / jnp.where(abs(sizes) > epsilon(), sizes, epsilon())
+        signs = slopes * inverses * lax.rsqrt(1 + (slopes * inverses) ** 2)
+        moves = jnp.where(is_real, moving, 0) - jnp.where(is_real, margins, 0)
+        both = slopes * inverses * signs, moves * (unit * signs * inverses)
+        return [x if x.ndim == 1 else x.sum(0) for x in both]
+
+    still = jax.jvp(functools.partial(_margins, _still(run)), (times,), (times,))
+    nearness, pulls = zip(*map(of_knots, _margins(run, times), *still), strict=True)
+    return sum(nearness), -times * sum(pulls)
 
 
 def _still(run: _Run) -> _Run:
@@ -228,40 +245,42 @@ def _still(run: _Run) -> _Run:
 
 
 def _drift(run: _Run, pace: Array) -> Callable[[Array], Array]:
-    """The speed at each time that is linear in log time, and keeps up with two quantiles."""
+    """The speed of each log time that is linear in it, and keeps up with two quantiles."""
     each = [
         law.log_time(law.reachable(0.0) + jnp.asarray(_LOG_CUMHAZES, float)) for law in run.laws
     ]
     x = jnp.mean(jnp.stack(each), 0)
     (first, last), (early, late) = lax.stop_gradient(x), pace * _change(x)
     slope = (late - early) * jnp.where(last > first, 1 / (last - first), 0)
-    return lambda t: t * (early + slope * (log(jnp.where(t > 0, t, 1)) - first))
+    return lambda x: early + slope * (jnp.where(jnp.isfinite(x), x, first) - first)
 
 
-def _speeds(run: _Run, pace: Array) -> tuple[Array, Array]:
+def _speeds(run: _Run, log_times: Array, pace: Array) -> tuple[Array, Array]:
     """The speed of each stage's end, and that of the log of the bend's Jacobian."""
     fails, limits = run.fails, run.limits
     start = jnp.min(jnp.array([law.ends[0] for law in run.laws], float))
     typical = jnp.max(jnp.where(fails, run.times, 0))
     times = jnp.where(fails, run.times, jnp.where(typical > 0, typical, 1))
     ones, drift = jnp.ones_like(times), _drift(run, pace)
-    if not jax.eval_shape(lambda t: _margins(run, t), times).size:
-        speeds, slopes = jax.jvp(drift, (times,), (ones,))
-        latest = jnp.sum(jnp.where(jnp.arange(len(times)) == fails.sum() - 1, speeds, 0))
-        return jnp.where(fails, speeds, latest), jnp.sum(jnp.where(fails, slopes, 0))
+    paces, stretches = jax.jvp(drift, (log_times,), (ones,))
+    if not jax.eval_shape(lambda t: _margins(run, t), times):
+        is_finite = run.times < jnp.inf
+        return jnp.where(is_finite, run.times, 0) * paces, jnp.where(
+            fails, paces + stretches, 0
+        ).sum()
     before = jnp.append(lax.stop_gradient(start), run.times[:-1])
     before = jnp.where(fails, before, times)
-    drifted = drift(before)
+    drifted = before * drift(jnp.append(log(lax.stop_gradient(start)), log_times[:-1]))
 
     def line(factor: Array) -> tuple[Array, Array]:
         """With its time scaled, a failure's speed is a share of the one before, plus a rest."""
         t, gap = factor * times, (factor - before / times) / factor
         nearness, pull = _pull(run, t)
         share = 1 / (1 + gap * nearness)
-        return share, share * (drift(t) - drifted + gap * pull)
+        return share, share * (t * (paces + (factor - 1) * stretches) - drifted + gap * pull)
 
     (shares, rest), (share_slopes, rest_slopes) = jax.jvp(line, (ones,), (ones,))
-    is_set = False if limits is None else run.times == limits
+    is_set = False if limits is None else (run.times == limits) & (limits < jnp.inf)
     shares = jnp.where(fails, lax.stop_gradient(shares), 1 - is_set)
     rest = jnp.where(fails, rest, 0 if limits is None else jnp.where(is_set, _change(limits), 0))
 
@@ -284,16 +303,23 @@ def _inspected_run(run: _Run) -> tuple[LifeTest, Array]:
     each = unchecked(LifeTest, times=times, removed=0 * ones, failed=ones, since=since, cause=cause)
     failing = row_log_likelihood(run.life, Rows.of(each))
     lasting = -run.laws[0].cumulative(log(times))
-    log_weight = data.failed @ _change(failing) + data.removed @ _change(lasting)
+    failing, lasting = (_change(jnp.where(x > -jnp.inf, x, 0)) for x in (failing, lasting))
+    log_weight = data.failed @ failing + data.removed @ lasting
     return replaced(data, times=times, since=since), log_weight
 
 
 def _bent_run(run: _Run, pace: Array) -> tuple[LifeTest, Array]:
     if run.rules.is_inspected:
         return _inspected_run(run)
-    (speeds, log_weight), plan = _speeds(run, pace), run.rules
-    data = replaced(run.data, times=run.data.times + jnp.repeat(speeds, len(run.laws)))
-    log_weight += total_log_likelihood(Rows.of(data), run.life)
+    rows, plan, groups = Rows.of(run.data), run.rules, len(run.laws)
+    is_real = (run.times > 0) & (run.times < jnp.inf)
+    speeds, log_weight = _speeds(run, log(run.times), pace)
+    speeds = _change(speeds)
+    data = replaced(run.data, times=run.data.times + jnp.repeat(speeds, groups))
+    stretches = jnp.repeat(speeds / jnp.where(is_real, run.times, 1), groups)
+    log_weight += total_log_likelihood(
+        rows._replace(log_times=rows.log_times + stretches), run.life
+    )
     if not plan.withdraws_at_set_times and has_removal_chances(plan):
         (i, spare, gone), times = run.states, jnp.where(run.fails, run.times + speeds, 1)
         logs = jax.vmap(lambda *x: log_removal_chance(plan, *x))(i, times, spare, gone)
@@ -338,14 +364,14 @@ def unweighted(life: Lifetime, padded: PaddedPlan, data: LifeTest) -> tuple[Arra
         if plan.is_inspected:
             continue
         ends = jnp.array([law.ends[0] for law in run.laws], float)
-        found += [jnp.where(x == 0, x, 0) for x in (ends, _plan_margins(run, 0 * times))]
+        found += [jnp.where(x == 0, x, 0) for x in (ends, *_plan_margins(run, 0 * times))]
         if plan.withdraws_at_set_times:
             continue
-        states, is_open = (times, *run.states[:2]), run.is_open[:, None]
+        states = times, *run.states[:2]
         is_lost |= _rule_crossings(plan, *(x[0] for x in states)).is_lost
         hidden = jax.vmap(lambda *x, plan=plan: _rule_crossings(plan, *x).hidden)(*states)
-        found.append(jnp.where(is_open, hidden, 0))
         if has_removal_chances(plan):
             chances = jax.vmap(plan.removal_probabilities)(states[1], states[0], states[2])
-            found.append(jnp.where(is_open & (chances == 0), chances, 0))
+            hidden.append(jnp.where(chances == 0, chances, 0))
+        found += [jnp.where(run.is_open[:, None], x.reshape(len(times), -1), 0) for x in hidden]
     return jnp.concatenate([x.ravel() for x in found]), is_lost

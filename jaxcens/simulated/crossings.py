@@ -24,8 +24,8 @@ _UNFOLLOWED = {"sort", "argmax", "argmin", "top_k", "pure_callback", "bitcast_co
 class Crossings(NamedTuple):
     """What a function does with the time, and with a random key."""
 
-    margins: Array
-    hidden: Array  # numbers that meet random ones, and so change a chance that is not known
+    margins: list[Array]
+    hidden: list[Array]  # numbers that meet random ones, and so change a chance that is not known
     is_lost: bool  # whether the time itself does, or goes where no margin can be found
 
 
@@ -86,8 +86,4 @@ def crossings_of(f: Callable[..., Tree], time: Array, fixed: Tree, random: Tree 
     ]
     tracker = _MarginTracker()
     tracker.run(jax.make_jaxpr(lambda *x: f(*x))(time, fixed, random), inputs)
-    margins, hidden = (
-        jnp.concatenate([jnp.zeros(0), *(jnp.ravel(x).astype(float) for x in found)])
-        for found in (tracker.margins, tracker.hidden)
-    )
-    return Crossings(margins, hidden, tracker.is_lost)
+    return Crossings(tracker.margins, tracker.hidden, tracker.is_lost)
