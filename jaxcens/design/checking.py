@@ -82,6 +82,7 @@ class DesignCheck(Report):
 
     Attributes:
         mse: by quantity, the mean squared error of the estimates, in the tests that have any.
+        mse_error: the Monte Carlo standard error of each.
         promised: the large-sample variance of each, or NaN if the plan has no exact results.
         coverage: the share of the default intervals that held the truth.
         failed: the share of the tests whose fit failed.

@@ -279,6 +279,18 @@ def test_the_rest_of_a_test_under_a_rule_a_cost_and_a_check():
     close(rest.plan.times, [2.78 + 1.59362], 1e-5)
 
 
+@slow
+def test_a_simulated_criterion_sees_the_whole_of_a_replanned_test():
+    def loss(data):
+        return data.duration - 0.5 * data.failures + (data.n - 19)
+
+    design = jc.optimal_plan(jc.TypeI(11, 3.0), Simulated(UNIT, loss, key=KEY), given=SO_FAR)
+    exact = jc.optimal_plan(
+        jc.TypeI(11, 3.0), Time(UNIT) - Cost(UNIT, per_failure=0.5), given=SO_FAR
+    )
+    close([design.plan.threshold, design.value + 9], [exact.plan.threshold, exact.value + 9], 0.01)
+
+
 def test_what_cannot_be_replanned():
     for n, criterion, options, message in (
         (12, A(UNIT), {}, "11 units running"),

@@ -24,7 +24,8 @@ from jaxcens.plans.base import Plan
 
 def now_of(data: LifeTest) -> float:
     """The present time."""
-    return float(data.duration)
+    times, failed, removed = map(np.asarray, (data.times, data.failed, data.removed))
+    return float(times[failed + removed > 0].max(initial=0))
 
 
 def _running(data: LifeTest) -> np.ndarray:
