@@ -192,7 +192,9 @@ class Plan(Value):
         return Plan.withdraw(self, i, time, spare, draw)
 
     def _log_chance(self, i: Array, time: Array, spare: Array, gone: Array) -> Array:
-        chance = jnp.asarray(self.removal_probabilities(i, time, spare), float)[gone]
+        chances = jnp.asarray(self.removal_probabilities(i, time, spare), float)
+        counts = jnp.minimum(jnp.arange(len(chances)), spare)  # as the sampler clips them
+        chance = jnp.where(counts == gone, chances, 0).sum() / chances.sum()
         return jnp.log(jnp.where(chance > 0, chance, 1))
 
     def _is_valid(self, spare: Array) -> Array:

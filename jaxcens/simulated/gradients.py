@@ -23,8 +23,10 @@ from jaxcens.core.types import Tree
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.plans.base import Plan
 from jaxcens.simulated.averaging import Averages, Block, Spread, means_of, over_blocks
-from jaxcens.simulated.bending import arm_of_each_row, bent, has_failure_times, unweighted
+from jaxcens.simulated.bending import bent
 from jaxcens.simulated.jumps import PILOT, has_jumps
+from jaxcens.simulated.knots import unweighted
+from jaxcens.simulated.runs import arm_of_each_row, has_failure_times
 from jaxcens.simulated.simulation import Simulation
 
 
@@ -181,7 +183,8 @@ def gradient_of(simulation: Simulation, moving: Moving) -> tuple[tuple[Array, Sp
         # Each value less the mean of all the others.
         excess = (values - means.mean) * means.tests / (means.tests - 1).clip(1)
         excess = jnp.where(means.tests > 1, excess, values)
-        each = block.indices, block.tests, by_data * is_smooth, jnp.where(counts, excess, 0)
+        by_data, excess = jnp.where(is_smooth, by_data, 0), jnp.where(counts, excess, 0)
+        each = block.indices, block.tests, by_data, excess
         gradients = direct + jax.vmap(own.carried, (None, 0, 0, 0, 0))(is_smooth * 1.0, *each)
         return means, so_far[1].added(gradients, counts[..., None])
 

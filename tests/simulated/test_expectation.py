@@ -73,6 +73,14 @@ class Fading(jc.Plan):
         return jnp.array([1 - p, p])
 
 
+class Unscaled(Fading):
+    """The sampler scales these to add up to 1, and clips the count to the one spare unit."""
+
+    def removal_probabilities(self, i, time, spare):
+        half = jnp.exp(-self.rate * time) / 2
+        return self.rate * jnp.array([1 - 2 * half, half, half])
+
+
 class Tossed(jc.Plan):
     p: float = jc.unit_interval()
     limit: float = jc.threshold()
@@ -188,6 +196,12 @@ def test_a_hazard_that_jumps_where_a_parameter_says():
     life = ChangePoint(0.3, 1.2)
     agree(life, jc.TypeII(3, 1), duration, (jax.grad(exact)(life), np.zeros(1)))
 
+    def as_steps(life, plan):
+        stepped = jc.regression(jc.Exponential, rate="x")(jnp.log(life.rate), np.log(5))
+        return jc.expected_time(stepped.at(x=jc.Steps([0, 1], jnp.stack([life.change]))), plan)
+
+    agree(life, ADAPTIVE, duration, jax.grad(as_steps, (0, 1))(life, ADAPTIVE), 2_000_000)
+
 
 @more_cases
 def test_a_rule_that_rounds_the_time():
@@ -196,12 +210,13 @@ def test_a_rule_that_rounds_the_time():
 
 
 @more_cases
-def test_chances_that_change_with_the_time():
+@pytest.mark.parametrize("kind", [Fading, Unscaled])
+def test_chances_that_change_with_the_time(kind):
     def exact(life, plan):
         leaves = 3 * life.rate / (3 * life.rate + plan.rate)
         return (1 / 3 + leaves + (1 - leaves) / 2) / life.rate
 
-    pair = jc.Exponential(0.7), Fading(3, 2, 1.5)
+    pair = jc.Exponential(0.7), kind(3, 2, 1.5)
     agree(*pair, duration, jax.grad(exact, (0, 1))(*pair))
 
 

@@ -62,7 +62,7 @@ class OwnOptimizer:
             step = functools.partial(whole.update, value=value, grad=gradient, value_fn=value_fn)
             try:
                 return step(gradient, state, x)
-            except TypeError:  # as ``newton`` does, for want of what few others would use
+            except TypeError:  # it needs the Hessian, as ``newton`` does
                 return step(gradient, state, x, hessian=jax.hessian(value_fn)(x))
 
         self.init, self.update = jax.jit(whole.init), jax.jit(update)
@@ -116,9 +116,8 @@ class Landscape:
             if not evaluator.in_jax or (is_lost and evaluator.is_own):
                 slopes[0] = self._by_differences(x, trial.value)
             height = np.log(trial.value) if self._is_logged else trial.value / self.unit
-            scales = np.append(
-                trial.value if self._is_logged else self.unit, np.hypot(1, trial.excess)
-            )
+            unit = trial.value if self._is_logged else self.unit
+            scales = np.append(unit, np.hypot(1, trial.excess))
             slopes = np.nan_to_num(slopes / scales[:, None], posinf=0, neginf=0)
         return Point(x, np.append(height, np.arcsinh(trial.excess)), slopes)
 

@@ -156,12 +156,8 @@ class Tuner:
     def _ends(self) -> Iterator[Trial]:
         """Every threshold at 0, and at never, which no descent reaches."""
         size = sum(setting.slot.size for setting in self.tuned)
-        is_closed = (
-            all(setting.is_closed for setting in self.tuned)
-            and self.least is None
-            and not self.ties
-        )
-        for x in (-np.inf, np.inf) if size and is_closed else ():
+        is_closed = all(setting.is_closed for setting in self.tuned) and self.least is None
+        for x in (-np.inf, np.inf) if size and is_closed and not self.ties else ():
             yield self.evaluator(self._coordinates(self.start, False).at(np.full(size, x))[0])
 
     def run(self, starts: int) -> Trial:
