@@ -179,6 +179,19 @@ def test_a_plan_with_no_exact_results_is_tuned_under_a_cap():
     assert "Joint" in str(design)
 
 
+@slow
+def test_a_function_that_would_mislead_the_descent():
+    def by_sample(plan):
+        return (samples(UNIT, plan, 50).duration.mean() - 1) ** 2
+
+    def on_the_host(plan):
+        return float(jc.expectation(KEY, UNIT, plan, lambda data: data.duration, 50))
+
+    assert "calls sample" in jc.optimal_plan(jc.TypeI(3, 0.5), by_sample).cautions[0]
+    with pytest.raises(ValueError, match="must be written in JAX"):
+        jc.optimal_plan(jc.TypeI(3, 0.5), on_the_host)
+
+
 # Promises
 
 

@@ -27,9 +27,13 @@ from jaxcens.design.tuning.trials import Evaluator, Trial
 from jaxcens.exact.removal_tables import exact_plan
 from jaxcens.plans.base import Plan, check_plan
 
+_SAMPLED = (
+    "Caution: the criterion calls sample, whose gradient is biased unless the counts are fixed. "
+    "Use expectation, or criteria.Simulated."
+)
 _MERGED = (
-    "Two arms have nearly the same levels, so they cannot show whether the model is wrong. To keep "
-    "them apart, give each arm its own bounds."
+    "Caution: two arms have nearly the same levels, so they cannot show whether the model is "
+    "wrong. To keep them apart, give each arm its own bounds."
 )
 
 
@@ -232,11 +236,11 @@ def optimal_plan(
         search = Tuner(
             evaluator, tuned, [x for x in names if x in WITHDRAWALS], least, layout, own, steps
         )
-        trial, cautions = search.run(starts), tuple[str, ...]()
+        trial, cautions = search.run(starts), (_SAMPLED,) * evaluator.calls_sample
         if (least_share or least_failures) and has_merged_arms(layout, trial.layout):
             if ties := even_spacing(layout, tuned):
                 trial = dataclasses.replace(search, ties=ties).run(starts)
-            cautions = (_MERGED,) * has_merged_arms(layout, trial.layout)
+            cautions += (_MERGED,) * has_merged_arms(layout, trial.layout)
         found = plan.with_arms(trial.layout)
         _check_found(evaluator, trial, found)
     return tuned_design(found, trial.value, _method_of(evaluator), goal, cautions)

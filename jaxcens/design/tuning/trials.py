@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcens.core.jaxprs import equations_in
 from jaxcens.core.traced_functions import is_built_in
 from jaxcens.core.types import Tree
 from jaxcens.design.criteria.base import Criterion
@@ -19,6 +20,7 @@ from jaxcens.design.tuning.figures import SLOPED, TuningProblem, figures_at
 from jaxcens.design.tuning.settings import ArmTuple, TunedSetting
 from jaxcens.exact.removal_tables import ReadyPlan
 from jaxcens.plans.base import Arm, Plan
+from jaxcens.plans.sampler import simulate
 from jaxcens.simulated.simulation import noting_simulation
 
 _MOST_FORWARD = 8  # entries of a step, up to which forward derivatives compile sooner
@@ -76,6 +78,7 @@ class Evaluator:
         objective, measures = self.goal.objective, [x for x, _ in self.goal.caps.values()]
         self.is_noisy, self.in_jax, self.modes = is_simulated(objective), True, [True, False]
         self.is_own, self.has_differenced = not isinstance(objective, Criterion), False
+        self.calls_sample = False
         if self.is_own:
             self._examine(objective)
         caps = [limit for _, limit in self.goal.caps.values()]
@@ -101,10 +104,12 @@ class Evaluator:
         with noting_simulation() as calls:
             for is_forward, derivative in ((False, jax.jacrev), (True, jax.jacfwd)):
                 try:
-                    jax.eval_shape(derivative(at), 0.0)
+                    program = jax.make_jaxpr(derivative(at))(0.0)
                 except Exception:  # plain Python raises all kinds on tracers; a real fault recurs
                     self.modes.remove(is_forward)
                 else:
+                    names = (step.params.get("name") for step in equations_in(program.jaxpr))
+                    self.calls_sample = not calls and simulate.__name__ in names
                     break
         self.is_noisy, self.in_jax = bool(calls), bool(self.modes)
         if self.is_noisy and not self.in_jax:
