@@ -230,20 +230,16 @@ class Asked:
         return min(self.determinant(jc.Progressive(r)) for r in schemes)
 
     def expectation(self):
-        """The mean of a score is 0, and its gradient is the mean of the score's outer product."""
+        """Its gradient is the covariance of the statistic with the score."""
 
         def mean(life):
-            return jc.expectation(
-                KEY, life, self.plan, functools.partial(jc.score, self.life), 20_000
-            )
+            return jc.expectation(KEY, life, self.plan, lambda data: data.time_on_test, 200_000)
 
-        scores = jax.vmap(functools.partial(jc.score, self.life))(
-            samples(self.life, self.plan, 20_000)
-        )
-        sizes = np.outer(scores.std(0), scores.std(0))
-        close(mean(self.life) / scores.std(0), 0, 0, 0.03)
-        slopes = np.array(list(jax.jacrev(mean)(self.life).params.values()))
-        close(slopes / sizes, np.cov(scores.T) / sizes, 0, 0.1)
+        value, slopes = jax.value_and_grad(mean)(self.life)
+        tests = samples(self.life, self.plan, 4000)
+        scores = gradient(self.hand.of_data(tests), self.hand.truth).T
+        within_error(tests.time_on_test, value)
+        within_error((tests.time_on_test - value)[:, None] * scores, list(slopes.params.values()))
 
     def optimal_scheme(self):
         design = jc.optimal_scheme(8, 4, jc.criteria.D(self.life))

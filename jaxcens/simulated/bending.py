@@ -48,7 +48,7 @@ def _change(x: Array) -> Array:
     return jnp.zeros_like(x)
 
 
-_change.defjvp(lambda x, dx: (jnp.zeros_like(*x), *dx))
+_change.defjvp(lambda x, dx: (jnp.zeros_like(x[0]), dx[0]))
 
 
 def _drift(run: Run, pace: Array) -> Callable[[Array], Array]:

@@ -118,7 +118,7 @@ def pull_of(run: Run, times: Array) -> tuple[Array, Array]:
 
     still = jax.jvp(functools.partial(margins_of, _still(run)), (times,), (times,))
     nearness, pulls = zip(*map(of_knots, margins_of(run, times), *still), strict=True)
-    return sum(nearness), -times * sum(pulls)
+    return functools.reduce(jnp.add, nearness), -times * functools.reduce(jnp.add, pulls)
 
 
 def _still(run: Run) -> Run:

@@ -130,9 +130,8 @@ class Precision(Parametric):
 
         def is_clear(_: Lifetime, information: Array) -> Array:
             sizes = jnp.diag(information) ** 0.5
-            return jnp.all(
-                jnp.array(factorize(information / sizes / sizes[:, None]).pivots) > _LEAST_PIVOT
-            )
+            pivots = factorize(information / sizes / sizes[:, None]).pivots
+            return jnp.all(jnp.array(pivots) > _LEAST_PIVOT)
 
         informations = self.informations(total)
         flags = self._each(is_clear, jax.lax.stop_gradient(self._with_known(informations)))
@@ -142,19 +141,18 @@ class Precision(Parametric):
     def _shapes(self) -> list[tuple[int, ...]]:
         """That of the information for each of the lives."""
         sizes = (len(free_names(life, self.fixed)) for life in self.lives)
-        return [
-            (*jnp.shape(x if x is not None else 0), k, k)
-            for x, k in zip(self.shares, sizes, strict=True)
-        ]
+        batches = (() if x is None else x.shape for x in self.shares)
+        return [(*batch, k, k) for batch, k in zip(batches, sizes, strict=True)]
 
     @property
     def sum_count(self) -> int:
         return sum(map(math.prod, self._shapes))
 
     def scheme_terms(self, units: int, last: Array) -> Array:
-        tables = self._each(
-            lambda x: Segment.of(x, units).information(x, free_names(x, self.fixed))
-        )
+        def by_rank(life: Lifetime) -> Array:
+            return Segment.of(life, units).information(life, free_names(life, self.fixed))
+
+        tables = self._each(by_rank)
         table = jnp.concatenate([jnp.moveaxis(x, -3, 0).reshape(units, -1) for x in tables], 1)
         return jnp.broadcast_to(table, (len(last), *table.shape))
 

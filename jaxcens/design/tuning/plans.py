@@ -114,7 +114,7 @@ def _for_plan(goal: DesignProblem, plan: Plan) -> DesignProblem:
         parts = parts_of(goal.objective)
         measure, limit = goal.caps.get("max_time", (None, 0.0))
         needs_exact = "max_cost" in goal.caps or isinstance(measure, SureTime)
-        if needs_exact or not all(x.is_simulated for x in parts) or (measure and not parts):
+        if needs_exact or (measure and not parts):
             raise
         if measure and goal.planning:
             source = cast(MonteCarlo, parts[0])
@@ -205,6 +205,8 @@ def optimal_plan(
     """
     check_plan(plan)
     layout, bounds, held = plan.as_arms(), dict(bounds or {}), list(fixed_arms)
+    for arm in layout if any(not x.is_simulated for x in parts_of(criterion)) else ():
+        exact_plan(arm.plan)
     names, free = _names(plan, over, bounds), [i for i in range(len(layout)) if i not in held]
     if len(free) + len(set(held)) != len(layout) or not free:
         raise ValueError(f"fixed_arms must be some of 0 to {len(layout) - 1}, and not all: {held}")
