@@ -52,7 +52,7 @@ if __name__ == "__main__":
 
         programs = jax.jit(mean), jax.jit(jax.value_and_grad(mean, (0, 1)))
         cold, warm = np.transpose(
-            [cold_and_warm(functools.partial(f, LIFE, plan)) for f in programs]
+            [cold_and_warm(functools.partial(f, LIFE, plan), 7) for f in programs]
         )
         each = " | ".join(f"{x:.3g}" for x in (*(1e6 * warm / count), warm[1] / warm[0]))
         print(

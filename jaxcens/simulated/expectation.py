@@ -136,7 +136,7 @@ def expectation_gradient(
     def numbers(life: Lifetime, plan: Plan) -> Array:
         return moving_part(replaced(simulation, life=life, padded=PaddedPlan.of(plan)), moving)[0]
 
-    gradient = gradient_of(simulation, moving, with_error=True)[1]
+    gradient = gradient_of(simulation, moving)[1]
     for code, reason in REASONS.items():
         if is_surely(gradient.refusals == code):
             warnings.warn(

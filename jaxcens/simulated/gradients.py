@@ -5,7 +5,6 @@ the statistic less a baseline. That is the mean of the other tests so far, so it
 """
 
 import enum
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -111,21 +110,18 @@ class _Differentiated(Pytree):
         return bent(at.running(at.life_of(index)), at.padded, data, pace)
 
     def carried(
-        self, pace: Array, indices: Array, tests: LifeTest, by_data: Array, excess: Array
+        self, pace: Array, index: Array, data: LifeTest, by_data: Array, excess: Array
     ) -> Array:
-        """For each entry of the statistic, some tests' total gradient through data and weights."""
+        """One test's gradient through its data and its weight, for each entry of the statistic."""
 
-        def flat(numbers: Array, index: Array, data: LifeTest) -> tuple[Array, Array]:
+        def flat(numbers: Array) -> tuple[Array, Array]:
             moved, log_weight = self._bent(numbers, index, data, pace)
             return _floats(moved)[0], log_weight
 
-        def total(numbers: Array) -> Array:
-            floats, log_weights = jax.vmap(flat, (None, 0, 0))(numbers, indices, tests)
-            return jnp.sum(by_data * floats[:, None], (0, 2)) + log_weights @ excess
-
-        # Inspected tests all have the same times, and going forward they share the work on those.
-        is_reversed = has_failure_times(self.simulation.padded)
-        return (jax.jacrev if is_reversed else jax.jacfwd)(total)(self.numbers)
+        if not has_failure_times(self.simulation.padded):  # forward, all the tests share the work
+            by_numbers, score = jax.jacfwd(flat)(self.numbers)
+            return by_data @ by_numbers + excess[:, None] * score
+        return jax.vmap(jax.vjp(flat, self.numbers)[1])((by_data, excess))[0]
 
     def _changes(self, f: Callable[[Array, Array, LifeTest], Tree], tests: LifeTest) -> Array:
         """Whether each number changes what ``f(numbers, index, test)`` gives, for any test."""
@@ -171,14 +167,9 @@ class _Differentiated(Pytree):
         return is_smooth, jnp.where(~is_smooth & self._changes(read, tests), Refusal.JUMP, refusals)
 
 
-@jit(static=("moving", "with_error"), effort="batched")
-def gradient_of(
-    simulation: Simulation, moving: Moving, with_error: bool
-) -> tuple[tuple[Array, Spread], Gradient]:
-    """What ``means_of`` gives, and the gradient in some of the simulation's leaves.
-
-    Its error is known only ``with_error``, since that needs each test's gradient apart.
-    """
+@jit(static="moving", effort="batched")
+def gradient_of(simulation: Simulation, moving: Moving) -> tuple[tuple[Array, Spread], Gradient]:
+    """What ``means_of`` gives, and the gradient in some of the simulation's leaves."""
     own = _Differentiated(simulation, moving)
     pilot = simulation.tests(jnp.arange(PILOT, dtype=jnp.int32))
     is_differentiable = own.is_differentiable(jax.tree.map(lambda x: x[0], pilot))
@@ -192,13 +183,9 @@ def gradient_of(
         # Each value less the mean of all the others.
         excess = (values - means.mean) * means.tests / (means.tests - 1).clip(1)
         excess = jnp.where(means.tests > 1, excess, values)
-        by_data = jnp.where(is_smooth & counts[..., None], by_data, 0)
-        each = block.indices, block.tests, by_data, jnp.where(counts, excess, 0)
-        carried = functools.partial(own.carried, is_smooth * 1.0)
-        if with_error:
-            gradients = direct + jax.vmap(carried)(*jax.tree.map(lambda x: x[:, None], each))
-        else:
-            gradients = direct + carried(*each) / counts.sum(0).clip(1)[:, None]
+        by_data, excess = jnp.where(is_smooth, by_data, 0), jnp.where(counts, excess, 0)
+        each = block.indices, block.tests, by_data, excess
+        gradients = direct + jax.vmap(own.carried, (None, 0, 0, 0, 0))(is_smooth * 1.0, *each)
         return means, so_far[1].added(gradients, counts[..., None])
 
     size, count = simulation.statistic.size, len(own.numbers)
@@ -207,12 +194,11 @@ def gradient_of(
     )
     mean, spread = slopes.finished()
     mean, error = (jnp.where(refusals > 0, jnp.nan, x) for x in (mean, spread.error))
-    error = error if with_error else jnp.full_like(error, jnp.nan)
     return means.finished(), Gradient(mean, error, refusals)
 
 
 def _sloped(simulation: Simulation, moving: Moving) -> tuple[tuple[Array, Spread], Array]:
-    means, gradient = gradient_of(simulation, moving, with_error=False)
+    means, gradient = gradient_of(simulation, moving)
     for code, reason in REASONS.items():
         if is_surely(gradient.refusals == code):
             raise ValueError(f"the gradient of this expectation would be biased: {reason}")

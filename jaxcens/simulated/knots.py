@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcens.core.jaxprs import inputs_read
 from jaxcens.core.traced_functions import is_built_in
 from jaxcens.core.types import Tree
 from jaxcens.data.lifetest import LifeTest
@@ -77,10 +78,11 @@ def _plan_margins(run: Run, times: Array) -> list[Array]:
     found = [] if limits is None else [times - limits]
     if plan.withdraws_at_set_times:
         return found
+    has_many_deadlines = inputs_read(jax.make_jaxpr(lambda i: plan.deadline(i))(0).jaxpr)[0]
 
     def at_failure(time: Array, i: Array, spare: Array) -> list[Array]:
         margins = _rule_crossings(plan, time, i, spare).margins
-        if limits is not None:  # past the next deadline, a failure ends the test itself
+        if has_many_deadlines:  # past the next deadline, a failure ends the test itself
             own, following = plan.deadline(i), plan.deadline(jnp.minimum(i + 1, plan.m - 1))
             margins.append(time - jnp.where(following == own, jnp.inf, following))
         return [jnp.where(i < run.padded.m - 1, x, jnp.inf) for x in margins]

@@ -155,7 +155,8 @@ class Evaluator:
         """With slopes. A simulated objective is that of the ``draw``, on a share of its tests."""
         problem = self._problem(layout, units)
         is_forward = self.modes == [True] or (problem.size <= _MOST_FORWARD and True in self.modes)
-        effort = "batched" if self.is_noisy else "hasty" if problem.is_light else "compile_fast"
+        is_heavy = self.is_noisy or not is_forward
+        effort = "hasty" if problem.is_light else "batched" if is_heavy else "compile_fast"
         table, is_identified = jax.device_get(SLOPED[effort](problem, np.int32(draw), is_forward))
         value = table[0, 0] if self.in_jax else self.value(layout)
         value, *excess = np.nan_to_num([value, *table[1:, 0]], nan=np.inf, posinf=np.inf).tolist()

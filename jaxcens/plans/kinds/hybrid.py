@@ -44,6 +44,8 @@ class Hybrid(Scheduled):
             raise ValueError(f"min_failures must be at most m = {self.m}, got {least}")
 
     def deadline(self, failures: Array) -> Scalar:
+        if not self.min_failures:
+            return self.threshold
         return jnp.where(failures < self.min_failures, jnp.inf, self.threshold)
 
     def _resized_fields(self, n: int, m: int) -> dict[str, object]:
