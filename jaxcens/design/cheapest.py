@@ -81,11 +81,10 @@ def cheapest_test(
             )
         caps = {"target": (guide, float(target)), **goal.caps}
         sizes = _Sizes(dataclasses.replace(goal, objective=price, caps=caps))
-        best = (
-            sizes.confirmed(criterion, limit)
-            if isinstance(criterion, MonteCarlo)
-            else sizes.cheapest(limit)
-        )
+        if isinstance(criterion, MonteCarlo):
+            best = sizes.confirmed(criterion, limit)
+        else:
+            best = sizes.cheapest(limit)
     if best is None:
         raise ValueError(
             f"target = {target:g} is out of reach with max_units = {limit}"

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcens.core.checks import as_floats, as_numbers, check_probability
 from jaxcens.core.traced_functions import TracedFunction
-from jaxcens.core.types import Numbers
+from jaxcens.core.types import Numbers, Tree
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.design.criteria.base import Criterion, Parametric
 from jaxcens.design.criteria.planning_values import Lives
@@ -128,10 +128,15 @@ class DesignProblem:
             raise ValueError(
                 f"max_time counts from the start of the test, so it must be past {now_of(given):g}"
             )
-        caps = {name: (x.after(given), limit) for name, (x, limit) in self.caps.items()}
-        timing = self.time_criterion.after(given)
-        objective = self.objective.after(given)
-        return DesignProblem(objective, timing, caps, self.criterion, self.planning, given)
+        before, planning = self.planning.lives, self.planning.updated(given)
+
+        def later(measure: Tree) -> Tree:
+            is_shared = isinstance(measure, Time) and measure.lives is before
+            return (measure.with_lives_of(planning) if is_shared else measure).after(given)
+
+        caps = {name: (later(x), limit) for name, (x, limit) in self.caps.items()}
+        timing, objective = later(self.time_criterion), self.objective.after(given)
+        return DesignProblem(objective, timing, caps, self.criterion, planning, given)
 
     @property
     def max_time(self) -> float | None:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcens.core.checks import as_array, as_floats, as_key, is_traced, whole_number
+from jaxcens.core.checks import as_array, as_floats, as_key, whole_number
 from jaxcens.core.compiling import jit
 from jaxcens.core.fields import static
 from jaxcens.core.loops import map_blocks, varying_alike
@@ -66,22 +66,19 @@ class Simulation(Pytree):
         key: Array,
         life: Lifetime,
         plan: Plan,
-        replications: int | Array,
+        replications: int,
         pads: bool = False,
         **more: Tree,
     ) -> Self:
         """With no statistic yet. If it ``pads``, one program serves many sizes of plan."""
         check_plan(plan)
-        if (
-            not is_traced(replications)
-            and whole_number("replications", replications) > _MOST_REPLICATIONS
-        ):
+        if whole_number("replications", replications) > _MOST_REPLICATIONS:
             raise ValueError(f"replications must be at most {_MOST_REPLICATIONS:,}")
         if (calls := _CALLS.get()) is not None:
             calls.append(True)
         key = as_key(key)
         padded = for_sampling(plan, key) if pads else PaddedPlan.of(plan)
-        is_long = is_traced(replications) or replications * padded.rows >= 24 * NODES
+        is_long = replications * padded.rows >= 24 * NODES
         count = as_array(replications, np.int32)
         return cls(key, as_floats(life), padded, Statistic(), count, is_long=bool(is_long), **more)
 
@@ -95,9 +92,8 @@ class Simulation(Pytree):
         """The lifetime of one replication."""
         if self.shares is None:
             return self.life
-        place = index.astype(jnp.uint32) * _GOLDEN + jax.random.bits(
-            side_key(self.key, 1), (), "uint32"
-        )
+        start = jax.random.bits(side_key(self.key, 1), (), "uint32")
+        place = start + index.astype(jnp.uint32) * _GOLDEN
         member = jnp.searchsorted(jnp.cumsum(self.shares)[:-1], place.astype(float) / 2.0**32)
         return jax.tree.map(lambda x: x[member], self.life)
 

@@ -116,7 +116,10 @@ def test_the_bayes_risk_of_a_rate_in_closed_form():
     close(risk(design.plan), 3 * 4 / 2**2 / (3 + 4 + 1), 0.015)
     pilot = jc.posterior(jc.Exponential, SO_FAR, jc.priors.Gamma(3, 2))
     expected = 8 * 9 / (2 + SO_FAR.time_on_test) ** 2 / (8 + 3 + 1)
-    close(jc.optimal_scheme(11, 3, risk, given=SO_FAR).value, expected, 0.015)
+    rest = jc.optimal_scheme(11, 3, risk, given=SO_FAR)
+    close(rest.value, expected, 0.015)
+    waits = jc.expected_time(UNIT, rest.plan) * (2 + SO_FAR.time_on_test) / (8 - 1)
+    close(rest.expected_time, 2.78 + waits, 1e-3)  # under the posterior so far
     close(BayesRisk(jc.Exponential, pilot, "rate", key=KEY)(jc.TypeII(11, 3)), expected, 0.03)
     with pytest.raises(ValueError, match="must be proper"):
         BayesRisk(jc.Exponential, jc.priors.Gamma(0, 0), "rate", key=KEY)

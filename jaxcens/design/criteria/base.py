@@ -239,6 +239,14 @@ class Parametric(Criterion):
         for life in self.lives:
             retrace(jax.tree.map(lambda x: x[0], life) if is_batch(life) else life)
 
+    def updated(self, data: LifeTest) -> Self:
+        """With the planning values that some data lead to. Only a prior changes."""
+        return self
+
+    def with_lives_of(self, other: "Parametric") -> Self:
+        """With another criterion's planning values."""
+        return replaced(self, lives=other.lives, weights=other.weights, shares=other.shares)
+
     def after(self, data: LifeTest) -> Self:
         return replaced(self, lives=tuple(survivors(x, now_of(data)) for x in self.lives))
 

@@ -21,6 +21,7 @@ from jaxcens.design.criteria.base import Criterion, Parametric, Total
 from jaxcens.design.criteria.planning_values import Lives, of_prior, typical
 from jaxcens.design.criteria.precision import Variance
 from jaxcens.design.criteria.running import now_of, rows_so_far
+from jaxcens.design.criteria.time_and_cost import Time
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.objectives.likelihood import log_likelihood
 from jaxcens.lifetimes.base import Lifetime, free_names
@@ -89,9 +90,8 @@ class MonteCarlo(Parametric):
 
     def rerun(self, step: Count, share: float) -> Self:
         used = min(max(round(share * self.replications / _FEWEST), 1) * _FEWEST, self.replications)
-        return replaced(
-            self, key=jax.random.fold_in(jax.random.split(self.key)[0], step), _used=used
-        )
+        key = jax.random.fold_in(jax.random.split(self.key)[0], step)
+        return replaced(self, key=key, _used=used)
 
     def large_sample(self) -> Criterion | None:
         return None
@@ -279,11 +279,12 @@ class BayesRisk(OfEstimate):
     def in_words(self) -> str:
         return f"the expected posterior variance of {named(self.of)}"
 
+    def updated(self, data: LifeTest) -> Self:
+        model = model_under(self.lives[0], self.fixed).for_data(data)
+        return self.with_lives_of(Time(Posterior.of(model, data, self.prior, self.key)))
+
     def after(self, data: LifeTest) -> Self:
-        """The lifetimes are then those of the posterior so far."""
-        model, own = model_under(self.lives[0], self.fixed).for_data(data), super().after(data)
-        own._plan_with(Posterior.of(model, data, self.prior, self.key), None)  # noqa: SLF001
-        return own
+        return replaced(self.updated(data), _given=data)
 
     def _statistic(self, simulation: Simulation) -> Statistic:
         model = model_under(self.lives[0], self.fixed)

@@ -136,11 +136,8 @@ def _method_of(evaluator: Evaluator) -> str:
         return "gradient and finite differences" if evaluator.in_jax else "finite differences"
     if evaluator.is_noisy:
         return "stochastic gradient" if evaluator.tuned else "simulation"
-    return (
-        "gradient"
-        if evaluator.tuned or (evaluator.resize and not evaluator.is_own)
-        else "local search"
-    )
+    is_relaxed = evaluator.resize and not evaluator.is_own
+    return "gradient" if evaluator.tuned or is_relaxed else "local search"
 
 
 def optimal_plan(
@@ -227,12 +224,9 @@ def optimal_plan(
             x for name in smooth for x in tuned_settings(layout, free, name, bounds, lives, now)
         ]
         evaluator = Evaluator(plan, goal, free, least_failures, tuned, least is not None)
-        starts = whole_number(
-            "starts", (1 if evaluator.is_noisy else 4) if starts is None else starts
-        )
-        steps = whole_number(
-            "steps", (100 if evaluator.is_noisy else 300) if steps is None else steps
-        )
+        usual_starts, usual_steps = (1, 100) if evaluator.is_noisy else (4, 300)
+        starts = whole_number("starts", usual_starts if starts is None else starts)
+        steps = whole_number("steps", usual_steps if steps is None else steps)
         own = adam_for(steps) if evaluator.is_noisy else None
         own = own if optimizer is None else OwnOptimizer(optimizer, evaluator.in_jax)
         search = Tuner(
