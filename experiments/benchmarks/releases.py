@@ -44,13 +44,18 @@ def _measure(checkout: Path, file: str, job: str) -> tuple[np.ndarray, str]:
     return np.array(figures) - [start, 0, 0], answer
 
 
-def compare(file: str, jobs: Iterable[str], new: Iterable[str] = ()) -> None:
-    """A benchmark's command line. The ``new`` jobs are those that no other release can run."""
-    parser = argparse.ArgumentParser(description=__doc__)
+def command_line(description: str | None) -> argparse.Namespace:
+    """Which jobs to time, against which other release, and how many times."""
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("names", nargs="*", metavar="NAME", help="by default all")
     parser.add_argument("--against", type=Path, metavar="CHECKOUT")
     parser.add_argument("--rounds", type=int, default=1, help="take turns, and give the medians")
-    options = parser.parse_args()
+    return parser.parse_args()
+
+
+def compare(file: str, jobs: Iterable[str], new: Iterable[str] = ()) -> None:
+    """A benchmark's command line. The ``new`` jobs are those that no other release can run."""
+    options = command_line(__doc__)
     print("| job | release | cold, s | again, s | peak MB | answer |\n|---|---|---|---|---|---|")
     for job in options.names or jobs:
         others = [options.against.resolve()] if options.against and job not in new else []

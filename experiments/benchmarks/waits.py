@@ -1,6 +1,5 @@
 """Time to the first answer, in new processes. ``--against CHECKOUT`` times another release too."""
 
-import argparse
 import os
 import subprocess
 import sys
@@ -9,6 +8,8 @@ import time
 from pathlib import Path
 
 import numpy as np
+
+from experiments.benchmarks.releases import command_line
 
 ROOT = Path(__file__).parents[2]
 JOBS = str(Path(__file__).with_name("jobs.py"))
@@ -49,11 +50,7 @@ def seconds(checkout: Path, before: list[str], arguments: list[str]) -> float:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="NAME", help="by default all")
-    parser.add_argument("--against", type=Path, metavar="CHECKOUT")
-    parser.add_argument("--rounds", type=int, default=1, help="take turns, and give the medians")
-    options = parser.parse_args()
+    options = command_line(__doc__)
     print("| job | ours, s | the other release, s | alternative, s |\n|---|---|---|---|")
     for name in options.names or WAITS:
         before, timed, rival = WAITS[name]

@@ -22,7 +22,7 @@ from jaxcens.design.criteria.precision import Precision
 from jaxcens.design.criteria.running import now_of
 from jaxcens.design.criteria.time_and_cost import Cost, chance_of_overrun
 from jaxcens.design.problem import CriterionFunction, DesignProblem, parts_of
-from jaxcens.exact.removal_tables import exact_plan
+from jaxcens.exact.removal_tables import require_exact_results
 from jaxcens.lifetimes.estimands import Of
 from jaxcens.lifetimes.law import Law
 from jaxcens.plans.base import Plan, can_stop_early
@@ -343,8 +343,7 @@ def _measure(criterion: CriterionFunction | None, plan: Plan) -> float:
 def _exactly(criterion: CriterionFunction | None, plan: Plan) -> float:
     """NaN for a plan that has no exact results."""
     try:
-        for arm in plan.as_arms():
-            exact_plan(arm.plan)
+        require_exact_results(plan)
     except ValueError:
         return math.nan
     return _measure(criterion, plan)

@@ -95,13 +95,14 @@ def optimal_scheme(
     with jax.enable_x64(True):
         goal = DesignProblem.of(criterion, life, max_time, cost, max_cost, sure)
         goal = goal.after(given, quickest)
-        if is_simulated(criterion) and method != "branch-and-bound":
+        by_simulation = is_simulated(criterion)
+        if by_simulation and method != "branch-and-bound":
             goal.check_reachable(goal.used(quickest), "by Type-II censoring")
             plan, value = race(goal, quickest.n, quickest.m, method == "exhaustive")
             if not value < np.inf:
                 raise ValueError(_NONE_FEASIBLE.format("that was tried "))
             return Design(plan, value, "simulation", goal)
-        scorer = None if is_simulated(criterion) else SchemeScorer.of(goal, quickest.n, quickest.m)
+        scorer = None if by_simulation else SchemeScorer.of(goal, quickest.n, quickest.m)
         goal.check_reachable(goal.used(quickest), "by Type-II censoring")
         if scorer is None or (method == "branch-and-bound" and not can_branch(scorer)):
             raise ValueError(

@@ -183,3 +183,10 @@ def exact_plan(plan: Plan, repeats: int = 1) -> Plan:
     _check_size(own, type(plan).__name__, repeats)
     check_chances(own)
     return own
+
+
+def require_exact_results(plan: Plan) -> None:
+    """Refuse a plan that ``exact_plan`` refuses, or that has an arm which it does."""
+    check_plan(plan)
+    for arm in plan.as_arms():
+        exact_plan(arm.plan)

@@ -17,7 +17,7 @@ from jaxcens.fitting.batch import fit_each
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.result import Fit
 from jaxcens.lifetimes.base import Lifetime
-from jaxcens.lifetimes.inverse_table import NODES
+from jaxcens.lifetimes.inverse_table import table_pays
 from jaxcens.models.columns import causes_of
 from jaxcens.plans.base import uniforms_needed
 from jaxcens.plans.padding import PaddedPlan
@@ -37,7 +37,7 @@ def simulate_each(
     A likelihood does not need its rows ``ordered``, and to sort those of several arms takes time.
     """
 
-    if len(keys) * padded.rows >= 24 * NODES:  # for fewer draws, a table would not pay
+    if table_pays(len(keys) * padded.rows):
         padded = with_tables(padded, life)
 
     def one(key: Array) -> LifeTest:

@@ -23,6 +23,11 @@ NODES = (_LAST - _FIRST) * _PER_UNIT + 1
 _LAST_WEIGHT = 0.003  # at least that of the seventh difference in Gauss's formula
 
 
+def table_pays(draws: int) -> bool:
+    """Whether so many draws save more root searches than it takes to make a table."""
+    return bool(draws >= 24 * NODES)
+
+
 @jit
 def _at_nodes(life: Member) -> Array:
     return Law(life).sampled_log_time(jnp.asarray(np.exp(np.linspace(_FIRST, _LAST, NODES)), float))

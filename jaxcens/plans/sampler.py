@@ -57,10 +57,13 @@ def sample(key: Array, life: Lifetime, plan: Plan) -> LifeTest:
     return map_rows(functools.partial(trimmed, count=_rows_of(life, plan), axis=0), data)
 
 
-def _rows_of(life: Lifetime, plan: Plan) -> int:
+def rows_per_stage(life: Lifetime, plan: Plan) -> int:
     """An inspection has a row for each cause."""
-    causes = max(len(causes_of(type(life))), 1)
-    return sum(x.sample_rows() * (causes if x.is_inspected else 1) for x, _ in plan.as_arms())
+    return max(len(causes_of(type(life))), 1) if plan.is_inspected else 1
+
+
+def _rows_of(life: Lifetime, plan: Plan) -> int:
+    return sum(x.sample_rows() * rows_per_stage(life, x) for x, _ in plan.as_arms())
 
 
 @jit(effort="run_fast")

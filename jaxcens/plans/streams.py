@@ -15,10 +15,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcens.core.backend import fusion_barrier
+from jaxcens.core.checks import whole_number
 from jaxcens.core.compiling import jit
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _PARITY = 0x1BD11BDA
+_MOST_REPLICATIONS = 2**31 - 2**24
 
 
 def is_counter_based(key: Array) -> bool:
@@ -43,6 +45,12 @@ def _threefry(key: Array, counters: Array) -> tuple[Array, Array]:
             y = ((y << bits) | (y >> (32 - bits))) ^ x
         x, y = x + words[i % 3], y + words[(i + 1) % 3] + np.uint32(i)
     return x, y
+
+
+def check_replications(replications: int) -> None:
+    """Replications are numbered in 32 bits, with room for a last block that runs past the end."""
+    if whole_number("replications", replications) > _MOST_REPLICATIONS:
+        raise ValueError(f"replications must be at most {_MOST_REPLICATIONS:,}")
 
 
 def keys_for(key: Array, indices: Array) -> Array:

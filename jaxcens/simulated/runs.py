@@ -15,15 +15,11 @@ from jaxcens.data.lifetest import LifeTest
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
 from jaxcens.models.built import at_covariates
-from jaxcens.models.columns import causes_of
 from jaxcens.models.levels import as_covariate
-from jaxcens.plans.base import (
-    Plan,
-    deadlines_of,
-    defines,
-)
+from jaxcens.plans.base import Plan, deadlines_of, defines
 from jaxcens.plans.kinds.arms import stacked
 from jaxcens.plans.padding import PaddedArms, PaddedPlan
+from jaxcens.plans.sampler import rows_per_stage
 
 
 class Run(NamedTuple):
@@ -96,8 +92,7 @@ def _groups(life: Lifetime, plan: Plan) -> list[Tree]:
 
 
 def _row_counts(life: Lifetime, plan: PaddedArms) -> np.ndarray:
-    causes = max(len(causes_of(type(life))), 1)
-    return np.array([arm.rows * (causes if arm.plan.is_inspected else 1) for arm in plan.arms])
+    return np.array([arm.rows * rows_per_stage(life, arm.plan) for arm in plan.arms])
 
 
 def arm_of_each_row(life: Lifetime, padded: PaddedPlan, rows: int) -> np.ndarray:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcens.core.checks import as_array, as_floats, as_key, whole_number
+from jaxcens.core.checks import as_array, as_floats, as_key
 from jaxcens.core.compiling import jit
 from jaxcens.core.fields import static
 from jaxcens.core.loops import map_blocks, varying_alike
@@ -19,16 +19,15 @@ from jaxcens.core.types import AnyArray, Tree
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.preparing import in_order
 from jaxcens.lifetimes.base import Lifetime
-from jaxcens.lifetimes.inverse_table import NODES
+from jaxcens.lifetimes.inverse_table import table_pays
 from jaxcens.models.builders.survivors import survivors
 from jaxcens.plans.base import Plan, check_plan
 from jaxcens.plans.padding import PaddedPlan, for_sampling
 from jaxcens.plans.sampler import simulate
-from jaxcens.plans.streams import can_batch, keys_for, side_key
+from jaxcens.plans.streams import can_batch, check_replications, keys_for, side_key
 from jaxcens.simulated.statistics import Statistic
 
 _GOLDEN = np.uint32(2654435769)  # the golden ratio's share of 2 ** 32
-_MOST_REPLICATIONS = 2**31 - 2**24
 _CALLS: ContextVar[list[bool] | None] = ContextVar("calls", default=None)
 
 
@@ -72,15 +71,14 @@ class Simulation(Pytree):
     ) -> Self:
         """With no statistic yet. If it ``pads``, one program serves many sizes of plan."""
         check_plan(plan)
-        if whole_number("replications", replications) > _MOST_REPLICATIONS:
-            raise ValueError(f"replications must be at most {_MOST_REPLICATIONS:,}")
+        check_replications(replications)
         if (calls := _CALLS.get()) is not None:
             calls.append(True)
         key = as_key(key)
         padded = for_sampling(plan, key) if pads else PaddedPlan.of(plan)
-        is_long = replications * padded.rows >= 24 * NODES
+        is_long = table_pays(replications * padded.rows)
         count = as_array(replications, np.int32)
-        return cls(key, as_floats(life), padded, Statistic(), count, is_long=bool(is_long), **more)
+        return cls(key, as_floats(life), padded, Statistic(), count, is_long=is_long, **more)
 
     @property
     def example(self) -> LifeTest:

@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 
 from jaxcens.core.backend import MOST_HELD, block_lanes, lanes_of_batches
-from jaxcens.core.checks import whole_number
 from jaxcens.core.fields import static
 from jaxcens.core.loops import map_blocks
 from jaxcens.core.parallel import Stage, parallel_map
@@ -25,7 +24,7 @@ from jaxcens.fitting.replay import simulate_each
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.plans.base import Plan
 from jaxcens.plans.padding import PaddedPlan
-from jaxcens.plans.streams import can_batch, keys_for
+from jaxcens.plans.streams import can_batch, check_replications, keys_for
 from jaxcens.studies.estimators import Estimator
 from jaxcens.studies.measuring import estimates_of, measure
 from jaxcens.studies.posteriors import PosteriorSpec, PosteriorSummary, summarise_posteriors
@@ -34,7 +33,6 @@ from jaxcens.studies.tally import Columns, Groups, Tally
 from jaxcens.studies.user_statistics import as_shown
 
 Tallied: TypeAlias = tuple[Tally, AnyArray | None]
-MOST_REPLICATIONS = 2**31 - 2**24
 
 
 def chunk_tasks(done: int, replications: int, chunk: int) -> Iterator[tuple[int, int]]:
@@ -42,8 +40,7 @@ def chunk_tasks(done: int, replications: int, chunk: int) -> Iterator[tuple[int,
 
     The last two are of one size, so that a short study does not leave most of its work to one core.
     """
-    if whole_number("replications", replications) > MOST_REPLICATIONS:
-        raise ValueError(f"replications must be at most {MOST_REPLICATIONS:,}")
+    check_replications(replications)
     end = int(replications)
     firsts = range(done, end, chunk)
     last = [(firsts[-2] + end) // 2] if len(firsts) > 1 else firsts

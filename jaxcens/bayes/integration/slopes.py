@@ -76,7 +76,8 @@ def _sloped(inputs: _Inputs, moving: Moving) -> tuple[tuple[Array, Answer], Arra
 
     def add(index: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
         u, log_volumes = placed(modes, stretch, index)[1:]
-        shares = pilot.integrands.at(block_at(index)).logs - pilot.offsets
+        settled = observed(density, modes, question, u, log_volumes)
+        shares = pilot.integrands.at(settled).logs - pilot.offsets
         counts = jnp.any(shares > jnp.log(_NEGLIGIBLE), 0)
         u = jnp.where(counts, u, harmless[:, None])
 

@@ -21,12 +21,12 @@ from jaxcens.core.types import AnyArray, Count, Numbers, Scalar, Tree
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.design.criteria.planning_values import Lives, is_batch, over_members, planning_values
 from jaxcens.design.criteria.running import now_of
-from jaxcens.exact.removal_tables import exact_plan
+from jaxcens.exact.removal_tables import require_exact_results
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.estimands import Of
 from jaxcens.lifetimes.family_checks import retrace
 from jaxcens.models.builders.survivors import survivors
-from jaxcens.plans.base import Plan, check_plan
+from jaxcens.plans.base import Plan
 
 Total: TypeAlias = Callable[..., Tree]
 """``total(verb, life, ...)`` gives an exact result for one lifetime, under the plan in hand."""
@@ -60,9 +60,7 @@ class Criterion(Pytree):
     def __call__(self, plan: Plan) -> Array:
         if not any(isinstance(x, Parametric) and x.has_batch for x in self.parts):
             return self.from_totals(plan, totals_for(plan))
-        check_plan(plan)
-        for arm in plan.as_arms():
-            exact_plan(arm.plan)
+        require_exact_results(plan)
         return _in_one_program(self, plan)
 
     def from_totals(self, plan: Plan, total: Total) -> Array:

@@ -24,7 +24,7 @@ from jaxcens.design.tuning.landscape import OwnOptimizer, adam_for
 from jaxcens.design.tuning.moves import Tuner
 from jaxcens.design.tuning.settings import WITHDRAWALS, ArmTuple, names_in, rules_of, tuned_settings
 from jaxcens.design.tuning.trials import Evaluator, Trial
-from jaxcens.exact.removal_tables import exact_plan
+from jaxcens.exact.removal_tables import require_exact_results
 from jaxcens.plans.base import Plan, check_plan
 
 _SAMPLED = (
@@ -108,8 +108,7 @@ def _check_found(evaluator: Evaluator, trial: Trial, plan: Plan) -> None:
 def _for_plan(goal: DesignProblem, plan: Plan) -> DesignProblem:
     """Under a simulated criterion, a plan with no exact results has its time simulated too."""
     try:
-        for arm in plan.as_arms():
-            exact_plan(arm.plan)
+        require_exact_results(plan)
     except ValueError:
         parts = parts_of(goal.objective)
         measure, limit = goal.caps.get("max_time", (None, 0.0))
@@ -202,8 +201,8 @@ def optimal_plan(
     """
     check_plan(plan)
     layout, bounds, held = plan.as_arms(), dict(bounds or {}), list(fixed_arms)
-    for arm in layout if any(not x.is_simulated for x in parts_of(criterion)) else ():
-        exact_plan(arm.plan)
+    if any(not x.is_simulated for x in parts_of(criterion)):
+        require_exact_results(plan)
     names, free = _names(plan, over, bounds), [i for i in range(len(layout)) if i not in held]
     if len(free) + len(set(held)) != len(layout) or not free:
         raise ValueError(f"fixed_arms must be some of 0 to {len(layout) - 1}, and not all: {held}")
