@@ -30,6 +30,7 @@ from jaxcens.numerics.weighted_quantiles import Bins, Distributions, Histograms,
 MOST_ERROR = 1e-3  # of a figure that is given at all, unless the caller's tolerance is wider
 BLOCK = 512
 _BINNED = 1e-10  # the bins hold any point with this share of an integral
+_TAIL = 0.025  # doubtful mass may all lie in one tail, so a quantile takes it as a share of that
 
 
 class Accuracy(Pytree):
@@ -197,7 +198,7 @@ def settle(
             distributions = Distributions(bins, sums.histograms, sizes[0], window)
             found, own_units, own = distributions.figures(question.chances, question.level, losses)
             values, units = jnp.append(values, found), jnp.append(units, own_units)
-            doubts = jnp.pad(doubts, ((0, 0), (0, found.size)))
+            doubts = jnp.c_[doubts, jnp.tile(doubts[:, :1] / _TAIL, found.size)]
             risks = jnp.array(own).reshape(risks.shape)
         values, units, doubts = fusion_barrier((values, units, doubts))
         before, earlier_shifts, _ = state.figures

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxcens.bayes.log_posterior import LogPosterior
 from jaxcens.core.backend import block_lanes
+from jaxcens.core.loops import scan
 from jaxcens.numerics.linalg import whitening
 from jaxcens.numerics.search.batches import problems_of, run_searches
 from jaxcens.numerics.search.landmarks import WIDEST, peaks_along_axes
@@ -23,6 +24,7 @@ from jaxcens.numerics.search.minimize import Minimizer, SearchResult
 # How far out a coordinate is held, in a batch's searches for ridges. With three parameters the
 # lattice is coarse enough to miss a near one.
 _FAR, _NEAR = (12.0, 200.0), (2.5, 5.0)
+_STEPS_OUT = 3.0, 6.0, 30.0, 200.0  # the same for one posterior
 _HOPELESS = 1e10  # a loss from which such a search would take too many steps, and is not begun
 
 
@@ -76,15 +78,28 @@ class Modes(NamedTuple):
 
 
 def find_modes(density: LogPosterior) -> Modes:
-    """The searches for one posterior."""
+    """The searches for one posterior.
+
+    A family's formula may overflow far from a ridge. So a search that is held farther out starts
+    from where the last one on its axis ended, if the density is higher there.
+    """
     starts = density.starts()
-    moves, held = moves_from(density, starts[0], (3.0, 6.0, 30.0, 200.0))
+    moves, held = moves_from(density, starts[0], _STEPS_OUT)
     origins, held = jnp.concatenate([starts, starts[0] + moves]), jnp.r_[0 * starts, held]
 
-    def search(task: tuple[Array, Array]) -> SearchResult:
-        return Minimizer().run(lambda move: search_loss(density, *task, move), 0 * task[0])
+    def search(
+        reached: Array, task: tuple[Array, Array]
+    ) -> tuple[Array, tuple[Array, SearchResult]]:
+        origin, hold = task
+        onward = jnp.where((hold == 0) & (hold.max() > _STEPS_OUT[0]), reached[0], origin)
+        own, other = lax.map(density, jnp.stack([origin, onward]))
+        origin = jnp.where(jnp.isfinite(other) & ~(own >= other), onward, origin)
+        end = Minimizer().run(lambda move: search_loss(density, origin, hold, move), 0 * origin)
+        return jnp.r_[reached[1:], (origin + end.params)[None]], (origin, end)
 
-    return Modes.of(density, origins, held, lax.map(search, (origins, held)))
+    latest = jnp.tile(starts[0], (starts.shape[1], 1))  # the axes take turns
+    origins, ends = scan(search, latest, (origins, held))[1]
+    return Modes.of(density, origins, held, ends)
 
 
 def find_modes_of_each(densities: LogPosterior, starts: Array, wanted: Array) -> Modes:
