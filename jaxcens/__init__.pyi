@@ -42,11 +42,13 @@ from .exact.expectations import late_probabilities as late_probabilities
 from .exact.expectations import time_ratios as time_ratios
 from .exact.information import asymptotic_variance as asymptotic_variance
 from .exact.information import fisher_information as fisher_information
+from .exact.moments import failure_moments as failure_moments
 from .exact.ranks import rank_coverage as rank_coverage
 from .exact.ranks import rank_mass as rank_mass
 from .exact.series import expected_time_series as expected_time_series
 from .exact.weights import mixture_weights as mixture_weights
 from .files.reader import read as read
+from .fitting.bias import bias_corrected as bias_corrected
 from .fitting.estimation import fit as fit
 from .fitting.objectives.likelihood import log_likelihood as log_likelihood
 from .fitting.objectives.likelihood import observed_information as observed_information
@@ -54,9 +56,12 @@ from .fitting.objectives.likelihood import score as score
 from .fitting.removals import fit_removals as fit_removals
 from .fitting.removals import removal_log_likelihood as removal_log_likelihood
 from .fitting.result import Fit as Fit
+from .intervals.bands import band as band
 from .intervals.conditional import ConditionalEstimator as ConditionalEstimator
 from .intervals.interval import interval as interval
 from .intervals.prediction import prediction_interval as prediction_interval
+from .intervals.regions import Region as Region
+from .intervals.regions import region as region
 from .lifetimes.base import Lifetime as Lifetime
 from .lifetimes.estimands import Hazard as Hazard
 from .lifetimes.estimands import Incidence as Incidence

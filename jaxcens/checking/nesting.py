@@ -115,9 +115,7 @@ def _caution(small: Fit, large: Fit, p_value: Array) -> str | None:
         fault = "a threshold makes the model irregular"
     else:
         return None
-    return (
-        f"The chi-square p-value is not reliable, since {fault}. Give plan and key to simulate it."
-    )
+    return f"The chi-square p-value is not reliable, since {fault}. Give key to simulate it."
 
 
 def likelihood_ratio_test(
@@ -137,9 +135,9 @@ def likelihood_ratio_test(
     Args:
         small: a fit of the smaller model, by likelihood.
         large: a fit of the larger one, to the same data.
-        plan: the plan that gave the data. With it the p-value is simulated under the small model,
-            as it should be for the number of parts in a mixture, or for an irregular threshold.
-        key: a random key for that.
+        plan: the plan that gave the data, to be simulated. By default the data stand in for it.
+        key: a random key. With it the p-value is simulated under the small model, as it should be
+            with few failures, for the number of parts in a mixture, or for an irregular threshold.
         resamples: how many runs to make.
 
     Returns:
@@ -166,19 +164,17 @@ def likelihood_ratio_test(
             "only one of the fits explains the causes, so their likelihoods are of different data: "
             "test competing families against each other, the smaller with shared parameters"
         )
-    padded = None if plan is None and key is None else check_replay(large, plan, key)
+    source = None if plan is None and key is None else check_replay(large, plan, key)
     small, large = with_padding(small), with_padding(large)
     nested, at_limit = _nesting(small, large)
     if is_surely(~nested):
         raise ValueError("small is not a special case of large: rank them by AIC with compare")
     statistic = 2 * jnp.maximum(large.log_likelihood - small.log_likelihood, 0)
-    if padded is not None and key is not None:
-        p_value, failed = simulated_p_value(
-            statistic, _replayed(small, large, padded, key, resamples)
-        )
-        return HypothesisTest(
-            statistic, jnp.where(nested, p_value, jnp.nan), "likelihood-ratio", df, failed
-        )
+    if source is not None and key is not None:
+        others = _replayed(small, large, source.padded, key, resamples)
+        p_value, failed = simulated_p_value(statistic, others)
+        p_value = jnp.where(nested, p_value, jnp.nan)
+        return HypothesisTest(statistic, p_value, "likelihood-ratio", df, failed, note=source.note)
     p_value = chi2.sf(statistic, df)
     mixed = (p_value + (chi2.sf(statistic, df - 1) if df > 1 else 0)) / 2
     p_value = jnp.where(nested, jnp.where(at_limit, mixed, p_value), jnp.nan)

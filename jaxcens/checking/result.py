@@ -17,6 +17,7 @@ class HypothesisTest(Report, Pytree):
     df: int | None = static(default=None)
     failed: Array | None = None
     caution: str | None = static(default=None)
+    note: str | None = static(default=None)
 
     def _title(self) -> str:
         return f"{self.method} test"
@@ -25,10 +26,10 @@ class HypothesisTest(Report, Pytree):
         return {name: value for name, value in vars(self).items() if value is not None}
 
     def _rows(self) -> list[Row]:
-        return rows_of(**{name: x for name, x in self._facts().items() if name != "caution"})
+        return rows_of(**{k: x for k, x in self._facts().items() if k not in ("caution", "note")})
 
     def _notes(self) -> list[str]:
-        return [self.caution] if self.caution else []
+        return [text for text in (self.note, self.caution) if text]
 
 
 def simulated_p_value(seen: Array, others: Array) -> tuple[Array, Array]:

@@ -45,8 +45,9 @@ def fit(
     interval: Annotated[
         str | None,
         Option(
-            help="log (the default), wald, profile, percentile, bootstrap-t, exact or "
-            "exact-conditional. With --prior: credible (the default) or hpd."
+            help="log (the default), or with few failures calibrated. Also wald, profile, pivotal, "
+            "percentile, bootstrap-t, bca, exact, exact-conditional and chi-square. With --prior: "
+            "credible (the default) or hpd."
         ),
     ] = None,
     level: options.Level = 0.95,
@@ -54,7 +55,11 @@ def fit(
     at: options.At = None,
     quantile: options.Quantile = None,
     method: Annotated[
-        str, Option(help="likelihood, spacings, least-squares or weighted-least-squares.")
+        str,
+        Option(
+            help="likelihood, spacings, least-squares, weighted-least-squares, cramer-von-mises, "
+            "rank-regression, blue or approximate."
+        ),
     ] = "likelihood",
     prior: options.Prior = None,
     loss: options.Loss = None,
@@ -74,6 +79,7 @@ def fit(
     \b
     Examples:
       jaxcens fit insulating_fluid --family weibull --quantile 0.1 --plot fit.png
+      jaxcens fit insulating_fluid --quantile 0.1 --interval calibrated --side lower
       jaxcens fit test.xlsx --family exponentiated-weibull --fix scale=1 --json
       jaxcens fit no_failures.csv --family weibull --fix shape=2 --at 500
       jaxcens fit motor_insulation --terms "arrhenius(temp)" --use temp=130 --plot motors.png
@@ -85,6 +91,8 @@ def fit(
     from jaxcens.cli import bayes, building, parsing
     from jaxcens.core.reporting.report import Row, Table, notes_of, title_of
     from jaxcens.fitting.result import has_only_a_bound, irregularity
+    from jaxcens.intervals.cautions import few_failures
+    from jaxcens.intervals.methods import SIMULATED
 
     data, base = building.with_steps(parsing.data(file, reading), steps), parsing.family(family)
     in_use = building.setting("--use", use)
@@ -110,7 +118,7 @@ def fit(
         output.show(bayes.table(belief, asked, losses, interval, level, side), shown, data)
         return
     interval = interval or "log"
-    if plan is None:
+    if plan is None and interval not in SIMULATED:
         _compile_quickly(data)
     result = jc.fit(kind, data, fixed=parsing.held(fix), method=method)
     facts = result.to_dict() | {"family": parsing.name_of(base), "model": kind.__name__}
@@ -120,7 +128,8 @@ def fit(
             output.show(Table("", result.rows(), [], facts), data=data)
         raise ValueError(f"the fit to {title_of(data)} did not converge, {result.status}")
     wanted = building.quantities(result, at or (), quantile or (), in_use)
-    replay: Row = {"plan": parsing.plan(plan), "key": parsing.key(seed)} if plan else {}
+    replay: Row = {"plan": parsing.plan(plan) if plan else None}
+    replay |= {"key": parsing.key(seed)} if interval in SIMULATED else {}
     if fault := irregularity(result):  # the notes say it once, for all the intervals
         warnings.filterwarnings("ignore", f".*{re.escape(fault)}")
     spans = {
@@ -137,7 +146,15 @@ def fit(
     lost = int(spans[result.free[0]].failed or 0)
     notes = notes_of(result) + ([f"{lost} resamples failed and are left out."] if lost else [])
     cautions = (span.caution for span in spans.values())
-    notes += [x for x in cautions if x and not (fault and fault in x)]
+    remarks = [
+        spans[result.free[0]].note,
+        *(x for x in cautions if not (x and fault and fault in x)),
+    ]
+    if not is_bound and (few := few_failures(result, interval)):
+        remarks = [x for x in remarks if x != few] + [
+            few_failures(result, interval, "--interval {}")
+        ]
+    notes = list(dict.fromkeys([*notes, *filter(None, remarks)]))
     spanned = "intervals" if side == "both" else f"{side} bounds"
     title = f"{kind.__name__} by {result.model.objective.in_words}, with "
     title += f"{100 * level:g}% {interval} {spanned}"

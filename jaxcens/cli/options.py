@@ -34,7 +34,12 @@ Life = Annotated[
 ]
 Plan = Annotated[str, Option("--plan", help=_PLANS)]
 Plans = Annotated[list[str], Option("--plan", help=f"{_PLANS} May be repeated.")]
-MaybePlan = Annotated[str | None, Option("--plan", help=f"The plan that gave the data. {_PLANS}")]
+MaybePlan = Annotated[
+    str | None,
+    Option(
+        "--plan", help=f"The plan that gave the data; by default they stand in for it. {_PLANS}"
+    ),
+]
 Fix = Annotated[
     list[str] | None, Option("--fix", help="Hold a parameter, as in scale=1. May be repeated.")
 ]

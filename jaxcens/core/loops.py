@@ -1,5 +1,6 @@
 """JAX's loops, in forms that also work under ``shard_map``."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -130,3 +131,33 @@ def map_where(
 
     found = lax.map(run, places).reshape(-1, *blank.shape[1:])[jnp.argsort(order)]
     return jnp.where(is_wanted.reshape(-1, *[1] * (found.ndim - 1)), found, 0)
+
+
+def once_per_value(f: Callable[..., Output]) -> Callable[..., Output]:
+    """A costly function of arrays, which under ``vmap`` is run once for each distinct input.
+
+    It must not be differentiated.
+    """
+    batched = jax.custom_batching.custom_vmap(f)
+
+    @batched.def_vmap
+    def in_turn(count: int, is_batched: list[bool], *arrays: Array) -> tuple[Output, Tree]:
+        flat = [x.reshape(count, -1) for x, own in zip(arrays, is_batched, strict=True) if own]
+        table = jnp.concatenate(flat, 1, dtype=float)
+        order = jnp.argsort(table @ jnp.cos(jnp.arange(table.shape[1], dtype=float)))
+        is_new = jnp.append(True, jnp.any(table[order][1:] != table[order][:-1], 1))
+
+        def at(i: Array | int) -> Output:
+            return f(*(x[i] if own else x for x, own in zip(arrays, is_batched, strict=True)))
+
+        def step(last: Output, item: tuple[Array, Array]) -> tuple[Output, Output]:
+            last = varying_alike(last, arrays)
+            result = lax.cond(item[1], lambda: varying_alike(at(item[0]), last), lambda: last)
+            return result, result
+
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(at, 0))
+        results = scan(step, blank, (order, is_new))[1]
+        places = jnp.argsort(order)
+        return jax.tree.map(lambda x: x[places], results), jax.tree.map(lambda _: True, results)
+
+    return functools.wraps(f)(lambda *arrays: batched(*arrays))

@@ -29,6 +29,7 @@ class Rows(NamedTuple):
     covariates: dict[str, Covariate] | None = None
     log_cutoffs: Array | None = None  # inf for a row that is not right-truncated
     test: LifeTest | None = None  # the same rows as a user's objective takes them
+    scores: tuple[Array, ...] = ()  # what an objective works out for each row, before its search
 
     @classmethod
     def of(cls, data: LifeTest) -> "Rows":

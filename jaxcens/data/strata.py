@@ -25,6 +25,13 @@ def _value(column: Covariate, row: int) -> Covariate:
     return jax.tree.map(lambda x: np.asarray(x)[row] if x.ndim > 1 else np.asarray(x), column)
 
 
+def setting_codes(data: LifeTest, names: Collection[str]) -> np.ndarray:
+    """For each row, a number for its setting of the named covariates, in the settings' order."""
+    columns = [x for name, x in (data.covariates or {}).items() if name in names]
+    codes = [np.resize(_codes(x), len(data.times)) for x in columns] or [np.zeros(len(data.times))]
+    return np.unique(np.stack(codes, 1), axis=0, return_inverse=True)[1].ravel()
+
+
 def strata(
     data: LifeTest, names: Collection[str], most: int
 ) -> list[tuple[dict[str, Covariate], LifeTest]]:
@@ -33,12 +40,11 @@ def strata(
     if not columns:
         return [({}, data)]
     used = np.flatnonzero(np.asarray(data.failed) + np.asarray(data.removed))
-    codes = np.stack([np.resize(_codes(x), len(data.times))[used] for x in columns.values()], 1)
-    settings, places = np.unique(codes, axis=0, return_inverse=True)
+    settings, places = np.unique(setting_codes(data, names)[used], return_inverse=True)
 
     def stratum(rows: np.ndarray) -> tuple[dict[str, Covariate], LifeTest]:
         setting = {name: _value(column, rows[0]) for name, column in columns.items()}
         return setting, map_rows(lambda column: jax.device_put(np.asarray(column)[rows]), data)
 
     count = len(settings) if len(settings) <= most else 0
-    return [stratum(used[places.ravel() == i]) for i in range(count)]
+    return [stratum(used[places == i]) for i in range(count)]

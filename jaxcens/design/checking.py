@@ -22,7 +22,8 @@ from jaxcens.design.criteria.precision import Variance
 from jaxcens.design.criteria.simulated import MonteCarlo, model_under, named
 from jaxcens.design.problem import DesignProblem
 from jaxcens.fitting.result import Fit
-from jaxcens.intervals.methods import IntervalRequest, ends_by
+from jaxcens.intervals.methods import ends_by
+from jaxcens.intervals.request import IntervalRequest
 from jaxcens.intervals.targets import Targets, find_targets
 from jaxcens.lifetimes.base import Lifetime, free_names
 from jaxcens.lifetimes.estimands import Of

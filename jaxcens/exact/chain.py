@@ -75,6 +75,10 @@ class FailureChain(Pytree):
         """The expected information."""
         return self.timeline.information(self.seen, free)
 
+    def expected_log_likelihood(self, other: Lifetime) -> Array:
+        """The mean log-likelihood of another lifetime, in tests of this one."""
+        return self.timeline.expected_log_likelihood(self.seen, other)
+
     def counts_by(self, time: Array) -> Array:
         """The chances of 0, 1, ... failures seen by a time."""
         k, elapsed = self.timeline.locate(time)
@@ -83,12 +87,12 @@ class FailureChain(Pytree):
 
 def solve(life: Lifetime, plan: Plan) -> FailureChain | SetTimeChain:
     """Check a user's lifetime and plan, and solve the test."""
-    life, padded = checked_and_padded(life, plan)
-    return (
-        SetTimeChain.of(life, padded)
-        if padded.plan.withdraws_at_set_times
-        else solve_chain(life, padded)
-    )
+    return solve_padded(*checked_and_padded(life, plan))
+
+
+def solve_padded(life: Lifetime, padded: PaddedPlan) -> FailureChain | SetTimeChain:
+    """Solve a test from ``checked_and_padded``."""
+    return (SetTimeChain.of if padded.plan.withdraws_at_set_times else solve_chain)(life, padded)
 
 
 def by_failure(

@@ -78,6 +78,22 @@ class Segment(NamedTuple):
         products = information_at(life, free, self.log_times, jnp.any(weights > 0, 0))
         return self.share * jnp.tensordot(weights, products, 1)
 
+    def expected_log_likelihood(self, life: Lifetime, other: Lifetime) -> Array:
+        """What each order statistic of ``life`` adds to the expected log-likelihood of ``other``.
+
+        A failure brings its log hazard. The units' exposure, in expectation, is the ratio of the two
+        hazards summed over the failures. With causes, each is taken by its share.
+        """
+        weights = jnp.where(self.usable, jnp.exp(self.log_weights), 0)
+        counts = jnp.any(weights > 0, 0)
+        x = jnp.where(counts, self.log_times, self.log_times[counts.argmax()])
+        true_shares, shares = (
+            jnp.stack(list(cause_shares(one, x).values())) for one in (life, other)
+        )
+        logs = Law(other).log_hazard(x) + shares
+        terms = jnp.exp(true_shares) * logs - jnp.exp(logs - Law(life).log_hazard(x))
+        return self.share * weights @ terms.sum(0)
+
 
 def information_at(life: Lifetime, free: tuple[str, ...], log_times: Array, counts: Array) -> Array:
     """The outer product of the gradient of the log hazard, at each time that ``counts``; else 0.

@@ -120,16 +120,32 @@ class SetTimeChain(Pytree):
         timeline = self.timeline
 
         def shares(values: Array) -> tuple[Array, Array]:
-            life = with_values(timeline.life, free, values)
-            cumhazes = Timeline.of(life, timeline.starts).cumhazes
-            each = jax.vmap(lambda a, b: shares_within(life, a, b))(cumhazes[:-1], cumhazes[1:])
-            return (jnp.stack(list(each.values())),) * 2
+            return (self._log_shares(with_values(timeline.life, free, values)),) * 2
 
         values = values_of(timeline.life, free)
         slopes, logs = jax.jacfwd(shares, has_aux=True)(values)
         failures = jnp.exp(logs) * (self.seen[:, 0] * -jnp.expm1(-timeline.lengths))[:-1]
         slopes = jnp.where(failures[..., None] > 0, slopes, 0)
         return jnp.einsum("ck,cka,ckb->ab", failures, slopes, slopes)
+
+    def _log_shares(self, life: Lifetime) -> Array:
+        """[cause, k]: the log of each cause's share of the failures in a stage."""
+        cumhazes = Timeline.of(life, self.timeline.starts).cumhazes
+        each = jax.vmap(lambda a, b: shares_within(life, a, b))(cumhazes[:-1], cumhazes[1:])
+        return jnp.stack(list(each.values()))
+
+    def expected_log_likelihood(self, other: Lifetime) -> Array:
+        """The mean log-likelihood of another lifetime, in tests of this one."""
+        timeline = self.timeline
+        if not self.is_inspected:
+            return timeline.expected_log_likelihood(self.seen, other)
+        true, rises = timeline.lengths[:-1], Timeline.of(other, timeline.starts).lengths[:-1]
+        if_failed = jnp.log(-jnp.expm1(-jnp.where(true > 0, rises, 1)))
+        if causes_of(type(other)):
+            if_failed += jnp.sum(
+                jnp.exp(self._log_shares(timeline.life)) * self._log_shares(other), 0
+            )
+        return self.seen[:-1, 0] @ (-jnp.expm1(-true) * if_failed - jnp.exp(-true) * rises)
 
     def counts_by(self, time: Array) -> Array:
         """The chances of 0, 1, ... failures seen by a time, from those of [withdrawn, on test]."""

@@ -89,3 +89,7 @@ class Timeline(Pytree):
     def information(self, weights: Array, free: tuple[str, ...]) -> Array:
         """The weighted sum of each failure's information."""
         return self._mix(weights, lambda segment: segment.information(self.life, free))
+
+    def expected_log_likelihood(self, weights: Array, other: Lifetime) -> Array:
+        """The weighted sum of what each failure adds to another lifetime's log-likelihood."""
+        return self._mix(weights, lambda segment: segment.expected_log_likelihood(self.life, other))

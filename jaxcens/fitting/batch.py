@@ -36,7 +36,9 @@ def fit_each(model: Model, tests: LifeTest, life: Lifetime, wanted: Array | None
     starts, rows = fusion_barrier(starts_near(model, life)), jax.vmap(model.rows)(tests)
     scaled = model.rescaled(rows.take(slice(8)), starts[0])
     points = _from_the_truth(scaled, rows, starts, wanted, minimizer)
-    return jax.vmap(lambda data, point: fit_at(model, data, starts[-1], point))(tests, points)
+    return jax.vmap(lambda data, own, point: fit_at(model, data, own, starts[-1], point))(
+        tests, rows, points
+    )
 
 
 def _from_the_truth(
@@ -101,8 +103,10 @@ def _from_many_starts(model: Model, tests: LifeTest, wanted: Array, minimizer: M
 
         return each_test(over_starts, *columns)
 
-    def result(own: ThresholdLimits, data: LifeTest, start: Array, attempts: SearchResult) -> Fit:
-        return fit_at(model.with_limits(own), data, start, *best_and_rivals(attempts))
+    def result(
+        own: ThresholdLimits, data: LifeTest, rows: Rows, start: Array, attempts: SearchResult
+    ) -> Fit:
+        return fit_at(model.with_limits(own), data, rows, start, *best_and_rivals(attempts))
 
     attempts = attempts_from(model, starts, search, each_start)
-    return jax.vmap(result)(limits, tests, starts[:, per_test // 2], attempts)
+    return jax.vmap(result)(limits, tests, rows, starts[:, per_test // 2], attempts)

@@ -63,9 +63,11 @@ def fit(
         fixed: values of parameters to hold.
         start: starting values for some or all of the others. They are never required.
         optimizer: any optax optimiser, in place of ``newton()``.
-        method: "likelihood", "spacings", "least-squares" or "weighted-least-squares". Or your own
-            objective: a smooth JAX function of a lifetime and a test, to minimise. Its fit has no
-            standard errors, and takes its intervals from the percentile bootstrap.
+        method: "likelihood", "spacings", "least-squares", "weighted-least-squares",
+            "cramer-von-mises" or "rank-regression"; for a location-scale family, "blue" (best linear
+            unbiased) or "approximate" (maximum likelihood, linearised). Or your own objective: a
+            smooth JAX function of a lifetime and a test, to minimise. Its fit has no standard
+            errors, and takes its intervals from the percentile bootstrap.
         penalty: a JAX function of a lifetime, which is taken off the log-likelihood or the log
             spacings, or added to your objective. Standard errors and profile intervals are then
             those of the penalised likelihood.
@@ -76,7 +78,7 @@ def fit(
 
     Raises:
         ValueError: if nothing failed and more than one parameter is free; or if the method cannot
-            take the data, as spacings and least squares cannot take intervals or truncation.
+            take the data, as only the likelihood can take intervals or truncation.
 
     >>> import jaxcens as jc
     >>> data = jc.datasets.insulating_fluid()
@@ -142,7 +144,7 @@ def _fit(
     start, point, rivals = search(*lax.stop_gradient((model, rows, summary, given, minimizer)))
     u, value, hessian = _implicit(model, rows, point.params, point.value, point.hessian)
     point = point._replace(params=u, value=value, hessian=hessian)
-    return fit_at(model, data, start, point, rivals)
+    return fit_at(model, data, rows, start, point, rivals)
 
 
 def search(
@@ -211,10 +213,15 @@ def _inside(u: Array, hessian: Array) -> Array:
 
 
 def fit_at(
-    model: Model, data: LifeTest, start: Array, point: SearchResult, rivals: Array | None = None
+    model: Model,
+    data: LifeTest,
+    rows: Rows,
+    start: Array,
+    point: SearchResult,
+    rivals: Array | None = None,
 ) -> Fit:
     """The end of a search as a ``Fit``, which reports the likelihood whatever was maximised."""
-    objective, rows = model.objective, Rows.of(data)
+    objective = model.objective
     if data.since is not None or data.cutoff is not None or model.has_many_starts:
         # An interval's chance can round to its limit, and leave a plateau that passes for a peak.
         is_flat = jnp.diag(factorize(point.hessian).inverse()).max() > _FLAT**2

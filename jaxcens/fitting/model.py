@@ -73,12 +73,14 @@ class Model(Pytree):
                 f"the family has {len(self.free)} free parameters, past the limit of "
                 f"{MOST_PARAMETERS}: use fewer terms, or merge levels of a category"
             )
-        reparameterization = recipe_of(family) and Reparameterization.of(
-            self.template, self.free, columns_for(family, self.seen(data))
+        seen = columns_for(family, self.seen(data))
+        own = recipe_of(family) and Reparameterization.of(self.template, self.free, seen)
+        # Only coefficients need the data's units, to keep the lifetimes near 0 within range.
+        centred = Model(
+            self.template, self.free, reparameterization=own if own and own.linear else None
         )
-        return replaced(
-            self, has_plain_data=_is_plain(family, data), reparameterization=reparameterization
-        )
+        objective = self.objective.for_family(centred, seen)
+        return Model(self.template, self.free, objective, _is_plain(family, data), own)
 
     def limits_under(self, data: LifeTest) -> dict[str, Array]:
         """The latest that each free threshold can be, in another run of the same plan."""

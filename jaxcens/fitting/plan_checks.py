@@ -1,6 +1,7 @@
-"""What data show of the plan that gave them, and whether a given plan could have."""
+"""The plan that gave some data: whether a user's could have, and what to replay without one."""
 
 import collections
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,53 +11,51 @@ from jaxcens.core.checks import is_traced, unless_traced
 from jaxcens.data.covariates import Covariate, path_of, paths_in
 from jaxcens.data.lifetest import LifeTest, has_late_entry
 from jaxcens.data.requirements import require_exact, require_no_cutoffs
-from jaxcens.exact.weights import MOST_CELLS
 from jaxcens.fitting.result import Fit
 from jaxcens.lifetimes.base import check_lifetime
-from jaxcens.models.columns import causes_of, covariates_of
+from jaxcens.models.columns import causes_of, columns_for, covariates_of
 from jaxcens.models.levels import column_of, text_of
 from jaxcens.plans.base import Plan, can_stop_early, check_plan
 from jaxcens.plans.example_data import is_inspected
 from jaxcens.plans.kinds.arms import Arms
 from jaxcens.plans.padding import PaddedPlan, for_sampling
+from jaxcens.plans.stand_in import stand_in_plan
 
 
-def realized_scheme(data: LifeTest, *, strict: bool = True) -> tuple[np.ndarray, np.ndarray]:
-    """Each failure's time, and the units withdrawn at it (at the last of those that tie).
+class Replay(NamedTuple):
+    """The plan that a method runs again, as given and ready to run, and how it was chosen."""
 
-    Unless ``strict``, units withdrawn between failures count at the failure before.
-    """
-    times, removed, failed = (np.asarray(c) for c in (data.times, data.removed, data.failed))
-    if not 0 < failed.sum() <= MOST_CELLS:
-        raise ValueError(f"data must have from 1 to {MOST_CELLS:,} failures, not {failed.sum()}")
-    failures, exits = np.repeat(times, failed), times[removed > 0]
-    index = np.searchsorted(failures, exits, side="right") - 1
-    if strict and np.any(stray := failures[index] != exits):
-        raise ValueError(
-            "data are not a progressive Type-II sample, since units were withdrawn at "
-            f"{exits[stray][0]:g}, when none failed"
-        )
-    counts = np.bincount(index + 1, removed[removed > 0], len(failures) + 1)[1:]
-    return failures, counts.astype(int)
+    plan: Plan
+    padded: PaddedPlan
+    note: str | None = None
 
 
-def check_replay(fit: Fit, plan: Plan | None, key: Array | None) -> PaddedPlan:
-    """Require a key, and a plan that could have given the fitted data. Get it ready to be run."""
-    if plan is None or key is None:
-        raise ValueError(
-            "this method replays the test, so it needs plan (the plan that gave the data) and "
-            "key (as in jax.random.key(0))"
-        )
-    check_plan(plan)
+def plan_of(fit: Fit, plan: Plan | None) -> tuple[Plan, str | None]:
+    """A user's plan, checked against the fitted data; or else a stand-in, with a note on it."""
     family = type(fit.model.template)
+    if plan is None:
+        if is_traced(fit.data):
+            raise ValueError("traced data cannot stand in for their plan: give plan")
+        require_no_cutoffs(fit.data, "a replay of the test")
+        return stand_in_plan(columns_for(family, fit.data))
+    check_plan(plan)
     paths = {k: x for k, x in paths_in(fit.data.covariates).items() if k in covariates_of(family)}
     if paths and not plan.has_arms:  # the data know the steps of a single test
         plan = Arms([(plan, jax.tree.map(lambda x: x[0] if x.ndim > 1 else x, paths))])
     plan = plan.for_family(family)  # a smaller model may be run under it, with the same columns
     check_source(fit.data, plan)
     _check_settings(fit.data, family, plan)
+    return plan, None
+
+
+def check_replay(fit: Fit, plan: Plan | None, key: Array | None) -> Replay:
+    """Require a key, and get the plan that gave the fitted data ready to be run."""
+    if key is None:
+        raise ValueError("this method replays the test, so it needs key, as in jax.random.key(0)")
+    plan, note = plan_of(fit, plan)
     check_lifetime(fit.distribution)
-    return for_sampling(plan, key) if fit.model.objective.takes_padding else PaddedPlan.of(plan)
+    takes_padding = fit.model.objective.takes_padding
+    return Replay(plan, for_sampling(plan, key) if takes_padding else PaddedPlan.of(plan), note)
 
 
 def check_source(data: LifeTest, plan: Plan) -> None:
@@ -65,9 +64,9 @@ def check_source(data: LifeTest, plan: Plan) -> None:
     name = type(plan).__name__
     require_no_cutoffs(data, f"a replay of plan {name}")
     if has_late_entry(data):
-        raise ValueError("data with entry cannot be replayed, as no plan has it: use 'profile'")
+        raise ValueError(f"plan {name} cannot have given data with entry: leave out plan")
     if not is_inspected(plan):
-        require_exact(data, f"plan {name}", "give the Inspections plan, or use method 'profile'")
+        require_exact(data, f"plan {name}", "give the Inspections plan, or none")
     if is_traced(data):
         return
     failures, withdrawn = (int(np.asarray(counts).sum()) for counts in (data.failed, data.removed))
@@ -105,4 +104,4 @@ def _check_settings(data: LifeTest, family: type, plan: Plan) -> None:
         (np.asarray(data.cause.codes) < 0) & (np.asarray(data.failed) > 0)
     )
     if is_masked and is_inspected(plan) and causes_of(family):
-        raise ValueError("masked causes cannot be replayed under Inspections: use 'profile'")
+        raise ValueError("masked causes cannot be replayed under Inspections: leave out plan")

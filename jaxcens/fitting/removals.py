@@ -19,9 +19,9 @@ from jaxcens.core.reporting.report import Report, Row, format_cell, notes_of, ro
 from jaxcens.core.types import Scalar
 from jaxcens.data.lifetest import LifeTest, check_data
 from jaxcens.data.requirements import require_exact
-from jaxcens.fitting.plan_checks import realized_scheme
 from jaxcens.fitting.result import Fit
 from jaxcens.numerics.search.roots import find_root
+from jaxcens.plans.stand_in import realized_scheme
 
 
 def removal_counts(data: LifeTest) -> tuple[Array, Array]:

@@ -49,6 +49,27 @@ def simulate_each(
     return map_blocks(one, keys, lanes if can_batch(keys) else 1, wanted)
 
 
+def replayed_tests(
+    key: Array,
+    indices: Array,
+    life: Lifetime,
+    padded: PaddedPlan,
+    masked: Array | None,
+    wanted: Array | None = None,
+    ordered: bool = True,
+) -> LifeTest:
+    """A stretch of a key's tests, each cause ``masked`` with that chance. None records no cause."""
+    tests = simulate_each(keys_for(key, indices), life, padded, wanted, ordered)
+
+    def hide(share: Array, codes: Array) -> Array:
+        places = indices[0] * codes.shape[1] + jnp.arange(codes.size)
+        draws = uniforms_at(side_key(key, 2), places).reshape(codes.shape)
+        return jnp.where(draws < share, -1, codes)
+
+    cause = None if masked is None else jax.tree.map(functools.partial(hide, masked), tests.cause)
+    return replaced(tests, cause=cause)
+
+
 @jit(static="resamples", effort="batched")
 def refit(
     model: Model,
@@ -58,28 +79,24 @@ def refit(
     resamples: int,
     masked: Array | None = None,
 ) -> Fit:
-    """The parametric bootstrap: run the plan again under a fitted lifetime, and fit each run.
+    """The parametric bootstrap: run the plan again under a fitted lifetime, and fit each run."""
+    indices = jnp.arange(whole_number("resamples", resamples))
+    return fit_each(model, replayed_tests(key, indices, life, padded, masked), life)
 
-    Each cause is ``masked`` with that chance. With None, no cause is recorded.
-    """
-    keys = keys_for(key, jnp.arange(whole_number("resamples", resamples)))
-    tests = simulate_each(keys, life, padded)
 
-    def hide(share: Array, codes: Array) -> Array:
-        draws = uniforms_at(side_key(key, 2), jnp.arange(codes.size)).reshape(codes.shape)
-        return jnp.where(draws < share, -1, codes)
-
-    cause = None if masked is None else jax.tree.map(functools.partial(hide, masked), tests.cause)
-    return fit_each(model, replaced(tests, cause=cause), life)
+def masked_share(fit: Fit) -> Array | None:
+    """The share of a fit's failures whose cause is unknown, or None if it reads no causes."""
+    data = fit.data
+    if data.cause is None or not causes_of(type(fit.model.template)):
+        return None
+    return jnp.where(data.cause.codes < 0, data.failed, 0).sum() / data.failed.sum()
 
 
 def replay(fit: Fit, padded: PaddedPlan, key: Array, resamples: int) -> Fit:
     """``refit`` under a fit, with as many of the causes masked as its own data have."""
-    data, life = fit.data, fit.distribution
-    masked = None
-    if data.cause is not None and causes_of(type(life)):
-        masked = jnp.where(data.cause.codes < 0, data.failed, 0).sum() / data.failed.sum()
-    return refit(fit.model.compilable(), life, padded, key, resamples, masked)
+    return refit(
+        fit.model.compilable(), fit.distribution, padded, key, resamples, masked_share(fit)
+    )
 
 
 def for_replay(fit: Fit, padded: PaddedPlan, key: Array) -> Fit:

@@ -40,7 +40,9 @@ class DataSummary(NamedTuple):
 
     @classmethod
     def of(cls, rows: Rows) -> "DataSummary":
-        few = _thin(lax.stop_gradient(rows)._replace(cause=None, covariates=None, test=None))
+        few = _thin(
+            lax.stop_gradient(rows)._replace(cause=None, covariates=None, test=None, scores=())
+        )
         return cls(few, *_weibull_like(few))
 
 

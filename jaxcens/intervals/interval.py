@@ -1,37 +1,40 @@
-"""The one entry point for intervals, and what it tells of one that is missing or misleading."""
+"""The one entry point for intervals."""
 
 import warnings
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxcens.bayes.priors import Prior
-from jaxcens.core.checks import check_choice, unless_traced
+from jaxcens.core.checks import check_choice
 from jaxcens.core.compiling import jit
 from jaxcens.core.pytree import replaced
 from jaxcens.core.reporting.interval import Interval, central_level
 from jaxcens.core.types import Scalar
 from jaxcens.data.requirements import require_no_cutoffs
 from jaxcens.fitting.objectives.base import PENALTY_NOTE
-from jaxcens.fitting.result import Fit, check_fit, has_only_a_bound, irregularity, with_padding
-from jaxcens.fitting.scales import Scale
-from jaxcens.intervals.methods import BOOTSTRAPS, INTERVAL_METHODS, IntervalRequest, ends_by
+from jaxcens.fitting.result import Fit, check_fit, has_only_a_bound, with_padding
+from jaxcens.intervals.cautions import LARGE_SAMPLE, few_failures, warning_of
+from jaxcens.intervals.methods import INTERVAL_METHODS, ends_by
+from jaxcens.intervals.request import IntervalRequest
 from jaxcens.intervals.targets import find_targets
 from jaxcens.intervals.weibayes import weibayes_bound
 from jaxcens.lifetimes.estimands import Of, label_of
 from jaxcens.lifetimes.quantity import Quantity
-from jaxcens.numerics.logspace import epsilon
 from jaxcens.plans.base import Plan
 
-RESAMPLES = 1999
-_LARGE_SAMPLE = "wald", "log", "profile", *BOOTSTRAPS
-_WHY_MISSING = {
-    "exact": "with a threshold, that method serves the two parameters alone",
-    "profile": "the likelihood could not be followed that far, or the end could not be confirmed",
-    "percentile": "no resample gave a value",
-    "bootstrap-t": "no resample gave a value",
-}
+_RESAMPLES = 1999
+_MOST_RESAMPLES = 19_999  # an end of a 95% interval is then good to about 1% of the width
+_MOST_ROWS = 2e6  # in all the resamples, while they are more than the usual number
+
+
+def default_resamples(fit: Fit, method: str) -> int:
+    """Methods that can be exact get as many resamples as a small test makes cheap."""
+    if method not in ("calibrated", "pivotal") or fit.model.has_many_starts:
+        return _RESAMPLES
+    return max(
+        _RESAMPLES, min(_MOST_RESAMPLES, int(_MOST_ROWS / len(fit.data.times)) // 1000 * 1000 - 1)
+    )
 
 
 @jit
@@ -50,27 +53,33 @@ def interval(
     side: str = "both",
     plan: Plan | None = None,
     key: Array | None = None,
-    resamples: int = RESAMPLES,
+    resamples: int | None = None,
     prior: Prior | None = None,
 ) -> Interval:
     """An interval for a parameter, or for a function of the lifetime.
 
-    An end that cannot be found is NaN, with a warning. If nothing failed and one parameter is free,
-    the result is the one-sided Weibayes bound, whatever the method.
+    With few failures, use method "calibrated". The default assumes a large sample, and with a small
+    one its result carries a ``caution``. An end that cannot be found is NaN, with a warning. If
+    nothing failed and one parameter is free, the result is the one-sided Weibayes bound, whatever
+    the method.
 
     Args:
         fit: a converged fit.
         of: a parameter's name, or a function from a lifetime to a number or an array.
         method: "wald" is the estimate plus or minus z standard errors, and can leave the range.
             "log" is the same for the log of a positive quantity, or the logit of a probability (log
-            H for a ``Reliability``). "profile" inverts the likelihood-ratio test. "percentile" and
-            "bootstrap-t" replay ``plan``. "exact" and "exact-conditional" are for the exponential
+            H for a ``Reliability``). "profile" inverts the likelihood-ratio test, and "calibrated"
+            does so with that test's thresholds simulated. "pivotal" is the classical exact interval
+            of a family that is location-scale in log time. "percentile", "bootstrap-t" and "bca"
+            are bootstraps. "exact", "exact-conditional" and "chi-square" are for the exponential
             family. "credible" and "hpd" use ``prior``. "distribution-free" is for a ``Quantile``.
         level: the confidence level.
         side: "lower" or "upper" for a one-sided bound.
-        plan: the plan that gave the data.
-        key: a random key, for the bootstraps.
-        resamples: how many runs a bootstrap makes.
+        plan: the plan that gave the data, for the methods that simulate it. By default the data
+            stand in for it, and the result's ``note`` says how.
+        key: a random key, for those methods.
+        resamples: how many runs they make. By default it is 1,999, and for "calibrated" and
+            "pivotal" up to 19,999 if the test is small.
         prior: as for ``posterior``.
 
     Returns:
@@ -78,7 +87,7 @@ def interval(
 
     Raises:
         ValueError: if the fit has not converged; or if the method is not right for its family, data
-            or objective, or lacks the ``plan``, ``key`` or ``prior`` that it needs.
+            or objective, or lacks the ``key`` or ``prior`` that it needs.
 
     >>> import jaxcens as jc
     >>> result = jc.fit(jc.Weibull, jc.datasets.insulating_fluid())
@@ -93,16 +102,17 @@ def interval(
         return weibayes_bound(with_padding(fit), of, level, side)
     check_fit(fit)
     fit = with_padding(fit)
-    targets = find_targets([of], fit.distribution, fit.model, profiled=method == "profile")
-    request = IntervalRequest(fit, targets, central, plan, key, resamples, prior, side)
+    is_profiled = method in ("profile", "calibrated")
+    targets = find_targets([of], fit.distribution, fit.model, is_profiled)
+    count = default_resamples(fit, method) if resamples is None else resamples
+    request = IntervalRequest(fit, targets, central, plan, key, count, prior, side)
     lower, upper, estimate = _shaped(ends_by(method, request), fit, targets.of[0])
-    failed = jnp.sum(~request.refits.converged) if method in BOOTSTRAPS else None
-    span = Interval(lower, upper, estimate, level, method, label_of(of), failed, side)
-    caution = _caution(span, request)
-    if caution:
-        warnings.warn(caution, stacklevel=2)
-    is_penalised = method in _LARGE_SAMPLE and fit.model.objective.penalty is not None
-    return replaced(span, caution=caution, note=PENALTY_NOTE if is_penalised else None)
+    span = Interval(lower, upper, estimate, level, method, label_of(of), request.failed, side)
+    if warning := warning_of(span, request):
+        warnings.warn(warning, stacklevel=2)
+    is_penalised = method in LARGE_SAMPLE and fit.model.objective.penalty is not None
+    note = " ".join(filter(None, [request.note, is_penalised and PENALTY_NOTE]))
+    return replaced(span, caution=warning or few_failures(fit, method), note=note or None)
 
 
 def interval_to_draw(fit: Fit, of: Of, level: float) -> Interval:
@@ -112,34 +122,3 @@ def interval_to_draw(fit: Fit, of: Of, level: float) -> Interval:
     check_fit(fit)
     estimate = Quantity.of(of, fit.distribution, fit.free)(fit.distribution)
     return Interval(estimate * jnp.nan, estimate * jnp.nan, estimate, level, "none", label_of(of))
-
-
-@unless_traced
-def _caution(span: Interval, request: IntervalRequest) -> str | None:
-    """What the user must be told of an interval with an end that is missing or misleading."""
-    lower, upper, estimate = (np.ravel(x) for x in (span.lower, span.upper, span.estimate))
-    missing, name = np.isnan(lower) | np.isnan(upper), f"the {span.method} interval for {span.of}"
-    is_chance = np.asarray(request.targets.scale) >= Scale.LOGIT
-    rounded = (estimate == 0) | (is_chance & (1 - estimate < 1e3 * epsilon())) | np.isinf(estimate)
-    rounded &= ~np.asarray(request.targets.constant)
-    if span.method in _LARGE_SAMPLE and (fault := irregularity(request.fit)):
-        other = "" if span.method == "profile" else " Prefer method 'profile', or a posterior."
-        if missing.any() or other or "not regular" in fault:
-            return f"{name} is {'NaN' if missing.any() else 'only approximate'}. {fault}{other}"
-    if np.any(missing & rounded):
-        return (
-            f"{name} is NaN, since the estimate has rounded to {estimate[missing & rounded][0]:g}. "
-            "Reliability(t) and Hazard(t) work in log space, as far as the family's formula does"
-        )
-    if missing.any() and span.method == "profile" and request.fit.model.is_multimodal:
-        return (
-            f"an end of {name} is NaN: it could not be confirmed. That happens where the likely "
-            "parameters run into a spike of this unbounded likelihood"
-        )
-    if missing.any():
-        return (
-            f"an end of {name} is NaN: {_WHY_MISSING.get(span.method, 'it could not be computed')}"
-        )
-    if span.method == "wald" and np.any((lower == upper) & (estimate == 0) & rounded):
-        return f"{name} has no width only because the estimate has rounded to 0: use 'profile'"
-    return None

@@ -11,9 +11,10 @@ from jaxcens.bayes.posterior import Posterior
 from jaxcens.core.checks import check_choice, has_nan
 from jaxcens.core.compiling import jit
 from jaxcens.core.reporting.interval import Interval, central_level, one_sided, tails_of
-from jaxcens.core.types import Numbers
+from jaxcens.core.types import Numbers, Scalar
 from jaxcens.fitting.result import Fit, check_fit
-from jaxcens.intervals.calibration import calibrated_waits
+from jaxcens.intervals.calibrated_waits import calibrated_waits
+from jaxcens.intervals.linear_prediction import linear_predictions
 from jaxcens.intervals.predictive import FutureFailures, predictive_quantiles, unit_waits
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
 from jaxcens.lifetimes.law import Law
@@ -46,7 +47,9 @@ def prediction_interval(
         method: for a fit, "calibrated" by default. That allows for the error of estimation by
             replaying the test, and needs ``key``. For a family with a limit, or a user's own, it is
             widened to hold under other likely parameters as well. "plug-in" takes the fit as true,
-            and is too narrow when failures are few. A posterior's method is "credible".
+            and is too narrow when failures are few. "blup", for a fit by "blue", gives the best
+            linear unbiased predictions of the log times as its estimates, and needs ``key`` for its
+            exact intervals. A posterior's method is "credible".
         level: the chance that each interval holds its failure.
         side: "lower" or "upper" for one-sided bounds.
         key: a random key.
@@ -68,7 +71,7 @@ def prediction_interval(
     is_bayes = isinstance(fit, Posterior) and fit.model.is_of_lifetime
     if not is_bayes:
         check_fit(fit)  # type: ignore[arg-type]
-    methods = ("credible",) if is_bayes else ("calibrated", "plug-in")
+    methods = ("credible",) if is_bayes else ("calibrated", "plug-in", "blup")
     check_choice("method", method := method or methods[0], methods)
     if covariates_of(type(fit.model.template)) and not (at and future):
         raise ValueError("a family that reads covariates can predict new units: give future and at")
@@ -84,12 +87,14 @@ def prediction_interval(
     else:
         check_lifetime(life := fit.distribution.at(**at))
         if method == "plug-in":
-            waits = unit_waits(to_come.scheme, chances)
+            times = _times(life, to_come.age, unit_waits(to_come.scheme, chances))
         elif withdrawn is not None or future is not None:
             raise ValueError("only a running test is calibrated: use a posterior, or 'plug-in'")
+        elif method == "blup":
+            times, failed = linear_predictions(fit, to_come.scheme, key, chances[:2], resamples)
         else:
             waits, failed, caution = calibrated_waits(fit, to_come.scheme, key, chances, resamples)
-        times = _times(life, life.cumulative_hazard(to_come.age) + waits)
+            times = _times(life, to_come.age, waits)
     if caution:
         warnings.warn(caution, stacklevel=2)
     lower, upper = one_sided(times[:2], side, to_come.age, jnp.inf)
@@ -98,5 +103,6 @@ def prediction_interval(
 
 
 @jit
-def _times(life: Lifetime, cumhazes: Array) -> Array:
-    return Law(life).time(cumhazes)
+def _times(life: Lifetime, age: Scalar, waits: Array) -> Array:
+    """The times by which the cumulative hazard has risen so far past an age."""
+    return Law(life).time(life.cumulative_hazard(age) + waits)

@@ -13,12 +13,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcens.core.checks import is_traced
 from jaxcens.core.compiling import jit
 from jaxcens.core.pytree import ranges_of, replaced
-from jaxcens.core.types import Scalar
+from jaxcens.core.types import AnyArray, Scalar
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.diagnosis import can_trace_profiles, limits_of, optimum_of, profiles_of
 from jaxcens.fitting.reparameterization import EDGE
@@ -38,6 +39,16 @@ from jaxcens.numerics.search.profiles import ProfilePaths
 _CLOSE = 1e-3  # on a quantity's scale: a gap that does not make an end doubtful
 _FAR_PAST = 0.5  # on that scale: how far a witness must lie beyond every finite end
 _LINEAR = 10.0  # the size up to which a logarithm is hardly compressed
+_LEAST_FROM_AN_EDGE = 0.35  # a z whose region holds the start that ``_off_the_edge`` gives
+_OUTWARD = np.array([[-1.0], [1.0]])
+
+
+class ProfileEnds(NamedTuple):
+    """By end and entry: the values, the same on their stabilised scales, and the coordinates."""
+
+    values: Array
+    linked: Array
+    points: Array
 
 
 class _Standardization(NamedTuple):
@@ -69,16 +80,21 @@ class _Standardization(NamedTuple):
 
 @jit(static="is_checked")
 def _search(
-    fit: Fit, targets: Targets, ceiling: Array, profiles: ProfilePaths | None, is_checked: bool
+    fit: Fit,
+    targets: Targets,
+    ceilings: Array,
+    sides: AnyArray,
+    paths: ProfilePaths | None,
+    is_checked: bool,
 ) -> Extreme:
-    """The extremes of each quantity where the loss is under ``ceiling``, by side and entry.
+    """The extremes of each quantity where the loss is under its ceiling, by end and entry.
 
-    Each is on its quantity's scale, and signed so that more is farther out.
+    ``sides`` is -1 to seek the least value and 1 the greatest. Each extreme is on its quantity's
+    scale, and multiplied by its side, so that more is farther out.
     """
     model, rows, origin = fit.model, Rows.of(fit.data), fit.coordinates
-    drop, none_held = ceiling - fit.minimum, jnp.zeros(len(origin), bool)
+    none_held = jnp.zeros(len(origin), bool)
     centers, stderrs = targets.estimate(fit, linked=True)
-    units = jnp.where(stderrs > 0, stderrs, 1) * jnp.sqrt(2 * drop)
 
     def linked(u: Sequence[Array] | Array) -> Array:
         return targets.linked(model.life(u))
@@ -86,17 +102,19 @@ def _search(
     def loss(u: Sequence[Array]) -> Array:
         return model.loss(rows, u)
 
-    starts = challenge_starts(fit, profiles) if is_checked else None
-    if profiles is not None:
-        profiles = profiles.within(ceiling) if model.is_multimodal else profiles
+    starts = challenge_starts(fit, paths) if is_checked else None
+    if paths is not None:
         with_slopes = jax.jacfwd(lambda u: (linked(u),) * 2, has_aux=True)
-        slopes, values = jax.vmap(jax.vmap(with_slopes))(profiles.points)
+        slopes, values = jax.vmap(jax.vmap(with_slopes))(paths.points)
 
-    def end(task: tuple[Array, Array]) -> Extreme:
-        index, side = task
+    def end(task: Sequence[Array]) -> Extreme:
+        index, side, ceiling = task
+        drop = ceiling - fit.minimum
+        profiles = paths.within(ceiling) if paths is not None and model.is_multimodal else paths
+        unit = jnp.where(stderrs[index] > 0, stderrs[index], 1) * jnp.sqrt(2 * drop)
         edge = side * targets.edges[(side > 0).astype(int), index]
         ruler = _Standardization(
-            side * centers[index], units[index], targets.scale[index] != Scale.IDENTITY
+            side * centers[index], unit, targets.scale[index] != Scale.IDENTITY
         )
         is_possible = jnp.isfinite(ruler.center) & (drop > 0)
 
@@ -142,7 +160,7 @@ def _search(
         )
 
     count = len(centers)
-    tasks = jnp.tile(jnp.arange(count), 2), jnp.repeat(jnp.array([-1.0, 1.0]), count)
+    tasks = [jnp.broadcast_to(x, (2, count)).ravel() for x in (jnp.arange(count), sides, ceilings)]
     return jax.tree.map(lambda x: x.reshape(2, count, *x.shape[1:]), lax.map(end, tasks))
 
 
@@ -188,16 +206,18 @@ def _with_limit(
     return ends._replace(found=jnp.maximum(found, on_the_way), reached=reached)
 
 
-def _through_limit(fit: Fit, targets: Targets, ceiling: Array, ends: Extreme) -> Extreme:
+def _through_limit(
+    fit: Fit, targets: Targets, ceiling: Array, sides: AnyArray, ends: Extreme
+) -> Extreme:
     limit = next(x for x in limits_of(fit.model) if x.model)
     assert limit.model is not None
     point = optimum_of(limit.model, fit.data)
-    if not is_traced(point, ceiling) and not point.value < ceiling:
+    if not is_traced(point, ceiling) and not np.any(np.asarray(point.value) < np.asarray(ceiling)):
         return ends
     usable = jnp.asarray(targets.each_entry([x is not None for x in targets.at_limit]))
     others = replaced(targets, of=tuple(x or Quantity() for x in targets.at_limit))
     best = Fit.of(limit.model, fit.data, point.params, point)
-    other = _search(best, others, ceiling, None, not fit.model.has_plain_data)
+    other = _search(best, others, ceiling, sides, None, not fit.model.has_plain_data)
     return _with_limit(ends, other, fit.coordinates, jnp.asarray(limit.heading(fit.free)), usable)
 
 
@@ -207,16 +227,23 @@ def _is_sure(ends: Extreme, gap: Scalar) -> Array:
 
 
 @jit
-def _decided(fit: Fit, targets: Targets, ends: Extreme, z: Scalar) -> Array:
+def _decided(fit: Fit, targets: Targets, ends: Extreme, z: Scalar) -> ProfileEnds:
     centers, stderrs = targets.estimate(fit, linked=True)
     is_sure = _is_sure(ends, _CLOSE * jnp.fmin(stderrs, 1))
-    linked = jnp.where(is_sure, ends.found, jnp.nan) * jnp.array([[-1], [1]])
-    return targets.unlink(jnp.where(targets.constant | (z == 0), centers, linked))
+    linked = jnp.where(is_sure, ends.found, jnp.nan) * _sides(z)
+    linked = jnp.where(targets.constant | (z == 0), centers, linked)
+    return ProfileEnds(targets.unlink(linked), linked, ends.summit)
+
+
+def _sides(z: Scalar) -> Array:
+    """An end with a negative z lies on the far side of the estimate."""
+    return jnp.where(z < 0, -_OUTWARD, _OUTWARD)
 
 
 @jit
-def _prepared(fit: Fit, targets: Targets, z: Scalar) -> tuple[Targets, Array]:
-    return targets.stabilized(), jnp.maximum(z**2 / 2, epsilon() ** 0.5) + fit.minimum
+def _prepared(fit: Fit, targets: Targets, z: Scalar) -> tuple[Targets, Array, Array]:
+    ceiling = jnp.maximum(z**2 / 2, epsilon() ** 0.5) + fit.minimum
+    return targets.stabilized(), ceiling, _sides(z)
 
 
 @jit
@@ -231,18 +258,22 @@ def _off_the_edge(fit: Fit) -> Fit:
     return replaced(fit, coordinates=u, coordinate_covariance=fit.coordinate_covariance + spread)
 
 
-def _with_thresholds(fit: Fit, targets: Targets, ceiling: Array, z: Scalar, level: Scalar) -> Array:
+def _with_thresholds(fit: Fit, targets: Targets, z: Scalar, level: Scalar | None) -> ProfileEnds:
     """A threshold's interval ends at the first failure, if it comes near that.
 
     One that is estimated there has a deviance with two degrees of freedom, all of it on one side.
+    Given the ``level``, that sets its lower end in place of z.
     """
+    z = z if level is not None else jnp.maximum(z, _LEAST_FROM_AN_EDGE)
+    targets, ceiling, _ = _prepared(fit, targets, z)
     inside, tops = _off_the_edge(fit), fit.model.reparameterization.threshold_limits  # type: ignore[union-attr]
     ends = extremes_of(inside, targets, ceiling)
-    found = _decided(inside, targets, ends, z)
+    result = _decided(inside, targets, ends, z)
     if all(x.function is not None for x in targets.of):
-        return found
-    wider = extremes_of(inside, targets, -jnp.log1p(-level) + fit.minimum)
-    lowest, units = _decided(inside, targets, wider, z)[0], targets.estimate(inside, linked=True)[1]
+        return result
+    wider = ends if level is None else extremes_of(inside, targets, fit.minimum - jnp.log1p(-level))
+    found, lowest = result.values, _decided(inside, targets, wider, z).values[0]
+    units = targets.estimate(inside, linked=True)[1]
     names = list(ranges_of(fit.model.template))
     for name, top in tops.items():
         is_it = jnp.concatenate(
@@ -255,7 +286,7 @@ def _with_thresholds(fit: Fit, targets: Targets, ceiling: Array, z: Scalar, leve
         is_near = ends.highest[1] > jnp.log(top) - _CLOSE * units
         own = jnp.where(is_edge, lowest, found[0]), jnp.where(is_edge | is_near, top, found[1])
         found = jnp.where(is_it, jnp.stack(own), found)
-    return found
+    return result._replace(values=found)
 
 
 def _has_one_extreme(fit: Fit, targets: Targets) -> bool:
@@ -271,22 +302,23 @@ def _has_one_extreme(fit: Fit, targets: Targets) -> bool:
     )
 
 
-def extremes_of(fit: Fit, targets: Targets, ceiling: Array) -> Extreme:
+def extremes_of(fit: Fit, targets: Targets, ceiling: Array, sides: AnyArray = _OUTWARD) -> Extreme:
     """How far each quantity goes to each side while the loss stays under ``ceiling``, and where."""
     is_checked, profiles = not _has_one_extreme(fit, targets), None
     if is_checked and can_trace_profiles(fit.model, fit.data):
         profiles = profiles_of(fit.model, fit.data, fit.coordinates)
-    ends = _search(fit, targets, ceiling, profiles, is_checked)
-    return _through_limit(fit, targets, ceiling, ends) if any(targets.at_limit) else ends
+    ends = _search(fit, targets, ceiling, sides, profiles, is_checked)
+    return _through_limit(fit, targets, ceiling, sides, ends) if any(targets.at_limit) else ends
 
 
-def profile_ends(fit: Fit, targets: Targets, z: Scalar, level: Scalar) -> Array:
+def profile_ends(fit: Fit, targets: Targets, z: Scalar, level: Scalar | None = None) -> ProfileEnds:
     """The lower and upper ends at which the root of the deviance reaches ``z``.
 
-    ``level`` is the user's own.
+    That is one number, or one for each end of each entry. ``level`` is the user's own, if z is its
+    normal quantile.
     """
     fit = lax.stop_gradient(fit) if is_traced(fit) else fit
-    targets, ceiling = _prepared(fit, targets, z)
     if fit.model.reparameterization and fit.model.reparameterization.threshold_limits:
-        return _with_thresholds(fit, targets, ceiling, z, level)
-    return _decided(fit, targets, extremes_of(fit, targets, ceiling), z)
+        return _with_thresholds(fit, targets, z, level)
+    targets, ceiling, sides = _prepared(fit, targets, z)
+    return _decided(fit, targets, extremes_of(fit, targets, ceiling, sides), z)

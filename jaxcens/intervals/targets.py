@@ -43,9 +43,25 @@ class Targets(Pytree):
 
     def linked(self, life: Lifetime) -> Array:
         """The quantities on their scales."""
-        sizes = np.cumsum([math.prod(one.shape) for one in self.of])
-        pairs = zip(self.of, jnp.split(self.scale, sizes[:-1]), strict=True)
+        pairs = zip(self.of, self._split(self.scale), strict=True)
         return jnp.concatenate(fusion_barrier([_linked(one, scale, life) for one, scale in pairs]))
+
+    def _split(self, entries: Array) -> list[Array]:
+        return jnp.split(entries, np.cumsum([math.prod(one.shape) for one in self.of])[:-1])
+
+    def gauged(self, life: Lifetime, values: Array) -> Array:
+        """Functions that stay put while the quantities stay at some values, and rise as they do.
+
+        Each is the quantity on its scale. But a quantile may take a root search, so it is gauged by
+        the cumulative hazard at its value.
+        """
+
+        def gauge(one: Quantity, scale: Array, value: Array) -> Array:
+            if one.cumhaz_at is None:
+                return _linked(one, scale, life)
+            return -wide_log(one.cumhaz_at(life, value.reshape(one.shape))).ravel()
+
+        return jnp.concatenate(list(map(gauge, self.of, *map(self._split, (self.scale, values)))))
 
     def unlink(self, y: AnyArray) -> Array:
         """From the scales back to values."""

@@ -20,6 +20,11 @@ def _at(life: Lifetime, covariates: Mapping[str, object] | None) -> Tree:
     return life.at(**covariates) if covariates else life
 
 
+def cumhaz_at(covariates: Mapping[str, object] | None, life: Lifetime, t: Array) -> Array:
+    """The cumulative hazard, at any covariates."""
+    return _at(life, covariates).cumulative_hazard(t)
+
+
 @dataclasses.dataclass(frozen=True)
 class Quantile:
     """The time by which a fraction has failed, as a function of a lifetime: F^-1(p).

@@ -1,6 +1,7 @@
 """A parameter or a function of a lifetime, in the form that compiled code takes."""
 
 import contextlib
+import functools
 import types
 from typing import Self
 
@@ -13,7 +14,7 @@ from jaxcens.core.pytree import Pytree, ranges_of, values_of
 from jaxcens.core.traced_functions import TracedFunction
 from jaxcens.core.types import Numbers, Scalar, Tree
 from jaxcens.lifetimes.base import Lifetime
-from jaxcens.lifetimes.estimands import Of, Quantile, Reliability
+from jaxcens.lifetimes.estimands import Of, Quantile, Reliability, cumhaz_at
 from jaxcens.lifetimes.hooks import METHODS
 from jaxcens.lifetimes.methods import recording_calls
 
@@ -32,6 +33,7 @@ class Quantity(Pytree):
     is_reliability: bool = static(default=False)
     p: Scalar | None = None  # if the function is a Quantile with no covariates
     is_quantile: bool = static(default=False)
+    cumhaz_at: TracedFunction | None = None  # for a Quantile: H at its covariates, given times
 
     @classmethod
     def of(cls, of: Of, life: Lifetime, free: tuple[str, ...]) -> Self:
@@ -56,6 +58,9 @@ class Quantity(Pytree):
         life = as_floats(life)
         function = TracedFunction.of(plain, life)
         p = of.p if isinstance(of, Quantile) and not of.at else None
+        if type(of) is Quantile:
+            at_times = TracedFunction.of(functools.partial(cumhaz_at, of.at), life, function.output)
+            return cls(function=function, p=p, is_quantile=True, cumhaz_at=at_times)
         if not sources:
             return cls(function=function, p=p, is_quantile=isinstance(of, Quantile))
         is_reliability = isinstance(of, Reliability)

@@ -9,10 +9,16 @@ from numpy.typing import ArrayLike
 
 from jaxcens.core.checks import check_probability
 from jaxcens.core.pytree import Pytree
-from jaxcens.core.reporting.interval import normal_quantiles
+from jaxcens.core.reporting.interval import Interval, central_level, normal_quantiles, one_sided
 from jaxcens.core.reporting.report import Report, Row, rows_of
 from jaxcens.data.lifetest import LifeTest, check_data
 from jaxcens.data.requirements import require_exact
+
+_FEWEST = 10  # failure times to each side of a quantile, for its interval to need no caution
+_FEW = (
+    "With so few failures to one side, this interval can cover less often than it says. For a "
+    "fixed scheme, quantile_interval is exact."
+)
 
 
 def product_limit(data: LifeTest) -> tuple[Array, Array]:
@@ -40,6 +46,15 @@ class StepCurve(Report):
         return dict(vars(self))
 
 
+def log_log_band(
+    survival: np.ndarray, spread: np.ndarray, level: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """A pointwise band, from the standard error of the cumulative hazard. It is NaN at 0."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        power = np.exp(normal_quantiles(level)[1] * spread / -np.log(survival))
+        return survival**power, survival ** (1 / power)
+
+
 class KaplanMeier(StepCurve, Pytree):
     """Survival just after each failure time, with Greenwood's error and a pointwise band.
 
@@ -52,6 +67,45 @@ class KaplanMeier(StepCurve, Pytree):
     lower: np.ndarray
     upper: np.ndarray
     level: float
+
+    def quantile(self, p: ArrayLike, level: float | None = None, side: str = "both") -> Interval:
+        """The time by which a share has failed, with Brookmeyer and Crowley's interval.
+
+        The estimate is the first failure at which the curve is down to 1 - p, and is NaN if it never
+        is. The ends are where the two sides of the log-log band get there, or inf.
+
+        Args:
+            p: the share failed, or several.
+            level: the confidence, by default the curve's own.
+            side: "lower" or "upper" for a one-sided bound.
+
+        Returns:
+            An ``Interval``. If few failures lie to either side of it, it has a caution.
+
+        >>> import jaxcens as jc
+        >>> median = jc.kaplan_meier(jc.datasets.ball_bearings()).quantile(0.5)
+        >>> print(f"{median.lower:.2f} {median.estimate:.2f} {median.upper:.2f}")
+        48.80 67.80 84.12
+        """
+        check_probability("p", p)
+        level, left = self.level if level is None else level, 1 - np.asarray(p, float)
+        with np.errstate(invalid="ignore"):
+            spread = self.stderr / self.survival
+        low, high = log_log_band(self.survival, spread, float(central_level(level, side)))
+
+        def first_down(curve: np.ndarray) -> np.ndarray:
+            is_down = np.append(curve, 0) <= left[..., None] + 1e-12
+            return is_down.argmax(-1)
+
+        places = [first_down(x) for x in (np.nan_to_num(low), high, self.survival)]
+        lower, upper, estimate = np.append(self.times, np.inf)[np.array(places)]
+        lower = np.minimum(lower, self.times.max(initial=0))  # nothing is known past the last
+        ends = one_sided(jnp.array([lower, upper]), side, 0, np.inf)
+        estimate = jnp.asarray(np.where(estimate < np.inf, estimate, np.nan))
+        is_few = np.any(np.minimum(places[2] + 1, len(self.times) - places[2]) < _FEWEST)
+        label = f"quantile {p:g}" if np.ndim(p) == 0 else "quantile"
+        caution = _FEW if is_few else None
+        return Interval(*ends, estimate, level, "brookmeyer-crowley", label, None, side, caution)
 
     def _title(self) -> str:
         return f"Kaplan-Meier survival, with a pointwise {100 * self.level:g}% log-log band"
@@ -72,7 +126,7 @@ def kaplan_meier(data: LifeTest, level: float = 0.95) -> KaplanMeier:
 
     Returns:
         A curve with ``times``, ``survival``, Greenwood's ``stderr``, ``lower`` and ``upper``. Call
-        it for the survival at any times.
+        it for the survival at any times, and its ``quantile`` for a time with an interval.
 
     Raises:
         ValueError: for intervals, which ``turnbull`` takes, or right truncation.
@@ -88,8 +142,7 @@ def kaplan_meier(data: LifeTest, level: float = 0.95) -> KaplanMeier:
     with np.errstate(divide="ignore", invalid="ignore"):
         survival = np.cumprod(1 - deaths / at_risk)
         spread = np.sqrt(np.cumsum(deaths / (at_risk * (at_risk - deaths))))
-        power = np.exp(normal_quantiles(level)[1] * spread / -np.log(survival))
-        band = survival**power, survival ** (1 / power)
+        band = log_log_band(survival, spread, level)
         return KaplanMeier(times, survival, survival * spread, *band, level)
 
 

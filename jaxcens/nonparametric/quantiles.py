@@ -17,9 +17,10 @@ from jaxcens.data.lifetest import LifeTest, check_data
 from jaxcens.data.requirements import require_exact
 from jaxcens.exact.ranks import best_ranks, rank_curves, reachable
 from jaxcens.exact.removal_tables import reacts_to_time
-from jaxcens.fitting.plan_checks import check_source, realized_scheme
+from jaxcens.fitting.plan_checks import check_source
 from jaxcens.plans.base import Plan
 from jaxcens.plans.kinds.progressive import Progressive
+from jaxcens.plans.stand_in import realized_scheme
 
 
 class QuantileInterval(Report, Pytree):

@@ -9,19 +9,23 @@ Reference: Turnbull (1976), Journal of the Royal Statistical Society B 38, 290-2
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxcens.core.checks import check_probability
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.reporting.report import Row, format_cell, rows_of
 from jaxcens.data.lifetest import LifeTest, check_data
 from jaxcens.data.requirements import require_no_cutoffs
-from jaxcens.nonparametric.kaplan_meier import StepCurve, warn_of_gaps
+from jaxcens.nonparametric.kaplan_meier import StepCurve, log_log_band, warn_of_gaps
 from jaxcens.numerics.search.npmle import Spans, maximize
+
+_MOST_SOLVED = 1000
 
 
 class Turnbull(StepCurve, Pytree):
     """The ``mass`` in each interval (``since``, ``times``], and the ``survival`` after it.
 
-    The data do not say where in an interval its mass lies. Calling the estimate puts the mass at
-    the upper end, and ``bounds`` gives the range.
+    That has a ``stderr``, and a pointwise band from ``lower`` to ``upper``. The data do not say
+    where in an interval its mass lies. Calling the estimate puts the mass at the upper end, and
+    ``bounds`` gives the range.
     """
 
     since: np.ndarray
@@ -29,6 +33,10 @@ class Turnbull(StepCurve, Pytree):
     mass: np.ndarray
     survival: np.ndarray
     log_likelihood: float
+    stderr: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    level: float
 
     def bounds(self, t: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """The least and the greatest survival at t, which differ only inside an interval."""
@@ -36,13 +44,16 @@ class Turnbull(StepCurve, Pytree):
         return np.minimum(least, self(t)), self(t)
 
     def _title(self) -> str:
-        return "Turnbull's estimate of survival"
+        return (
+            f"Turnbull's estimate of survival, with a pointwise {100 * self.level:g}% log-log band"
+        )
 
     def _notes(self) -> list[str]:
         return [f"log-likelihood {format_cell(self.log_likelihood)}"]
 
     def _rows(self) -> list[Row]:
-        return rows_of(since=self.since, time=self.times, mass=self.mass, survival=self.survival)
+        figures = {x: getattr(self, x) for x in ("mass", "survival", "stderr", "lower", "upper")}
+        return rows_of(since=self.since, time=self.times, **figures)
 
 
 def _covering(first: np.ndarray, stop: np.ndarray, counts: np.ndarray, size: int) -> np.ndarray:
@@ -52,18 +63,21 @@ def _covering(first: np.ndarray, stop: np.ndarray, counts: np.ndarray, size: int
     ]
 
 
-def turnbull(data: LifeTest) -> Turnbull:
+def turnbull(data: LifeTest, level: float = 0.95) -> Turnbull:
     """Turnbull's nonparametric maximum likelihood estimate of survival, for any mix of censoring.
 
     With exact failure times it is Kaplan-Meier's. With late entry, survival is given the earliest
-    entry.
+    entry. The errors come from the observed information for the masses that are not 0, and for exact
+    times are Greenwood's. They suit units that share a few inspection times. If each unit has its
+    own, the band is too narrow.
 
     Args:
         data: one test.
+        level: the confidence of the pointwise log-log band, which is NaN once the curve reaches 0.
 
     Returns:
         A curve with the ``mass`` in each interval (``since``, ``times``], and the ``survival``
-        after it. Call it for the survival at any times.
+        after it, with its ``stderr``, ``lower`` and ``upper``. Call it for the survival at any times.
 
     Raises:
         ValueError: for right truncation.
@@ -73,6 +87,7 @@ def turnbull(data: LifeTest) -> Turnbull:
     0.566108
     """
     check_data(data)
+    check_probability("level", level)
     require_no_cutoffs(data, "turnbull")
     used = np.asarray(data.failed) + np.asarray(data.removed) > 0
     times, failed, removed = (
@@ -104,7 +119,43 @@ def turnbull(data: LifeTest) -> Turnbull:
     survival = np.exp(-np.cumsum(jumps))
     mass = np.append(1, survival[:-1]) * -np.expm1(-jumps)
     lower, upper = ages[starts[mass > 0] // 2], ages[stops[mass > 0] // 2]
-    return Turnbull(lower, upper, mass[mass > 0], survival[mass > 0], log_likelihood)
+    spread, survival = np.sqrt(_variances(first, stop, failed, jumps))[mass > 0], survival[mass > 0]
+    with np.errstate(invalid="ignore"):
+        errors = survival * spread, *log_log_band(survival, spread, level)
+    return Turnbull(lower, upper, mass[mass > 0], survival, log_likelihood, *errors, level)
+
+
+def _variances(
+    first: np.ndarray, stop: np.ndarray, failed: np.ndarray, jumps: np.ndarray
+) -> np.ndarray:
+    """The variance of the cumulative hazard after each cell, which is inf once that is.
+
+    A failure informs on the difference of the cumulative hazards at its interval's two ends. So the
+    information is the sparse matrix of a network, with a link for each interval. In a long table the
+    variances are solved for at some cells, and interpolated between those.
+    """
+    from scipy.sparse import coo_array
+    from scipy.sparse.linalg import splu
+
+    is_finite = np.isfinite(np.cumsum(jumps))
+    places = np.append(0, np.cumsum((jumps > 0) & is_finite))
+    totals, size = np.append(0, np.cumsum(np.where(is_finite, jumps, 0))), places[-1]
+    is_link = np.append(True, is_finite)[stop]
+    a, b, rises = (
+        places[first[is_link]],
+        places[stop[is_link]],
+        (totals[stop] - totals[first])[is_link],
+    )
+    links = failed[is_link] / np.expm1(rises) / -np.expm1(-rises)
+    if np.all(b - a == 1):
+        variances = np.cumsum(1 / np.bincount(a, links, size))
+    else:
+        entries = np.r_[links, links, -links, -links], (np.r_[a, b, a, b], np.r_[a, b, b, a])
+        solver = splu(coo_array(entries, (size + 1, size + 1)).tocsc()[1:, 1:])
+        some = np.unique(np.linspace(0, size - 1, _MOST_SOLVED).round().astype(int))
+        solved = [solver.solve(np.eye(1, size, i)[0])[i] for i in some]
+        variances = np.interp(np.arange(size), some, solved)
+    return np.where(is_finite, np.append(0, variances)[places[1:]], np.inf)
 
 
 def _jumps(

@@ -138,6 +138,12 @@ class Plan(Value):
         """The units withdrawn at each failure, if that is the same in every run that reaches it."""
         return None
 
+    def ignores_time(self) -> bool:
+        """Whether only the order of the failures in each arm steers it, and never the clock."""
+        if self.has_arms or self.without_groups()[1]:
+            return all(plan.ignores_time() for plan in self.inner_plans())
+        return self.has_one_population and not (can_stop_early(self) or reads_time(self))
+
     @property
     def is_fixed_scheme(self) -> bool:
         """Whether this is progressive Type-II censoring, whose ``removals`` say everything."""

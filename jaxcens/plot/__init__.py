@@ -3,7 +3,7 @@
 from jaxcens.plot.designs import arms, inspections, operating_characteristic, rule
 from jaxcens.plot.fits import hazard, probability, survival, timeline
 from jaxcens.plot.models import incidence, life_stress, residuals
-from jaxcens.plot.parameters import contours, posterior, profile
+from jaxcens.plot.parameters import contours, posterior, profile, region
 from jaxcens.plot.plans import coverage, duration, sampling, trade_off
 
 __all__ = [
@@ -19,6 +19,7 @@ __all__ = [
     "posterior",
     "probability",
     "profile",
+    "region",
     "residuals",
     "rule",
     "sampling",

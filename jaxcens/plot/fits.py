@@ -66,7 +66,7 @@ def _span(fit: Fit) -> np.ndarray:
 
 
 def _steps(data: LifeTest, level: float = 0.95) -> KaplanMeier | Turnbull:
-    return turnbull(data) if has_intervals(data) else kaplan_meier(data, level)
+    return turnbull(data, level) if has_intervals(data) else kaplan_meier(data, level)
 
 
 def _origin(data: LifeTest) -> float:
@@ -96,7 +96,7 @@ def _draw_steps(
     if isinstance(curve, Turnbull):  # a box holds each drop, since the data do not place it
         corners = np.c_[*few(curve.since, curve.times, curve.times * np.nan)].ravel()
         ax.fill_between(corners, np.repeat(y[:-2], 3), np.repeat(y[1:-1], 3), **_SHADE)
-    elif source is data:
+    if source is data:
         ax.fill_between(x, heights(curve.lower), heights(curve.upper), step="post", **_SHADE)
     ax.step(x, y, where="post", color=color, linewidth=1, label=None if at else _NAMES[type(curve)])
     (exits,) = few(np.asarray(data.times)[np.asarray(data.removed) > 0])

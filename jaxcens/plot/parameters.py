@@ -8,9 +8,12 @@ from matplotlib.axes import Axes
 from jaxcens.bayes import priors
 from jaxcens.bayes.posterior import Posterior
 from jaxcens.core.checks import check_choice, check_probability
+from jaxcens.core.pytree import ranges_of
 from jaxcens.core.reporting.interval import normal_quantiles
+from jaxcens.core.types import Scalar
 from jaxcens.fitting.result import Fit, check_fit, with_padding
 from jaxcens.intervals.curves import profile_curve, profile_surface
+from jaxcens.intervals.regions import Region
 from jaxcens.intervals.targets import find_targets
 from jaxcens.lifetimes.estimands import Of, label_of
 from jaxcens.plot.axes import labelled, legend
@@ -111,6 +114,48 @@ def contours(
     labels = [f"{100 * level:g}%" for level in sorted(levels)]
     ax.clabel(lines, fmt=dict(zip(lines.levels, labels, strict=True)), fontsize=8)
     return ax
+
+
+def region(joint: Region, ax: Axes | None = None) -> Axes:
+    """Plot a joint confidence region for two parameters.
+
+    Args:
+        joint: a ``Region``.
+        ax: the axes to draw on, by default new ones.
+
+    Returns:
+        The Matplotlib axes.
+
+    Raises:
+        ValueError: unless the region is for just two parameters.
+
+    >>> import jaxcens as jc
+    >>> fit = jc.fit(jc.Weibull, jc.datasets.insulating_fluid())
+    >>> jc.plot.region(jc.region(fit, "shape", "scale", method="profile")).get_xlabel()
+    'shape'
+    """
+    if not isinstance(joint, Region) or len(joint.names) != 2:
+        raise ValueError("plot.region needs the region of two parameters")
+    (x, y), fit = joint.names, joint.fit
+    xs, ys = np.meshgrid(*(_across(fit, name, *ends) for name, ends in joint.ranges.items()))
+    roots = np.sqrt(np.asarray(joint.deviance({x: xs, y: ys})).clip(max=1e4))
+    ax, edge = labelled(ax, x, y), float(joint.threshold) ** 0.5
+    ax.contourf(xs, ys, roots, [-1, edge], colors="C0", alpha=0.18)
+    ax.contour(xs, ys, roots, [edge], colors="C0")
+    ax.plot(fit.params[x], fit.params[y], "k+", markersize=10, label="estimate")
+    ax.fill([], [], color="C0", alpha=0.18, label=f"{100 * joint.level:g}% {joint.method} region")
+    ax.set(xscale=_scale_for(xs), yscale=_scale_for(ys))
+    ax.set(xlim=(xs.min(), xs.max()), ylim=(ys.min(), ys.max()))
+    legend(ax)
+    return ax
+
+
+def _across(fit: Fit, name: str, least: Scalar, most: Scalar) -> np.ndarray:
+    """Values a little past both ends of a parameter's range. An open end is cut off."""
+    allowed = ranges_of(fit.model.template)[name]
+    low, center, high = (float(allowed.unconstrain(x)) for x in (least, fit.params[name], most))
+    low, high = np.where(np.isfinite([low, high]), [low, high], [center - 5, center + 5])
+    return np.asarray(allowed.constrain(low + (high - low) * np.linspace(-0.08, 1.08, 161)))
 
 
 def posterior(belief: Posterior, of: Of | None = None, ax: Axes | None = None) -> Axes:

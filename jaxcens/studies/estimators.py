@@ -28,6 +28,8 @@ from jaxcens.fitting.objectives.base import Objective
 from jaxcens.fitting.objectives.catalog import OBJECTIVES
 from jaxcens.fitting.objectives.own import ObjectiveFunction
 from jaxcens.fitting.result import Fit
+from jaxcens.intervals.methods import SIMULATED
+from jaxcens.intervals.request import Tables
 from jaxcens.intervals.targets import Targets
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.estimands import Of
@@ -53,6 +55,14 @@ class Estimator(Pytree):
     intervals: tuple[str, ...] = static(default=())
     place: tuple[int, int] | None = static(default=None)
     spans: int | None = static(default=None)
+    tables: Tables = Tables()
+
+    @property
+    def resampling(self) -> set[str]:
+        """Its interval methods that work through many resamples in each replication."""
+        table = self.tables.thresholds
+        looked_up = {"calibrated"} if table and all(table.has_entry) else set()
+        return set(self.intervals) & set(SIMULATED) - looked_up
 
     @property
     def users_functions(self) -> dict[str, TracedFunction]:

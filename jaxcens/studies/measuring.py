@@ -11,7 +11,8 @@ from jaxcens.core.reporting.interval import central_level, one_sided
 from jaxcens.fitting.result import Fit
 from jaxcens.fitting.scales import ends_of
 from jaxcens.fitting.status import code_name
-from jaxcens.intervals.methods import BOOTSTRAPS, IntervalRequest, ends_by
+from jaxcens.intervals.methods import BOOTSTRAPS, ends_by
+from jaxcens.intervals.request import IntervalRequest
 from jaxcens.numerics.search.minimize import StatusCode
 from jaxcens.plans.streams import side_key
 from jaxcens.studies.estimators import Estimate, Estimator, estimated_life
@@ -71,7 +72,7 @@ def measure(
         vectors["variance",] = one.targets.estimate(result)[1] ** 2
         level, plan = central_level(setup.level, setup.side), setup.plan or setup.padded.plan
         settings = side_key(key, 1), setup.resamples, None, setup.side, setup.padded
-        request = IntervalRequest(result, one.targets, level, plan, *settings)
+        request = IntervalRequest(result, one.targets, level, plan, *settings, one.tables)
         ends |= {x: ends_by(x, request) for x in one.intervals if x not in CREDIBLE}
         if set(one.intervals) & set(BOOTSTRAPS):
             lost = jnp.sum(~request.refits.converged, keepdims=True)

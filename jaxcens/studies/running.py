@@ -49,6 +49,7 @@ from jaxcens.studies.grids import StudyGrid
 from jaxcens.studies.kernel import chunk_tasks, run_chunks
 from jaxcens.studies.result import Study, cautions_of
 from jaxcens.studies.setup import QUICK, StudySetup
+from jaxcens.studies.tables import with_tables
 from jaxcens.studies.user_statistics import Statistic, trace_statistics
 
 _COUNTING_ROWS = ("exact-conditional", "distribution-free")
@@ -103,7 +104,8 @@ def study(
         penalty: as for ``fit``. It applies to each estimator that is a ``method`` of that.
         statistics: JAX functions of a test and its estimate, by name, to average. With
             ``estimators``, the estimate is a dict of theirs.
-        resamples: how many runs each bootstrap makes.
+        resamples: how many runs an interval simulates in each replication. What is pivotal for
+            "calibrated" and "pivotal" is simulated once for the whole study.
         prior: gives fits the methods "credible" and "hpd".
         keep: whether to return every estimate. Memory is constant without it.
         chunk_size: replications per call to the device.
@@ -143,7 +145,8 @@ def study(
 
     def model_for(method: str | ObjectiveFunction, penalty: Penalty | None = penalty) -> Model:
         model = Model(template, free, objective_for(method, penalty, template))
-        model = model if example is None else model.for_data(example)
+        if example is not None or not (callable(method) or model.objective.is_likelihood):
+            model = model.for_data(example or example_data(type(life), plan))
         return model.traced_for(shapes()).compilable() if callable(method) else model
 
     @functools.cache
@@ -154,7 +157,8 @@ def study(
     model, in_order = model_for("likelihood", None), truth  # the second as a fit has its like parts
     if example is not None and model.is_multimodal:
         in_order = _ordered(truth, model.seen(example), free)
-    targets = find_targets(list(wanted.values()), in_order, model, "profile" in methods)
+    is_profiled = bool({"profile", "calibrated"} & set(methods))
+    targets = find_targets(list(wanted.values()), in_order, model, is_profiled)
     if len(targets.scale) != len(wanted):
         raise ValueError("each function in of must give one number")
     estimator_set = EstimatorSet(
@@ -188,6 +192,7 @@ def study(
         statistics=trace_statistics(estimator_set, statistics or {}),
         chunk=1,
     )
+    setup = with_tables(setup, plan)
     chunk = _chunk_for(setup) if chunk_size is None else whole_number("chunk_size", chunk_size)
     setup = replaced(setup, chunk=chunk)
     file = None if checkpoint is None else checkpoint_of(Path(checkpoint), setup, plan, keep)

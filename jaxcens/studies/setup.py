@@ -6,7 +6,6 @@ from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.traced_functions import TracedFunction
 from jaxcens.fitting.model import Model
-from jaxcens.intervals.methods import BOOTSTRAPS
 from jaxcens.intervals.targets import Targets
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.plans.base import Plan
@@ -40,7 +39,7 @@ class StudySetup(Pytree):
     @property
     def has_bootstrap(self) -> bool:
         """Whether each replication is a batch in itself, of resamples."""
-        return any(method in BOOTSTRAPS for method in self.intervals)
+        return any(one.resampling for one in self.estimators)
 
     @property
     def is_quick(self) -> bool:

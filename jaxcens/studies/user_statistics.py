@@ -31,7 +31,7 @@ def as_shown(
 def _blank_fit(model: Model, data: LifeTest) -> Fit:
     """A fit that has the form of the study's own, and has done no work."""
     start = jnp.zeros(len(model.free))
-    return fit_at(model, data, start, Minimizer().begin(start).best)
+    return fit_at(model, data, model.rows(data), start, Minimizer().begin(start).best)
 
 
 def _shapes(one: Estimator, data: LifeTest) -> Tree:

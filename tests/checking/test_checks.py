@@ -4,7 +4,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxcens as jc
-from tests.support import FLUID, KEY, WEIBULL, close, samples
+from tests.support import FLUID, KEY, WEIBULL, close, more_cases, samples
 
 
 @pytest.mark.slow
@@ -98,3 +98,52 @@ def test_likelihood_ratios():
     ):
         with pytest.raises(ValueError, match=cause):
             jc.likelihood_ratio_test(small, large)
+
+
+@more_cases
+def test_the_spacings_statistics_are_the_published_ones():
+    data = jc.datasets.insulating_fluid()
+    at_risk = np.cumsum(np.asarray(data.removed)[::-1] + 1)[::-1]
+    shares = at_risk * np.diff(data.times, prepend=0) / data.time_on_test
+    expected = {
+        "spacings": np.arange(7, -1, -1) @ shares / 7,
+        "greenwood": shares @ shares,
+        "moran": -np.log(8 * shares).sum(),
+    }
+    fit = jc.fit(jc.Exponential, data)
+    tests = {x: jc.goodness_of_fit(fit, key=KEY, statistic=x, resamples=19_999) for x in expected}
+    close([x.statistic for x in tests.values()], list(expected.values()))
+    below = stats.irwinhall.cdf(7 * expected["spacings"], 7)  # it is a mean of uniform numbers
+    close(tests["spacings"].p_value, 2 * min(below, 1 - below), 0, 0.025)
+
+
+@more_cases
+def test_tied_failures_share_a_spacing():
+    fit = jc.fit(jc.Exponential, jc.LifeTest([1, 3, 3, 4]))
+    test = jc.goodness_of_fit(fit, key=KEY, statistic="moran", resamples=19_999)
+    close(test.statistic, -np.log(4 * np.array([4, 3, 3, 1]) / 11).sum())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_planned", [True, False])
+def test_inspected_data_are_tested_at_the_right_size_and_with_power(is_planned):
+    plan = jc.Inspections(80, [0.5, 1, 1.5, 2, 3], 0.1)
+
+    def rejections(life, count):
+        fits = (
+            jc.fit(jc.Exponential, jc.sample(jax.random.key(i), life, plan)) for i in range(count)
+        )
+        asked = {"plan": plan if is_planned else None, "resamples": 99}
+        tests = (
+            jc.goodness_of_fit(x, key=jax.random.key(-i), **asked) for i, x in enumerate(fits, 1)
+        )
+        return [test.p_value <= 0.2 for test in tests]
+
+    close(np.mean(rejections(jc.Exponential(0.5), 500)), 0.2, 0, 0.06)
+    assert np.mean(rejections(jc.Weibull(2.0, 2.0), 20)) > 0.9
+
+
+def test_counts_that_any_fit_can_match_are_not_tested():
+    data = jc.LifeTest.from_intervals([0, 1, 2], [1, 2, np.inf], [5, 4, 9])
+    with pytest.raises(ValueError, match="nothing to test"):
+        jc.goodness_of_fit(jc.fit(jc.Weibull, data), key=KEY)

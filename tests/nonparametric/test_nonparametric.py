@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -41,3 +43,20 @@ def test_distribution_free_intervals():
     options = {"intervals": ["distribution-free"], "of": {"q": jc.Quantile(0.25)}, "level": 0.9}
     study = jc.study(KEY, WEIBULL, FLUID_PLAN, 50_000, **options)
     assert abs(study.coverage["distribution-free"]["q"] - span.coverage) < 0.005
+
+
+def test_kaplan_meier_quantiles_invert_the_band():
+    data = jc.datasets.aarset_devices()
+    curve = stats.ecdf(data.to_scipy()).sf
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # SciPy's band is undefined where the curve is 0
+        band = curve.confidence_interval(0.9, method="log-log")
+    span = jc.kaplan_meier(data).quantile([0.25, 0.5], level=0.9)
+    for found, steps in ((span.lower, band.low), (span.estimate, curve), (span.upper, band.high)):
+        close(found, [steps.quantiles[steps.probabilities <= x + 1e-12][0] for x in (0.75, 0.5)])
+
+
+def test_a_quantile_that_the_curve_does_not_reach_has_no_estimate():
+    span = jc.kaplan_meier(jc.datasets.insulating_fluid()).quantile(0.7)
+    assert np.isnan(span.estimate) and span.upper == np.inf and span.lower <= 7.35
+    assert "quantile_interval" in span.caution

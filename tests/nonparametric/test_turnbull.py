@@ -59,3 +59,19 @@ def test_no_point_mass_can_raise_the_likelihood(seed):
 def test_bounds_differ_only_inside_an_interval():
     curve = jc.turnbull(jc.LifeTest.from_intervals([1, 4, 6], [3, 4, np.inf]))
     close(np.array(curve.bounds([1, 2, 3, 4])) * 3, [[3, 2, 2, 1], [3, 3, 2, 1]])
+
+
+def test_the_band_is_greenwoods_for_exact_times():
+    data = jc.LifeTest([1, 2, 2, 3, 5, 7], [1, 0, 2, 0, 1, 0], entry=[0, 0, 0.5, 1.5, 0, 2.5])
+    curve, own = jc.kaplan_meier(data, 0.9), jc.turnbull(data, 0.9)
+    for name in ("stderr", "lower", "upper"):
+        np.testing.assert_allclose(getattr(own, name), getattr(curve, name), 1e-6)
+
+
+def test_the_errors_for_overlapping_intervals_are_from_the_multinomial_information():
+    lower, upper = np.array([0, 1, 2, 0, 1, 3]), np.array([1, 2, 3, 2, 3, np.inf])
+    counts = np.array([4, 6, 3, 5, 7, 8])
+    curve = jc.turnbull(jc.LifeTest.from_intervals(lower, upper, counts))
+    slopes = np.array([(lower == t) * 1.0 - (upper == t) for t in (1, 2, 3)]).T
+    information = slopes.T * counts / (curve(lower) - curve(upper) * (upper < np.inf)) ** 2 @ slopes
+    close(curve.stderr, np.diag(np.linalg.inv(information)) ** 0.5, 1e-6)

@@ -58,10 +58,10 @@ class Interval(Report, Pytree):
         level: the confidence, or for a posterior the probability.
         method: the name of the method.
         of: the quantity, in words.
-        failed: for a bootstrap, how many resamples could not be fitted.
+        failed: for a method that simulates, how many resamples could not be fitted.
         side: "both"; or "lower" or "upper" for a bound, whose other end is that of the quantity's
             range.
-        caution: the warning that came with it, if any.
+        caution: why it may not cover what it says, if there is a reason.
         note: anything else that is needed to read it.
 
     >>> import jaxcens as jc

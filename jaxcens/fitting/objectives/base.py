@@ -1,7 +1,7 @@
 """What every method of estimation has in common: a loss to minimise, and the intervals it earns."""
 
 from collections.abc import Callable, Mapping
-from typing import ClassVar, Self
+from typing import ClassVar, Protocol, Self
 
 from jax import Array
 
@@ -20,6 +20,16 @@ PENALTY_NOTE = (
 )
 
 
+class Coordinates(Protocol):
+    """A family as a function of its free parameters' coordinates: what is used of a ``Model``."""
+
+    @property
+    def template(self) -> Lifetime: ...
+    @property
+    def free(self) -> tuple[str, ...]: ...
+    def life(self, u: Array) -> Lifetime: ...
+
+
 class Objective(Pytree):
     """A method of estimation. A new one writes ``loss``, and whatever else differs from here.
 
@@ -35,7 +45,9 @@ class Objective(Pytree):
     takes_padding: ClassVar[bool] = True  # empty rows leave the loss as it is
     takes_penalty: ClassVar[bool] = True  # and ``precision`` then allows for it
     # The interval methods that are not right for its estimates, and what to use in their place.
-    refused_intervals: ClassVar[Mapping[str, str]] = {"profile": "use 'log', or a bootstrap"}
+    refused_intervals: ClassVar[Mapping[str, str]] = dict.fromkeys(
+        ("profile", "calibrated"), "use 'log', 'pivotal' or a bootstrap"
+    )
 
     def loss(self, life: Lifetime, rows: Rows) -> Array:
         """The number that a fit minimises, before any penalty."""
@@ -49,6 +61,10 @@ class Objective(Pytree):
     def check(self, family: type[Lifetime], data: LifeTest) -> None:
         """Refuse a family or data that the method cannot serve."""
         require_exact(data, f"method {self.name!r}", "use the likelihood")
+
+    def for_family(self, family: Coordinates, data: LifeTest) -> Self:
+        """The objective with whatever it must learn of a family, at the covariates of some data."""
+        return self
 
     def prepared(self, family: type[Lifetime], data: LifeTest) -> LifeTest:
         """A user's test as compiled code takes it: padded, with only the columns that are read."""

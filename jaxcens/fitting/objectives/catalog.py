@@ -5,12 +5,20 @@ from jaxcens.core.jaxprs import Identity
 from jaxcens.core.pytree import replaced
 from jaxcens.fitting.objectives.base import Objective
 from jaxcens.fitting.objectives.likelihood import Likelihood
+from jaxcens.fitting.objectives.linear import ApproximateLikelihood, BestLinearUnbiased
 from jaxcens.fitting.objectives.own import ObjectiveFunction, OwnObjective, Penalty, traced_number
 from jaxcens.fitting.objectives.spacings import Spacings
-from jaxcens.fitting.objectives.squares import LeastSquares, WeightedLeastSquares
+from jaxcens.fitting.objectives.squares import (
+    CramerVonMises,
+    LeastSquares,
+    RankRegression,
+    WeightedLeastSquares,
+)
 from jaxcens.lifetimes.base import Lifetime
 
-OBJECTIVES = {x.name: x for x in (Likelihood, Spacings, LeastSquares, WeightedLeastSquares)}
+_SQUARES = LeastSquares, WeightedLeastSquares, CramerVonMises, RankRegression
+_LINEAR = BestLinearUnbiased, ApproximateLikelihood
+OBJECTIVES = {x.name: x for x in (Likelihood, Spacings, *_SQUARES, *_LINEAR)}
 
 
 def objective_for(

@@ -52,7 +52,7 @@ class OwnObjective(Objective):
     in_words = "your objective"
     note = "An objective gives no standard errors. For an interval, use method 'percentile'."
     refused_intervals: ClassVar[Mapping[str, str]] = dict.fromkeys(
-        ("wald", "log", "profile", "bootstrap-t"),
+        ("wald", "log", "profile", "calibrated", "pivotal", "bootstrap-t"),
         "an objective's curvature says nothing of the estimates' errors. Use method 'percentile', "
         "which refits simulated tests",
     )

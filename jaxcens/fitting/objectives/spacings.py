@@ -35,7 +35,7 @@ def log_spacings(rows: Rows, life: Lifetime) -> Array:
 
     Rows with the same covariates make one sample, and a known cause brings its share of the hazard.
     """
-    rows, firsts = by_setting(rows, type(life))
+    rows, firsts = by_setting(rows, covariates_of(type(life)))
     x, failed, leaving, *_ = rows
     cumulative = by_row(life, rows, lambda life, row: Law(life).cumulative(row.log_times))
     # Find the failure before each row, and which failures are far enough from it to have a spacing.
@@ -53,10 +53,13 @@ def log_spacings(rows: Rows, life: Lifetime) -> Array:
     return rest + jnp.sum(jnp.where(spaced, spacings, 0)) - last - cumulative[latest[-1]]
 
 
-def by_setting(rows: Rows, family: type) -> tuple[Rows, Array]:
-    """The rows in order of covariates and then of time, and where each one's setting begins."""
+def by_setting(rows: Rows, names: tuple[str, ...]) -> tuple[Rows, Array]:
+    """The rows in order of covariates and then of time, and where each one's setting begins.
+
+    If a family reads none by ``names``, the rows are one sample and stay as they are.
+    """
     count = len(rows.failed)
-    if not covariates_of(family):
+    if not names:
         return rows, jnp.zeros(count, jnp.int32)
     keys = jnp.concatenate([x.reshape(count, -1).T for x in jax.tree.leaves(rows.covariates)])
     order = jnp.lexsort([rows.log_times, *keys])

@@ -1,122 +1,124 @@
-"""Least squares between F at each failure and its expected value under the scheme.
-
-F at the failures is a progressively censored uniform sample. With g units at risk, each failure
-multiplies the survival by an independent Beta(g, 1) variable, which gives all the moments.
+"""Least squares between each failure and its plotting position: in chance, or in log time.
 
 Reference: Swain, Venkatraman and Wilson (1988), Journal of Statistical Computation and Simulation
 29, 271-297.
 """
 
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxcens.core.checks import as_array, is_traced
-from jaxcens.core.pytree import replaced
-from jaxcens.data.lifetest import LifeTest
-from jaxcens.data.preparing import map_rows, padded_data
 from jaxcens.data.rows import Rows
-from jaxcens.fitting.objectives.base import Objective
-from jaxcens.fitting.objectives.spacings import by_setting
+from jaxcens.fitting.objectives.positions import Positions, RankedObjective
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
 from jaxcens.models.built import by_row
-from jaxcens.models.columns import causes_of, columns_for
-from jaxcens.plans.base import MOST_FAILURES
+from jaxcens.models.columns import covariates_of
 
 
-def _untied(data: LifeTest) -> LifeTest:
-    """Concrete data with a row for each failure. Traced ties are left to share their last rank."""
-    if is_traced(data):
-        return data
-    times, failed, removed = map(np.asarray, (data.times, data.failed, data.removed))
-    if failed.sum() > MOST_FAILURES:
-        raise ValueError(f"least squares takes at most {MOST_FAILURES:,} failures")
-    order = np.lexsort((failed == 0, times, failed + removed == 0))
-    index = np.repeat(order, failed[order].clip(1))
-    data = map_rows(lambda column: jax.device_put(np.asarray(column)[index]), data)
-    counts = failed[index].clip(max=1), removed[index] * (index != np.append(index[1:], -1))
-    failures, withdrawn = (as_array(x, np.int32) for x in counts)
-    return replaced(data, failed=failures, removed=withdrawn)
+def _survival(life: Lifetime, at: Positions) -> Array:
+    return jnp.exp(-by_row(life, at.rows, lambda x, row: Law(x).cumulative(row.log_times)))
 
 
-class _Positions(NamedTuple):
-    """Rows in order, with the mean and the variance of the survival at each."""
+class LeastSquares(RankedObjective):
+    """Half the sum of the squared gaps between the survival at each failure and its mean.
 
-    rows: Rows
-    firsts: Array  # where each row's setting of the covariates begins
-    mean: Array
-    variance: Array
-    weights: Array
+    The weights make it about half a chi-square variable, as a log-likelihood would be.
+    """
 
-    @classmethod
-    def of(cls, rows: Rows, family: type, is_weighted: bool) -> "_Positions":
-        rows, firsts = by_setting(rows, family)
-        failed, leaving = rows.failed, rows.leaving
-        gone = _running(leaving, firsts) - leaving
-        at_risk = jnp.zeros_like(gone).at[firsts].add(leaving)[firsts] - gone
-        # Logs of E[S], and of E[S^2] / E[S]^2.
-        first, second = (jnp.log1p(-failed / (at_risk + k)) for k in (1, 2))
-        mean = jnp.exp(_running(first, firsts))
-        variance = mean**2 * jnp.expm1(_running(second - first, firsts))
-        # The sum is scaled to be about half a chi-square variable, as a log-likelihood would be.
-        spread = variance * failed.sum() if is_weighted else failed @ variance
-        weights = jnp.where(failed > 0, failed / jnp.where(failed > 0, spread, 1), 0)
-        return cls(rows, firsts, *lax.stop_gradient((mean, variance, weights)))
+    name = "least-squares"
 
-    def survival(self, life: Lifetime) -> Array:
-        return jnp.exp(-by_row(life, self.rows, lambda x, row: Law(x).cumulative(row.log_times)))
+    def weights(self, at: Positions) -> Array:
+        """The weight of each row's squared gap."""
+        return at.rows.failed / (at.rows.failed @ at.variance)
 
+    def gaps(self, life: Lifetime, at: Positions) -> Array:
+        """How far each row is from its position."""
+        return _survival(life, at) - at.mean
 
-def _running(values: Array, firsts: Array) -> Array:
-    """Sums down the rows, which start afresh with each setting."""
-    sums = jnp.cumsum(values, 0)
-    return sums - (sums - values)[firsts]
-
-
-class LeastSquares(Objective):
-    """Half the sum of the squared gaps between the survival at each failure and its mean."""
-
-    name, keeps_one_peak, takes_penalty = "least-squares", False, False
-    is_weighted: ClassVar[bool] = False
+    def gap_per_chance(self, life: Lifetime, at: Positions) -> Array | float:
+        """How far a gap moves when a failure falls a little higher on the survival curve."""
+        return 1.0
 
     def loss(self, life: Lifetime, rows: Rows) -> Array:
-        at = _Positions.of(rows, type(life), self.is_weighted)
-        return jnp.sum(at.weights * (at.survival(life) - at.mean) ** 2) / 2
-
-    def check(self, family: type[Lifetime], data: LifeTest) -> None:
-        super().check(family, data)
-        if len(causes_of(family)) > 1:
-            raise ValueError(f"method {self.name!r} cannot tell causes apart: use the likelihood")
-
-    def prepared(self, family: type[Lifetime], data: LifeTest) -> LifeTest:
-        return padded_data(_untied(columns_for(family, data)))
+        at = Positions.of(rows, covariates_of(type(life)))
+        return jnp.sum(self.weights(at) * self.gaps(life, at) ** 2) / 2
 
     def precision(
         self, hessian: Array, rows: Rows, life_at: Callable[[Array], Lifetime], estimate: Array
     ) -> Array:
-        """The inverse of the sandwich covariance, which allows for the gaps being correlated.
-
-        The covariance of the survival at failures i <= k is variance[i] mean[k] / mean[i].
-        """
-        at = _Positions.of(rows, type(life_at(estimate)), self.is_weighted)
-        slopes = jax.jacfwd(lambda u: at.survival(life_at(u)))(estimate)
-        weighted = jnp.where(at.weights[:, None] > 0, at.weights[:, None] * slopes, 0)
-        own = weighted * (at.variance / at.mean)[:, None]
-        half_meat = (weighted * at.mean[:, None]).T @ (_running(own, at.firsts) - own / 2)
-        bread = weighted.T @ jnp.where(weighted != 0, slopes, 0)
-        return bread @ jnp.linalg.solve(half_meat + half_meat.T, bread)
-
-    @property
-    def in_words(self) -> str:
-        return self.name.replace("-", " ")
+        """The inverse of the sandwich covariance, which allows for the gaps being correlated."""
+        life = life_at(estimate)
+        at = Positions.of(rows, covariates_of(type(life)))
+        weights, slopes = (
+            self.weights(at),
+            jax.jacfwd(lambda u: self.gaps(life_at(u), at))(estimate),
+        )
+        slopes = jnp.where(weights[:, None] > 0, slopes, 0)
+        pulls = jnp.where(weights > 0, weights * self.gap_per_chance(life, at), 0)
+        return at.sandwich(pulls[:, None] * slopes, (weights[:, None] * slopes).T @ slopes)
 
 
 class WeightedLeastSquares(LeastSquares):
     """Least squares with each gap weighted by the inverse of its variance."""
 
-    name, is_weighted = "weighted-least-squares", True
+    name = "weighted-least-squares"
+
+    def weights(self, at: Positions) -> Array:
+        failed = at.rows.failed
+        return failed / jnp.where(failed > 0, at.variance * failed.sum(), 1)
+
+
+class CramerVonMises(LeastSquares):
+    """The least Cramer-von Mises distance from the Kaplan-Meier curve, over its steps.
+
+    Each failure is compared with the middle of its step, and weighted by the step's height. For a
+    complete sample that is the sum of (F - (2i - 1) / 2n)^2.
+    """
+
+    name, in_words = "cramer-von-mises", "the least Cramer-von Mises distance"
+
+    def weights(self, at: Positions) -> Array:
+        before, after = at.kaplan_meier
+        units = (before - after) * at.at_risk[at.firsts]
+        return units / (units @ at.variance)
+
+    def gaps(self, life: Lifetime, at: Positions) -> Array:
+        return _survival(life, at) - sum(at.kaplan_meier) / 2
+
+
+class RankRegression(LeastSquares):
+    """Median-rank regression of log time on the family's quantiles, as on probability paper.
+
+    Johnson's adjusted rank r is (n + 1) times the expected share failed, and Benard's position for
+    it is (r - 0.3) / (n + 0.4).
+
+    Reference: Abernethy (2006), The New Weibull Handbook, chapter 2.
+    """
+
+    name, in_words = "rank-regression", "median-rank regression"
+
+    def _log_times(self, life: Lifetime, at: Positions, mean: Array) -> Array:
+        """The log time at each row's position, given its mean survival."""
+        n = at.at_risk[at.firsts]
+        share = jnp.where(at.rows.failed > 0, ((n + 1) * (1 - mean) - 0.3) / (n + 0.4), 1e-3)
+        cumhazes = at.rows._replace(log_times=-jnp.log1p(-share))
+        return by_row(life, cumhazes, lambda x, row: Law(x).sampled_log_time(row.log_times))
+
+    def weights(self, at: Positions) -> Array:
+        return at.rows.failed / spread_of(at.rows.log_times, at.rows.failed) ** 2
+
+    def gaps(self, life: Lifetime, at: Positions) -> Array:
+        return self._log_times(life, at, at.mean) - at.rows.log_times
+
+    def gap_per_chance(self, life: Lifetime, at: Positions) -> Array:
+        return jax.jvp(lambda x: self._log_times(life, at, x), (at.mean,), (0 * at.mean - 1,))[1]
+
+
+def spread_of(values: Array, counts: Array) -> Array:
+    """A standard deviation that puts squared gaps on a log-likelihood's scale, or 1 if it is 0."""
+    deviations = values - counts @ values / counts.sum()
+    variance = counts @ deviations**2 / counts.sum()
+    return lax.stop_gradient(jnp.sqrt(jnp.where(variance > 1e-24 * values.max() ** 2, variance, 1)))

@@ -8,30 +8,45 @@ from jax import Array, lax
 from jaxcens.core.checks import as_floats, whole_number
 from jaxcens.core.compiling import jit
 from jaxcens.core.pytree import replaced
+from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.requirements import require_exact
 from jaxcens.fitting.batch import fit_each
 from jaxcens.fitting.diagnosis import profiles_of
 from jaxcens.fitting.model import Model
-from jaxcens.fitting.plan_checks import realized_scheme
 from jaxcens.fitting.replay import order_quantile, simulate_each
 from jaxcens.fitting.result import Fit
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.plans.kinds.progressive import Progressive
 from jaxcens.plans.padding import PaddedPlan
+from jaxcens.plans.stand_in import realized_scheme
 from jaxcens.plans.streams import keys_for
 
 _MOST_RATIO = 1.2
 _FARTHEST_RIVAL = 8.0  # in log parameters: as good as a limit, and still a sound start for refits
 
 
+def whole_scheme(data: LifeTest, future: Progressive) -> Progressive:
+    """The scheme of a running test from its start: as it has been, and then as it is to be."""
+    past = realized_scheme(data, strict=False)[1]
+    past[-1] -= future.n
+    return Progressive(np.append(past, future.removals))
+
+
+def replayed_so_far(
+    life: Lifetime, whole: Progressive, key: Array, seen: int, resamples: int
+) -> tuple[LifeTest, LifeTest]:
+    """Runs of a whole test, and each as it stands after the failures that have been ``seen``."""
+    tests = simulate_each(keys_for(key, jnp.arange(resamples)), life, PaddedPlan.of(whole))
+    past = jax.tree.map(lambda column: column[:, :seen], tests)
+    running = (tests.removed + tests.failed)[:, seen:].sum(1, dtype=past.removed.dtype)
+    return tests, replaced(past, removed=past.removed.at[:, -1].add(running))
+
+
 def _estimated_waits(
     model: Model, life: Lifetime, whole: Progressive, key: Array, seen: int, resamples: int
 ) -> Array:
     """Replay the whole test, and measure each run's later failures by the H fitted to its first."""
-    tests = simulate_each(keys_for(key, jnp.arange(resamples)), life, PaddedPlan.of(whole))
-    past = jax.tree.map(lambda column: column[:, :seen], tests)
-    running = (tests.removed + tests.failed)[:, seen:].sum(1, dtype=past.removed.dtype)
-    past = replaced(past, removed=past.removed.at[:, -1].add(running))
+    tests, past = replayed_so_far(life, whole, key, seen, resamples)
     fits = fit_each(model, past, life)
     cumhazes = jax.vmap(lambda f, t: f.distribution.cumulative_hazard(t))(fits, tests.times)
     return cumhazes[:, seen:] - cumhazes[:, seen - 1 : seen]
@@ -76,11 +91,9 @@ def calibrated_waits(
     require_exact(fit.data, "prediction_interval's calibration", "use method 'plug-in'")
     if not fit.model.objective.takes_padding:
         raise ValueError("a fit by your own objective cannot be calibrated: use method 'plug-in'")
-    past = realized_scheme(fit.data, strict=False)[1]
-    past[-1] -= future.n
-    whole = as_floats(Progressive(np.append(past, future.removals)))
+    whole, seen = as_floats(whole_scheme(fit.data, future)), int(fit.data.failures)
     points, count = jnp.asarray(_likely_points(fit)), whole_number("resamples", resamples)
-    waits, failed = _replayed(fit.model, points, whole, key, chances, len(past), count)
+    waits, failed = _replayed(fit.model, points, whole, key, chances, seen, count)
     lower, upper, median = np.moveaxis(np.asarray(waits), 1, 0)
     widest = np.stack([np.fmin.reduce(lower), np.fmax.reduce(upper), median[0]])
     ratio, caution = np.max(widest[1] / np.fmin.reduce(upper)), None
