@@ -11,7 +11,7 @@ import itertools
 import multiprocessing
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +38,7 @@ NEAR = 0.5  # a root of the deviance that a calibrated end of this level all but
 UNITS = {3: 8, 5: 12, 10: 25, 25: 62}  # for each number of failures
 PLANS = "fixed", "adaptive", "time-limited"
 STRESSES, USE = (150.0, 200.0), {"temp": 120.0}
+ACCELERATED: Any = jc.regression(jc.Weibull, scale="arrhenius(temp)")
 
 
 class Case(NamedTuple):
@@ -51,7 +52,7 @@ CASES = {
     "lognormal": Case(jc.LogNormal(0.0, 0.8)),
     "gamma": Case(jc.Gamma(2.0, 1.0)),
     "exponentiated Weibull": Case(jc.ExponentiatedWeibull(0.8, 1.7), ("scale",)),
-    "Arrhenius": Case(jc.regression(jc.Weibull, scale="arrhenius(temp)")(1.5, -15, 0.6), at=USE),
+    "Arrhenius": Case(ACCELERATED(1.5, -15, 0.6), at=USE),
 }
 
 

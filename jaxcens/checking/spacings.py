@@ -19,7 +19,7 @@ from jaxcens.data.lifetest import LifeTest
 class _Spacings(NamedTuple):
     """By row. Failures that tie share equally the one spacing that leads up to them."""
 
-    count: Array  # the row's failures
+    failures: Array
     share: Array  # of the total, that each of their spacings has
     elapsed: Array  # the share of the total up to them
 
@@ -42,17 +42,17 @@ class _Spacings(NamedTuple):
 
 def _trend(spacings: _Spacings) -> Array:
     """The mean share of the time on test that has passed, over all failures but the last."""
-    return (spacings.count @ spacings.elapsed - 1) / (spacings.count.sum() - 1)
+    return (spacings.failures @ spacings.elapsed - 1) / (spacings.failures.sum() - 1)
 
 
 def _greenwood(spacings: _Spacings) -> Array:
     """The sum of the squared shares."""
-    return spacings.count @ spacings.share**2
+    return spacings.failures @ spacings.share**2
 
 
 def _moran(spacings: _Spacings) -> Array:
     """Minus the sum of the logs of the spacings, each over their mean."""
-    return -spacings.count @ jnp.log(spacings.share * spacings.count.sum())
+    return -spacings.failures @ jnp.log(spacings.share * spacings.failures.sum())
 
 
 SPACINGS: dict[str, Callable[[_Spacings], Array]] = {

@@ -60,7 +60,7 @@ class Rows(NamedTuple):
             rows = rows._replace(log_cutoffs=logs)
         return rows
 
-    def take(self, index: AnyArray | slice | tuple[object, ...]) -> "Rows":
+    def take(self, index: AnyArray | int | slice | tuple[object, ...]) -> "Rows":
         """The rows at some positions."""
         return jax.tree.map(lambda column: column[index], self)
 

@@ -31,7 +31,7 @@ def failure_moments(
     """The means and the covariance matrix of the m failure times, exactly.
 
     With g units on test, the cumulative hazard rises by Exp(1) / g from one failure to the next, so
-    these are moments of a function of sums of exponentials. They are differentiable in the lifetime.
+    these are moments of a function of sums of exponentials. They have gradients in the lifetime.
 
     Args:
         life: the units' lifetime.

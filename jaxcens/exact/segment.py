@@ -81,8 +81,8 @@ class Segment(NamedTuple):
     def expected_log_likelihood(self, life: Lifetime, other: Lifetime) -> Array:
         """What each order statistic of ``life`` adds to the expected log-likelihood of ``other``.
 
-        A failure brings its log hazard. The units' exposure, in expectation, is the ratio of the two
-        hazards summed over the failures. With causes, each is taken by its share.
+        A failure brings its log hazard. The units' exposure, in expectation, is the ratio of the
+        two hazards summed over the failures. With causes, each is taken by its share.
         """
         weights = jnp.where(self.usable, jnp.exp(self.log_weights), 0)
         counts = jnp.any(weights > 0, 0)

@@ -64,10 +64,10 @@ def fit(
         start: starting values for some or all of the others. They are never required.
         optimizer: any optax optimiser, in place of ``newton()``.
         method: "likelihood", "spacings", "least-squares", "weighted-least-squares",
-            "cramer-von-mises" or "rank-regression"; for a location-scale family, "blue" (best linear
-            unbiased) or "approximate" (maximum likelihood, linearised). Or your own objective: a
-            smooth JAX function of a lifetime and a test, to minimise. Its fit has no standard
-            errors, and takes its intervals from the percentile bootstrap.
+            "cramer-von-mises" or "rank-regression"; for a location-scale family, "blue" (best
+            linear unbiased) or "approximate" (maximum likelihood, linearised). Or your own
+            objective: a smooth JAX function of a lifetime and a test, to minimise. Its fit has no
+            standard errors, and takes its intervals from the percentile bootstrap.
         penalty: a JAX function of a lifetime, which is taken off the log-likelihood or the log
             spacings, or added to your objective. Standard errors and profile intervals are then
             those of the penalised likelihood.

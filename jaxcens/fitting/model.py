@@ -74,7 +74,7 @@ class Model(Pytree):
                 f"{MOST_PARAMETERS}: use fewer terms, or merge levels of a category"
             )
         seen = columns_for(family, self.seen(data))
-        own = recipe_of(family) and Reparameterization.of(self.template, self.free, seen)
+        own = Reparameterization.of(self.template, self.free, seen) if recipe_of(family) else None
         # Only coefficients need the data's units, to keep the lifetimes near 0 within range.
         centred = Model(
             self.template, self.free, reparameterization=own if own and own.linear else None

@@ -106,5 +106,17 @@ def band(
         doubt = "An end that is NaN could not be found." if np.isnan(ends).any() else doubt
     if caution := doubt and f"the band is only approximate. {doubt}":
         warnings.warn(caution, stacklevel=2)
-    estimate, remarks = of(fit.distribution), (caution, request.note)
-    return Band(*ends, estimate, level, "simultaneous", label_of(of), failed, side, *remarks, ages)
+    (lower, upper), estimate, label = ends, of(fit.distribution), label_of(of)
+    return Band(
+        lower,
+        upper,
+        estimate,
+        level,
+        "simultaneous",
+        label,
+        failed,
+        side,
+        caution,
+        request.note,
+        ages,
+    )

@@ -9,7 +9,7 @@ Reference: Lee and Young (2005), Statistics and Probability Letters 71, 143-153.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +41,7 @@ class Calibration(NamedTuple):
     ends: Array
     z: Array  # the root of the deviance at each end; negative if the end is past the estimate
     points: Array  # the coordinates under which to simulate it
-    move: Array  # in z, by its last simulation; inf if there was none that served
+    move: AnyArray  # in z, by its last simulation; inf if there was none that served
     failed: Array  # the tests in that simulation that could not be fitted
     is_exact: np.ndarray | None = None  # by entry, if that is known
 
@@ -108,7 +108,7 @@ def _located(state: Calibration, ends: ProfileEnds) -> Calibration:
 
 
 @jit
-def _wanted(state: Calibration, is_asked: AnyArray, resamples: int, number: int) -> Array:
+def _wanted(state: Calibration, is_asked: AnyArray, resamples: int, number: Array) -> Array:
     """How many tests each end needs in a round. It has settled once it moves by less than noise."""
     early = jnp.minimum(resamples, jnp.maximum(resamples // _EARLY_SHARE, _LEAST_EARLY))
     is_final = (number == _ROUNDS - 1) & (early < resamples)
@@ -160,7 +160,9 @@ def calibrate(
     targets, resamples = simulation.targets, simulation.resamples
     state, is_exact = _begun(fit, targets, simulation.tails), None
     if not is_traced(fit, simulation):
-        jobs = (  # the second is only so that it compiles beside the first
+        jobs: tuple[
+            Callable[[], Any], ...
+        ] = (  # the second is only so that it compiles beside the first
             lambda: simulation.invariance(fit.coordinates, ignores_time),
             lambda: _finished(_located(state, profile_ends(fit, targets, state.z)), targets),
         )

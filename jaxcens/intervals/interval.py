@@ -111,7 +111,7 @@ def interval(
     if warning := warning_of(span, request):
         warnings.warn(warning, stacklevel=2)
     is_penalised = method in LARGE_SAMPLE and fit.model.objective.penalty is not None
-    note = " ".join(filter(None, [request.note, is_penalised and PENALTY_NOTE]))
+    note = " ".join(filter(None, [request.note, PENALTY_NOTE if is_penalised else None]))
     return replaced(span, caution=warning or few_failures(fit, method), note=note or None)
 
 

@@ -192,6 +192,7 @@ def region(
         threshold = unchecked(Gamma, shape=len(names) / 2, rate=0.5).ppf(level)
         return Region(fit, held, names, threshold, level, method, None, few_failures(fit, method))
     source = check_replay(fit, plan, key)
+    assert key is not None
     count = default_resamples(fit, method) if resamples is None else resamples
     threshold, failed, has_pivots = _simulated(
         fit, held, source.padded, key, level, whole_number("resamples", count)

@@ -59,8 +59,9 @@ class RootSimulation(Pytree):
         until the entry has that value.
         """
         shape, real = (2, len(self.targets.scale)), self.tails.dtype
-        columns = (points, (*shape, len(self.model.free)), real), (wanted, shape, np.int32)
-        return _run(self, *(_filled(*x) for x in (*columns, (goals, shape, real))))
+        points = _filled(points, (*shape, len(self.model.free)), real)
+        counts = _filled(wanted, shape, np.dtype(np.int32))
+        return _run(self, points, counts, _filled(goals, shape, real))
 
     def invariance(self, point: Array, ignores_time: bool) -> tuple[np.ndarray, np.ndarray]:
         """For each entry: whether its root is a pivot, and whether it is one given the entry.
@@ -89,7 +90,7 @@ def _filled(values: Numbers, shape: tuple[int, ...], dtype: np.dtype) -> AnyArra
 
 
 @jit(effort="batched_compile_fast")
-def _run(simulation: RootSimulation, points: Array, wanted: Array, goals: Array) -> Roots:
+def _run(simulation: RootSimulation, points: AnyArray, wanted: AnyArray, goals: AnyArray) -> Roots:
     entries = jnp.broadcast_to(jnp.arange(wanted.shape[1]), wanted.shape)
     tasks = [x.reshape(-1, *x.shape[2:]) for x in (entries, points, wanted, goals)]
     found = lax.map(lambda task: _roots(simulation, *task), tasks)

@@ -71,8 +71,8 @@ class KaplanMeier(StepCurve, Pytree):
     def quantile(self, p: ArrayLike, level: float | None = None, side: str = "both") -> Interval:
         """The time by which a share has failed, with Brookmeyer and Crowley's interval.
 
-        The estimate is the first failure at which the curve is down to 1 - p, and is NaN if it never
-        is. The ends are where the two sides of the log-log band get there, or inf.
+        The estimate is the first failure at which the curve is down to 1 - p, and is NaN if it
+        never is. The ends are where the two sides of the log-log band get there, or inf.
 
         Args:
             p: the share failed, or several.
@@ -100,12 +100,12 @@ class KaplanMeier(StepCurve, Pytree):
         places = [first_down(x) for x in (np.nan_to_num(low), high, self.survival)]
         lower, upper, estimate = np.append(self.times, np.inf)[np.array(places)]
         lower = np.minimum(lower, self.times.max(initial=0))  # nothing is known past the last
-        ends = one_sided(jnp.array([lower, upper]), side, 0, np.inf)
+        start, end = one_sided(jnp.array([lower, upper]), side, 0, np.inf)
         estimate = jnp.asarray(np.where(estimate < np.inf, estimate, np.nan))
         is_few = np.any(np.minimum(places[2] + 1, len(self.times) - places[2]) < _FEWEST)
-        label = f"quantile {p:g}" if np.ndim(p) == 0 else "quantile"
-        caution = _FEW if is_few else None
-        return Interval(*ends, estimate, level, "brookmeyer-crowley", label, None, side, caution)
+        label = f"quantile {1 - left:g}" if left.ndim == 0 else "quantile"
+        method, caution = "brookmeyer-crowley", _FEW if is_few else None
+        return Interval(start, end, estimate, level, method, label, None, side, caution)
 
     def _title(self) -> str:
         return f"Kaplan-Meier survival, with a pointwise {100 * self.level:g}% log-log band"

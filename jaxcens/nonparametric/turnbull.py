@@ -67,9 +67,9 @@ def turnbull(data: LifeTest, level: float = 0.95) -> Turnbull:
     """Turnbull's nonparametric maximum likelihood estimate of survival, for any mix of censoring.
 
     With exact failure times it is Kaplan-Meier's. With late entry, survival is given the earliest
-    entry. The errors come from the observed information for the masses that are not 0, and for exact
-    times are Greenwood's. They suit units that share a few inspection times. If each unit has its
-    own, the band is too narrow.
+    entry. The errors come from the observed information for the masses that are not 0, and for
+    exact times are Greenwood's. They suit units that share a few inspection times. If each unit has
+    its own, the band is too narrow.
 
     Args:
         data: one test.
@@ -77,7 +77,7 @@ def turnbull(data: LifeTest, level: float = 0.95) -> Turnbull:
 
     Returns:
         A curve with the ``mass`` in each interval (``since``, ``times``], and the ``survival``
-        after it, with its ``stderr``, ``lower`` and ``upper``. Call it for the survival at any times.
+        after it, with its ``stderr``, ``lower`` and ``upper``. Call it for the survival at a time.
 
     Raises:
         ValueError: for right truncation.
@@ -131,8 +131,8 @@ def _variances(
     """The variance of the cumulative hazard after each cell, which is inf once that is.
 
     A failure informs on the difference of the cumulative hazards at its interval's two ends. So the
-    information is the sparse matrix of a network, with a link for each interval. In a long table the
-    variances are solved for at some cells, and interpolated between those.
+    information is the sparse matrix of a network, with a link for each interval. In a long table
+    the variances are solved for at some cells, and interpolated between those.
     """
     from scipy.sparse import coo_array
     from scipy.sparse.linalg import splu

@@ -50,7 +50,7 @@ class SumGrid(NamedTuple):
 
         def lagrange(j: int) -> Array:
             others = [k for k in steps if k != j]
-            return math.prod(place - first - k for k in others) / math.prod(j - k for k in others)
+            return jnp.asarray(math.prod((place - first - k) / (j - k) for k in others))
 
         weights = jnp.stack([chances * lagrange(j) for j in steps], -1)
         cells = jnp.arange(len(origins))[:, None, None], first[..., None] + np.arange(self.order)
@@ -63,8 +63,8 @@ def running_moments(
     """The mean of a function at each running sum, and their covariance.
 
     ``values`` are the function's at the grid's points. A term with a rate of 0 is skipped, and has
-    zeros. At each of the ``restarts`` an independent sum begins, with the next term that has a rate.
-    A moment is NaN if it rests on a value that is not finite.
+    zeros. At each of the ``restarts`` an independent sum begins, with the next term that has a
+    rate. A moment is NaN if it rests on a value that is not finite.
     """
     points, count = jnp.asarray(grid.points, float), len(rates)
     is_finite = jnp.isfinite(values)

@@ -60,7 +60,7 @@ class _Units(NamedTuple):
     """A test with its failures and its withdrawals in rows of their own."""
 
     row: np.ndarray  # of the data
-    count: np.ndarray
+    size: np.ndarray
     has_failed: np.ndarray
     since: np.ndarray
     time: np.ndarray
@@ -83,8 +83,8 @@ def _censoring_times(units: _Units) -> np.ndarray:
     then on, or inf. In a test that ends at a set time with no earlier withdrawals, that is the end.
     """
     ages, place = np.unique(units.time, return_inverse=True)
-    withdrawn = np.bincount(place, units.count * ~units.has_failed)
-    later = units.count.sum() - np.cumsum(np.bincount(place, units.count))
+    withdrawn = np.bincount(place, units.size * ~units.has_failed)
+    later = units.size.sum() - np.cumsum(np.bincount(place, units.size))
     staying = np.cumprod(1 - withdrawn / (withdrawn + later).clip(1))
     median = np.searchsorted(-staying, -np.append(1, staying)[place] / 2)
     return np.where(units.has_failed, np.append(ages, np.inf)[median], units.time)
@@ -122,7 +122,7 @@ def _schedule_numbers(units: _Units) -> np.ndarray:
     found, of_failures = np.zeros(len(units.row), int), np.array(numbers, int)[place.ravel()]
     if len(of_failures):
         turns = np.arange(np.sum(~units.has_failed)) * 0.618034 % 1  # evenly spread at any length
-        shares = np.cumsum(units.count[units.has_failed]) / units.count[units.has_failed].sum()
+        shares = np.cumsum(units.size[units.has_failed]) / units.size[units.has_failed].sum()
         found[units.has_failed] = of_failures
         found[~units.has_failed] = of_failures[np.searchsorted(shares, turns)]
     return found
@@ -155,9 +155,9 @@ def _as_censored(data: LifeTest) -> AsCensored:
     entry = 0 * until if data.entry is None else np.asarray(data.entry)[units.row]
     traits = np.c_[settings, until, entry, numbers]
     _, first, place = np.unique(traits, axis=0, return_index=True, return_inverse=True)
-    counts = np.bincount(place.ravel(), units.count, padded_length(len(first), 8)).astype(np.int32)
+    counts = np.bincount(place.ravel(), units.size, padded_length(len(first), 8)).astype(np.int32)
     first = np.resize(first, len(counts))
-    n, failures = int(counts.sum()), int(units.count[units.has_failed].sum())
+    n, failures = int(counts.sum()), int(units.size[units.has_failed].sum())
     slots = min(n, failures + 8 * int(failures**0.5) + 16)
     return unchecked(
         AsCensored,

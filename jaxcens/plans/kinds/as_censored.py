@@ -89,7 +89,7 @@ def _as_inspected(plan: AsCensored, cohorts: Array, times: Array) -> tuple[Array
 
 @simulate_run.register
 def _run_by_cohort(plan: AsCensored, padded: PaddedPlan, key: Array, life: Lifetime) -> LifeTest:
-    count, slots = len(plan.units), plan.m
+    units, count, slots = jnp.asarray(plan.units), len(plan.units), plan.m
     entry = jnp.zeros(count) if plan.entry is None else plan.entry
 
     def cumhazes(setting: dict[str, Covariate] | None, ages: Array) -> Array:
@@ -99,7 +99,7 @@ def _run_by_cohort(plan: AsCensored, padded: PaddedPlan, key: Array, life: Lifet
 
     before, after = jax.vmap(cumhazes)(plan.covariates, jnp.stack([entry, plan.until], 1)).T
     uniforms = uniforms_at(key, jnp.arange(2 * slots + 1, dtype=jnp.int32))
-    cohorts = _failing_cohorts(-log(uniforms[slots:]), plan.units, after - before)
+    cohorts = _failing_cohorts(-log(uniforms[slots:]), units, after - before)
     is_sound = (cohorts[-1] == count) & ~jnp.isnan(after).any()
     failed, cohorts = (cohorts[:-1] < count).astype(jnp.int32), cohorts[:-1] % count
     rises = -jnp.log1p(uniforms[:slots] * jnp.expm1(before - after)[cohorts])
@@ -111,7 +111,7 @@ def _run_by_cohort(plan: AsCensored, padded: PaddedPlan, key: Array, life: Lifet
     exact = jax.vmap(time_at)(settings, jnp.where(failed > 0, before[cohorts] + rises, 1e-3))
     exact = exact.clip(entry[cohorts], plan.until[cohorts])
     since, times = (exact, exact) if plan.schedule is None else _as_inspected(plan, cohorts, exact)
-    survivors = plan.units.astype(jnp.int32).at[cohorts].add(-failed)
+    survivors = units.astype(jnp.int32).at[cohorts].add(-failed)
     rows = jnp.append(jnp.arange(count), cohorts)
     data = unchecked(
         LifeTest,
@@ -125,8 +125,10 @@ def _run_by_cohort(plan: AsCensored, padded: PaddedPlan, key: Array, life: Lifet
     if not (causes := causes_of(type(life))):
         return data
 
-    def cause_of(key: Array, setting: dict[str, Covariate] | None, *row: Array) -> Labels:
-        return draw_causes(key, at_covariates(life, setting), *(x[None] for x in row), causes)
+    def cause_of(
+        key: Array, setting: dict[str, Covariate] | None, age: Array, fails: Array
+    ) -> Labels:
+        return draw_causes(key, at_covariates(life, setting), age[None], fails[None], causes)
 
     keys = keys_for(side_key(key, 2), jnp.arange(slots))
     drawn = jax.vmap(cause_of)(keys, settings, exact, failed)
