@@ -3,7 +3,7 @@ VENV ?= .venv
 SEED ?= 0
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow lint docs experiments stress benchmark
+.PHONY: demo test test-slow lint docs experiments coverage stress benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxcens fit insulating_fluid --family weibull --quantile 0.1
@@ -27,6 +27,9 @@ docs: $(VENV)/.installed-docs
 
 experiments: $(VENV)/.installed
 	$(BIN)/python -m experiments --out results
+
+coverage: $(VENV)/.installed
+	$(BIN)/python -m experiments.coverage --seed $(SEED)
 
 stress: $(VENV)/.installed
 	$(BIN)/python -m experiments.stress --seed $(SEED)

@@ -46,6 +46,7 @@ nav:
       - compatibility.md
   - Analyse:
       - analysing.md
+      - intervals.md
       - bayes.md
       - models.md
       - files.md

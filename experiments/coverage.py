@@ -159,7 +159,7 @@ if __name__ == "__main__":
     parser.add_argument("families", nargs="*", metavar="FAMILY", help=f"any of {', '.join(CASES)}")
     parser.add_argument("--plans", nargs="+", default=PLANS, choices=PLANS)
     parser.add_argument("--failures", nargs="+", type=int, default=list(UNITS), choices=UNITS)
-    parser.add_argument("--replications", type=int, default=4000, help=f"a multiple of {CHUNK}")
+    parser.add_argument("--replications", type=int, default=2000, help=f"a multiple of {CHUNK}")
     parser.add_argument("--resamples", type=int, default=39)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--processes", type=int, default=2)

@@ -12,6 +12,7 @@ import pytest
 from scipy import stats
 
 import jaxcens as jc
+from jaxcens.plans.stand_in import stand_in_plan
 from tests.by_hand import ByHand, gradient, product_limit, settings
 from tests.support import KEY, ROOT, close, lane, more_cases, samples, within_error
 
@@ -89,6 +90,7 @@ class Asked:
         self.tuned = TUNED if self.plan is SCHEME else tuned or self.plan
         self.family, self.data = type(self.life), data_of(name)
         self.median = jc.Quantile(0.5, at=self.at)
+        self.source = self.plan or stand_in_plan(self.data)[0]
         self.replay = {"plan": self.plan, "key": KEY, "resamples": 499}
 
         self.hand = ByHand(SURVIVAL.get(name, lambda t, x, rate: np.exp(-rate * t)), self.life)
@@ -120,11 +122,18 @@ class Asked:
         ends = jc.interval(self.fit(), self.median, method=method)
         close([ends.lower, ends.upper], by_hand(self.data, self.median_of), 1e-4)
 
+    def calibrated(self):
+        """With 20 failures or more, calibration moves an end by a small share of the width."""
+        asked = self.replay | {"method": "calibrated", "resamples": 999}
+        lower, upper = self.hand.profile_interval(self.data, self.median_of)
+        ends = jc.interval(self.fit(), self.median, **asked)
+        close(list(ends), [lower, upper], 0, 0.15 * (upper - lower))
+
     def bootstrap(self):
         """The ends of a 50% interval are the quartiles of estimates that SciPy refits."""
         fit = self.fit()
         ends = jc.interval(fit, self.median, method="percentile", level=0.5, **self.replay)
-        tests = jax.device_get(samples(fit.distribution, self.plan, 300))
+        tests = jax.device_get(samples(fit.distribution, self.source, 300))
         refits = [self.hand.maximum(lane(tests, i), self.best, 1e-3) for i in range(300)]
         below = np.array(
             [[self.median_of(p) < end for end in (ends.lower, ends.upper)] for p in refits]
@@ -166,13 +175,15 @@ class Asked:
 
     def goodness_of_fit(self):
         test = jc.goodness_of_fit(self.fit(), statistic="kolmogorov-smirnov", **self.replay)
+        assert 0.01 < test.p_value <= 1  # the family is the true one
+        if self.data.since is not None or self.data.entry is not None:
+            return  # the distance is then a life table's, which has tests of its own
         failed = 1 - self.hand.sf(np.asarray(self.data.times), settings(self.data), *self.best)
         steps, survival = product_limit(self.data, failed)
         # The gap is widest on one side of a step, or where the last unit left.
         last = failed[np.asarray(self.data.failed + self.data.removed) > 0].max()
         gaps = np.r_[survival, 1, survival] - (1 - np.r_[steps, steps, last])
         close(test.statistic, abs(gaps).max(), 1e-5)
-        assert 0.01 < test.p_value <= 1  # the family is the true one
 
     def picture(self):
         ax = jc.plot.survival(self.fit())
@@ -262,6 +273,7 @@ VERBS = {
     "`fit` by least squares": lambda x: x.other_estimate("least-squares"),
     "`interval`": lambda x: x.interval("log", x.hand.log_interval),
     "`interval` by profile": lambda x: x.interval("profile", x.hand.profile_interval),
+    "`interval`, calibrated": Asked.calibrated,
     "`interval` by bootstrap": Asked.bootstrap,
     "`posterior`": Asked.posterior,
     "`prediction_interval`, running test": Asked.next_failure,

@@ -12,6 +12,7 @@ PARTS += [
     "files",
     "intervals",
     "profiles",
+    "small_samples",
     "devices",
     "endurance",
 ]

@@ -2,8 +2,8 @@
 
 A value is in the interval if the data's signed root there is not extreme among those of tests
 simulated under the likeliest lifetime that has that value. So each end's threshold is simulated at
-that end, which moves the end, and a few rounds of this settle both. Where the root is a pivot, one
-simulation serves.
+that end, which moves the end, and a few rounds of the secant method settle both. Where the root is
+a pivot, one simulation serves.
 
 Reference: Lee and Young (2005), Statistics and Probability Letters 71, 143-153.
 """
@@ -28,11 +28,23 @@ from jaxcens.fitting.result import Fit
 from jaxcens.intervals.profile import ProfileEnds, profile_ends
 from jaxcens.intervals.signed_roots import Roots, RootSimulation
 from jaxcens.intervals.targets import Targets
+from jaxcens.numerics.linalg import chosen
 
 _ROUNDS = 4
 _EARLY_SHARE, _LEAST_EARLY = 12, 199  # rounds before the last use only some of the resamples
+_SETTLED = 0.05  # a move in z that changes a tail of 5% by half a point
+_SLOPES = -0.5, 0.8  # the range that a threshold's slope is trusted in
 _NODES = np.sinh(np.linspace(-2.5, 2.5, 25))  # of a table, about the truth on a quantity's scale
 _SHARE_OFF_CENTER = 25  # the other nodes use only some of the resamples
+
+
+class _Trial(NamedTuple):
+    """An end's last simulation: the z that placed it, and the threshold that it found there."""
+
+    z: Array
+    threshold: Array
+    tests: Array  # how many it had. Two thresholds share their noise only if this is the same.
+    slope: Array  # of the threshold in z, as far as is known
 
 
 class Calibration(NamedTuple):
@@ -43,6 +55,7 @@ class Calibration(NamedTuple):
     points: Array  # the coordinates under which to simulate it
     move: AnyArray  # in z, by its last simulation; inf if there was none that served
     failed: Array  # the tests in that simulation that could not be fitted
+    last: "_Trial"
     is_exact: np.ndarray | None = None  # by entry, if that is known
 
     def has_settled(self, resamples: int, side: str) -> bool:
@@ -97,7 +110,9 @@ def _begun(fit: Fit, targets: Targets, tails: Array) -> Calibration:
     """Before any simulation, with the normal quantile as every threshold."""
     zeros = jnp.zeros((2, len(targets.scale)), tails.dtype)
     points = zeros[..., None] + fit.coordinates
-    return Calibration(zeros, zeros + ndtri(tails[1]), points, zeros + jnp.inf, zeros.astype("i4"))
+    none = zeros.astype("i4")
+    last = _Trial(zeros, zeros, none, zeros)
+    return Calibration(zeros, zeros + ndtri(tails[1]), points, zeros + jnp.inf, none, last)
 
 
 @jit
@@ -109,11 +124,26 @@ def _located(state: Calibration, ends: ProfileEnds) -> Calibration:
 
 @jit
 def _wanted(state: Calibration, is_asked: AnyArray, resamples: int, number: Array) -> Array:
-    """How many tests each end needs in a round. It has settled once it moves by less than noise."""
+    """How many tests each end needs in a round: none once it has settled, until the last."""
     early = jnp.minimum(resamples, jnp.maximum(resamples // _EARLY_SHARE, _LEAST_EARLY))
     is_final = (number == _ROUNDS - 1) & (early < resamples)
-    is_open = is_final | (state.move > 2 / jnp.sqrt(early))
+    is_open = is_final | (state.move > _SETTLED)
     return jnp.where(is_asked & is_open, jnp.where(is_final, resamples, early), 0).astype("i4")
+
+
+def _stepped(state: Calibration, threshold: Array, tests: AnyArray) -> Calibration:
+    """With each z moved to where it would equal its own threshold, for the ends that had tests.
+
+    With very few failures a threshold rises nearly as fast as the root does, so that merely to take
+    it as the next z would stop far short.
+    """
+    z, last = state.z, state.last
+    is_secant = (tests == last.tests) & (abs(z - last.z) > _SETTLED)
+    slope = jnp.where(is_secant, (threshold - last.threshold) / (z - last.z), last.slope)
+    trial = _Trial(z, threshold, tests + 0 * last.tests, slope.clip(*_SLOPES))
+    step = (threshold - z) / (1 - trial.slope)
+    z, move, last = chosen(tests > 0, (z + step, abs(step), trial), (z, state.move, last))
+    return state._replace(z=z, move=move, last=last)
 
 
 @jit
@@ -121,12 +151,8 @@ def _updated(state: Calibration, roots: Roots, wanted: AnyArray) -> Calibration:
     """With the thresholds that a simulation gave. A lower end's is the root's upper quantile."""
     z = jnp.stack([roots.quantiles[0, :, 1], -roots.quantiles[1, :, 0]])
     serves = jnp.isfinite(z) & (wanted - roots.failed >= jnp.minimum(wanted / 2, 50))
-    is_new = (wanted > 0) & serves
-    return state._replace(
-        z=jnp.where(is_new, z, state.z),
-        move=jnp.where(is_new, abs(z - state.z), state.move),
-        failed=jnp.where(wanted > 0, roots.failed, state.failed),
-    )
+    state = _stepped(state, z, jnp.where(serves, wanted, 0))
+    return state._replace(failed=jnp.where(wanted > 0, roots.failed, state.failed))
 
 
 @jit
@@ -182,8 +208,8 @@ def calibrate(
         ends = profile_ends(fit, targets, state.z)
         state = _located(state, ends)
         if table:
-            z = jnp.where(is_looked_up & ~jnp.isnan(ends.linked), table.at(ends.linked), state.z)
-            state = state._replace(z=z, move=jnp.where(is_looked_up, 0, state.move))
+            is_found = is_looked_up & ~jnp.isnan(ends.linked)
+            state = _stepped(state, table.at(ends.linked), is_found.astype("i4"))
         if is_looked_up.all():
             return state
         wanted = _wanted(state, is_asked & (number < _ROUNDS), resamples, number)

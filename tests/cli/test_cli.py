@@ -11,7 +11,7 @@ import pytest
 import jaxcens as jc
 from jaxcens.cli import main, parsing
 from jaxcens.cli.output import write_csv
-from tests.support import SAMPLES, close, more_cases, outside_file, python, to_digits
+from tests.support import ROOT, SAMPLES, close, more_cases, outside_file, python, to_digits
 
 LIFE = "--family", "weibull shape=1 scale=1"
 
@@ -46,6 +46,14 @@ def test_fit(run, tmp_path):
     rows = list(csv.DictReader(io.StringIO((tmp_path / "t.csv").read_text())))
     assert [row["quantity"] for row in rows] == ["shape", "scale", "quantile 0.1"]
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_a_small_test_is_cautioned_and_then_calibrated_with_no_seed(run):
+    asked = "fit", str(ROOT / "docs/pumps.csv"), "--quantile", "0.1", "--level", "0.9"
+    assert "use --interval calibrated" in " ".join(run(*asked).split())
+    result = run(*asked, "--side", "lower", "--interval", "calibrated", "--json")
+    close(result["intervals"]["quantile 0.1"]["lower"], 652, 0.015)  # 400,000 runs in NumPy
 
 
 def test_a_fit_without_a_maximum_fails_with_valid_json(run, tmp_path):

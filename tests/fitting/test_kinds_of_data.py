@@ -148,8 +148,8 @@ def test_pooling_is_warned_of():
             "'exact'.*since",
         ),
         (
-            lambda: jc.goodness_of_fit(jc.fit(jc.Weibull, MYELOMA), plan=None, key=KEY),
-            "goodness_of_fit",
+            lambda: jc.goodness_of_fit(jc.fit(jc.Weibull, MYELOMA), statistic="moran", key=KEY),
+            "'moran' needs exact failure times",
         ),
         (
             lambda: jc.prediction_interval(jc.fit(jc.Weibull, MYELOMA), key=KEY),

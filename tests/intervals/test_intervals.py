@@ -153,7 +153,7 @@ def test_predictions_for_the_exponential_are_f_quantiles():
         ({"of": "rate"}, "'rate'"),
         ({"method": "magic"}, "unknown method"),
         ({"level": 95}, "level must be"),
-        ({"method": "percentile"}, "needs plan"),
+        ({"method": "percentile"}, "needs key"),
         ({"method": "percentile", "plan": jc.TypeII(20, 8), "key": KEY}, "cannot have given"),
         ({"method": "exact"}, "Exponential"),
         ({"method": "hpd"}, "prior"),
