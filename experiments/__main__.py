@@ -9,7 +9,16 @@ from pathlib import Path
 from experiments.comparison import SIGMAS
 from experiments.running import run_part
 
-PARTS = ("eissa", "ng", "exponential_binomial", "bairamov", "han", "weibull_designs", "best_plan")
+PARTS: tuple[str, ...] = (
+    "eissa",
+    "ng",
+    "exponential_binomial",
+    "bairamov",
+    "han",
+    "weibull_designs",
+    "best_plan",
+)
+PARTS += ("worked_examples",)
 
 
 def main() -> None:

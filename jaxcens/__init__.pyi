@@ -21,6 +21,7 @@ from .core.fields import threshold as threshold
 from .core.fields import unit_interval as unit_interval
 from .core.reporting.interval import Interval as Interval
 from .data.lifetest import LifeTest as LifeTest
+from .data.ramp import Ramp as Ramp
 from .data.steps import Steps as Steps
 from .design.acceptance import acceptance as acceptance
 from .design.cheapest import cheapest_test as cheapest_test
@@ -101,6 +102,7 @@ from .plans.kinds.flexible import Flexible as Flexible
 from .plans.kinds.hybrid import Hybrid as Hybrid
 from .plans.kinds.hybrid import TypeI as TypeI
 from .plans.kinds.joint import Joint as Joint
+from .plans.kinds.masked import Masked as Masked
 from .plans.kinds.progressive import Complete as Complete
 from .plans.kinds.progressive import Progressive as Progressive
 from .plans.kinds.progressive import TypeII as TypeII
@@ -108,6 +110,8 @@ from .plans.kinds.rule import Rule as Rule
 from .plans.kinds.timed import Inspections as Inspections
 from .plans.kinds.timed import ProgressiveTypeI as ProgressiveTypeI
 from .plans.kinds.uniform import UniformRemovals as UniformRemovals
+from .plans.kinds.unobserved import Unobserved as Unobserved
+from .plans.kinds.until import Until as Until
 from .plans.sampler import sample as sample
 from .simulated.expectation import expectation as expectation
 from .simulated.expectation import expectation_gradient as expectation_gradient

@@ -31,10 +31,13 @@ def _value(text: str) -> float | str:
 
 
 def setting(flag: str, pairs: Sequence[str] | None) -> dict[str, Tree]:
-    """Covariates from words such as "temp=130", or for steps "temp=170, 220 from 3000"."""
+    """Covariates from words such as "temp=130", "temp=170, 220 from 3000" or "kv=0 rising 2"."""
     found: dict[str, Tree] = {}
     for text in pairs or ():
         name, _, value = (part.strip() for part in text.partition("="))
+        if ramp := re.fullmatch(r"(\S+)\s+rising\s+(\S+)", value):
+            found[name] = jc.Ramp(*map(_value, ramp.groups()))
+            continue
         first, *later = value.split(",")
         steps = [re.fullmatch(r"(.+)\bfrom\b(.+)", step) for step in later]
         if not (name and value and all(steps)):
@@ -123,7 +126,7 @@ def _tested(fit: jc.Fit | jc.Posterior, names: Sequence[str]) -> Iterator[dict[s
     """The settings in the data, if they are few. Steps give each of their levels."""
     for found, _ in strata(fit.data, names, _MOST_SETTINGS):
         steps = list(paths_in(found))
-        if len(steps) == 1:
+        if len(steps) == 1 and path_of(found[steps[0]]).is_stepwise:
             yield from (found | {steps[0]: level} for level in _levels(found[steps[0]]))
         elif not steps:
             yield found

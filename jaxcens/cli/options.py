@@ -17,8 +17,10 @@ _PLANS = (
     '"type1 n= time=", "binomial n= m= p=", "uniform n= m=", '
     '"adaptive removals= threshold= stop=", '
     '"hybrid removals= threshold= min_failures=", "flexible n= early= late= thresholds=", '
-    '"inspections n= times= shares=" or "progressive-type1 n= times= shares=". Add size= to run '
-    "any of them on groups, to each group's first failure."
+    '"inspections n= times= shares= p=" or "progressive-type1 n= times= shares=". Add size= to run '
+    "any of them on groups, to each group's first failure; until=0:900,5:500 to end at 900, or at "
+    "500 with 5 failures, and run-on to go past failure m; unobserved= to miss the first failures; "
+    "or masked= to lose causes."
 )
 
 File = Annotated[
@@ -52,7 +54,7 @@ Terms = Annotated[
 ]
 Steps = Annotated[
     list[str] | None,
-    Option(help='A stress that changed during the test, as in "temp=170, 220 from 3000".'),
+    Option(help='A stress that changed, as in "temp=170, 220 from 3000" or "kv=0 rising 2".'),
 ]
 Use = Annotated[
     list[str] | None,

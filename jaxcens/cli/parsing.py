@@ -110,8 +110,25 @@ def bounds(texts: Sequence[str]) -> dict[str, tuple[float, float]]:
     return found
 
 
+def _deadlines(text: str) -> dict[int, float]:
+    """From words such as "0:900,5:500". A time alone holds from the start."""
+    try:
+        pairs = [part.rpartition(":")[::2] for part in text.strip(",").split(",")]
+        return {int(count or 0): float(time) for count, time in pairs}
+    except ValueError:
+        raise ValueError(
+            f"until takes failures:time pairs with no spaces, as in until=0:900,5:500; got {text!r}"
+        ) from None
+
+
 def plan(text: str) -> jc.Plan:
-    """A plan, or bare removals. With a size, it is run on groups."""
+    """A plan, or bare removals. Settings such as size and until wrap it in another."""
+    if found := re.search(r"\b(masked|unobserved)\s*=\s*[^\s,;)]*", text):
+        wrapper = jc.Masked if found[1] == "masked" else jc.Unobserved
+        return wrapper(plan(text.replace(found[0], "").strip(" ,")), settings(found[0])[found[1]])
+    if found := re.search(r"\buntil\s*=\s*(\S*)", text):
+        rest, runs_on = re.subn(r"\brun[-_]on\b", "", text.replace(found[0], ""))
+        return jc.Until(plan(rest.strip(" ,")), _deadlines(found[1]), bool(runs_on))
     if size := re.search(r"\bsize\s*=\s*[^\s,;)]*", text):
         rest = re.sub(r"^\s*first[-_ ]?failure[\s:]*", "", text.replace(size[0], ""), flags=re.I)
         inner = f"progressive {rest}" if re.match(r"\s*\w+\s*=", rest) else rest

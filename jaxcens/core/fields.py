@@ -40,6 +40,8 @@ POSITIVE = Range("positive and finite", 0, INF, lambda x: (x > 0) & (x < INF), j
 REAL = Range("finite", -INF, INF, lambda x: abs(x) < INF, jnp.sinh, jnp.arcsinh)
 # A coefficient on a log or logit scale, which has no units to be free of.
 LINEAR = Range("finite", -INF, INF, REAL.contains, jnp.asarray, jnp.asarray)
+# The value of a covariate that a lifetime carries with it, and which is never estimated.
+SETTING = Range("finite", -INF, INF, REAL.contains, jnp.asarray, jnp.asarray)
 UNIT = Range("in [0, 1]", 0, 1, lambda x: (x >= 0) & (x <= 1), jax.nn.sigmoid, _logit)
 NONNEGATIVE = Range(
     "0 or more, and finite", 0, INF, lambda x: (x >= 0) & (x < INF), jnp.exp, jnp.log

@@ -20,7 +20,7 @@ Levels: TypeAlias = AnyArray | Labels
 
 
 class CovariatePath(Value):
-    """A covariate that is a function of the time on test. ``Steps`` is one.
+    """A covariate that is a function of the time on test. ``Steps`` and ``Ramp`` are.
 
     Every leaf describes the path along its last axis. Paths that differ between the rows of a test
     have an axis of rows before that. A new kind declares its fields, and writes the methods here
@@ -30,6 +30,10 @@ class CovariatePath(Value):
     levels: Levels  # the values that it passes through, the first being at time 0
 
     varies: ClassVar[bool] = True
+    is_stepwise: ClassVar[bool] = True  # it is constant between its ``change_times``
+    # What says how soon it changes: the name that a design tunes it by, and its field.
+    timing: ClassVar[str] = "changes"
+    timing_field: ClassVar[str] = "changes"
 
     def level_at(self, times: AnyArray) -> Levels:
         """For a path in each row, the level that is in force at that row's time."""
@@ -46,6 +50,18 @@ class CovariatePath(Value):
     def stacked(self, values: list["Covariate"]) -> "Covariate":
         """Several values, of which this path is one, as one path with an axis of rows."""
         raise NotImplementedError
+
+    def example_times(self) -> AnyArray:
+        """Times at which its levels stand for all of it."""
+        return np.append(0, self.change_times())
+
+    def example_levels(self) -> Levels:
+        """Its levels then, on the last axis. A family must be sound at these."""
+        return self.levels
+
+    def example_at(self, time: float) -> object:
+        """The number or label that one concrete path has just after a time."""
+        return self.levels.tolist()[int(np.sum(np.asarray(self.change_times()) <= time))]
 
     def level(self, index: int | AnyArray) -> Levels:
         """One of the levels, counted from 0."""

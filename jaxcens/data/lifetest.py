@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcens.core.checks import array_module, as_array, is_traced
+from jaxcens.core.checks import array_module, as_array, is_traced, whole_number
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.reporting.report import Report, Row, rows_of
 from jaxcens.core.types import AnyArray, Numbers, Tree
@@ -186,6 +186,30 @@ class LifeTest(Report, Pytree):
             )
         is_open = high == np.inf
         return cls.from_events(xp.where(is_open, low, high), ~is_open, counts, since=low, **more)
+
+    @classmethod
+    def from_groups(cls, times: Numbers, removed: Numbers | None, size: int, **more: Tree) -> Self:
+        """Build a test from first-failure data, as papers print them.
+
+        Each failure takes the rest of its group with it, so the test counts single units.
+
+        Args:
+            times: the first failure in each group that had one.
+            removed: the other groups withdrawn at each, or None if there were none.
+            size: the units in each group.
+            **more: any keywords of the constructor, such as ``cause``.
+
+        Returns:
+            The test.
+
+        >>> LifeTest.from_groups([1.5, 2.5, 4.0], removed=[2, 0, 1], size=3).removed.tolist()
+        [8, 2, 5]
+        """
+        times, groups = columns.same_length(times=times, removed=removed)
+        groups = np.zeros(np.shape(times)) if groups is None else groups
+        if isinstance(groups, np.ndarray):
+            columns.require(columns.count_requirement("removed", groups))
+        return cls(times, whole_number("size", size) * (groups + 1) - 1, **more)
 
     @classmethod
     def from_scipy(cls, data: "CensoredData") -> Self:

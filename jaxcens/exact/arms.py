@@ -1,24 +1,52 @@
 """Tests side by side: each arm as a lifetime and a plan, and the time when the last one ends."""
 
 import functools
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcens.core.compiling import jit
+from jaxcens.core.pytree import ranges_of, with_values
 from jaxcens.core.types import Scalar
 from jaxcens.exact.events import EventTime
-from jaxcens.lifetimes.base import Lifetime, check_lifetime
+from jaxcens.exact.traced_plans import SIMULATE
+from jaxcens.lifetimes.base import Lifetime, check_lifetime, template_of
+from jaxcens.models.builders.competing import competing
+from jaxcens.models.built import at_covariates
+from jaxcens.models.columns import causes_of
+from jaxcens.models.levels import as_covariate
 from jaxcens.numerics.quadrature import gauss_legendre
-from jaxcens.plans.base import Plan, check_plan
+from jaxcens.plans.base import Plan, Setting, check_plan
 
 
 def each_arm(life: Lifetime, plan: Plan) -> list[tuple[Lifetime, Plan]]:
     """The lifetime in each arm, with the arm's own plan. Any other plan is one arm."""
     check_lifetime(life)
     check_plan(plan)
+    if rules := plan.on_sets():
+        return [(first_of_each(life, settings_of_sets(life, plan)), rules)]
     return [(life.at(**setting) if setting else life, own) for own, setting in plan.as_arms()]
+
+
+def settings_of_sets(life: Lifetime, plan: Plan) -> list[Setting]:
+    """The covariates of each group of a balanced test."""
+    if causes_of(type(life)):
+        raise ValueError(f"a balanced test with causes has no exact results. {SIMULATE}")
+    settings = (setting for _, setting in plan.units_by_setting(type(life)))
+    return [{name: as_covariate(name, x) for name, x in own.items()} for own in settings]
+
+
+def first_of_each(life: Lifetime, settings: Sequence[Setting]) -> Lifetime:
+    """The life of a set of one unit at each setting, which leaves at its first failure.
+
+    A balanced test is a test of such sets, in which the groups are competing causes.
+    """
+    lives = [at_covariates(life, setting) for setting in settings]
+    family = competing({i: type(own) for i, own in enumerate(lives)})
+    values = (x for own in lives for x in own.params.values())
+    return with_values(template_of(family), ranges_of(family), values)
 
 
 class Latest(EventTime):

@@ -13,9 +13,10 @@ from jax import Array
 
 from jaxcens.core.checks import as_floats
 from jaxcens.core.compiling import jit
+from jaxcens.core.fields import static
 from jaxcens.core.loops import scan
 from jaxcens.core.pytree import Pytree
-from jaxcens.core.types import AnyArray
+from jaxcens.core.types import AnyArray, Tree
 from jaxcens.exact.arms import each_arm
 from jaxcens.exact.removal_tables import (
     ReadyPlan,
@@ -28,6 +29,7 @@ from jaxcens.exact.removal_tables import (
 from jaxcens.exact.segment import count_chances
 from jaxcens.exact.set_times import SetTimeChain
 from jaxcens.exact.timeline import Timeline
+from jaxcens.exact.unobserved import first_seen_information, stopped_information
 from jaxcens.exact.weights import seen_chance
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
 from jaxcens.lifetimes.law import Law
@@ -45,6 +47,11 @@ class FailureChain(Pytree):
     flow: Array  # [k, j, i] the chance that the next ordinary failure is seen, after i others
     leaving: Array  # [k, j] the units expected to leave at that failure
     dismissed: Array  # [k] the units expected to leave as the segment starts
+    n: Array
+    # Only for a test that runs on past its planned failures, and so can run out of units:
+    emptying: Array | None  # [k, j, i] the part of ``flow`` in which the last unit fails
+    running: Array | None  # [k, i] the chance of having seen i, with units left, as k starts
+    unobserved: int = static()
 
     @property
     @jit
@@ -69,14 +76,37 @@ class FailureChain(Pytree):
     @property
     def ending(self) -> tuple[Array, Array]:
         """The chances that the test ends at each ordinary failure, and as each segment starts."""
-        return self.event(self.ended)
+        weights, atoms = self.event(self.ended)
+        if self.emptying is None or self.running is None:
+            return weights, atoms
+        weights += jnp.sum(self.emptying * ~self.ended[:, None, 1:], -1)
+        return weights, jnp.sum(self.running * self._stopping, -1)
+
+    @property
+    def _stopping(self) -> Array:
+        """[k, i]: whether a test with i failures stops as the segment starts."""
+        return jnp.pad(self.ended[1:] & ~self.ended[:-1], ((1, 0), (0, 0)))
 
     def information(self, free: tuple[str, ...]) -> Array:
         """The expected information."""
-        return self.timeline.information(self.seen, free)
+        if not self.unobserved:
+            return self.timeline.information(self.seen, free)
+        return self._information_from_first_seen(free)
+
+    @jit(static="free")
+    def _information_from_first_seen(self, free: tuple[str, ...]) -> Array:
+        timeline, r = self.timeline, self.unobserved
+        stopped = (self.occupancy[:, 0] * self._stopping)[:, : r + 1]
+        return (
+            timeline.information(self.flow[..., r:].sum(-1), free)
+            + first_seen_information(timeline, self.flow[..., r], r, self.n, free)
+            + stopped_information(timeline, stopped, self.n, free)
+        )
 
     def expected_log_likelihood(self, other: Lifetime) -> Array:
         """The mean log-likelihood of another lifetime, in tests of this one."""
+        if self.unobserved:
+            raise ValueError("the bias is not worked out for a plan with Unobserved failures")
         return self.timeline.expected_log_likelihood(self.seen, other)
 
     def counts_by(self, time: Array) -> Array:
@@ -123,23 +153,14 @@ def solve_chain(
     life: Lifetime, padded: PaddedPlan, given: tuple[Array, Array] | None = None
 ) -> FailureChain:
     """Solve the test. With ``given`` = (time, count), keep only runs with that count by then."""
-    has_cure_fraction = Law(
-        life
-    ).has_cure_fraction  # such a test is over at time inf, if not before
+    has_cure_fraction = Law(life).has_cure_fraction  # such a test is over at time inf at the latest
     ends = np.full(int(has_cure_fraction), np.inf)
     extra = jnp.append(given[0], ends) if given else ends
     ranked, starts, cut = rank_thresholds(padded.plan, extra)
-    timeline = Timeline.of(life, starts, padded.size)
-    return FailureChain(
-        timeline,
-        *_propagate(
-            padded,
-            ranked,
-            timeline.lengths,
-            given and (cut[0], given[1]),
-            starts if has_cure_fraction else None,
-        ),
-    )
+    timeline = Timeline.of(life, starts, padded.size, padded.masked)
+    condition, endless = given and (cut[0], given[1]), starts if has_cure_fraction else None
+    tables = _propagate(padded, ranked, timeline.lengths, condition, endless)
+    return FailureChain(timeline, **tables, n=padded.n, unobserved=ranked.unobserved_failures)
 
 
 @jit(effort="run_fast")
@@ -149,30 +170,35 @@ def _propagate(
     lengths: Array,
     given: tuple[Array, Array] | None,
     starts: Array | None,
-) -> tuple[Array, ...]:
+) -> dict[str, Tree]:
     """The fields of a chain. The lifetime enters only through the segments' lengths."""
     n, m, ranks = ranked.n, ranked.m, jnp.arange(len(lengths))
     to_come = padded.m - jnp.arange(m + 1.0)
     ended = (jnp.append(deadlines_of(ranked), 0) <= ranks[:, None]) | (to_come <= 0)
     ended |= starts is not None and (starts == jnp.inf)[:, None]
+    runs_on, r, stages = ranked.run_on_failures, ranked.unobserved_failures, np.arange(m)[:, None]
     on_test = spare_units(padded) + to_come[:-1, None]
+    if runs_on:
+        on_test = spare_units(padded) + (padded.planned - stages).clip(0)
+    # Unobserved failures count as on test until they are found, at the next or at a stop.
+    found_late, missed = np.where(stages == r, r, -1 * (stages < r)), stages * (stages <= r)
 
-    def segment(state: Array, part: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:
+    def segment(state: Array, part: tuple[Array, Array]) -> tuple[Array, dict[str, Tree]]:
         """Carry the chances of [failures seen, spare units] from one threshold to the next."""
         k, length = part
         if given:
             state = jnp.where((k != given[0]) | (jnp.arange(m + 1) == given[1])[:, None], state, 0)
         rule = rule_at(ranked, k + 0.5)
         active = jnp.where(ended[k, :-1, None], 0, on_test)
-        leaving = jnp.where(ended[k, 1:, None], on_test, 1 + rule.withdrawn)
+        leaving = jnp.where(ended[k, 1:, None], on_test, 1 + rule.withdrawn) + found_late
         # A test whose deadline is this segment's start loses all its units then, with no failure.
         stopping = ended[k, :-1] & ~ended[k - 1, :-1] & (k > 0)
-        dismissed = jnp.sum(stopping[:, None] * state[:-1] * on_test)
+        dismissed = jnp.sum(stopping[:, None] * state[:-1] * (on_test + missed))
 
         @jax.checkpoint
         def step(
             carry: tuple[Array, Array], x: tuple[Array, Array]
-        ) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
+        ) -> tuple[tuple[Array, Array], tuple[Tree, ...]]:
             """One more of the n lives ends, which is seen only if that unit is still on test.
 
             ``mixed`` averages the states over how many lives end within the segment.
@@ -181,21 +207,31 @@ def _propagate(
             chance = seen_chance(active, running)
             flow = state[:-1] * chance
             stay = jnp.concatenate([state[:-1] * (1 - chance), state[-1:]])
-            following = stay + jnp.pad(rule.move(flow), ((1, 0), (0, 0)))
-            outputs = state.sum(1), flow.sum(1), jnp.sum(flow * leaving)
+            moved, emptying = rule.move(flow), None
+            if runs_on:  # each failure past the planned ones takes a spare unit
+                moved = jnp.where(stages < m - runs_on, moved, jnp.roll(moved, -1, 1))
+                emptying = jnp.sum(flow * (on_test == 1), 1)
+            following = stay + jnp.pad(moved, ((1, 0), (0, 0)))
+            outputs = state.sum(1), (flow.sum(1), jnp.sum(flow * leaving), emptying)
             return (following, mixed + weight * state), outputs
 
         running = jnp.arange(n, -1, -1.0).clip(min=1)
         steps = running, count_chances(n, length)
-        (_, mixed), (occupancy, flow, left) = scan(step, (state, 0 * state), steps)
-        return mixed, (occupancy, flow[:-1], left[:-1], dismissed)
+        (_, mixed), (occupancy, flows) = scan(step, (state, 0 * state), steps)
+        flow, left, emptying = jax.tree.map(lambda x: x[:-1], flows)
+        alive = jnp.append(jnp.sum(state[:-1] * (on_test > 0), 1), 0) if runs_on else None
+        tables = {"occupancy": occupancy, "flow": flow, "leaving": left, "dismissed": dismissed}
+        return mixed, tables | {"emptying": emptying, "running": alive}
 
     # Every run starts with no failures and all its spare units. An invalid one has the chance NaN.
     certain = jnp.where(~jnp.isnan(lengths[0]) & padded.is_valid, 1.0, jnp.nan)
-    column = jnp.minimum(padded.n - padded.m, on_test.shape[1] - 1)
+    column = jnp.minimum(padded.n - padded.planned, on_test.shape[1] - 1)
     first = jnp.zeros((m + 1, on_test.shape[1])).at[0, column].set(certain)
-    occupancy, flow, *units = scan(segment, first, (ranks, lengths))[1]
+    tables = scan(segment, first, (ranks, lengths))[1]
     if given:  # runs that end before the time count only if they end on that many failures
         kept = (ranks >= given[0])[:, None, None] | (jnp.arange(m + 1) == given[1])
-        occupancy, flow = occupancy * kept, flow * kept[..., 1:]
-    return ended, occupancy, flow, *units
+        after = kept[..., 1:]
+        masks = {"occupancy": kept, "running": kept[:, 0], "flow": after, "emptying": after}
+        for name, mask in masks.items():
+            tables[name] = None if tables[name] is None else tables[name] * mask
+    return tables | {"ended": ended}

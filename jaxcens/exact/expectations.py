@@ -145,7 +145,8 @@ def expected_time_on_test(life: Lifetime, plan: Plan) -> Array:
     >>> print(f"{jc.expected_time_on_test(jc.Exponential(2.0), jc.TypeII(10, 5)):.4f}")
     2.5000
     """
-    return _sum(x.timeline.size * x.timeline.moment(*x.exits, 1.0) for x in _solved(life, plan))
+    total = _sum(x.timeline.size * x.timeline.moment(*x.exits, 1.0) for x in _solved(life, plan))
+    return total * (plan.n // sets.n) if (sets := plan.on_sets()) else total
 
 
 @jit

@@ -1,19 +1,20 @@
 """Expected information, and the precision that it predicts."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcens.core.checks import as_floats, is_surely
 from jaxcens.core.compiling import jit
-from jaxcens.core.fields import TIME
-from jaxcens.core.pytree import ranges_of, values_of, with_values
+from jaxcens.core.fields import SETTING, TIME
+from jaxcens.core.pytree import ranges_of, values_of
 from jaxcens.core.types import Fixed, Scalar
+from jaxcens.exact.arms import first_of_each, settings_of_sets
 from jaxcens.exact.chain import solve
+from jaxcens.exact.segment import gradient_of
 from jaxcens.lifetimes.base import Lifetime, check_lifetime, free_names
 from jaxcens.lifetimes.estimands import Of
 from jaxcens.lifetimes.quantity import Quantity
@@ -53,16 +54,17 @@ def fisher_information(life: Lifetime, plan: Plan, fixed: Fixed = ()) -> Array:
 
 
 def _parameters(life: Lifetime) -> tuple[str, ...]:
-    """Without the times at which a stress changes."""
-    return tuple(name for name, allowed in ranges_of(life).items() if allowed is not TIME)
+    """Without those that say how a stress changes."""
+    return tuple(k for k, x in ranges_of(life).items() if x is not TIME and x is not SETTING)
 
 
 @jit(static="free")
-def slopes_at(life: Lifetime, free: tuple[str, ...], setting: Setting) -> Array:
-    """The gradient of each parameter of the lifetime at some covariates."""
+def slopes_at(life: Lifetime, free: tuple[str, ...], setting: Setting | list[Setting]) -> Array:
+    """The gradient of each parameter of the lifetime at some covariates, or of a set at several."""
 
     def parameters(life: Lifetime) -> Array:
-        own = at_covariates(life, setting)
+        is_set = isinstance(setting, list)
+        own = first_of_each(life, setting) if is_set else at_covariates(life, setting)  # type: ignore[arg-type]
         return values_of(own, _parameters(own))
 
     return gradient_of(parameters, life, free)
@@ -76,9 +78,13 @@ def _carried(slopes: Array, information: Array) -> Array:
 
 def _of_arm(life: Lifetime, free: tuple[str, ...], plan: Plan, setting: Setting) -> Array:
     """The information for the parameters in the arm, carried over by the chain rule."""
-    if not setting:
+    if rules := plan.on_sets():
+        plan, sets = rules, settings_of_sets(life, plan)
+        own, slopes = first_of_each(life, sets), slopes_at(as_floats(life), free, sets)
+    elif setting:
+        own, slopes = life.at(**setting), slopes_at(as_floats(life), free, setting)
+    else:
         return _if_regular(life, dict.fromkeys(free, True), solve(life, plan).information(free))
-    own, slopes = life.at(**setting), slopes_at(as_floats(life), free, setting)
     information = _carried(slopes, solve(own, plan).information(names := _parameters(own)))
     if not free_thresholds(type(own), names):
         return information
@@ -109,12 +115,6 @@ def _if_regular(life: Lifetime, moves: Mapping[str, bool | Array], information: 
 def require_regular(life: Lifetime, free: tuple[str, ...]) -> None:
     """Refuse a lifetime with a free threshold whose information is infinite, or nearly so."""
     _if_regular(life, dict.fromkeys(free, True), np.zeros(()))  # type: ignore[arg-type]
-
-
-def gradient_of(of: Callable[[Lifetime], Array], life: Lifetime, free: tuple[str, ...]) -> Array:
-    """The gradient of a quantity in the free parameters, on the last axis."""
-    values = values_of(life, free)
-    return jax.jacfwd(lambda values: of(with_values(life, free, values)))(values)
 
 
 def asymptotic_variance(life: Lifetime, plan: Plan, of: Of, fixed: Fixed = ()) -> Array:

@@ -1,6 +1,6 @@
 """A plan's rules as tables, one for each stretch of time between its thresholds."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -17,7 +17,8 @@ from jaxcens.core.traced_functions import is_built_in
 from jaxcens.core.types import AnyArray
 from jaxcens.exact.traced_plans import SIMULATE, check_chances, reads_time, traced_plan
 from jaxcens.exact.weights import MOST_CELLS, units_on_test
-from jaxcens.plans.base import Plan, check_plan, defines
+from jaxcens.plans.amended import Amended
+from jaxcens.plans.base import Plan, check_plan, defines, spare_at_start
 from jaxcens.plans.padding import LEAST_ROWS, PaddedPlan
 
 MOST_UNITS = 5000
@@ -26,15 +27,27 @@ _SCATTER_COST = 10
 _MOST_PADDED, _MOST_PADDED_WORK = 256, 2e8
 
 
-def _threshold_names(plan: Plan) -> list[str]:
-    return [name for name, allowed in ranges_of(plan).items() if allowed is TIME]
+def _own_thresholds(plan: Plan) -> dict[str, Array]:
+    return {k: getattr(plan, k) for k, allowed in ranges_of(plan).items() if allowed is TIME}
+
+
+def _thresholds(plan: Plan) -> list[Array]:
+    """The plan's own, and then those of any plan that it amends."""
+    inner = _thresholds(plan.plan) if isinstance(plan, Amended) else []
+    return [*_own_thresholds(plan).values(), *inner]
+
+
+def _with_thresholds(plan: Plan, values: Iterator[Array]) -> Plan:
+    own = {name: next(values) for name in _own_thresholds(plan)}
+    inner = {"plan": _with_thresholds(plan.plan, values)} if isinstance(plan, Amended) else {}
+    return replaced(plan, **own, **inner)
 
 
 def reacts_to_time(plan: Plan) -> bool:
     """Whether what a plan that acts at failures does depends on when they come."""
-    if is_built_in(type(plan)):
-        return bool(_threshold_names(plan))
-    return defines(plan, "deadline") or reads_time(plan)
+    if is_built_in(type(rules := (plan := plan.without_groups()[0]).unwrapped())):
+        return bool(_thresholds(plan))
+    return defines(plan, "deadline") or reads_time(rules)
 
 
 @jit
@@ -44,13 +57,12 @@ def rank_thresholds(plan: Plan, extra: ArrayLike) -> tuple[Plan, Array, Array]:
     Segment k then lies between ranks k and k + 1. Ranks keep tied thresholds apart, so that each
     has the right gradient.
     """
-    names = _threshold_names(plan)
-    parts = [jnp.asarray(getattr(plan, name)) for name in names]
+    parts = [jnp.asarray(x) for x in _thresholds(plan)]
     times = jnp.concatenate([*(part.ravel() for part in parts), extra])
     order = jnp.argsort(times, stable=True)
     ranks = jnp.split(jnp.argsort(order) + 1.0, np.cumsum([part.size for part in parts], dtype=int))
-    ranked = {k: r.reshape(p.shape) for k, r, p in zip(names, ranks, parts, strict=False)}
-    return replaced(plan, **ranked), jnp.append(0, times[order]), ranks[-1]
+    ranked = (rank.reshape(part.shape) for rank, part in zip(ranks, parts, strict=False))
+    return _with_thresholds(plan, ranked), jnp.append(0, times[order]), ranks[-1]
 
 
 def _is_random(plan: Plan) -> bool:
@@ -67,7 +79,7 @@ def spare_units(padded: PaddedPlan) -> Array:
 
 
 def _all_spare(plan: Plan) -> Array:
-    return jnp.broadcast_to(jnp.arange(plan.n - plan.m + 1), (plan.m, plan.n - plan.m + 1))
+    return jnp.tile(jnp.arange(spare_at_start(plan) + 1), (plan.m, 1))
 
 
 class Withdrawal(NamedTuple):
@@ -92,7 +104,7 @@ def rule_at(plan: Plan, time: Array) -> Withdrawal:
     """The removal rule in force at a time."""
     if (removals := plan.scheduled_removals()) is not None:
         return Withdrawal(removals[:, None], lambda flow: flow)
-    table, spare = _table(plan, time), jnp.arange(plan.n - plan.m + 1)
+    table, spare = _table(plan, time), jnp.arange(spare_at_start(plan) + 1)
     if not _is_random(plan):
         stages = jnp.arange(plan.m)[:, None]
         return Withdrawal(
@@ -108,10 +120,10 @@ def rule_at(plan: Plan, time: Array) -> Withdrawal:
 def _costs(plan: Plan) -> tuple[int, int]:
     """The entries in the largest table, and the operations in one solution."""
     n, m = plan.n, plan.m
-    segments = 1 + sum(np.size(getattr(plan, name)) for name in _threshold_names(plan))
+    segments = 1 + sum(map(np.size, _thresholds(plan)))
     if plan.withdraws_at_set_times:
         return m * max(m, segments - 1), _SCATTER_COST * (segments - 1) * m**2
-    width = n - m + 1 if plan.scheduled_removals() is None else 1
+    width = spare_at_start(plan) + 1 if plan.scheduled_removals() is None else 1
     states = m * width * (width if _is_random(plan) else 1)
     work = segments * n * states * (1 if _is_random(plan) else _SCATTER_COST)
     return max(states, segments * n * m), work
@@ -138,13 +150,13 @@ class ReadyPlan(Plan):
     """
 
     plan: Plan
-    sizes: tuple[Array, Array, Array | None]
+    sizes: tuple[Array, Array, Array | None, Array | None]
 
     @classmethod
     def of(cls, plan: Plan) -> "ReadyPlan":
         """The exact results take this in place of the plan."""
         padded = for_solving(exact_plan(plan))
-        return unchecked(cls, n=padded.plan.n, m=padded.plan.m, plan=padded.plan, sizes=padded[1:4])
+        return unchecked(cls, n=padded.plan.n, m=padded.plan.m, plan=padded.plan, sizes=padded[1:5])
 
     def inner_plans(self) -> tuple[Plan, ...]:
         return (self.plan,)
@@ -174,8 +186,10 @@ def exact_plan(plan: Plan, repeats: int = 1) -> Plan:
         raise ValueError(
             f"the units of a {name} test differ, so it has no exact results. {SIMULATE}"
         )
-    if (ungrouped := plan.without_groups())[1]:
-        return plan.with_groups_of(exact_plan(ungrouped[0], repeats))
+    if (rules := plan.without_groups()[0]) is not plan:
+        return plan.with_groups_of(exact_plan(rules, repeats))
+    if plan.unwrapped() is not plan:
+        plan = plan.map_rules(exact_plan)
     if is_built_in(type(plan)) or plan.withdraws_at_set_times or plan.n > MOST_UNITS:
         _check_size(plan, type(plan).__name__, repeats)
         return plan
@@ -189,4 +203,4 @@ def require_exact_results(plan: Plan) -> None:
     """Refuse a plan that ``exact_plan`` refuses, or that has an arm which it does."""
     check_plan(plan)
     for arm in plan.as_arms():
-        exact_plan(arm.plan)
+        exact_plan(arm.plan.on_sets() or arm.plan)

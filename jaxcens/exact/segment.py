@@ -1,5 +1,6 @@
 """The order statistics of n uncensored units, within one stretch of the cumulative hazard."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -72,33 +73,53 @@ class Segment(NamedTuple):
         sums = sum_terms(self.log_weights + order * self.log_times, self.usable)
         return Integral(*(self.share * part for part in sums))
 
-    def information(self, life: Lifetime, free: tuple[str, ...]) -> Array:
-        """Each order statistic's expected information."""
+    def information(
+        self, life: Lifetime, free: tuple[str, ...], masked: Array | None = None
+    ) -> Array:
+        """Each order statistic's expected information, if causes are ``masked`` at some chance."""
         weights = jnp.where(self.usable, jnp.exp(self.log_weights), 0)
-        products = information_at(life, free, self.log_times, jnp.any(weights > 0, 0))
+        products = information_at(life, free, self.log_times, jnp.any(weights > 0, 0), masked)
         return self.share * jnp.tensordot(weights, products, 1)
 
-    def expected_log_likelihood(self, life: Lifetime, other: Lifetime) -> Array:
-        """What each order statistic of ``life`` adds to the expected log-likelihood of ``other``.
-
-        A failure brings its log hazard. The units' exposure, in expectation, is the ratio of the
-        two hazards summed over the failures. With causes, each is taken by its share.
-        """
+    def mean_of(self, f: Callable[[Array], Array]) -> Array:
+        """Each order statistic's mean of a function of log time, counting only this segment."""
         weights = jnp.where(self.usable, jnp.exp(self.log_weights), 0)
         counts = jnp.any(weights > 0, 0)
         x = jnp.where(counts, self.log_times, self.log_times[counts.argmax()])
-        true_shares, shares = (
-            jnp.stack(list(cause_shares(one, x).values())) for one in (life, other)
-        )
-        logs = Law(other).log_hazard(x) + shares
-        terms = jnp.exp(true_shares) * logs - jnp.exp(logs - Law(life).log_hazard(x))
-        return self.share * weights @ terms.sum(0)
+        return self.share * jnp.tensordot(weights, jnp.where(counts.any(), f(x), 0), 1)
+
+    def expected_log_likelihood(self, life: Lifetime, other: Lifetime, known: Scalar) -> Array:
+        """What each order statistic of ``life`` adds to the expected log-likelihood of ``other``.
+
+        A failure brings its log hazard. The units' exposure, in expectation, is the ratio of the
+        two hazards summed over the failures. A cause, ``known`` with some chance, brings its share.
+        """
+
+        def terms(x: Array) -> Array:
+            true, shares = (jnp.stack(list(cause_shares(y, x).values())) for y in (life, other))
+            logs, from_causes = Law(other).log_hazard(x), jnp.sum(jnp.exp(true) * shares, 0)
+            return logs + known * from_causes - jnp.exp(logs - Law(life).log_hazard(x))
+
+        return self.mean_of(terms)
 
 
-def information_at(life: Lifetime, free: tuple[str, ...], log_times: Array, counts: Array) -> Array:
+def gradient_of(of: Callable[[Lifetime], Array], life: Lifetime, free: tuple[str, ...]) -> Array:
+    """The gradient of a quantity in the free parameters, on the last axis."""
+    values = values_of(life, free)
+    return jax.jacfwd(lambda values: of(with_values(life, free, values)))(values)
+
+
+def information_at(
+    life: Lifetime,
+    free: tuple[str, ...],
+    log_times: Array,
+    counts: Array,
+    masked: Array | None = None,
+) -> Array:
     """The outer product of the gradient of the log hazard, at each time that ``counts``; else 0.
 
-    With causes, it is that of the hazard of the cause that brings a failure then, on average.
+    With causes, it is that of the hazard of the cause that brings a failure then, on average. A
+    failure that is ``masked``, with that chance, has the whole hazard's.
     """
 
     def log_hazards(values: Array) -> tuple[Array, Array]:
@@ -109,4 +130,8 @@ def information_at(life: Lifetime, free: tuple[str, ...], log_times: Array, coun
     values = values_of(life, free)
     slopes, shares = jax.jacfwd(log_hazards, has_aux=True)(values)
     slopes = jnp.where((counts & (shares > 0))[..., None], slopes, 0)
-    return jnp.sum(shares[..., None, None] * slopes[..., None] * slopes[..., None, :], 0)
+    known = jnp.sum(shares[..., None, None] * slopes[..., None] * slopes[..., None, :], 0)
+    if masked is None:
+        return known
+    whole = jnp.sum(shares[..., None] * slopes, 0)
+    return (1 - masked) * known + masked * whole[..., None] * whole[..., None, :]

@@ -74,7 +74,7 @@ def expected_time_series(
     if not isinstance(life, ExponentiatedWeibull):
         raise ValueError(f"life must be an ExponentiatedWeibull, got {life!r}")
     check_lifetime(life)
-    solvable = as_floats(exact_plan(plan))
+    solvable = as_floats(exact_plan(plan).without_groups()[0])
     advice = "Use expected_time, which has no such limit."
     if plan.without_groups()[1] or reacts_to_time(plan):
         raise ValueError(f"the series does not cover plans with thresholds or groups. {advice}")

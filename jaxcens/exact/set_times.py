@@ -9,11 +9,13 @@ from jaxcens.core.compiling import jit
 from jaxcens.core.fields import static
 from jaxcens.core.loops import scan
 from jaxcens.core.pytree import Pytree, values_of, with_values
+from jaxcens.core.types import Tree
 from jaxcens.exact.segment import binomial_chances
 from jaxcens.exact.timeline import Timeline
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.models.columns import causes_of
 from jaxcens.models.incidence import shares_within
+from jaxcens.numerics.quadrature import FOREVER
 from jaxcens.numerics.special import log_factorial
 from jaxcens.plans.kinds.timed import Timed, withdrawn_at
 from jaxcens.plans.padding import PaddedPlan
@@ -33,6 +35,11 @@ def _thinning(most: int, length: Array) -> Array:
     return binomial_chances(log_ways, (u - v).clip(0), v, length)
 
 
+def _as_rise(chance: Array) -> Array:
+    """The rise in H that takes each unit with this chance."""
+    return jnp.where(chance < 1, -jnp.log1p(-jnp.where(chance < 1, chance, 0)), FOREVER)
+
+
 class SetTimeChain(Pytree):
     """A solved test, with the members of a ``Chain``. Axes: k stages, u units on test.
 
@@ -44,26 +51,32 @@ class SetTimeChain(Pytree):
     starting: Array  # [k, u] the chances as a stage starts
     arriving: Array  # [k, u] and as it ends, before the withdrawal
     staying: Array  # [k, u] the units that the withdrawal leaves
+    chances: Array | None  # [k] for each of those, the chance that it leaves at random
     is_inspected: bool = static()
 
     @staticmethod
     @jit
     def of(life: Lifetime, padded: PaddedPlan) -> "SetTimeChain":
         plan: Timed = padded.plan  # type: ignore[assignment]
-        timeline = Timeline.of(life, jnp.append(0, plan.times), padded.size)
+        timeline = Timeline.of(life, jnp.append(0, plan.times), padded.size, padded.masked)
         units, stages = jnp.arange(plan.m + 1), jnp.arange(len(plan.times) + 1)
         leaving = jax.vmap(jax.vmap(withdrawn_at, (None, None, 0)), (None, 0, None))
         staying = units - leaving(plan, stages.clip(max=stages[-2]), units)
+        chances = jax.tree.map(lambda p: jnp.append(p, 0), plan.leaving_chances())
 
         @jax.checkpoint
-        def stage(starting: Array, part: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        def stage(starting: Array, part: tuple[Tree, ...]) -> tuple[Array, tuple[Array, Array]]:
             arriving = starting @ _thinning(plan.m, part[0])
-            return jnp.zeros_like(starting).at[part[1]].add(arriving), (starting, arriving)
+            left = jnp.zeros_like(starting).at[part[1]].add(arriving)
+            left = left if chances is None else left @ _thinning(plan.m, _as_rise(part[2]))
+            return left, (starting, arriving)
 
         certain = jnp.where(~jnp.isnan(timeline.lengths[0]) & padded.is_valid, 1.0, jnp.nan)
         first = (units == padded.n) * certain
-        starting, arriving = scan(stage, first, (timeline.lengths, staying))[1]
-        return SetTimeChain(timeline, padded.n, starting, arriving, staying, plan.is_inspected)
+        starting, arriving = scan(stage, first, (timeline.lengths, staying, chances))[1]
+        return SetTimeChain(
+            timeline, padded.n, starting, arriving, staying, chances, plan.is_inspected
+        )
 
     @property
     def _units(self) -> Array:
@@ -79,7 +92,8 @@ class SetTimeChain(Pytree):
     @jit
     def exits(self) -> tuple[Array, Array]:
         """The units expected to leave at failures, and as each stage starts."""
-        gone = jnp.sum(self.arriving * (self._units - self.staying), 1)
+        kept = self.staying if self.chances is None else self.staying * (1 - self.chances[:, None])
+        gone = jnp.sum(self.arriving * (self._units - kept), 1)
         if self.is_inspected:
             gone -= self.seen[:, 0] * jnp.expm1(-self.timeline.lengths)
         return self.seen * (not self.is_inspected), jnp.append(0, gone[:-1])
@@ -89,7 +103,10 @@ class SetTimeChain(Pytree):
     def ending(self) -> tuple[Array, Array]:
         """The chances that the test ends at an ordinary failure, and as each stage starts."""
         running, most = self.starting[:, 1:], len(self._units) - 1
-        emptied = jnp.sum(jnp.where(self.staying == 0, self.arriving, 0)[:, 1:], 1)
+        none_left = self.staying == 0
+        if self.chances is not None:
+            none_left = binomial_chances(0, self.staying, 0, _as_rise(self.chances)[:, None])
+        emptied = jnp.sum((none_left * self.arriving)[:, 1:], 1)
         if self.is_inspected:
             all_failed = jax.vmap(lambda x: binomial_chances(0, self._units[1:], 0, x))
             emptied += jnp.sum(running * all_failed(self.timeline.lengths), 1)
@@ -126,7 +143,7 @@ class SetTimeChain(Pytree):
         slopes, logs = jax.jacfwd(shares, has_aux=True)(values)
         failures = jnp.exp(logs) * (self.seen[:, 0] * -jnp.expm1(-timeline.lengths))[:-1]
         slopes = jnp.where(failures[..., None] > 0, slopes, 0)
-        return jnp.einsum("ck,cka,ckb->ab", failures, slopes, slopes)
+        return timeline.known * jnp.einsum("ck,cka,ckb->ab", failures, slopes, slopes)
 
     def _log_shares(self, life: Lifetime) -> Array:
         """[cause, k]: the log of each cause's share of the failures in a stage."""
@@ -142,7 +159,7 @@ class SetTimeChain(Pytree):
         true, rises = timeline.lengths[:-1], Timeline.of(other, timeline.starts).lengths[:-1]
         if_failed = jnp.log(-jnp.expm1(-jnp.where(true > 0, rises, 1)))
         if causes_of(type(other)):
-            if_failed += jnp.sum(
+            if_failed += timeline.known * jnp.sum(
                 jnp.exp(self._log_shares(timeline.life)) * self._log_shares(other), 0
             )
         return self.seen[:-1, 0] @ (-jnp.expm1(-true) * if_failed - jnp.exp(-true) * rises)
@@ -153,6 +170,10 @@ class SetTimeChain(Pytree):
         stages = jnp.arange(len(self.staying))
         partial = jnp.where(stages == now, elapsed * (not self.is_inspected), 0)
         lengths = jnp.where(stages < now, self.timeline.lengths, partial)
+        if self.chances is not None:  # the units are independent, so the count is binomial
+            rise = _as_rise(self.seen[:, 0] @ -jnp.expm1(-lengths) / self.n)
+            log_ways = _log_choices(len(units) - 1)[2][self.n]
+            return binomial_chances(log_ways, units, (self.n - units).clip(0), rise)
 
         def stage(joint: Array, part: tuple[Array, Array]) -> tuple[Array, None]:
             joint = joint @ _thinning(len(units) - 1, part[0])

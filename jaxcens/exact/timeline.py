@@ -27,10 +27,13 @@ class Timeline(Pytree):
     cumhazes: Array  # the cumulative hazard at each start
     lengths: Array  # the rise in it; NaN for a lifetime that is out of range
     size: Array  # the units in a group, whose hazard is that many times a unit's
+    masked: Array | None = None  # the chance that a failure's cause is lost
 
     @staticmethod
     @jit
-    def of(life: Lifetime, starts: Array, size: Array | None = None) -> "Timeline":
+    def of(
+        life: Lifetime, starts: Array, size: Array | None = None, masked: Array | None = None
+    ) -> "Timeline":
         size = jnp.asarray(1 if size is None else size, float)
         cumhazes = jnp.zeros(1) if len(starts) == 1 else jnp.append(0, cumhaz_at(life, starts[1:]))
         last = (
@@ -41,7 +44,12 @@ class Timeline(Pytree):
         lengths = jnp.append(size * jnp.diff(cumhazes), last) * jnp.where(
             Law(life).is_proper(), 1, jnp.nan
         )
-        return Timeline(life, starts, size * cumhazes, lengths, size)
+        return Timeline(life, starts, size * cumhazes, lengths, size, masked)
+
+    @property
+    def known(self) -> Array | float:
+        """The chance that a failure's cause is recorded."""
+        return 1.0 if self.masked is None else 1 - self.masked
 
     def counts(self, n: int) -> Array:
         """[k, j]: the chance that a segment holds just j failures of n ordinary units."""
@@ -88,8 +96,12 @@ class Timeline(Pytree):
     @jit(static="free")
     def information(self, weights: Array, free: tuple[str, ...]) -> Array:
         """The weighted sum of each failure's information."""
-        return self._mix(weights, lambda segment: segment.information(self.life, free))
+        return self._mix(weights, lambda segment: segment.information(self.life, free, self.masked))
+
+    def mean_of(self, weights: Array, f: Callable[[Array], Array]) -> Array:
+        """The weighted sum of a function of each failure's log time."""
+        return self._mix(weights, lambda segment: segment.mean_of(f))
 
     def expected_log_likelihood(self, weights: Array, other: Lifetime) -> Array:
         """The weighted sum of what each failure adds to another lifetime's log-likelihood."""
-        return self._mix(weights, lambda segment: segment.expected_log_likelihood(self.life, other))
+        return self._mix(weights, lambda x: x.expected_log_likelihood(self.life, other, self.known))

@@ -59,7 +59,7 @@ def check_covariates(life: Lifetime, data: LifeTest) -> None:
     """
     columns: dict[str, Levels] = {}
     for name, given in (data.covariates or {}).items():
-        column = path_of(given).levels
+        column = path_of(given).example_levels()
         if (gaps := is_missing(column)).any():
             time = float(np.asarray(data.times)[np.argwhere(gaps)[0, 0]])
             raise ValueError(

@@ -16,7 +16,7 @@ from jaxcens.lifetimes.base import check_lifetime
 from jaxcens.models.columns import causes_of, columns_for, covariates_of
 from jaxcens.models.levels import column_of, text_of
 from jaxcens.plans.base import Plan, can_stop_early, check_plan
-from jaxcens.plans.example_data import is_inspected
+from jaxcens.plans.example_data import gives_intervals, masks_causes
 from jaxcens.plans.kinds.arms import Arms
 from jaxcens.plans.padding import PaddedPlan, for_sampling
 from jaxcens.plans.stand_in import stand_in_plan
@@ -65,8 +65,8 @@ def check_source(data: LifeTest, plan: Plan) -> None:
     require_no_cutoffs(data, f"a replay of plan {name}")
     if has_late_entry(data):
         raise ValueError(f"plan {name} cannot have given data with entry: leave out plan")
-    if not is_inspected(plan):
-        require_exact(data, f"plan {name}", "give the Inspections plan, or none")
+    if not gives_intervals(plan):
+        require_exact(data, f"plan {name}", "give the Inspections plan, an Unobserved one, or none")
     if is_traced(data):
         return
     failures, withdrawn = (int(np.asarray(counts).sum()) for counts in (data.failed, data.removed))
@@ -103,5 +103,6 @@ def _check_settings(data: LifeTest, family: type, plan: Plan) -> None:
     is_masked = data.cause is not None and np.any(
         (np.asarray(data.cause.codes) < 0) & (np.asarray(data.failed) > 0)
     )
-    if is_masked and is_inspected(plan) and causes_of(family):
-        raise ValueError("masked causes cannot be replayed under Inspections: leave out plan")
+    is_inspected = any(arm.plan.is_inspected for arm in plan.as_arms())
+    if is_masked and is_inspected and causes_of(family) and not masks_causes(plan):
+        raise ValueError("masked causes cannot be replayed under Inspections: wrap it in Masked")

@@ -58,8 +58,13 @@ def replayed_tests(
     wanted: Array | None = None,
     ordered: bool = True,
 ) -> LifeTest:
-    """A stretch of a key's tests, each cause ``masked`` with that chance. None records no cause."""
+    """A stretch of a key's tests, each cause ``masked`` with that chance. None records no cause.
+
+    A plan that loses causes itself is left to do so.
+    """
     tests = simulate_each(keys_for(key, indices), life, padded, wanted, ordered)
+    if masked is not None and padded.loses_causes:
+        return tests
 
     def hide(share: Array, codes: Array) -> Array:
         places = indices[0] * codes.shape[1] + jnp.arange(codes.size)

@@ -137,10 +137,10 @@ def _stepped(state: Calibration, threshold: Array, tests: AnyArray) -> Calibrati
     With very few failures a threshold rises nearly as fast as the root does, so that merely to take
     it as the next z would stop far short.
     """
-    z, last = state.z, state.last
+    z, last, tests = state.z, state.last, jnp.broadcast_to(tests, state.z.shape)
     is_secant = (tests == last.tests) & (abs(z - last.z) > _SETTLED)
     slope = jnp.where(is_secant, (threshold - last.threshold) / (z - last.z), last.slope)
-    trial = _Trial(z, threshold, tests + 0 * last.tests, slope.clip(*_SLOPES))
+    trial = _Trial(z, threshold, tests, slope.clip(*_SLOPES))
     step = (threshold - z) / (1 - trial.slope)
     z, move, last = chosen(tests > 0, (z + step, abs(step), trial), (z, state.move, last))
     return state._replace(z=z, move=move, last=last)

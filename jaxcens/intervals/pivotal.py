@@ -98,9 +98,12 @@ def pivotal_ends(fit: Fit, targets: Targets, pivots: Pivots, tails: Array) -> Ar
     is_fitted = ~jnp.isnan(pivots.fits[:, :1])
     runs = jnp.where(is_fitted, pivots.fits, pivots.truth)
     values = map_blocks(value, runs, max(MOST_HELD // (64 * len(fit.data.times)), 1))
-    ends = order_quantile(jnp.where(is_fitted, values, jnp.nan), tails)
+    # With two or three failures, a few of those lifetimes overflow. They count against both ends.
+    is_lost, outward = jnp.isnan(values), jnp.array([-jnp.inf, jnp.inf])[:, None]
+    values = jnp.where(is_lost[:, None], outward, values[:, None])
+    ends = jnp.diagonal(order_quantile(jnp.where(is_fitted[:, None], values, jnp.nan), tails)).T
     has_pivots = is_location_scale(fit.model.life, pivots.truth, geometry.rows)
-    return jnp.where(has_pivots & ~jnp.isnan(values).any(0), ends, jnp.nan)
+    return jnp.where(has_pivots & (is_lost.mean(0) < tails[0] / 4), ends, jnp.nan)
 
 
 @jit

@@ -4,9 +4,10 @@ import dataclasses
 from collections.abc import Mapping
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxcens.core.checks import as_floats, check_probability
+from jaxcens.core.checks import as_floats, check_probability, whole_number
 from jaxcens.core.compiling import jit
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.estimands import setting_of
@@ -15,11 +16,15 @@ from jaxcens.lifetimes.law import Law, broadcast_over_parameters
 from jaxcens.models.builders.parts import LANDMARKS
 from jaxcens.models.built import require_no_covariates
 from jaxcens.models.incidence import FINE
-from jaxcens.numerics.logspace import at_most, safe_log
+from jaxcens.numerics.elementary import log1mexp
+from jaxcens.numerics.logspace import at_least, at_most, safe_log
 from jaxcens.numerics.quadrature import FOREVER, tanh_sinh_rule
+from jaxcens.numerics.special import log_choose
+
+_MOST_PARTS = 10_000
 
 
-def stress_strength(strength: Lifetime, stress: Lifetime) -> Array:
+def stress_strength(strength: Lifetime, stress: Lifetime, need: int = 1, of: int = 1) -> Array:
     """The chance that a strength exceeds an independent stress: the mean of S_strength(stress).
 
     For an interval, fit the two as ``groups`` and pass a function of the parts to ``interval``.
@@ -27,18 +32,22 @@ def stress_strength(strength: Lifetime, stress: Lifetime) -> Array:
     Args:
         strength: the distribution of the strength.
         stress: the distribution of the stress.
+        need: for a system of like parts under one stress, how many of them must withstand it.
+        of: how many parts it has. Their strengths are independent.
 
     Returns:
         That chance, broadcast over any array parameters.
 
     Raises:
-        ValueError: if either is no lifetime, or still depends on covariates.
+        ValueError: if either is no lifetime, or still depends on covariates; or unless need <= of.
 
     Reference: Kotz, Lumelskii and Pensky (2003), The Stress-Strength Model and its Generalizations.
 
     >>> import jaxcens as jc
     >>> print(f"{stress_strength(jc.Exponential(1.0), jc.Exponential(3.0)):.6f}")
     0.750000
+    >>> print(f"{stress_strength(jc.Weibull(2.0, 1.0), jc.Weibull(2.0, 1.0), need=3, of=5):.6f}")
+    0.500000
     """
     for name, life in {"strength": strength, "stress": stress}.items():
         if not isinstance(life, Lifetime):
@@ -46,24 +55,43 @@ def stress_strength(strength: Lifetime, stress: Lifetime) -> Array:
         retrace(life)
         require_no_covariates(life)
         check_support(life)
-    return _exceeds(as_floats(strength), as_floats(stress))
+    if not whole_number("need", need) <= whole_number("of", of) <= _MOST_PARTS:
+        raise ValueError(
+            f"need must be at most of, and that at most {_MOST_PARTS:,}: {need} of {of}"
+        )
+    return _exceeds(as_floats(strength), as_floats(stress), int(need), int(of))
 
 
-@jit
-def _exceeds(strength: Lifetime, stress: Lifetime) -> Array:
+def _system(cumhazes: Array, need: int, of: int) -> tuple[Array, Array]:
+    """The chances that enough parts hold, and that too few do, when each has this hazard."""
+    if of == 1:
+        return jnp.exp(-cumhazes), -jnp.expm1(-cumhazes)
+    held, rise = (
+        np.arange(of + 1),
+        at_least(cumhazes, float(jnp.finfo(cumhazes.dtype).tiny))[:, None],
+    )
+    chances = jnp.exp(log_choose(of, held) - held * rise + (of - held) * log1mexp(rise))
+    return chances[:, need:].sum(1), chances[:, :need].sum(1)
+
+
+@jit(static=("need", "of"))
+def _exceeds(strength: Lifetime, stress: Lifetime, need: int, of: int) -> Array:
+    # The system gives way at a cumulative hazard that is a sum of exponential waits.
+    waits = 1 / np.arange(need, of + 1)
+    near = np.log(waits.sum()) + np.linalg.norm(waits) / waits.sum() * np.array([-4, -1, 1, 3])
+    levels = LANDMARKS if of == 1 else np.r_[LANDMARKS, near]
+
     def one(strength: Lifetime, stress: Lifetime) -> Array:
         """Both tails are summed over the stress, so that the smaller keeps its digits."""
         own, other, still = Law(stress), Law(strength), Law(lax.stop_gradient(strength))
-        marks = still.log_time(still.reachable(0.0) + jnp.asarray(LANDMARKS, float))
+        marks = still.log_time(still.reachable(0.0) + jnp.asarray(levels, float))
         cuts = [*marks, *other.breaks(), *(safe_log(jnp.asarray(x, float)) for x in other.ends)]
         length = at_most(own.total_hazard, FOREVER)
         x, usable, mapped = own.rule(tanh_sinh_rule(*FINE), 0.0, length, breaks=cuts)
         weights = jnp.where(usable, jnp.exp(mapped.log_weights), 0) * -jnp.expm1(-length)
         cumhazes = jnp.exp(at_most(other.log_cumulative(x), jnp.log(FOREVER)))
-        holds, gives = (
-            weights @ jnp.exp(-cumhazes),
-            jnp.exp(-length) - weights @ jnp.expm1(-cumhazes),
-        )
+        holds, gives = (weights @ chance for chance in _system(cumhazes, need, of))
+        gives += jnp.exp(-length)
         chance = jnp.where(holds < gives, holds, 1 - gives)
         return jnp.where(own.is_proper() & other.is_proper(), chance, jnp.nan)
 

@@ -183,16 +183,20 @@ class Recipe:
         """The log of the hazard at log time x."""
         raise NotImplementedError
 
-    def log_time(self, life: Lifetime, log_cumhaz: Array) -> Array:
-        """The inverse of ``log_cumulative``, searched for from the earliest of the parts' own."""
-        still, target = lax.stop_gradient((life, log_cumhaz))
+    def first_guess(self, life: Lifetime, log_cumhaz: Array) -> Array:
+        """Where the search in ``log_time`` starts: at the earliest of the parts' own answers."""
         times = [
             law.log_time(
-                jnp.minimum(target, law.reachable(0.0)) if law.has_cure_fraction else target
+                jnp.minimum(log_cumhaz, law.reachable(0.0)) if law.has_cure_fraction else log_cumhaz
             )
-            for law in self.laws(still)
+            for law in self.laws(life)
         ]
-        start = jnp.nan_to_num(functools.reduce(jnp.fmin, times), posinf=0, neginf=0)
+        return jnp.nan_to_num(functools.reduce(jnp.fmin, times), posinf=0, neginf=0)
+
+    def log_time(self, life: Lifetime, log_cumhaz: Array) -> Array:
+        """The inverse of ``log_cumulative``."""
+        still, target = lax.stop_gradient((life, log_cumhaz))
+        start = self.first_guess(still, target)
         is_past = self.has_cure_fraction and log_cumhaz >= safe_log(self.total_hazard(life))
         goal = jnp.where(is_past, Law(still).reachable(0.0), log_cumhaz)
         root = find_root(

@@ -1,6 +1,6 @@
 """What every plan has in common: a removal rule and a stopping rule."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple, TypeAlias
 
 import jax
@@ -110,12 +110,24 @@ class Plan(Value):
         return arms[0].plan
 
     def without_groups(self) -> tuple["Plan", int | None]:
-        """The plan whose rules are run, and the size of its groups if it runs on groups."""
+        """The plan whose rules are run, with no mask; and the size of any groups it runs on."""
         return self, None
 
     def with_groups_of(self, plan: "Plan") -> "Plan":
-        """The inverse of ``without_groups``: another plan's rules, run on the same groups."""
+        """The inverse of ``without_groups``: another plan's rules, on the same groups and mask."""
         return plan
+
+    def unwrapped(self) -> "Plan":
+        """The plan whose rule for withdrawals it follows, within any that amend that."""
+        return self
+
+    def map_rules(self, f: Callable[["Plan"], "Plan"]) -> "Plan":
+        """The same plan, with ``f`` applied to its ``unwrapped`` one."""
+        return f(self)
+
+    def on_sets(self) -> "Plan | None":
+        """The plan that it runs on sets of one unit from each group, if it keeps those in step."""
+        return None
 
     # The data that it gives
 
@@ -131,6 +143,20 @@ class Plan(Value):
         """How many rows a sample has."""
         return self.m
 
+    def masking_chance(self) -> Scalar | None:
+        """The chance that a failure's cause is lost, if any can be."""
+        return None
+
+    @property
+    def unobserved_failures(self) -> int:
+        """How many of the first failures are known only to precede the next."""
+        return 0
+
+    @property
+    def run_on_failures(self) -> int:
+        """How many of the last of its m failures no unit is kept for. Each takes a spare one."""
+        return 0
+
     def check_could_give(self, data: LifeTest) -> None:
         """Refuse concrete data whose times show that they came from some other plan."""
 
@@ -140,8 +166,10 @@ class Plan(Value):
 
     def ignores_time(self) -> bool:
         """Whether only the order of the failures in each arm steers it, and never the clock."""
-        if self.has_arms or self.without_groups()[1]:
-            return all(plan.ignores_time() for plan in self.inner_plans())
+        if self.has_arms:
+            return all(arm.plan.ignores_time() for arm in self.as_arms())
+        if (rules := self.without_groups()[0]) is not self:
+            return rules.ignores_time()
         return self.has_one_population and not (can_stop_early(self) or reads_time(self))
 
     @property
@@ -186,6 +214,9 @@ class Plan(Value):
 
     # How the sampler draws its removals
 
+    def _defines(self, rule: str) -> bool:
+        return getattr(type(self), rule) is not getattr(Plan, rule)
+
     def _uniforms_needed(self) -> int:
         return 0
 
@@ -193,9 +224,7 @@ class Plan(Value):
         return jax.random.split(key, self.m)
 
     def _withdraw_drawn(self, i: Array, time: Array, spare: Array, draw: Array) -> Array:
-        if "withdraw" in removal_hooks(self):
-            return self.withdraw(i, time, spare, draw)
-        return Plan.withdraw(self, i, time, spare, draw)
+        return removal_by_key(self, i, time, spare, draw)
 
     def _log_chance(self, i: Array, time: Array, spare: Array, gone: Array) -> Array:
         chances = jnp.asarray(self.removal_probabilities(i, time, spare), float)
@@ -235,6 +264,13 @@ def has_own_rules(plan: Plan) -> bool:
     return not is_built_in(defining_class(plan, *RULE_HOOKS))
 
 
+def removal_by_key(plan: Plan, i: Array, time: Array, spare: Array, key: Array) -> Array:
+    """How many units a failure withdraws, before clipping, by whichever of the hooks holds."""
+    if "withdraw" in removal_hooks(plan):
+        return plan.withdraw(i, time, spare, key)
+    return Plan.withdraw(plan, i, time, spare, key)
+
+
 def removal_of(plan: Plan, i: Array, time: Array, spare: Array, draw: Array) -> Array:
     """How many units a failure withdraws, before clipping, for its entry of ``draws_of``."""
     return plan._withdraw_drawn(i, time, spare, draw)
@@ -247,7 +283,7 @@ def log_removal_chance(plan: Plan, i: Array, time: Array, spare: Array, gone: Ar
 
 def has_removal_chances(plan: Plan) -> bool:
     """Whether the removals are drawn at random, from the plan's ``removal_probabilities``."""
-    hooks = removal_hooks(plan)
+    hooks = removal_hooks(plan := plan.unwrapped())
     if len(hooks) < len(_REMOVAL_HOOKS):
         return "removal_probabilities" in hooks
     count = jnp.int32(0)
@@ -264,7 +300,7 @@ def reads_time(plan: Plan) -> bool:
 
 def defines(plan: Plan, rule: str) -> bool:
     """Whether the plan has its own ``withdraw``, ``removal_probabilities`` or ``deadline``."""
-    return getattr(type(plan), rule) is not getattr(Plan, rule)
+    return plan._defines(rule)
 
 
 def deadlines_of(plan: Plan) -> Array:
@@ -275,6 +311,11 @@ def deadlines_of(plan: Plan) -> Array:
 def can_stop_early(plan: Plan) -> bool:
     """Whether a test can end short of m failures."""
     return defines(plan, "deadline") or any(map(can_stop_early, plan.inner_plans()))
+
+
+def spare_at_start(plan: Plan) -> int:
+    """The units that its failures do not need, before any is withdrawn."""
+    return plan.n - plan.m + plan.run_on_failures
 
 
 def uniforms_needed(plan: Plan) -> int:
@@ -290,7 +331,7 @@ def draws_of(plan: Plan, key: Array, uniforms: Array, spare: Array) -> Array:
 def stand_in_draw(plan: Plan) -> Array:
     """An entry of ``draws_of``, to trace a rule with."""
     uniforms = jnp.full(uniforms_needed(plan), 0.5)
-    return draws_of(plan, jax.random.key(0), uniforms, jnp.int32(plan.n - plan.m))[0]
+    return draws_of(plan, jax.random.key(0), uniforms, jnp.int32(spare_at_start(plan)))[0]
 
 
 def is_valid(plan: Plan, spare: Array) -> Array:

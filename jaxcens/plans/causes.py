@@ -24,8 +24,17 @@ def draw_causes(
     return Labels(jnp.where(failed > 0, codes, -1), names)
 
 
-def with_causes(key: Array, life: Lifetime, data: LifeTest) -> LifeTest:
+def masked_causes(key: Array, causes: Labels, chance: Array | None) -> Labels:
+    """The causes of one test, each lost with some chance."""
+    if chance is None:
+        return causes
+    draws = uniforms_at(side_key(side_key(key, 2), 0), jnp.arange(len(causes), dtype=jnp.int32))
+    return Labels(jnp.where(draws < chance, -1, causes.codes), causes.names)
+
+
+def with_causes(key: Array, life: Lifetime, data: LifeTest, masked: Array | None) -> LifeTest:
     """A simulated test with a cause drawn for each failure, if the family has causes."""
     if not (names := causes_of(type(life))):
         return data
-    return replaced(data, cause=draw_causes(key, life, data.times, data.failed, names))
+    causes = draw_causes(key, life, data.times, data.failed, names)
+    return replaced(data, cause=masked_causes(key, causes, masked))

@@ -9,9 +9,15 @@ from jaxcens.models.columns import causes_of
 from jaxcens.plans.base import Plan
 
 
-def is_inspected(plan: Plan) -> bool:
-    """Whether the failures in any of its arms are known only to an interval."""
-    return any(arm.plan.is_inspected for arm in plan.as_arms())
+def gives_intervals(plan: Plan) -> bool:
+    """Whether some failures in any of its arms are known only to an interval."""
+    rules = (arm.plan.without_groups()[0] for arm in plan.as_arms())
+    return any(x.is_inspected or x.unobserved_failures for x in rules)
+
+
+def masks_causes(plan: Plan) -> bool:
+    """Whether any of its arms is ``Masked``."""
+    return any(arm.plan.masking_chance() is not None for arm in plan.as_arms())
 
 
 def example_data(family: type[Lifetime], plan: Plan) -> LifeTest:
@@ -19,16 +25,18 @@ def example_data(family: type[Lifetime], plan: Plan) -> LifeTest:
     rows = []
     for size, setting in plan.units_by_setting(family):
         paths = paths_in(setting)
-        moments = np.concatenate([[0], *(x.change_times() for x in paths.values())])
+        moments = np.concatenate([x.example_times() for x in paths.values()] or [np.zeros(1)])
         for moment in np.unique(moments[moments < np.inf]):
-            places = {k: np.sum(np.asarray(x.change_times()) <= moment) for k, x in paths.items()}
-            now = {name: paths[name].levels.tolist()[i] for name, i in places.items()}
+            now = {name: path.example_at(moment) for name, path in paths.items()}
             rows.append((size, setting | now))
-    ones, causes = np.ones(len(rows)), causes_of(family)
+    causes: list[str | None] = [*causes_of(family)[:1]] * len(rows)
+    if causes and masks_causes(plan):
+        rows, causes = rows * 2, causes + [None] * len(rows)
+    ones = np.ones(len(rows))
     return LifeTest(
         ones,
         failed=[size for size, _ in rows],
-        since=0 * ones if is_inspected(plan) else None,
-        cause=[causes[0]] * len(rows) if causes else None,
+        since=0 * ones if gives_intervals(plan) else None,
+        cause=causes or None,
         covariates={name: [x[name] for _, x in rows] for name in rows[0][1]},
     )

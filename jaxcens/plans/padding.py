@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxcens.core.checks import as_array, as_floats
 from jaxcens.core.compiling import is_untransformed
-from jaxcens.core.fields import static
+from jaxcens.core.fields import UNIT, static
 from jaxcens.core.padded_lengths import padded_length
 from jaxcens.core.pytree import fields_of, unchecked
 from jaxcens.lifetimes.inverse_table import InverseTable
@@ -28,6 +28,7 @@ class PaddedPlan(NamedTuple):
     n: Array
     m: Array
     size: Array | None = None
+    masked: Array | None = None  # the chance that a failure's cause is lost
     table: InverseTable | None = None  # of the lifetime that it is about to be run under
 
     @classmethod
@@ -44,10 +45,23 @@ class PaddedPlan(NamedTuple):
             plans, settings = zip(*plan.as_arms(), strict=True)
             arms = tuple(cls.of(own, shapes) for own in plans)
             fields = {name: sum(getattr(arm.plan, name) for arm in arms) for name in "nm"}
-            fields |= {"settings": as_floats(settings), "common": fields_of(plan)["common"]}
+            fields |= {"settings": as_floats(settings), "common": fields_of(inner)["common"]}
             return cls(unchecked(PaddedArms, arms=arms, **fields), n, m)
         longer = inner.with_padding(*shapes(inner)) if shapes and is_untransformed() else None
-        return cls(as_floats(longer or inner), n, m, size and as_array(size, np.int32))  # type: ignore[arg-type]
+        group = None if size is None else as_array(size, np.int32)
+        masked = None if (chance := plan.masking_chance()) is None else as_array(chance)
+        return cls(as_floats(longer or inner), n, m, group, masked)
+
+    @property
+    def planned(self) -> Array:
+        """The failures that withdrawals must leave units for. A test may run on past those."""
+        return self.m - self.plan.run_on_failures if self.plan.run_on_failures else self.m
+
+    @property
+    def loses_causes(self) -> bool:
+        """Whether a sample can have failures of unknown cause."""
+        arms = self.plan.arms if isinstance(self.plan, PaddedArms) else (self,)
+        return any(x.masked is not None or x.plan.unobserved_failures for x in arms)
 
     @property
     def rows(self) -> int:
@@ -57,7 +71,8 @@ class PaddedPlan(NamedTuple):
     @property
     def is_valid(self) -> Array:
         """Whether the plan passes its constructor's checks, as a traced value."""
-        return is_valid(self.plan, self.n - self.m)
+        is_sound = is_valid(self.plan, self.n - self.planned)
+        return is_sound if self.masked is None else is_sound & UNIT.contains(self.masked)
 
 
 class PaddedArms(Plan):
@@ -76,7 +91,7 @@ class PaddedArms(Plan):
 def for_sampling(plan: Plan, key: Array, least: int = LEAST_ROWS) -> PaddedPlan:
     """The plan padded to at least ``least`` rows, if that leaves the key's samples as they are."""
     if plan.has_arms:  # whose rows add up, so that it pays to fit them closely
-        longest = -(-max(own.m for own in plan.inner_plans()) // 8) * 8
+        longest = -(-max(own.m for own, _ in plan.as_arms()) // 8) * 8
         least = longest if longest <= LEAST_ROWS else padded_length(longest, LEAST_ROWS)
 
     def shapes(own: Plan) -> tuple[int, int]:

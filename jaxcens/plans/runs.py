@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -50,29 +51,33 @@ def simulate_run(plan: Plan, padded: PaddedPlan, key: Array, life: Lifetime) -> 
     the cumulative hazard rises by Exp(1) / g from one failure to the next. Any other kind of plan
     registers its own run, in its own file.
     """
-    law, n, m = Law(life), padded.n, padded.m
+    law, m, planned = Law(life), padded.m, padded.planned
+    spare = padded.n - planned
     time_at = functools.partial(time_at_hazard, law, padded)
     order, later = (jnp.arange(x, dtype=jnp.int32) for x in (plan.m, uniforms_needed(plan)))
     uniforms = uniforms_at(key, jnp.concatenate([order, m + later]))
     waits = -log(uniforms[: plan.m])
-    draws = draws_of(plan, side_key(key, 0), uniforms[plan.m :], n - m)
+    draws = draws_of(plan, side_key(key, 0), uniforms[plan.m :], spare)
     is_timed = reads_time(plan)  # most rules do not, and an inversion can be slow to trace
 
     def fail(
         state: tuple[Array, Array], step: tuple[Array, Array, Array]
     ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         (cumhaz, spare), (i, wait, draw) = state, step
-        on_test = jnp.where(i < m, spare + m - i, 0)
-        cumhaz += jnp.where(i < m, wait / on_test.clip(min=1), 0)
+        on_test = jnp.where(i < planned, spare + planned - i, 0)
+        if plan.run_on_failures:
+            on_test = jnp.where(i < planned, on_test, spare)
+            spare -= (i >= planned) & (spare > 0)
+        cumhaz += jnp.where(on_test > 0, wait / on_test.clip(min=1), 0)
         wanted = removal_of(plan, i, time_at(cumhaz) if is_timed else cumhaz, spare, draw)
         gone = jnp.minimum(jnp.clip(wanted, 0, 2**30).astype(jnp.int32), spare)
         return (cumhaz, spare - gone), (cumhaz, on_test)
 
-    cumhazes, on_test = scan(fail, (jnp.zeros((), waits.dtype), n - m), (order, waits, draws))[1]
+    cumhazes, on_test = scan(fail, (jnp.zeros((), waits.dtype), spare), (order, waits, draws))[1]
+    if plan.run_on_failures:  # its units can run out
+        m = jnp.sum(on_test > 0, dtype=jnp.int32)
     times, failed = fusion_barrier(time_at(fusion_barrier(cumhazes))), (order < m).astype(jnp.int32)
-    if (
-        law.has_cure_fraction
-    ):  # a failure that never comes misses the last deadline that floats can hold
+    if law.has_cure_fraction:  # a failure that never comes misses the last deadline in floats
         never = jnp.finfo(times.dtype).max
         times, on_test, failed = _stop(times, on_test, jnp.minimum(deadlines_of(plan), never), m)
         times = jnp.where(times == never, jnp.inf, times)
@@ -80,7 +85,17 @@ def simulate_run(plan: Plan, padded: PaddedPlan, key: Array, life: Lifetime) -> 
         times, on_test, failed = _stop(times, on_test, deadlines_of(plan), m)
     removed = on_test - jnp.append(on_test[1:], jnp.int32(0)) - failed
     data = unchecked(LifeTest, times=times, removed=removed, failed=failed)
-    return completed(with_causes(key, life, data), padded, life)
+    data = completed(with_causes(key, life, data, padded.masked), padded, life)
+    return _first_missed(data, plan.unobserved_failures) if plan.unobserved_failures else data
+
+
+def _first_missed(data: LifeTest, count: int) -> LifeTest:
+    """A run whose first failures are left-censored at the next, or at its end if that is sooner."""
+    seen = jnp.minimum(count, jnp.sum(data.failed + data.removed > 0) - 1)
+    is_missed = jnp.arange(len(data.times)) < seen
+    times = jnp.where(is_missed, data.times[seen], data.times)
+    cause = jax.tree.map(lambda codes: jnp.where(is_missed, -1, codes), data.cause)
+    return replaced(data, times=times, since=jnp.where(is_missed, 0, times), cause=cause)
 
 
 def _stop(times: Array, on_test: Array, deadlines: Array, m: Array) -> tuple[Array, Array, Array]:

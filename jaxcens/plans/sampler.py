@@ -11,6 +11,7 @@ from jaxcens.core.checks import as_floats
 from jaxcens.core.compiling import jit
 from jaxcens.core.padded_lengths import trimmed
 from jaxcens.core.pytree import replaced
+from jaxcens.core.types import Scalar
 from jaxcens.data.labels import Labels
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.preparing import in_order, map_rows
@@ -57,13 +58,15 @@ def sample(key: Array, life: Lifetime, plan: Plan) -> LifeTest:
     return map_rows(functools.partial(trimmed, count=_rows_of(life, plan), axis=0), data)
 
 
-def rows_per_stage(life: Lifetime, plan: Plan) -> int:
-    """An inspection has a row for each cause."""
-    return max(len(causes_of(type(life))), 1) if plan.is_inspected else 1
+def rows_per_stage(life: Lifetime, plan: Plan, masked: Scalar | None) -> int:
+    """An inspection has a row for each cause, and one for the failures whose cause is masked."""
+    causes = len(causes_of(type(life)))
+    return causes + (masked is not None) if causes and plan.is_inspected else 1
 
 
 def _rows_of(life: Lifetime, plan: Plan) -> int:
-    return sum(x.sample_rows() * rows_per_stage(life, x) for x, _ in plan.as_arms())
+    arms = (arm.plan for arm in plan.as_arms())
+    return sum(x.sample_rows() * rows_per_stage(life, x, x.masking_chance()) for x in arms)
 
 
 @jit(effort="run_fast")

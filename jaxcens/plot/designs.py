@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, cast
 
+import jax.numpy as jnp
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -66,7 +67,7 @@ def rule(design: Design | Rule, ax: Axes | None = None) -> Axes:
 
 
 def arms(design: Design | Arms, stress: str | None = None, ax: Axes | None = None) -> Axes:
-    """Plot the units at each level of a stress; or for ``Steps``, the stress over time.
+    """Plot the units at each level of a stress; or if it changes, the stress over time.
 
     Args:
         design: an ``Arms`` plan, or a design that has one.
@@ -91,6 +92,14 @@ def arms(design: Design | Arms, stress: str | None = None, ax: Axes | None = Non
         raise ValueError("design must be of Arms, and stress must be one of its covariates")
     pairs = [(units, path_of(x[stress])) for units, x in plan.units_by_setting(Lifetime)]
     changes = [t for _, path in pairs for t in np.ravel(path.change_times()) if t < np.inf]
+    if not all(path.is_stepwise for _, path in pairs):
+        ends = [float(arm.plan.deadline(jnp.asarray(0))) for arm in plan.as_arms()]
+        ax = labelled(ax, "time", stress)
+        for (units, path), end in zip(pairs, ends, strict=True):
+            times = np.array([0, end if end < np.inf else path.example_times().max()])
+            ax.plot(times, path.level_at(times) + 0 * times, label=f"{units} units")
+        legend(ax)
+        return ax
     if changes:
         ax, end = labelled(ax, "time", stress), 1.4 * max(changes)
         for units, path in pairs:

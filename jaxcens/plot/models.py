@@ -32,7 +32,8 @@ def stresses_of(fit: Fit) -> dict[str, np.ndarray]:
     free = [k for k, x in form.examples().items() if isinstance(x[0], float)] if form else []
     columns = with_columns(fit.data, covariates=free).covariates or {}
     for name, column in columns.items():
-        levels = path_of(column).levels
+        path = path_of(column)
+        levels = path.levels if path.is_stepwise else path.level_at(fit.data.times)
         if not isinstance(levels, Labels):
             found[name] = np.asarray(levels)
     return found

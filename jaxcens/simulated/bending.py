@@ -64,8 +64,7 @@ def _drift(run: Run, pace: Array) -> Callable[[Array], Array]:
 
 def _speeds(run: Run, log_times: Array, pace: Array) -> tuple[Array, Array]:
     """The speed of each stage's end, and that of the log of the bend's Jacobian."""
-    fails, limits = run.fails, run.limits
-    start = jnp.min(jnp.array([law.ends[0] for law in run.laws], float))
+    fails, limits, start = run.fails, run.limits, run.start
     typical = jnp.max(jnp.where(fails, run.times, 0))
     times = jnp.where(fails, run.times, jnp.where(typical > 0, typical, 1))
     ones, drift = jnp.ones_like(times), _drift(run, pace)
@@ -98,18 +97,41 @@ def _speeds(run: Run, log_times: Array, pace: Array) -> tuple[Array, Array]:
     return speeds, jnp.sum(jnp.where(fails, slopes, 0))
 
 
+def _log_binomial(chance: Array, hits: Array, misses: Array) -> Array:
+    """The log chance of so many hits and misses, up to a constant."""
+    inside = jnp.where((chance > 0) & (chance < 1), chance, 0.5)
+    return hits * jnp.log(inside) + misses * jnp.log1p(-inside)
+
+
+def _masking(run: Run) -> Array | float:
+    """The log chance that just these causes were lost."""
+    if run.padded.masked is None or run.data.cause is None:
+        return 0.0
+    seen = run.data.failed if run.is_missed is None else run.data.failed * ~run.is_missed
+    lost = jnp.sum(seen * (run.data.cause.codes < 0))
+    return _log_binomial(run.padded.masked, lost, seen.sum() - lost)
+
+
 def _inspected_run(run: Run) -> tuple[LifeTest, Array]:
     """Its times are the plan's, so the log chances of its rows are the same in every test."""
-    data, visits = run.data, cast(Timed, run.rules).times
+    data, plan = run.data, cast(Timed, run.rules)
+    visits = plan.times
     count, ones = len(data.times) // len(visits), jnp.ones(len(data.times), jnp.int32)
     times, since = (jnp.repeat(x, count) for x in (visits, jnp.append(0, visits[:-1])))
     codes = np.arange(len(times), dtype=np.int32) % count
-    cause = None if data.cause is None else Labels(codes, data.cause.names)
+    names = data.cause.names if data.cause else ()
+    cause = Labels(np.where(codes < len(names), codes, -1), names) if names else None
     each = unchecked(LifeTest, times=times, removed=0 * ones, failed=ones, since=since, cause=cause)
     failing = row_log_likelihood(run.life, Rows.of(each))
     lasting = -run.laws[0].cumulative(log(times))
     failing, lasting = (_change(jnp.where(x > -jnp.inf, x, 0)) for x in (failing, lasting))
     log_weight = data.failed @ failing + data.removed @ lasting
+    if (chances := plan.leaving_chances()) is not None:
+        gone, leaving = (
+            x.reshape(-1, count).sum(1) for x in (data.removed, data.failed + data.removed)
+        )
+        kept = leaving.sum() - jnp.cumsum(leaving)
+        log_weight += _log_binomial(chances[:-1], gone[:-1], kept[:-1]).sum()
     return replaced(data, times=times, since=since), log_weight
 
 
@@ -117,11 +139,14 @@ def _bent_run(run: Run, pace: Array) -> tuple[LifeTest, Array]:
     if run.rules.is_inspected:
         return _inspected_run(run)
     rows, plan, groups = Rows.of(run.data), run.rules, len(run.laws)
-    is_real = (run.times > 0) & (run.times < jnp.inf)
     speeds, log_weight = _speeds(run, log(run.times), pace)
-    speeds = _change(speeds)
+    speeds, ends = _change(speeds), run.data.times[::groups]
+    if (is_missed := run.is_missed) is not None:  # those are censored at the first that is seen
+        speeds = jnp.where(is_missed, speeds[is_missed.argmin()], speeds)
     data = replaced(run.data, times=run.data.times + jnp.repeat(speeds, groups))
-    stretches = jnp.repeat(speeds / jnp.where(is_real, run.times, 1), groups)
+    if is_missed is not None and run.data.since is not None:
+        data = replaced(data, since=jnp.where(is_missed, run.data.since, data.times))
+    stretches = jnp.repeat(speeds / jnp.where((ends > 0) & (ends < jnp.inf), ends, 1), groups)
     rows = rows._replace(log_times=rows.log_times + stretches)
     log_weight += total_log_likelihood(rows, run.life)
     if not plan.withdraws_at_set_times and has_removal_chances(plan):
@@ -148,11 +173,10 @@ def bent(life: Lifetime, padded: PaddedPlan, data: LifeTest, pace: Array) -> tup
 
     The drift is multiplied by ``pace``. With 0, no time moves unless a knot does.
     """
-    tests, log_weights = zip(
-        *(_bent_run(x, pace) for x in runs_of(life, padded, data)), strict=True
-    )
+    runs = list(runs_of(life, padded, data))
+    tests, log_weights = zip(*(_bent_run(x, pace) for x in runs), strict=True)
     times = jnp.concatenate([x.times for x in tests])
     since = jnp.concatenate([x.times if x.since is None else x.since for x in tests])
     moved = replaced(data, times=times, covariates=_covariates(life, padded, data))
     moved = moved if data.since is None else replaced(moved, since=since)
-    return moved, cast(Array, sum(log_weights))
+    return moved, cast(Array, sum(log_weights) + sum(map(_masking, runs)))

@@ -46,7 +46,7 @@ class _Path(NamedTuple):
 
     def at(self, s: Array, data: LifeTest) -> LifeTest:
         """The test with all its times moved, those of any steps in a stress too."""
-        steps = paths_in(data.covariates).items()
+        steps = ((k, x) for k, x in paths_in(data.covariates).items() if x.is_stepwise)
         moved = {k: replaced(x, changes=self._times(s, x.change_times())) for k, x in steps}
         since = None if data.since is None else self._times(s, data.since)
         covariates = data.covariates and data.covariates | moved

@@ -28,6 +28,7 @@ from jaxcens.plans.base import (
     removal_of,
     stand_in_draw,
 )
+from jaxcens.plans.kinds.timed import Timed
 from jaxcens.plans.padding import PaddedPlan
 from jaxcens.simulated.crossings import Crossings, crossings_of
 from jaxcens.simulated.runs import Run, runs_of
@@ -137,6 +138,9 @@ def unweighted(life: Lifetime, padded: PaddedPlan, data: LifeTest) -> tuple[Arra
     found, is_lost = [jnp.zeros(0)], False
     for run in runs_of(life, padded, data):
         plan, times = run.rules, jnp.where(run.fails, run.times, 1)
+        leaving = cast(Timed, plan).leaving_chances() if plan.withdraws_at_set_times else None
+        for chance in jax.tree.leaves([run.padded.masked, leaving]):
+            found.append(jnp.where((chance == 0) | (chance == 1), chance, 0))
         if plan.is_inspected:
             continue
         ends = jnp.array([law.ends[0] for law in run.laws], float)

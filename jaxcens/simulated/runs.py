@@ -17,6 +17,7 @@ from jaxcens.lifetimes.law import Law
 from jaxcens.models.built import at_covariates
 from jaxcens.models.levels import as_covariate
 from jaxcens.plans.base import Plan, deadlines_of, defines
+from jaxcens.plans.example_data import gives_intervals
 from jaxcens.plans.kinds.arms import stacked
 from jaxcens.plans.padding import PaddedArms, PaddedPlan
 from jaxcens.plans.sampler import rows_per_stage
@@ -33,28 +34,48 @@ class Run(NamedTuple):
     @property
     def rules(self) -> Plan:
         """The plan that says when units leave."""
-        return (self.padded.plan.inner_plans() or (self.padded.plan,))[0]
+        plan = self.padded.plan
+        return plan if plan.has_one_population else plan.inner_plans()[0]
+
+    @property
+    def start(self) -> Array:
+        """The earliest that a unit can fail."""
+        return jnp.min(jnp.array([law.ends[0] for law in self.laws], float))
+
+    @property
+    def is_missed(self) -> Array | None:
+        """Whether each stage ended at an unobserved failure, if any can."""
+        if self.data.since is None or not self.rules.unobserved_failures:
+            return None
+        return self.data.since != self.data.times
 
     @property
     def times(self) -> Array:
-        """When each stage ended. A stage has a row for each group."""
-        return self.data.times[:: len(self.laws)]
+        """When each stage ended. A stage has a row for each group. A missed one takes no time."""
+        times = self.data.times[:: len(self.laws)]
+        if self.is_missed is None:
+            return times
+        return jnp.where(self.is_missed, lax.stop_gradient(self.start), times)
 
     def _by_stage(self, counts: Array) -> Array:
         return counts.reshape(-1, len(self.laws)).sum(1, dtype=jnp.int32)
 
     @property
     def fails(self) -> Array:
-        """Whether each stage ended at a failure."""
-        return self._by_stage(self.data.failed) > 0
+        """Whether each stage ended at a failure that was seen."""
+        fails = self._by_stage(self.data.failed) > 0
+        return fails if self.is_missed is None else fails & ~self.is_missed
 
     @property
     def states(self) -> tuple[Array, Array, Array]:
         """For each stage: the earlier failures, the spare units, and how many of those left."""
         leaving = self._by_stage(self.data.failed + self.data.removed)
         leaving = leaving if self.padded.size is None else leaving // self.padded.size
+        together = self.padded.plan.n // self.rules.n  # the groups of a balanced test
+        n, leaving = self.padded.n // together, leaving // together
         i = jnp.arange(len(leaving), dtype=jnp.int32)
-        spare = self.padded.n - jnp.cumsum(leaving) + leaving - (self.padded.m - i)
+        needed = (self.padded.m - self.rules.run_on_failures - i).clip(0)
+        spare = n - jnp.cumsum(leaving) + leaving - needed
         return i, spare.clip(0).astype(jnp.int32), (leaving - 1).clip(0, spare.clip(0))
 
     @property
@@ -82,7 +103,7 @@ def runs_of(life: Lifetime, padded: PaddedPlan, data: LifeTest) -> Iterator[Run]
     ends, columns = _row_counts(life, plan).cumsum(), stacked(plan.settings)
     for i, (arm, rows) in enumerate(zip(plan.arms, itertools.pairwise([0, *ends]), strict=True)):
         own = at_covariates(life, jax.tree.map(lambda x, i=i: x[i], columns))
-        since = data.since if arm.plan.is_inspected else None
+        since = data.since if gives_intervals(arm.plan) else None
         whole = replaced(data, covariates=None, since=since)
         yield Run(own, [Law(own)], arm, jax.tree.map(lambda x, y=rows: x[slice(*y)], whole))
 
@@ -92,7 +113,7 @@ def _groups(life: Lifetime, plan: Plan) -> list[Tree]:
 
 
 def _row_counts(life: Lifetime, plan: PaddedArms) -> np.ndarray:
-    return np.array([arm.rows * rows_per_stage(life, arm.plan) for arm in plan.arms])
+    return np.array([arm.rows * rows_per_stage(life, arm.plan, arm.masked) for arm in plan.arms])
 
 
 def arm_of_each_row(life: Lifetime, padded: PaddedPlan, rows: int) -> np.ndarray:

@@ -40,7 +40,7 @@ from jaxcens.lifetimes.estimands import Of
 from jaxcens.models.recipe import recipe_of
 from jaxcens.models.tree import ordered
 from jaxcens.plans.base import Plan, check_plan
-from jaxcens.plans.example_data import example_data, is_inspected
+from jaxcens.plans.example_data import example_data, gives_intervals
 from jaxcens.plans.padding import LEAST_ROWS, PaddedPlan, for_sampling
 from jaxcens.plans.sampler import simulate
 from jaxcens.studies.checkpoint import Checkpoint, Progress, checkpoint_of
@@ -140,7 +140,7 @@ def study(
     held = parameter_values(type(life), fixed) if isinstance(fixed, Mapping) else {}
 
     template = as_floats(replaced(life, **held))
-    is_plain = not (is_inspected(plan) or recipe_of(type(life)))
+    is_plain = not (gives_intervals(plan) or recipe_of(type(life)))
     example = None if is_plain else example_data(type(life), plan)
 
     def model_for(method: str | ObjectiveFunction, penalty: Penalty | None = penalty) -> Model:

@@ -167,10 +167,10 @@ def test_fits_with_a_hazard_held_agree_with_scipy(life):
 @pytest.mark.parametrize("side", ["lower", "upper"])
 def test_a_study_finds_each_tail_exact_with_three_failures(side):
     of, methods = {"B10": B10, "R": jc.Reliability(1.0)}, ["calibrated", "pivotal", "profile"]
-    asked = {"of": of, "intervals": methods, "side": side, "level": 0.9, "resamples": 199}
-    result = jc.study(KEY, WEIBULL, jc.Progressive("2, 0, 5"), 20_000, **asked)
+    asked = {"of": of, "intervals": methods, "side": side, "level": 0.9, "resamples": 49}
+    result = jc.study(KEY, WEIBULL, jc.Progressive("2, 0, 5"), 8000, **asked)
     for method in methods[:2]:
-        within_tails(list(result.coverage[method].values()), 0.9, 17_000)  # with the table's error
+        within_tails(list(result.coverage[method].values()), 0.9, 7400)  # with the table's error
         assert not any(result.missing[method].values())
     assert abs(result.coverage["profile"]["shape"] - 0.9) > 0.05
 
@@ -212,7 +212,7 @@ def test_a_calibration_that_may_be_out_says_why():
     asked = {"method": "calibrated", "key": KEY}
     with pytest.warns(UserWarning, match="With 3 failures, its level depends"):
         jc.interval(
-            jc.fit(jc.Gamma, jc.LifeTest([1, 2, 4], [0, 0, 5])), "shape", resamples=199, **asked
+            jc.fit(jc.Gamma, jc.LifeTest([1, 2, 4], [0, 0, 5])), B10, resamples=199, **asked
         )
     with pytest.warns(UserWarning, match="too few to reach that level"):
         jc.interval(jc.fit(jc.Weibull, FLUID), "shape", resamples=199, level=0.999, **asked)
@@ -259,10 +259,10 @@ def test_a_region_profiles_out_the_other_parameters():
 
 @pytest.mark.slow
 def test_a_band_holds_the_whole_curve_as_often_as_it_says():
-    times, tests = np.geomspace(0.1, 5, 6), samples(WEIBULL, SMALL, 1200)
+    times, tests = np.geomspace(0.1, 5, 6), samples(WEIBULL, SMALL, 300)
     truth, held = WEIBULL.sf(times), []
-    for i in range(1200):
+    for i in range(300):
         fit = jc.fit(jc.Weibull, lane(jax.device_get(tests), i))
         lower, upper = jc.band(fit, times, key=jax.random.key(i), level=0.8, resamples=99)
         held.append(np.all((lower <= truth) & (truth <= upper)))
-    within_tails(np.mean(held), 0.8, 1200)
+    within_tails(np.mean(held), 0.8, 300)

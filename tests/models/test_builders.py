@@ -94,10 +94,7 @@ def test_a_cell_with_no_failure_has_no_maximum():
     assert np.isnan(fit.params["M1_rate"])
 
 
-def test_steps_are_refused_where_more_than_the_scale_changes():
-    life = jc.regression(W, scale="load", shape="load")(0.0, 0.1, 0.0, -0.5)
-    with pytest.raises(ValueError, match="load changes more than that"):
-        life.at(load=jc.Steps([0, 1], [2.0]))
+def test_a_step_from_0_to_1_is_a_partially_accelerated_test():
     tampered = jc.regression(W, scale="hot")(1.5, np.log(2.0), -np.log(3.0))
     close(tampered.at(hot=jc.Steps([0, 1], [1.0])).sf([0.5, 1.5]), WEIBULL.sf([0.5, 2.5]))
 

@@ -28,8 +28,8 @@ from jaxcens.data.rows import compiled_rows
 from jaxcens.design.criteria.base import Parametric, Total
 from jaxcens.design.criteria.planning_values import Lives, is_batch, over_members, typical
 from jaxcens.design.criteria.running import information_so_far
-from jaxcens.exact.information import fisher_information, gradient_of, require_regular, slopes_at
-from jaxcens.exact.segment import Segment, information_at
+from jaxcens.exact.information import fisher_information, require_regular, slopes_at
+from jaxcens.exact.segment import Segment, gradient_of, information_at
 from jaxcens.lifetimes.base import Lifetime, free_names
 from jaxcens.lifetimes.estimands import Of, label_of
 from jaxcens.lifetimes.law import Law

@@ -49,7 +49,7 @@ def _names(plan: Plan, over: Iterable[str] | None, bounds: Mapping[str, Numbers]
             f"plan {name} has no continuous setting: use optimal_scheme or optimal_rule"
         )
     if plan.has_arms:
-        usual = [x for x in known if x in (*bounds, "changes", "n")]
+        usual = [x for x in known if x in (*bounds, "changes", "rate", "n")]
     else:
         usual = [x for x in known if x not in WITHDRAWALS]
     names = list(dict.fromkeys(as_names(over))) or usual
@@ -169,8 +169,9 @@ def optimal_plan(
         max_time: a cap on the expected duration.
         over: what to tune. That is any of the plan's fields, such as "p", "threshold", "times",
             "shares" or the "removals" at set times; and for ``Arms``, also a covariate, "changes"
-            for the times of ``Steps``, and "n" for how the units are shared out. By default it is
-            the times and probabilities, or for ``Arms`` the last two and all that has bounds.
+            for the times of ``Steps``, "rate" for a ``Ramp``, and "n" for how the units are shared
+            out. By default it is the times and probabilities, or for ``Arms`` the last three and
+            all that has bounds.
         bounds: for a setting, a pair (low, high), or one for each arm. A covariate must have them.
         least_share: the least share of all the units that an arm may have. Each keeps one unit.
             If arms would then merge, the inner ones are spaced evenly between the outer two.

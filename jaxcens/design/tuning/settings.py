@@ -16,7 +16,7 @@ from jaxcens.core.checks import as_numbers
 from jaxcens.core.fields import NONNEGATIVE, POSITIVE, TIME, UNIT, Range
 from jaxcens.core.pytree import ranges_of, replaced
 from jaxcens.core.types import Numbers, Tree
-from jaxcens.data.covariates import path_of, paths_in
+from jaxcens.data.covariates import CovariatePath, path_of, paths_in
 from jaxcens.data.labels import Labels
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.plans.base import Arm, Plan
@@ -30,15 +30,20 @@ _APART = 1e-9  # the least relative gap between times that must increase
 ArmTuple = tuple[Arm, ...]
 
 
-def rules_of(arm: Arm) -> Plan:
-    """The plan that holds an arm's settings, inside any that wrap it."""
-    inner = arm.plan.inner_plans()
-    return rules_of(arm._replace(plan=inner[0])) if inner else arm.plan
+def _nested(plan: Plan) -> list[Plan]:
+    """A plan, the one that it wraps, and so on."""
+    return [plan, *(x for inner in plan.inner_plans() for x in _nested(inner))]
+
+
+def rules_of(arm: Arm, name: str | None = None) -> Plan:
+    """The plan within an arm that has this setting, or else the innermost."""
+    plans = _nested(arm.plan)
+    return next((x for x in plans if name in x.tunable_fields()), plans[-1])
 
 
 def with_field(arm: Arm, name: str, value: Numbers) -> Arm:
     """An arm with one field of its ``rules_of`` changed."""
-    if inner := arm.plan.inner_plans():
+    if (inner := arm.plan.inner_plans()) and name not in arm.plan.tunable_fields():
         name, value = "plan", with_field(arm._replace(plan=inner[0]), name, value).plan  # type: ignore[assignment]
     return arm._replace(plan=replaced(arm.plan, **{name: value}))
 
@@ -46,7 +51,8 @@ def with_field(arm: Arm, name: str, value: Numbers) -> Arm:
 def names_in(arm: Arm) -> list[str]:
     """The settings that an arm has: its plan's, its numeric covariates, and any changes in them."""
     numbers = (k for k, x in arm.setting.items() if not isinstance(path_of(x).levels, Labels))
-    return [*rules_of(arm).tunable_fields(), *numbers, *["changes"] * bool(paths_in(arm.setting))]
+    own = (name for plan in _nested(arm.plan) for name in plan.tunable_fields())
+    return [*own, *numbers, *(path.timing for path in paths_in(arm.setting).values())]
 
 
 class Slot(NamedTuple):
@@ -54,7 +60,7 @@ class Slot(NamedTuple):
 
     name: str
     arms: tuple[int, ...]
-    steps: tuple[str, ...]  # for changes, the covariates that change together
+    steps: tuple[str, ...]  # for changes or a rate, the covariates that share them
     shape: tuple[int, ...]
     is_time: bool
 
@@ -85,9 +91,8 @@ class Slot(NamedTuple):
 
     def _put(self, arm: Arm, value: Tree) -> Arm:
         if self.steps:
-            new = {
-                name: replaced(paths_in(arm.setting)[name], changes=value) for name in self.steps
-            }
+            paths = ((name, paths_in(arm.setting)[name]) for name in self.steps)
+            new = {name: replaced(x, **{x.timing_field: value}) for name, x in paths}
         elif self.name in paths_in(arm.setting):
             new = {self.name: replaced(paths_in(arm.setting)[self.name], levels=value)}
         elif self.name in arm.setting:
@@ -163,12 +168,16 @@ class TunedSetting:
         return self._scale[1] * np.eye(len(x))[np.argsort(x) if self.is_ordered else slice(None)]
 
 
+def _timing(path: CovariatePath) -> Tree:
+    return getattr(path, path.timing_field)
+
+
 def _value(arm: Arm, name: str, steps: Sequence[str]) -> Tree:
     if steps:
-        return paths_in(arm.setting)[steps[0]].change_times()
+        return _timing(paths_in(arm.setting)[steps[0]])
     if name in arm.setting:
         return path_of(arm.setting[name]).levels
-    return getattr(rules_of(arm), name)
+    return getattr(rules_of(arm, name), name)
 
 
 def _ladder(arm: Arm, lives: Sequence[Lifetime], given: Numbers) -> np.ndarray:
@@ -176,7 +185,8 @@ def _ladder(arm: Arm, lives: Sequence[Lifetime], given: Numbers) -> np.ndarray:
     if not lives:
         known = [x for x in np.ravel(given) if 0 < x < np.inf] or [1.0]
         return np.log(known).mean() + _LOG_CUMHAZES + 2
-    setting = arm.setting | {name: x.level(0) for name, x in paths_in(arm.setting).items()}
+    paths = paths_in(arm.setting).items()
+    setting = arm.setting | {name: x.level(0) for name, x in paths if x.is_stepwise}
     owns = (
         life.at(**(setting or own))
         for life in lives
@@ -217,18 +227,18 @@ def tuned_settings(
     """
     groups: dict[object, list[tuple[int, tuple[str, ...]]]] = {}
     for i, arm in ((i, layout[i]) for i in free if name in names_in(layout[i])):
-        if name != "changes" or name in arm.setting:
+        paths = {k: x for k, x in paths_in(arm.setting).items() if x.timing == name}
+        if not paths or name in arm.setting:
             groups.setdefault(paths_in(arm.setting).get(name, i), []).append((i, ()))
             continue
-        for times in dict.fromkeys(tuple(x.change_times()) for x in paths_in(arm.setting).values()):
-            own = {
-                k: x for k, x in paths_in(arm.setting).items() if tuple(x.change_times()) == times
-            }
+        for times in dict.fromkeys(tuple(_timing(x)) for x in paths.values()):
+            own = {k: x for k, x in paths.items() if tuple(_timing(x)) == times}
             groups.setdefault(tuple(own.items()), []).append((i, tuple(own)))
     for members in groups.values():
         (first, steps), arms = members[0], tuple(i for i, _ in members)
         arm, given = layout[first], _value(layout[first], name, steps)
-        allowed = TIME if steps else None if name in arm.setting else ranges_of(rules_of(arm))[name]
+        allowed = None if name in arm.setting else ranges_of(rules_of(arm, name)).get(name)
+        allowed = (TIME if name == "changes" else POSITIVE) if steps else allowed
         low, high = _ends(name, bounds.get(name), allowed, len(layout))[first]
         if allowed is not None and low == -np.inf:  # a real field of a user's plan
             low, high = (

@@ -119,7 +119,7 @@ class Evaluator:
             )
 
     def _ready(self, arm: Arm) -> Arm:
-        is_padded = self.resize and is_built_in(type(arm.plan.without_groups()[0]))
+        is_padded = self.resize and is_built_in(type(arm.plan.without_groups()[0].unwrapped()))
         return arm._replace(plan=ReadyPlan.of(arm.plan)) if is_padded else arm
 
     def _problem(self, layout: ArmTuple, units: np.ndarray | None) -> TuningProblem:

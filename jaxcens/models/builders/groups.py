@@ -16,9 +16,9 @@ from jaxcens.data.covariates import Covariate, Covariates, path_of
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.rows import Rows
 from jaxcens.lifetimes.base import Lifetime
+from jaxcens.models.builders.exposure import under_paths
 from jaxcens.models.builders.mixture import Mixture
 from jaxcens.models.builders.parts import Parts
-from jaxcens.models.builders.stepped import under_steps
 from jaxcens.models.built import at_covariates, family_of
 from jaxcens.models.levels import column_of, indicators
 from jaxcens.models.recipe import Family
@@ -84,7 +84,7 @@ class Groups(Parts):
         return indicators(f"covariate {self.by}", value, self.labels)
 
     def at(self, life: Lifetime, covariates: Covariates) -> Lifetime:
-        return under_steps(self, [self.by], covariates, functools.partial(self._chosen, life))
+        return under_paths(self, life, [self.by], covariates, functools.partial(self._chosen, life))
 
     def _chosen(self, life: Lifetime, covariates: Covariates) -> Lifetime:
         """Rows choose their parameters if the parts are alike, or else mix them by 0 and 1."""

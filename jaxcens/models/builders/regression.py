@@ -17,7 +17,7 @@ from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.rows import Rows
 from jaxcens.lifetimes.base import Lifetime, template_of
 from jaxcens.lifetimes.hooks import Hook
-from jaxcens.models.builders.stepped import under_steps
+from jaxcens.models.builders.exposure import under_paths
 from jaxcens.models.built import at_covariates, family_of
 from jaxcens.models.levels import column_of
 from jaxcens.models.recipe import (
@@ -159,14 +159,16 @@ class Regression(Recipe):
         return [self.parts[0].of(life, **values)]
 
     def at(self, life: Lifetime, covariates: Covariates) -> Lifetime:
-        return under_steps(
-            self, self.own, covariates, lambda x: at_covariates(self.lives(life, x)[0], x)
+        return under_paths(
+            self, life, self.own, covariates, lambda x: at_covariates(self.lives(life, x)[0], x)
         )
 
     def blocks(self, rows: Rows) -> list[DesignBlock]:
-        """Under steps, a row counts at its first level and at its last."""
+        """A row under steps counts at its first level and its last; under a ramp, from halfway."""
         given = {k: x for k, x in (rows.covariates or {}).items() if k in self.own}
-        moments = [0 * rows.leaving, jnp.exp(rows.log_times)] if paths_in(given) else [rows.leaving]
+        early = 0.5 * any(not path.is_stepwise for path in paths_in(given).values())
+        ends = jnp.exp(rows.log_times)
+        moments = [jnp.where(early, early * ends, 0), ends] if paths_in(given) else [rows.leaving]
         levels = [{k: path_of(x).level_at(t) for k, x in given.items()} for t in moments]
 
         def design(terms: tuple[Term, ...]) -> Array:

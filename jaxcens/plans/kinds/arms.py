@@ -23,7 +23,8 @@ class Arms(Plan):
     ``n`` and ``m`` are totals, and the test ends when its last arm does.
 
     Args:
-        arms: pairs of a plan and a dict of covariates, each a number, a label or ``Steps``.
+        arms: pairs of a plan and a dict of covariates, each a number, a label, ``Steps`` or a
+            ``Ramp``.
 
     Raises:
         ValueError: if the arms set different covariates, or one is itself ``Arms`` or ``Joint``.
@@ -104,7 +105,9 @@ def _column(name: str, values: list[object]) -> list[Covariate]:
     """One covariate's value in each arm, checked. Labels are given one list of names."""
     found = [as_covariate(name, value) for value in values]
     if any(path_of(x).row_shape for x in found):
-        raise ValueError(f"covariate {name} must be one number, label or Steps in each arm")
+        raise ValueError(f"covariate {name} must be one number, label, Steps or Ramp in each arm")
+    if len({type(x) for x in found if path_of(x).varies}) > 1:
+        raise ValueError(f"covariate {name} cannot be Steps in one arm and a Ramp in another")
     labelled = [x for x in (path_of(x).levels for x in found) if isinstance(x, Labels)]
     if not labelled:
         return [float(x) if isinstance(x, np.ndarray) else x for x in found]  # type: ignore[misc]

@@ -3,6 +3,7 @@
 from jaxcens.core.checks import whole_number
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import replaced
+from jaxcens.core.types import Scalar
 from jaxcens.plans.base import Plan, check_plan
 
 
@@ -17,7 +18,7 @@ class FirstFailure(Plan):
         size: the units in each group.
 
     Raises:
-        ValueError: for ``Inspections``, ``Arms`` or ``Joint`` as the plan.
+        ValueError: for ``Inspections``, ``Unobserved``, ``Arms`` or ``Joint`` as the plan.
 
     Reference: Wu and Kus (2009), Computational Statistics and Data Analysis 53, 3659-3670.
 
@@ -37,8 +38,9 @@ class FirstFailure(Plan):
                 "FirstFailure needs exact failure times, since a group that fails between "
                 "Inspections hides how many of its units did: use ProgressiveTypeI"
             )
-        if plan.without_groups()[0].inner_plans():
-            raise ValueError(f"FirstFailure cannot group {type(plan).__name__}: use it within Arms")
+        if plan.without_groups()[0].unobserved_failures or not plan.has_one_population:
+            advice = "" if plan.has_one_population else ": use it within Arms"
+            raise ValueError(f"FirstFailure cannot group {type(plan).__name__}{advice}")
         size = whole_number("size", size)
         self._set(n=plan.n * size, m=plan.m, plan=plan, size=size)
         self.__post_init__()
@@ -52,6 +54,9 @@ class FirstFailure(Plan):
 
     def with_groups_of(self, plan: Plan) -> Plan:
         return replaced(self, plan=self.plan.with_groups_of(plan))
+
+    def masking_chance(self) -> Scalar | None:
+        return self.plan.masking_chance()
 
     def sample_rows(self) -> int:
         return self.plan.sample_rows()

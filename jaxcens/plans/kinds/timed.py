@@ -1,5 +1,7 @@
 """Plans that withdraw units at set times, and not at failures."""
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,7 @@ from jaxcens.core import fields
 from jaxcens.core.backend import fusion_barrier
 from jaxcens.core.checks import array_module, as_float_array, is_surely, is_traced
 from jaxcens.core.loops import scan
-from jaxcens.core.pytree import replaced, unchecked
+from jaxcens.core.pytree import checked, replaced, unchecked
 from jaxcens.core.traced_functions import is_built_in
 from jaxcens.core.types import AnyArray, Numbers, Scalar
 from jaxcens.data.lifetest import LifeTest
@@ -67,6 +69,10 @@ class Timed(Plan):
         share = jnp.floor(jnp.asarray(self.shares)[k] * survivors * (1 + 2 * epsilon()))
         return share + jnp.asarray(self.removals)[k]
 
+    def leaving_chances(self) -> Array | None:
+        """If survivors also leave at random: each one's chance of that, at each time."""
+        return None
+
     def withdraw(self, i: Array, time: Array, spare: Array, key: Array) -> Array:
         return jnp.zeros_like(spare)
 
@@ -122,10 +128,11 @@ class Inspections(Timed):
         shares: the share of the survivors that leaves, rounded down. Give one number, one for each
             time, or one for each but the last.
         removals: in place of shares, how many leave, or as many as are left.
+        p: in place of either, each survivor's chance of leaving, which gives binomial removals.
 
     Raises:
-        ValueError: unless the times are positive, finite and increasing; or for both shares and
-            removals.
+        ValueError: unless the times are positive, finite and increasing; or for more than one of
+            shares, removals and p.
 
     Reference: Aggarwala (2001), Communications in Statistics, Theory and Methods 30, 1921-1935.
 
@@ -137,7 +144,26 @@ class Inspections(Timed):
 
     is_inspected = True
 
-    __init__ = Timed.__init__
+    def __init__(
+        self,
+        n: int,
+        times: Numbers,
+        shares: Numbers = 0,
+        *,
+        removals: Numbers | None = None,
+        p: Numbers | None = None,
+    ) -> None:
+        if p is not None:
+            if type(self) not in (Inspections, BinomialInspections):
+                raise ValueError(f"{type(self).__name__} is a subclass, so it cannot take p")
+            object.__setattr__(self, "__class__", BinomialInspections)
+            self._set(p=0.0)
+        Timed.__init__(self, n, times, shares, removals=removals)
+        if p is not None:
+            chances = _for_each("p", p, len(self.times), 0)[:-1]
+            self._set(p=checked("p", chances if np.size(expand("p", p)) > 1 else p, fields.UNIT))
+            if not is_traced(self) and (self.shares[:-1].any() or self.removals.any()):
+                raise ValueError("give p, shares or removals, and only one of them")
 
     def sample_rows(self) -> int:
         return len(self.times)
@@ -154,6 +180,26 @@ class Inspections(Timed):
                 f"plan Inspections cannot have given the data: the row at {times[is_stray][0]:g} "
                 "does not run from one of its inspections to the next"
             )
+
+
+class BinomialInspections(Inspections):
+    """What ``Inspections`` gives when it has a ``p``: one for all the times, or for each."""
+
+    p: Numbers = fields.unit_interval()
+
+    __init__ = Inspections.__init__
+
+    def leaving_chances(self) -> Array:
+        return jnp.append(jnp.broadcast_to(jnp.asarray(self.p), (len(self.times) - 1,)), 0)
+
+    def tunable_fields(self) -> list[str]:
+        return ["times", "p"]
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return super().__repr__()
+        chances = np.array2string(np.asarray(self.p), separator=", ", precision=7)
+        return f"{super().__repr__().removeprefix('Binomial')[:-1]}, p={chances})"
 
 
 class ProgressiveTypeI(Timed):
@@ -209,23 +255,43 @@ def _run_at_set_times(plan: Timed, padded: PaddedPlan, key: Array, life: Lifetim
     since = jnp.append(0, times[:-1])
     exact = time_at_hazard(law, padded, fusion_barrier(cumhazes)).clip(since[stages], times[stages])
     exact = jnp.where(failed > 0, exact, times[stages])
-    data = with_causes(key, life, unchecked(LifeTest, times=exact, removed=removed, failed=failed))
-    return completed(_counted(data, stages, times) if plan.is_inspected else data, padded, life)
+    data = unchecked(LifeTest, times=exact, removed=removed, failed=failed)
+    data = with_causes(key, life, data, padded.masked)
+    return completed(_counted(data, stages, padded) if plan.is_inspected else data, padded, life)
 
 
-def _counted(data: LifeTest, stages: Array, times: AnyArray) -> LifeTest:
+@simulate_run.register
+def _run_unit_by_unit(
+    plan: BinomialInspections, padded: PaddedPlan, key: Array, life: Lifetime
+) -> LifeTest:
+    """The units are independent. Each has a lifetime, and an inspection at which it would leave."""
+    law, is_real = Law(life), jnp.arange(plan.m) < padded.n
+    uniforms = uniforms_at(key, jnp.arange(2 * plan.m, dtype=jnp.int32))
+    cumhazes, gone_by = -log(uniforms[::2]), 1 - jnp.cumprod(1 - plan.leaving_chances())
+    ends = jnp.searchsorted(law.cumulative(log(plan.times)), cumhazes)
+    leaves = jnp.searchsorted(gone_by[:-1], uniforms[1::2])
+    failed, removed = ((is_real & x).astype(jnp.int32) for x in (ends <= leaves, ends > leaves))
+    exact = time_at_hazard(law, padded, jnp.where(failed > 0, cumhazes, 1e-3))
+    data = unchecked(LifeTest, times=exact, removed=removed, failed=failed)
+    data = with_causes(key, life, data, padded.masked)
+    return completed(_counted(data, jnp.minimum(ends, leaves), padded), padded, life)
+
+
+def _counted(data: LifeTest, stages: Array, padded: PaddedPlan) -> LifeTest:
     """A run with exact failure times as its inspections see it: a row for each, and each cause.
 
-    ``stages`` says which of the inspection ``times`` ends the interval that each row falls in.
+    ``stages`` says which inspection ends the interval that each row falls in.
     """
+    times, causes = cast(Timed, padded.plan).times, data.cause.names if data.cause else ()
     failed, removed, since = data.failed, data.removed, jnp.append(0, times[:-1])
-    count = 1 if data.cause is None else len(data.cause.names)
-    if data.cause is not None:  # the withdrawals join the last cause's row
+    count = len(causes) + (padded.masked is not None) if causes else 1
+    if data.cause is not None:  # the withdrawals join the last row, which any masked failures have
         stages = count * stages + data.cause.codes % count
     failed, removed = (
         jax.ops.segment_sum(x, stages, count * len(times)) for x in (failed, removed)
     )
-    codes = jnp.where(failed > 0, jnp.arange(len(failed), dtype=jnp.int32) % count, -1)
+    codes = jnp.arange(len(failed), dtype=jnp.int32) % count
+    codes = jnp.where((failed > 0) & (codes < len(causes)), codes, -1)
     times, since = (jnp.repeat(x, count) for x in (times, since))
     cause = jax.tree.map(lambda _: codes, data.cause)
     return unchecked(
