@@ -59,6 +59,10 @@ class CovariatePath(Value):
         """Its levels then, on the last axis. A family must be sound at these."""
         return self.levels
 
+    def early_level(self) -> Levels:
+        """A level from early in the test, at which a family is sound."""
+        return self.level(0)
+
     def example_at(self, time: float) -> object:
         """The number or label that one concrete path has just after a time."""
         return self.levels.tolist()[int(np.sum(np.asarray(self.change_times()) <= time))]

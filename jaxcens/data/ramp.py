@@ -69,6 +69,9 @@ class Ramp(CovariatePath):
     def example_levels(self) -> Levels:
         return self.levels + self.rates * self.example_times()
 
+    def early_level(self) -> Levels:
+        return jnp.asarray(self.example_levels())[..., 0]
+
     def example_at(self, time: float) -> object:
         return float(self.start + self.rate * time)
 

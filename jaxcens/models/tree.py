@@ -62,7 +62,7 @@ def _from(node: Component) -> Iterator[Component]:
     for i, (part, view) in enumerate(zip(recipe.parts, rows_by_part, strict=True)):
 
         def life_in(life: Lifetime, covariates: Covariates, i: int = i) -> Lifetime:
-            first = {k: path_of(x).level(0) for k, x in covariates.items()}
+            first = {k: path_of(x).early_level() for k, x in covariates.items()}
             return recipe.lives(node.life_in(life, covariates), first)[i]
 
         if inner := recipe_of(part.family):

@@ -9,6 +9,7 @@ from jax import Array
 from jaxcens.core.checks import is_traced
 from jaxcens.core.pytree import replaced
 from jaxcens.core.types import AnyArray, Scalar
+from jaxcens.data.lifetest import LifeTest
 from jaxcens.plans.base import (
     Plan,
     check_plan,
@@ -109,6 +110,9 @@ class Amended(Plan):
 
     def with_groups_of(self, plan: Plan) -> Plan:
         return self.plan.with_groups_of(plan)
+
+    def check_could_give(self, data: LifeTest) -> None:
+        self.plan.check_could_give(data)
 
     def masking_chance(self) -> Scalar | None:
         return self.plan.masking_chance()
