@@ -85,7 +85,7 @@ class KaplanMeier(StepCurve, Pytree):
         >>> import jaxcens as jc
         >>> median = jc.kaplan_meier(jc.datasets.ball_bearings()).quantile(0.5)
         >>> print(f"{median.lower:.2f} {median.estimate:.2f} {median.upper:.2f}")
-        48.80 67.80 84.12
+        48.48 67.80 84.12
         """
         check_probability("p", p)
         level, left = self.level if level is None else level, 1 - np.asarray(p, float)

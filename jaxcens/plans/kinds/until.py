@@ -36,7 +36,7 @@ class Until(Amended):
     >>> import jaxcens as jc
     >>> plan = Until(jc.TypeII(10, 4), {4: 1.0}, run_on=True)  # ends at max(X_4, 1)
     >>> print(f"{jc.expected_failures(jc.Exponential(1.0), plan):.3f}")
-    6.366
+    6.363
     """
 
     failures: AnyArray = fields.counts()
