@@ -193,6 +193,8 @@ def calibrate(
             lambda: _finished(_located(state, profile_ends(fit, targets, state.z)), targets),
         )
         is_pivot, is_exact = in_threads(lambda job: job(), jobs)[0]
+        if fit.data.failures <= len(fit.free):  # the rounds then settle no threshold that moves
+            is_exact = is_pivot
         if is_pivot.all():
             roots = simulation.run(fit.coordinates, [[resamples], [0]])
             both = jax.tree.map(lambda x: np.asarray(x)[[0, 0]], roots)

@@ -214,6 +214,8 @@ def test_a_calibration_that_may_be_out_says_why():
         jc.interval(
             jc.fit(jc.Gamma, jc.LifeTest([1, 2, 4], [0, 0, 5])), B10, resamples=199, **asked
         )
+    with pytest.warns(UserWarning, match="With 2 failures, its level depends"):
+        jc.interval(jc.fit(jc.Weibull, jc.LifeTest([1, 2], [0, 5])), jc.Reliability(1.5), **asked)
     with pytest.warns(UserWarning, match="too few to reach that level"):
         jc.interval(jc.fit(jc.Weibull, FLUID), "shape", resamples=199, level=0.999, **asked)
     scarce = jc.fit(jc.Exponential, jc.LifeTest([400, 750, 1000], [0, 0, 18], [1, 1, 0]))
