@@ -107,6 +107,7 @@ EFFORTS = {
     "run_fast": _RUN_FAST,
     "batched": _RUN_FAST | _BATCHED,
     "batched_compile_fast": _RUN_FAST | _BATCHED | _LESS_OPTIMISED,
+    "batched_briefly": _RUN_FAST | _BATCHED | _LESS_OPTIMISED | _COMPILE_FAST,
 }
 
 

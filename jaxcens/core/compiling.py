@@ -60,9 +60,9 @@ def jit(
     """``jax.jit`` of a ``broadcasting`` function, whose programs ``forget_compiled`` can drop.
 
     ``effort`` is "compile_fast" where compiling outlasts running, and "run_fast" for long work. It
-    is "batched" for many small problems at once, or "batched_compile_fast" if that makes a very
-    long program. "hasty" is for code that takes next to no time to run. Inside a caller's own
-    ``jit``, the caller's settings hold.
+    is "batched" for many small problems at once, "batched_compile_fast" if that makes a very long
+    program, and "batched_briefly" if they are only some thousands. "hasty" is for code that takes
+    next to no time to run. Inside a caller's own ``jit``, the caller's settings hold.
     """
     if f is None:
         return functools.partial(jit, static=static, effort=effort)

@@ -73,7 +73,7 @@ class _Geometry(NamedTuple):
             return ~(abs(goal - self.placed(u)).max() < epsilon() ** 0.6 * (10 + abs(goal).max()))
 
         u, _, is_lost = while_loop(
-            lambda state: state[2] & (state[1] < _MOST_STEPS),
+            lambda state: state[2] & (state[1] < _MOST_STEPS) & jnp.isfinite(state[0]).all(),
             lambda state: (u := state[0] + step(state[0]), state[1] + 1, is_off(u)),
             (u := near + step(near), 0, is_off(u)),
         )

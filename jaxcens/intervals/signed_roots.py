@@ -89,7 +89,7 @@ def _filled(values: Numbers, shape: tuple[int, ...], dtype: np.dtype) -> AnyArra
     return xp.broadcast_to(xp.asarray(values, dtype), shape)
 
 
-@jit(effort="batched_compile_fast")
+@jit(effort="batched_briefly")
 def _run(simulation: RootSimulation, points: AnyArray, wanted: AnyArray, goals: AnyArray) -> Roots:
     entries = jnp.broadcast_to(jnp.arange(wanted.shape[1]), wanted.shape)
     tasks = [x.reshape(-1, *x.shape[2:]) for x in (entries, points, wanted, goals)]
