@@ -43,6 +43,7 @@ def test_mass_beyond_the_range_of_floats():
         (Case("Gompertz", 8, "ties"), "conflicting"),
         (Case("Gompertz", 8, "plain"), "vague"),
         (Case("Dagum", 25, "wrong family", 5), "vague"),
+        (Case("Dagum", 3, "tiny", 6), "vague"),
     ],
     ids=str,
 )

@@ -2,7 +2,9 @@
 
 The points may be a lattice's, a sampler's, or scattered over boxes. None is kept, so the memory is
 that of one block. An error is the figure's shift on the last doubling, which is the error of half
-the points. In case that is small by luck, it is at least an eighth of the shift before.
+the points. In case that is small by luck, it is at least an eighth of the shift before. But a
+quantile can stall at a wrong value for several doublings. So one that the points run out on is also
+taken to have gained no more than half its error at each.
 """
 
 import math
@@ -143,7 +145,7 @@ class _Sums(NamedTuple):
 
 
 class _State(NamedTuple):
-    """``figures`` has rows for their values, their last shifts and their errors."""
+    """``figures`` has rows for their values, their last shifts, those halved, and errors."""
 
     blocks: Array
     sums: _Sums
@@ -201,21 +203,24 @@ def settle(
             doubts = jnp.c_[doubts, jnp.tile(doubts[:, :1] / _TAIL, found.size)]
             risks = jnp.array(own).reshape(risks.shape)
         values, units, doubts = fusion_barrier((values, units, doubts))
-        before, earlier_shifts, _ = state.figures
+        before, earlier_shifts, halved, _ = state.figures
         shifts = jnp.where(values == before, 0, abs(values - before) / units)
         noise = jnp.maximum(shifts, earlier_shifts / 8)
         can_settle = (doubts[1] <= MOST_ERROR) & jnp.isfinite(values)
         is_open = can_settle & ~((noise <= tolerance) & (doubts[0] - doubts[1] <= tolerance))
         is_open = (blocks < 4) | (is_open.any() & can_settle[0] & (blocks < most))
-        errors = noise + jnp.where(doubts[0] <= MOST_ERROR, doubts[0], jnp.inf)
-        return _State(blocks, sums, jnp.stack([values, shifts, errors]), risks, is_open)
+        halved = jnp.fmax(shifts, halved / 2)
+        has_stalled = (np.arange(len(values)) >= count) & (blocks > 4) & (noise > tolerance)
+        errors = jnp.where(has_stalled, jnp.maximum(noise, halved), noise)
+        errors += jnp.where(doubts[0] <= MOST_ERROR, doubts[0], jnp.inf)
+        return _State(blocks, sums, jnp.stack([values, shifts, halved, errors]), risks, is_open)
 
     chances = 0 if question.chances is None else len(question.chances)
     ends = chances + 2 * (question.level is not None)
-    unknown = jnp.full((3, count + rows * (ends + len(losses))), jnp.nan)
+    unknown = jnp.full((4, count + rows * (ends + len(losses))), jnp.nan)
     sums = _Sums(jnp.zeros((3, count)), Histograms.empty(rows if bins else 0, accuracy.bins))
     first = _State(jnp.int32(0), sums, unknown, jnp.zeros((len(losses), rows)), jnp.asarray(True))
-    blocks, sums, (values, _, errors), risks, _ = while_loop(lambda x: x.is_open, double, first)
+    blocks, sums, (values, *_, errors), risks, _ = while_loop(lambda x: x.is_open, double, first)
     is_caught = (errors[0] <= limit) & (values[0] > 0)  # a mass of 0 has settled, but is lost
     values = fusion_barrier(jnp.where((errors <= limit) & is_caught, values, jnp.nan))
     moments = pilot.moments(question, values[1:count])
