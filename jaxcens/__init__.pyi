@@ -80,6 +80,9 @@ from .lifetimes.families.gompertz import Gompertz as Gompertz
 from .lifetimes.families.loglogistic import LogLogistic as LogLogistic
 from .lifetimes.families.lognormal import LogNormal as LogNormal
 from .lifetimes.families.weibull import Weibull as Weibull
+from .lifetimes.families.whole_line import ExtremeValue as ExtremeValue
+from .lifetimes.families.whole_line import Logistic as Logistic
+from .lifetimes.families.whole_line import Normal as Normal
 from .models.builders.competing import competing as competing
 from .models.builders.groups import groups as groups
 from .models.builders.limited import limited as limited

@@ -14,6 +14,7 @@ from jaxcens.core.loops import repeat
 from jaxcens.core.pytree import Pytree, unchecked
 from jaxcens.core.types import Tree
 from jaxcens.data.lifetest import LifeTest, has_cutoffs, has_intervals
+from jaxcens.data.preparing import on_axis
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.removals import removal_counts
 from jaxcens.lifetimes.families.exponential import Exponential
@@ -121,5 +122,6 @@ def conjugate(model: Model, data: LifeTest, prior: priors.TracedPrior) -> Margin
         and isinstance(only, priors.Gamma)
         and not (has_intervals(data) or has_cutoffs(data))
     ):
+        data = on_axis(data, model.axis)
         return _proper(GammaMarginal(only.a + data.failures, only.b + data.time_on_test))
     return None

@@ -13,7 +13,7 @@ from jaxcens.checking.result import HypothesisTest, simulated_p_value
 from jaxcens.core.checks import is_surely, unless_traced
 from jaxcens.core.compiling import jit
 from jaxcens.data.lifetest import LifeTest
-from jaxcens.data.preparing import with_columns
+from jaxcens.data.preparing import on_axis, with_columns
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.batch import fit_each
 from jaxcens.fitting.objectives.likelihood import cause_terms
@@ -27,6 +27,7 @@ from jaxcens.models.built import by_row
 from jaxcens.models.columns import causes_of, covariates_of
 from jaxcens.models.tree import hidden_parts
 from jaxcens.numerics.search.minimize import Minimizer, StatusCode
+from jaxcens.numerics.time_axes import Axis
 from jaxcens.plans.base import Plan
 from jaxcens.plans.padding import PaddedPlan
 
@@ -51,7 +52,8 @@ def _nesting(small: Fit, large: Fit) -> tuple[Array, Array]:
 
     Plain families are compared over their whole range, and built ones on the rows.
     """
-    if small.model.reparameterization or large.model.reparameterization:
+    is_built = small.model.reparameterization or large.model.reparameterization
+    if is_built or small.data.signed != large.data.signed:
         rows, own = Rows.of(large.data), Rows.of(small.data)
         goal = _at_failures(small.distribution, own)
         is_used = (rows.failed > 0)[:, None] & jnp.isfinite(goal)
@@ -78,7 +80,8 @@ def _require_same_data(small: Fit, large: Fit) -> None:
     read = (covariates_of(type(x.model.template)) for x in (small, large))
     common = set.intersection(*map(set, read))
     a, b = (
-        jax.tree.leaves(with_columns(x.data, covariates=sorted(common))) for x in (small, large)
+        jax.tree.leaves(with_columns(on_axis(x.data, Axis.WHOLE_LINE), covariates=sorted(common)))
+        for x in (small, large)
     )
     if len(a) != len(b) or not all(map(np.array_equal, a, b)):
         raise ValueError("small and large must be fitted to the same data")

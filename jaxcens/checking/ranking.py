@@ -15,9 +15,9 @@ from jaxcens.fitting.estimation import check_failures, fit
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.result import Fit
 from jaxcens.lifetimes.base import Lifetime
-from jaxcens.lifetimes.families.catalog import FAMILIES
+from jaxcens.lifetimes.families.catalog import FAMILIES, WHOLE_LINE_FAMILIES
 from jaxcens.models.built import family_for
-from jaxcens.models.columns import columns_for, covariates_of
+from jaxcens.models.columns import columns_for, covariates_of, on_axis_of
 
 
 class Ranking(Report, Pytree):
@@ -78,7 +78,8 @@ def compare(data: LifeTest, families: Iterable[type[Lifetime]] | None = None) ->
 
     Args:
         data: one test.
-        families: ``Lifetime`` classes, by default all the built-in ones.
+        families: ``Lifetime`` classes, by default the built-in ones for positive times; or if the
+            data are signed, those on the whole line.
 
     Returns:
         A ranking with the converged ``fits`` by name, the ``best`` of them, and the reasons for the
@@ -92,7 +93,8 @@ def compare(data: LifeTest, families: Iterable[type[Lifetime]] | None = None) ->
     ['Weibull', 'Exponential']
     """
     check_failures(data)
-    chosen = [family_for(x, data) for x in (FAMILIES.values() if families is None else families)]
+    usual = (WHOLE_LINE_FAMILIES if data.signed else FAMILIES).values()
+    chosen = [family_for(x, data) for x in (usual if families is None else families)]
     has_causes = any(explains_causes(family, data) for family in chosen)
     warn_of_pooling(data, has_causes, [name for x in chosen for name in covariates_of(x)])
 
@@ -100,7 +102,7 @@ def compare(data: LifeTest, families: Iterable[type[Lifetime]] | None = None) ->
         if has_causes and not explains_causes(family, data):
             return "not comparable: it ignores the causes, which the others' likelihoods include."
         try:  # on its own columns alone, so that it does not warn again
-            result = replaced(fit(family, columns_for(family, data)), data=data)
+            result = replaced(fit(family, columns_for(family, data)), data=on_axis_of(family, data))
         except Exception as error:  # a user's family can raise anything
             return f"error: {error}"
         message = str(result.status)  # which traces any profiles now

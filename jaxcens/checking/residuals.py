@@ -11,7 +11,6 @@ from jaxcens.data.rows import Rows
 from jaxcens.fitting.result import Fit, check_fit, with_padding
 from jaxcens.lifetimes.law import Law
 from jaxcens.models.built import by_row
-from jaxcens.numerics.elementary import log
 
 
 @jit
@@ -20,13 +19,14 @@ def as_residuals(fit: Fit) -> LifeTest:
     data, rows = fit.data, Rows.of(fit.data)
 
     def cumhaz(times: Array) -> Array:
-        moved = rows._replace(log_times=log(jnp.where(times > 0, times, 1)))
+        is_begun = times > data.axis.origin
+        moved = rows._replace(log_times=data.axis.x(jnp.where(is_begun, times, 1)))
         values = by_row(fit.distribution, moved, lambda x, row: Law(x).cumulative(row.log_times))
-        return jnp.where(times > 0, values.clip(jnp.finfo(times.dtype).tiny), 0)
+        return jnp.where(is_begun, values.clip(jnp.finfo(times.dtype).tiny), 0)
 
     columns = {name: getattr(data, name) for name in ("times", "since", "entry")}
     moved = {name: cumhaz(x) for name, x in columns.items() if x is not None}
-    return replaced(data, cause=None, covariates=None, **moved)
+    return replaced(data, cause=None, covariates=None, signed=False, **moved)
 
 
 def residuals(fit: Fit) -> LifeTest:

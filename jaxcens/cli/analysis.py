@@ -197,7 +197,7 @@ def _panels(result: "jc.Fit", use: dict[str, Any], level: float) -> list[Draw]:
 def compare(
     file: options.File,
     family: Annotated[
-        list[str] | None, Option("--family", help="A family to rank. By default, all ten.")
+        list[str] | None, Option("--family", help="A family to rank. By default, all that suit.")
     ] = None,
     json: options.Json = False,
     latex: options.Latex = False,
@@ -249,10 +249,13 @@ def quantile(
     span = jc.quantile_interval(data, p, level, side=side)
 
     def draw(ax: "Axes") -> None:
+        from jaxcens.plot.axes import time_span
+
+        first, last = time_span(data)
         ax.hlines(
             1 - p,
-            span.lower,
-            min(span.upper, 2 * float(data.duration)),
+            max(span.lower, first),
+            min(span.upper, last),
             linewidth=4,
             label=f"{p:g} quantile",
         )

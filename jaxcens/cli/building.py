@@ -106,7 +106,7 @@ def family(
     """Each flag that is set wraps the family so far, in the order of the arguments."""
     if shared and not (causes or mixture > 1 or groups):
         raise ValueError("--shared is for use with --causes, --mixture or --groups")
-    built = _regression(jc.shifted(base) if threshold else base, terms)
+    built = _regression(jc.shifted(base, data.signed) if threshold else base, terms)
     if causes:
         if (known := with_columns(data, causes=True).cause) is None:
             raise ValueError("--causes needs a column of failure modes: name it with --cause")

@@ -10,7 +10,8 @@ from typer import Argument, Option
 
 _FAMILIES = (
     "exponential, weibull, exponentiated-weibull, generalized-exponential, lognormal, "
-    "loglogistic, gamma, burr-xii, gompertz or frechet"
+    "loglogistic, gamma, burr-xii, gompertz or frechet; or on the whole line, normal, logistic or "
+    "extreme-value"
 )
 _PLANS = (
     'Removals, as in "0*4, 10", or a name with settings: "type2 n= m=", "complete n=", '
@@ -93,7 +94,7 @@ Plot = Annotated[
     Path | None, Option("--plot", help="Save a picture (.png, .pdf or .svg).", dir_okay=False)
 ]
 
-Reading: TypeAlias = str | list[str] | None
+Reading: TypeAlias = str | bool | list[str] | None
 """The value of an option of ``reads_a_file``."""
 
 COLUMN_OPTIONS = {
@@ -136,6 +137,9 @@ def reads_a_file(command: Callable[..., None]) -> Callable[..., None]:
     }
     for name, text in _LIST_OPTIONS.items():
         hints[name] = Annotated[list[str] | None, Option(help=f"{text} May be repeated.")]
+    hints["signed"] = Annotated[
+        bool | None, Option("--signed", help="Times, and any threshold, may be 0 or below.")
+    ]
     kind = inspect.Parameter.KEYWORD_ONLY
     extra = [inspect.Parameter(name, kind, default=None, annotation=h) for name, h in hints.items()]
     own = list(inspect.signature(command).parameters.values())[:-1]

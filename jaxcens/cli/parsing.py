@@ -12,13 +12,16 @@ import jax
 import jaxcens as jc
 from jaxcens.cli.options import COLUMN_OPTIONS
 from jaxcens.core.checks import check_choice
+from jaxcens.data.preparing import on_axis
 from jaxcens.data.published import DATASETS
 from jaxcens.files.headers import plain_name
-from jaxcens.lifetimes.families.catalog import FAMILIES
+from jaxcens.lifetimes.families.catalog import FAMILIES, WHOLE_LINE_FAMILIES
 from jaxcens.models.recipe import Family
+from jaxcens.numerics.time_axes import Axis
 
 T = TypeVar("T")
 Settings = dict[str, Any]  # numbers, or text for the lists
+_FAMILIES = FAMILIES | WHOLE_LINE_FAMILIES
 _PLANS: dict[str, type[jc.Plan]] = {
     "progressive": jc.Progressive,
     "type2": jc.TypeII,
@@ -76,7 +79,7 @@ def _build(kind: str, cls: type[T], given: Settings) -> T:
 
 def family(text: str) -> type[jc.Lifetime]:
     """A family to fit."""
-    cls, given = _named("family", text, FAMILIES)
+    cls, given = _named("family", text, _FAMILIES)
     if given:
         raise ValueError("a family to fit takes no parameter values: hold them with --fix")
     return cls
@@ -84,17 +87,17 @@ def family(text: str) -> type[jc.Lifetime]:
 
 def name_of(cls: type[jc.Lifetime]) -> str:
     """How the command line spells a family."""
-    return next(name for name, known in FAMILIES.items() if known is cls)
+    return next(name for name, known in _FAMILIES.items() if known is cls)
 
 
 def family_and_values(text: str) -> tuple[type[jc.Lifetime], Settings]:
     """A family, with whichever of its parameters are given."""
-    return _named("family", text, FAMILIES)
+    return _named("family", text, _FAMILIES)
 
 
 def life(text: str, built: Callable[[Family], Family] = lambda base: base) -> jc.Lifetime:
     """A family, or one that is ``built`` from it, with its parameters."""
-    base, given = _named("family", text, FAMILIES)
+    base, given = _named("family", text, _FAMILIES)
     return _build("family", built(base), given)
 
 
@@ -159,7 +162,7 @@ def data(file: str, reading: Mapping[str, Any]) -> jc.LifeTest:
     if file in DATASETS and not Path(file).is_file():
         if unmet := given.keys() & _FOR_FILES_ONLY:
             raise ValueError(f"--{min(unmet)} is for a file, and {file} is a shipped data set")
-        return DATASETS[file]()
+        return on_axis(DATASETS[file](), Axis("signed" in given))
     if not Path(file).exists():
         raise ValueError(f"{file} is neither a file nor a data set ({', '.join(DATASETS)})")
 

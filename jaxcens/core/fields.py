@@ -47,6 +47,7 @@ NONNEGATIVE = Range(
     "0 or more, and finite", 0, INF, lambda x: (x >= 0) & (x < INF), jnp.exp, jnp.log
 )
 TIME = Range("a time of 0 or more (inf for never)", 0, INF, lambda x: x >= 0, jnp.exp, jnp.log)
+SIGNED_TIME = Range("a time (inf for never)", -INF, INF, lambda x: x >= -INF, jnp.sinh, jnp.arcsinh)
 
 
 def positive(default: object = MISSING) -> Declared:

@@ -104,20 +104,18 @@ def row_requirements(
     since: AnyArray | None,
     entry: AnyArray | None,
     cutoff: AnyArray | None,
+    origin: float,
 ) -> Iterator[Requirement]:
     """What makes a row sound, apart from its counts. ``since`` matters only with a failure."""
     empty = removed + failed == 0
-    yield empty | ((times >= 0) & (times < np.inf)), "time", times, "positive and finite"
-    yield (times != 0) | (failed == 0), "time", times, f"positive for a failure ({AT_ZERO})"
+    rule = "finite" if origin else "positive and finite (or give signed=True)"
+    yield empty | ((times >= origin) & (abs(times) < np.inf)), "time", times, rule
+    yield (times != origin) | (failed == 0), "time", times, f"positive for a failure ({AT_ZERO})"
+    span = f"from {origin} to the time"
     if since is not None:
-        yield (
-            (failed == 0) | ((since >= 0) & (since <= times)),
-            "since",
-            since,
-            "from 0 to the time",
-        )
+        yield (failed == 0) | ((since >= origin) & (since <= times)), "since", since, span
     if entry is not None:
-        yield empty | ((entry >= 0) & (entry <= times)), "entry", entry, "from 0 to the time"
+        yield empty | ((entry >= origin) & (entry <= times)), "entry", entry, span
     if since is not None and entry is not None:
         yield (failed == 0) | (entry <= since), "entry", entry, "no later than since"
     if cutoff is not None:

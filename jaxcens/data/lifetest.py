@@ -11,12 +11,14 @@ import numpy as np
 from jax import Array
 
 from jaxcens.core.checks import array_module, as_array, is_traced, whole_number
+from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.reporting.report import Report, Row, rows_of
 from jaxcens.core.types import AnyArray, Numbers, Tree
 from jaxcens.data import columns
 from jaxcens.data.covariates import Covariate, path_of
 from jaxcens.data.labels import Labels
+from jaxcens.numerics.time_axes import Axis
 
 if TYPE_CHECKING:
     from scipy.stats import CensoredData
@@ -40,7 +42,7 @@ class LifeTest(Report, Pytree):
     a batch keeps one shape. Each keyword is another column, and is None unless it is given.
 
     Args:
-        times: positive times. Units may also be withdrawn at 0.
+        times: positive times, unless ``signed``. Units may also be withdrawn at 0.
         removed: the units withdrawn at each, by default 0.
         failed: the units that failed, by default 1.
         since: the failures fell in (since, time]. Equal to the time is exact; 0 is left-censored.
@@ -49,10 +51,13 @@ class LifeTest(Report, Pytree):
             if it would have been seen anyway. A unit withdrawn in such a row failed by then too.
         cause: why they failed: a label, or None if that is unknown.
         covariates: columns of numbers or labels by name, or a ``Steps`` for all rows.
+        signed: whether times may be 0 or below, as log times can. Then it is -inf, and not 0, that
+            marks a left-censored ``since`` or no late ``entry``. Only a family on the whole line
+            fits such times. Positive times need no flag under any family.
 
     Raises:
-        ValueError: for a negative or infinite time, a failure at time 0, a count that is not whole,
-            or columns that contradict each other. The message gives the row.
+        ValueError: for an infinite time, a count that is not whole, or columns that contradict each
+            other; or unless ``signed``, a negative time or a failure at 0. It names the row.
 
     >>> data = LifeTest([2.5, 0.7, 4.0], removed=[0, 2, 1])
     >>> int(data.n), int(data.failures), data.times.tolist()
@@ -67,6 +72,7 @@ class LifeTest(Report, Pytree):
     cause: Labels | None = None
     covariates: dict[str, Covariate] | None = None
     cutoff: Array | None = None
+    signed: bool = static(default=False)
 
     reading: ClassVar[Reading | None] = None  # set by ``read``, and no part of the pytree
 
@@ -81,7 +87,9 @@ class LifeTest(Report, Pytree):
         cutoff: Numbers | None = None,
         cause: object = None,
         covariates: Mapping[str, object] | None = None,
+        signed: bool = False,
     ) -> None:
+        self._set(signed=bool(signed))
         traced = is_traced(times, removed, failed, since, entry, cutoff, cause, covariates)
         given = {"removed": removed, "failed": failed, "since": since, "entry": entry}
         numbers = columns.same_length(traced, times=times, **given, cutoff=cutoff)
@@ -92,15 +100,16 @@ class LifeTest(Report, Pytree):
         self, xp: ModuleType, times: AnyArray, removed: Tree, failed: Tree, *rest: Tree
     ) -> None:
         since, entry, cutoff, cause, covariates = rest
+        origin = self.axis.origin
         if since is not None and entry is not None:  # it was working when it entered
-            since = xp.where((since == 0) & (entry < times), entry, since)
+            since = xp.where((since == origin) & (entry < times), entry, since)
         removed = xp.zeros(times.shape, int) if removed is None else removed
         failed = xp.ones(times.shape, int) if failed is None else failed
         counts = [
             columns.count_requirement("removed", removed),
             columns.count_requirement("failed", failed),
         ]
-        rules = list(columns.row_requirements(times, removed, failed, since, entry, cutoff))
+        rules = list(columns.row_requirements(times, removed, failed, since, entry, cutoff, origin))
         used = removed + failed > 0
         if xp is np:
             columns.require(*counts, *rules)
@@ -127,7 +136,7 @@ class LifeTest(Report, Pytree):
             removed=arranged(removed, np.int32),
             failed=arranged(failed, np.int32),
             since=None if since is None else arranged(xp.where(failed > 0, since, times)),
-            entry=None if entry is None else arranged(xp.where(used, entry, 0)),
+            entry=None if entry is None else arranged(xp.where(used, entry, origin)),
             cutoff=None if cutoff is None else arranged(xp.where(used, cutoff, xp.inf)),
             cause=either(cause),
             covariates=covariates and {name: either(x) for name, x in covariates.items()},
@@ -165,7 +174,7 @@ class LifeTest(Report, Pytree):
         """Build a test from failures that are known only to lie in (lower, upper].
 
         Args:
-            lower: the lower ends. 0 is left-censored.
+            lower: the lower ends. 0 is left-censored, or -inf if the test is ``signed``.
             upper: the upper ends. inf is right-censored, and one equal to the lower end is an exact
                 time.
             count: the units in each row, by default 1.
@@ -179,7 +188,9 @@ class LifeTest(Report, Pytree):
         """
         low, high, counts = columns.same_length(lower=lower, upper=upper, count=count)
         xp = array_module(low, high, counts)
-        if xp is np:
+        if xp is np and more.get("signed"):
+            columns.require((high >= low, "upper", high, "no less than lower"))
+        elif xp is np:
             columns.require(
                 ((low >= 0) & (low < np.inf), "lower", low, "0 or more, and finite"),
                 ((high >= low) & (high > 0), "upper", high, "positive and no less than lower"),
@@ -212,14 +223,16 @@ class LifeTest(Report, Pytree):
         return cls(times, whole_number("size", size) * (groups + 1) - 1, **more)
 
     @classmethod
-    def from_scipy(cls, data: "CensoredData") -> Self:
-        """Build from a ``scipy.stats.CensoredData``."""
+    def from_scipy(cls, data: "CensoredData", signed: bool = False) -> Self:
+        """Build from a ``scipy.stats.CensoredData``. If ``signed``, it may have negative times."""
         parts = vars(data)  # it has no public accessor for its values
         exact, right, left, spans = (parts[x] for x in _SCIPY_PARTS)
         if not len(left) + len(spans):
-            return cls.from_events(np.r_[exact, right], np.arange(len(data)) < len(exact))
-        lower = np.r_[exact, right, 0 * left, spans[:, 0]]
-        return cls.from_intervals(lower, np.r_[exact, right + np.inf, left, spans[:, 1]])
+            is_exact = np.arange(len(data)) < len(exact)
+            return cls.from_events(np.r_[exact, right], is_exact, signed=signed)
+        lower = np.r_[exact, right, np.full(len(left), Axis(signed).origin), spans[:, 0]]
+        upper = np.r_[exact, right + np.inf, left, spans[:, 1]]
+        return cls.from_intervals(lower, upper, signed=signed)
 
     def to_scipy(self) -> "CensoredData":
         """The same times as a ``scipy.stats.CensoredData``, with one value per unit."""
@@ -230,13 +243,18 @@ class LifeTest(Report, Pytree):
             raise ValueError(f"to_scipy cannot keep {name}: SciPy's CensoredData has no truncation")
         times, since = np.asarray(self.times), self.times if self.since is None else self.since
         spans = np.repeat(np.c_[since, times], np.asarray(self.failed), 0)
-        is_exact, is_left = spans[:, 0] == spans[:, 1], spans[:, 0] == 0
+        is_exact, is_left = spans[:, 0] == spans[:, 1], spans[:, 0] == self.axis.origin
         return CensoredData(
             spans[is_exact, 1],
             left=spans[is_left, 1],
             right=np.repeat(times, np.asarray(self.removed)),
             interval=spans[~is_exact & ~is_left],
         )
+
+    @property
+    def axis(self) -> Axis:
+        """What a likelihood takes as the x of its times."""
+        return Axis(self.signed)
 
     @property
     def failures(self) -> Array:
@@ -256,24 +274,32 @@ class LifeTest(Report, Pytree):
     @property
     def duration(self) -> Array:
         """The time at which the last unit left."""
-        return self._total(lambda times, failed, removed: times.max(-1))
+        return self._total(lambda times, failed, removed: times.max(-1), is_latest=True)
 
     @property
     def time_on_test(self) -> Array:
-        """The total running time, from each unit's entry until it left or was found failed."""
+        """The total running time, from time 0 or each unit's entry until it left or was found."""
         return self._total(
             lambda times, failed, removed: ((failed + removed) * times).sum(-1), self.entry
         )
 
     def _total(
-        self, over_rows: Callable[[Array, Array, Array], Array], origin: Array | None = None
+        self,
+        over_rows: Callable[[Array, Array, Array], Array],
+        entry: Array | None = None,
+        is_latest: bool = False,
     ) -> Array:
-        """One concrete test is summed on the host, which compiles nothing. Padding is at time 0."""
+        """One concrete test is summed on the host, which compiles nothing.
+
+        Padding is at time 0; or if the total ``is_latest``, before any time at all.
+        """
         on_host = self.times.ndim == 1 and not is_traced(self)
         xp: ModuleType = np if on_host else jnp
         times, failed, removed = map(xp.asarray, (self.times, self.failed, self.removed))
-        times = times if origin is None else times - xp.asarray(origin)
-        total = over_rows(xp.where(failed + removed > 0, times, 0), failed, removed)
+        if entry is not None:
+            times = times - xp.where(xp.asarray(entry) == -np.inf, 0, xp.asarray(entry))
+        padding = self.axis.origin if is_latest else 0
+        total = over_rows(xp.where(failed + removed > 0, times, padding), failed, removed)
         return as_array(total, jax.dtypes.canonicalize_dtype(total.dtype)) if on_host else total
 
     def _title(self) -> str:
@@ -281,8 +307,8 @@ class LifeTest(Report, Pytree):
         if failed.ndim:
             return f"{failed.size} life tests"
         since = np.asarray(self.times if self.since is None else self.since)
-        is_inside = (since > 0) & (since < np.asarray(self.times))
-        kinds = {"left-censored": since == 0, "in intervals": is_inside}
+        is_inside = (since > self.axis.origin) & (since < np.asarray(self.times))
+        kinds = {"left-censored": since == self.axis.origin, "in intervals": is_inside}
         counts = {name: np.asarray(self.failed)[rows].sum() for name, rows in kinds.items()}
         vague = ", ".join(f"{count} {name}" for name, count in counts.items() if count)
         title = f"n = {failed + removed}: {failed} failures{f' ({vague})' * bool(vague)}"
@@ -310,7 +336,7 @@ class LifeTest(Report, Pytree):
 
     def _facts(self) -> Row:
         own = {"times": self.times, "removed": self.removed, "failed": self.failed}
-        return own | self._extras()
+        return own | self._extras() | ({"signed": True} if self.signed else {})
 
 
 def check_data(data: object) -> None:
@@ -340,5 +366,7 @@ def unit_of(data: LifeTest) -> str | None:
 
 
 def has_late_entry(data: LifeTest) -> bool:
-    """Whether any unit came, or if traced may have come, under observation after age 0."""
-    return data.entry is not None and (is_traced(data) or bool(np.asarray(data.entry).any()))
+    """Whether any unit came, or if traced may have come, under observation late."""
+    if data.entry is None or is_traced(data):
+        return data.entry is not None
+    return bool(np.any(np.asarray(data.entry) != data.axis.origin))

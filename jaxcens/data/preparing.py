@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcens.core.checks import is_traced
+from jaxcens.core.checks import array_module, as_array, is_traced
 from jaxcens.core.compiling import is_untransformed
 from jaxcens.core.padded_lengths import padded_length
 from jaxcens.core.pytree import replaced, unchecked
 from jaxcens.data.covariates import Covariate, map_labels, path_of, paths_in
 from jaxcens.data.labels import Labels
 from jaxcens.data.lifetest import LifeTest, has_cutoffs, has_intervals, has_late_entry
+from jaxcens.numerics.time_axes import Axis
 
 _LEAST_ROWS = 64
 
@@ -37,7 +38,28 @@ def with_columns(
         cutoff=data.cutoff if has_cutoffs(data) else None,
         cause=_known_causes(data) if causes else None,
         covariates={name: _for_rows(column, data) for name, column in kept.items()} or None,
+        signed=data.signed,
     )
+
+
+def on_axis(data: LifeTest, axis: Axis) -> LifeTest:
+    """The same test, signed or not as the axis is.
+
+    A row that log time cannot hold gets a NaN time, which every verb reports.
+    """
+    if data.axis is axis:
+        return data
+    xp, moved = array_module(data), {}
+    times, failed, removed = map(xp.asarray, (data.times, data.failed, data.removed))
+    is_held = (times > 0) | ((times == 0) & (failed == 0))
+    for name in ("since", "entry"):
+        if (column := getattr(data, name)) is not None:
+            is_open = xp.asarray(column) == data.axis.origin
+            is_held &= is_open | (xp.asarray(column) >= 0)
+            moved[name] = xp.where(is_open, axis.origin, xp.asarray(column))
+    if not axis.is_signed:
+        moved["times"] = xp.where(is_held, times, xp.where(failed + removed > 0, xp.nan, 0))
+    return replaced(data, signed=axis.is_signed, **{k: as_array(x) for k, x in moved.items()})
 
 
 def _known_causes(data: LifeTest) -> Labels | None:

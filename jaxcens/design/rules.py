@@ -17,6 +17,7 @@ from jaxcens.design.criteria.time_and_cost import Cost
 from jaxcens.design.problem import SLACK, DesignProblem, excess_of
 from jaxcens.design.result import Design, RuleDesign
 from jaxcens.design.tangents import Tangent
+from jaxcens.numerics.time_axes import Axis
 from jaxcens.plans.base import Plan
 from jaxcens.plans.kinds.progressive import Progressive, TypeII
 from jaxcens.plans.kinds.rule import Rule
@@ -27,9 +28,9 @@ _BRACKETS = 2e-3, 2e-2, 0.2, np.inf  # on each side of the cap, as shares of the
 _REACH = 25.0  # of the log of the price of time, about the tangent's own
 
 
-def _periods(log_times: np.ndarray) -> np.ndarray:
-    """A round time between each node and the next."""
-    times = np.exp(log_times)
+def _periods(log_times: np.ndarray, axis: Axis) -> np.ndarray:
+    """A round time between each node and the next. A plan has none below 0."""
+    times = log_times.clip(0) if axis.is_signed else np.exp(log_times)
     with np.errstate(all="ignore"):
         middles, units = (times[1:] + times[:-1]) / 2, 10 ** np.floor(np.log10(np.diff(times) / 2))
         rounded = [float(f"{x:.14g}") for x in np.round(middles / units) * units]
@@ -90,7 +91,7 @@ class _Splice:
 
 def _best_within(goal: DesignProblem, rules: RuleSearch, tangent: Tangent) -> Rule:
     """Splice two rules, whose prices of time put them just on either side of the cap."""
-    times = _periods(rules.terms_by_life[0].log_times)
+    times = _periods(rules.terms_by_life[0].log_times, cast(Precision, goal.objective).axis)
     rates = np.asarray(rules.on_sums.read(rules.lowest(0 * tangent.weights))[1])[:-1].sum(0)
     prices = tangent.prices if tangent.prices.any() else 1e-3 * rates
 

@@ -18,6 +18,7 @@ from jaxcens.models.built import at_covariates
 from jaxcens.models.columns import causes_of
 from jaxcens.models.levels import as_covariate
 from jaxcens.numerics.quadrature import gauss_legendre
+from jaxcens.numerics.time_axes import Axis
 from jaxcens.plans.base import Plan, Setting, check_plan
 
 
@@ -82,8 +83,12 @@ class Latest(EventTime):
     def landmarks(self) -> Array:
         return jnp.concatenate([event.landmarks() for event in self._events])
 
+    @property
+    def axis(self) -> Axis:
+        return self._events[0].axis
+
     @jit
-    def moment(self, order: Scalar) -> Array:
+    def moment_about(self, order: Scalar, about: Scalar) -> Array:
         """The sum of the events' own moments, less what that counts twice.
 
         The excess is an integral that ends with the second latest event, so it has no heavier tail.
@@ -98,9 +103,12 @@ class Latest(EventTime):
                 above, twice = above + own - above * own, twice + above * own
             return twice
 
-        excesses = lax.map(excess, jnp.exp(x), batch_size=256)
-        powers = jnp.exp(order * jnp.where(excesses > 0, x, 0))
-        twice = order * (widths * weights).ravel() @ (excesses * powers)
-        twice += excess(jnp.exp(edges[0])) * jnp.exp(order * edges[0])
-        total = sum(event.moment(order) for event in self._events)
+        def power(x: Array) -> Array:
+            return (x - about) ** order if self.axis.is_signed else jnp.exp(order * x)
+
+        excesses = lax.map(excess, self.axis.time(x), batch_size=256)
+        slopes = jax.jvp(power, (jnp.where(excesses > 0, x, edges[0]),), (jnp.ones_like(x),))[1]
+        twice = (widths * weights).ravel() @ (excesses * slopes)
+        twice += excess(self.axis.time(edges[0])) * power(edges[0])
+        total = sum(event.moment_about(order, about) for event in self._events)
         return jnp.where(total == jnp.inf, jnp.inf, total - twice)

@@ -17,9 +17,10 @@ from jaxcens.core.types import Scalar
 from jaxcens.exact.segment import count_chances
 from jaxcens.exact.timeline import Timeline
 from jaxcens.lifetimes.law import Law
-from jaxcens.numerics.logspace import epsilon, log_largest, safe_log
+from jaxcens.numerics.logspace import epsilon, log_largest
 from jaxcens.numerics.quadrature import exponential_rule
 from jaxcens.numerics.search.roots import find_root
+from jaxcens.numerics.time_axes import Axis
 
 
 def _pointwise(
@@ -49,8 +50,17 @@ class EventTime(Report, Pytree):
         """The chance that the event happens."""
         raise NotImplementedError
 
+    @property
+    def axis(self) -> Axis:
+        """That of the lifetime."""
+        raise NotImplementedError
+
     def moment(self, order: Scalar) -> Array:
-        """E[T ** order], for a positive order. It may be infinite."""
+        """E[T ** order], for a positive order, a whole one if T can be negative. It may be inf."""
+        return self.moment_about(order, 0.0)
+
+    def moment_about(self, order: Scalar, about: Scalar) -> Array:
+        """The same with T measured from ``about``, which is 0 unless T can be negative."""
         raise NotImplementedError
 
     def tails(self, t: Array) -> tuple[Array, Array]:
@@ -75,6 +85,8 @@ class EventTime(Report, Pytree):
 
     def variance(self) -> Array:
         """The variance of the time."""
+        if self.axis.is_signed:
+            return self.moment_about(2.0, jnp.nan_to_num(self.mean(), posinf=0, neginf=0))
         second = self.moment(2.0)
         return jnp.where(second == jnp.inf, jnp.inf, (second - self.mean() ** 2).clip(min=0))
 
@@ -111,13 +123,13 @@ class EventTime(Report, Pytree):
         chance, start = jnp.where(smooth, p, 0.5), lax.stop_gradient(self._typical())
 
         def miss(x: Array) -> Array:
-            below, above = self.tails(jnp.exp(jnp.where(smooth, x, start)))
+            below, above = self.tails(self.axis.time(jnp.where(smooth, x, start)))
             odds = jnp.log(below.clip(1e-30)) - jnp.log(above.clip(1e-30))
             return jnp.where(smooth, odds - jnp.log(chance / (1 - chance)), x - start)
 
-        edge = jnp.where(p == 0, 0, jnp.where(p == 1, jnp.inf, jnp.nan))
+        edge = jnp.where(p == 0, self.axis.origin, jnp.where(p == 1, jnp.inf, jnp.nan))
         edge = jnp.where(jnp.any(within), starts[jnp.argmax(within)], edge)
-        return jnp.where(smooth, jnp.exp(find_root(miss, start)), edge)
+        return jnp.where(smooth, self.axis.time(find_root(miss, start)), edge)
 
     def _title(self) -> str:
         return "EventTime"
@@ -143,8 +155,12 @@ class ChainEvent(EventTime):
     def _shares(self) -> tuple[Array, Array]:
         return self._weights / self.probability, self._atoms / self.probability
 
-    def moment(self, order: Scalar) -> Array:
-        return self._timeline.moment(*self._shares(), order)
+    @property
+    def axis(self) -> Axis:
+        return Law(self._timeline.life).axis
+
+    def moment_about(self, order: Scalar, about: Scalar) -> Array:
+        return self._timeline.moment(*self._shares(), order, about)
 
     def tails(self, t: Array) -> tuple[Array, Array]:
         (k, elapsed), weights, n = self._timeline.locate(t), self._weights, self._weights.shape[1]
@@ -169,13 +185,14 @@ class ChainEvent(EventTime):
     def landmarks(self) -> Array:
         """The nodes of the rule, from the start of every segment, and the times of any kinks."""
         timeline, far = self._timeline, 0.7 * log_largest()
+        far = np.exp(far / 4) if self.axis.is_signed else far
         law, still = Law(timeline.life), lax.stop_gradient(timeline)
         cumhazes = still.cumhazes[:, None] + np.exp(
             exponential_rule(2 * self._weights.shape[1] + 60)[0][::2]
         )
         nodes = Law(still.life).nodes(jnp.log(cumhazes / still.size))[0]
         # The first nodes round to their segment's start, and so must move with it in a gradient.
-        starts = safe_log(timeline.starts)
+        starts = self.axis.safe_x(timeline.starts)
         moves = jnp.where(abs(starts) < far, starts, 0)
         nodes = jnp.ravel(nodes + (moves - lax.stop_gradient(moves))[:, None])
         marks = jnp.concatenate([nodes, starts, jnp.array(law.breaks(), float)])

@@ -10,9 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxcens.core.checks import as_array, whole_number
 from jaxcens.core.compiling import jit
-from jaxcens.core.fields import TIME
 from jaxcens.core.padded_lengths import trimmed
-from jaxcens.core.pytree import checked
 from jaxcens.core.types import Scalar
 from jaxcens.exact.arms import Latest, each_arm
 from jaxcens.exact.chain import FailureChain, by_failure, solve, solve_chain
@@ -20,6 +18,7 @@ from jaxcens.exact.events import ChainEvent, EventTime
 from jaxcens.exact.removal_tables import exact_plan
 from jaxcens.exact.set_times import SetTimeChain
 from jaxcens.lifetimes.base import Lifetime
+from jaxcens.lifetimes.estimands import checked_time
 from jaxcens.plans.base import Plan, has_own_rules
 from jaxcens.plans.kinds.flexible import Flexible
 from jaxcens.plans.kinds.progressive import Complete, TypeII
@@ -160,7 +159,7 @@ def failure_count_probabilities(life: Lifetime, plan: Plan, time: ArrayLike) -> 
     Args:
         life: the units' lifetime.
         plan: how the test is run.
-        time: a time of 0 or more, or an array of them.
+        time: a time, or an array of them.
 
     Returns:
         P(J = j) for j = 0..m, on the last axis.
@@ -173,7 +172,8 @@ def failure_count_probabilities(life: Lifetime, plan: Plan, time: ArrayLike) -> 
     >>> chances.round(6).tolist()
     [0.25, 0.5, 0.25]
     """
-    times = as_array(checked("time", time, TIME))
+    arms = each_arm(life, plan)
+    times = as_array(checked_time("time", time, life))
 
     def of_arm(life: Lifetime, plan: Plan) -> Array:
         solved = solve(life, plan)
@@ -182,7 +182,7 @@ def failure_count_probabilities(life: Lifetime, plan: Plan, time: ArrayLike) -> 
         return trimmed(_counts_by(solved, times), plan.m + 1)
 
     convolve = jnp.vectorize(jnp.convolve, signature="(i),(j)->(k)")
-    return functools.reduce(convolve, (of_arm(*arm) for arm in each_arm(life, plan)))
+    return functools.reduce(convolve, (of_arm(*arm) for arm in arms))
 
 
 @jit
@@ -213,7 +213,7 @@ def expected_time_by_count(life: Lifetime, plan: Plan, time: Scalar) -> Array:
     [2.5, 2.0, 0.579]
     """
     pair = by_failure(life, plan, "expected_time_by_count", repeats=getattr(plan, "m", 0) + 1)
-    return trimmed(_times_by_count(*pair, as_array(checked("time", time, TIME))), plan.m + 1)
+    return trimmed(_times_by_count(*pair, as_array(checked_time("time", time, life))), plan.m + 1)
 
 
 def late_probabilities(life: Lifetime, plan: Flexible) -> Array:

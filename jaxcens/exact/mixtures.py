@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxcens.core.types import AnyArray, Tree
 from jaxcens.exact.events import EventTime
+from jaxcens.numerics.time_axes import Axis
 
 
 class Mixed(EventTime):
@@ -39,6 +40,10 @@ class Mixed(EventTime):
     @property
     def _first(self) -> EventTime:
         return jax.tree.map(lambda x: x[0], self._batches[0])
+
+    @property
+    def axis(self) -> Axis:
+        return self._batches[0].axis
 
     def tails(self, t: Array) -> tuple[Array, Array]:
         return self._mean(lambda end: end.tails(t))

@@ -15,13 +15,27 @@ from jaxcens.lifetimes.law import Law
 from jaxcens.models.incidence import cause_shares
 from jaxcens.models.tree import free_thresholds
 from jaxcens.numerics.logspace import at_least, at_most
-from jaxcens.numerics.quadrature import FOREVER, Integral, exponential_rule, share_within, sum_terms
+from jaxcens.numerics.quadrature import (
+    FOREVER,
+    Integral,
+    SignedIntegral,
+    exponential_rule,
+    share_within,
+    sum_powers,
+    sum_terms,
+)
 from jaxcens.numerics.special import log_choose
+from jaxcens.numerics.time_axes import Axis
 
 
 def cumhaz_at(life: Lifetime, time: Array) -> Array:
     """The cumulative hazard, capped at FOREVER, with a finite gradient at times 0 and inf."""
     still = lax.stop_gradient(life)
+    if Law(life).axis.is_signed:
+        inside = (time > -jnp.inf) & (still.cumulative_hazard(lax.stop_gradient(time)) < FOREVER)
+        middle = Law(still).time(jnp.exp(Law(still).reachable(0.0)))
+        cumhaz = life.cumulative_hazard(jnp.where(inside, time, middle))
+        return jnp.where(inside, cumhaz, FOREVER * (time > -jnp.inf))
     inside = (time > 0) & (still.cumulative_hazard(lax.stop_gradient(time)) < FOREVER)
     cumhaz = life.cumulative_hazard(jnp.where(inside, time, Law(still).time(jnp.ones(()))))
     slope = jnp.nan_to_num(still.hazard(0.0), posinf=0)
@@ -68,10 +82,18 @@ class Segment(NamedTuple):
         log_density = log_choose(n - 1, before) + before * log_gone - (n - 1 - before) * cumhaz
         return cls(x, usable, np.log(n) + log_density + log_weights, share_within(length)[0])
 
-    def moments(self, order: Array | float) -> Integral:
-        """Each order statistic's E[T ** order], counting only the times within the segment."""
-        sums = sum_terms(self.log_weights + order * self.log_times, self.usable)
-        return Integral(*(self.share * part for part in sums))
+    def moments(self, order: Scalar, axis: Axis, about: Scalar = 0.0) -> Integral | SignedIntegral:
+        """Each order statistic's E[T ** order], counting only the times within the segment.
+
+        On the whole line, T is measured from ``about``.
+        """
+        x, logs, usable = self.log_times, self.log_weights, self.usable
+        sums = (
+            sum_powers(x - about, order, logs, usable)
+            if axis.is_signed
+            else sum_terms(logs + order * x, usable)
+        )
+        return jax.tree.map(lambda part: self.share * part, sums)
 
     def information(
         self, life: Lifetime, free: tuple[str, ...], masked: Array | None = None

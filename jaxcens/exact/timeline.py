@@ -9,11 +9,12 @@ from jax import Array, lax
 from jaxcens.core.checks import T
 from jaxcens.core.compiling import jit
 from jaxcens.core.pytree import Pytree
+from jaxcens.core.types import Scalar
 from jaxcens.exact.segment import Segment, count_chances, cumhaz_at
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
 from jaxcens.numerics.logspace import at_most
-from jaxcens.numerics.quadrature import FOREVER, Integral
+from jaxcens.numerics.quadrature import FOREVER
 
 
 class Timeline(Pytree):
@@ -34,6 +35,7 @@ class Timeline(Pytree):
     def of(
         life: Lifetime, starts: Array, size: Array | None = None, masked: Array | None = None
     ) -> "Timeline":
+        starts = starts.at[0].set(-jnp.inf) if Law(life).axis.is_signed else starts
         size = jnp.asarray(1 if size is None else size, float)
         cumhazes = jnp.zeros(1) if len(starts) == 1 else jnp.append(0, cumhaz_at(life, starts[1:]))
         last = (
@@ -81,10 +83,14 @@ class Timeline(Pytree):
         return jax.tree.map(lambda x: x.sum(0), sums)
 
     @jit
-    def moment(self, weights: Array, atoms: Array, order: Array | float) -> Array:
-        """The weighted sum of time ** order, over failures and over the starts of segments."""
-        sums: Integral = self._mix(weights, lambda segment: segment.moments(order))
-        times = jnp.where(self.starts < jnp.inf, self.starts, 0)
+    def moment(self, weights: Array, atoms: Array, order: Scalar, about: Scalar = 0.0) -> Array:
+        """The weighted sum of time ** order, over failures and over the starts of segments.
+
+        On the whole line, time is measured from ``about``.
+        """
+        axis = Law(self.life).axis
+        sums = self._mix(weights, lambda segment: segment.moments(order, axis, about))
+        times = jnp.where(jnp.isfinite(self.starts), self.starts - about, 0)
         zero = times == 0
         powers = jnp.where(
             zero, jnp.where(order == 1, times, 0), jnp.where(zero, 1, times) ** order

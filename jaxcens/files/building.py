@@ -16,6 +16,7 @@ from jaxcens.files.headers import role_of
 from jaxcens.files.roles import labels
 from jaxcens.files.sources import Cell
 from jaxcens.files.statuses import CensoringStatus
+from jaxcens.numerics.time_axes import Axis
 
 Arguments: TypeAlias = dict[str, Tree]
 """The keyword arguments of ``LifeTest``."""
@@ -35,6 +36,7 @@ class CellOptions(NamedTuple):
     until: object
     named: frozenset[str]
     spreadsheet: str = "excel"  # the system of its serial numbers for days
+    axis: Axis = Axis.LOG_TIME
 
 
 def build(roles: Roles, covariates: Sequence[Column], settings: CellOptions) -> Arguments:
@@ -45,12 +47,13 @@ def build(roles: Roles, covariates: Sequence[Column], settings: CellOptions) -> 
     ]
     mark = settings.decimal or decimal_mark(numeric, settings.delimiter)
     if "suspensions" in roles:
-        return _side_by_side(roles, mark) | {"unit": _unit_of(roles["time"])}
+        found = _side_by_side(roles, mark, settings.axis)
+        return found | {"unit": _unit_of(roles["time"]), "signed": settings.axis.is_signed}
     if "count" in roles:  # a row of no units may hold anything, unless it dates an inspection
         kept = _rows_with_units(roles, mark) | (settings.since == "previous")
         roles = {role: column.take(kept) for role, column in roles.items()}
         covariates = [column.take(kept) for column in covariates]
-    found = _rows(roles, mark, settings)
+    found = _rows(roles, mark, settings) | {"signed": settings.axis.is_signed}
     if "count" in roles:
         found |= {name: found[name] * roles["count"].counts(mark) for name in ("failed", "removed")}
     return found | {"covariates": {x.name: _covariate(x, settings, mark) for x in covariates}}
@@ -84,7 +87,16 @@ def _rows_with_units(roles: Roles, mark: str) -> np.ndarray:
     return has_units
 
 
-def _side_by_side(roles: Roles, mark: str) -> Arguments:
+def _require_times(column: Column, times: np.ndarray, has_failure: Tree, axis: Axis) -> None:
+    fault = "is not a finite time" if axis.is_signed else "is not a positive time"
+    column.require(abs(times) < np.inf, fault)
+    column.require(
+        times >= axis.origin, f"{fault}: for log times and the like, set the option signed"
+    )
+    column.require((times > axis.origin) | ~np.asarray(has_failure), f"{fault}: {AT_ZERO}")
+
+
+def _side_by_side(roles: Roles, mark: str, axis: Axis) -> Arguments:
     if extra := [column for role, column in roles.items() if role not in ("time", "suspensions")]:
         raise ValueError(
             f"column {extra[0].label} cannot go with suspensions: give each unit a row"
@@ -98,14 +110,13 @@ def _side_by_side(roles: Roles, mark: str) -> Arguments:
         column = column.take(is_filled)
         column = column if not parts else column.without_plus()[0]
         parts.append(times := column.numbers(mark))
-        column.require((times < np.inf) & (times >= 0), "is not a positive time")
-        column.require((times > 0) | (len(parts) > 1), f"is not a positive time: {AT_ZERO}")
+        _require_times(column, times, len(parts) == 1, axis)
     failed = np.repeat([1, 0], list(map(len, parts)))
     return {"times": np.concatenate(parts), "removed": 1 - failed, "failed": failed}
 
 
 def _rows(roles: Roles, mark: str, settings: CellOptions) -> Arguments:
-    time, is_dated = roles["time"], holds_dates(roles["time"])
+    time, is_dated, origin = roles["time"], holds_dates(roles["time"]), settings.axis.origin
     if is_dated:
         upper, lower, is_open, unit = _from_dates(roles, settings)
     else:
@@ -119,15 +130,15 @@ def _rows(roles: Roles, mark: str, settings: CellOptions) -> Arguments:
         ~is_open | (counts.failed == 0), "is marked as censored, but its row has a failure"
     )
     if settings.since is not None:
-        visits = np.unique(np.append(0, upper))
-        lower = visits[np.searchsorted(visits, upper) - 1] * (settings.since == "previous")
-    times, since, counts = _spans(roles, lower, upper, counts)
-    time.require((times < np.inf) & (times >= 0), "is not a positive time")
-    time.require((times > 0) | (counts.failed == 0), f"is not a positive time: {AT_ZERO}")
+        visits = np.unique(np.append(origin, upper))
+        lower = visits[np.searchsorted(visits, upper) - 1]
+        lower = lower if settings.since == "previous" else np.full(len(upper), float(origin))
+    times, since, counts = _spans(roles, lower, upper, counts, origin)
+    _require_times(time, times, counts.failed > 0, settings.axis)
     found = {"times": times, "removed": counts.removed, "failed": counts.failed, "since": since}
     if is_dated and "cutoff" in roles:
         raise ValueError(f"column {roles['cutoff'].label} must hold ages, and so must the times")
-    truncation = {} if is_dated else _truncation(roles, mark, times, since, counts)
+    truncation = {} if is_dated else _truncation(roles, mark, times, since, counts, origin)
     return found | truncation | {"cause": causes, "unit": unit}
 
 
@@ -179,7 +190,7 @@ def _from_dates(
 
 
 def _spans(
-    roles: Roles, lower: np.ndarray | None, upper: np.ndarray, counts: Counts
+    roles: Roles, lower: np.ndarray | None, upper: np.ndarray, counts: Counts, origin: float
 ) -> tuple[np.ndarray, np.ndarray | None, Counts]:
     """Each row's time and since, from its ends and its status. A missing end is NaN."""
     failed, removed, status, censoring = counts
@@ -190,14 +201,14 @@ def _spans(
             censoring != CensoringStatus.INTERVAL,
             "needs the interval's start: name its column with the option since",
         )
-        return upper, np.where(is_left, 0, upper) if is_left.any() else None, counts
+        return upper, np.where(is_left, origin, upper) if is_left.any() else None, counts
     source = roles.get("since", roles["time"])
-    source.require(~(lower < 0) | (lower == -np.inf), "is not a time of 0 or more")
+    source.require(~(lower < origin) | (lower == -np.inf), "is not a time of 0 or more")
     source.require(
         ~(lower > upper) & (lower != np.inf), f"is after the time in column {roles['time'].label}"
     )
-    has_lower, has_upper = lower > 0, upper < np.inf
-    roles["time"].require(has_upper | (lower >= 0), "leaves its row with no time")
+    has_lower, has_upper = lower > origin, upper < np.inf
+    roles["time"].require(has_upper | has_lower | (lower == 0), "leaves its row with no time")
     is_span = has_lower & has_upper & (lower < upper)
     if status is not None:
         is_point = (lower == upper) | np.isnan(lower) | np.isnan(upper)
@@ -216,18 +227,23 @@ def _spans(
         )
     times = np.where(has_upper, upper, lower)
     since = np.where(
-        censoring == CensoringStatus.EXACT, times, np.where(has_lower & ~is_left, lower, 0)
+        censoring == CensoringStatus.EXACT, times, np.where(has_lower & ~is_left, lower, origin)
     )
     outlasted = np.where(~has_upper & (censoring < CensoringStatus.FAILED), failed, 0)
     return times, since, counts._replace(failed=failed - outlasted, removed=removed + outlasted)
 
 
 def _truncation(
-    roles: Roles, mark: str, times: np.ndarray, since: np.ndarray | None, counts: Counts
+    roles: Roles,
+    mark: str,
+    times: np.ndarray,
+    since: np.ndarray | None,
+    counts: Counts,
+    origin: float,
 ) -> dict[str, np.ndarray]:
     """The entries and the cutoffs. An empty cell is a unit that was not truncated on that side."""
     found, sources = {}, dict(roles)
-    for role, none in (("entry", 0.0), ("cutoff", np.inf)):
+    for role, none in (("entry", float(origin)), ("cutoff", np.inf)):
         if column := roles.get(role):
             cells = [x if str(x).strip() else none for x in column.cells]
             values = column.with_cells(cells).numbers(mark, gaps=role == "cutoff")
@@ -235,16 +251,19 @@ def _truncation(
     if kind := roles.get("truncation"):  # one column of ages, and another that says which side
         sides = {k: {"l": 1, "r": 2}.get(x[:1], 0) for k, x in kind.spellings().items()}
         side, ages = kind.mapped(sides, 0), found["entry"]
-        kind.require((side > 0) | (ages == 0), "is neither left nor right truncation")
+        kind.require((side > 0) | (ages == origin), "is neither left nor right truncation")
         if np.any(side == 2):
-            found = {"entry": ages * (side == 1), "cutoff": np.where(side == 2, ages, np.inf)}
+            found["entry"] = np.where(side == 1, ages, origin)
+            found["cutoff"] = np.where(side == 2, ages, np.inf)
             sources["cutoff"] = roles["entry"]
     time = f"the time in column {roles['time'].label}"
     if (entry := found.get("entry")) is not None:
-        sources["entry"].require(entry >= 0, "is not a time of 0 or more")
+        sources["entry"].require(entry >= origin, "is not a time of 0 or more")
         sources["entry"].require(entry <= times, f"is after {time}")
         # A left-censored unit was working at its entry, so it failed between that and the time.
-        is_sound = True if since is None else (entry <= since) | ((since == 0) & (entry < times))
+        is_sound = (
+            True if since is None else (entry <= since) | ((since == origin) & (entry < times))
+        )
         sources["entry"].require(
             is_sound | (counts.failed == 0),
             "is after the start of the interval in which the row's units failed",

@@ -15,6 +15,7 @@ from jaxcens.files.dates import ORDERS, SYSTEMS
 from jaxcens.files.roles import Name
 from jaxcens.files.sources import Cell
 from jaxcens.files.understanding import ColumnOptions, understand
+from jaxcens.numerics.time_axes import Axis
 
 Names = Name | Iterable[Name]
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": sources.SPACE, "none": sources.NO_DELIMITER}
@@ -47,6 +48,7 @@ def read(
     delimiter: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    signed: bool = False,
 ) -> LifeTest:
     """Read a CSV, TSV, text or workbook file, or a data frame. Options settle what it leaves open.
 
@@ -82,6 +84,7 @@ def read(
         delimiter: one character, or "tab", "space" or "none".
         encoding: a Python codec.
         sheet: the name of a workbook's sheet.
+        signed: whether times may be 0 or below. A left-censored row then has an empty ``since``.
 
     Returns:
         A ``LifeTest``, whose ``reading`` has the ``columns`` by role, those ``left_out``, and the
@@ -124,7 +127,15 @@ def read(
         is_rule = since in (0, "previous") and all(x.name != since for x in columns)
         rule = named.pop("since") if is_rule else None
         settings = CellOptions(
-            decimal, delimiter, failures, rule, systems, until, options, spreadsheet
+            decimal,
+            delimiter,
+            failures,
+            rule,
+            systems,
+            until,
+            options,
+            spreadsheet,
+            Axis(bool(signed)),
         )
         carried = None if covariates is None else _several(covariates)
         filters = {name: _several(values) for name, values in (where or {}).items()}

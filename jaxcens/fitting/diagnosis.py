@@ -70,7 +70,7 @@ def optimum_of(model: Model, data: LifeTest) -> SearchResult:
     """The best member of a limiting family."""
     rows = Rows.of(data)
     return Minimizer().run(
-        lambda u: model.loss(rows, u), starting_point(model, DataSummary.of(rows), {})
+        lambda u: model.loss(rows, u), starting_point(model, DataSummary.of(rows, data.axis), {})
     )
 
 

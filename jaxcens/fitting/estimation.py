@@ -27,7 +27,7 @@ from jaxcens.fitting.result import Fit
 from jaxcens.fitting.start import DataSummary, starting_point, starting_points
 from jaxcens.lifetimes.base import Lifetime, template_of
 from jaxcens.models.built import family_for
-from jaxcens.models.columns import columns_read
+from jaxcens.models.columns import columns_read, on_axis_of
 from jaxcens.models.tree import subgroups_needing_failures
 from jaxcens.numerics.linalg import factorize
 from jaxcens.numerics.search.derivatives import derivatives
@@ -90,6 +90,7 @@ def fit(
     template_of(family)
     check_data(data)
     family = family_for(family, data)
+    data = on_axis_of(family, data)
     model = Model.of(family, fixed, method, penalty).for_data(data)
     if len(model.free) > 1:
         check_failures(data)
@@ -129,7 +130,7 @@ def _prepare(
 ) -> tuple[Rows, DataSummary | None]:
     """The work that is the same for every family, and so is compiled once."""
     rows = objective.rows(data)
-    return rows, DataSummary.of(rows) if is_summarised else None
+    return rows, DataSummary.of(rows, data.axis) if is_summarised else None
 
 
 @jit

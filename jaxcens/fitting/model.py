@@ -9,20 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcens.core.checks import as_floats, is_traced
+from jaxcens.core.checks import array_module, as_floats, is_traced
 from jaxcens.core.fields import static
 from jaxcens.core.loops import varying_alike
 from jaxcens.core.pytree import Pytree, checked, ranges_of, replaced
-from jaxcens.core.types import Scalar
+from jaxcens.core.types import AnyArray, Scalar
 from jaxcens.data.covariates import paths_in
 from jaxcens.data.lifetest import LifeTest, has_cutoffs, has_intervals, has_late_entry
+from jaxcens.data.preparing import on_axis
 from jaxcens.data.rows import Rows
+from jaxcens.fitting.frame import Frame
 from jaxcens.fitting.objectives.base import Objective
 from jaxcens.fitting.objectives.catalog import objective_for
 from jaxcens.fitting.objectives.likelihood import Likelihood
 from jaxcens.fitting.objectives.own import ObjectiveFunction, Penalty
 from jaxcens.fitting.reparameterization import Reparameterization
-from jaxcens.lifetimes.base import Lifetime, free_names, template_of
+from jaxcens.lifetimes.base import Lifetime, axis_of, free_names, template_of
 from jaxcens.lifetimes.family_checks import retrace
 from jaxcens.lifetimes.hooks import Limits, hooks_of
 from jaxcens.models.columns import causes_of, columns_for, covariates_of
@@ -30,6 +32,7 @@ from jaxcens.models.recipe import recipe_of
 from jaxcens.models.tree import can_switch_labels
 from jaxcens.numerics.elementary import wide_log
 from jaxcens.numerics.search.derivatives import derivatives
+from jaxcens.numerics.time_axes import Axis
 
 MOST_PARAMETERS = 60
 
@@ -63,6 +66,7 @@ class Model(Pytree):
     objective: Objective = Likelihood()
     has_plain_data: bool = static(default=True)  # no intervals, truncation, masks or steps
     reparameterization: Reparameterization | None = None  # for a built family
+    frame: Frame | None = None  # for a family on the whole line
 
     def for_data(self, data: LifeTest) -> "Model":
         """The model for these data, if its method and its family can serve them."""
@@ -80,12 +84,25 @@ class Model(Pytree):
             self.template, self.free, reparameterization=own if own and own.linear else None
         )
         objective = self.objective.for_family(centred, seen)
-        return Model(self.template, self.free, objective, _is_plain(family, data), own)
+        model = Model(self.template, self.free, objective, _is_plain(family, data), own)
+        if not seen.signed:
+            return model
+        xp = array_module(seen)
+        return model.framed(seen.times, xp.asarray(seen.failed) + xp.asarray(seen.removed))
+
+    def framed(self, times: AnyArray, units: AnyArray) -> "Model":
+        """A model on the whole line, in coordinates that suit tests with such times."""
+        return replaced(self, frame=Frame.of(type(self.template), times, units))
+
+    @property
+    def axis(self) -> Axis:
+        """The family's."""
+        return axis_of(type(self.template))
 
     def limits_under(self, data: LifeTest) -> dict[str, Array]:
         """The latest that each free threshold can be, in another run of the same plan."""
         own = self.reparameterization
-        return own.limits_under(type(self.template), data) if own else {}
+        return own.limits_under(type(self.template), on_axis(data, self.axis)) if own else {}
 
     def with_limits(self, limits: dict[str, Array]) -> "Model":
         """The model for a run whose thresholds have these limits."""
@@ -117,7 +134,7 @@ class Model(Pytree):
 
     def rows(self, data: LifeTest) -> Rows:
         """A test from ``seen`` or from the sampler, in the form that ``loss`` takes."""
-        return self.objective.rows(data)
+        return self.objective.rows(on_axis(data, self.axis))
 
     @classmethod
     def of(
@@ -187,15 +204,20 @@ class Model(Pytree):
         """The lifetime at coordinates ``u``."""
         ranges, named = ranges_of(self.template), {name: u[i] for i, name in enumerate(self.free)}
         if self.reparameterization:
-            return replaced(self.template, **self.reparameterization.values(self.template, named))
-        return replaced(self.template, **{k: ranges[k].constrain(x) for k, x in named.items()})
+            values = self.reparameterization.values(self.template, named, self.frame)
+        else:
+            values = {name: ranges[name].constrain(x) for name, x in named.items()}
+            values = self.frame.in_time(values) if self.frame else values
+        return replaced(self.template, **values)
 
     def coordinates(self, params: Mapping[str, Scalar]) -> Array:
         """The coordinates of the free entries of ``params``."""
         ranges, free = ranges_of(self.template), {name: params[name] for name in self.free}
         if self.reparameterization:
-            u = self.reparameterization.coordinates(self.template, jax.tree.map(jnp.asarray, free))
+            free = jax.tree.map(jnp.asarray, free)
+            u = self.reparameterization.coordinates(self.template, free, self.frame)
             return jnp.array([u[name] for name in self.free], float)
+        free = self.frame.standard(free) if self.frame else free
         return jnp.array([ranges[name].unconstrain(x) for name, x in free.items()], float)
 
     def slopes(self, u: Array) -> Array:

@@ -16,6 +16,7 @@ from jaxcens.core.types import Scalar, Tree
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.design_matrix import check_covariates, root_of
+from jaxcens.fitting.frame import Frame
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.models.recipe import DesignBlock
 from jaxcens.models.tree import bounding_rows, components_of, free_thresholds
@@ -28,8 +29,9 @@ class Reparameterization(Pytree):
     """Three changes of coordinates, each of which keeps the Jacobian triangular.
 
     The ``linear`` coefficients are ``basis`` times coordinates whose terms are orthonormal on the
-    data, so no one need centre or scale a covariate. A threshold is a share of its ``ceiling``, the
-    first failure. Shares that add up to 1 at most each take a share of what is left.
+    data, so no one need centre or scale a covariate. A threshold is a share of its limit, the
+    first failure; or if it is signed, goes by the log of its distance from that. Shares that add up
+    to 1 at most each take a share of what is left.
     """
 
     basis: Array | None
@@ -59,27 +61,41 @@ class Reparameterization(Pytree):
         """The thresholds' limits in another run of the test."""
         return _threshold_limits(family, tuple(self.threshold_limits), data)
 
-    def values(self, template: Lifetime, u: Mapping[str, Array]) -> dict[str, Array]:
+    def values(
+        self, template: Lifetime, u: Mapping[str, Array], frame: Frame | None
+    ) -> dict[str, Array]:
         """The free parameters at some coordinates."""
         values = {name: ranges_of(template)[name].constrain(x) for name, x in u.items()}
-        values |= {
-            name: top * jax.nn.sigmoid(u[name]) for name, top in self.threshold_limits.items()
-        }
         for names in self.simplexes:
             left: Scalar = 1 - sum(getattr(template, name) for name in names if name not in u)
             for name in filter(u.__contains__, names):
                 values[name], left = left * values[name], left * jax.nn.sigmoid(-u[name])
-        return values | self._mixed(self.basis, values)
+        values |= self._mixed(self.basis, values)
+        values = frame.in_time(values) if frame else values
+        for name, top in self.threshold_limits.items():
+            if ranges_of(template)[name].low < 0:
+                values[name] = top - (frame.spread if frame else 1) * jnp.exp(-u[name])
+            else:
+                values[name] = top * jax.nn.sigmoid(u[name])
+        return values
 
-    def coordinates(self, template: Lifetime, params: Mapping[str, Scalar]) -> dict[str, Array]:
+    def coordinates(
+        self, template: Lifetime, params: Mapping[str, Scalar], frame: Frame | None
+    ) -> dict[str, Array]:
         """The coordinates at which the free parameters have these values."""
-        values = {**params, **self._mixed(self.root, params)}
+        values = frame.standard(params) if frame else dict(params)
+        values |= self._mixed(self.root, values)
         for names in self.simplexes:
             left: Scalar = 1 - sum(getattr(template, x) for x in names if x not in params)
             for name in filter(params.__contains__, names):
                 values[name], left = jnp.minimum(params[name] / left, 1 - 1e-6), left - params[name]
         u = {name: ranges_of(template)[name].unconstrain(x) for name, x in values.items()}
-        return u | {name: logit(params[name] / top) for name, top in self.threshold_limits.items()}
+        for name, top in self.threshold_limits.items():
+            if ranges_of(template)[name].low < 0:
+                u[name] = -jnp.log((top - params[name]) / (frame.spread if frame else 1))
+            else:
+                u[name] = logit(params[name] / top)
+        return u
 
     def _mixed(self, matrix: Tree, values: Mapping[str, Scalar]) -> dict[str, Array]:
         own = [values[name] for name in self.linear]
@@ -107,7 +123,7 @@ def _threshold_limits(
 ) -> dict[str, Array]:
     """For each threshold, the earliest time that it must not pass."""
     masks = bounding_rows(family, Rows.of(data))
-    latest = jnp.where(data.failed > 0, data.times, 0).max()
+    latest = jnp.where(data.failed > 0, data.times, data.axis.origin).max()
     return {
         name: jnp.where(x, data.times, latest).min() for name, x in masks.items() if name in names
     }

@@ -20,9 +20,11 @@ from jaxcens.fitting.model import Model
 from jaxcens.fitting.objectives.likelihood import total_log_likelihood
 from jaxcens.lifetimes.base import Lifetime, template_of
 from jaxcens.lifetimes.families.weibull import Weibull
+from jaxcens.lifetimes.families.whole_line import ExtremeValue
 from jaxcens.lifetimes.inverse_table import InverseTable
 from jaxcens.lifetimes.law import Law
 from jaxcens.models.recipe import Recipe, Starts, equal_length, recipe_of
+from jaxcens.numerics.time_axes import Axis
 
 _SAMPLE_ROWS = 128
 _SEARCH_POINTS = 256
@@ -39,11 +41,11 @@ class DataSummary(NamedTuple):
     spread: Array
 
     @classmethod
-    def of(cls, rows: Rows) -> "DataSummary":
+    def of(cls, rows: Rows, axis: Axis) -> "DataSummary":
         few = _thin(
             lax.stop_gradient(rows)._replace(cause=None, covariates=None, test=None, scores=())
         )
-        return cls(few, *_weibull_like(few))
+        return cls(few, *_weibull_like(few, axis))
 
 
 def starting_point(model: Model, summary: DataSummary, given: Mapping[str, Scalar]) -> Array:
@@ -66,7 +68,8 @@ def starting_point(model: Model, summary: DataSummary, given: Mapping[str, Scala
         return candidates[jnp.argmax(jnp.where(jnp.isfinite(values), values - handicaps, -jnp.inf))]
 
     if not is_whole:
-        return _search(best, center[0], len(model.free))
+        log_unit = jnp.log(spread[0]) if model.axis.is_signed else center[0]
+        return _search(best, log_unit, len(model.free))
     return best(jax.vmap(model.coordinates)(dict.fromkeys(model.free, center) | guesses))
 
 
@@ -79,7 +82,7 @@ def starting_points(
     """
     held = {name: getattr(model.template, name) for name in model.fixed} | dict(given)
     if not model.reparameterization:
-        return starting_point(model, DataSummary.of(rows), given)[None]
+        return starting_point(model, DataSummary.of(rows, model.axis), given)[None]
     recipe = cast(Recipe, recipe_of(type(model.template)))
     is_plain = to_fit and model.has_plain_data and model.objective.label == "likelihood"
     find = recipe.fewer_starts if is_plain else recipe.starts
@@ -107,12 +110,17 @@ def _rough_life(model: Model, rows: Rows) -> Lifetime:
     is_used = (rows.leaving > 0) & (rows.log_times < jnp.inf)
     x = jnp.where(is_used, rows.log_times, jnp.where(is_used, rows.log_times, jnp.inf).min())
     rows = rows._replace(log_times=x, leaving=jnp.where(is_used, rows.leaving, 0))
-    return model.life(starting_point(model, DataSummary.of(fusion_barrier(rows)), {}))
+    model = model.framed(x, rows.leaving) if model.axis.is_signed else model
+    return model.life(starting_point(model, DataSummary.of(fusion_barrier(rows), model.axis), {}))
 
 
 def _guess(model: Model, center: Array, spread: Array) -> dict[str, Array]:
-    """The family's guess at the Weibull with log scale ``center`` and shape 1 / spread."""
-    rough = unchecked(Weibull, shape=1 / spread, scale=jnp.exp(center))
+    """The family's guess at the lifetime whose log H is (x - center) / spread."""
+    rough: Lifetime = (
+        unchecked(ExtremeValue, mu=center, sigma=spread)
+        if model.axis.is_signed
+        else unchecked(Weibull, shape=1 / spread, scale=jnp.exp(center))
+    )
     return {name: jnp.asarray(x, float) for name, x in Law(model.template).guess(rough).items()}
 
 
@@ -132,18 +140,20 @@ def starts_near(model: Model, life: Lifetime) -> Array:
     )
 
 
-def _weibull_like(rows: Rows) -> tuple[Array, Array]:
+def _weibull_like(rows: Rows, axis: Axis) -> tuple[Array, Array]:
     """Log scales and inverse shapes of Weibulls that roughly fit, from sharp to very diffuse.
 
     The diffuse ones are for when a fixed parameter rules the sharp ones out.
     """
     x, failed, leaving, widths, log_entries, *_ = rows
-    x = x if widths is None else x - jnp.minimum(widths, 1.4) / 2
+    if widths is not None:
+        x -= (jnp.nan_to_num(widths, posinf=0) if axis.is_signed else jnp.minimum(widths, 1.4)) / 2
     mean = jnp.sum(failed * x) / failed.sum()
     latest = jnp.max(jnp.where(leaving > 0, x, -jnp.inf))
     deviation = jnp.sqrt(jnp.sum(failed * (x - mean) ** 2) / failed.sum())
     rough = jnp.maximum(deviation, (latest - mean) / 3)
-    spread = jnp.where(rough > 1e-6, rough, 1) * jnp.array([1, 0.5, 2, 4, 16, 256])
+    least, usual = (1e-12 * abs(mean), abs(mean) + (mean == 0)) if axis.is_signed else (1e-6, 1)
+    spread = jnp.where(rough > least, rough, usual) * jnp.array([1, 0.5, 2, 4, 16, 256])
     # Given the shape, the Weibull's best scale has a closed form.
     spread = fusion_barrier(spread)
     exposure = fusion_barrier(jnp.sum(leaving * jnp.exp((x - latest) / spread[:, None]), -1))

@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 
 from jaxcens.core.checks import is_abstract
 from jaxcens.core.compiling import jit
-from jaxcens.core.pytree import Pytree
+from jaxcens.core.pytree import Pytree, ranges_of
 from jaxcens.core.types import AnyArray, Json, Tree
 from jaxcens.data.lifetest import LifeTest, has_cutoffs, has_late_entry
 from jaxcens.data.rows import Rows
@@ -155,7 +155,9 @@ def _thresholds_at_zero(model: Model, data: LifeTest, start: Array) -> list[str]
     assert model.reparameterization is not None
     with jax.core.eval_context():
         places = {
-            name: model.free.index(name) for name in model.reparameterization.threshold_limits
+            name: model.free.index(name)
+            for name in model.reparameterization.threshold_limits
+            if ranges_of(model.template)[name].low == 0
         }
         return [k for k, i in places.items() if _best_at_zero(model, model.seen(data), start, i)]
 
@@ -183,8 +185,8 @@ def _known_reason(model: Model, data: LifeTest, start: Array) -> str | None:
         other = 'method="spacings", ' * model.objective.is_likelihood
         return (
             f"the search found no interior maximum of the {model.objective.name}, with the "
-            f"threshold between 0 and the first failure. Try {other}a fixed threshold, or no "
-            "threshold."
+            f"threshold {'before' if model.axis.is_signed else 'between 0 and'} the first failure. "
+            f"Try {other}a fixed threshold, or no threshold."
         )
     if model.is_multimodal:
         return (

@@ -67,7 +67,7 @@ def band(
 
     Args:
         fit: a converged fit by likelihood.
-        times: the ages, 0 or more.
+        times: the ages.
         at: values of the covariates, for a family that reads any.
         level: the confidence that the band holds at every one of the times.
         side: "lower" or "upper" for a one-sided band.
@@ -90,8 +90,8 @@ def band(
     fit.model.objective.check_interval("calibrated")
     central, ages = central_level(level, side), as_numbers("times", times)
     of, fit = Reliability(ages, at), with_padding(fit)
-    if not np.any(is_inside := (ages > 0) & (ages < np.inf)):
-        raise ValueError("times must have at least one age that is above 0 and finite")
+    if not np.any(is_inside := (ages > fit.model.axis.origin) & (ages < np.inf)):
+        raise ValueError("times must have at least one finite age at which units can fail")
     ordered = np.unique(ages[is_inside])
     places = np.linspace(0, len(ordered) - 1, min(len(ordered), _MOST_TIMES)).round().astype(int)
     some = find_targets([Reliability(ordered[places], at)], fit.distribution, fit.model)

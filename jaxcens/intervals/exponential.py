@@ -45,14 +45,18 @@ def _image(targets: Targets, rates: Array) -> Array:
     return jnp.stack([values.min(0), values.max(0)])
 
 
+def _with_thresholds() -> tuple[type, ...]:
+    return shifted(Exponential), shifted(Exponential, signed=True)
+
+
 def is_exponential(family: type) -> bool:
     """Whether ``exact_ends`` serves a family."""
-    return family in (Exponential, shifted(Exponential))
+    return family in (Exponential, *_with_thresholds())
 
 
 def exact_ends(request: IntervalRequest, method: str = "exact") -> Array:
     """The intervals from the chi-square pivot of a test that ends at a set number of failures."""
-    _check_exponential(request, method, shifted(Exponential))
+    _check_exponential(request, method, *_with_thresholds())
     data = request.fit.data
     reason = f"method {method!r} holds only for tests that end at a set number of failures"
     other = ". Use 'chi-square' or 'calibrated'"

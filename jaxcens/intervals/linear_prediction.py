@@ -5,7 +5,6 @@ Reference: Goldberger (1962), Journal of the American Statistical Association 57
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxcens.core.checks import as_floats, whole_number
@@ -32,7 +31,7 @@ def linear_predictions(
         raise ValueError("method 'blup' goes with the linear estimates: fit with method='blue'")
     if key is None:
         raise ValueError("method 'blup' needs key for its intervals, as in jax.random.key(0)")
-    whole, seen = whole_scheme(fit.data, future), np.log(realized_scheme(fit.data)[0])
+    whole, seen = whole_scheme(fit.data, future), realized_scheme(fit.data)[0]
     if whole.m > MOST_MOMENTS:
         raise ValueError(f"method 'blup' takes at most {MOST_MOMENTS} failures: give removals")
     count = whole_number("resamples", resamples)
@@ -41,10 +40,11 @@ def linear_predictions(
 
 @jit(static="resamples", effort="batched")
 def _predicted(
-    fit: Fit, whole: Progressive, log_times: Array, key: Array, tails: Array, resamples: int
+    fit: Fit, whole: Progressive, so_far: Array, key: Array, tails: Array, resamples: int
 ) -> tuple[Array, Array]:
     """A prediction's error over the fitted scale is a pivot, whose quantiles give the ends."""
-    standard, seen = fit.model.objective.standard, len(log_times)  # type: ignore[attr-defined]
+    standard, seen = fit.model.objective.standard, len(so_far)  # type: ignore[attr-defined]
+    axis = fit.model.axis
     at_risk = units_on_test(whole.removals, whole.n)
     means, covariance, _ = standard.moments(at_risk, jnp.zeros(whole.m, bool))
     regression = jnp.linalg.solve(covariance[:seen, :seen], covariance[:seen, seen:])
@@ -58,8 +58,8 @@ def _predicted(
     fits = fit_each(fit.model, pasts, fit.distribution)
     ys = on_axis(jax.vmap(Rows.of)(tests).log_times, standard.in_time)
     guesses, scales = jax.vmap(lambda x, y: predict(x.distribution, y))(fits, ys)
-    guess, scale = predict(fit.distribution, on_axis(log_times, standard.in_time))
+    guess, scale = predict(fit.distribution, on_axis(axis.x(so_far), standard.in_time))
     ends = guess + scale * order_quantile((ys[:, seen:] - guesses) / scales, tails)
     found = jnp.concatenate([ends, guess[None]])
-    times = jnp.where(standard.in_time, found, jnp.exp(found))
-    return times.at[0].max(jnp.exp(log_times[-1])), jnp.sum(~fits.converged)
+    times = jnp.where(standard.in_time, found, axis.time(found))
+    return times.at[0].max(so_far[-1]), jnp.sum(~fits.converged)

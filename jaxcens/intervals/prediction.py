@@ -18,7 +18,7 @@ from jaxcens.intervals.linear_prediction import linear_predictions
 from jaxcens.intervals.predictive import FutureFailures, predictive_quantiles, unit_waits
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
 from jaxcens.lifetimes.law import Law
-from jaxcens.models.columns import covariates_of
+from jaxcens.models.columns import covariates_of, on_axis_of
 
 
 def prediction_interval(
@@ -75,7 +75,8 @@ def prediction_interval(
     check_choice("method", method := method or methods[0], methods)
     if covariates_of(type(fit.model.template)) and not (at and future):
         raise ValueError("a family that reads covariates can predict new units: give future and at")
-    to_come, at = FutureFailures.of(fit.data, removals, withdrawn, future), at or {}
+    data = on_axis_of(type(fit.model.template), fit.data)
+    to_come, at = FutureFailures.of(data, removals, withdrawn, future), at or {}
     chances, failed, caution = jnp.append(tails_of(central_level(level, side)), 0.5), None, None
     if isinstance(fit, Posterior):
         lives, weights = fit.lives()

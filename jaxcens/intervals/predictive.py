@@ -46,7 +46,7 @@ class FutureFailures(NamedTuple):
         if future is not None and withdrawn is not None:
             raise ValueError("give withdrawn or future, not both")
         if future is not None:
-            age, label, units = 0.0, "a future sample", whole_number("future", future)
+            age, label, units = data.axis.origin, "a future sample", whole_number("future", future)
         else:
             require_no_cutoffs(data, "prediction_interval, for the units of a test,")
             times, removed = np.asarray(data.times), np.asarray(data.removed)
@@ -113,22 +113,30 @@ def _solved(
     used, likeliest = cumhazes(jnp.asarray(age)), jnp.argmax(weights)
     central = jax.tree.map(lambda x: x[likeliest], lives)
 
+    axis = Law(central).axis
+
+    def time_at(x: Array) -> Array:
+        """The search is over the log of the wait, or on the whole line over the time."""
+        return jnp.maximum(x, age) if axis.is_signed else age + jnp.exp(x)
+
     def one(waits: Array, p: Array) -> Array:
         # The same table at even steps, which is read without a search.
         even = jnp.interp(jnp.linspace(waits[0], waits[-1], _STEPS + 1), waits, logits)
 
         def chance(x: Array) -> Array:
-            gone = safe_log(cumhazes(age + jnp.exp(x)) - used).clip(waits[0], waits[-1])
+            gone = safe_log(cumhazes(time_at(x)) - used).clip(waits[0], waits[-1])
             place = jnp.nan_to_num(_STEPS * (gone - waits[0]) / (waits[-1] - waits[0]))
             i = place.astype(jnp.int32).clip(max=_STEPS - 1)
             return weights @ jax.nn.sigmoid(even[i] + (place - i) * (even[i + 1] - even[i]))
 
         wait = jnp.exp(jnp.interp(logit(p), logits, waits))
-        start = jnp.log(Law(central).time(used[likeliest] + wait) - age)
-        start = jnp.nan_to_num(start, posinf=0, neginf=0)
+        start = Law(central).time(used[likeliest] + wait)
+        start = jnp.nan_to_num(
+            start if axis.is_signed else jnp.log(start - age), posinf=0, neginf=0
+        )
         x = find_root(lambda x: logit(chance(x)) - logit(p), start)
         is_found = abs(logit(chance(x)) - logit(p)) < 1e-3
         never = Law(central).has_cure_fraction & (chance(jnp.asarray(jnp.inf)) < p)
-        return jnp.where(is_found, age + jnp.exp(x), jnp.where(never, jnp.inf, jnp.nan))
+        return jnp.where(is_found, time_at(x), jnp.where(never, jnp.inf, jnp.nan))
 
     return lax.map(lambda waits: lax.map(lambda p: one(waits, p), chances), table.T).T

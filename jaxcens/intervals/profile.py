@@ -226,10 +226,16 @@ def _is_sure(ends: Extreme, gap: Scalar) -> Array:
     return (ends.found > -jnp.inf) & ~(ends.reached > ends.found + gap)
 
 
+def _most_unit(fit: Fit, targets: Targets) -> Scalar:
+    """A change of 1 is large on any scale but that of a signed time, which has units."""
+    frame = fit.model.frame
+    return jnp.where(targets.scale == Scale.IDENTITY, frame.spread.clip(1), 1) if frame else 1
+
+
 @jit
 def _decided(fit: Fit, targets: Targets, ends: Extreme, z: Scalar) -> ProfileEnds:
     centers, stderrs = targets.estimate(fit, linked=True)
-    is_sure = _is_sure(ends, _CLOSE * jnp.fmin(stderrs, 1))
+    is_sure = _is_sure(ends, _CLOSE * jnp.fmin(stderrs, _most_unit(fit, targets)))
     linked = jnp.where(is_sure, ends.found, jnp.nan) * _sides(z)
     linked = jnp.where(targets.constant | (z == 0), centers, linked)
     return ProfileEnds(targets.unlink(linked), linked, ends.summit)
@@ -283,7 +289,8 @@ def _with_thresholds(fit: Fit, targets: Targets, z: Scalar, level: Scalar | None
             ]
         )
         is_edge = fit.coordinates[fit.free.index(name)] == EDGE
-        is_near = ends.highest[1] > jnp.log(top) - _CLOSE * units
+        is_signed = ranges_of(fit.model.template)[name].low < 0
+        is_near = ends.highest[1] > (top if is_signed else jnp.log(top)) - _CLOSE * units
         own = jnp.where(is_edge, lowest, found[0]), jnp.where(is_edge | is_near, top, found[1])
         found = jnp.where(is_it, jnp.stack(own), found)
     return result._replace(values=found)

@@ -32,7 +32,7 @@ def shifted_exponential_ends(data: LifeTest, targets: Targets, tails: Array) -> 
     """The ends for the rate and the threshold. Any other quantity gets NaN."""
     (first, past), n, m = _statistics(data), data.n, data.failures
     rate = unchecked(Gamma, shape=m - 1, rate=past).ppf(tails)
-    threshold = (first - past / n * jnp.expm1(-jnp.log(tails) / (m - 1))).clip(0)
+    threshold = (first - past / n * jnp.expm1(-jnp.log(tails) / (m - 1))).clip(data.axis.origin)
     ends = [
         jnp.where(x.position == 0, rate, threshold) * (jnp.nan if x.function else 1)
         for x in targets.of
@@ -46,14 +46,17 @@ def shifted_exponential_draws(
 ) -> Array:
     """The ends for any quantities, over the parameters that draws of the two pivots imply.
 
-    A draw may imply a threshold below 0. To keep the level it must count as that, so the quantity
-    is carried on from 0: a time in a straight line, and a chance by its cumulative hazard.
+    A draw may imply a threshold below 0. To keep the level it must count as that, so unless it is
+    signed the quantity is carried on from 0: a time in a straight line, and a chance by its
+    cumulative hazard.
     """
     (first, past), keys = _statistics(fit.data), jax.random.split(key)
     rates = jax.random.gamma(keys[0], fit.data.failures - 1.0, (draws,)) / past
     thresholds = first - jax.random.exponential(keys[1], (draws,)) / (fit.data.n * rates)
 
     def value(one: Quantity, rate: Array, threshold: Array) -> Array:
+        if fit.data.signed:
+            return one(replaced(fit.model.template, rate=rate, threshold=threshold))
         life, below = replaced(fit.model.template, rate=rate), threshold.clip(max=0)
         inside, step = replaced(life, threshold=threshold - below), 1e-3 * first
         if one.stable and one.method != "hazard":

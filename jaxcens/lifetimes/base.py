@@ -11,13 +11,15 @@ from jax import Array
 
 from jaxcens.core.checks import as_names, check_choice
 from jaxcens.core.compiling import F
-from jaxcens.core.fields import positive
+from jaxcens.core.fields import positive, real
 from jaxcens.core.pytree import Value, ranges_of, unchecked
 from jaxcens.core.types import Fixed, Numbers, Scalar, Tree
 from jaxcens.lifetimes.family_checks import check_support, retrace
 from jaxcens.lifetimes.hooks import METHODS, Hook, written_in
+from jaxcens.lifetimes.law import Law
 from jaxcens.lifetimes.methods import call_method
 from jaxcens.lifetimes.summaries import summary
+from jaxcens.numerics.time_axes import Axis
 
 ScipyDistribution: TypeAlias = Any
 """A frozen distribution, for which SciPy exports no type."""
@@ -35,7 +37,7 @@ class Lifetime(Value):
     A new family declares its parameters, and defines any one of ``cumulative_hazard``, ``logsf``,
     ``sf``, ``logcdf`` and ``cdf``. The density then comes by autodiff, quantiles by root finding,
     and starting values by a search. It may add ``support``, ``ppf``, ``mean`` and
-    ``starting_guess``.
+    ``starting_guess``. With ``support = (-inf, inf)`` it lives on the whole line.
 
     A family's arguments are its parameters. Each may be an array, and the methods broadcast over
     it.
@@ -138,7 +140,7 @@ class Lifetime(Value):
         return summary(self, "variance")
 
     def moment(self, order: Numbers) -> Array:
-        """E[T ** order], for any real order."""
+        """E[T ** order], for any real order; or if T can be negative, for a whole one."""
         return summary(self, "moment", order)
 
     def mean_residual_life(self, t: Numbers) -> Array:
@@ -185,14 +187,32 @@ class _RoughWeibull(Lifetime):
         return jnp.log(self.scale) + log_cumhaz / self.shape
 
 
-Lifetime.rough_family = _RoughWeibull  # type: ignore[attr-defined]
+class _RoughExtremeValue(Lifetime):
+    """The same for a family on the whole line."""
+
+    mu: Scalar = real()
+    sigma: Scalar = positive()
+
+    support = (-np.inf, np.inf)
+
+    def log_cumulative_hazard_at_log(self, x: Array) -> Array:
+        return (x - self.mu) / self.sigma
 
 
-def frozen_scipy(name: str, *shapes: Scalar, scale: Scalar) -> ScipyDistribution:
+Lifetime.rough_families = {  # type: ignore[attr-defined]
+    Axis.LOG_TIME: _RoughWeibull,
+    Axis.WHOLE_LINE: _RoughExtremeValue,
+}
+
+
+def frozen_scipy(
+    name: str, *shapes: Scalar, scale: Scalar, location: Scalar | None = None
+) -> ScipyDistribution:
     """A frozen SciPy distribution. ``scipy.stats`` is slow to import, so it loads here."""
     from scipy import stats
 
-    return getattr(stats, name)(*map(np.asarray, shapes), scale=np.asarray(scale))
+    moved = {} if location is None else {"loc": np.asarray(location)}
+    return getattr(stats, name)(*map(np.asarray, shapes), **moved, scale=np.asarray(scale))
 
 
 def free_names(family: Lifetime | type[Lifetime], fixed: Fixed) -> tuple[str, ...]:
@@ -215,8 +235,13 @@ def template_of(family: type[Lifetime]) -> Lifetime:
     return unchecked(family, **defaults | dict.fromkeys(ranges_of(family), 0.5))
 
 
+def axis_of(family: type[Lifetime]) -> Axis:
+    """The axis that a family's formulas take their times on."""
+    return Law(template_of(family)).axis
+
+
 def check_lifetime(life: object, simulated: bool = True) -> None:
-    """Require one member of a family. To be ``simulated``, it must start from time 0."""
+    """Require one member of a family. To be ``simulated``, it must lie within its support."""
     if not isinstance(life, Lifetime):
         raise ValueError(f"life must be a Lifetime, such as Weibull(2.0, 1.0), got {life!r}")
     retrace(life)

@@ -7,17 +7,22 @@ import numpy as np
 from jax import Array
 
 from jaxcens.core.checks import check_probability
-from jaxcens.core.fields import TIME
+from jaxcens.core.fields import SIGNED_TIME, TIME
 from jaxcens.core.pytree import checked
 from jaxcens.core.reporting.report import format_cell
 from jaxcens.core.types import Numbers, Tree
-from jaxcens.lifetimes.base import Lifetime
+from jaxcens.lifetimes.base import Lifetime, axis_of
 
 Of = str | Callable[[Lifetime], Numbers]
 
 
 def _at(life: Lifetime, covariates: Mapping[str, object] | None) -> Tree:
     return life.at(**covariates) if covariates else life
+
+
+def checked_time(name: str, time: Numbers, life: Lifetime) -> Tree:
+    """A time to ask about, which may be negative only under a family on the whole line."""
+    return checked(name, time, SIGNED_TIME if axis_of(type(life)).is_signed else TIME)
 
 
 def cumhaz_at(covariates: Mapping[str, object] | None, life: Lifetime, t: Array) -> Array:
@@ -56,7 +61,12 @@ class _AtTime:
     at: Mapping[str, object] | None = None
 
     def __post_init__(self) -> None:
-        checked("t", self.t, TIME)
+        checked("t", self.t, SIGNED_TIME)
+
+    def _life(self, life: Lifetime) -> Tree:
+        """The lifetime at the covariates, if it has such an age."""
+        checked_time("t", self.t, life)
+        return _at(life, self.at)
 
 
 class Reliability(_AtTime):
@@ -66,7 +76,7 @@ class Reliability(_AtTime):
     reliability itself rounds to 0 or 1.
 
     Args:
-        t: an age of 0 or more, or an array of them.
+        t: an age, or an array of them. Only a family on the whole line takes a negative one.
         at: values of the covariates, for a family that reads any.
 
     >>> import jaxcens as jc
@@ -77,7 +87,7 @@ class Reliability(_AtTime):
     """
 
     def __call__(self, life: Lifetime) -> Array:
-        return _at(life, self.at).sf(self.t)
+        return self._life(life).sf(self.t)
 
 
 class Hazard(_AtTime):
@@ -86,7 +96,7 @@ class Hazard(_AtTime):
     Its intervals are worked on its logarithm.
 
     Args:
-        t: an age of 0 or more, or an array of them.
+        t: an age, or an array of them. Only a family on the whole line takes a negative one.
         at: values of the covariates, for a family that reads any.
 
     >>> import jaxcens as jc
@@ -95,7 +105,7 @@ class Hazard(_AtTime):
     """
 
     def __call__(self, life: Lifetime) -> Array:
-        return _at(life, self.at).hazard(self.t)
+        return self._life(life).hazard(self.t)
 
 
 @dataclasses.dataclass(frozen=True)

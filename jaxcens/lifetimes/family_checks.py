@@ -59,9 +59,9 @@ def _unknown(life: Member) -> Array:
 
 
 def _probe_guess(life: Member) -> dict[str, Scalar]:
-    """The family's starting guess, at a Weibull whose parameters are traced."""
-    rough = unchecked(life.rough_family, shape=_unknown(life), scale=_unknown(life))  # type: ignore[attr-defined]
-    return Law(life).guess(rough)
+    """The family's starting guess, at a rough lifetime whose parameters are traced."""
+    rough = life.rough_families[Law(life).axis]  # type: ignore[attr-defined]
+    return Law(life).guess(unchecked(rough, **{x: _unknown(life) for x in ranges_of(rough)}))
 
 
 def _check_formula(life: Member) -> None:
@@ -72,9 +72,9 @@ def _check_formula(life: Member) -> None:
     if law.support is not None and not is_traced(law.support):
         ends = as_numbers(f"{family.__name__}.support", law.support)
         moves = not isinstance(getattr(family, "support", None), tuple | list)
-        if ends.shape != (2,) or not (moves or 0 <= ends[0] < ends[1]):
+        if ends.shape != (2,) or not (moves or ends[0] < ends[1]):
             raise ValueError(
-                f"{family.__name__}.support must be a pair (low, high) with 0 <= low < high, got "
+                f"{family.__name__}.support must be a pair (low, high) with low < high, got "
                 f"{law.support!r}"
             )
     for source in law.sources:
@@ -146,6 +146,7 @@ def check_support(life: Member) -> None:
         raise ValueError(
             f"{life} has a chance of {before:.3g} of having failed by time {low}, but a lifetime's "
             f"cumulative hazard must start at 0. To truncate it there, use H(t) - H({low})"
+            + (". Or for the whole line, declare support = (-inf, inf)" if low == 0 else "")
         )
     if after > MOST_OUTSIDE:
         raise ValueError(f"{life} has a chance of {after:.3g} of outlasting its support, at {high}")

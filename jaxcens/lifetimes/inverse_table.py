@@ -17,6 +17,7 @@ from jaxcens.lifetimes.hooks import Member
 from jaxcens.lifetimes.law import Law
 from jaxcens.numerics.logspace import epsilon, log_largest
 from jaxcens.numerics.search.roots import find_root
+from jaxcens.numerics.time_axes import Axis
 
 _FIRST, _LAST, _PER_UNIT = -16, 4, 64  # of log H. Few draws fall outside.
 NODES = (_LAST - _FIRST) * _PER_UNIT + 1
@@ -57,12 +58,14 @@ class InverseTable(NamedTuple):
         Where the lifetime is smooth, that is right to rounding. Near a kink, or outside the table,
         it only starts a root search.
         """
-        start, is_exact = fusion_barrier(self._interpolated(lax.stop_gradient(log_cumhaz)))
+        start, is_exact = fusion_barrier(
+            self._interpolated(lax.stop_gradient(log_cumhaz), law.axis)
+        )
         return find_root(
             lambda x: law.log_cumulative(x) - log_cumhaz, varying_alike(start, law.life), is_exact
         )
 
-    def _interpolated(self, log_cumhaz: Array) -> tuple[Array, Array]:
+    def _interpolated(self, log_cumhaz: Array, axis: Axis) -> tuple[Array, Array]:
         """Gauss's formula on the eight nearest nodes, and whether its last term is negligible."""
         place = (log_cumhaz - _FIRST) * _PER_UNIT
         inside = jnp.nan_to_num(place).clip(3, NODES - 5)
@@ -77,7 +80,8 @@ class InverseTable(NamedTuple):
             value += weight * differences[3 - order // 2]
         error = _LAST_WEIGHT * abs(differences[0])
         # A node that H never reaches has run off, and must not start a search.
-        is_near = (error < 1e-3) & (abs(value) < log_largest())
+        unit = _PER_UNIT * (nodes[4] - nodes[3]) if axis.is_signed else 1  # a time's are any
+        is_near = (error < 1e-3 * unit) & (abs(value) < (1e15 if axis.is_signed else log_largest()))
         sounder = jnp.nan_to_num(jnp.where(abs(nodes[3]) < abs(nodes[4]), nodes[3], nodes[4]))
-        is_exact = is_near & (place == inside) & (error <= 8 * epsilon() * (1 + abs(value)))
+        is_exact = is_near & (place == inside) & (error <= 8 * epsilon() * (unit + abs(value)))
         return jnp.where(is_near, value, sounder), is_exact

@@ -1,11 +1,12 @@
 """All of a lifetime's functions, worked out from the few that its family writes.
 
-The rest of the package works on a ``Law``, in log time x = log(t), where nothing overflows. H, or
-``cumhaz``, is the cumulative hazard. H(T) is a unit exponential for every lifetime, which is why
-one sampler and one quadrature serve them all.
+The rest of the package works on a ``Law``, in log time x = log(t), where nothing overflows; or
+for a family on the whole line, in x = t. H, or ``cumhaz``, is the cumulative hazard. H(T) is a unit
+exponential for every lifetime, which is why one sampler and one quadrature serve them all.
 """
 
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import cast
 
@@ -25,15 +26,24 @@ from jaxcens.numerics.quadrature import (
     QuadratureRule,
     TruncatedRule,
     exponential_rule,
+    sum_powers,
     sum_terms,
 )
 from jaxcens.numerics.rewrite import is_piecewise, with_stable_functions
 from jaxcens.numerics.search.roots import find_root, known_root
+from jaxcens.numerics.time_axes import Axis
 
 Curve = Callable[[Array], Array]
 MOST_OUTSIDE = 1e-6  # the chance that a family may put outside its support, and still be simulated
 INF = jnp.inf
 _QUICK_TERMS = "quick_likelihood_terms_at_log"
+
+
+def _constant_ends(support: object) -> tuple[float, float]:
+    """Each end of a declared support that is a plain number. Any other counts as 0."""
+    pair = support if isinstance(support, tuple | list) and len(support) == 2 else (0, 0)
+    low, high = (x if isinstance(x, int | float) else 0 for x in pair)
+    return low, high
 
 
 def _slope(f: Curve, x: Array) -> Array:
@@ -85,19 +95,34 @@ class Law:
     # The support
 
     @functools.cached_property
-    def support(self) -> tuple[Scalar, Scalar] | None:
-        """The least and greatest lifetime, if the family declares them."""
+    def _declared_support(self) -> Tree:
         declared = (
             None if "support" in ranges_of(self.life) else getattr(self.life, "support", None)
         )
         return declared() if callable(declared) else declared
 
     @property
+    def support(self) -> tuple[Scalar, Scalar] | None:
+        """The least and greatest lifetime, if the family declares any but the whole line."""
+        declared = self._declared_support
+        return None if _constant_ends(declared) == (-INF, INF) else declared
+
+    @functools.cached_property
+    def axis(self) -> Axis:
+        """The whole line, if the support starts at -inf or at a negative constant."""
+        if self.recipe:
+            return self.recipe.axis
+        # Formulas in x keep the meaning that they had in the class that wrote them.
+        owners = type(self.life), *[self.hooks.definer] * (IN_LOG_TIME in self.written)
+        lows = (_constant_ends(getattr(owner, "support", None))[0] for owner in owners)
+        return Axis(min(lows) < 0 or _constant_ends(self._declared_support)[0] == -INF)
+
+    @property
     def ends(self) -> tuple[Scalar, Scalar]:
-        """The least and the greatest lifetime, which are 0 and inf unless the family says so."""
+        """The least and the greatest lifetime: those of its axis, unless the family says so."""
         if self.recipe:
             return self.recipe.ends(self.life)
-        return (0.0, INF) if self.support is None else self.support
+        return (float(self.axis.origin), INF) if self.support is None else self.support
 
     @property
     def has_cure_fraction(self) -> bool:
@@ -123,6 +148,10 @@ class Law:
 
     def _middle(self) -> Array:
         low, high = self.ends
+        if self.axis.is_signed:
+            a, b = (jnp.where(abs(end) < INF, end, 0) for end in (low, high))
+            inward = 1.0 * (low > -INF) - 1.0 * (high < INF)
+            return jnp.where(inward == 0, (a + b) / 2, a + b + inward * (1 + abs(a + b)))
         return jnp.where(high < INF, (low + jnp.where(high < INF, high, 0)) / 2, 2 * low + 1.0)
 
     def on_support(
@@ -130,22 +159,22 @@ class Law:
     ) -> Array:
         """``f(t)`` inside the support, and at its ends if ``closed``; else the given limits."""
         low, high = self.ends
-        inside = (t >= low) & (t <= high) & (t < INF) if closed else (t > low) & (t < high)
+        inside = (t >= low) & (t <= high) & (abs(t) < INF) if closed else (t > low) & (t < high)
         value = f(jnp.where(inside, t, lax.stop_gradient(self._middle())))
         return jnp.where(inside, value, jnp.where(t > low, above, below))
 
     def _in_log_time(self, f: Curve, x: Array, below: float, above: float) -> Array:
         if self.support is None:
             return f(x)
-        return self.on_support(lambda t: f(log(t)), jnp.exp(x), below, above)
+        return self.on_support(lambda t: f(self.axis.x(t)), self.axis.time(x), below, above)
 
     def _in_time(self, f: Curve, x: Array, below: float, above: float) -> Array:
-        t = jnp.exp(x)
+        t = self.axis.time(x)
         return f(t) if self.support is None else self.on_support(f, t, below, above)
 
     @property
     def _is_whole(self) -> bool:
-        """Whether the family is written in log time, and so for all times from 0 on."""
+        """Whether the family is written in log time, and so for every time on its axis."""
         return IN_LOG_TIME in self.written and self.support is None
 
     def mass_outside_support(self) -> tuple[Array, Array]:
@@ -176,7 +205,7 @@ class Law:
     def _cumhaz(self, t: Array) -> Array:
         """H at time t, from whichever formulas the family wrote, with no regard to the support."""
         if IN_LOG_TIME in self.written:
-            return jnp.exp(self.written[IN_LOG_TIME](self.life, log(t)))
+            return jnp.exp(self.written[IN_LOG_TIME](self.life, self.axis.x(t)))
         upper, *lower = (_CUMHAZ_FROM[name](self.smooth(name, t)) for name in self.sources)
         return _not_rounded_below_zero(jnp.where(upper < 0.7, lower[0], upper) if lower else upper)
 
@@ -228,8 +257,10 @@ class Law:
         if "log_hazard_at_log" in self.written:
             return self._formula("log_hazard_at_log", x, -INF, -INF)
         if IN_LOG_TIME in self.written or self.sources == ["logcdf"]:
-            return safe_log(_slope(self.log_cumulative, x)) + self.log_cumulative(x) - x
-        return safe_log(_slope(self.cumulative, x)) - x
+            log_rate = safe_log(_slope(self.log_cumulative, x)) + self.log_cumulative(x)
+        else:
+            log_rate = safe_log(_slope(self.cumulative, x))
+        return log_rate - self.axis.log_pace(x)
 
     def log_hazard_at_zero(self) -> Array:
         """The limit of the log hazard at time 0, read off its trend just above 0."""
@@ -249,7 +280,8 @@ class Law:
         given = functools.partial(
             self._in_time, functools.partial(self.smooth, name), below=0, above=0
         )
-        return safe_log(_slope(given, x)) - x + (given(x) if name == "logcdf" else 0)
+        log_slope = safe_log(_slope(given, x)) - self.axis.log_pace(x)
+        return log_slope + (given(x) if name == "logcdf" else 0)
 
     @property
     def has_quick_formula(self) -> bool:
@@ -291,14 +323,14 @@ class Law:
 
     def _rough_log_time(self, log_cumhaz: Array) -> Array:
         """A start for the search in ``log_time``. An exact ``ppf`` ends that search at once."""
-        middle = jnp.log(self._middle()) + jnp.zeros_like(log_cumhaz)
+        middle = self.axis.x(self._middle()) + jnp.zeros_like(log_cumhaz)
         if "ppf" not in self.written:
             return middle
         try:
             t = self.run("ppf", -jnp.expm1(-jnp.exp(log_cumhaz)))
         except TypeError:  # not written in JAX
             return middle
-        return jnp.where((t > self.ends[0]) & (t < self.ends[1]), log(t), middle)
+        return jnp.where((t > self.ends[0]) & (t < self.ends[1]), self.axis.x(t), middle)
 
     def sampled_log_time(self, cumhaz: Array) -> Array:
         """The log time at which H reaches a randomly drawn value, which is never extreme."""
@@ -309,7 +341,7 @@ class Law:
     def time(self, cumhaz: Array) -> Array:
         """The time at which the cumulative hazard reaches ``cumhaz``."""
         inside = (cumhaz > 0) & (cumhaz < INF)
-        time = jnp.exp(self.log_time(log(jnp.where(inside, cumhaz, 1))))
+        time = self.axis.time(self.log_time(log(jnp.where(inside, cumhaz, 1))))
         time = jnp.where(inside, time, jnp.where(cumhaz > 0, self.ends[1], self.ends[0]))
         if not self._is_whole:
             before, after = self.mass_outside_support()
@@ -365,6 +397,7 @@ class Law:
         start = median = varying_alike(self._rough_log_time(log_cumhaz), self.life)
         if "ppf" not in self.written and self.support is None and not self.recipe:
             median, edge = self.log_time(jnp.full_like(first, -0.4)), log_largest() - 1e-3
+            edge = math.exp(edge / 4) if self.axis.is_signed else edge
             x = jnp.concatenate([median, 0 * first - edge, 0 * first + edge], -1)
             levels, slopes = jax.jvp(self.log_cumulative, (x,), (jnp.ones_like(x),))
             # The search starts from the Weibull that touches this lifetime near its median.
@@ -406,7 +439,7 @@ class Law:
         return *self.nodes(log(at_least((start + mapped.cumhaz) / size, least))), mapped
 
     def guess(self, rough: Member) -> dict[str, Scalar]:
-        """The parameters that the family offers, if any, for data that suit this Weibull."""
+        """The parameters that the family offers, if any, for data that suit a rough lifetime."""
         hook: Tree = self.written.get("starting_guess")
         found = {} if hook is None else hook.__get__(self.life, type(self.life))(rough)
         found = getattr(found, "params", found)
@@ -418,7 +451,7 @@ class Law:
         """The mean life, by quadrature unless the family writes it."""
         if "mean" in self.written:
             return self.call("mean", self.life)
-        if self.recipe:
+        if self.recipe or self.axis.is_signed:
             return broadcast_over_parameters(
                 lambda life: _mean_in_pieces(Law(life, self.hooks)), self.life
             )
@@ -430,8 +463,12 @@ class Law:
 
 
 def _mean_in_pieces(law: Law) -> Array:
-    x, usable, mapped = law.rule(exponential_rule(1), 0.0, FOREVER)
-    return jnp.where(law.total_hazard < INF, INF, sum_terms(x + mapped.log_weights, usable).value())
+    x, usable, mapped = law.rule(exponential_rule(1, is_deep=law.axis.is_signed), 0.0, FOREVER)
+    if law.axis.is_signed:
+        mean = sum_powers(x, 1, mapped.log_weights, usable).value()
+    else:
+        mean = sum_terms(x + mapped.log_weights, usable).value()
+    return jnp.where(law.total_hazard < INF, INF, mean)
 
 
 def broadcast_over_parameters(f: Callable[..., Array], *trees: object) -> Array:

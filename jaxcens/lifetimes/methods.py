@@ -35,7 +35,7 @@ _DENSITIES = ("hazard", "logpdf", "pdf")
 
 
 def _cumulative(law: Law, t: Array) -> Array:
-    return law.on_support(lambda t: law.cumulative(log(t)), t, 0, law.total_hazard)
+    return law.on_support(lambda t: law.cumulative(law.axis.x(t)), t, 0, law.total_hazard)
 
 
 def _log_final(law: Law) -> Scalar:
@@ -43,17 +43,19 @@ def _log_final(law: Law) -> Scalar:
 
 
 def _log_cumhaz(law: Law, t: Array) -> Array:
-    return law.on_support(lambda t: law.log_cumulative(log(t)), t, -INF, _log_final(law))
+    return law.on_support(lambda t: law.log_cumulative(law.axis.x(t)), t, -INF, _log_final(law))
 
 
 def _log_cdf(law: Law, t: Array) -> Array:
     last = log1mexp_exp(jnp.asarray(_log_final(law))) if law.has_cure_fraction else 0
-    return law.on_support(lambda t: log1mexp_exp(law.log_cumulative(log(t))), t, -INF, last)
+    return law.on_support(lambda t: log1mexp_exp(law.log_cumulative(law.axis.x(t))), t, -INF, last)
 
 
 def _log_hazard(law: Law, t: Array) -> Array:
     """The log hazard at time t. At 0, and at a built family's threshold, it is the limit."""
     above = jnp.where(law.total_hazard < INF, -INF, jnp.nan) if law.has_cure_fraction else jnp.nan
+    if law.axis.is_signed:
+        return law.on_support(law.log_hazard, t, -INF, above, closed=bool(law.recipe))
     inside = law.on_support(
         lambda t: law.log_hazard(log(jnp.where(t == 0, 1, t))),
         t,
@@ -71,8 +73,8 @@ def _log_pdf(law: Law, t: Array) -> Array:
     value = jnp.where(cumulative < INF, _log_hazard(law, t) - cumulative, -INF)
     if not law.is_from_cdf:
         return value
-    direct = law.on_support(lambda t: law.log_density_from_cdf(log(t)), t, -INF, -INF)
-    return jnp.where(t == 0, value, direct)
+    direct = law.on_support(lambda t: law.log_density_from_cdf(law.axis.x(t)), t, -INF, -INF)
+    return jnp.where(t == law.axis.origin, value, direct)
 
 
 _DERIVED: dict[str, Callable[[Law, Array], Array]] = {

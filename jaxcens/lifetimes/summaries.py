@@ -13,7 +13,13 @@ from jaxcens.lifetimes.family_checks import check_support, retrace
 from jaxcens.lifetimes.hooks import Member
 from jaxcens.lifetimes.law import INF, Law, broadcast_over_parameters
 from jaxcens.numerics.logspace import at_least, at_most, epsilon, safe_log
-from jaxcens.numerics.quadrature import FOREVER, TruncatedRule, exponential_rule, sum_terms
+from jaxcens.numerics.quadrature import (
+    FOREVER,
+    TruncatedRule,
+    exponential_rule,
+    sum_powers,
+    sum_terms,
+)
 
 _COARSE, _FINE = 0.25, 0.08  # steps of the rule: a high moment has a narrow integrand
 
@@ -30,7 +36,16 @@ def _log_mean(logs: Array, usable: Array, rule: TruncatedRule) -> Array:
     return top + jnp.log(jnp.where(early < INF, late, early))
 
 
+def _signed_moment(law: Law, order: Scalar, about: Scalar = 0.0, start: Scalar = 0.0) -> Array:
+    """On the whole line: E[(T - about) ** order], given that H has reached ``start``."""
+    x, usable, rule = _nodes(law, _FINE, start)
+    moment = sum_powers(x - about, order, rule.log_weights, usable).value()
+    return jnp.where(law.total_hazard < INF, INF, moment)
+
+
 def _moment(law: Law, order: Array) -> Array:
+    if law.axis.is_signed:
+        return _signed_moment(law, order)
     x, usable, rule = _nodes(law, _FINE)
     return jnp.where(law.total_hazard < INF, INF, jnp.exp(_log_mean(order * x, usable, rule)))
 
@@ -41,6 +56,9 @@ def _log_gap(x: Array, y: Array) -> Array:
 
 
 def _variance(law: Law, _: Array) -> Array:
+    if law.axis.is_signed:
+        mean = _signed_moment(law, 1)
+        return _signed_moment(law, 2, jnp.where(jnp.isfinite(mean), mean, 0))
     x, usable, rule = _nodes(law, _FINE)
     center = _log_mean(x, usable, rule)
     spread = _log_mean(2 * _log_gap(x, jnp.where(center < INF, center, 0)), usable, rule)
@@ -53,8 +71,11 @@ def _residual(law: Law, t: Array) -> Array:
     It is NaN once H passes 1 / sqrt(epsilon), where floats cannot tell the times that are left from
     t.
     """
-    start = law.on_support(lambda t: law.cumulative(jnp.log(t)), t, 0, INF)
+    start = law.on_support(lambda t: law.cumulative(law.axis.x(t)), t, 0, INF)
     is_clear = start < epsilon() ** -0.5
+    if law.axis.is_signed:
+        left = _signed_moment(law, 1, t, jnp.where(is_clear, start, 0))
+        return jnp.where(is_clear, left, jnp.nan)
     x, usable, rule = _nodes(law, _COARSE, jnp.where(is_clear, start, 0))
     value = jnp.exp(_log_mean(_log_gap(x, at_least(safe_log(t), x.min() - 800)), usable, rule))
     return jnp.where(law.total_hazard < INF, INF, jnp.where(is_clear & (t >= 0), value, jnp.nan))

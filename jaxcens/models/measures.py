@@ -14,10 +14,11 @@ from jaxcens.lifetimes.estimands import setting_of
 from jaxcens.lifetimes.family_checks import check_support, retrace
 from jaxcens.lifetimes.law import Law, broadcast_over_parameters
 from jaxcens.models.builders.parts import LANDMARKS
+from jaxcens.models.builders.whole_line import members_on_one_axis
 from jaxcens.models.built import require_no_covariates
 from jaxcens.models.incidence import FINE
 from jaxcens.numerics.elementary import log1mexp
-from jaxcens.numerics.logspace import at_least, at_most, safe_log
+from jaxcens.numerics.logspace import at_least, at_most
 from jaxcens.numerics.quadrature import FOREVER, tanh_sinh_rule
 from jaxcens.numerics.special import log_choose
 
@@ -59,7 +60,8 @@ def stress_strength(strength: Lifetime, stress: Lifetime, need: int = 1, of: int
         raise ValueError(
             f"need must be at most of, and that at most {_MOST_PARTS:,}: {need} of {of}"
         )
-    return _exceeds(as_floats(strength), as_floats(stress), int(need), int(of))
+    strength, stress = as_floats(members_on_one_axis([strength, stress]))
+    return _exceeds(strength, stress, int(need), int(of))
 
 
 def _system(cumhazes: Array, need: int, of: int) -> tuple[Array, Array]:
@@ -85,7 +87,11 @@ def _exceeds(strength: Lifetime, stress: Lifetime, need: int, of: int) -> Array:
         """Both tails are summed over the stress, so that the smaller keeps its digits."""
         own, other, still = Law(stress), Law(strength), Law(lax.stop_gradient(strength))
         marks = still.log_time(still.reachable(0.0) + jnp.asarray(levels, float))
-        cuts = [*marks, *other.breaks(), *(safe_log(jnp.asarray(x, float)) for x in other.ends)]
+        cuts = [
+            *marks,
+            *other.breaks(),
+            *(other.axis.safe_x(jnp.asarray(x, float)) for x in other.ends),
+        ]
         length = at_most(own.total_hazard, FOREVER)
         x, usable, mapped = own.rule(tanh_sinh_rule(*FINE), 0.0, length, breaks=cuts)
         weights = jnp.where(usable, jnp.exp(mapped.log_weights), 0) * -jnp.expm1(-length)

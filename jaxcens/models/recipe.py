@@ -16,12 +16,13 @@ from jaxcens.core.types import Scalar, Tree
 from jaxcens.data.covariates import Covariates
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.rows import Rows
-from jaxcens.lifetimes.base import Lifetime, template_of
+from jaxcens.lifetimes.base import Lifetime, axis_of, template_of
 from jaxcens.lifetimes.hooks import Hook, hooks_of
 from jaxcens.lifetimes.law import Law
 from jaxcens.lifetimes.structure import recipe_in
 from jaxcens.numerics.logspace import safe_log
 from jaxcens.numerics.search.roots import find_root
+from jaxcens.numerics.time_axes import Axis
 
 Family = type[Lifetime]
 Values = Mapping[str, Scalar]
@@ -133,6 +134,11 @@ class Recipe:
         """This recipe, applied to other families."""
         return dataclasses.replace(self, families=tuple(families))
 
+    @functools.cached_property
+    def axis(self) -> Axis:
+        """What its x is, which is the same for all its families."""
+        return axis_of(self.families[0])
+
     # Columns
 
     @functools.cached_property
@@ -242,6 +248,11 @@ class Recipe:
     def thresholds(self) -> tuple[str, ...]:
         """The parameters before which nothing can fail."""
         return self.inner[0].thresholds if self.inner else ()
+
+    def offsets(self, of_family: Callable[[Family], Mapping[str, bool]]) -> dict[str, bool]:
+        """On the whole line: the real parameters that are times, and whether each is a location."""
+        found = (part.place(of_family(part.family)) for part in self.parts)
+        return {name: x for own in found for name, x in own.items()}
 
     @property
     def shares(self) -> tuple[str, ...]:

@@ -16,6 +16,7 @@ from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
 from jaxcens.models.builders.parts import Parts
 from jaxcens.models.builders.shifted import Shifted
+from jaxcens.models.builders.whole_line import SignedThreshold
 from jaxcens.models.built import at_covariates, by_row
 from jaxcens.models.recipe import Recipe, Subgroup, recipe_of
 
@@ -210,7 +211,7 @@ def onset_powers(life: Lifetime, covariates: Covariates) -> dict[str, Scalar]:
     found: dict[str, list[Array]] = {}
     is_double = jnp.result_type(float) == jnp.float64
     for node in components_of(type(life)):
-        if isinstance(node.recipe, Shifted):
+        if isinstance(node.recipe, Shifted | SignedThreshold):
             (part,) = node.recipe.lives(node.life_in(life, covariates), {})
             law = Law(at_covariates(part, covariates))
             # The hazard's slope in log time, taken so early that only the leading power is left.
@@ -224,6 +225,8 @@ def onset_powers(life: Lifetime, covariates: Covariates) -> dict[str, Scalar]:
 def free_thresholds(family: type[Lifetime], free: Collection[str]) -> list[str]:
     """The family's thresholds that are estimated. One that has terms has the name ""."""
     names = (
-        x.names.get("threshold", "") for x in components_of(family) if isinstance(x.recipe, Shifted)
+        x.names.get("threshold", "")
+        for x in components_of(family)
+        if isinstance(x.recipe, Shifted | SignedThreshold)
     )
     return [name for name in dict.fromkeys(names) if name in ("", *free)]

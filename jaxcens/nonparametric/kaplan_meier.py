@@ -8,6 +8,7 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jaxcens.core.checks import check_probability
+from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.reporting.interval import Interval, central_level, normal_quantiles, one_sided
 from jaxcens.core.reporting.report import Report, Row, rows_of
@@ -43,7 +44,7 @@ class StepCurve(Report):
         return np.append(1, self.survival)[np.searchsorted(self.times, np.asarray(t), "right")]
 
     def _facts(self) -> Row:
-        return dict(vars(self))
+        return {name: x for name, x in vars(self).items() if not name.startswith("_")}
 
 
 def log_log_band(
@@ -67,6 +68,7 @@ class KaplanMeier(StepCurve, Pytree):
     lower: np.ndarray
     upper: np.ndarray
     level: float
+    _origin: float = static(default=0)
 
     def quantile(self, p: ArrayLike, level: float | None = None, side: str = "both") -> Interval:
         """The time by which a share has failed, with Brookmeyer and Crowley's interval.
@@ -99,8 +101,10 @@ class KaplanMeier(StepCurve, Pytree):
 
         places = [first_down(x) for x in (np.nan_to_num(low), high, self.survival)]
         lower, upper, estimate = np.append(self.times, np.inf)[np.array(places)]
-        lower = np.minimum(lower, self.times.max(initial=0))  # nothing is known past the last
-        start, end = one_sided(jnp.array([lower, upper]), side, 0, np.inf)
+        lower = np.minimum(
+            lower, self.times.max(initial=self._origin)
+        )  # nothing is known past the last
+        start, end = one_sided(jnp.array([lower, upper]), side, self._origin, np.inf)
         estimate = jnp.asarray(np.where(estimate < np.inf, estimate, np.nan))
         is_few = np.any(np.minimum(places[2] + 1, len(self.times) - places[2]) < _FEWEST)
         label = f"quantile {1 - left:g}" if left.ndim == 0 else "quantile"
@@ -143,7 +147,7 @@ def kaplan_meier(data: LifeTest, level: float = 0.95) -> KaplanMeier:
         survival = np.cumprod(1 - deaths / at_risk)
         spread = np.sqrt(np.cumsum(deaths / (at_risk * (at_risk - deaths))))
         band = log_log_band(survival, spread, level)
-        return KaplanMeier(times, survival, survival * spread, *band, level)
+        return KaplanMeier(times, survival, survival * spread, *band, level, data.axis.origin)
 
 
 def risk_sets(data: LifeTest) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -155,7 +159,9 @@ def risk_sets(data: LifeTest) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         # A unit that fails as it enters was at risk for that instant.
         entry = np.asarray(data.entry)
         at_risk -= _units_from(times, entry, np.where(entry < ends, failed, 0) + removed)
-        at_risk -= _units_from(times, np.nextafter(entry, -1), np.where(entry < ends, 0, failed))
+        at_risk -= _units_from(
+            times, np.nextafter(entry, -np.inf), np.where(entry < ends, 0, failed)
+        )
         warn_of_gaps(data, stacklevel=4)
     return times, np.bincount(index, failed[failed > 0], len(times)), at_risk
 

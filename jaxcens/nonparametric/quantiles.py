@@ -83,7 +83,7 @@ def quantile_interval(
         plan: the plan that gave the data. Give it to have checked that it does not react to the
             times, which the data cannot show.
         side: "lower" or "upper" for the one failure that best bounds the quantile. The other end is
-            then 0 or inf, with a rank of 0 or m + 1.
+            then open, with a rank of 0 or m + 1.
 
     Returns:
         A result with ``lower``, ``upper``, their ``ranks`` from 1, the exact ``coverage`` and the
@@ -104,7 +104,7 @@ def quantile_interval(
     _check_blind(data, plan)
     times, removals = realized_scheme(data)
     with jax.core.eval_context():
-        curves, ends = _with_open_ends(rank_curves(removals, p), times)
+        curves, ends = _with_open_ends(rank_curves(removals, p), times, data.axis.origin)
     lower, upper, least = (x.item() for x in _best_pair(curves, level, side))
     above = np.asarray(curves[0])
     if least == np.inf:
@@ -124,11 +124,11 @@ def quantile_interval(
     )
 
 
-def _with_open_ends(curves: AnyArray, times: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """Add the times 0 and inf as ranks 0 and m + 1."""
+def _with_open_ends(curves: AnyArray, times: AnyArray, origin: float) -> tuple[AnyArray, AnyArray]:
+    """Add the origin and inf as ranks 0 and m + 1."""
     xp = array_module(curves, times)
     padded = xp.pad(curves, ((0, 0), (1, 1)), constant_values=((0, 0), (0, 1)))
-    return padded, xp.pad(times, 1, constant_values=(0, np.inf))
+    return padded, xp.pad(times, 1, constant_values=(origin, np.inf))
 
 
 def _best_pair(curves: AnyArray, level: Scalar, side: str) -> tuple[Array, Array, Array]:
@@ -158,6 +158,7 @@ def simulated_quantile_ends(
     if plan is None or len(data.times) != plan.m:
         raise ValueError("traced data need plan, and one row for each of its failures")
     _check_blind(data, plan)
-    curves, ends = _with_open_ends(rank_curves(Progressive(data.removed, n=plan.n), p), data.times)
+    curves = rank_curves(Progressive(data.removed, n=plan.n), p)
+    curves, ends = _with_open_ends(curves, data.times, data.axis.origin)
     lower, upper, least = _best_pair(curves, level, side)
     return jnp.where(least < jnp.inf, jnp.asarray(ends)[jnp.stack([lower, upper])], jnp.nan)

@@ -94,7 +94,8 @@ def turnbull(data: LifeTest, level: float = 0.95) -> Turnbull:
         np.asarray(x, float)[used] for x in (data.times, data.failed, data.removed)
     )
     since = times if data.since is None else np.asarray(data.since, float)[used]
-    entry = 0 * times if data.entry is None else np.asarray(data.entry, float)[used]
+    entry = np.full(len(used), data.axis.origin) if data.entry is None else data.entry
+    entry = np.asarray(entry, float)[used]
     if data.entry is not None:
         warn_of_gaps(data)
     # Cell 2k is the point at age k, and cell 2k + 1 is the open stretch from there to the next.

@@ -16,6 +16,7 @@ from jaxcens.core.compiling import jit
 from jaxcens.numerics.elementary import log, polynomial
 from jaxcens.numerics.logspace import at_least, at_most, log_largest, overshoot
 from jaxcens.numerics.rewrite import with_stable_functions
+from jaxcens.numerics.search.roots import find_root
 from jaxcens.numerics.special import Tail
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
@@ -124,3 +125,12 @@ def normal_at_hazard(cumhaz: Array) -> Array:
     z = with_stable_functions(ndtri, fusion_barrier(jnp.minimum(jnp.exp(-held), -jnp.expm1(-held))))
     z, beyond = jnp.where(cumhaz < math.log(2), z, -z), overshoot(cumhaz, most)
     return z + beyond * (1 - 0.25 * (beyond + 2) / most) / math.sqrt(2 * most - math.log(12 * most))
+
+
+def normal_at_log_hazard(log_cumhaz: Array) -> Array:
+    """The z at which the log of the standard normal's cumulative hazard has any value at all."""
+    # ndtri is exact until a tail underflows; from there the root finder takes over.
+    cumhaz = jnp.exp(log_cumhaz)
+    z = ndtri(jnp.minimum(jnp.exp(-cumhaz), -jnp.expm1(-cumhaz))).clip(min=-40)
+    start = jnp.where(cumhaz < math.log(2), z, -z)
+    return find_root(lambda z: normal_tail(z).log_cumulative_hazard() - log_cumhaz, start)

@@ -149,3 +149,30 @@ def sum_terms(log_terms: Array, usable: Array) -> Integral:
     return Integral(
         jnp.where(rising, 0, terms.sum(-1)), jnp.where(rising, 0, edge), jnp.where(rising, edge, 0)
     )
+
+
+class SignedIntegral(NamedTuple):
+    """Sums of terms of either sign, and of their sizes toward each end. All are linear."""
+
+    total: Array
+    early: Integral
+    late: Integral
+    early_sign: Array  # a positive multiple of the first terms' sign
+
+    def value(self) -> Array:
+        """The total; or an infinity with the sign of the tail that diverges, or else NaN."""
+        early, late = self.early.value(), self.late.value()
+        tails = jnp.where(early < jnp.inf, 0, self.early_sign * early)
+        tails += jnp.where(late < jnp.inf, 0, late)
+        return jnp.where(tails == 0, self.total, tails)
+
+
+def sum_powers(values: Array, order: Scalar, log_weights: Array, usable: Array) -> SignedIntegral:
+    """Sum values ** order over the usable nodes, for rising values that may be negative."""
+    tiny = jnp.finfo(values.dtype).tiny
+    sizes = lax.stop_gradient(log_weights + order * jnp.log(abs(values) + tiny))
+    counts = usable & (sizes > jnp.log(tiny))
+    total = jnp.where(counts, jnp.exp(log_weights) * jnp.where(counts, values, 1) ** order, 0)
+    early, late = (sum_terms(sizes[..., ::way], usable[..., ::way]) for way in (-1, 1))
+    sign = jnp.where(order % 2 == 0, 1.0, -1.0) + jnp.zeros_like(early.total)
+    return SignedIntegral(total.sum(-1), early, late, sign)

@@ -7,9 +7,9 @@ from jaxcens.core.pytree import replaced
 from jaxcens.data.labels import Labels
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.lifetimes.base import Lifetime
+from jaxcens.lifetimes.law import Law
 from jaxcens.models.columns import causes_of
 from jaxcens.models.incidence import cause_shares
-from jaxcens.numerics.elementary import log
 from jaxcens.plans.streams import side_key, uniforms_at
 
 
@@ -17,7 +17,7 @@ def draw_causes(
     key: Array, life: Lifetime, times: Array, failed: Array, names: tuple[str, ...]
 ) -> Labels:
     """Given its time, a failure has each cause by that cause's share of the hazard."""
-    shares = cause_shares(life, log(jnp.where(failed > 0, times, 1)))
+    shares = cause_shares(life, Law(life).axis.x(jnp.where(failed > 0, times, 1)))
     uniforms = uniforms_at(side_key(key, 2), jnp.arange(len(times), dtype=jnp.int32))
     bounds = jnp.cumsum(jnp.exp(jnp.stack([shares[name] for name in names])), 0)[:-1]
     codes = jnp.sum(uniforms > bounds, 0, dtype=jnp.int32)

@@ -40,3 +40,9 @@ def example_data(family: type[Lifetime], plan: Plan) -> LifeTest:
         cause=causes or None,
         covariates={name: [x[name] for _, x in rows] for name in rows[0][1]},
     )
+
+
+def typical_times(life: Lifetime, plan: Plan) -> np.ndarray:
+    """An early and a late quantile of the units that can fail, at each of the plan's settings."""
+    owns = (life.at(**setting) for _, setting in plan.units_by_setting(type(life)))
+    return np.concatenate([x.ppf(np.array([0.15, 0.85]) * float(x.cdf(np.inf))) for x in owns])

@@ -31,16 +31,17 @@ def time_at_hazard(law: Law, padded: PaddedPlan, cumhaz: Array) -> Array:
     """The time at which a unit of the plan, or one of its groups, reaches a cumulative hazard."""
     cumhaz = cumhaz if padded.size is None else cumhaz / padded.size
     if padded.table is None:
-        return jnp.exp(law.sampled_log_time(cumhaz))
-    return jnp.exp(padded.table.log_time(law, log(cumhaz)))
+        return law.axis.time(law.sampled_log_time(cumhaz))
+    return law.axis.time(padded.table.log_time(law, log(cumhaz)))
 
 
 def completed(data: LifeTest, padded: PaddedPlan, life: Lifetime) -> LifeTest:
     """A run with its groups counted as units, and NaN times if the lifetime or plan is invalid."""
     if padded.size is not None:
         data = replaced(data, removed=padded.size * (data.removed + data.failed) - data.failed)
-    is_sound = Law(life).is_proper() & padded.is_valid
-    return replaced(data, times=jnp.where(is_sound, data.times, jnp.nan))
+    law = Law(life)
+    times = jnp.where(law.is_proper() & padded.is_valid, data.times, jnp.nan)
+    return replaced(data, times=times, signed=law.axis.is_signed)
 
 
 @functools.singledispatch
@@ -79,10 +80,11 @@ def simulate_run(plan: Plan, padded: PaddedPlan, key: Array, life: Lifetime) -> 
     times, failed = fusion_barrier(time_at(fusion_barrier(cumhazes))), (order < m).astype(jnp.int32)
     if law.has_cure_fraction:  # a failure that never comes misses the last deadline in floats
         never = jnp.finfo(times.dtype).max
-        times, on_test, failed = _stop(times, on_test, jnp.minimum(deadlines_of(plan), never), m)
+        deadlines = jnp.minimum(deadlines_of(plan), never)
+        times, on_test, failed = _stop(times, on_test, deadlines, m, law.axis.origin)
         times = jnp.where(times == never, jnp.inf, times)
     elif defines(plan, "deadline"):
-        times, on_test, failed = _stop(times, on_test, deadlines_of(plan), m)
+        times, on_test, failed = _stop(times, on_test, deadlines_of(plan), m, law.axis.origin)
     removed = on_test - jnp.append(on_test[1:], jnp.int32(0)) - failed
     data = unchecked(LifeTest, times=times, removed=removed, failed=failed)
     data = completed(with_causes(key, life, data, padded.masked), padded, life)
@@ -94,16 +96,19 @@ def _first_missed(data: LifeTest, count: int) -> LifeTest:
     seen = jnp.minimum(count, jnp.sum(data.failed + data.removed > 0) - 1)
     is_missed = jnp.arange(len(data.times)) < seen
     times = jnp.where(is_missed, data.times[seen], data.times)
+    since = jnp.where(is_missed, data.axis.origin, times)
     cause = jax.tree.map(lambda codes: jnp.where(is_missed, -1, codes), data.cause)
-    return replaced(data, times=times, since=jnp.where(is_missed, 0, times), cause=cause)
+    return replaced(data, times=times, since=since, cause=cause)
 
 
-def _stop(times: Array, on_test: Array, deadlines: Array, m: Array) -> tuple[Array, Array, Array]:
+def _stop(
+    times: Array, on_test: Array, deadlines: Array, m: Array, origin: float
+) -> tuple[Array, Array, Array]:
     """Cut a full run short at the first failure that misses its deadline."""
     order = jnp.arange(len(times))
     seen = jnp.minimum(jnp.argmax(jnp.append(times > deadlines, True)), m)
-    latest = jnp.append(0, times)[seen]
-    deadline = jnp.where(seen < m, deadlines[seen], 0)
+    latest = jnp.append(origin, times)[seen]
+    deadline = jnp.where(seen < m, deadlines[seen], origin)
     # Units that outlast a deadline get a row of their own, unless it fell before the last failure.
     rows = seen + ((deadline > latest) | (seen == 0))
     return (

@@ -91,18 +91,20 @@ def _censoring_times(units: _Units) -> np.ndarray:
 
 
 class _Schedule(NamedTuple):
-    """Inspections from 0 to inf, and whether failure times are exact in each stretch between."""
+    """Inspections from the origin to inf, and whether times are exact in each stretch between."""
 
     times: np.ndarray
     is_timed: np.ndarray
 
     @classmethod
-    def through(cls, own: _Units) -> "_Schedule":
+    def through(cls, own: _Units, origin: float) -> "_Schedule":
         """The schedule that gives these rows. What it does elsewhere follows their exact ones."""
         is_vague = own.has_failed & (own.since < own.time)
         is_timed = np.any(own.has_failed & ~is_vague)
         withdrawals = [] if is_timed else own.time[~own.has_failed]
-        times = np.unique(np.r_[0, own.since[is_vague], own.time[is_vague], withdrawals, np.inf])
+        times = np.unique(
+            np.r_[origin, own.since[is_vague], own.time[is_vague], withdrawals, np.inf]
+        )
         return cls(times, is_timed & ~np.isin(times, own.since[is_vague]))
 
 
@@ -128,12 +130,20 @@ def _schedule_numbers(units: _Units) -> np.ndarray:
     return found
 
 
-def _inspected(units: _Units, until: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[_Schedule]]:
+def _inspected(
+    units: _Units, until: np.ndarray, origin: float
+) -> tuple[np.ndarray, np.ndarray, list[_Schedule]]:
     """For units at one setting: their censoring times, and which of some schedules each follows."""
-    if np.all(units.since[units.has_failed] == 0):  # each unit was looked at once
-        return units.time, np.zeros(len(until), int), [_Schedule(np.r_[0, np.inf], np.zeros(2))]
+    if np.all(units.since[units.has_failed] == origin):  # each unit was looked at once
+        return (
+            units.time,
+            np.zeros(len(until), int),
+            [_Schedule(np.r_[origin, np.inf], np.zeros(2))],
+        )
     numbers = _schedule_numbers(units)
-    schedules = [_Schedule.through(units.take(numbers == i)) for i in range(numbers.max() + 1)]
+    schedules = [
+        _Schedule.through(units.take(numbers == i), origin) for i in range(numbers.max() + 1)
+    ]
     is_endless = np.array([x.is_timed[-2] for x in schedules])[numbers]
     return np.where(is_endless, until, until.clip(max=units.time.max())), numbers, schedules
 
@@ -147,12 +157,12 @@ def _as_censored(data: LifeTest) -> AsCensored:
         own = units.take(is_in)
         until[is_in] = _censoring_times(own)
         if data.since is not None:
-            until[is_in], found, more = _inspected(own, until[is_in])
+            until[is_in], found, more = _inspected(own, until[is_in], data.axis.origin)
             numbers[is_in] = len(schedules) + found
             schedules += more
 
     # Like units make one cohort. Empty cohorts pad them to a standard length.
-    entry = 0 * until if data.entry is None else np.asarray(data.entry)[units.row]
+    entry = np.zeros(len(until)) if data.entry is None else np.asarray(data.entry)[units.row]
     traits = np.c_[settings, until, entry, numbers]
     _, first, place = np.unique(traits, axis=0, return_index=True, return_inverse=True)
     counts = np.bincount(place.ravel(), units.size, padded_length(len(first), 8)).astype(np.int32)

@@ -41,6 +41,17 @@ def time_label(source: Fit | LifeTest) -> str:
     return f"time ({unit})" if unit else "time"
 
 
+def time_span(data: LifeTest) -> tuple[float, float]:
+    """The ends of an axis of time that holds a test. It starts at 0 unless the test is signed."""
+    if not data.signed:
+        return 0.0, 1.05 * float(data.duration)
+    used = np.asarray(data.failed) + np.asarray(data.removed) > 0
+    ages = np.array([x for x in (data.times, data.since, data.entry) if x is not None])[:, used]
+    first, last = ages[np.isfinite(ages)].min(), float(data.duration)
+    width = (last - first) or abs(last) or 1
+    return first - 0.2 * width, last + 0.05 * width
+
+
 def few(*columns: np.ndarray) -> list[np.ndarray]:
     """Rows spread evenly over the columns, no more than a picture can show."""
     count = len(columns[0])

@@ -17,7 +17,7 @@ from jaxcens.lifetimes.estimands import Hazard, Quantile, Reliability, setting_o
 from jaxcens.models.columns import covariates_of
 from jaxcens.nonparametric.kaplan_meier import KaplanMeier, kaplan_meier
 from jaxcens.nonparametric.turnbull import Turnbull, turnbull
-from jaxcens.plot.axes import band, few, labelled, legend, literal, log_axis, time_label
+from jaxcens.plot.axes import band, few, labelled, legend, literal, log_axis, time_label, time_span
 
 _POINTS = 200
 MOST_CURVES = 8
@@ -62,7 +62,7 @@ def _curve(ax: Axes, fit: Fit, method: str, times: np.ndarray, level: float, at:
 def _span(fit: Fit) -> np.ndarray:
     if not has_only_a_bound(fit):
         check_fit(fit)
-    return np.linspace(0, 1.05 * float(fit.data.duration), _POINTS + 1)[1:]
+    return np.linspace(*time_span(fit.data), _POINTS + 1)[1:]
 
 
 def _steps(data: LifeTest, level: float = 0.95) -> KaplanMeier | Turnbull:
@@ -72,12 +72,12 @@ def _steps(data: LifeTest, level: float = 0.95) -> KaplanMeier | Turnbull:
 def _origin(data: LifeTest) -> float:
     """The earliest entry, which the steps take as given."""
     used = np.asarray(data.failed) + np.asarray(data.removed) > 0
-    return 0.0 if data.entry is None else float(np.asarray(data.entry)[used].min())
+    return data.axis.origin if data.entry is None else float(np.asarray(data.entry)[used].min())
 
 
 def _survival_to_origin(source: Fit | LifeTest, data: LifeTest, at: At) -> float:
     """What puts steps that start late on the scale of the fit."""
-    if not (isinstance(source, Fit) and _origin(data) and source.converged):
+    if not (isinstance(source, Fit) and _origin(data) > data.axis.origin and source.converged):
         return 1.0
     return float(Reliability(_origin(data), at)(source.distribution))
 
@@ -92,9 +92,10 @@ def _draw_steps(
         (values,) = few(values)
         return scale * np.r_[1, values, values[-1] if len(values) else 1]
 
-    x, y = np.r_[_origin(data), *few(curve.times), end], heights(curve.survival)
+    start = max(_origin(data), time_span(source.data if isinstance(source, Fit) else data)[0])
+    x, y = np.r_[start, *few(curve.times), end], heights(curve.survival)
     if isinstance(curve, Turnbull):  # a box holds each drop, since the data do not place it
-        corners = np.c_[*few(curve.since, curve.times, curve.times * np.nan)].ravel()
+        corners = np.c_[*few(curve.since.clip(start), curve.times, curve.times * np.nan)].ravel()
         ax.fill_between(corners, np.repeat(y[:-2], 3), np.repeat(y[1:-1], 3), **_SHADE)
     if source is data:
         ax.fill_between(x, heights(curve.lower), heights(curve.upper), step="post", **_SHADE)
@@ -139,7 +140,9 @@ def survival(
     # A few failures among many units must not look like none.
     lowest = min(np.nanmin(np.append(line.get_ydata(), 1)) for line in ax.lines)
     drop = min(3 * (1 - lowest) or 1.1 * (1 - ax.dataLim.y0) or 1, 1)
-    ax.set(xlim=(0.9 * _origin(data), 1.05 * float(data.duration)), ylim=(1 - drop, 1 + drop / 50))
+    first, last = time_span(data)
+    first = first if data.signed else 0.9 * _origin(data)
+    ax.set(xlim=(first, last), ylim=(1 - drop, 1 + drop / 50))
     ax.ticklabel_format(axis="y", useOffset=False)
     legend(ax)
     return ax
@@ -171,7 +174,7 @@ def hazard(fit: Fit, ax: Axes | None = None, *, level: float = 0.95, at: At = No
     for setting, _ in settings:
         _curve(ax, fit, "hazard", times, level, setting)
     top = 3 * np.quantile([line.get_ydata() for line in ax.lines[-len(settings) :]], 0.9)
-    ax.set(xlim=(0, times[-1]), ylim=(0, min(top, ax.get_ylim()[1])))
+    ax.set(xlim=time_span(fit.data), ylim=(0, min(top, ax.get_ylim()[1])))
     legend(ax)
     return ax
 
@@ -196,8 +199,21 @@ def plotting_positions(data: LifeTest) -> list[np.ndarray]:
     return few(curve.times, np.where(is_exact | (curve.survival == 0), middle, curve.survival))
 
 
+def _across(data: LifeTest, ends: np.ndarray, failures: np.ndarray) -> np.ndarray:
+    """Times for a curve on probability paper, out to some ends and a little past the failures."""
+    if data.signed:
+        margin = np.diff(time_span(data))[0] / 10 * np.array([-1, 1])
+        reach = np.r_[ends[np.isfinite(ends)], np.add.outer(failures, margin).ravel()]
+        return np.linspace(reach.min(), reach.max(), _POINTS)
+    reach = np.r_[ends, np.outer(failures, [1 / 1.5, 1.5]).ravel()]
+    reach = np.minimum(reach, 1e3 * max(reach.min(), float(data.duration)))
+    return np.geomspace(reach.min(), reach.max(), _POINTS)
+
+
 def probability(fit: Fit, ax: Axes | None = None, *, level: float = 0.95, at: At = None) -> Axes:
     """Plot the fit and the data on Weibull paper, where log(-log S) is against log time.
+
+    For a family on the whole line it is against the time itself, which is extreme-value paper.
 
     Args:
         fit: a converged fit, of any family.
@@ -230,13 +246,12 @@ def probability(fit: Fit, ax: Axes | None = None, *, level: float = 0.95, at: At
     for i, (setting, _) in enumerate(settings):
         # With several settings, each curve crosses the paper, however few of its units failed.
         ends = Quantile(wider, setting)(fit.distribution) if setting or not points else np.zeros(0)
-        reach = np.r_[ends, np.outer(points[i][0], [1 / 1.5, 1.5]).ravel() if i in points else []]
-        reach = np.minimum(reach, 1e3 * max(reach.min(), float(fit.data.duration)))
-        times = np.geomspace(reach.min(), reach.max(), _POINTS)
+        times = _across(fit.data, np.asarray(ends), points[i][0] if i in points else np.zeros(0))
         color = _curve(ax, fit, "cdf", times, level, setting)
         if i in points:
             ax.plot(*points[i], "o", color=color, markersize=4, label=None if setting else "data")
-    log_axis(ax, "x")
+    if not fit.data.signed:
+        log_axis(ax, "x")
     ax.set_yscale(
         "function",
         functions=(
@@ -276,7 +291,8 @@ def timeline(data: LifeTest, ax: Axes | None = None) -> Axes:
     """
     ax = labelled(ax, time_label(data), "units on test")
     times, failed, removed = (np.asarray(c) for c in (data.times, data.failed, data.removed))
-    units, entry = failed + removed, 0 * times if data.entry is None else np.asarray(data.entry)
+    units, start = failed + removed, time_span(data)[0]
+    entry = np.full(len(times), start) if data.entry is None else np.maximum(data.entry, start)
     used = units > 0
     ages = np.r_[entry[used], times[used]]
     # At one time units enter, then fail, and then are withdrawn, whatever the order of the rows.
@@ -292,7 +308,7 @@ def timeline(data: LifeTest, ax: Axes | None = None) -> Axes:
     ax.plot(
         times[failed > 0], (left + removed + failed)[failed > 0], "x", color="C3", label="failure"
     )
-    ax.set(xlim=(0, None), ylim=(0, None))
+    ax.set(xlim=(start, None), ylim=(0, None))
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     legend(ax)
     return ax

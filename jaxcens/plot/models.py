@@ -20,7 +20,7 @@ from jaxcens.models.columns import causes_of
 from jaxcens.models.levels import position_of
 from jaxcens.models.recipe import recipe_of
 from jaxcens.nonparametric.aalen_johansen import MASKED, aalen_johansen
-from jaxcens.plot.axes import band, few, labelled, legend, literal, log_axis, time_label
+from jaxcens.plot.axes import band, few, labelled, legend, literal, log_axis, time_label, time_span
 from jaxcens.plot.fits import plotting_positions
 
 _POINTS = 60
@@ -90,7 +90,8 @@ def life_stress(
         _mark_units(ax, fit.data, stresses[stress], {k: v for k, v in at.items() if k != stress})
     if stress in at:
         ax.axvline(at[stress], color="black", linestyle="--", linewidth=1, label="use")
-    log_axis(ax, "y")
+    if not fit.data.signed:
+        log_axis(ax, "y")
     legend(ax, title=f"{100 * level:g}% bands" * (span.method != "none"), fontsize="small")
     return ax
 
@@ -138,7 +139,8 @@ def incidence(
         if not (causes := causes_of(type(source.model.template))):
             raise ValueError("incidence needs a fit of a competing family, or data with causes")
     ax, end = labelled(ax, time_label(data), "cumulative incidence"), float(data.duration)
-    times = np.linspace(0, end, _POINTS + 1)[1:]
+    start = time_span(data)[0]
+    times = np.linspace(start, end, _POINTS + 1)[1:]
     for i, cause in enumerate(causes):
         span = interval_to_draw(source, Incidence(cause, times, at), level=level)  # type: ignore[arg-type]
         band(ax, times, span.estimate, span.lower, span.upper, label=literal(cause), color=f"C{i}")
@@ -150,12 +152,12 @@ def incidence(
             x, *heights = few(
                 curves.times, *(x[name] for x in (curves.incidence, curves.lower, curves.upper))
             )
-            x, (y, low, high) = np.r_[0, x, end], (np.r_[0, y, y[-1]] for y in heights)
+            x, (y, low, high) = np.r_[start, x, end], (np.r_[0, y, y[-1]] for y in heights)
             label = None if is_fitted else literal(name)
             ax.step(x, y, where="post", color=color, linewidth=1, label=label)
             if not causes:
                 ax.fill_between(x, low, high, step="post", color=color, alpha=0.12, linewidth=0)
-    ax.set(xlim=(0, end), ylim=(0, None))
+    ax.set(xlim=(start, end), ylim=(0, None))
     title = f"{100 * level:g}% bands" + (f", {setting_of(at)}" if at else "")
     legend(ax, title=literal(title), loc="upper left")
     return ax

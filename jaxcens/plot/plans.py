@@ -32,9 +32,10 @@ def duration(event: EventTime, ax: Axes | None = None) -> Axes:
     'time'
     """
     ax = labelled(ax, "time", "chance that it is over")
-    times = np.linspace(0, 1.05 * float(event.ppf(0.99)), 400)
+    first, last = float(event.ppf(0.001)) if event.axis.is_signed else 0, float(event.ppf(0.99))
+    times = np.linspace(first, first + 1.05 * (last - first), 400)
     ax.plot(times, np.asarray(event.cdf(times)))
-    ax.set(xlim=(0, times[-1]), ylim=(0, 1.02))
+    ax.set(xlim=(first, times[-1]), ylim=(0, 1.02))
     ax.grid(alpha=0.25)
     return ax
 

@@ -21,14 +21,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcens.core.loops import scan
-from jaxcens.core.pytree import replaced, unchecked
+from jaxcens.core.pytree import replaced
 from jaxcens.core.types import Tree
 from jaxcens.data.labels import Labels
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.objectives.likelihood import row_log_likelihood, total_log_likelihood
 from jaxcens.lifetimes.base import Lifetime
-from jaxcens.numerics.elementary import log
+from jaxcens.numerics.time_axes import Axis
 from jaxcens.plans.base import (
     has_removal_chances,
     log_removal_chance,
@@ -62,26 +62,35 @@ def _drift(run: Run, pace: Array) -> Callable[[Array], Array]:
     return lambda x: early + slope * (jnp.where(jnp.isfinite(x), x, first) - first)
 
 
+def _per_x(axis: Axis, times: Array) -> Array:
+    """How fast some times move with their x."""
+    return jnp.ones_like(times) if axis.is_signed else times
+
+
 def _speeds(run: Run, log_times: Array, pace: Array) -> tuple[Array, Array]:
     """The speed of each stage's end, and that of the log of the bend's Jacobian."""
-    fails, limits, start = run.fails, run.limits, run.start
-    typical = jnp.max(jnp.where(fails, run.times, 0))
-    times = jnp.where(fails, run.times, jnp.where(typical > 0, typical, 1))
+    fails, limits, start, axis = run.fails, run.limits, run.start, run.axis
+    typical = jnp.max(jnp.where(fails, run.times, axis.origin))
+    times = jnp.where(fails, run.times, jnp.where(typical > axis.origin, typical, 1))
     ones, drift = jnp.ones_like(times), _drift(run, pace)
     paces, stretches = jax.jvp(drift, (log_times,), (ones,))
     if not jax.eval_shape(lambda t: margins_of(run, t), times):
-        speeds = jnp.where(run.times < jnp.inf, run.times, 0) * paces
-        return speeds, jnp.sum(jnp.where(fails, paces + stretches, 0))
+        speeds = _per_x(axis, jnp.where(run.times < jnp.inf, run.times, 0)) * paces
+        return speeds, jnp.sum(jnp.where(fails, axis.log_pace(paces) + stretches, 0))
     before = jnp.append(lax.stop_gradient(start), run.times[:-1])
     before = jnp.where(fails, before, times)
-    drifted = before * drift(jnp.append(log(lax.stop_gradient(start)), log_times[:-1]))
+    drifted = drift(jnp.append(axis.x(lax.stop_gradient(start)), log_times[:-1]))
+    drifted = jnp.where(before > axis.origin, _per_x(axis, before) * drifted, 0)
+    units, is_free = run.units_at(times), before == -jnp.inf
+    strides = units / _per_x(axis, times)  # of x, in one unit
 
     def line(factor: Array) -> tuple[Array, Array]:
-        """With its time scaled, a failure's speed is a share of the one before, plus a rest."""
-        t, gap = factor * times, (factor - before / times) / factor
+        """Moved on by factor - 1 units, a failure's speed is a share of the last, plus a rest."""
+        t = times + (factor - 1) * units
+        gap = jnp.where(is_free, 1, (t - jnp.where(is_free, 0, before)) / run.units_at(t))
         nearness, pull = pull_of(run, t)
-        share = 1 / (1 + gap * nearness)
-        return share, share * (t * (paces + (factor - 1) * stretches) - drifted + gap * pull)
+        share, own = 1 / (1 + gap * nearness), paces + (factor - 1) * strides * stretches
+        return share, share * (_per_x(axis, t) * own - drifted + gap * pull)
 
     (shares, rest), (share_slopes, rest_slopes) = jax.jvp(line, (ones,), (ones,))
     is_set = False if limits is None else (run.times == limits) & (limits < jnp.inf)
@@ -93,7 +102,7 @@ def _speeds(run: Run, log_times: Array, pace: Array) -> tuple[Array, Array]:
         return speed, (earlier, speed)
 
     earlier, speeds = scan(follow, _change(start), (shares, rest))[1]
-    slopes = (lax.stop_gradient(share_slopes) * earlier + rest_slopes) / times
+    slopes = (lax.stop_gradient(share_slopes) * earlier + rest_slopes) / units
     return speeds, jnp.sum(jnp.where(fails, slopes, 0))
 
 
@@ -117,13 +126,15 @@ def _inspected_run(run: Run) -> tuple[LifeTest, Array]:
     data, plan = run.data, cast(Timed, run.rules)
     visits = plan.times
     count, ones = len(data.times) // len(visits), jnp.ones(len(data.times), jnp.int32)
-    times, since = (jnp.repeat(x, count) for x in (visits, jnp.append(0, visits[:-1])))
+    times, since = (
+        jnp.repeat(x, count) for x in (visits, jnp.append(run.axis.origin, visits[:-1]))
+    )
     codes = np.arange(len(times), dtype=np.int32) % count
     names = data.cause.names if data.cause else ()
     cause = Labels(np.where(codes < len(names), codes, -1), names) if names else None
-    each = unchecked(LifeTest, times=times, removed=0 * ones, failed=ones, since=since, cause=cause)
+    each = replaced(data, times=times, removed=0 * ones, failed=ones, since=since, cause=cause)
     failing = row_log_likelihood(run.life, Rows.of(each))
-    lasting = -run.laws[0].cumulative(log(times))
+    lasting = -run.laws[0].cumulative(run.axis.x(times))
     failing, lasting = (_change(jnp.where(x > -jnp.inf, x, 0)) for x in (failing, lasting))
     log_weight = data.failed @ failing + data.removed @ lasting
     if (chances := plan.leaving_chances()) is not None:
@@ -139,14 +150,15 @@ def _bent_run(run: Run, pace: Array) -> tuple[LifeTest, Array]:
     if run.rules.is_inspected:
         return _inspected_run(run)
     rows, plan, groups = Rows.of(run.data), run.rules, len(run.laws)
-    speeds, log_weight = _speeds(run, log(run.times), pace)
+    speeds, log_weight = _speeds(run, run.axis.x(run.times), pace)
     speeds, ends = _change(speeds), run.data.times[::groups]
     if (is_missed := run.is_missed) is not None:  # those are censored at the first that is seen
         speeds = jnp.where(is_missed, speeds[is_missed.argmin()], speeds)
     data = replaced(run.data, times=run.data.times + jnp.repeat(speeds, groups))
     if is_missed is not None and run.data.since is not None:
         data = replaced(data, since=jnp.where(is_missed, run.data.since, data.times))
-    stretches = jnp.repeat(speeds / jnp.where((ends > 0) & (ends < jnp.inf), ends, 1), groups)
+    paces = _per_x(run.axis, jnp.where((ends > 0) & (ends < jnp.inf), ends, 1))
+    stretches = jnp.repeat(speeds / paces, groups)
     rows = rows._replace(log_times=rows.log_times + stretches)
     log_weight += total_log_likelihood(rows, run.life)
     if not plan.withdraws_at_set_times and has_removal_chances(plan):

@@ -5,6 +5,7 @@ continuous statistic changes by what its slopes say. So the path is halved again
 the greater shortfall. A jump is a shortfall that does not shrink.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from jaxcens.core.pytree import replaced
 from jaxcens.core.types import AnyArray
 from jaxcens.data.covariates import paths_in
 from jaxcens.data.lifetest import LifeTest
+from jaxcens.numerics.time_axes import Axis
 
 PILOT = 64  # tests
 _HALVINGS, _COARSE = 13, 5
@@ -37,20 +39,21 @@ class _Path(NamedTuple):
     ripple: Array
     phase: Array
 
-    def _times(self, s: Array, t: AnyArray) -> Array:
-        is_real = (t > 0) & (t < jnp.inf)
-        x = jnp.log(jnp.where(is_real, t, 1))
+    def _times(self, s: Array, t: AnyArray, axis: Axis) -> Array:
+        is_real = (t > axis.origin) & (t < jnp.inf)
+        x = axis.x(jnp.where(is_real, t, 1))
         z = (x - self.center) / self.spread
         move = self.shift + self.stretch * z + self.ripple * jnp.sin(z + self.phase)
-        return jnp.where(is_real, jnp.exp(x + s * self.spread * move), t)
+        return jnp.where(is_real, axis.time(x + s * self.spread * move), t)
 
     def at(self, s: Array, data: LifeTest) -> LifeTest:
         """The test with all its times moved, those of any steps in a stress too."""
         steps = ((k, x) for k, x in paths_in(data.covariates).items() if x.is_stepwise)
-        moved = {k: replaced(x, changes=self._times(s, x.change_times())) for k, x in steps}
-        since = None if data.since is None else self._times(s, data.since)
+        move = functools.partial(self._times, s, axis=data.axis)
+        moved = {k: replaced(x, changes=move(x.change_times())) for k, x in steps}
+        since = None if data.since is None else move(data.since)
         covariates = data.covariates and data.covariates | moved
-        return replaced(data, times=self._times(s, data.times), since=since, covariates=covariates)
+        return replaced(data, times=move(data.times), since=since, covariates=covariates)
 
 
 def _paths(tests: LifeTest, arms: np.ndarray) -> _Path:
@@ -58,11 +61,12 @@ def _paths(tests: LifeTest, arms: np.ndarray) -> _Path:
 
     Arms shift by different amounts, as they can in a gradient, unless they may share some steps.
     """
-    is_real = (tests.times > 0) & (tests.times < jnp.inf)
-    x, count = jnp.log(jnp.where(is_real, tests.times, jnp.nan)), len(tests.times)
+    is_real = (tests.times > tests.axis.origin) & (tests.times < jnp.inf)
+    x, count = tests.axis.x(jnp.where(is_real, tests.times, jnp.nan)), len(tests.times)
     draws = np.random.default_rng(0).uniform(-1, 1, (4, count))
     sizes = np.geomspace(1, 0.03, count) * np.array([[4], [0.5], [0.4]])
-    center, spread = jnp.nan_to_num(jnp.nanmean(x)), jnp.nan_to_num(jnp.nanstd(x)).clip(1e-3)
+    center, spread = jnp.nan_to_num(jnp.nanmean(x)), jnp.nan_to_num(jnp.nanstd(x))
+    spread = jnp.where(spread > 0, spread, 1) if tests.signed else spread.clip(1e-3)
     shared = (jnp.full(count, value) for value in (center, spread))
     (shift, stretch, ripple), phase = sizes * draws[:3], np.pi * draws[3]
     if not paths_in(tests.covariates):

@@ -20,7 +20,6 @@ from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.hooks import IN_LOG_TIME
 from jaxcens.lifetimes.law import Law
 from jaxcens.models.recipe import Recipe
-from jaxcens.numerics.elementary import log
 from jaxcens.numerics.logspace import epsilon
 from jaxcens.plans.base import (
     Plan,
@@ -65,11 +64,14 @@ def _is_piecewise(law: Law) -> bool:
 
 def _life_margins(law: Law, time: Array) -> list[Array]:
     """Those of the support's ends, and of any breaks in the hazard, declared or not."""
-    ends = [x for x in law.ends if not (isinstance(x, int | float) and x in (0, np.inf))]
-    margins = [time - x for x in (*ends, *map(jnp.exp, law.breaks()))]
+    axis = law.axis
+    ends = [x for x in law.ends if not (isinstance(x, int | float) and x in (axis.origin, np.inf))]
+    margins = [time - x for x in (*ends, *map(axis.time, law.breaks()))]
     if not _is_piecewise(law):
         return margins
-    found = crossings_of(lambda t, life, _: Law(life, law.hooks).cumulative(log(t)), time, law.life)
+    found = crossings_of(
+        lambda t, life, _: Law(life, law.hooks).cumulative(axis.x(t)), time, law.life
+    )
     return margins + found.margins
 
 
@@ -106,7 +108,7 @@ def margins_of(run: Run, times: Array) -> list[Array]:
 def pull_of(run: Run, times: Array) -> tuple[Array, Array]:
     """The sum of the knots' nearness, and that of their speeds times their nearness.
 
-    A knot's nearness is the time over its distance, and falls away faster once that is below 1.
+    A knot's nearness is the run's unit over its distance, and falls faster once that is below 1.
     """
 
     def of_knots(moving: Array, margins: Array, slopes: Array) -> list[Array]:
@@ -119,9 +121,10 @@ def pull_of(run: Run, times: Array) -> tuple[Array, Array]:
         both = slopes * inverses * signs, moves * (unit * signs * inverses)
         return [x if x.ndim == 1 else x.sum(0) for x in both]
 
-    still = jax.jvp(functools.partial(margins_of, _still(run)), (times,), (times,))
+    units = run.units_at(times)
+    still = jax.jvp(functools.partial(margins_of, _still(run)), (times,), (units,))
     nearness, pulls = zip(*map(of_knots, margins_of(run, times), *still), strict=True)
-    return functools.reduce(jnp.add, nearness), -times * functools.reduce(jnp.add, pulls)
+    return functools.reduce(jnp.add, nearness), -units * functools.reduce(jnp.add, pulls)
 
 
 def _still(run: Run) -> Run:
@@ -143,8 +146,9 @@ def unweighted(life: Lifetime, padded: PaddedPlan, data: LifeTest) -> tuple[Arra
             found.append(jnp.where((chance == 0) | (chance == 1), chance, 0))
         if plan.is_inspected:
             continue
-        ends = jnp.array([law.ends[0] for law in run.laws], float)
-        found += [jnp.where(x == 0, x, 0) for x in (ends, *_plan_margins(run, 0 * times))]
+        if not run.axis.is_signed:
+            ends = jnp.array([law.ends[0] for law in run.laws], float)
+            found += [jnp.where(x == 0, x, 0) for x in (ends, *_plan_margins(run, 0 * times))]
         if plan.withdraws_at_set_times:
             continue
         states = times, *run.states[:2]

@@ -16,6 +16,7 @@ from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
 from jaxcens.models.built import at_covariates
 from jaxcens.models.levels import as_covariate
+from jaxcens.numerics.time_axes import Axis
 from jaxcens.plans.base import Plan, deadlines_of, defines
 from jaxcens.plans.example_data import gives_intervals
 from jaxcens.plans.kinds.arms import stacked
@@ -41,6 +42,19 @@ class Run(NamedTuple):
     def start(self) -> Array:
         """The earliest that a unit can fail."""
         return jnp.min(jnp.array([law.ends[0] for law in self.laws], float))
+
+    @property
+    def axis(self) -> Axis:
+        """That of the lifetime."""
+        return self.laws[0].axis
+
+    def units_at(self, times: Array) -> Array:
+        """What a distance from each time is measured in: itself, or on the whole line a spread."""
+        if not self.axis.is_signed:
+            return times
+        law = Law(lax.stop_gradient(self.laws[0].life), self.laws[0].hooks)
+        early, late = law.log_time(law.reachable(0.0) + jnp.array([-2.5, 1.0]))
+        return jnp.full_like(times, late - early)
 
     @property
     def is_missed(self) -> Array | None:

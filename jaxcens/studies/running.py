@@ -40,7 +40,7 @@ from jaxcens.lifetimes.estimands import Of
 from jaxcens.models.recipe import recipe_of
 from jaxcens.models.tree import ordered
 from jaxcens.plans.base import Plan, check_plan
-from jaxcens.plans.example_data import example_data, gives_intervals
+from jaxcens.plans.example_data import example_data, gives_intervals, typical_times
 from jaxcens.plans.padding import LEAST_ROWS, PaddedPlan, for_sampling
 from jaxcens.plans.sampler import simulate
 from jaxcens.studies.checkpoint import Checkpoint, Progress, checkpoint_of
@@ -147,6 +147,9 @@ def study(
         model = Model(template, free, objective_for(method, penalty, template))
         if example is not None or not (callable(method) or model.objective.is_likelihood):
             model = model.for_data(example or example_data(type(life), plan))
+        if model.axis.is_signed:
+            times = typical_times(truth, plan)
+            model = model.framed(times, np.ones(len(times)))
         return model.traced_for(shapes()).compilable() if callable(method) else model
 
     @functools.cache

@@ -22,10 +22,11 @@ from jaxcens.data.lifetest import LifeTest
 from jaxcens.design.criteria.planning_values import Lives, is_batch, over_members, planning_values
 from jaxcens.design.criteria.running import now_of
 from jaxcens.exact.removal_tables import require_exact_results
-from jaxcens.lifetimes.base import Lifetime
+from jaxcens.lifetimes.base import Lifetime, axis_of
 from jaxcens.lifetimes.estimands import Of
 from jaxcens.lifetimes.family_checks import retrace
 from jaxcens.models.builders.survivors import survivors
+from jaxcens.numerics.time_axes import Axis
 from jaxcens.plans.base import Plan
 
 Total: TypeAlias = Callable[..., Tree]
@@ -247,6 +248,11 @@ class Parametric(Criterion):
 
     def after(self, data: LifeTest) -> Self:
         return replaced(self, lives=tuple(survivors(x, now_of(data)) for x in self.lives))
+
+    @property
+    def axis(self) -> Axis:
+        """That of the planning lifetimes."""
+        return axis_of(type(self.lives[0]))
 
     def failure_terms(self, is_own: Sequence[bool], log_times: Array, usable: Array) -> Array:
         """[2, time, q]: what any failure then adds to sum q, and what the last one adds besides.

@@ -280,17 +280,18 @@ class QuantileVariance(Precision):
 
     @property
     def in_words(self) -> str:
+        log, log_of = ("", "") if self.axis.is_signed else ("log ", "the log of ")
         if self.p is None:
-            return "the variance of a log quantile, averaged over all quantiles"
+            return f"the variance of a {log}quantile, averaged over all quantiles"
         chances = ", ".join(f"{p:g}" for p in self.p)
-        return f"the {'mean ' * (len(self.p) > 1)}variance of the log of quantile {chances}"
+        return f"the {'mean ' * (len(self.p) > 1)}variance of {log_of}quantile {chances}"
 
     def estimands(self) -> dict[str, Of]:
         def log_of(p: float) -> Of:
-            return lambda life: jnp.log(at_covariates(life, self.at).ppf(p))
+            return lambda life: self.axis.x(at_covariates(life, self.at).ppf(p))
 
         return {
-            f"log quantile {p:g}": log_of(p)
+            f"{'' if self.axis.is_signed else 'log '}quantile {p:g}": log_of(p)
             for p in ((0.1, 0.5, 0.9) if self.p is None else self.p)
         }
 

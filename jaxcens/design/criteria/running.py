@@ -25,7 +25,7 @@ from jaxcens.plans.base import Plan
 def now_of(data: LifeTest) -> float:
     """The present time."""
     times, failed, removed = map(np.asarray, (data.times, data.failed, data.removed))
-    return float(times[failed + removed > 0].max(initial=0))
+    return float(times[failed + removed > 0].max(initial=data.axis.origin))
 
 
 def _running(data: LifeTest) -> np.ndarray:
@@ -40,7 +40,7 @@ def running_units(data: LifeTest) -> int:
 def check_running(data: LifeTest, plan: Plan, family: type[Lifetime]) -> None:
     """Require a test so far, whose running units are enough for the plan of the rest."""
     check_data(data)
-    if is_traced(data) or has_cutoffs(data) or not 0 < now_of(data) < np.inf:
+    if is_traced(data) or has_cutoffs(data) or not data.axis.origin < now_of(data) < np.inf:
         raise ValueError(
             "given must be a concrete test, with no cutoff, that has run for some time"
         )

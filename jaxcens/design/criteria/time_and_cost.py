@@ -55,15 +55,17 @@ class Time(Parametric):
 
     def scheme_terms(self, units: int, last: Array) -> Array:
         def of_each_rank(life: Lifetime) -> Array:
-            means = Segment.of(life, units).moments(1.0).value()
+            means = Segment.of(life, units).moments(1.0, Law(life).axis).value()
             return jnp.where(Law(life).total_hazard < jnp.inf, jnp.inf, means)
 
         means = self._mean(self._each(of_each_rank))
         return last[:, None, None] * jnp.where(means < jnp.inf, means, _ENDLESS)[:, None]
 
     def failure_terms(self, is_own: Sequence[bool], log_times: Array, usable: Array) -> Array:
-        times = jnp.exp(jax.lax.cummax(jnp.where(usable, log_times, -jnp.inf)))
-        last = times.clip(max=_ENDLESS**0.4) * jnp.dot(self.weights, jnp.array(is_own))
+        times = self.axis.time(jax.lax.cummax(jnp.where(usable, log_times, -jnp.inf)))
+        last = times.clip(-(_ENDLESS**0.4), _ENDLESS**0.4) * jnp.dot(
+            self.weights, jnp.array(is_own)
+        )
         return jnp.stack([0 * last, last])[..., None]
 
     def from_sums(self, sums: Array, n: Count, m: Count) -> Array:
@@ -161,12 +163,12 @@ class SureTime(Time):
         return last[:, None, None] * self._mean(self._each(late))[:, None]
 
     def failure_terms(self, is_own: Sequence[bool], log_times: Array, usable: Array) -> Array:
-        is_late = jax.lax.cummax(jnp.where(usable, log_times, -jnp.inf)) > jnp.log(self.time)
+        is_late = jax.lax.cummax(jnp.where(usable, log_times, -jnp.inf)) > self.axis.x(self.time)
         last = is_late * jnp.dot(self.weights, jnp.array(is_own))
         return jnp.stack([0 * last, last])[..., None]
 
     def breaks(self) -> list[Array]:
-        return [jnp.log(self.time)]
+        return [self.axis.x(self.time)]
 
     def from_sums(self, sums: Array, n: Count, m: Count) -> Array:
         return self.time * sums[0] / (1 - self.sure)

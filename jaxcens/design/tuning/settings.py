@@ -193,7 +193,9 @@ def _ladder(arm: Arm, lives: Sequence[Lifetime], given: Numbers) -> np.ndarray:
         for _, own in arm.plan.units_by_setting(type(life))
     )
     chances = -np.expm1(-np.exp(_LOG_CUMHAZES))
-    return np.log([x.ppf(chances * float(x.cdf(np.inf))) for x in owns]).mean(0)
+    times = np.array([x.ppf(chances * float(x.cdf(np.inf))) for x in owns])
+    least = 0.1 * np.ptp(times) * chances  # for a lifetime that reaches below 0, as no plan does
+    return np.log(np.where(times[:, :1] > 0, times, np.maximum(times, least))).mean(0)
 
 
 def _ends(name: str, bounds: Numbers | None, allowed: Range | None, count: int) -> np.ndarray:

@@ -28,7 +28,7 @@ def _cumhaz(law: Law, x: Array) -> Array:
 
 def _log_density(law: Law, x: Array) -> Array:
     """The density of log time."""
-    return law.log_hazard(x) + x - law.cumulative(x)
+    return law.log_hazard(x) + law.axis.log_pace(x) - law.cumulative(x)
 
 
 def _mean_shares(life: Lifetime, low: Array, high: Array) -> Array:

@@ -35,9 +35,9 @@ def interval_and_entry_terms(law: Law, rows: Rows) -> Array:
     direct = _interval_terms(law, rows, widths, end, start, log_hazards[0]) + rows.leaving * spared
 
     # Late entry lets H grow without bound at no cost in likelihood, and that sum then cancels.
-    log_rates = jnp.where(cancels, (log_hazards + places)[1:], 0)
+    log_rates = jnp.where(cancels, (log_hazards + law.axis.log_pace(places))[1:], 0)
     is_smooth = cancels & (abs(log_rates - log_rates[0]).max(0) < 0.02)
-    integrated = _by_hazard(rows, inside, span, jnp.where(is_smooth, log_rates, 0))
+    integrated = _by_hazard(law, rows, inside, span, jnp.where(is_smooth, log_rates, 0))
     is_lost = cancels & (spared > epsilon() ** -0.7)
     return jnp.where(is_smooth, integrated, jnp.where(is_lost, jnp.nan, direct))
 
@@ -72,7 +72,7 @@ def _interval_terms(
     x, failed, removed = rows.log_times, rows.failed, rows.leaving - rows.failed
     is_left, is_exact = widths == jnp.inf, widths == 0
     widths, start = jnp.where(is_left, 0, widths), jnp.where(is_left, -jnp.inf, start)
-    middle = x - widths / 2
+    log_rate = log_hazard + law.axis.log_pace(x - widths / 2)
     # Where H would underflow, scale it up by exp(lift).
     is_tiny = (end < -negligible()) & (end > -jnp.inf)
     lift = jnp.where(is_tiny, -negligible() - end, 0)
@@ -86,7 +86,7 @@ def _interval_terms(
     cutoff = _least_rise()
     is_narrow = ~is_left & (widths < 10 * cutoff) & ~(end - start > cutoff)
     before, after = lifted(start, start - end), lifted(end, 0.0)
-    rate = lifted(log_hazard + middle, jnp.where(is_narrow, log_hazard + middle - end, 0))
+    rate = lifted(log_rate, jnp.where(is_narrow, log_rate - end, 0))
     rise = jnp.where(is_narrow, widths * rate, at_least(after - before, 0))
     within = log1mexp(jnp.where(is_exact | (failed == 0), 1, at_most(rise, 1e3))) - lift
     # The survival to each end, which is 1 to rounding wherever H was scaled up.
@@ -97,7 +97,7 @@ def _interval_terms(
     return jnp.where(is_past, -jnp.inf, failed * failures - removed * after)
 
 
-def _by_hazard(rows: Rows, widths: Array, span: Array, log_rates: Array) -> Array:
+def _by_hazard(law: Law, rows: Rows, widths: Array, span: Array, log_rates: Array) -> Array:
     """The log-likelihood of late rows from the hazard alone, as a parabola through three points.
 
     ``log_rates`` are the log hazard per unit of log time at the end, the middle and the start of
@@ -112,5 +112,7 @@ def _by_hazard(rows: Rows, widths: Array, span: Array, log_rates: Array) -> Arra
         return width * (last + share * slope / 2 + share**2 * bend / 3)
 
     within = jnp.where(widths > 0, rise_over(widths), 1)
-    failures = jnp.where(widths > 0, within + log1mexp(within), log_rates[0] - rows.log_times)
+    failures = jnp.where(
+        widths > 0, within + log1mexp(within), log_rates[0] - law.axis.log_pace(rows.log_times)
+    )
     return rows.failed * failures - rows.leaving * rise_over(span)

@@ -58,7 +58,10 @@ class Standard(NamedTuple):
         location, scale = location_and_scale(self.life, None, self.in_time)
         y = location[0] + scale[0] * z
         x = jnp.where(self.in_time, jnp.log(jnp.where(self.in_time, y, 1)), y)
-        return Law(self.life).log_likelihood(x, failed, leaving) + failed * x * ~self.in_time
+        law = Law(self.life)
+        return (
+            law.log_likelihood(x, failed, leaving) + failed * law.axis.log_pace(x) * ~self.in_time
+        )
 
     def moments(self, at_risk: Array, restarts: Array) -> tuple[Array, Array, Array]:
         """The standard variable at failures with so many units at risk, or none for other rows.
@@ -83,6 +86,7 @@ def _standard(family: Coordinates, data: LifeTest) -> Standard:
         are_alike(shapes_near(life_at, origin, rows, flag).swapaxes(1, 2).reshape(-1, 2))
         for flag in (False, True)
     )
+    in_time &= not data.signed  # whose x is the time already
     life = at_covariates(life_at(origin), rows.take(0).covariates)
     return Standard(life, in_time & ~in_log_time, jnp.where(in_log_time | in_time, 1, jnp.nan))
 

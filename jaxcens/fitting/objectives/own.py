@@ -18,6 +18,7 @@ from jaxcens.data.preparing import with_columns
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.objectives.base import Objective
 from jaxcens.lifetimes.base import Lifetime
+from jaxcens.models.columns import on_axis_of
 
 ObjectiveFunction: TypeAlias = Callable[[Lifetime, LifeTest], Numbers]
 Penalty: TypeAlias = Callable[[Lifetime], Numbers]
@@ -68,7 +69,7 @@ class OwnObjective(Objective):
         """What the data may hold is the user's to decide."""
 
     def prepared(self, family: type[Lifetime], data: LifeTest) -> LifeTest:
-        return with_columns(data, True, data.covariates or ())
+        return with_columns(on_axis_of(family, data), True, data.covariates or ())
 
     def rows(self, data: LifeTest) -> Rows:
         rows = Rows.of(data)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.objectives.base import Objective
 from jaxcens.fitting.objectives.likelihood import cause_terms, total_log_likelihood
-from jaxcens.lifetimes.base import Lifetime
+from jaxcens.lifetimes.base import Lifetime, axis_of
 from jaxcens.lifetimes.law import Law
 from jaxcens.models.built import by_row
 from jaxcens.models.columns import covariates_of
@@ -42,7 +42,8 @@ def log_spacings(rows: Rows, life: Lifetime) -> Array:
     latest = lax.cummax(jnp.where(failed > 0, jnp.arange(len(x)), -1))
     previous = jnp.append(-1, latest[:-1])
     is_first = previous < firsts
-    spaced = (failed > 0) & (is_first | (x - x[previous] > epsilon() ** 0.4))
+    unit = jnp.ptp(jnp.where(failed > 0, x, x[latest[-1]])) if axis_of(type(life)).is_signed else 1
+    spaced = (failed > 0) & (is_first | (x - x[previous] > unit * epsilon() ** 0.4))
     before = jnp.where(is_first, 0, cumulative[previous])
     spacings = log1mexp(jnp.where(spaced, cumulative - before, 1)) - before
     spacings += by_row(life, rows, cause_terms)

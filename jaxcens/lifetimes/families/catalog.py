@@ -11,6 +11,7 @@ from jaxcens.lifetimes.families.gompertz import Gompertz
 from jaxcens.lifetimes.families.loglogistic import LogLogistic
 from jaxcens.lifetimes.families.lognormal import LogNormal
 from jaxcens.lifetimes.families.weibull import Weibull
+from jaxcens.lifetimes.families.whole_line import ExtremeValue, Logistic, Normal
 
 FAMILIES: dict[str, type[Lifetime]] = {
     "exponential": Exponential,
@@ -23,4 +24,9 @@ FAMILIES: dict[str, type[Lifetime]] = {
     "burr-xii": BurrXII,
     "gompertz": Gompertz,
     "frechet": Frechet,
+}
+WHOLE_LINE_FAMILIES: dict[str, type[Lifetime]] = {
+    "normal": Normal,
+    "logistic": Logistic,
+    "extreme-value": ExtremeValue,
 }

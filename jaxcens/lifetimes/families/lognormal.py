@@ -4,7 +4,6 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import ndtri
 
 from jaxcens.core.fields import positive, real
 from jaxcens.core.types import Scalar
@@ -14,11 +13,11 @@ from jaxcens.lifetimes.hooks import Limits
 from jaxcens.numerics.elementary import wide_divide, wide_log
 from jaxcens.numerics.normal import (
     normal_at_hazard,
+    normal_at_log_hazard,
     normal_log_density,
     normal_log_survival,
     normal_tail,
 )
-from jaxcens.numerics.search.roots import find_root
 from jaxcens.numerics.special import Tail
 
 
@@ -59,11 +58,7 @@ class LogNormal(Lifetime):
         return self.mu + self.sigma * normal_at_hazard(cumhaz)
 
     def log_time_at_log(self, log_cumhaz: Array) -> Array:
-        # ndtri is exact until a tail underflows; from there the root finder takes over.
-        cumhaz = jnp.exp(log_cumhaz)
-        z = ndtri(jnp.minimum(jnp.exp(-cumhaz), -jnp.expm1(-cumhaz))).clip(min=-40)
-        start = self.mu + self.sigma * jnp.where(cumhaz < jnp.log(2), z, -z)
-        return find_root(lambda x: self.log_cumulative_hazard_at_log(x) - log_cumhaz, start)
+        return self.mu + self.sigma * normal_at_log_hazard(log_cumhaz)
 
     def mean(self) -> Array:
         return jnp.exp(self.mu + self.sigma**2 / 2)

@@ -77,6 +77,11 @@ def under_paths(
     moving = {name: x for name, x in paths_in(covariates).items() if name in recipe.covariates}
     if moving.keys().isdisjoint(own):
         return at(covariates)
+    if recipe.axis.is_signed:
+        raise ValueError(
+            f"exposure to a changing stress builds up from time 0, so it needs a family of "
+            f"positive times, and {recipe.title} is on the whole line"
+        )
     is_scale = _change_only_scale(recipe, tuple(moving))
     if ramps := [name for name, path in moving.items() if not path.is_stepwise]:
         if len(ramps) < len(moving):

@@ -107,7 +107,9 @@ class Groups(Parts):
 
     def rows_by_part(self, rows: Rows) -> list[Rows]:
         """Under steps, a row belongs to the group that it ends in."""
-        column = path_of(column_of(rows.covariates, self.by)).level_at(jnp.exp(rows.log_times))
+        column = path_of(column_of(rows.covariates, self.by)).level_at(
+            self.axis.time(rows.log_times)
+        )
         return [rows.weighted(rows.failed * x, rows.leaving * x) for x in self._members(column)]
 
 

@@ -16,6 +16,7 @@ from jaxcens.core.pytree import ranges_of
 from jaxcens.core.types import Label
 from jaxcens.data.rows import Rows
 from jaxcens.lifetimes.base import Lifetime, template_of
+from jaxcens.models.builders.whole_line import on_one_axis
 from jaxcens.models.columns import causes_of
 from jaxcens.models.levels import texts_of, word_of
 from jaxcens.models.recipe import (
@@ -57,7 +58,7 @@ class Parts(Recipe):
         if not isinstance(named, Mapping | None) or not (named or more):
             raise ValueError(f"{cls.builder} takes families by name, as in a=Weibull, b=Weibull")
         given = [*(named or {}).items(), *more.items()]
-        families = tuple(type(template_of(family)) for _, family in given)
+        families = on_one_axis([type(template_of(family)) for _, family in given])
         names = list(dict.fromkeys(name for family in families for name in ranges_of(family)))
         for name in as_names(shared):
             ranges = [ranges_of(x)[name] for x in families if name in ranges_of(x)]

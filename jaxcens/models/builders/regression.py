@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable, Mapping
 from typing import Self
 
 import jax
@@ -139,6 +140,14 @@ class Regression(Recipe):
     def thresholds(self) -> tuple[str, ...]:
         return tuple(name for name in super().thresholds if name not in self.coefficients)
 
+    def offsets(self, of_family: Callable[[Family], Mapping[str, bool]]) -> dict[str, bool]:
+        """A location's intercept is one too. Its other coefficients are differences of times."""
+        inner, found = of_family(self.families[0]), super().offsets(of_family)
+        for name in inner.keys() & self.coefficients.keys():
+            intercept, *slopes = self.coefficients[name]
+            found |= dict.fromkeys(slopes, False) | {intercept: inner[name]}
+        return found
+
     def examples(self) -> dict[str, list[object]]:
         return {name: x.examples for x in self.terms for name in x.reads} | super().examples()
 
@@ -167,7 +176,7 @@ class Regression(Recipe):
         """A row under steps counts at its first level and its last; under a ramp, from halfway."""
         given = {k: x for k, x in (rows.covariates or {}).items() if k in self.own}
         early = 0.5 * any(not path.is_stepwise for path in paths_in(given).values())
-        ends = jnp.exp(rows.log_times)
+        ends = self.axis.time(rows.log_times)
         moments = [jnp.where(early, early * ends, 0), ends] if paths_in(given) else [rows.leaving]
         levels = [{k: path_of(x).level_at(t) for k, x in given.items()} for t in moments]
 
@@ -194,7 +203,7 @@ class Regression(Recipe):
             (k, x) for k, terms in self.formulas for x in terms if isinstance(x, Category)
         ):
             column = path_of(column_of(rows.covariates, term.name)).level_at(
-                jnp.exp(rows.log_times)
+                self.axis.time(rows.log_times)
             )
             others = [f"{name}_{word}" for word in term.words]
             needs = [(f"{name}_intercept", *others), *((x,) for x in others)]

@@ -10,8 +10,9 @@ from jax import Array
 from jaxcens.core.fields import NONNEGATIVE, Range
 from jaxcens.core.types import Scalar
 from jaxcens.data.rows import Rows
-from jaxcens.lifetimes.base import Lifetime, template_of
+from jaxcens.lifetimes.base import Lifetime, axis_of
 from jaxcens.lifetimes.families.exponential import Exponential
+from jaxcens.models.builders.whole_line import SignedThreshold
 from jaxcens.models.built import family_of
 from jaxcens.models.recipe import Family, Recipe, StartFinder, Starts, Values, equal_length
 from jaxcens.numerics.elementary import log1p
@@ -20,7 +21,7 @@ from jaxcens.numerics.logspace import at_most, epsilon, log_largest, log_sum, sa
 _GAPS = np.geomspace(20, 1e-3, 12)  # before the first failure, in units of the failures' spread
 
 
-def shifted(family: Family) -> Family:
+def shifted(family: Family, signed: bool = False) -> Family:
     """Build a family with a guaranteed life: S(t) is the family's own at t - threshold.
 
     ``shifted(Exponential)`` has its maximum likelihood at the first failure. ``shifted(Weibull)``
@@ -28,12 +29,13 @@ def shifted(family: Family) -> Family:
 
     Args:
         family: the family of the life that is left at the threshold.
+        signed: whether the threshold may be below 0. The new family is then on the whole line.
 
     Returns:
-        A family with that one's parameters, and a ``threshold`` of 0 or more.
+        A family with that one's parameters, and a ``threshold``.
 
     Raises:
-        ValueError: if ``family`` is no ``Lifetime`` class.
+        ValueError: if ``family`` is no ``Lifetime`` class, or is on the whole line already.
 
     Reference: Smith (1985), Biometrika 72, 67-90.
 
@@ -42,7 +44,11 @@ def shifted(family: Family) -> Family:
     >>> print(fit.distribution)
     shifted(Exponential)(rate=0.3333333, threshold=10)
     """
-    return family_of(Shifted((type(template_of(family)),)))
+    if axis_of(family).is_signed:
+        raise ValueError(
+            f"shifted needs a family of positive times, and {family.__name__} is on the whole line"
+        )
+    return family_of((SignedThreshold if signed else Shifted)((family,)))
 
 
 def _log_age(threshold: Scalar, x: Array) -> tuple[Array, Array, Array]:

@@ -11,7 +11,7 @@ from jaxcens.core.types import AnyArray, Scalar
 from jaxcens.data.covariates import Covariate
 from jaxcens.data.labels import Labels
 from jaxcens.data.lifetest import LifeTest
-from jaxcens.lifetimes.base import Lifetime
+from jaxcens.lifetimes.base import Lifetime, axis_of
 from jaxcens.lifetimes.law import Law
 from jaxcens.models.built import at_covariates
 from jaxcens.models.columns import causes_of
@@ -37,7 +37,7 @@ class AsCensored(Plan):
     entry: AnyArray | None
     covariates: dict[str, Covariate] | None
     schedule: AnyArray | None  # each cohort's row of the next two
-    schedules: AnyArray | None  # the times of the inspections, from 0 to inf
+    schedules: AnyArray | None  # the times of the inspections, from the origin to inf
     is_timed: AnyArray | None  # for the stretch after each, 1 if its failure times are exact
     is_complete: bool = static()  # whether every unit is watched from age 0 until it fails
 
@@ -79,9 +79,8 @@ def _as_inspected(plan: AsCensored, cohorts: Array, times: Array) -> tuple[Array
     assert plan.schedule is not None and plan.schedules is not None and plan.is_timed is not None
     own = plan.schedule[cohorts]
     stretch = jax.vmap(jnp.searchsorted)(plan.schedules[own], times).clip(1) - 1
-    since = jnp.maximum(
-        plan.schedules[own, stretch], 0 if plan.entry is None else plan.entry[cohorts]
-    )
+    since = plan.schedules[own, stretch]
+    since = since if plan.entry is None else jnp.maximum(since, plan.entry[cohorts])
     found = jnp.minimum(plan.schedules[own, stretch + 1], plan.until[cohorts])
     is_timed = plan.is_timed[own, stretch] > 0
     return jnp.where(is_timed, times, since), jnp.where(is_timed, times, found)
@@ -90,12 +89,13 @@ def _as_inspected(plan: AsCensored, cohorts: Array, times: Array) -> tuple[Array
 @simulate_run.register
 def _run_by_cohort(plan: AsCensored, padded: PaddedPlan, key: Array, life: Lifetime) -> LifeTest:
     units, count, slots = jnp.asarray(plan.units), len(plan.units), plan.m
-    entry = jnp.zeros(count) if plan.entry is None else plan.entry
+    axis = axis_of(type(life))
+    entry = jnp.full(count, axis.origin, float) if plan.entry is None else plan.entry
 
     def cumhazes(setting: dict[str, Covariate] | None, ages: Array) -> Array:
-        law, is_inside = Law(at_covariates(life, setting)), (ages > 0) & (ages < jnp.inf)
-        inside = law.cumulative(log(jnp.where(is_inside, ages, 1)))
-        return jnp.where(is_inside, inside, jnp.where(ages > 0, law.total_hazard, 0))
+        law, is_inside = Law(at_covariates(life, setting)), (ages > axis.origin) & (ages < jnp.inf)
+        inside = law.cumulative(axis.x(jnp.where(is_inside, ages, 1)))
+        return jnp.where(is_inside, inside, jnp.where(ages > axis.origin, law.total_hazard, 0))
 
     before, after = jax.vmap(cumhazes)(plan.covariates, jnp.stack([entry, plan.until], 1)).T
     uniforms = uniforms_at(key, jnp.arange(2 * slots + 1, dtype=jnp.int32))
@@ -106,7 +106,7 @@ def _run_by_cohort(plan: AsCensored, padded: PaddedPlan, key: Array, life: Lifet
     settings = jax.tree.map(lambda column: column[cohorts], plan.covariates)
 
     def time_at(setting: dict[str, Covariate] | None, cumhaz: Array) -> Array:
-        return jnp.exp(Law(at_covariates(life, setting)).sampled_log_time(cumhaz))
+        return axis.time(Law(at_covariates(life, setting)).sampled_log_time(cumhaz))
 
     exact = jax.vmap(time_at)(settings, jnp.where(failed > 0, before[cohorts] + rises, 1e-3))
     exact = exact.clip(entry[cohorts], plan.until[cohorts])
@@ -121,6 +121,7 @@ def _run_by_cohort(plan: AsCensored, padded: PaddedPlan, key: Array, life: Lifet
         since=None if plan.schedule is None else jnp.append(plan.until, since),
         entry=None if plan.entry is None else entry[rows],
         covariates=jax.tree.map(lambda column: column[rows], plan.covariates),
+        signed=axis.is_signed,
     )
     if not (causes := causes_of(type(life))):
         return data

@@ -142,7 +142,8 @@ def _run_unit_by_unit(joint: Joint, padded: PaddedPlan, key: Array, life: Lifeti
     cumhazes, queue = -log(uniforms[:n]), jnp.argsort(uniforms[n : 2 * n])
     members = np.repeat(np.arange(len(joint.counts)), joint.counts)
     laws = [Law(at_covariates(life, {by: as_covariate(by, label)})) for label in joint.labels]
-    each = [jnp.exp(law.sampled_log_time(cumhazes[members == i])) for i, law in enumerate(laws)]
+    axis = laws[0].axis
+    each = [axis.time(law.sampled_log_time(cumhazes[members == i])) for i, law in enumerate(laws)]
     times, groups = jnp.concatenate(each)[queue], jnp.asarray(members)[queue]
     is_member = groups == jnp.arange(len(laws))[:, None]
     first_spare = spare_at_start(plan)
@@ -172,7 +173,7 @@ def _run_unit_by_unit(joint: Joint, padded: PaddedPlan, key: Array, life: Lifeti
         return (alive & ~failed & ~gone, time), (time, *counts)
 
     draws = draws_of(plan, side_key(key, 0), uniforms[2 * n :], jnp.int32(first_spare))
-    first = jnp.ones(n, bool), jnp.zeros((), times.dtype)
+    first = jnp.ones(n, bool), jnp.full((), axis.origin, times.dtype)
     ends, failed, removed = scan(fail, first, (jnp.arange(m, dtype=jnp.int32), draws))[1]
     cause = None
     if names := causes_of(type(life)):
@@ -195,4 +196,5 @@ def _run_unit_by_unit(joint: Joint, padded: PaddedPlan, key: Array, life: Lifeti
         failed=failed.ravel(),
         cause=cause,
         covariates={by: column},
+        signed=axis.is_signed,
     )

@@ -171,7 +171,7 @@ class Inspections(Timed):
     def check_could_give(self, data: LifeTest) -> None:
         times, failed, removed = (np.asarray(c) for c in (data.times, data.failed, data.removed))
         since = times if data.since is None else np.asarray(data.since)
-        visits = np.append(0, self.times)
+        visits = np.append(data.axis.origin, self.times)
         index = np.searchsorted((visits[1:] + visits[:-1]) / 2, times)
         is_stray = (failed + removed > 0) & ~np.isclose(times, visits[index], 1e-5, 0)
         is_stray |= (failed > 0) & ~np.isclose(since, visits[index - 1], 1e-5, 0)
@@ -235,7 +235,7 @@ def _run_at_set_times(plan: Timed, padded: PaddedPlan, key: Array, life: Lifetim
     On the cumulative hazard the waits are exponential, so a step that is cut short loses nothing.
     """
     law, times, last = Law(life), plan.times, len(plan.times) - 1
-    limits = law.cumulative(log(times)) * (1 if padded.size is None else padded.size)
+    limits = law.cumulative(law.axis.x(times)) * (1 if padded.size is None else padded.size)
     waits = -log(uniforms_at(key, jnp.arange(plan.m + len(times), dtype=jnp.int32)))
 
     def step(state: tuple[Array, ...], wait: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
@@ -252,12 +252,13 @@ def _run_at_set_times(plan: Timed, padded: PaddedPlan, key: Array, life: Lifetim
 
     first: tuple[Array, ...] = jnp.zeros((), waits.dtype), padded.n, jnp.int32(0)
     cumhazes, stages, failed, removed = scan(step, first, waits)[1]
-    since = jnp.append(0, times[:-1])
+    since = jnp.append(law.axis.origin, times[:-1])
     exact = time_at_hazard(law, padded, fusion_barrier(cumhazes)).clip(since[stages], times[stages])
     exact = jnp.where(failed > 0, exact, times[stages])
     data = unchecked(LifeTest, times=exact, removed=removed, failed=failed)
     data = with_causes(key, life, data, padded.masked)
-    return completed(_counted(data, stages, padded) if plan.is_inspected else data, padded, life)
+    data = _counted(data, stages, padded, law.axis.origin) if plan.is_inspected else data
+    return completed(data, padded, life)
 
 
 @simulate_run.register
@@ -268,22 +269,24 @@ def _run_unit_by_unit(
     law, is_real = Law(life), jnp.arange(plan.m) < padded.n
     uniforms = uniforms_at(key, jnp.arange(2 * plan.m, dtype=jnp.int32))
     cumhazes, gone_by = -log(uniforms[::2]), 1 - jnp.cumprod(1 - plan.leaving_chances())
-    ends = jnp.searchsorted(law.cumulative(log(plan.times)), cumhazes)
+    ends = jnp.searchsorted(law.cumulative(law.axis.x(plan.times)), cumhazes)
     leaves = jnp.searchsorted(gone_by[:-1], uniforms[1::2])
     failed, removed = ((is_real & x).astype(jnp.int32) for x in (ends <= leaves, ends > leaves))
     exact = time_at_hazard(law, padded, jnp.where(failed > 0, cumhazes, 1e-3))
     data = unchecked(LifeTest, times=exact, removed=removed, failed=failed)
     data = with_causes(key, life, data, padded.masked)
-    return completed(_counted(data, jnp.minimum(ends, leaves), padded), padded, life)
+    return completed(
+        _counted(data, jnp.minimum(ends, leaves), padded, law.axis.origin), padded, life
+    )
 
 
-def _counted(data: LifeTest, stages: Array, padded: PaddedPlan) -> LifeTest:
+def _counted(data: LifeTest, stages: Array, padded: PaddedPlan, origin: float) -> LifeTest:
     """A run with exact failure times as its inspections see it: a row for each, and each cause.
 
     ``stages`` says which inspection ends the interval that each row falls in.
     """
     times, causes = cast(Timed, padded.plan).times, data.cause.names if data.cause else ()
-    failed, removed, since = data.failed, data.removed, jnp.append(0, times[:-1])
+    failed, removed, since = data.failed, data.removed, jnp.append(origin, times[:-1])
     count = len(causes) + (padded.masked is not None) if causes else 1
     if data.cause is not None:  # the withdrawals join the last row, which any masked failures have
         stages = count * stages + data.cause.codes % count
