@@ -10,9 +10,10 @@ import jaxcens as jc
 
 
 def settings(data):
-    """The one covariate of each row as a number: a group counts as its code, and none as 0."""
+    """The one covariate of each row as a number: a group is its code, and a ramp or none is 0."""
     for column in (data.covariates or {}).values():
-        return np.asarray(getattr(column, "codes", column))
+        if not isinstance(column, jc.Ramp):
+            return np.asarray(getattr(column, "codes", column))
     return np.zeros(np.shape(data.times))
 
 
@@ -37,9 +38,13 @@ class ByHand(NamedTuple):
         return np.array(list(self.life.params.values()))
 
     @property
+    def is_signed(self):
+        return isinstance(self.life, jc.Logistic)
+
+    @property
     def bounds(self):
         def of(name):
-            is_real = name.startswith("rate_")
+            is_real = name.startswith(("rate_", "mu"))
             return (-np.inf if is_real else 1e-9), (1 - 1e-9 if "share" in name else np.inf)
 
         return [of(name) for name in self.life.params]
@@ -54,9 +59,12 @@ class ByHand(NamedTuple):
             def sf(t):
                 return self.sf(t, x, *params)
 
-            chance = -sf(t + 1e-30j).imag / 1e-30 if since is None else sf(since) - sf(t)
+            chance = -sf(t + 1e-30j).imag / 1e-30
+            chance = chance if since is None else np.where(since == t, chance, sf(since) - sf(t))
             if cause is not None:  # two exponential causes share the failures as their rates do
-                chance = chance * np.where(cause == 0, *params) / sum(params)
+                chance = chance * np.where(
+                    cause < 0, 1, np.where(cause, *params[::-1]) / sum(params)
+                )
             terms = special.xlogy(failed, chance) + special.xlogy(removed, sf(t))
             return (terms if entry is None else terms - (failed + removed) * np.log(sf(entry))).sum(
                 -1
@@ -72,14 +80,16 @@ class ByHand(NamedTuple):
         ).x
 
     def time_at(self, survival, x, params):
-        return optimize.brentq(lambda t: self.sf(t, x, *params) - survival, 0, 1e3, xtol=1e-14)
+        ends = (-50, 50) if self.is_signed else (0, 1e3)
+        return optimize.brentq(lambda t: self.sf(t, x, *params) - survival, *ends, xtol=1e-14)
 
     def log_interval(self, data, quantity):
-        """The delta method on the log of a quantity."""
+        """The delta method on the log of a quantity, or on a signed one itself."""
+        link, back = (np.positive, np.positive) if self.is_signed else (np.log, np.exp)
         best, f = self.maximum(data), self.of_data(data)
-        slope = gradient(lambda p: np.log(quantity(p)), best)
+        slope = gradient(lambda p: link(quantity(p)), best)
         error = np.sqrt(slope @ np.linalg.solve(-gradient(lambda p: gradient(f, p), best), slope))
-        return quantity(best) * np.exp(stats.norm.ppf([0.025, 0.975]) * error)
+        return back(link(quantity(best)) + stats.norm.ppf([0.025, 0.975]) * error)
 
     def profile_interval(self, data, quantity):
         """The extremes of a quantity on the edge of the 95% likelihood region, found along rays."""

@@ -34,6 +34,8 @@ class Case(NamedTuple):
 
 
 SCHEME, TUNED, PLAIN = jc.Progressive("1*29, 3"), jc.Adaptive("1*4", 1.0), jc.Exponential(1.0)
+CAUSES = jc.competing(a=jc.Exponential, b=jc.Exponential)(1.0, 2.0)
+GROUPS, RAMP = jc.groups(a=jc.Exponential, b=jc.Exponential)(1.0, 2.0), {"x": jc.Ramp(0.0, 1.0)}
 CASES = {
     "own family": Case(Wear(1.0), SCHEME),
     "late entry": Case(PLAIN, None),
@@ -46,13 +48,30 @@ CASES = {
         at={"x": 0.5},
     ),
     "joint test": Case(
-        jc.groups(a=jc.Exponential, b=jc.Exponential)(1.0, 2.0),
+        GROUPS,
         jc.Joint({"a": 30, "b": 32}, SCHEME.removals),
         at={"group": "a"},
     ),
-    "causes": Case(jc.competing(a=jc.Exponential, b=jc.Exponential)(1.0, 2.0), SCHEME),
+    "causes": Case(CAUSES, SCHEME),
     "threshold": Case(jc.shifted(Wear)(1.0, 0.5), SCHEME),
     "mixture": Case(jc.mixture(weak=jc.Exponential, strong=Wear)(5.0, 2.0, 0.3), SCHEME),
+    "whole line": Case(jc.Logistic(0.3, 0.5), SCHEME),
+    "running on": Case(PLAIN, jc.Until(jc.Progressive("1*19, 12"), {0: 1.2, 20: 0.8}, True)),
+    "unobserved": Case(
+        PLAIN,
+        jc.Unobserved(jc.Progressive("0*3, 1*26, 3"), 3),
+        tuned=jc.Unobserved(jc.Adaptive("0, 1*3", 1.0), 1),
+    ),
+    "masked": Case(CAUSES, jc.Masked(SCHEME, 0.3), tuned=jc.Masked(TUNED, 0.3)),
+    "balanced": Case(
+        GROUPS, jc.Joint({"a": 45, "b": 45}, "0*29, 15", balanced=True), {"group": "a"}
+    ),
+    "ramp": Case(
+        jc.regression(jc.Exponential, rate="log(x)")(0.0, 1.0),
+        jc.Arms([(SCHEME, RAMP)]),
+        at=RAMP,
+        tuned=jc.Arms([(TUNED, RAMP)]),
+    ),
 }
 SURVIVAL = {  # any other case is a plain exponential
     "own family": lambda t, x, scale: np.exp(-((t / scale) ** 4)),
@@ -65,7 +84,12 @@ SURVIVAL = {  # any other case is a plain exponential
     "mixture": lambda t, x, rate, scale, share: (
         share * np.exp(-rate * t) + (1 - share) * np.exp(-((t / scale) ** 4))
     ),
+    "whole line": lambda t, x, mu, sigma: 1 / (1 + np.exp((t - mu) / sigma)),
+    "ramp": lambda t, x, intercept, power: np.exp(
+        -np.exp(intercept) * t ** (power + 1) / (power + 1)
+    ),
 }
+SURVIVAL |= {"masked": SURVIVAL["causes"], "balanced": SURVIVAL["joint test"]}
 
 
 @functools.cache
@@ -144,7 +168,7 @@ class Asked:
         def near(name, x):
             if name.endswith("share"):
                 return jc.priors.Beta(2, 2), stats.beta(2, 2)
-            if name.startswith("rate_"):
+            if name.startswith(("rate_", "mu")):
                 return (lambda b: -((b - x) ** 2) / 2), stats.norm(x)
             return jc.priors.Gamma(4, 4 / x), stats.gamma(4, scale=x / 4)
 
@@ -298,11 +322,13 @@ REASONS = "needs|cannot tell|reacts to|one population|no exact results|covariate
 
 
 def table():
-    """Each cell of the manual's table, by column and verb."""
-    text = (ROOT / "docs/compatibility.md").read_text()
-    lines = re.search(r"^\| verb .*?\n\n", text, re.M | re.S)[0].strip().splitlines()
-    head, _, *rows = ([cell.strip() for cell in line.strip("|").split("|")] for line in lines)
-    return {(name, row[0]): row[i] for i, name in enumerate(head) if i for row in rows}
+    """Each cell of the manual's tables, by column and verb."""
+    text, cells = (ROOT / "docs/compatibility.md").read_text(), {}
+    for block in re.findall(r"^\| verb .*?\n\n", text, re.M | re.S):
+        lines = block.strip().splitlines()
+        head, _, *rows = ([cell.strip() for cell in line.strip("|").split("|")] for line in lines)
+        cells |= {(name, row[0]): row[i] for i, name in enumerate(head) if i for row in rows}
+    return cells
 
 
 def test_the_table_has_every_verb_and_case():

@@ -61,7 +61,7 @@ def _check_testable(fit: Fit) -> None:
         setting_codes(data, covariates_of(family)),
     )
     visits = np.r_[np.c_[settings, times][is_used], np.c_[settings, data.since][failed > 0]]
-    if (count := len(np.unique(visits[visits[:, 1] > 0], axis=0))) <= len(fit.free):
+    if (count := len(np.unique(visits[visits[:, 1] > data.axis.origin], axis=0))) <= len(fit.free):
         raise ValueError(
             f"goodness_of_fit has nothing to test: {len(fit.free)} free parameters can match the "
             f"counts at {count} inspection{'s' * (count > 1)}"

@@ -13,7 +13,7 @@ from jaxcens.core.types import Scalar
 from jaxcens.exact.segment import Segment, count_chances, cumhaz_at
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
-from jaxcens.numerics.logspace import at_most
+from jaxcens.numerics.logspace import at_least, at_most
 from jaxcens.numerics.quadrature import FOREVER
 
 
@@ -35,7 +35,7 @@ class Timeline(Pytree):
     def of(
         life: Lifetime, starts: Array, size: Array | None = None, masked: Array | None = None
     ) -> "Timeline":
-        starts = starts.at[0].set(-jnp.inf) if Law(life).axis.is_signed else starts
+        starts = starts.at[0].set(-jnp.inf) if Law(life).axis.is_signed else at_least(starts, 0)
         size = jnp.asarray(1 if size is None else size, float)
         cumhazes = jnp.zeros(1) if len(starts) == 1 else jnp.append(0, cumhaz_at(life, starts[1:]))
         last = (

@@ -18,7 +18,6 @@ from jaxcens.core.pytree import replaced, unchecked
 from jaxcens.core.tracking import TrackedValue
 from jaxcens.core.types import AnyArray, Scalar
 from jaxcens.exact.comparisons import TimeTracker
-from jaxcens.numerics.logspace import at_least
 from jaxcens.plans.base import (
     Plan,
     deadlines_of,
@@ -173,9 +172,9 @@ def traced_plan(plan: Plan) -> TracedPlan:
         values, is_random, _ = _thresholds(plan)
         if is_traced(values):  # so nothing is known of which are equal
             places = jnp.where(jnp.isnan(values), len(values) + 1, jnp.arange(len(values)))
-            cuts = jnp.where(jnp.isnan(values), jnp.inf, at_least(values, 0))
+            cuts = jnp.where(jnp.isnan(values), jnp.inf, values)
         else:
-            found = np.maximum(np.asarray(values), 0)
+            found = np.asarray(values)
             cuts = as_array(np.unique(found[found < np.inf]))
             places = as_array(np.searchsorted(np.append(cuts, np.inf), found), int)
     kind = RandomTracedPlan if len(is_random) else TracedPlan
@@ -195,7 +194,8 @@ def reads_time(plan: Plan) -> bool:
 @jit(static="has_both")
 def _faults(own: TracedPlan, has_both: bool) -> tuple[Array, Array]:
     """Whether the chances are unsound in any stretch of time, and whether draws belie them."""
-    edges = jnp.concatenate([jnp.zeros(1), own.cuts, 2 * own.cuts.max(initial=0)[None] + 2])
+    first, last = own.cuts.min(initial=1)[None], own.cuts.max(initial=0)[None]
+    edges = jnp.concatenate([jnp.where(first > 0, 0, 2 * first - 2), own.cuts, 2 * last + 2])
     ranked, plan, width = (
         replaced(own, cuts=jnp.arange(len(own.cuts)) + 1.0),
         own.plan,

@@ -56,6 +56,8 @@ class _Geometry(NamedTuple):
 
     def placed(self, u: Array) -> Array:
         location, scale = location_and_scale(self.model.life(u), self.rows)
+        if frame := self.model.frame:
+            location, scale = (location - frame.center) / frame.spread, scale / frame.spread
         return jnp.stack([location, jnp.log(scale)])
 
     def coordinates(self, goal: Array, near: Array) -> Array:

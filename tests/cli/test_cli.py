@@ -33,6 +33,15 @@ def run(monkeypatch, capsys, tmp_path):
     return command
 
 
+@more_cases
+def test_signed_times(run, tmp_path):
+    (tmp_path / "strengths.csv").write_text("time\n-3\n0\n1\n6\n")
+    result = run("fit", "strengths.csv", "--family", "normal", "--signed", "--at", "-2", "--json")
+    close(list(result["params"].values()), [1, math.sqrt(10.5)])
+    assert "option signed" in run("fit", "strengths.csv", "--family", "normal", status=1)
+    assert "positive times" in run("fit", "strengths.csv", "--signed", status=1)
+
+
 def test_fit(run, tmp_path):
     result = run("fit", "insulating_fluid", "--family", "weibull", "--json")
     assert (result["family"], result["converged"], result["n"]) == ("weibull", True, 19)

@@ -1,7 +1,6 @@
 """Analyses on the whole line, against those of the times whose logs the values are."""
 
 import functools
-import json
 
 import jax
 import matplotlib.pyplot as plt
@@ -10,7 +9,6 @@ import pytest
 from scipy import stats
 
 import jaxcens as jc
-from jaxcens.cli import main
 from tests.support import KEY, close, more_cases, quick_first
 from tests.whole_line.twins import LOGNORMAL, NORMAL, SCHEME, Gumbel, flat, logged
 
@@ -249,7 +247,7 @@ def test_families_on_different_axes_are_ranked_but_not_nested():
         stats.norm(*stats.norm.fit(data.times)).logpdf(data.times).sum(),
     )
     assert set(jc.compare(logged(data)).fits) == {"Normal", "Logistic", "ExtremeValue"}
-    with pytest.raises(ValueError, match="nested|special case"):
+    with pytest.raises(ValueError, match=r"nested|special case"):
         jc.likelihood_ratio_test(jc.fit(jc.Exponential, data), jc.fit(jc.ExtremeValue, data))
 
 
@@ -266,7 +264,7 @@ def test_plots_hold_the_data():
 
 
 @more_cases
-def test_a_signed_file(tmp_path, capsys):
+def test_a_signed_file(tmp_path):
     path = tmp_path / "strengths.csv"
     path.write_text("lower,upper,count\n,-1,3\n-1,0,5\n0,1.5,4\n1.5,,2\n")
     data = jc.read(path, signed=True)
@@ -274,10 +272,7 @@ def test_a_signed_file(tmp_path, capsys):
     ends = stats.CensoredData.interval_censored(
         *np.repeat([[-np.inf, -1, 0, 1.5], [-1, 0, 1.5, np.inf]], [3, 5, 4, 2], 1)
     )
-    main(["fit", str(path), "--family", "normal", "--signed", "--json"])
-    close(
-        list(json.loads(capsys.readouterr().out)["params"].values()), stats.norm.fit(ends), 0, 2e-4
-    )
+    close(flat(jc.fit(jc.Normal, data).distribution), stats.norm.fit(ends), 0, 2e-4)
     path.write_text("time\n-1\n2\n")
     with pytest.raises(ValueError, match="option signed"):
         jc.read(path)

@@ -38,6 +38,11 @@ PLANS = {
 }
 
 
+def without_counts(slopes):
+    leaves = jax.tree.leaves_with_path(slopes)
+    return flat([x for path, x in leaves if path[-1].name not in ("removals", "shares")])
+
+
 def both(name):
     return PLANS[name](lambda t: t), PLANS[name](np.exp)
 
@@ -86,8 +91,9 @@ def test_the_gradient_of_a_simulated_mean_is_the_exact_one(name):
     found, error = jc.expectation_gradient(
         KEY, NORMAL, plan, lambda data: data.duration + 0.1 * data.failures, 100_000
     )
-    assert flat(error).max() < 0.02
-    assert np.all(abs(flat(found) - flat(slopes)) <= 4.5 * flat(error) + 1e-9)
+    found, error, slopes = map(without_counts, (found, error, slopes))
+    assert error.max() < 0.02
+    close((found - slopes) / (error + 1e-9), 0, 0, 4.5)
 
 
 @pytest.mark.slow

@@ -1,13 +1,12 @@
 """The precision of a distribution-free interval for a quantile."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxcens.core.checks import (
-    check_probability,
-)
+from jaxcens.core.checks import check_probability
 from jaxcens.core.types import Count, Scalar
 from jaxcens.design.criteria.base import Criterion, Total
 from jaxcens.exact.ranks import best_ranks, rank_curves, rank_table, reachable
@@ -55,16 +54,18 @@ class IntervalMass(Criterion):
         above, mass = jnp.split(sums, 2)
         level, size = reachable(self.level), len(above)
 
-        def masses(lower: int | Array, upper: int | slice) -> Array:
-            return jnp.where(
-                above[upper] >= above[lower] + level, mass[upper] - mass[lower], jnp.inf
-            )
+        def masses(lower: Array) -> Array:
+            return jnp.where(above >= above[lower] + level, mass - mass[lower], jnp.inf)
+
+        def least_from(lower: int) -> Array:
+            """The mass up to the first rank that reaches the level."""
+            reached = jnp.full_like(mass[0], jnp.inf)
+            for upper in range(size - 1, lower, -1):
+                reached = jnp.where(above[upper] >= above[lower] + level, mass[upper], reached)
+            return reached - mass[lower]
 
         if size > _MOST_UNROLLED:
-            return jax.lax.map(lambda r: masses(r, slice(None)).min(0), jnp.arange(size)).min(0)
-        # Unrolled, all the pairs fuse into one vectorised pass over a tile of schemes.
-        best = jnp.full(above.shape[1:], jnp.inf)
-        for lower, upper in zip(*np.triu_indices(size, 1), strict=True):
-            candidate = masses(int(lower), int(upper))
-            best = jnp.where(candidate < best, candidate, best)
-        return best
+            return jax.lax.map(lambda lower: masses(lower).min(0), jnp.arange(size)).min(0)
+        # Unrolled, all the pairs fuse into one vectorised pass over a tile of schemes. On JAX 0.12
+        # they do so only if no partial result is read twice, and else take twenty times as long.
+        return functools.reduce(jnp.minimum, map(least_from, range(size)))
