@@ -109,7 +109,7 @@ def row_requirements(
     """What makes a row sound, apart from its counts. ``since`` matters only with a failure."""
     empty = removed + failed == 0
     rule = "finite" if origin else "positive and finite (or give signed=True)"
-    yield empty | ((times >= origin) & (abs(times) < np.inf)), "time", times, rule
+    yield empty | ((times >= origin) & (times > -np.inf) & (times < np.inf)), "time", times, rule
     yield (times != origin) | (failed == 0), "time", times, f"positive for a failure ({AT_ZERO})"
     span = f"from {origin} to the time"
     if since is not None:

@@ -173,7 +173,7 @@ class Design(Report, Pytree):
     def efficiency(self, plan: Plan | Numbers) -> float:
         """The best value over that of another plan or scheme, whether or not it meets a cap."""
         other = _measure(self.goal.objective, plan if isinstance(plan, Plan) else Progressive(plan))
-        return self.value / other if other else math.nan
+        return self.value / other if other and self.value >= 0 else math.nan
 
     @property
     def type2_efficiency(self) -> float:
@@ -184,7 +184,7 @@ class Design(Report, Pytree):
         text = shorthand(cast(Progressive, plan).removals) if plan.is_fixed_scheme else repr(plan)
         value = self.value if plan is self.plan else _measure(self.goal.objective, plan)
         row = {"rank": label, "plan": text, "value": value}
-        row["efficiency"] = self.value / value if value else math.nan
+        row["efficiency"] = self.value / value if value and self.value >= 0 else math.nan
         if math.isnan(self.expected_time):
             return row
         return row | {"expected_time": _measure(self.goal.time_criterion, plan)}

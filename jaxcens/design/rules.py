@@ -29,8 +29,8 @@ _REACH = 25.0  # of the log of the price of time, about the tangent's own
 
 
 def _periods(log_times: np.ndarray, axis: Axis) -> np.ndarray:
-    """A round time between each node and the next. A plan has none below 0."""
-    times = log_times.clip(0) if axis.is_signed else np.exp(log_times)
+    """A round time between each node and the next."""
+    times = log_times if axis.is_signed else np.exp(log_times)
     with np.errstate(all="ignore"):
         middles, units = (times[1:] + times[:-1]) / 2, 10 ** np.floor(np.log10(np.diff(times) / 2))
         rounded = [float(f"{x:.14g}") for x in np.round(middles / units) * units]
@@ -65,6 +65,11 @@ class _Splice:
         is_used = np.any(np.diff(tables) != 0, (0, 1, 2))
         return cls(goal, n, times[is_used], *(x[..., np.append(True, is_used)] for x in tables))
 
+    @property
+    def origin(self) -> float:
+        """A splice at this time is the late table alone."""
+        return float(cast(Precision, self.goal.objective).axis.origin)
+
     def rule(self, at: float) -> Rule:
         k = int(np.searchsorted(self.times, at))
         kept = np.concatenate([self.early[..., : k + 1], self.late[..., k:]], -1)
@@ -82,7 +87,9 @@ class _Splice:
 
         def gap(place: float) -> float:
             at = float(f"{np.interp(place, np.arange(len(ladder)), ladder):.6g}")
-            excess = self.excess(0.0 if place == 0 else np.inf if place == len(ladder) - 1 else at)
+            excess = self.excess(
+                self.origin if place == 0 else at if place < len(ladder) - 1 else np.inf
+            )
             return 0 if -1e-6 < excess <= SLACK else excess
 
         brentq(gap, 0, len(ladder) - 1, xtol=1e-3, disp=False)
@@ -113,11 +120,11 @@ def _best_within(goal: DesignProblem, rules: RuleSearch, tangent: Tangent) -> Ru
         splice = _Splice.of(goal, rules.n, times, table_at(width), table_at(-width))
         if splice.excess(np.inf) <= SLACK and rough_excess(-_REACH) <= width:
             return splice.rule(np.inf)
-        if splice.excess(0.0) <= SLACK < splice.excess(np.inf):
+        if splice.excess(splice.origin) <= SLACK < splice.excess(np.inf):
             break
     ladder = np.unique(times[np.isfinite(times)])
     found = splice.on_the_cap(ladder)
-    if _length(found) <= max(_length(splice.rule(at)) for at in (0.0, np.inf)):
+    if _length(found) <= max(_length(splice.rule(at)) for at in (splice.origin, np.inf)):
         return found
     # The splice fell between the two tables' times for one change, and so makes it three times.
     other = dataclasses.replace(splice, early=splice.late, late=splice.early).on_the_cap(ladder)

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcens.core.compiling import jit
-from jaxcens.core.fields import TIME
+from jaxcens.core.fields import SIGNED_TIME, TIME
 from jaxcens.core.padded_lengths import padded_length
 from jaxcens.core.pytree import ranges_of, replaced, unchecked
 from jaxcens.core.traced_functions import is_built_in
@@ -28,7 +28,8 @@ _MOST_PADDED, _MOST_PADDED_WORK = 256, 2e8
 
 
 def _own_thresholds(plan: Plan) -> dict[str, Array]:
-    return {k: getattr(plan, k) for k, allowed in ranges_of(plan).items() if allowed is TIME}
+    names = (name for name, x in ranges_of(plan).items() if x is TIME or x is SIGNED_TIME)
+    return {name: getattr(plan, name) for name in names}
 
 
 def _thresholds(plan: Plan) -> list[Array]:

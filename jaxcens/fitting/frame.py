@@ -6,6 +6,7 @@ from the data's own middle and in units of their spread, it makes every fit a st
 
 import functools
 from collections.abc import Mapping
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jaxcens.core.checks import array_module, as_array, as_floats
 from jaxcens.core.compiling import jit
 from jaxcens.core.fields import REAL, static
 from jaxcens.core.pytree import Pytree, ranges_of, replaced
-from jaxcens.core.types import AnyArray, Scalar
+from jaxcens.core.types import AnyArray, Scalar, Tree
 from jaxcens.lifetimes.base import Lifetime, template_of
 from jaxcens.lifetimes.families.catalog import WHOLE_LINE_FAMILIES
 from jaxcens.lifetimes.law import Law
@@ -33,10 +34,10 @@ def _is_location(life: Lifetime, name: str) -> Array:
 
 
 @functools.cache  # only the coordinates depend on it, so it need not follow a changed formula
-def offsets_of(family: type[Lifetime]) -> Mapping[str, bool]:
+def offsets_of(family: Tree) -> Mapping[str, bool]:
     """The real parameters that are times, and whether each is a location or else a difference."""
     if recipe := recipe_of(family):
-        return recipe.offsets(offsets_of)
+        return recipe.offsets(cast(Tree, offsets_of))
     if family in WHOLE_LINE_FAMILIES.values():
         return {"mu": True}
     with jax.core.eval_context():
@@ -61,7 +62,9 @@ class Frame(Pytree):
         center = weights @ times
         spread = weights @ abs(times - center)
         spread = xp.where(spread > 1e-12 * abs(center), spread, abs(center) + (center == 0))
-        return cls(as_array(center), as_array(spread), tuple(offsets_of(family).items()))
+        return cls(
+            as_array(center), as_array(spread), tuple(offsets_of(cast(Tree, family)).items())
+        )
 
     def in_time(self, standard: Mapping[str, Array]) -> dict[str, Array]:
         """Parameters in the data's own units, from their values in this frame."""

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxcens.core.checks import as_floats, whole_number
 from jaxcens.core.compiling import jit
+from jaxcens.core.types import AnyArray
 from jaxcens.data.rows import Rows
 from jaxcens.exact.moments import MOST_MOMENTS
 from jaxcens.exact.weights import units_on_test
@@ -40,7 +41,7 @@ def linear_predictions(
 
 @jit(static="resamples", effort="batched")
 def _predicted(
-    fit: Fit, whole: Progressive, so_far: Array, key: Array, tails: Array, resamples: int
+    fit: Fit, whole: Progressive, so_far: AnyArray, key: Array, tails: Array, resamples: int
 ) -> tuple[Array, Array]:
     """A prediction's error over the fitted scale is a pivot, whose quantiles give the ends."""
     standard, seen = fit.model.objective.standard, len(so_far)  # type: ignore[attr-defined]

@@ -72,10 +72,10 @@ def _check_formula(life: Member) -> None:
     if law.support is not None and not is_traced(law.support):
         ends = as_numbers(f"{family.__name__}.support", law.support)
         moves = not isinstance(getattr(family, "support", None), tuple | list)
-        if ends.shape != (2,) or not (moves or ends[0] < ends[1]):
+        if ends.shape != (2,) or not (moves or (ends[0] < ends[1] and not -np.inf < ends[0] < 0)):
             raise ValueError(
-                f"{family.__name__}.support must be a pair (low, high) with low < high, got "
-                f"{law.support!r}"
+                f"{family.__name__}.support must be a pair (low, high) with low < high, and low "
+                f"-inf or at least 0, got {law.support!r}"
             )
     for source in law.sources:
         formula = functools.partial(law.call, source)

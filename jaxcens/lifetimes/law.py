@@ -109,13 +109,12 @@ class Law:
 
     @functools.cached_property
     def axis(self) -> Axis:
-        """The whole line, if the support starts at -inf or at a negative constant."""
+        """The whole line, if the support starts at -inf."""
         if self.recipe:
             return self.recipe.axis
         # Formulas in x keep the meaning that they had in the class that wrote them.
-        owners = type(self.life), *[self.hooks.definer] * (IN_LOG_TIME in self.written)
-        lows = (_constant_ends(getattr(owner, "support", None))[0] for owner in owners)
-        return Axis(min(lows) < 0 or _constant_ends(self._declared_support)[0] == -INF)
+        written_for = IN_LOG_TIME in self.written and getattr(self.hooks.definer, "support", None)
+        return Axis(-INF in (_constant_ends(x)[0] for x in (self._declared_support, written_for)))
 
     @property
     def ends(self) -> tuple[Scalar, Scalar]:
@@ -149,7 +148,7 @@ class Law:
     def _middle(self) -> Array:
         low, high = self.ends
         if self.axis.is_signed:
-            a, b = (jnp.where(abs(end) < INF, end, 0) for end in (low, high))
+            a, b = (jnp.where(jnp.isfinite(end), end, 0) for end in (low, high))
             inward = 1.0 * (low > -INF) - 1.0 * (high < INF)
             return jnp.where(inward == 0, (a + b) / 2, a + b + inward * (1 + abs(a + b)))
         return jnp.where(high < INF, (low + jnp.where(high < INF, high, 0)) / 2, 2 * low + 1.0)

@@ -59,7 +59,8 @@ class Built(Lifetime, metaclass=_PickledByRecipe):
         labels = [part.label for part in recipe.parts if part.label]
         if not labels:
             raise ValueError(f"{type(self).__name__} has no named parts")
-        return recipe.lives(life, {})[position_of("part", name, labels)]
+        part = recipe.lives(life, {})[position_of("part", name, labels)]
+        return own.as_given(part) if (own := recipe_of(type(part))) else part
 
     def incidence(self, cause: object, t: Numbers) -> Array:
         """The chance of failing by t from one cause, with the others acting too."""

@@ -163,6 +163,10 @@ class Recipe:
         """The parts of a lifetime, which may still read covariates of their own."""
         return [part.of(life) for part in self.parts]
 
+    def as_given(self, life: Lifetime) -> Lifetime:
+        """A part in the family that the user gave for it, without any wrapper of the package's."""
+        return life
+
     def at(self, life: Lifetime, covariates: Covariates) -> Lifetime | None:
         """The lifetime at these covariates; or None, to apply this recipe to its parts at them."""
         return None

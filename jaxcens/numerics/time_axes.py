@@ -9,7 +9,7 @@ import enum
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcens.core.types import Scalar
+from jaxcens.core.types import AnyArray, Scalar
 from jaxcens.numerics.elementary import log
 from jaxcens.numerics.logspace import safe_log
 
@@ -30,7 +30,7 @@ class Axis(enum.Enum):
         """The time before which nothing can happen, at which x is -inf."""
         return -jnp.inf if self.is_signed else 0
 
-    def x(self, time: Scalar) -> Array:
+    def x(self, time: Scalar | AnyArray) -> Array:
         """The x of a time."""
         return jnp.asarray(time, float) if self.is_signed else log(time)
 

@@ -50,15 +50,19 @@ def rule(design: Design | Rule, ax: Axes | None = None) -> Axes:
     ax = labelled(ax, "time of the failure", "units to keep running")
     cases = [(i, table[-1]) for i, running, table in plan.cases() if table[-1].min() < running[-1]]
     times = np.asarray(plan.times)
-    inside = times[(times > 0) & (times < np.inf)]
+    inside = times[(times != 0) & np.isfinite(times)]
     low, high = (inside.min() / 1.5, inside.max() * 1.5) if len(inside) else (0.1, 10)
+    if is_signed := low < 0:
+        margin = 0.1 * (np.ptp(inside) or 1)
+        low, high = inside.min() - margin, inside.max() + margin
     edges = np.concatenate([[low], times.clip(low, high), [high]])
     colors = colormaps["viridis"](np.linspace(0, 0.9, len(cases)))
     for place, (failure, keeps) in enumerate(cases):
         is_named = place % -(-len(cases) // _MOST_NAMED) == 0
         label = f"failure {failure}" if is_named else None
         ax.stairs(keeps, edges, baseline=None, color=colors[place], linewidth=1.8, label=label)
-    log_axis(ax, "x")
+    if not is_signed:
+        log_axis(ax, "x")
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlim=(low, high), ylim=(0, plan.n), title="" if cases else "Keep all")
     if cases:

@@ -119,7 +119,7 @@ class Simulation(Pytree):
             parts[1] = replaced(data, since=jnp.where(data.since > self.now, data.since, self.now))
         if any(x.since is not None for x in parts):
             parts = [replaced(x, since=x.times) if x.since is None else x for x in parts]
-        columns = ("times", "removed", "failed", "since", "cause")
+        columns = ("times", "removed", "failed", "since", "cause", "signed")
         plain = (unchecked(LifeTest, **{k: getattr(x, k) for k in columns}) for x in parts)
         return jax.tree.map(lambda a, b: jnp.concatenate([a.astype(b.dtype), b]), *plain)
 

@@ -111,7 +111,7 @@ def test_the_other_commands(run):
     ("arguments", "cause"),
     [
         (("fit", "absent.csv"), "neither a file nor a data set"),
-        (("fit", "ball_bearings", "--family", "normal"), "unknown family"),
+        (("fit", "ball_bearings", "--family", "cauchy"), "unknown family"),
         (("fit", "ball_bearings", "--fix", "size=1"), "'size'"),
         (("fit", "ball_bearings", "--fix", "shape"), "name=value"),
         (("fit", "ball_bearings", "--plot", "p.txt"), "--plot must end"),

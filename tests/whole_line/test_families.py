@@ -153,17 +153,17 @@ def test_summaries_in_odd_units_and_with_heavy_tails():
 
 
 @more_cases
-def test_a_support_with_one_negative_end():
-    class Arch(jc.Lifetime):
-        power: float = jc.positive()
-        support = (-1, 1)
+def test_a_support_with_an_upper_end():
+    class Capped(jc.Lifetime):
+        rate: float = jc.positive()
+        support = (-math.inf, 1)
 
-        def cdf(self, t):
-            return ((1 + t) / 2) ** self.power
+        def logcdf(self, t):
+            return self.rate * (t - 1)
 
-    life, data = Arch(3.0), jc.LifeTest([-0.5, 0.0, 0.7], signed=True)
-    close([life.cdf(-2.0), life.ppf(0.125), life.mean()], [0, 0, 0.5], 0, 1e-8)
-    close(jc.fit(Arch, data).params["power"], -3 / np.log([0.25, 0.5, 0.85]).sum())
+    life, data = Capped(2.0), jc.LifeTest([-0.5, 0.0, 0.5], signed=True)
+    close([life.cdf(2.0), life.ppf(np.exp(-4)), life.mean()], [1, -1, 0.5], 0, 1e-8)
+    close(jc.fit(Capped, data).params["rate"], 1)
 
 
 @more_cases

@@ -121,6 +121,7 @@ def test_a_study_of_a_users_family_under_a_table():
 def test_a_joint_test_of_parts_on_different_axes():
     life = jc.groups(a=jc.Normal, b=jc.Exponential)(-1.0, 1.0, 2.0)
     tests = samples(life, jc.Joint({"a": 2, "b": 3}, [0] * 5), 4000)
+    assert life.part("b") == jc.Exponential(2.0)
     within_error(tests.time_on_test, 2 * -1.0 + 3 * 0.5)
 
 
@@ -130,6 +131,11 @@ def test_designs():
         own, other = (jc.optimal_scheme(9, 4, criterion(x)) for x in (NORMAL, LOGNORMAL))
         assert own.plan == other.plan
         close(own.value, other.value, 1e-7)
+    rules = [
+        jc.optimal_rule(9, 4, jc.criteria.D(jc.Normal(mu, 1.0)), max_time=mu - 0.1)
+        for mu in (-7, 7)
+    ]
+    close(rules[0].value, rules[1].value, 1e-4)
     life = jc.Normal(50.0, 8.0)
     goal = {"criterion": jc.criteria.D(life), "max_time": 49.0}
     scheme, rule = jc.optimal_scheme(9, 4, **goal), jc.optimal_rule(9, 4, **goal)

@@ -59,6 +59,9 @@ class FromZero(Recipe):
     def title(self) -> str:
         return self.families[0].__name__
 
+    def as_given(self, life: Lifetime) -> Lifetime:
+        return self.lives(life, {})[0] if type(self) is FromZero else life
+
     def start(self, life: Lifetime) -> Scalar:
         """The time at which the inner family's age is 0."""
         return 0.0

@@ -1,5 +1,6 @@
 """A plan that looks up how many units to keep, by the failure, its time and the units running."""
 
+import dataclasses
 import itertools
 import sys
 from collections.abc import Iterator
@@ -45,7 +46,7 @@ class Rule(Plan):
     In any other case, keep all. Stop at failure 2.
     """
 
-    times: AnyArray = fields.threshold()
+    times: AnyArray = dataclasses.field(metadata={"range": fields.SIGNED_TIME})
     kept: AnyArray = fields.counts()
 
     deterministic = True
@@ -86,7 +87,8 @@ class Rule(Plan):
 
     def table(self) -> Table:
         """At this failure, with this many still running, between these times, keep this many."""
-        edges, rows = np.concatenate([[0], self.times, [np.inf]]), list[Row]()
+        start = -np.inf if np.any(np.asarray(self.times) < 0) else 0
+        edges, rows = np.concatenate([[start], self.times, [np.inf]]), list[Row]()
         for failure, running, table in self.cases():
             places: dict[tuple[float, float, int], list[int]] = {}
             for place, keeps in enumerate(table[:, edges[1:] > edges[:-1]]):
