@@ -108,6 +108,7 @@ class ByHand(NamedTuple):
 
         def end(sign):
             start = -sign * axes.T @ gradient(quantity, best)
+            start += 0.05 * np.linalg.norm(start)  # an entry near 0 would flatten the first simplex
             found = optimize.minimize(
                 lambda d: sign * on_edge(d), start, method="Nelder-Mead", tol=1e-7
             )

@@ -64,7 +64,10 @@ CASES = {
     ),
     "masked": Case(CAUSES, jc.Masked(SCHEME, 0.3), tuned=jc.Masked(TUNED, 0.3)),
     "balanced": Case(
-        GROUPS, jc.Joint({"a": 45, "b": 45}, "0*29, 15", balanced=True), {"group": "a"}
+        type(GROUPS)(1.5, 1.2),
+        jc.Joint({"a": 45, "b": 45}, "0*29, 15", balanced=True),
+        at={"group": "a"},
+        tuned=jc.Joint({"a": 8, "b": 8}, TUNED, balanced=True),
     ),
     "ramp": Case(
         jc.regression(jc.Exponential, rate="log(x)")(0.0, 1.0),
@@ -86,7 +89,7 @@ SURVIVAL = {  # any other case is a plain exponential
     ),
     "whole line": lambda t, x, mu, sigma: 1 / (1 + np.exp((t - mu) / sigma)),
     "ramp": lambda t, x, intercept, power: np.exp(
-        -np.exp(intercept) * t ** (power + 1) / (power + 1)
+        -np.exp(intercept) * t ** (shape := np.maximum(power + 1, 0.05)) / shape
     ),
 }
 SURVIVAL |= {"masked": SURVIVAL["causes"], "balanced": SURVIVAL["joint test"]}
