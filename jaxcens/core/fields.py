@@ -150,6 +150,11 @@ def threshold(default: object = MISSING) -> Declared:
     return dataclasses.field(default=default, metadata={"range": TIME})
 
 
+def signed_times() -> Declared:
+    """Declare a ``threshold`` that may be negative."""
+    return dataclasses.field(metadata={"range": SIGNED_TIME})
+
+
 def static(default: object = MISSING) -> Declared:
     """Declare a field that is a hashable setting and no number: JAX never traces it.
 

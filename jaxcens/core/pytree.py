@@ -61,6 +61,7 @@ class _FieldKinds(NamedTuple):
         fields.real,
         fields.unit_interval,
         fields.threshold,
+        fields.signed_times,
         fields.static,
         fields.counts,
     ),

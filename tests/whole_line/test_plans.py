@@ -117,6 +117,16 @@ def test_a_study_of_a_users_family_under_a_table():
     close((own["mode"] + 2e4) / 500, np.log(other["scale"]), 0, 1e-6)
 
 
+@pytest.mark.slow
+def test_a_study_of_a_threshold_below_zero():
+    """Its estimate is the first failure, which is an exponential wait of mean 1 / (n rate)."""
+    life = jc.shifted(jc.Exponential, signed=True)(0.5, -3.0)
+    result = jc.study(KEY, life, SCHEME, 4000, intervals="exact", keep=True)
+    assert result.failed == 0
+    within_error(result.estimates["threshold"], -3 + 2 / SCHEME.n)
+    close(list(result.coverage["exact"].values()), 0.95, 0, 4.5 * (0.95 * 0.05 / 4000) ** 0.5)
+
+
 @more_cases
 def test_a_joint_test_of_parts_on_different_axes():
     life = jc.groups(a=jc.Normal, b=jc.Exponential)(-1.0, 1.0, 2.0)

@@ -11,14 +11,12 @@ from jaxcens.core.fields import NONNEGATIVE, Range
 from jaxcens.core.types import Scalar
 from jaxcens.data.rows import Rows
 from jaxcens.lifetimes.base import Lifetime, axis_of
-from jaxcens.lifetimes.families.exponential import Exponential
+from jaxcens.models.builders.threshold_starts import GAPS, fewest_gaps
 from jaxcens.models.builders.whole_line import SignedThreshold
 from jaxcens.models.built import family_of
 from jaxcens.models.recipe import Family, Recipe, StartFinder, Starts, Values, equal_length
 from jaxcens.numerics.elementary import log1p
 from jaxcens.numerics.logspace import at_most, epsilon, log_largest, log_sum, safe_log
-
-_GAPS = np.geomspace(20, 1e-3, 12)  # before the first failure, in units of the failures' spread
 
 
 def shifted(family: Family, signed: bool = False) -> Family:
@@ -104,12 +102,10 @@ class Shifted(Recipe):
         return [self._later(life, x) for x in [jnp.asarray(-jnp.inf), *super().breaks(life)]]
 
     def starts(self, rows: Rows, held: Values, rough: StartFinder) -> Starts:
-        return self._starts(rows, held, rough, _GAPS)
+        return self._starts(rows, held, rough, GAPS)
 
     def fewer_starts(self, rows: Rows, held: Values, rough: StartFinder) -> Starts:
-        """Under a constant hazard the likelihood rises all the way to the first failure."""
-        is_constant = self.families[0] is Exponential
-        return self._starts(rows, held, rough, _GAPS[-1:] if is_constant else _GAPS)
+        return self._starts(rows, held, rough, fewest_gaps(self.families[0]))
 
     def _starts(self, rows: Rows, held: Values, rough: StartFinder, gaps: np.ndarray) -> Starts:
         (part,), is_failure = self.parts, rows.failed > 0

@@ -13,13 +13,12 @@ from jaxcens.core.pytree import unchecked
 from jaxcens.core.types import Scalar
 from jaxcens.data.rows import Rows
 from jaxcens.lifetimes.base import Lifetime, axis_of
+from jaxcens.models.builders.threshold_starts import GAPS, fewest_gaps
 from jaxcens.models.built import family_of
 from jaxcens.models.recipe import Family, Recipe, StartFinder, Starts, Values, equal_length
 from jaxcens.numerics.elementary import log
 from jaxcens.numerics.logspace import log_largest
 from jaxcens.numerics.time_axes import Axis
-
-_GAPS = np.geomspace(20, 1e-3, 12)  # before the first failure, in units of the failures' spread
 
 
 def on_one_axis(families: Sequence[Family]) -> tuple[Family, ...]:
@@ -137,10 +136,16 @@ class SignedThreshold(FromZero):
         return [_aged(rows, self._before(rows, 0.3))]
 
     def starts(self, rows: Rows, held: Values, rough: StartFinder) -> Starts:
+        return self._starts(rows, held, rough, GAPS)
+
+    def fewer_starts(self, rows: Rows, held: Values, rough: StartFinder) -> Starts:
+        return self._starts(rows, held, rough, fewest_gaps(self.families[0]))
+
+    def _starts(self, rows: Rows, held: Values, rough: StartFinder, gaps: np.ndarray) -> Starts:
         def one(threshold: Array) -> Starts:
             own = rough(self.families[0], _aged(rows, threshold), self.parts[0].pick(held))
             return equal_length({"threshold": threshold, **own})
 
         if "threshold" in held:
             return one(jnp.asarray(held["threshold"], float))
-        return {name: x.ravel() for name, x in jax.vmap(one)(self._before(rows, _GAPS)).items()}
+        return {name: x.ravel() for name, x in jax.vmap(one)(self._before(rows, gaps)).items()}

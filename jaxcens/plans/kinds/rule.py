@@ -1,6 +1,5 @@
 """A plan that looks up how many units to keep, by the failure, its time and the units running."""
 
-import dataclasses
 import itertools
 import sys
 from collections.abc import Iterator
@@ -46,7 +45,7 @@ class Rule(Plan):
     In any other case, keep all. Stop at failure 2.
     """
 
-    times: AnyArray = dataclasses.field(metadata={"range": fields.SIGNED_TIME})
+    times: AnyArray = fields.signed_times()
     kept: AnyArray = fields.counts()
 
     deterministic = True
