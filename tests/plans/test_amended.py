@@ -145,7 +145,8 @@ def test_a_pivot_is_exact_though_failures_were_missed():
 CAUSES = jc.competing(a=jc.Weibull, b=jc.Exponential)(2.0, 1.5, 0.5)
 MASKED = {
     "exact times": jc.Masked(jc.Hybrid(R, 0.6), 0.3),
-    "inspections": jc.Masked(jc.Inspections(11, [0.4, 1.0], p=0.2), 0.3),
+    # So many leave that some tests end early, and the duration has a Monte Carlo error.
+    "inspections": jc.Masked(jc.Inspections(11, [0.4, 1.0], p=0.6), 0.3),
 }
 
 
