@@ -173,6 +173,10 @@ class Design(Report, Pytree):
     def efficiency(self, plan: Plan | Numbers) -> float:
         """The best value over that of another plan or scheme, whether or not it meets a cap."""
         other = _measure(self.goal.objective, plan if isinstance(plan, Plan) else Progressive(plan))
+        return self._over(other)
+
+    def _over(self, other: float) -> float:
+        """The best value over another. A ratio of negative times would mean nothing."""
         return self.value / other if other and self.value >= 0 else math.nan
 
     @property
@@ -183,8 +187,7 @@ class Design(Report, Pytree):
     def _row(self, label: str, plan: Plan) -> Row:
         text = shorthand(cast(Progressive, plan).removals) if plan.is_fixed_scheme else repr(plan)
         value = self.value if plan is self.plan else _measure(self.goal.objective, plan)
-        row = {"rank": label, "plan": text, "value": value}
-        row["efficiency"] = self.value / value if value and self.value >= 0 else math.nan
+        row = {"rank": label, "plan": text, "value": value, "efficiency": self._over(value)}
         if math.isnan(self.expected_time):
             return row
         return row | {"expected_time": _measure(self.goal.time_criterion, plan)}

@@ -79,8 +79,9 @@ class InverseTable(NamedTuple):
             weight *= (offset + (order // 2 if order % 2 else -order // 2)) / order
             value += weight * differences[3 - order // 2]
         error = _LAST_WEIGHT * abs(differences[0])
+        # A signed time has units, so its errors are measured by its rise over one unit of log H.
+        unit = _PER_UNIT * (nodes[4] - nodes[3]) if axis.is_signed else 1
         # A node that H never reaches has run off, and must not start a search.
-        unit = _PER_UNIT * (nodes[4] - nodes[3]) if axis.is_signed else 1  # a time's are any
         is_near = (error < 1e-3 * unit) & (abs(value) < (1e15 if axis.is_signed else log_largest()))
         sounder = jnp.nan_to_num(jnp.where(abs(nodes[3]) < abs(nodes[4]), nodes[3], nodes[4]))
         is_exact = is_near & (place == inside) & (error <= 8 * epsilon() * (unit + abs(value)))

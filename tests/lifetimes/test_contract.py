@@ -147,9 +147,14 @@ def test_quantiles_and_mean(life):
 def test_derivatives_of_a_censored_likelihood(life):
     times = [0.2 if isinstance(life, jc.Frechet) or start_of(life) else 1e-8, 0.9, 2.0, 30.0, 800.0]
     data = jc.LifeTest(times, removed=[1, 2, 1, 1, 1], failed=[1, 1, 0, 1, 0])
+    check_derivatives(life, data, reference)
+
+
+def check_derivatives(life, data, reference):
+    """The score and the information, against mpmath's derivatives of a ``reference``."""
 
     def log_likelihood(*params):
-        parts = [reference(life, t, params) for t in times]
+        parts = [reference(life, t, params) for t in data.times.tolist()]
         counts = zip(parts, data.failed.tolist(), data.removed.tolist(), strict=True)
         return sum(d * log_hazard - (d + r) * h for (h, log_hazard), d, r in counts)
 

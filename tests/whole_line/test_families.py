@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import jaxcens as jc
-from tests.lifetimes.test_contract import CHANCES, from_log_cdf, from_tails
+from tests.lifetimes.test_contract import CHANCES, check_derivatives, from_log_cdf, from_tails
 from tests.support import close, float32, more_cases, quick_first, sharded
 from tests.whole_line.twins import NORMAL, Gumbel
 
@@ -94,18 +94,7 @@ def test_quantiles_and_moments(life):
 def test_derivatives_of_a_censored_likelihood(life):
     times = [-6.0, -0.9, 0.4, 2.0, 12.0]
     data = jc.LifeTest(times, removed=[1, 2, 1, 1, 1], failed=[1, 1, 0, 1, 0], signed=True)
-
-    def log_likelihood(*params):
-        parts = [reference(life, t, params) for t in times]
-        counts = zip(parts, data.failed.tolist(), data.removed.tolist(), strict=True)
-        return sum(d * log_hazard - (d + r) * h for (h, log_hazard), d, r in counts)
-
-    point, axes = list(life.params.values()), np.eye(len(life.params), dtype=int)
-    with mp.workdps(20):
-        score = [float(mp.diff(log_likelihood, point, a.tolist())) for a in axes]
-        hessian = [[mp.diff(log_likelihood, point, (a + b).tolist()) for a in axes] for b in axes]
-    close(jc.score(life, data), score, 1e-9)
-    close(jc.observed_information(life, data), -np.array(hessian, float), 1e-8, 1e-9)
+    check_derivatives(life, data, reference)
 
 
 @more_cases

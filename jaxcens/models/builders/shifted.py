@@ -11,7 +11,7 @@ from jaxcens.core.fields import NONNEGATIVE, Range
 from jaxcens.core.types import Scalar
 from jaxcens.data.rows import Rows
 from jaxcens.lifetimes.base import Lifetime, axis_of
-from jaxcens.models.builders.threshold_starts import GAPS, fewest_gaps
+from jaxcens.models.builders.threshold_starts import GAPS, fewest_gaps, rows_past
 from jaxcens.models.builders.whole_line import SignedThreshold
 from jaxcens.models.built import family_of
 from jaxcens.models.recipe import Family, Recipe, StartFinder, Starts, Values, equal_length
@@ -113,9 +113,7 @@ class Shifted(Recipe):
 
         def one(threshold: Array) -> Starts:
             ages, is_past, _ = _log_age(threshold, rows.log_times)
-            ages = jnp.where(is_past, ages, jnp.where(is_past, ages, jnp.inf).min())
-            aged = rows._replace(log_times=ages, widths=None, log_entries=None, log_cutoffs=None)
-            aged = aged.weighted(is_past * rows.failed, is_past * rows.leaving)
+            aged = rows_past(rows, ages, is_past)
             return equal_length(
                 {"threshold": threshold, **rough(part.family, aged, part.pick(held))}
             )

@@ -13,7 +13,7 @@ from jaxcens.core.pytree import unchecked
 from jaxcens.core.types import Scalar
 from jaxcens.data.rows import Rows
 from jaxcens.lifetimes.base import Lifetime, axis_of
-from jaxcens.models.builders.threshold_starts import GAPS, fewest_gaps
+from jaxcens.models.builders.threshold_starts import GAPS, fewest_gaps, rows_past
 from jaxcens.models.built import family_of
 from jaxcens.models.recipe import Family, Recipe, StartFinder, Starts, Values, equal_length
 from jaxcens.numerics.elementary import log
@@ -41,11 +41,7 @@ def _log_age(start: Scalar, t: Array) -> tuple[Array, Array]:
 
 
 def _aged(rows: Rows, start: Scalar) -> Rows:
-    """The rows that are past a start, in the log of their time past it, and taken as exact."""
-    ages, is_past = _log_age(start, rows.log_times)
-    ages = jnp.where(is_past, ages, jnp.where(is_past, ages, jnp.inf).min())
-    aged = rows._replace(log_times=ages, widths=None, log_entries=None, log_cutoffs=None)
-    return aged.weighted(is_past * rows.failed, is_past * rows.leaving)
+    return rows_past(rows, *_log_age(start, rows.log_times))
 
 
 @dataclasses.dataclass(frozen=True)
