@@ -236,7 +236,7 @@ def test_the_command_line_spells_them():
         parsing.plan("binomial n=11 m=4 p=0.3 until=4:2.5 run-on") == CASES["binomial, run on"][0]
     )
     assert parsing.plan("0,0,3,1,2 unobserved=2") == CASES["unobserved"][0]
-    assert parsing.plan("inspections n=11 times=0.4,1 p=0.2 masked=0.3") == MASKED["inspections"]
+    assert parsing.plan("inspections n=11 times=0.4,1 p=0.6 masked=0.3") == MASKED["inspections"]
 
 
 def test_each_prints_as_it_is_written():
@@ -244,7 +244,7 @@ def test_each_prints_as_it_is_written():
         assert repr(plan).startswith(("Until(", "Unobserved(", "Masked(", "Joint("))
     assert (
         repr(MASKED["inspections"])
-        == "Masked(Inspections(n=11, times=[0.4, 1], p=0.2), chance=0.3)"
+        == "Masked(Inspections(n=11, times=[0.4, 1], p=0.6), chance=0.3)"
     )
 
 
