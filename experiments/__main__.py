@@ -17,8 +17,9 @@ PARTS: tuple[str, ...] = (
     "han",
     "weibull_designs",
     "best_plan",
+    "worked_examples",
 )
-PARTS += ("worked_examples",)
+LONGEST = "ng", "best_plan", "han", "weibull_designs"  # these start first, so both cores end together
 
 
 def main() -> None:
@@ -40,7 +41,10 @@ def main() -> None:
     run = functools.partial(run_part, out=arguments.out, quick=arguments.quick)
     # Compiling keeps one core busy, so a second part fills the gaps. Each part has a fresh process.
     with ProcessPoolExecutor(2, max_tasks_per_child=1) as pool:
-        for text, misses in pool.map(run, arguments.parts or PARTS):
+        parts = arguments.parts or PARTS
+        order = dict.fromkeys([*(name for name in LONGEST if name in parts), *parts])
+        running = {name: pool.submit(run, name) for name in order}
+        for text, misses in (running[name].result() for name in parts):
             lines += text
             faults += misses
             (arguments.out / "report.md").write_text("\n".join(lines), encoding="utf-8")

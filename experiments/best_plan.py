@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -27,6 +27,7 @@ def at(stage: int, count: int) -> np.ndarray:
 def tuned(makers: Iterable[Maker], criterion: Any, life: jc.Lifetime, cap: float) -> jc.Design:
     """Give each candidate the threshold that just meets the cap, then tune the best by gradient."""
 
+    @cache  # the root search asks again for the two ends
     def overtime(share: float, make: Maker) -> float:
         return float(jc.expected_time(life, make(float(life.ppf(share))))) / cap - 1
 

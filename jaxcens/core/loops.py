@@ -83,6 +83,7 @@ def map_blocks(
     if lanes >= count:
         return jax.vmap(f)(items)
     blocks = -(-count // lanes)
+    lanes = min(lanes, -(-count // (16 * blocks)) * 16)  # even blocks, in whole vectors
     if blocks * lanes > count:
         padded = jnp.minimum(jnp.arange(blocks * lanes), count - 1)
         items = jax.tree.map(lambda x: jnp.asarray(x)[padded], items)
