@@ -19,7 +19,12 @@ PARTS: tuple[str, ...] = (
     "best_plan",
     "worked_examples",
 )
-LONGEST = "ng", "best_plan", "han", "weibull_designs"  # these start first, so both cores end together
+LONGEST = (
+    "ng",
+    "best_plan",
+    "han",
+    "weibull_designs",
+)  # these start first, so both cores end together
 
 
 def main() -> None:

@@ -9,6 +9,7 @@ from .bayes.estimation import Bayes as Bayes
 from .bayes.estimation import posterior as posterior
 from .bayes.posterior import Posterior as Posterior
 from .checking.goodness import goodness_of_fit as goodness_of_fit
+from .checking.log_rank import log_rank as log_rank
 from .checking.nesting import likelihood_ratio_test as likelihood_ratio_test
 from .checking.ranking import compare as compare
 from .checking.residuals import residuals as residuals
@@ -29,6 +30,7 @@ from .design.demonstration import demonstration as demonstration
 from .design.result import Design as Design
 from .design.rules import optimal_rule as optimal_rule
 from .design.schemes import optimal_scheme as optimal_scheme
+from .design.sheets.sheet import RunSheet as RunSheet
 from .design.trade_off import trade_off as trade_off
 from .design.tuning.plans import optimal_plan as optimal_plan
 from .exact.events import EventTime as EventTime
@@ -59,6 +61,8 @@ from .fitting.removals import removal_log_likelihood as removal_log_likelihood
 from .fitting.result import Fit as Fit
 from .intervals.bands import band as band
 from .intervals.conditional import ConditionalEstimator as ConditionalEstimator
+from .intervals.forecast import Forecast as Forecast
+from .intervals.forecast import forecast as forecast
 from .intervals.interval import interval as interval
 from .intervals.prediction import prediction_interval as prediction_interval
 from .intervals.regions import Region as Region
@@ -66,6 +70,7 @@ from .intervals.regions import region as region
 from .lifetimes.base import Lifetime as Lifetime
 from .lifetimes.estimands import Hazard as Hazard
 from .lifetimes.estimands import Incidence as Incidence
+from .lifetimes.estimands import Mean as Mean
 from .lifetimes.estimands import Quantile as Quantile
 from .lifetimes.estimands import Reliability as Reliability
 from .lifetimes.families.burr import BurrXII as BurrXII
@@ -116,6 +121,8 @@ from .plans.kinds.uniform import UniformRemovals as UniformRemovals
 from .plans.kinds.unobserved import Unobserved as Unobserved
 from .plans.kinds.until import Until as Until
 from .plans.sampler import sample as sample
+from .reports.page import Page as Page
+from .reports.report import report as report
 from .simulated.expectation import expectation as expectation
 from .simulated.expectation import expectation_gradient as expectation_gradient
 from .studies.grids import StudyGrid as StudyGrid

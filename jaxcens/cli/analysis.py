@@ -171,8 +171,8 @@ def _panels(result: "jc.Fit", use: dict[str, Any], level: float) -> list[Draw]:
     from jaxcens.data.covariates import paths_in
     from jaxcens.data.strata import strata
     from jaxcens.models.columns import causes_of, covariates_of
-    from jaxcens.plot.fits import MOST_CURVES
     from jaxcens.plot.models import stresses_of
+    from jaxcens.plot.panels import MOST_CURVES
 
     kind, plots = type(result.model.template), jc.plot
     read = [name for name in covariates_of(kind) if name in (result.data.covariates or {})]

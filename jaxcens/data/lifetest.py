@@ -1,5 +1,6 @@
 """The outcome of a life test."""
 
+import copy
 import functools
 from collections.abc import Callable, Mapping
 from types import ModuleType
@@ -363,6 +364,17 @@ def has_cutoffs(data: LifeTest) -> bool:
 def unit_of(data: LifeTest) -> str | None:
     """The unit of the times, if they were read under a heading that gave one."""
     return data.reading.unit if data.reading else None
+
+
+def in_unit(data: LifeTest, unit: str | None) -> LifeTest:
+    """The same test, known to have its times in a unit. They are not converted."""
+    if not unit:
+        return data
+    reading, named = data.reading or Reading({}, [], []), copy.copy(data)
+    notes = [note for note in reading.notes if note != f"Times are in {reading.unit}."]
+    notes.append(f"Times are in {unit}.")
+    object.__setattr__(named, "reading", reading._replace(notes=notes, unit=unit))
+    return named
 
 
 def has_late_entry(data: LifeTest) -> bool:

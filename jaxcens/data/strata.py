@@ -5,7 +5,7 @@ from collections.abc import Collection
 import jax
 import numpy as np
 
-from jaxcens.data.covariates import Covariate, path_of
+from jaxcens.data.covariates import Covariate, is_missing, path_of
 from jaxcens.data.labels import Labels
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.preparing import map_rows
@@ -48,3 +48,17 @@ def strata(
 
     count = len(settings) if len(settings) <= most else 0
     return [stratum(used[places == i]) for i in range(count)]
+
+
+def known_strata(data: LifeTest, name: str, most: int) -> list[tuple[Covariate, LifeTest]]:
+    """Each value of a covariate with its rows. Every unit must have one, of no more than ``most``."""
+    columns = data.covariates or {}
+    if name not in columns:
+        others = f"there are only {', '.join(columns)}" if columns else "they have none"
+        raise ValueError(f"the data have no covariate {name}: {others}")
+    used = np.asarray(data.failed) + np.asarray(data.removed) > 0
+    if np.any(is_missing(columns[name]) & used):
+        raise ValueError(f"covariate {name} is missing in some rows: fill it in, or leave them out")
+    if not (found := strata(data, [name], most)):
+        raise ValueError(f"covariate {name} has over {most} values, too many to take as groups")
+    return [(setting[name], rows) for setting, rows in found]

@@ -7,6 +7,7 @@ Reference: Epstein and Sobel (1953), Journal of the American Statistical Associa
 """
 
 import bisect
+import dataclasses
 import functools
 import math
 from typing import cast
@@ -23,8 +24,10 @@ from jaxcens.core.fields import static
 from jaxcens.core.loops import map_blocks
 from jaxcens.core.pytree import Pytree, ranges_of, replaced
 from jaxcens.core.reporting.report import Report, Row, Table
+from jaxcens.core.reporting.wording import counted, figure, percent, with_unit
 from jaxcens.data.lifetest import LifeTest, check_data
 from jaxcens.data.rows import Rows
+from jaxcens.design.criteria.time_and_cost import Time
 from jaxcens.design.demonstration import (
     cumhaz_of,
     failure_count,
@@ -32,8 +35,10 @@ from jaxcens.design.demonstration import (
     fewest_units,
     positive_number,
 )
+from jaxcens.design.sheets.sheet import RunSheet, sheet_for
 from jaxcens.fitting.objectives.likelihood import log_likelihood, total_log_likelihood
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
+from jaxcens.lifetimes.families.exponential import Exponential
 from jaxcens.plans.base import Plan
 from jaxcens.plans.kinds.hybrid import TypeI
 from jaxcens.plans.kinds.progressive import TypeII
@@ -145,6 +150,31 @@ class Acceptance(Report, Pytree):
             return bool(
                 log_likelihood(self.good, data) - log_likelihood(self.bad, data) >= self.limit
             )
+
+    def sheet(self, *, unit: str | None = None) -> RunSheet:
+        """The test as numbered steps, timed for a good lot. ``unit`` is that of the times."""
+        verdict = f"Accept the lot if {self._condition(unit)}."
+        sheet = sheet_for(self.plan, Time(self.good), unit, closing=[verdict])
+        risks = (
+            f"A good lot, {self.good}, is rejected {percent(self.producer, 2)} of the time. A bad "
+            f"one, {self.bad}, is accepted {percent(self.consumer, 2)} of the time."
+        )
+        return dataclasses.replace(sheet, precision=risks)
+
+    def _condition(self, unit: str | None) -> str:
+        """What ``accepts`` asks, in the form that is easiest to work out by hand."""
+        if self.failures is not None:
+            return f"it had at most {counted(self.failures, 'failure')}"
+        if not self.is_exact:
+            return (
+                f"its log-likelihood as a good lot, less that as a bad, is {self.limit:.6g} or more"
+            )
+        if isinstance(self.bad, Exponential):
+            total = with_unit(figure(self._exposure() / float(self.bad.rate)), unit)
+            return f"the times that all the units ran add up to {total} or more"
+        return (
+            f"the units' cumulative hazards, as bad ones, add up to {self._exposure():.6g} or more"
+        )
 
     def curve(self) -> Table:
         """The operating characteristic curve, along a line of lifetimes through the two."""

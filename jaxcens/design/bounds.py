@@ -85,6 +85,13 @@ class RuleSearch:
         each = ((x.terms, self.respond(x, weights)[1]) for x in self.terms_by_life)
         return np.sum([p.sum(0) @ terms[0] + p[-1] @ terms[1] for terms, p in each], 0)
 
+    def trial_prices(self, tangent: Tangent) -> np.ndarray:
+        """Prices on the caps to search about: the tangent's, or small ones if no cap binds there."""
+        if tangent.prices.any():
+            return tangent.prices
+        quickest = self.lowest(0 * tangent.weights)
+        return 1e-3 * np.asarray(self.on_sums.read(quickest)[1])[:-1].sum(0)
+
     def least(self, tangent: Tangent) -> float:
         """A tangent's least value."""
         gains = (

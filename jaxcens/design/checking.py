@@ -125,7 +125,8 @@ class DesignCheck(Report):
         return dict(vars(self))
 
 
-def _promised(goal: DesignProblem, plan: Plan, of: Of) -> float:
+def promised_variance(goal: DesignProblem, plan: Plan, of: Of) -> float:
+    """The large-sample variance of an estimate, or NaN if the plan has no exact results."""
     planning = cast(Parametric, goal.planning)
     with contextlib.suppress(ValueError):
         variance = Variance(planning, of, planning.fixed)
@@ -154,7 +155,7 @@ def check_design(
         outcomes = _Outcomes(planning, tuple(wanted.values()), key, replications, level, limit)
         outcomes = outcomes if goal.given is None else outcomes.after(goal.given)
         each = jax.device_get([means_of(x) for x in outcomes.simulations(plan)])
-        promised = {name: _promised(goal, plan, x) for name, x in wanted.items()}
+        promised = {name: promised_variance(goal, plan, x) for name, x in wanted.items()}
     means = np.asarray(planning.weights) @ [mean for mean, _ in each]
     errors = np.asarray(planning.weights) @ [spread.error for _, spread in each]
     (failed, overrun, duration, failures), count = means[:4].tolist(), len(wanted)

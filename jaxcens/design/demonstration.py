@@ -15,8 +15,10 @@ from jaxcens.core.checks import as_numbers, check_probability, whole_number
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.reporting.report import Report, Row, Table, rows_of
+from jaxcens.core.reporting.wording import counted, figure, percent, with_unit
 from jaxcens.core.types import Numbers, Tree
 from jaxcens.data.lifetest import LifeTest, check_data
+from jaxcens.design.sheets.sheet import RunSheet, sheet_for
 from jaxcens.lifetimes.base import Lifetime, check_lifetime
 from jaxcens.lifetimes.families.exponential import Exponential
 from jaxcens.plans.kinds.hybrid import TypeI
@@ -112,6 +114,18 @@ class Demonstration(Report, Pytree):
     def accepts(self, data: LifeTest) -> bool:
         """Whether a test has passed."""
         return failures_by(data, self.plan.n, self.duration, self.failures) <= self.failures
+
+    def sheet(self, *, unit: str | None = None) -> RunSheet:
+        """The test as numbered steps in words. ``unit`` is that of the times."""
+        allowed = f"at most {counted(self.failures, 'failure')}" if self.failures else "no failure"
+        verdict = f"It is passed with {allowed}."
+        sheet = sheet_for(TypeI(self.n, self.duration), None, unit, closing=[verdict])
+        sheet.steps[0]["action"] += " Replace each failed unit at once." * self.replaced
+        shown = (
+            f"A pass shows a reliability of {percent(self.reliability, 10)} at "
+            f"{with_unit(figure(self.time), unit)}, with {percent(self.confidence, 3)} confidence."
+        )
+        return dataclasses.replace(sheet, precision=shown, remarks=self._notes()[1:])
 
     def curve(self) -> Table:
         """The operating characteristic curve."""

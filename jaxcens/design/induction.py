@@ -19,6 +19,7 @@ from jaxcens.core.types import AnyArray
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
 from jaxcens.models.tree import free_thresholds
+from jaxcens.numerics.time_axes import Axis
 
 _TIE = 1e-11  # relative: units are not withdrawn for a gain that is only rounding
 
@@ -41,7 +42,16 @@ def cumhaz_nodes(life: Lifetime, n: int, count: int, breaks: Sequence[Array] = (
     return cumhazes
 
 
-def _shares(cumhazes: AnyArray, n: int) -> Array:
+def round_times(log_times: np.ndarray, axis: Axis) -> np.ndarray:
+    """A round time between each node and the next."""
+    times = log_times if axis.is_signed else np.exp(log_times)
+    with np.errstate(all="ignore"):
+        middles, units = (times[1:] + times[:-1]) / 2, 10 ** np.floor(np.log10(np.diff(times) / 2))
+        rounded = [float(f"{x:.14g}") for x in np.round(middles / units) * units]
+    return np.maximum.accumulate(np.where(np.isfinite(rounded), rounded, middles))
+
+
+def cell_shares(cumhazes: AnyArray, n: int) -> Array:
     """[3, cell, units on test]: the chance of outlasting a cell, and the weights of its ends."""
     z = jnp.maximum(jnp.diff(cumhazes)[:, None] * jnp.arange(n + 1), 1e-300)
     fails, lasts = -jnp.expm1(-z), jnp.exp(-z)
@@ -49,7 +59,7 @@ def _shares(cumhazes: AnyArray, n: int) -> Array:
     return jnp.stack([lasts, fails - late, late])
 
 
-def _worth(shares: Array, gains: Array) -> Array:
+def worth_of_waiting(shares: Array, gains: Array) -> Array:
     """[node, spare]: the expected gain at the next failure, from each node."""
 
     def cell(later: Array, x: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -59,7 +69,7 @@ def _worth(shares: Array, gains: Array) -> Array:
     return jnp.pad(lax.scan(cell, 0 * gains[0], parts, reverse=True)[1], ((0, 1), (0, 0)))
 
 
-def _arrivals(shares: Array, starting: Array) -> Array:
+def arrivals(shares: Array, starting: Array) -> Array:
     """[node, spare]: the chances at the next failure, given those at the last one."""
 
     def cell(waiting: Array, x: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -94,7 +104,7 @@ def _backward(shares: Array, rewards: Array, m: int) -> tuple[Array, Array]:
 
     def stage(later: Array, to_come: Array) -> tuple[Array, tuple[Array, Array]]:
         own = lax.dynamic_slice_in_dim(shares, to_come, width, 2)
-        worth = _worth(own, rewards[0][:, None] + later)
+        worth = worth_of_waiting(own, rewards[0][:, None] + later)
         best, stays = _chosen(worth)
         return best, (worth[0, -1], stays)
 
@@ -109,17 +119,17 @@ def greatest_reward(cumhazes: AnyArray, rewards: Array, n: int, m: int) -> Array
 
     ``rewards`` has two rows: for every failure at each node, and what the last failure adds.
     """
-    return _backward(_shares(cumhazes, n), rewards, m)[0]
+    return _backward(cell_shares(cumhazes, n), rewards, m)[0]
 
 
 @jit(static=("n", "m"), effort="run_fast")
 def best_rule(cumhazes: AnyArray, rewards: Array, n: int, m: int) -> tuple[Array, Array]:
     """The rule of greatest reward, as ``stays[failure, spare, node]``, and failures' chances."""
-    shares, width = _shares(cumhazes, n), n - m + 1
+    shares, width = cell_shares(cumhazes, n), n - m + 1
     stays = jnp.roll(_backward(shares, rewards, m)[1][::-1], -1, 0)
 
     def stage(starting: Array, x: tuple[Array, Array]) -> tuple[Array, Array]:
-        chances = _arrivals(lax.dynamic_slice_in_dim(shares, x[0], width, 2), starting)
+        chances = arrivals(lax.dynamic_slice_in_dim(shares, x[0], width, 2), starting)
         return _thinned(chances, x[1]), chances.sum(1)
 
     first = jnp.zeros((len(cumhazes), width)).at[0, -1].set(1)

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import sys
 from collections.abc import Mapping
 from typing import NamedTuple, cast
 
@@ -12,9 +11,8 @@ from jax import Array
 
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree
-from jaxcens.core.reporting.report import Report, Row, Table
+from jaxcens.core.reporting.report import Report, Row
 from jaxcens.core.types import Numbers
-from jaxcens.data.covariates import paths_in
 from jaxcens.design.bounds import bound_of
 from jaxcens.design.checking import DesignCheck, check_design
 from jaxcens.design.criteria.base import Criterion
@@ -22,14 +20,12 @@ from jaxcens.design.criteria.precision import Precision
 from jaxcens.design.criteria.running import now_of
 from jaxcens.design.criteria.time_and_cost import Cost, chance_of_overrun
 from jaxcens.design.problem import CriterionFunction, DesignProblem, parts_of
+from jaxcens.design.sheets.sheet import RunSheet, design_sheet
 from jaxcens.exact.removal_tables import require_exact_results
 from jaxcens.lifetimes.estimands import Of
 from jaxcens.lifetimes.law import Law
 from jaxcens.plans.base import Plan, can_stop_early
-from jaxcens.plans.kinds.arms import Arms
 from jaxcens.plans.kinds.progressive import Progressive, TypeII
-from jaxcens.plans.kinds.rule import Rule
-from jaxcens.plans.kinds.timed import Timed
 from jaxcens.plans.scheme import shorthand
 
 _FEW = 20  # failures, below which a large-sample variance is often a tenth too small or more
@@ -91,7 +87,7 @@ class Design(Report, Pytree):
     @functools.cached_property
     def expected_time(self) -> float:
         """The expected duration; or NaN, with no lifetime or for a plan with no exact results."""
-        return _exactly(self.goal.time_criterion, self.plan)
+        return exact_value(self.goal.time_criterion, self.plan)
 
     @functools.cached_property
     def overrun(self) -> float:
@@ -99,7 +95,7 @@ class Design(Report, Pytree):
         timing, limit = self.goal.time_criterion, self.goal.max_time
         if timing is None or limit is None:
             return math.nan
-        return _exactly(lambda plan: chance_of_overrun(timing, plan, limit), self.plan)
+        return exact_value(lambda plan: chance_of_overrun(timing, plan, limit), self.plan)
 
     @functools.cached_property
     def expected_failures(self) -> float:
@@ -109,7 +105,7 @@ class Design(Report, Pytree):
         is_sure = timing is None or not any(Law(x).has_cure_fraction for x in timing.lives)
         if is_sure and not can_stop_early(self.plan):
             return float(seen + self.plan.m)
-        return seen + _exactly(timing and Cost(timing).failures, self.plan)
+        return seen + exact_value(timing and Cost(timing).failures, self.plan)
 
     @property
     def cautions(self) -> list[str]:
@@ -153,6 +149,29 @@ class Design(Report, Pytree):
         0.17
         """
         return check_design(self.goal, self.plan, key, replications, of, level)
+
+    def sheet(
+        self, *, unit: str | None = None, level: float = 0.95, key: Array | None = None
+    ) -> RunSheet:
+        """The design as numbered steps in words, with the likely time of each and its precision.
+
+        A rule is first simplified until a person can follow it, and the sheet says what that costs.
+
+        Args:
+            unit: that of the times, such as "hours".
+            level: the confidence with which the precision is stated.
+            key: a random key. With it the precision is simulated, as it should be with few failures.
+
+        Returns:
+            A ``RunSheet``, whose ``plan`` is the one that it describes.
+
+        >>> import jaxcens as jc
+        >>> design = jc.cheapest_test(jc.criteria.QuantileVariance(jc.Exponential(1.0), 0.1), 0.04)
+        >>> print(design.sheet().precision)
+        Expect to know B10 within a factor of 1.5 (95% confidence, by large-sample theory).
+        """
+        cautions = self.cautions if key is None else self._cautions
+        return design_sheet(self.goal, self.plan, cautions, unit, level, key)
 
     @functools.cached_property
     def bound(self) -> float | None:
@@ -246,126 +265,15 @@ class Design(Report, Pytree):
         return fields | {name: getattr(self, name) for name in names} | {"schemes": self._rows()}
 
 
-class _LaidOut(Design):
-    """A design whose table lays out the plan itself."""
-
-    def _notes(self) -> list[str]:
-        timing = f", and the expected time {self.expected_time:.6g}" * (
-            not math.isnan(self.expected_time)
-        )
-        return [
-            f"The criterion is {self.criterion}.",
-            f"Its value is {self.value:.6g}{timing}.",
-            *self._assurances(),
-        ]
-
-    def _facts(self) -> Row:
-        names = (
-            "criterion",
-            "value",
-            "method",
-            "proven",
-            "expected_time",
-            "overrun",
-            "bound",
-            "gap",
-            "cautions",
-        )
-        facts = {name: getattr(self, name) for name in names}
-        return {"n": self.plan.n, "m": self.plan.m} | facts | {"rows": self._rows()}
-
-
-class RuleDesign(_LaidOut):
-    """A design whose plan is a ``Rule``. It prints as the rule's table."""
-
-    @property
-    def _table(self) -> Table:
-        return cast(Rule, self.plan).table()
-
-    def _title(self) -> str:
-        return f"The best rule for n = {self.plan.n}, m = {self.plan.m}"
-
-    def _rows(self) -> list[Row]:
-        return self._table.rows()
-
-    def _cells(self, most: int = sys.maxsize) -> list[list[str]]:
-        return super()._cells(most)
-
-    def _notes(self) -> list[str]:
-        return [*self._table.notes, *super()._notes()]
-
-
-class ArmsDesign(_LaidOut):
-    """A design whose plan has arms. It prints with a row for each."""
-
-    def _title(self) -> str:
-        return f"Design for {self.plan.n} units ({self.method}; not proven optimal)"
-
-    def _rows(self) -> list[Row]:
-        rows, time_criterion = [], self.goal.time_criterion
-        for plan, setting in cast(Arms, self.plan).arms:
-            row: Row = {**setting, **{k: str(x.texts()) for k, x in paths_in(setting).items()}}
-            row |= {"units": plan.n, "plan": repr(plan)}
-            if time_criterion:
-                arm = Arms([(plan, setting)])
-                row["expected_failures"] = _exactly(Cost(time_criterion).failures, arm)
-            rows.append(row)
-        return rows
-
-
-class TimedDesign(_LaidOut):
-    """A design whose plan withdraws at set times. It prints with a row for each."""
-
-    def _title(self) -> str:
-        return f"Set times for {self.plan.n} units ({self.method}; not proven optimal)"
-
-    def _rows(self) -> list[Row]:
-        plan = cast(Timed, self.plan)
-        counts, shares = plan.removals[:-1].tolist(), plan.shares[:-1].tolist()
-        leaving = [f"{100 * x:.4g}%" for x in shares] if any(shares) else counts
-        pairs = zip(plan.times.tolist(), [*leaving, "all"], strict=True)
-        return [{"time": time, "withdraw": words} for time, words in pairs]
-
-    def _facts(self) -> Row:
-        return vars(self.plan) | super()._facts()
-
-
-def tuned_design(
-    plan: Plan, value: float, method: str, goal: DesignProblem, cautions: tuple[str, ...]
-) -> Design:
-    """The design of a plan with tuned settings, in the layout that suits its kind."""
-    kind = ArmsDesign if plan.has_arms else TimedDesign if plan.withdraws_at_set_times else Design
-    return kind(plan, value, method, goal, _cautions=cautions)
-
-
 def _measure(criterion: CriterionFunction | None, plan: Plan) -> float:
     with jax.enable_x64(True):
         return math.nan if criterion is None else np.asarray(criterion(plan), float).item()
 
 
-def _exactly(criterion: CriterionFunction | None, plan: Plan) -> float:
-    """NaN for a plan that has no exact results."""
+def exact_value(criterion: CriterionFunction | None, plan: Plan) -> float:
+    """A criterion's value, or NaN for a plan that has no exact results."""
     try:
         require_exact_results(plan)
     except ValueError:
         return math.nan
     return _measure(criterion, plan)
-
-
-class TradeOff(Report, Pytree):
-    """The best ``designs`` under a rising cap on expected time."""
-
-    designs: list[Design]
-
-    def _title(self) -> str:
-        return "The best value for each expected time"
-
-    def _notes(self) -> list[str]:
-        return [f"The criterion is {design.criterion}." for design in self.designs[:1]]
-
-    def _rows(self) -> list[Row]:
-        return [
-            {"expected_time": design.expected_time, "value": design.value}
-            | {"removals": shorthand(design.removals), "proven": design.proven}
-            for design in self.designs
-        ]

@@ -14,10 +14,11 @@ from jaxcens.design.bounds import RuleSearch, has_single_lives
 from jaxcens.design.criteria.planning_values import Lives
 from jaxcens.design.criteria.precision import Precision
 from jaxcens.design.criteria.time_and_cost import Cost
+from jaxcens.design.induction import round_times
+from jaxcens.design.layouts import RuleDesign
 from jaxcens.design.problem import SLACK, DesignProblem, excess_of
-from jaxcens.design.result import Design, RuleDesign
+from jaxcens.design.result import Design
 from jaxcens.design.tangents import Tangent
-from jaxcens.numerics.time_axes import Axis
 from jaxcens.plans.base import Plan
 from jaxcens.plans.kinds.progressive import Progressive, TypeII
 from jaxcens.plans.kinds.rule import Rule
@@ -26,15 +27,6 @@ _MOST_WORK = 3e6  # n m (n - m + 1), which the exact results for each of the per
 _RARE = 3e-4  # the chance, in each tail of a failure's time, that gets no rows of its own
 _BRACKETS = 2e-3, 2e-2, 0.2, np.inf  # on each side of the cap, as shares of the range of times
 _REACH = 25.0  # of the log of the price of time, about the tangent's own
-
-
-def _periods(log_times: np.ndarray, axis: Axis) -> np.ndarray:
-    """A round time between each node and the next."""
-    times = log_times if axis.is_signed else np.exp(log_times)
-    with np.errstate(all="ignore"):
-        middles, units = (times[1:] + times[:-1]) / 2, 10 ** np.floor(np.log10(np.diff(times) / 2))
-        rounded = [float(f"{x:.14g}") for x in np.round(middles / units) * units]
-    return np.maximum.accumulate(np.where(np.isfinite(rounded), rounded, middles))
 
 
 def _table(rules: RuleSearch, weights: np.ndarray) -> np.ndarray:
@@ -98,9 +90,8 @@ class _Splice:
 
 def _best_within(goal: DesignProblem, rules: RuleSearch, tangent: Tangent) -> Rule:
     """Splice two rules, whose prices of time put them just on either side of the cap."""
-    times = _periods(rules.terms_by_life[0].log_times, cast(Precision, goal.objective).axis)
-    rates = np.asarray(rules.on_sums.read(rules.lowest(0 * tangent.weights))[1])[:-1].sum(0)
-    prices = tangent.prices if tangent.prices.any() else 1e-3 * rates
+    times = round_times(rules.terms_by_life[0].log_times, cast(Precision, goal.objective).axis)
+    prices = rules.trial_prices(tangent)
 
     @functools.cache
     def rough_excess(x: float) -> float:

@@ -6,11 +6,33 @@ import jax
 import numpy as np
 
 from jaxcens.core.checks import whole_number
+from jaxcens.core.pytree import Pytree
+from jaxcens.core.reporting.report import Report, Row
 from jaxcens.core.types import Tree
 from jaxcens.design.problem import SLACK, CriterionFunction
-from jaxcens.design.result import Design, TradeOff
+from jaxcens.design.result import Design
 from jaxcens.design.schemes import optimal_scheme
 from jaxcens.plans.kinds.progressive import Progressive, TypeII
+from jaxcens.plans.scheme import shorthand
+
+
+class TradeOff(Report, Pytree):
+    """The best ``designs`` under a rising cap on expected time."""
+
+    designs: list[Design]
+
+    def _title(self) -> str:
+        return "The best value for each expected time"
+
+    def _notes(self) -> list[str]:
+        return [f"The criterion is {design.criterion}." for design in self.designs[:1]]
+
+    def _rows(self) -> list[Row]:
+        return [
+            {"expected_time": design.expected_time, "value": design.value}
+            | {"removals": shorthand(design.removals), "proven": design.proven}
+            for design in self.designs
+        ]
 
 
 def trade_off(

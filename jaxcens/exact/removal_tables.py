@@ -38,6 +38,12 @@ def _thresholds(plan: Plan) -> list[Array]:
     return [*_own_thresholds(plan).values(), *inner]
 
 
+def thresholds_of(plan: Plan) -> np.ndarray:
+    """The times at which a concrete plan's rules can change, in order."""
+    times = np.concatenate([np.zeros(0), *map(np.ravel, _thresholds(exact_plan(plan)))])
+    return np.unique(times[np.isfinite(times)])
+
+
 def _with_thresholds(plan: Plan, values: Iterator[Array]) -> Plan:
     own = {name: next(values) for name in _own_thresholds(plan)}
     inner = {"plan": _with_thresholds(plan.plan, values)} if isinstance(plan, Amended) else {}

@@ -58,11 +58,11 @@ class Calibration(NamedTuple):
     last: "_Trial"
     is_exact: np.ndarray | None = None  # by entry, if that is known
 
-    def has_settled(self, resamples: int, side: str) -> bool:
-        """Whether the last round moved each finite end's threshold by little more than noise."""
+    def settled(self, resamples: int, side: str) -> np.ndarray:
+        """By entry: whether the last round moved its thresholds by little more than noise."""
         noise = 3 / min(resamples, max(resamples // _EARLY_SHARE, _LEAST_EARLY)) ** 0.5
         moves = np.where(asked_ends(side) & np.isfinite(self.move), self.move, 0)
-        return bool(np.all(moves < 0.1 * abs(np.asarray(self.z)) + 3 * noise))
+        return np.all(moves < 0.1 * abs(np.asarray(self.z)) + 3 * noise, 0)
 
 
 class ThresholdTable(Pytree):

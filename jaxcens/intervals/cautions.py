@@ -27,13 +27,16 @@ _WHY_MISSING = {
 
 
 @unless_traced
-def warning_of(span: Interval, request: IntervalRequest) -> str | None:
-    """What the user must be told of an interval with an end that is missing or misleading."""
+def warning_of(span: Interval, request: IntervalRequest, entries: slice) -> str | None:
+    """What the user must be told of an interval with an end that is missing or misleading.
+
+    The interval is of these ``entries`` of the request's targets.
+    """
     lower, upper, estimate = (np.ravel(x) for x in (span.lower, span.upper, span.estimate))
     missing, name = np.isnan(lower) | np.isnan(upper), f"the {span.method} interval for {span.of}"
-    is_chance = np.asarray(request.targets.scale) >= Scale.LOGIT
+    is_chance = np.asarray(request.targets.scale)[entries] >= Scale.LOGIT
     rounded = (estimate == 0) | (is_chance & (1 - estimate < 1e3 * epsilon())) | np.isinf(estimate)
-    rounded &= ~np.asarray(request.targets.constant)
+    rounded &= ~np.asarray(request.targets.constant)[entries]
     if span.method in LARGE_SAMPLE and (fault := irregularity(request.fit)):
         other = "" if span.method == "profile" else " Prefer method 'profile', or a posterior."
         if missing.any() or other or "not regular" in fault:
@@ -54,24 +57,24 @@ def warning_of(span: Interval, request: IntervalRequest) -> str | None:
         )
     if span.method == "wald" and np.any((lower == upper) & (estimate == 0) & rounded):
         return f"{name} has no width only because the estimate has rounded to 0: use 'profile'"
-    if doubt := span.method in ("calibrated", "pivotal") and _doubt(span, request):
+    if doubt := span.method in ("calibrated", "pivotal") and _doubt(span, request, entries):
         return f"{name} is only approximate. {doubt}"
     return None
 
 
-def _doubt(span: Interval, request: IntervalRequest) -> str | None:
+def _doubt(span: Interval, request: IntervalRequest, entries: slice) -> str | None:
     """Why a method that is meant for small samples may miss its level all the same."""
     if request.failed is None or request.is_exact is None:
         return None
-    is_exact = bool(np.all(request.is_exact | np.asarray(request.targets.constant)))
+    is_exact = bool(np.all((request.is_exact | np.asarray(request.targets.constant))[entries]))
     if span.method == "pivotal" and not is_exact:
         return "This quantity has no pivot of its own. Method 'calibrated' allows for that."
     tail, count = (1 - float(request.level)) / 2, request.resamples
     if doubt := simulation_doubt(request.fit, count, int(request.failed), tail, is_exact):
         return doubt
-    if span.method == "calibrated" and not request.calibration.has_settled(count, request.side):
-        return "An end's threshold still moved in the last round of simulation."
-    return None
+    if span.method != "calibrated" or request.calibration.settled(count, span.side)[entries].all():
+        return None
+    return "An end's threshold still moved in the last round of simulation."
 
 
 def simulation_doubt(fit: Fit, count: int, failed: int, tail: float, is_exact: bool) -> str | None:

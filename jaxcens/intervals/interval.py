@@ -1,6 +1,8 @@
 """The one entry point for intervals."""
 
+import dataclasses
 import warnings
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,7 +19,7 @@ from jaxcens.fitting.result import Fit, check_fit, has_only_a_bound, with_paddin
 from jaxcens.intervals.cautions import LARGE_SAMPLE, few_failures, warning_of
 from jaxcens.intervals.methods import INTERVAL_METHODS, ends_by
 from jaxcens.intervals.request import IntervalRequest
-from jaxcens.intervals.targets import find_targets
+from jaxcens.intervals.targets import Targets, find_targets
 from jaxcens.intervals.weibayes import weibayes_bound
 from jaxcens.lifetimes.estimands import Of, label_of
 from jaxcens.lifetimes.quantity import Quantity
@@ -38,10 +40,13 @@ def default_resamples(fit: Fit, method: str) -> int:
 
 
 @jit
-def _shaped(ends: Array, fit: Fit, quantity: Quantity) -> tuple[Array, Array, Array]:
-    """The two ends and the estimate, in the quantity's own shape."""
-    lower, upper = jnp.where(fit.converged, ends, jnp.nan).reshape(2, *quantity.shape)
-    return lower, upper, quantity(fit.distribution)
+def _shaped(ends: Array, fit: Fit, targets: Targets) -> list[tuple[Array, Array, Array]]:
+    """Each quantity's two ends and its estimate, in its own shape."""
+    lower, upper = jnp.where(fit.converged, ends, jnp.nan)
+    return [
+        (lower[own].reshape(of.shape), upper[own].reshape(of.shape), of(fit.distribution))
+        for of, own in zip(targets.of, targets.spans, strict=True)
+    ]
 
 
 def interval(
@@ -95,30 +100,62 @@ def interval(
     >>> print(f"{span.lower:.3f} {span.upper:.3f}")
     0.645 0.905
     """
-    check_choice("method", method, INTERVAL_METHODS)
-    central = central_level(level, side)
-    if has_only_a_bound(fit) and method not in ("credible", "hpd"):
-        require_no_cutoffs(fit.data, "a Weibayes bound")
-        return weibayes_bound(with_padding(fit), of, level, side)
-    check_fit(fit)
-    fit = with_padding(fit)
-    is_profiled = method in ("profile", "calibrated")
-    targets = find_targets([of], fit.distribution, fit.model, is_profiled)
-    count = default_resamples(fit, method) if resamples is None else resamples
-    request = IntervalRequest(fit, targets, central, plan, key, count, prior, side)
-    lower, upper, estimate = _shaped(ends_by(method, request), fit, targets.of[0])
-    span = Interval(lower, upper, estimate, level, method, label_of(of), request.failed, side)
-    if warning := warning_of(span, request):
-        warnings.warn(warning, stacklevel=2)
-    is_penalised = method in LARGE_SAMPLE and fit.model.objective.penalty is not None
-    note = " ".join(filter(None, [request.note, PENALTY_NOTE if is_penalised else None]))
-    return replaced(span, caution=warning or few_failures(fit, method), note=note or None)
+    return Bounds(method, level, side, plan, key, resamples, prior).of(fit, [of])[0]
 
 
-def interval_to_draw(fit: Fit, of: Of, level: float) -> Interval:
-    """The default interval for a plot's band. If the fit has none, just the estimate."""
-    if "log" not in fit.model.objective.refused_intervals or has_only_a_bound(fit):
-        return interval(fit, of, level=level)
-    check_fit(fit)
-    estimate = Quantity.of(of, fit.distribution, fit.free)(fit.distribution)
-    return Interval(estimate * jnp.nan, estimate * jnp.nan, estimate, level, "none", label_of(of))
+@dataclasses.dataclass(frozen=True)
+class Bounds:
+    """How intervals are to be made, in the words of ``interval``. A table and its plots share one."""
+
+    method: str = "log"
+    level: Scalar = 0.95
+    side: str = "both"
+    plan: Plan | None = None
+    key: Array | None = None
+    resamples: int | None = None
+    prior: Prior | None = None
+
+    def of(self, fit: Fit, wanted: Sequence[Of], warned: int | None = None) -> list[Interval]:
+        """An interval for each quantity, all from one program and one simulation.
+
+        Only the first ``warned`` give warnings, and by default all do.
+        """
+        method, level, side = self.method, self.level, self.side
+        check_choice("method", method, INTERVAL_METHODS)
+        central = central_level(level, side)
+        if has_only_a_bound(fit) and method not in ("credible", "hpd"):
+            require_no_cutoffs(fit.data, "a Weibayes bound")
+            return [weibayes_bound(with_padding(fit), of, level, side) for of in wanted]
+        check_fit(fit)
+        fit = with_padding(fit)
+        is_profiled = method in ("profile", "calibrated")
+        targets = find_targets(wanted, fit.distribution, fit.model, is_profiled)
+        count = default_resamples(fit, method) if self.resamples is None else self.resamples
+        request = IntervalRequest(
+            fit, targets, central, self.plan, self.key, count, self.prior, side
+        )
+        figures = _shaped(ends_by(method, request), fit, targets)
+        is_penalised = method in LARGE_SAMPLE and fit.model.objective.penalty is not None
+        note = " ".join(filter(None, [request.note, PENALTY_NOTE if is_penalised else None]))
+        spans = []
+        for of, own, entries in zip(wanted, figures, targets.spans, strict=True):
+            span = Interval(*own, level, method, label_of(of), request.failed, side)
+            warning = warning_of(span, request, entries)
+            if warning and (warned is None or len(spans) < warned):
+                warnings.warn(warning, stacklevel=3)
+            caution = warning or few_failures(fit, method)
+            spans.append(replaced(span, caution=caution, note=note or None))
+        return spans
+
+    def to_draw(self, fit: Fit, wanted: Sequence[Of]) -> list[Interval]:
+        """Intervals for a plot's bands, in which a missing end is only a gap.
+
+        A fit that has no default interval gets just its estimates.
+        """
+        is_refused = self.method == "log" and "log" in fit.model.objective.refused_intervals
+        if not is_refused or has_only_a_bound(fit):
+            return self.of(fit, wanted, warned=0)
+        check_fit(fit)
+        life, level = fit.distribution, self.level
+        values = [Quantity.of(of, life, fit.free)(life) for of in wanted]
+        return [Interval(x * jnp.nan, x * jnp.nan, x, level, "none", "curve") for x in values]

@@ -1,5 +1,6 @@
 """What an interval is for, and the scale on which that quantity is unbounded."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Self
@@ -46,8 +47,14 @@ class Targets(Pytree):
         pairs = zip(self.of, self._split(self.scale), strict=True)
         return jnp.concatenate(fusion_barrier([_linked(one, scale, life) for one, scale in pairs]))
 
+    @property
+    def spans(self) -> list[slice]:
+        """Where each quantity's entries are."""
+        edges = itertools.accumulate((math.prod(one.shape) for one in self.of), initial=0)
+        return list(itertools.starmap(slice, itertools.pairwise(edges)))
+
     def _split(self, entries: Array) -> list[Array]:
-        return jnp.split(entries, np.cumsum([math.prod(one.shape) for one in self.of])[:-1])
+        return [entries[own] for own in self.spans]
 
     def gauged(self, life: Lifetime, values: Array) -> Array:
         """Functions that stay put while the quantities stay at some values, and rise as they do.

@@ -56,6 +56,24 @@ class Quantile:
 
 
 @dataclasses.dataclass(frozen=True)
+class Mean:
+    """The mean life, which engineers call the MTTF, as a function of a lifetime.
+
+    Args:
+        at: values of the covariates, for a family that reads any.
+
+    >>> import jaxcens as jc
+    >>> print(f"{jc.Mean()(jc.Weibull(2.0, 1000.0)):.1f}")
+    886.2
+    """
+
+    at: Mapping[str, object] | None = None
+
+    def __call__(self, life: Lifetime) -> Array:
+        return _at(life, self.at).mean()
+
+
+@dataclasses.dataclass(frozen=True)
 class _AtTime:
     t: Numbers
     at: Mapping[str, object] | None = None
@@ -139,13 +157,16 @@ def setting_of(covariates: Mapping[str, object]) -> str:
 
 
 def _words(value: object) -> object:
-    return value.texts().item() if hasattr(value, "texts") else value
+    value = value.texts() if hasattr(value, "texts") else value
+    return value.item() if isinstance(value, np.ndarray) and not value.ndim else value
 
 
 def label_of(of: Of) -> str:
     """A name to print."""
-    if isinstance(of, Quantile | _AtTime | Incidence) and of.at:
+    if isinstance(of, Quantile | Mean | _AtTime | Incidence) and of.at:
         return f"{label_of(dataclasses.replace(of, at=None))} for {setting_of(of.at)}"
+    if isinstance(of, Mean):
+        return "mean"
     if isinstance(of, Quantile):
         return "quantile" if np.ndim(of.p) else f"quantile {of.p:g}"
     if isinstance(of, _AtTime | Incidence):

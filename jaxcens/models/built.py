@@ -62,6 +62,10 @@ class Built(Lifetime, metaclass=_PickledByRecipe):
         part = recipe.lives(life, {})[position_of("part", name, labels)]
         return own.as_given(part) if (own := recipe_of(type(part))) else part
 
+    def without(self, *causes: object) -> Lifetime:
+        """The lifetime with some causes of failure designed out, and the rest as they were."""
+        return self.built_recipe.without(self, causes)
+
     def incidence(self, cause: object, t: Numbers) -> Array:
         """The chance of failing by t from one cause, with the others acting too."""
         retrace(self)

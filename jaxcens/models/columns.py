@@ -12,6 +12,11 @@ def covariates_of(family: type) -> tuple[str, ...]:
     return recipe.covariates if (recipe := recipe_of(family)) else ()
 
 
+def covariates_read(family: type, data: LifeTest) -> list[str]:
+    """Those of them that a test has."""
+    return [name for name in covariates_of(family) if name in (data.covariates or {})]
+
+
 def causes_of(family: type) -> tuple[str, ...]:
     """The causes of failure that a family tells apart."""
     return recipe.causes if (recipe := recipe_of(family)) else ()

@@ -80,6 +80,17 @@ def by_fields(self: Tree) -> tuple[type, tuple[object, ...]]:
     return type(self), tuple(getattr(self, field.name) for field in dataclasses.fields(self))
 
 
+def time_scale_of(family: Family) -> str | None:
+    """The name of the parameter that only stretches time, or on the whole line only moves it."""
+    return next((name for name in ("scale", "mu", "rate") if name in ranges_of(family)), None)
+
+
+def plain_families(family: Family) -> set[Family]:
+    """Those that a family is built from, at any depth; or the family itself."""
+    recipe = recipe_of(family)
+    return set().union(*map(plain_families, recipe.families)) if recipe else {family}
+
+
 def recipe_of(family: type) -> "Recipe | None":
     """The recipe that a family is built by, or None if it is not built from others."""
     return cast(Recipe | None, recipe_in(family))
@@ -162,6 +173,11 @@ class Recipe:
     def lives(self, life: Lifetime, covariates: Covariates) -> list[Lifetime]:
         """The parts of a lifetime, which may still read covariates of their own."""
         return [part.of(life) for part in self.parts]
+
+    def without(self, life: Lifetime, causes: Sequence[object]) -> Lifetime:
+        """The lifetime if some of its causes of failure no longer acted."""
+        advice = "use life.at(...).without(cause)" if self.causes else "build it with competing"
+        raise ValueError(f"{self.title} has no causes of its own to take out: {advice}")
 
     def as_given(self, life: Lifetime) -> Lifetime:
         """A part in the family that the user gave for it, without any wrapper of the package's."""

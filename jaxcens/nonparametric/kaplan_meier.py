@@ -154,6 +154,14 @@ def risk_sets(data: LifeTest) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each distinct failure time, with the failures then and the units at risk."""
     ends, failed, removed = (np.asarray(x) for x in (data.times, data.failed, data.removed))
     times, index = np.unique(ends[failed > 0], return_inverse=True)
+    if data.entry is not None:
+        warn_of_gaps(data, stacklevel=4)
+    return times, np.bincount(index, failed[failed > 0], len(times)), at_risk_at(times, data)
+
+
+def at_risk_at(times: np.ndarray, data: LifeTest) -> np.ndarray:
+    """How many of a test's units could have been seen to fail at each of some times."""
+    ends, failed, removed = (np.asarray(x) for x in (data.times, data.failed, data.removed))
     at_risk = _units_from(times, ends, failed + removed)
     if data.entry is not None:
         # A unit that fails as it enters was at risk for that instant.
@@ -162,8 +170,7 @@ def risk_sets(data: LifeTest) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         at_risk -= _units_from(
             times, np.nextafter(entry, -np.inf), np.where(entry < ends, 0, failed)
         )
-        warn_of_gaps(data, stacklevel=4)
-    return times, np.bincount(index, failed[failed > 0], len(times)), at_risk
+    return at_risk
 
 
 def _units_from(times: np.ndarray, ages: np.ndarray, counts: np.ndarray) -> np.ndarray:

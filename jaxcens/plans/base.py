@@ -164,6 +164,10 @@ class Plan(Value):
         """The units withdrawn at each failure, if that is the same in every run that reaches it."""
         return None
 
+    def removals_in_words(self) -> str:
+        """For a run sheet: what to do with the spare units, where no table of counts can say."""
+        return f"withdraw as many as the rule of {type(self).__name__} gives, chosen at random"
+
     def ignores_time(self) -> bool:
         """Whether only the order of the failures in each arm steers it, and never the clock."""
         if self.has_arms:

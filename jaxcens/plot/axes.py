@@ -2,13 +2,13 @@
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.typing import ColorType
 
-from jaxcens.core.types import AnyArray, Tree
+from jaxcens.core.types import Tree
 from jaxcens.data.lifetest import LifeTest, unit_of
 from jaxcens.fitting.result import Fit
 
 _MOST_MARKS = 2000
+_MOST_INSIDE = 4  # entries of a legend
 _UNSEEN = "\N{ZERO WIDTH SPACE}"
 
 
@@ -18,8 +18,19 @@ def literal(text: str) -> str:
     return _UNSEEN * text.startswith("_") + text
 
 
+def is_crowded(ax: Axes) -> bool:
+    """Whether there are so many curves that a legend or a box would hide some."""
+    return len(ax.get_legend_handles_labels()[1]) > _MOST_INSIDE
+
+
 def legend(ax: Axes, **style: Tree) -> None:
-    """A legend with no frame, whose labels may have come from ``literal``."""
+    """A legend with no frame, whose labels may have come from ``literal``.
+
+    A long one stands beside the plot, unless it is in columns.
+    """
+    style = {"fontsize": "small", "title_fontsize": "small", "alignment": "left"} | style
+    if is_crowded(ax) and "ncols" not in style:
+        style |= {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "borderaxespad": 0}
     for text in ax.legend(frameon=False, **style).get_texts():
         text.set_text(text.get_text().removeprefix(_UNSEEN))
 
@@ -57,24 +68,3 @@ def few(*columns: np.ndarray) -> list[np.ndarray]:
     count = len(columns[0])
     index = np.linspace(0, count - 1, min(count, _MOST_MARKS)).round().astype(int)
     return [column[index] for column in columns]
-
-
-def band(ax: Axes, x: np.ndarray, y: AnyArray, *limits: AnyArray, **style: Tree) -> ColorType:
-    """A curve, shaded between two limits. Returns its colour."""
-    (line,) = ax.plot(x, y, **style)
-    ax.fill_between(x, limits[0], limits[1], color=line.get_color(), alpha=0.18, linewidth=0)
-    return line.get_color()
-
-
-def log_axis(ax: Axes, name: str) -> None:
-    """Make the x or y axis logarithmic, with plain numbers on it."""
-    ax.set(**{f"{name}scale": "log"})
-    axis = getattr(ax, f"{name}axis")
-    axis.set_major_formatter("{x:g}")
-
-    def minor(x: float, _: int) -> str:
-        low, high = axis.get_view_interval()
-        is_shown = high < 4 * low or (high < 200 * low and f"{x:e}"[0] in "25")
-        return f"{x:g}" * bool(is_shown)
-
-    axis.set_minor_formatter(minor)

@@ -16,7 +16,8 @@ from jaxcens.plans.base import Plan
 from jaxcens.plans.kinds.arms import Arms
 from jaxcens.plans.kinds.rule import Rule
 from jaxcens.plans.kinds.timed import Timed
-from jaxcens.plot.axes import labelled, legend, literal, log_axis
+from jaxcens.plot.axes import labelled, legend, literal
+from jaxcens.plot.ticks import log_ticks
 
 if TYPE_CHECKING:
     from jaxcens.design.acceptance import Acceptance
@@ -62,7 +63,7 @@ def rule(design: Design | Rule, ax: Axes | None = None) -> Axes:
         label = f"failure {failure}" if is_named else None
         ax.stairs(keeps, edges, baseline=None, color=colors[place], linewidth=1.8, label=label)
     if not is_signed:
-        log_axis(ax, "x")
+        log_ticks(ax.xaxis)
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlim=(low, high), ylim=(0, plan.n), title="" if cases else "Keep all")
     if cases:

@@ -11,7 +11,7 @@ from jaxcens.core.checks import check_choice
 from jaxcens.plot.axes import labelled, legend, literal
 
 if TYPE_CHECKING:
-    from jaxcens.design.result import TradeOff
+    from jaxcens.design.trade_off import TradeOff
     from jaxcens.exact.events import EventTime
     from jaxcens.studies.result import Study
 

@@ -17,8 +17,9 @@ from jaxcens.design.criteria.planning_values import Lives, typical
 from jaxcens.design.criteria.running import now_of
 from jaxcens.design.criteria.simulated import MonteCarlo, Simulated
 from jaxcens.design.criteria.time_and_cost import Cost, SureTime
+from jaxcens.design.layouts import tuned_design
 from jaxcens.design.problem import CriterionFunction, DesignProblem, parts_of
-from jaxcens.design.result import Design, tuned_design
+from jaxcens.design.result import Design
 from jaxcens.design.tuning.compromise import even_spacing, has_merged_arms
 from jaxcens.design.tuning.landscape import OwnOptimizer, adam_for
 from jaxcens.design.tuning.moves import Tuner

@@ -7,13 +7,14 @@ from collections.abc import Iterable, Mapping, Sequence
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcens.core.pytree import unchecked
 from jaxcens.core.types import Label, Scalar
 from jaxcens.data.rows import Rows
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
 from jaxcens.models.builders.parts import Parts
 from jaxcens.models.built import family_of
-from jaxcens.models.levels import indicators
+from jaxcens.models.levels import indicators, position_of
 from jaxcens.models.recipe import Family
 from jaxcens.numerics.logspace import log_shares, log_sum
 
@@ -37,8 +38,8 @@ def competing(
         **more: families by the name of their cause.
 
     Returns:
-        A family whose parameters are named as in ``seal_scale``. Its members have ``part`` and
-        ``incidence``.
+        A family whose parameters are named as in ``seal_scale``. Its members have ``part``,
+        ``incidence`` and ``without``.
 
     Raises:
         ValueError: if there is no cause, or fewer than two have a shared parameter.
@@ -63,6 +64,15 @@ class Competing(Parts):
     @functools.cached_property
     def causes(self) -> tuple[str, ...]:
         return self.labels
+
+    def without(self, life: Lifetime, causes: Sequence[object]) -> Lifetime:
+        gone = {position_of("cause", cause, self.labels) for cause in causes}
+        parts = [part for i, part in enumerate(self.parts) if i not in gone]
+        if not parts:
+            raise ValueError("with every cause taken out nothing would fail: keep at least one")
+        rest = dataclasses.replace(self, labels=tuple(part.label for part in parts))
+        rest = rest.rebuilt([part.family for part in parts])
+        return unchecked(family_of(rest), **{x: life.params[x] for x, _ in rest.declared()})
 
     def log_cumulative(self, life: Lifetime, x: Array) -> Array:
         return log_sum([law.log_cumulative(x) for law in self.laws(life)])

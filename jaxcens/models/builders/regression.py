@@ -32,6 +32,7 @@ from jaxcens.models.recipe import (
     Subgroup,
     Values,
     equal_length,
+    recipe_of,
 )
 from jaxcens.models.terms import Category, Formula, FunctionTerm, Term, parse
 from jaxcens.numerics.linalg import factorize, weighted_sum
@@ -73,6 +74,16 @@ def regression(family: Family, /, **terms: Formula) -> Family:
     return family_of(Regression((family,), formulas)) if formulas else family
 
 
+def coefficient_roles(family: Family) -> dict[str, tuple[str, Term]]:
+    """Those of every regression within a family, by the coefficients' names in the whole."""
+    if (recipe := recipe_of(family)) is None:
+        return {}
+    found = recipe.coefficient_roles() if isinstance(recipe, Regression) else {}
+    for part in recipe.parts:
+        found |= part.place(coefficient_roles(part.family))
+    return found
+
+
 def _link(allowed: Range) -> Range:
     """The map from a linear predictor to a parameter."""
     return LINEAR if allowed is REAL else allowed
@@ -109,6 +120,14 @@ class Regression(Recipe):
     def parts(self) -> list[Part]:
         kept = (name for name in ranges_of(self.families[0]) if name not in self.coefficients)
         return [Part(self.families[0], {name: name for name in kept})]
+
+    def coefficient_roles(self) -> dict[str, tuple[str, Term]]:
+        """For each coefficient but the intercepts: the parameter that it moves, and its term."""
+        found = {}
+        for name, terms in self.formulas:
+            roles = ((name, term) for term in terms for _ in term.words)
+            found |= dict(zip(self.coefficients[name][1:], roles, strict=True))
+        return found
 
     def declared(self) -> list[tuple[str, Range]]:
         return [

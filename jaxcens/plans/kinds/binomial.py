@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxcens.core.backend import fusion_barrier
 from jaxcens.core.fields import unit_interval
+from jaxcens.core.reporting.wording import percent
 from jaxcens.core.types import Scalar
 from jaxcens.numerics.elementary import log
 from jaxcens.numerics.special import log_factorial
@@ -34,6 +35,11 @@ class BinomialRemovals(Plan):
     p: Scalar = unit_interval()
 
     _scalars = ("p",)
+
+    def removals_in_words(self) -> str:
+        if defining_class(self) is not BinomialRemovals:
+            return super().removals_in_words()
+        return f"give each a {percent(float(self.p), 3)} chance of being withdrawn"
 
     def _uniforms_needed(self) -> int:
         return self.n - self.m if defining_class(self) is BinomialRemovals else 0

@@ -31,6 +31,11 @@ class UniformRemovals(Plan):
     [4, 1, 3, 0]
     """
 
+    def removals_in_words(self) -> str:
+        if defining_class(self) is not UniformRemovals:
+            return super().removals_in_words()
+        return "withdraw a number drawn evenly from none to all, and choose those at random"
+
     def _uniforms_needed(self) -> int:
         return self.m
 

@@ -1,0 +1,1 @@
+"""Run sheets: a plan as numbered steps in words, for the person who runs the test."""
