@@ -10,10 +10,9 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
-from scipy import stats
+from scipy.special import chdtrc
 
 from jaxcens.checking.goodness import goodness_of_fit
 from jaxcens.core.pytree import ranges_of, replaced
@@ -22,7 +21,7 @@ from jaxcens.core.reporting.wording import counted, listed
 from jaxcens.data.covariates import paths_in
 from jaxcens.data.lifetest import LifeTest, has_cutoffs
 from jaxcens.data.preparing import with_columns
-from jaxcens.data.strata import strata
+from jaxcens.data.strata import joined, strata
 from jaxcens.fitting.estimation import fit as fit_family
 from jaxcens.fitting.result import Fit, check_fit
 from jaxcens.lifetimes.estimands import setting_of
@@ -116,7 +115,7 @@ def _ratio_check(
         )
         remark = " ".join(filter(None, [remark, few]))
     statistic = max(statistic, 0)
-    return Check(question, check.test, statistic, df, float(stats.chi2.sf(statistic, df)), remark)
+    return Check(question, check.test, statistic, df, float(chdtrc(df, statistic)), remark)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -139,13 +138,13 @@ class Levels:
 
     def _fitted(self, parts: list[LifeTest], is_scaled: bool = False) -> Fit:
         """One lifetime for all these rows, or one shape with a scale for each part."""
-        level = np.repeat(np.arange(len(parts), dtype=float), [len(x.times) for x in parts])
-        parts = [replaced(x, covariates=None, cause=None) for x in parts]
-        data = jax.tree.map(lambda *columns: jax.device_put(np.concatenate(columns)), *parts)
         if not (is_scaled and len(parts) > 1):
-            return fit_family(self.family, with_columns(data), fixed=self.fixed)
+            return fit_family(self.family, with_columns(joined(parts)), fixed=self.fixed)
+        numbers = (np.full(len(x.times), float(i)) for i, x in enumerate(parts))
+        pairs = zip(parts, numbers, strict=True)
+        data = joined([replaced(x, cause=None, covariates={"level": own}) for x, own in pairs])
         family = regression(self.family, **{str(time_scale_of(self.family)): "category(level)"})
-        return fit_family(family, replaced(data, covariates={"level": level}), fixed=self.fixed)
+        return fit_family(family, data, fixed=self.fixed)
 
     @functools.cached_property
     def _scaled(self) -> _Maximum:

@@ -36,7 +36,7 @@ def _statistic(fit: Fit, name: str) -> Array:
     return jnp.where(fit.converged, value, jnp.nan)
 
 
-@jit(static=("name", "resamples"), effort="batched")
+@jit(static=("name", "resamples"), effort="batched_briefly")
 def _goodness(
     fit: Fit, padded: PaddedPlan, key: Array, name: str, resamples: int
 ) -> HypothesisTest:

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from scipy import stats
+from scipy.special import chdtrc
 
 from jaxcens.checking.result import HypothesisTest
 from jaxcens.core.fields import static
@@ -79,6 +79,6 @@ def log_rank(data: LifeTest, by: str) -> LogRank:
     caution = None
     if expected[expected > 0].min() < _FEWEST_EXPECTED:
         caution = f"A group expects under {_FEWEST_EXPECTED} failures, so the p-value is rough."
-    figures = jnp.asarray(statistic), jnp.asarray(stats.chi2.sf(statistic, df))
+    figures = jnp.asarray(statistic), jnp.asarray(chdtrc(df, statistic))
     groups = tuple(label for label, _ in parts)
     return LogRank(*figures, "log-rank", df, None, caution, None, groups, units, observed, expected)

@@ -1,26 +1,24 @@
-"""From flags to families built from others, to arms, and to the quantities that are reported."""
+"""From flags to families built from others, to arms, and to settings of the covariates."""
 
+import dataclasses
 import re
 import string
-from collections.abc import Hashable, Iterator, Sequence
-
-import numpy as np
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import jaxcens as jc
 from jaxcens.cli import parsing
-from jaxcens.core.pytree import ranges_of, replaced
+from jaxcens.core.pytree import replaced
+from jaxcens.core.reporting.report import title_of
 from jaxcens.core.types import Tree
-from jaxcens.data.covariates import Covariate, path_of, paths_in
-from jaxcens.data.labels import Labels
+from jaxcens.data.covariates import paths_in
 from jaxcens.data.preparing import with_columns
-from jaxcens.data.strata import strata
-from jaxcens.lifetimes.estimands import Of, label_of, setting_of
-from jaxcens.models.columns import causes_of, covariates_of
+from jaxcens.fitting.result import has_only_a_bound
+from jaxcens.models.built import family_for
+from jaxcens.models.columns import covariates_read
 from jaxcens.models.levels import column_of, texts_of
-from jaxcens.models.recipe import Family
-
-_SCALES = "scale", "mu", "rate"
-_MOST_SETTINGS = 12
+from jaxcens.models.recipe import Family, time_scale_of
+from jaxcens.reports.quantities import levels_of
 
 
 def _value(text: str) -> float | str:
@@ -59,7 +57,7 @@ def with_steps(data: jc.LifeTest, steps: Sequence[str] | None) -> jc.LifeTest:
 
 
 def _regression(base: Family, terms: Sequence[str]) -> Family:
-    scale, formulas = next(x for x in _SCALES if x in ranges_of(base)), dict[str, list[str]]()
+    scale, formulas = str(time_scale_of(base)), dict[str, list[str]]()
     for text in terms:
         named = re.fullmatch(r"\s*(\w+)\s*=(.*)", text)
         name, formula = named.groups() if named else (scale, text)
@@ -84,77 +82,81 @@ def arms(texts: Sequence[str]) -> jc.Arms:
     return jc.Arms([(parsing.plan(plan), setting("--arm", rest)) for plan, *rest in parts])
 
 
-def _levels(column: Covariate) -> list[Hashable]:
-    column = path_of(column).levels
-    if isinstance(column, Labels):
-        return list(column.names)
-    return np.unique(np.asarray(column)[np.isfinite(column)]).tolist()
+@dataclasses.dataclass(frozen=True)
+class Analysis:
+    """The test that a command reads, and the flags that build on a family for it."""
+
+    data: jc.LifeTest
+    flags: Mapping[str, Any]
+
+    @classmethod
+    def of(cls, file: str, flags: Mapping[str, Any]) -> "Analysis":
+        """Read the file."""
+        return cls(with_steps(parsing.data(file, flags), flags.get("steps")), flags)
+
+    def family(self, base: Family) -> Family:
+        """Each flag that is set wraps the family so far, from the threshold out to the groups."""
+        data, flags, shared = self.data, self.flags, self.flags["shared"] or ()
+        if shared and not (flags["causes"] or flags["mixture"] > 1 or flags["groups"]):
+            raise ValueError("--shared is for use with --causes, --mixture or --groups")
+        built = jc.shifted(base, data.signed) if flags["threshold"] else base
+        built = _regression(built, flags["terms"] or ())
+        if flags["causes"]:
+            if (known := with_columns(data, causes=True).cause) is None:
+                raise ValueError("--causes needs a column of failure modes: name it with --cause")
+            built = jc.competing(dict.fromkeys(sorted(texts_of(known.names)), built), shared=shared)
+        if flags["mixture"] > 1:
+            labels = string.ascii_lowercase[: flags["mixture"]]
+            built = jc.mixture(dict.fromkeys(labels, built), shared=shared)
+        if flags["limited"]:
+            built = jc.limited(built)
+        if by := flags["groups"]:
+            levels = levels_of(column_of(data.covariates, by))
+            built = jc.groups(dict.fromkeys(levels, built), shared=shared, by=by)
+        return built
+
+    def families(self, bases: Iterable[Family]) -> tuple[list[Family], list[str]]:
+        """Those that the flags can build on, built; and why each of the others cannot be."""
+        found, faults = [], []
+        for base in bases:
+            try:
+                found.append(family_for(self.family(base), self.data))
+            except ValueError as fault:
+                faults.append(f"{base.__name__} is left out: {fault}")
+        return found, faults
+
+    def fit(self, family: str, fix: list[str] | None) -> jc.Fit:
+        """The fit by likelihood, which must have an estimate or at least a bound."""
+        kind = self.family(parsing.family(family))
+        return require_answer(jc.fit(kind, self.data, fixed=parsing.held(fix)))
+
+    def use(self, pairs: Sequence[str] | None, family: Family) -> dict[str, Tree]:
+        """The setting of ``--use``, all of which the family must read."""
+        found = setting("--use", pairs)
+        if stray := [name for name in found if name not in covariates_read(family, self.data)]:
+            raise ValueError(f"--use sets {stray[0]}, which is in neither --terms nor --groups")
+        return found
+
+    def without(self, modes: Sequence[str] | None) -> Sequence[str]:
+        """The modes of ``--without``."""
+        if modes and (
+            not self.flags["causes"] or self.flags["limited"] or self.flags["mixture"] > 1
+        ):
+            raise ValueError("--without needs --causes, with no --mixture or --limited")
+        return modes or ()
 
 
-def family(
-    base: Family,
-    data: jc.LifeTest,
-    *,
-    threshold: bool,
-    terms: Sequence[str],
-    causes: bool,
-    mixture: int,
-    limited: bool,
-    groups: str | None,
-    shared: Sequence[str],
-) -> Family:
-    """Each flag that is set wraps the family so far, in the order of the arguments."""
-    if shared and not (causes or mixture > 1 or groups):
-        raise ValueError("--shared is for use with --causes, --mixture or --groups")
-    built = _regression(jc.shifted(base, data.signed) if threshold else base, terms)
-    if causes:
-        if (known := with_columns(data, causes=True).cause) is None:
-            raise ValueError("--causes needs a column of failure modes: name it with --cause")
-        labels = sorted(texts_of(known.names))
-        built = jc.competing(dict.fromkeys(labels, built), shared=shared)
-    if mixture > 1:
-        built = jc.mixture(dict.fromkeys(string.ascii_lowercase[:mixture], built), shared=shared)
-    if limited:
-        built = jc.limited(built)
-    if groups:
-        levels = _levels(column_of(data.covariates, groups))
-        built = jc.groups(dict.fromkeys(levels, built), shared=shared, by=groups)
-    return built
+def require_answer(fit: jc.Fit) -> jc.Fit:
+    """Refuse a fit that has neither converged nor has a Weibayes bound."""
+    if not (fit.converged or has_only_a_bound(fit)):
+        raise ValueError(f"the fit to {title_of(fit.data)} did not converge, {fit.status}")
+    return fit
 
 
-def _tested(fit: jc.Fit | jc.Posterior, names: Sequence[str]) -> Iterator[dict[str, Tree]]:
-    """The settings in the data, if they are few. Steps give each of their levels."""
-    for found, _ in strata(fit.data, names, _MOST_SETTINGS):
-        steps = list(paths_in(found))
-        if len(steps) == 1 and path_of(found[steps[0]]).is_stepwise:
-            yield from (found | {steps[0]: level} for level in _levels(found[steps[0]]))
-        elif not steps:
-            yield found
-
-
-def quantities(
-    fit: jc.Fit | jc.Posterior,
-    times: Sequence[float],
-    chances: Sequence[float],
-    use: dict[str, Tree],
-) -> dict[str, Of]:
-    """The parameters, and what else to report: in ``use``, or else at each setting of the test."""
-    kind = type(fit.model.template)
-    read = [name for name in covariates_of(kind) if name in (fit.data.covariates or {})]
-    if stray := [name for name in use if name not in read]:
-        raise ValueError(f"--use sets {stray[0]}, which is in neither --terms nor --groups")
-    chances = chances if chances or times or not use else (0.1, 0.5)
-    open_names = [name for name in read if name not in use]
-    settings = [use | x for x in _tested(fit, open_names)]
-    if (times or chances) and not settings:
-        raise ValueError(f"say where to estimate with --use, as in --use {open_names[0]}=...")
-    found: dict[str, Of] = {name: name for name in fit.free}
-    for at in {setting_of(x): x for x in settings}.values():
-        asked: list[Of] = [jc.Reliability(t, at) for t in times]
-        asked += [jc.Quantile(p, at) for p in chances]
-        asked += [jc.Incidence(cause, t, at) for t in times for cause in causes_of(kind)]
-        found |= {label_of(of): of for of in asked}
-    if use and not paths_in(use):
-        factors = (jc.AccelerationFactor(at, use) for at in _tested(fit, read))
-        found |= {label_of(of): of for of in factors if of.at != {**of.at, **use}}
-    return found
+def fractions(quantiles: Sequence[float] | None, b_lives: Sequence[float] | None) -> list[float]:
+    """The fractions failed that ``--quantile`` and ``--b`` ask about."""
+    if stray := [x for x in b_lives or () if not 0 < x < 100]:
+        raise ValueError(
+            f"--b takes a percentage between 0 and 100, as in --b 10; got {stray[0]:g}"
+        )
+    return list(dict.fromkeys([*(quantiles or ()), *(x / 100 for x in b_lives or ())]))

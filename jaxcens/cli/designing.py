@@ -10,6 +10,7 @@ from jaxcens.cli import options
 from jaxcens.cli.output import Draw, Output
 
 if TYPE_CHECKING:
+    from jax import Array
     from matplotlib.axes import Axes
 
     from jaxcens.core.reporting.report import Report
@@ -129,13 +130,18 @@ def _answer(
     return _scheme(given, criterion, caps)
 
 
+def _check_key(given: dict[str, Any]) -> "Array":
+    """One whose tests are not those that a simulated criterion was tuned on."""
+    from jaxcens.cli import parsing
+
+    return parsing.key(given.get("seed", 0) ^ 1)
+
+
 def _with_check(design: "jc.Design", given: dict[str, Any]) -> "Report":
     """The design's table, with what its simulation gave in the notes."""
-    from jaxcens.cli import parsing
     from jaxcens.core.reporting.report import Table, notes_of, title_of
 
-    key = parsing.key(given.get("seed", 0) ^ 1)  # not the tests that a criterion was tuned on
-    check = design.check(key, **_picked(given, "level"))
+    check = design.check(_check_key(given), **_picked(given, "level"))
     lines = [
         f"{name}: a mean squared error of {check.mse[name]:.4g}, and {check.coverage[name]:.1%} "
         "of the intervals cover."
@@ -223,17 +229,23 @@ def design(
     consumer: Annotated[float | None, Option(help="The risk of accepting: 0.1.")] = None,
     censored: Annotated[float | None, Option(help="The share still running at its end.")] = None,
     seed: Annotated[int | None, Option(help="The random seed.", min=0, max=2**63 - 1)] = None,
+    run_sheet: Annotated[
+        bool, Option("--run-sheet", help="Print numbered steps in words, with their likely times.")
+    ] = False,
+    report: options.Page = None,
+    title: options.Title = None,
     json: options.Json = False,
     latex: options.Latex = False,
     csv: options.Csv = None,
     plot: options.Plot = None,
-    **reading: options.Reading,
+    **reading: options.Flag,
 ) -> None:
     """Find the best removals, rule, times or stresses, or the size of a test to pass.
 
     \b
     Examples:
       jaxcens design --family "weibull shape=2 scale=1" --n 30 --m 10 --max-time 1.2 --rule
+      jaxcens design --family "weibull shape=2 scale=900" --n 30 --m 10 --unit hours --run-sheet
       jaxcens design --family "weibull shape=2 scale=900" --p 0.1 --criterion mse --target 0.05 \\
         --per-unit 40 --per-hour 2 --max-time 1000 --sure 0.9 --check
       jaxcens design --family "weibull shape=2 scale=900" --given so_far.csv --m 4 --p 0.1
@@ -249,14 +261,33 @@ def design(
     """
     flags, known = dict(locals()), set(_QUESTIONS).union(*_QUESTIONS.values())
     chosen = {k: x for k, x in flags.items() if k in known and x is not None and x is not False}
-    output = Output(json, latex, csv, plot, given)
+    output = Output(json, latex, csv, plot, given, report)
     from jaxcens.cli import parsing
     from jaxcens.design.criteria.running import running_units
 
-    if given is None and (unused := [name for name, value in reading.items() if value]):
-        raise ValueError(f"--{unused[0]} is for reading the file of --given")
+    unused = [name for name, value in reading.items() if value and name != "unit"]
+    if given is None and unused:
+        advice = ": for instructions, use --run-sheet" * (unused[0] == "sheet")
+        raise ValueError(
+            f"--{unused[0].replace('_', '-')} is for reading the file of --given{advice}"
+        )
     so_far = None if given is None else parsing.data(given, reading)
     if so_far is not None and "m" in chosen:
         chosen.setdefault("n", running_units(so_far))
+    if (run_sheet or report) and not {"reliability", "bad", "check"} & chosen.keys():
+        chosen = {k: x for k, x in chosen.items() if k != "level" or criterion == "interval-mass"}
     result, panels = _answer(chosen, family, so_far, plot is not None)
-    output.show(_with_check(result, chosen) if check else result, panels, so_far)  # type: ignore[arg-type]
+    wording: dict[str, Any] = {"unit": reading["unit"]}
+    if isinstance(result, jc.Design):
+        wording |= {"level": level or 0.95, "key": _check_key(chosen) if check else None}
+    shown: Report = result
+    if run_sheet:
+        shown = result.sheet(**wording)  # type: ignore[attr-defined]
+    elif check:
+        shown = _with_check(result, chosen)  # type: ignore[arg-type]
+    about = {"family": family} | {x: getattr(result, x, None) for x in ("criterion", "method")}
+    output.show(shown, panels, so_far, about | {"level": level})
+    if report:
+        output.save(jc.report(result, title=title, **wording))  # type: ignore[arg-type]
+    if not (run_sheet or report or json or latex):
+        print("For numbered steps in words, add --run-sheet; or for a page, --report plan.html.")

@@ -2,12 +2,13 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, TypeAlias
 
 from typer import Argument, Option
 
+Command: TypeAlias = Callable[..., None]
 _FAMILIES = (
     "exponential, weibull, exponentiated-weibull, generalized-exponential, lognormal, "
     "loglogistic, gamma, burr-xii, gompertz or frechet; or on the whole line, normal, logistic or "
@@ -94,8 +95,41 @@ Plot = Annotated[
     Path | None, Option("--plot", help="Save a picture (.png, .pdf or .svg).", dir_okay=False)
 ]
 
-Reading: TypeAlias = str | bool | list[str] | None
-"""The value of an option of ``reads_a_file``."""
+SuitedInterval = Annotated[
+    str | None,
+    Option(help="calibrated, profile, log or another. By default it suits the number of failures."),
+]
+BLife = Annotated[
+    list[float] | None,
+    Option("--b", help="Also give this B-life: 10 for the B10. May be repeated."),
+]
+Without = Annotated[
+    list[str] | None,
+    Option(help="With --causes: also give each life with this mode designed out. May be repeated."),
+]
+Page = Annotated[Path | None, Option("--report", help="Save a report (.html).", dir_okay=False)]
+Title = Annotated[str | None, Option(help="The heading of the report.")]
+
+Flag: TypeAlias = Any
+"""The value of an option that ``reads_a_file`` or ``builds_a_model`` adds."""
+
+MODEL_OPTIONS: dict[str, tuple[Any, object]] = {
+    "terms": (Terms, None),
+    "steps": (Steps, None),
+    "causes": (Annotated[bool, Option("--causes", help="Fit each failure mode.")], False),
+    "groups": (Annotated[str | None, Option(help="Fit each value of this column.")], None),
+    "mixture": (Annotated[int, Option(help="Fit this many hidden populations.", min=1, max=9)], 1),
+    "shared": (Shared, None),
+    "threshold": (
+        Annotated[bool, Option("--threshold", help="Fit a time before which nothing fails.")],
+        False,
+    ),
+    "limited": (
+        Annotated[bool, Option("--limited", help="Fit the fraction that can ever fail.")],
+        False,
+    ),
+}
+"""The flags that build on a family, each with its type and its default."""
 
 COLUMN_OPTIONS = {
     "time": "The column of times, by heading or by number from 1.",
@@ -129,26 +163,44 @@ _FILE_OPTIONS = {
 }
 
 
-def reads_a_file(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the options of ``read``, which reach it as its ``**reading``."""
-    hints: dict[str, Any] = {
-        name: Annotated[str | None, Option(f"--{name}", help=text)]
-        for name, text in (COLUMN_OPTIONS | _FILE_OPTIONS).items()
-    }
-    for name, text in _LIST_OPTIONS.items():
-        hints[name] = Annotated[list[str] | None, Option(help=f"{text} May be repeated.")]
-    hints["signed"] = Annotated[
-        bool | None, Option("--signed", help="Times, and any threshold, may be 0 or below.")
-    ]
+READING_OPTIONS = *COLUMN_OPTIONS, *_FILE_OPTIONS, *_LIST_OPTIONS, "signed"
+
+
+def _with_options(command: Command, options: Mapping[str, tuple[Any, object]]) -> Command:
+    """Give a command more options, which reach it among its ``**flags``."""
     kind = inspect.Parameter.KEYWORD_ONLY
-    extra = [inspect.Parameter(name, kind, default=None, annotation=h) for name, h in hints.items()]
-    own = list(inspect.signature(command).parameters.values())[:-1]
-    extra = [x for x in extra if x.name not in {taken.name for taken in own}]
+    own = [x for x in inspect.signature(command).parameters.values() if x.kind != x.VAR_KEYWORD]
+    own += [inspect.Parameter(k, kind, default=x, annotation=h) for k, (h, x) in options.items()]
 
     @functools.wraps(command)
     def wrapped(**arguments: object) -> None:
         command(**arguments)
 
-    wrapped.__signature__ = inspect.Signature(own + extra)  # type: ignore[attr-defined]
-    wrapped.__annotations__ = {p.name: p.annotation for p in own + extra}
+    wrapped.__signature__ = inspect.Signature(own)  # type: ignore[attr-defined]
+    wrapped.__annotations__ = {x.name: x.annotation for x in own}
     return wrapped
+
+
+def builds_a_model(command: Command) -> Command:
+    """Give a command the ``MODEL_OPTIONS``."""
+    return _with_options(command, MODEL_OPTIONS)
+
+
+def reads_a_file(command: Command) -> Command:
+    """Give a command the options of ``read``, and ``--unit``.
+
+    One whose name the command has taken for something else ends in "-column".
+    """
+    taken, hints = inspect.signature(command).parameters, dict[str, Any]()
+    for name, text in (COLUMN_OPTIONS | _FILE_OPTIONS).items():
+        name += "_column" * (name in taken)
+        hints[name] = Annotated[str | None, Option(f"--{name.replace('_', '-')}", help=text)]
+    for name, text in _LIST_OPTIONS.items():
+        hints[name] = Annotated[list[str] | None, Option(help=f"{text} May be repeated.")]
+    hints["signed"] = Annotated[
+        bool | None, Option("--signed", help="Times, and any threshold, may be 0 or below.")
+    ]
+    hints["unit"] = Annotated[
+        str | None, Option(help="The unit of the times, such as hours, if no heading gives it.")
+    ]
+    return _with_options(command, {name: (hint, None) for name, hint in hints.items()})

@@ -10,8 +10,9 @@ from typing import Any, TypeVar
 import jax
 
 import jaxcens as jc
-from jaxcens.cli.options import COLUMN_OPTIONS
+from jaxcens.cli.options import COLUMN_OPTIONS, READING_OPTIONS
 from jaxcens.core.checks import check_choice
+from jaxcens.data.lifetest import in_unit
 from jaxcens.data.preparing import on_axis
 from jaxcens.data.published import DATASETS
 from jaxcens.files.headers import plain_name
@@ -156,9 +157,14 @@ def held(fix: list[str] | None, truth: jc.Lifetime | None = None) -> Settings:
 _FOR_FILES_ONLY = {"where", "failure", "since", "entry", "cutoff", "codes", "wide", "totals"}
 
 
-def data(file: str, reading: Mapping[str, Any]) -> jc.LifeTest:
-    """A file, or else a shipped data set."""
-    given = {name: value for name, value in reading.items() if value}
+def data(file: str, flags: Mapping[str, Any]) -> jc.LifeTest:
+    """A file, or else a shipped data set, by those of a command's flags that are for reading."""
+    named = ((name.removesuffix("_column"), value) for name, value in flags.items() if value)
+    given = {name: value for name, value in named if name in READING_OPTIONS}
+    return in_unit(_read(file, given), flags.get("unit"))
+
+
+def _read(file: str, given: Mapping[str, Any]) -> jc.LifeTest:
     if file in DATASETS and not Path(file).is_file():
         if unmet := given.keys() & _FOR_FILES_ONLY:
             raise ValueError(f"--{min(unmet)} is for a file, and {file} is a shipped data set")

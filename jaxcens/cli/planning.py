@@ -94,16 +94,20 @@ def study(
         "side": side,
         "checkpoint": checkpoint,
     }
+    about = {"family": repr(life), "method": ", ".join(methods), "level": level, "side": side}
     key, (first, *others) = parsing.key(seed), methods.values()
     if others or len(plans) > 1:
         if plot:
             raise ValueError("--plot draws one plan and one estimator")
-        output.show(jc.study_grid(key, life, plans, count, estimators=methods, **settings))
+        grid = jc.study_grid(key, life, plans, count, estimators=methods, **settings)
+        output.show(grid, about=about)
         return
     result = jc.study(key, life, plans[0], count, estimator=first, keep=bool(plot), **settings)
     panels = [functools.partial(jc.plot.sampling, result, name) for name in result.estimates or ()]
     panels += [functools.partial(jc.plot.coverage, result)] if plot else []
-    output.show(dataclasses.replace(result, estimates=None), panels)
+    output.show(
+        dataclasses.replace(result, estimates=None), panels, about=about | {"plan": repr(plans[0])}
+    )
 
 
 def time(
@@ -143,5 +147,6 @@ def time(
     shown = figures | {f"stderr of {name}": value for name, value in stderr.items()}
     rows = [{"quantity": name.replace("_", " "), "value": value} for name, value in shown.items()]
     notes = ["Standard errors are large-sample ones, from the expected information."]
+    about = {"family": repr(life), "plan": repr(test), "method": "exact"}
     table = Table(f"{life} under {test}", rows, notes, figures | {"stderr": stderr})
-    output.show(table, [lambda ax: jc.plot.duration(end, ax)])
+    output.show(table, [lambda ax: jc.plot.duration(end, ax)], about=about)

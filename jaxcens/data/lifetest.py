@@ -1,6 +1,5 @@
 """The outcome of a life test."""
 
-import copy
 import functools
 from collections.abc import Callable, Mapping
 from types import ModuleType
@@ -13,7 +12,7 @@ from jax import Array
 
 from jaxcens.core.checks import array_module, as_array, is_traced, whole_number
 from jaxcens.core.fields import static
-from jaxcens.core.pytree import Pytree
+from jaxcens.core.pytree import Pytree, replaced
 from jaxcens.core.reporting.report import Report, Row, rows_of
 from jaxcens.core.types import AnyArray, Numbers, Tree
 from jaxcens.data import columns
@@ -370,11 +369,10 @@ def in_unit(data: LifeTest, unit: str | None) -> LifeTest:
     """The same test, known to have its times in a unit. They are not converted."""
     if not unit:
         return data
-    reading, named = data.reading or Reading({}, [], []), copy.copy(data)
+    reading = data.reading or Reading({}, [], [])
     notes = [note for note in reading.notes if note != f"Times are in {reading.unit}."]
     notes.append(f"Times are in {unit}.")
-    object.__setattr__(named, "reading", reading._replace(notes=notes, unit=unit))
-    return named
+    return replaced(data, reading=reading._replace(notes=notes, unit=unit))
 
 
 def has_late_entry(data: LifeTest) -> bool:

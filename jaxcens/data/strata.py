@@ -1,6 +1,6 @@
 """A test taken apart by its covariates."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import jax
 import numpy as np
@@ -62,3 +62,9 @@ def known_strata(data: LifeTest, name: str, most: int) -> list[tuple[Covariate, 
     if not (found := strata(data, [name], most)):
         raise ValueError(f"covariate {name} has over {most} values, too many to take as groups")
     return [(setting[name], rows) for setting, rows in found]
+
+
+def joined(parts: Sequence[LifeTest]) -> LifeTest:
+    """Some of a test's strata as one test again, in order of time."""
+    order = np.argsort(np.concatenate([part.times for part in parts]), kind="stable")
+    return jax.tree.map(lambda *columns: jax.device_put(np.concatenate(columns)[order]), *parts)

@@ -27,7 +27,7 @@ _WHY_MISSING = {
 
 
 @unless_traced
-def warning_of(span: Interval, request: IntervalRequest, entries: slice) -> str | None:
+def warning_of(span: Interval, request: IntervalRequest, entries: np.ndarray) -> str | None:
     """What the user must be told of an interval with an end that is missing or misleading.
 
     The interval is of these ``entries`` of the request's targets.
@@ -62,7 +62,7 @@ def warning_of(span: Interval, request: IntervalRequest, entries: slice) -> str 
     return None
 
 
-def _doubt(span: Interval, request: IntervalRequest, entries: slice) -> str | None:
+def _doubt(span: Interval, request: IntervalRequest, entries: np.ndarray) -> str | None:
     """Why a method that is meant for small samples may miss its level all the same."""
     if request.failed is None or request.is_exact is None:
         return None
@@ -96,8 +96,8 @@ def _counted(failures: int) -> str:
     return f"{failures} failure{'s' * (failures != 1)}"
 
 
-def few_failures(fit: Fit, method: str, naming: str = "method {!r}") -> str | None:
-    """The caution for a large-sample interval from a small test, ``naming`` a better method."""
+def few_failures(fit: Fit, method: str) -> str | None:
+    """The caution for a large-sample interval from a small test, which names a better method."""
     if method not in LARGE_SAMPLE or is_traced(fit):
         return None
     failures = int(fit.data.failures)
@@ -107,5 +107,5 @@ def few_failures(fit: Fit, method: str, naming: str = "method {!r}") -> str | No
     refit = "" if fit.model.objective.is_likelihood else "fit by likelihood, and "
     return (
         f"With {_counted(failures)}, a {method} interval can cover less often than it says: "
-        f"{refit}use {naming.format(better)}."
+        f"{refit}use method {better!r}."
     )

@@ -55,6 +55,7 @@ class Forecast(Report):
         failed: how many resamples could not be fitted.
         caution: why the bounds may not cover what they say, if there is a reason.
         note: which units it counts, and anything else that is needed to read it.
+        unit: that of the horizons, if the data name one.
 
     >>> import jaxcens as jc
     >>> fit = jc.fit(jc.Exponential, jc.LifeTest([10, 20], removed=[0, 97], failed=[1, 1]))
@@ -74,6 +75,7 @@ class Forecast(Report):
     failed: int
     caution: str | None
     note: str
+    unit: str | None
     _counts: list[BinomialSums]
 
     def cdf(self, count: int) -> np.ndarray:
@@ -285,6 +287,8 @@ def forecast(
 
     def result(part: slice, periods: Forecast | None) -> Forecast:
         means, lower, upper = (x[part].reshape(ahead.shape) for x in (expected, *bounds.T))
-        return Forecast(ahead, means, lower, upper, periods, *facts, counts[part])
+        return Forecast(
+            ahead, means, lower, upper, periods, *facts, unit_of(fit.data), counts[part]
+        )
 
     return result(slice(ahead.size), result(slice(ahead.size, None), None))

@@ -17,6 +17,7 @@ from jaxcens.data.requirements import require_no_cutoffs
 from jaxcens.fitting.objectives.base import PENALTY_NOTE
 from jaxcens.fitting.result import Fit, check_fit, has_only_a_bound, with_padding
 from jaxcens.intervals.cautions import LARGE_SAMPLE, few_failures, warning_of
+from jaxcens.intervals.merging import merged, unmerged
 from jaxcens.intervals.methods import INTERVAL_METHODS, ends_by
 from jaxcens.intervals.request import IntervalRequest
 from jaxcens.intervals.targets import Targets, find_targets
@@ -129,7 +130,8 @@ class Bounds:
         check_fit(fit)
         fit = with_padding(fit)
         is_profiled = method in ("profile", "calibrated")
-        targets = find_targets(wanted, fit.distribution, fit.model, is_profiled)
+        shared, places = merged(wanted) if is_profiled else unmerged(wanted)
+        targets = find_targets(shared, fit.distribution, fit.model, is_profiled)
         count = default_resamples(fit, method) if self.resamples is None else self.resamples
         request = IntervalRequest(
             fit, targets, central, self.plan, self.key, count, self.prior, side
@@ -137,10 +139,11 @@ class Bounds:
         figures = _shaped(ends_by(method, request), fit, targets)
         is_penalised = method in LARGE_SAMPLE and fit.model.objective.penalty is not None
         note = " ".join(filter(None, [request.note, PENALTY_NOTE if is_penalised else None]))
-        spans = []
-        for of, own, entries in zip(wanted, figures, targets.spans, strict=True):
+        spans: list[Interval] = []
+        for of, place in zip(wanted, places, strict=True):
+            own = map(place.pick, figures[place.quantity])
             span = Interval(*own, level, method, label_of(of), request.failed, side)
-            warning = warning_of(span, request, entries)
+            warning = warning_of(span, request, place.entries(targets))
             if warning and (warned is None or len(spans) < warned):
                 warnings.warn(warning, stacklevel=3)
             caution = warning or few_failures(fit, method)

@@ -27,8 +27,12 @@ from jaxcens.fitting.result import Fit
 from jaxcens.fitting.scales import Scale
 from jaxcens.intervals.profile_starts import challenge_starts, inner_starts, peak_rules_of
 from jaxcens.intervals.targets import Targets
+from jaxcens.lifetimes.families.exponential import Exponential
+from jaxcens.lifetimes.families.lognormal import LogNormal
+from jaxcens.lifetimes.families.weibull import Weibull
 from jaxcens.lifetimes.quantity import Quantity
 from jaxcens.models.columns import causes_of
+from jaxcens.models.recipe import plain_families
 from jaxcens.numerics.logspace import epsilon
 from jaxcens.numerics.rewrite import without_repeats
 from jaxcens.numerics.search.barrier import BarrierTerms, maximize_inside
@@ -36,6 +40,7 @@ from jaxcens.numerics.search.derivatives import TaylorExpansion, derivatives, ha
 from jaxcens.numerics.search.extremes import Extreme, InnerStarts, confirmed_extreme
 from jaxcens.numerics.search.profiles import ProfilePaths
 
+_TAME_MEANS = {Exponential, LogNormal, Weibull}  # finite, and nearly linear over a likely region
 _CLOSE = 1e-3  # on a quantity's scale: a gap that does not make an end doubtful
 _FAR_PAST = 0.5  # on that scale: how far a witness must lie beyond every finite end
 _LINEAR = 10.0  # the size up to which a logarithm is hardly compressed
@@ -299,13 +304,18 @@ def _with_thresholds(fit: Fit, targets: Targets, z: Scalar, level: Scalar | None
 def _has_one_extreme(fit: Fit, targets: Targets) -> bool:
     """Whether a climb from the estimate is sure to find each end, so that it needs no check.
 
-    Under one peak that is so for parameters, quantiles and chances. A hazard or a function can
-    have more, and so can whatever depends on several causes, since either may set it.
+    Under one peak that is so for parameters, quantiles and chances, and for a mean that is never
+    infinite. A hazard or a function can have more, and so can whatever depends on several causes,
+    since either may set it.
     """
-    has_causes = len(causes_of(type(fit.model.template))) > 1
+    family = type(fit.model.template)
+    has_causes, is_tame = len(causes_of(family)) > 1, plain_families(family) <= _TAME_MEANS
+
+    def is_simple(x: Quantity) -> bool:
+        return x.method in ("sf", "cdf") or x.is_quantile or (x.is_mean and is_tame)
+
     return fit.model.has_one_peak and all(
-        x.function is None or (not has_causes and (x.method in ("sf", "cdf") or x.is_quantile))
-        for x in targets.of
+        x.function is None or (not has_causes and is_simple(x)) for x in targets.of
     )
 
 

@@ -106,8 +106,11 @@ def _roots(
     own = targets.linked(life)
     truths = jnp.where(jnp.isnan(goal), own, goal)
 
+    values = targets.unlink(truths)
+
+    @jax.jit  # so that it is traced once, for its many uses
     def gauge(life: Lifetime) -> Array:
-        return targets.gauged(life, targets.unlink(truths))[entry]
+        return targets.gauged(life, values)[entry]
 
     # A quantile's gauge has one level, whatever its value. Any other's is the value itself.
     has_level = jnp.asarray(targets.each_entry([x.cumhaz_at is not None for x in targets.of]))
@@ -126,6 +129,6 @@ def _roots(
         return lax.dynamic_update_index_in_dim(roots, found, i, 0)
 
     blank = jnp.full((-(-resamples // chunk), chunk), jnp.nan, point.dtype)
-    values = fold(-(-wanted // chunk), add, blank).ravel()[:resamples]
-    failed = wanted - jnp.sum(~jnp.isnan(values), dtype=wanted.dtype)
-    return Roots(values, order_quantile(values, simulation.tails), failed, truths[entry])
+    roots = fold(-(-wanted // chunk), add, blank).ravel()[:resamples]
+    failed = wanted - jnp.sum(~jnp.isnan(roots), dtype=wanted.dtype)
+    return Roots(roots, order_quantile(roots, simulation.tails), failed, truths[entry])

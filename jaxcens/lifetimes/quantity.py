@@ -14,7 +14,7 @@ from jaxcens.core.pytree import Pytree, ranges_of, values_of
 from jaxcens.core.traced_functions import TracedFunction
 from jaxcens.core.types import Numbers, Scalar, Tree
 from jaxcens.lifetimes.base import Lifetime
-from jaxcens.lifetimes.estimands import Of, Quantile, Reliability, cumhaz_at
+from jaxcens.lifetimes.estimands import Mean, Of, Quantile, Reliability, cumhaz_at
 from jaxcens.lifetimes.hooks import METHODS
 from jaxcens.lifetimes.methods import recording_calls
 
@@ -32,6 +32,7 @@ class Quantity(Pytree):
     stable: TracedFunction | None = None
     is_reliability: bool = static(default=False)
     p: Scalar | None = None  # if the function is a Quantile with no covariates
+    is_mean: bool = static(default=False)
     is_quantile: bool = static(default=False)
     cumhaz_at: TracedFunction | None = None  # for a Quantile: H at its covariates, given times
 
@@ -62,7 +63,12 @@ class Quantity(Pytree):
             at_times = TracedFunction.of(functools.partial(cumhaz_at, of.at), life, function.output)
             return cls(function=function, p=p, is_quantile=True, cumhaz_at=at_times)
         if not sources:
-            return cls(function=function, p=p, is_quantile=isinstance(of, Quantile))
+            return cls(
+                function=function,
+                p=p,
+                is_quantile=isinstance(of, Quantile),
+                is_mean=type(of) is Mean,
+            )
         is_reliability = isinstance(of, Reliability)
         return cls(0, function, sources[0][1], TracedFunction.of(stable, life), is_reliability)
 

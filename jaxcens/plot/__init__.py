@@ -1,7 +1,7 @@
 """Plots. Each draws on ``ax``, or on a new figure, and returns the Matplotlib ``Axes``."""
 
 from jaxcens.plot.designs import arms, inspections, operating_characteristic, rule
-from jaxcens.plot.fits import hazard, survival, timeline
+from jaxcens.plot.fits import forecast, hazard, survival, timeline
 from jaxcens.plot.models import incidence, life_stress, residuals
 from jaxcens.plot.paper import probability
 from jaxcens.plot.parameters import contours, posterior, profile, region
@@ -12,6 +12,7 @@ __all__ = [
     "contours",
     "coverage",
     "duration",
+    "forecast",
     "hazard",
     "incidence",
     "inspections",

@@ -1,6 +1,7 @@
 """Data and fitted curves over time."""
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jax import Array
@@ -8,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxcens.core.reporting.interval import Interval
+from jaxcens.core.reporting.wording import counted, percent
 from jaxcens.core.types import Numbers, Tree
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.requirements import require_no_cutoffs
@@ -31,6 +33,9 @@ from jaxcens.plot.panels import (
     time_scale,
 )
 from jaxcens.plot.ticks import even_ticks
+
+if TYPE_CHECKING:
+    from jaxcens.intervals.forecast import Forecast
 
 
 def _over_time(
@@ -236,4 +241,35 @@ def timeline(data: LifeTest, ax: Axes | None = None) -> Axes:
     even_ticks(ax.xaxis)
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     legend(ax)
+    return ax
+
+
+def forecast(coming: "Forecast", ax: Axes | None = None) -> Axes:
+    """Plot the failures to expect from now on, with their prediction bounds.
+
+    Args:
+        coming: the result of ``forecast``.
+        ax: the axes to draw on, by default new ones.
+
+    Returns:
+        The Matplotlib axes.
+
+    >>> import jaxcens as jc
+    >>> fit = jc.fit(jc.Exponential, jc.datasets.insulating_fluid())
+    >>> jc.plot.forecast(jc.forecast(fit, [1, 2, 3], method="plug-in")).get_xlabel()
+    'time from now'
+    """
+    label = f"time from now ({coming.unit})" if coming.unit else "time from now"
+    ax = labelled(ax, label, f"failures among {counted(coming.units, 'unit')}")
+    x, y, *ends = (
+        np.append(0, x) for x in (coming.horizons, coming.expected, coming.lower, coming.upper)
+    )
+    if coming.side != "both":
+        ends[coming.side == "lower"] = y
+    (line,) = ax.plot(x, y, marker="o" * (len(x) <= 40), markersize=4, label="expected")
+    shade(ax, (x, *ends), line.get_color())
+    ax.set(xlim=(0, 1.02 * x[-1]), ylim=(0, None))
+    even_ticks(ax.xaxis)
+    bounds = "bounds" if coming.side == "both" else f"{coming.side} bound"
+    legend(ax, loc="upper left", title=f"{percent(coming.level)} prediction {bounds}")
     return ax

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.typing import ColorType
-from scipy.interpolate import PchipInterpolator
 
 from jaxcens.core.checks import as_numbers, check_probability
 from jaxcens.core.reporting.interval import Interval
@@ -28,7 +27,7 @@ At = Mapping[str, object] | None
 POINTS = 200  # of a curve
 MOST_CURVES = 8
 _MOST_BANDS = 3
-_FEW_NODES = 7  # of a band whose every point takes a search or a simulation
+_FEW_NODES = 6  # of a band whose every point takes a search or a simulation
 
 
 class Panel(NamedTuple):
@@ -55,6 +54,7 @@ class View:
     at: dict[str, object]
     p: tuple[float, ...]
     times: tuple[float, ...]
+    has_bands: bool = True
 
     @classmethod
     def of(cls, fit: Fit, bounds: Bounds, at: At, p: Numbers = (), times: Numbers = ()) -> "View":
@@ -85,7 +85,8 @@ class View:
             )
         if self.at and all(self.at != setting for setting, _ in found):
             found.append((self.at, None))
-        return [Curve(x, rows, len(found) <= _MOST_BANDS or x == self.at) for x, rows in found]
+        is_few = len(found) <= _MOST_BANDS
+        return [Curve(x, rows, self.has_bands and (is_few or x == self.at)) for x, rows in found]
 
     def focus(self) -> list[dict[str, object]]:
         """The settings that ``p`` and ``times`` are asked at: ``at``, or else all that are drawn."""
@@ -117,7 +118,10 @@ class View:
         """
         if self.bounds.method not in ("log", "wald"):
             places = np.linspace(0, 1, _FEW_NODES) ** power * (len(grid) - 1)
-            grid = grid[places.round().astype(int)]
+            taken = np.argmin(abs(np.subtract.outer(asked, grid)), -1)
+            room = abs(np.subtract.outer(places, taken)).min(1, initial=len(grid))
+            is_kept = (room > len(grid) / _FEW_NODES / 2) | np.isin(places, places[[0, -1]])
+            grid = grid[places[is_kept].round().astype(int)]
         return np.unique(np.r_[grid, [x for x in asked if grid.min() < x < grid.max()]])
 
     def name(self, setting: At, spans: Sequence[Interval]) -> str:
@@ -165,6 +169,8 @@ def band_edges(
         edges[span.side == "lower"] = np.asarray(span.estimate)
     if not 2 < len(nodes) < POINTS // 4:
         return nodes, *edges
+    from scipy.interpolate import PchipInterpolator  # which takes half a second
+
     with np.errstate(all="ignore"):
         x = along.there(nodes)
         fine = np.interp(np.arange(8 * len(x) - 7) / 8, np.arange(len(x)), x)

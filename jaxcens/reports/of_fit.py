@@ -61,6 +61,9 @@ def _answers(view: View, asked: Sequence[Of]) -> tuple[Answers, dict[str, Draw]]
     """An interval for each parameter and each quantity, and the plots with their bands."""
     fit, bounds = view.fit, view.bounds
     panels = {name: x for name, x in suited_panels(view).items() if name in _CAPTIONS}
+    if "probability" in panels:  # whose band is enough, where each takes a simulation
+        bare = suited_panels(dataclasses.replace(view, has_bands=False))
+        panels |= {name: bare[name] for name in panels.keys() & {"survival"}}
     can_spare = bounds.method in ("calibrated", "profile")
     apart = [of for of in asked if can_spare and _is_integral(fit, of)]
     joint = [*fit.free, *(of for of in asked if of not in apart)]

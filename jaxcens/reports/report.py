@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from jaxcens.design.demonstration import Demonstration
     from jaxcens.design.result import Design
 
-_RESAMPLES = 2999  # for each of some twenty intervals
+_RESAMPLES = 1999  # for each of a dozen intervals
 
 
 def _call(subject: str, options: Mapping[str, object]) -> str:

@@ -5,7 +5,7 @@ import html
 import math
 import sys
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import numpy as np
@@ -52,6 +52,8 @@ def rows_of(**columns: Tree) -> list[Row]:
 
 class Report:
     """A result with a title, rows and notes."""
+
+    is_tabular: ClassVar[bool] = True  # whether its ``summary`` is its table, and not prose
 
     def _title(self) -> str:
         return type(self).__name__

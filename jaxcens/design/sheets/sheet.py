@@ -55,6 +55,8 @@ class RunSheet(Report):
     precision: str | None = None
     loss: float = 0.0
 
+    is_tabular = False
+
     def _title(self) -> str:
         return f"Run sheet for {counted(self.plan.n, 'unit')}"
 

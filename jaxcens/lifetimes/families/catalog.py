@@ -34,5 +34,5 @@ WHOLE_LINE_FAMILIES: dict[str, type[Lifetime]] = {
 
 def usual_rivals(is_signed: bool) -> list[type[Lifetime]]:
     """The few families that an engineer would ask about first, and that are quick to fit."""
-    names = WHOLE_LINE_FAMILIES if is_signed else ("weibull", "lognormal", "exponential")
+    names = WHOLE_LINE_FAMILIES if is_signed else ("weibull", "lognormal")
     return [(WHOLE_LINE_FAMILIES | FAMILIES)[name] for name in names]

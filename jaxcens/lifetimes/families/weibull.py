@@ -4,13 +4,13 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln
 
 from jaxcens.core.fields import positive
 from jaxcens.core.types import Scalar
 from jaxcens.lifetimes.base import Lifetime, ScipyDistribution, frozen_scipy
 from jaxcens.lifetimes.hooks import Limits
 from jaxcens.numerics.elementary import wide_log
+from jaxcens.numerics.gamma import log_gamma
 
 
 class Weibull(Lifetime):
@@ -40,7 +40,7 @@ class Weibull(Lifetime):
         return wide_log(self.scale) + log_cumhaz / self.shape
 
     def mean(self) -> Array:
-        return self.scale * jnp.exp(gammaln(1 + 1 / self.shape))
+        return self.scale * jnp.exp(log_gamma(1 + jnp.reciprocal(self.shape)))
 
     @classmethod
     def starting_guess(cls, rough: "Weibull") -> tuple[Scalar, ...]:

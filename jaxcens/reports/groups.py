@@ -1,0 +1,158 @@
+"""Groups side by side: whether they differ, and how many times as long each lasts as the first."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcens.checking.assumptions import Check, Levels
+from jaxcens.checking.log_rank import log_rank
+from jaxcens.core.pytree import ranges_of, replaced
+from jaxcens.core.reporting.report import Row, Table, format_cell
+from jaxcens.core.reporting.wording import b_life, figure, listed, percent
+from jaxcens.data.lifetest import LifeTest, has_cutoffs, has_intervals
+from jaxcens.data.requirements import warn_of_pooling
+from jaxcens.data.strata import joined, known_strata
+from jaxcens.fitting.estimation import check_failures, fit
+from jaxcens.fitting.result import Fit
+from jaxcens.intervals.interval import Bounds
+from jaxcens.lifetimes.base import Lifetime
+from jaxcens.lifetimes.estimands import Quantile
+from jaxcens.models.builders.groups import groups
+from jaxcens.models.columns import columns_for
+from jaxcens.models.recipe import Family, time_scale_of
+from jaxcens.reports.quantities import suited_method
+
+if TYPE_CHECKING:
+    from jaxcens.plot.suited import Draw
+
+_MOST_GROUPS = 20
+
+
+def _contrasts(
+    by: str, labels: Sequence[object], chances: Sequence[float], is_signed: bool, life: Lifetime
+) -> Array:
+    """[group, chance]: the later groups' quantiles over the first's; or if signed, less it."""
+    first, *others = (Quantile(jnp.array(chances), {by: label})(life) for label in labels)  # type: ignore[arg-type]
+    return jnp.stack(others) - first if is_signed else jnp.stack(others) / first
+
+
+def _verdict(check: Check) -> str:
+    row = check.row()
+    figures = f" ({check.test}, p = {figure(check.p_value, 2)})" * (row["answer"] != "not tested")
+    return " ".join(
+        filter(None, [check.question, f"{row['answer'].capitalize()}{figures}.", check.remark])
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class GroupComparison:
+    """A test's groups, and a fit to those that have failures, if two do."""
+
+    data: LifeTest
+    by: str
+    levels: Levels
+    fit: Fit | None
+    own_shapes: bool
+
+    @classmethod
+    def of(cls, family: Family, data: LifeTest, by: str, own_shapes: bool) -> "GroupComparison":
+        """Unless they have their ``own_shapes``, the groups differ only in their time scale."""
+        check_failures(data)
+        if len(labels := [label for label, _ in known_strata(data, by, _MOST_GROUPS)]) < 2:
+            raise ValueError(f"every unit has the same {by}, so there are no groups to compare")
+        warn_of_pooling(data, covariates=[by])
+        own = columns_for(groups(dict.fromkeys(labels, family), by=by), data)  # type: ignore[arg-type]
+        parts = [({by: label}, rows) for label, rows in known_strata(own, by, _MOST_GROUPS)]
+        levels, failing = Levels(family, parts, {}), [x for x in parts if x[1].failures]  # type: ignore[arg-type]
+        if len(failing) < 2:
+            return cls(data, by, levels, None, own_shapes)
+        shared = [x for x in ranges_of(family) if x != time_scale_of(family) and not own_shapes]
+        built = groups({at[by]: family for at, _ in failing}, shared=shared, by=by)  # type: ignore[misc]
+        found = fit(built, joined([rows for _, rows in failing]))
+        if not found.converged:
+            raise ValueError(f"the fit of the groups did not converge, {found.status}")
+        return cls(
+            data,
+            by,
+            levels,
+            replaced(found, data=replaced(found.data, reading=data.reading)),
+            own_shapes,
+        )
+
+    @property
+    def name(self) -> str:
+        """The model, in words."""
+        has_shape = len(ranges_of(self.levels.family)) > 1
+        shape = ", a shape for each group" if self.own_shapes else ", one shape for all groups"
+        return self.levels.family.__name__ + shape * has_shape
+
+    def bounds(self, method: str | None, level: float, side: str, key: Array) -> Bounds:
+        """By a method that suits the failures, unless one is named."""
+        return Bounds(
+            method or (suited_method(self.fit) if self.fit else "none"),
+            level,
+            side,
+            None,
+            key,
+            3999,
+        )
+
+    def checks(self) -> list[Check]:
+        """Whether the groups differ, by ranks and by likelihood; and whether their shapes do."""
+        is_whole = self.fit and all(rows.failures for _, rows in self.levels.parts)
+        checks = [self.levels.same_life(self.fit if is_whole else None)]
+        if not (has_intervals(self.data) or has_cutoffs(self.data)):
+            test = log_rank(self.data, self.by)
+            figures = float(test.statistic), test.df, float(test.p_value), test.caution
+            checks.insert(0, Check(checks[0].question, "log-rank", *figures, is_assumed=False))
+        return [*checks, *self.levels.common_shape(not self.own_shapes)]
+
+    def table(self, chances: Sequence[float], bounds: Bounds) -> Table:
+        """Each group's B-lives and their ratios to the first group's, with the tests below."""
+        parts = [(at[self.by], rows) for at, rows in self.levels.parts]
+        labels, checks = [label for label, rows in parts if rows.failures], self.checks()
+        contrast, notes = "difference" if self.data.signed else "ratio", list(map(_verdict, checks))
+        found: dict[tuple[object, float], Row] = {}
+        if self.fit:
+            of = functools.partial(_contrasts, self.by, labels, chances, self.fit.data.signed)
+            of.__name__ = f"the {contrast}s"  # type: ignore[attr-defined]
+            (span,) = bounds.of(self.fit, [of])
+            for (i, label), (j, p) in itertools.product(enumerate(labels), enumerate(chances)):
+                found[label, p] = {"estimate": Quantile(p, {self.by: label})(self.fit.distribution)}
+                ends = {contrast: span.estimate, "lower": span.lower, "upper": span.upper}
+                found[label, p] |= {name: np.asarray(x)[i - 1, j] for name, x in ends.items() if i}
+            same = "" if self.own_shapes else " With one shape, it is the same at every B-life."
+            notes += [
+                f"The {contrast} is to the life of {format_cell(labels[0])}.{same}",
+                span.caution,
+            ]
+        if empty := [format_cell(label) for label, rows in parts if not rows.failures]:
+            notes.append(f"Nothing failed in {listed(empty)}, which so has no estimate.")
+        rows: list[Row] = [
+            {self.by: label, "units": own.n, "failed": own.failures, "life": b_life(p)}
+            | found.get((label, p), {})
+            for label, own in parts
+            for p in chances
+        ]
+        spanned = "intervals" if bounds.side == "both" else f"{bounds.side} bounds"
+        title = self.name + f", with {percent(bounds.level)} {bounds.method} {spanned}" * bool(
+            self.fit
+        )
+        facts = {"model": self.name, "groups": rows, "checks": [x.row() for x in checks]}
+        return Table(title, rows, list(filter(None, notes)), facts)
+
+    def pictures(self, chances: Sequence[float]) -> list["Draw"]:
+        """The groups on probability paper, with no bands: the table's intervals are of ratios."""
+        from jaxcens.plot.panels import MOST_CURVES, View
+        from jaxcens.plot.paper import probability_panel
+
+        if self.fit is None or len(self.levels.parts) > MOST_CURVES:
+            raise ValueError(f"a plot needs from 2 to {MOST_CURVES} groups that have failures")
+        view = dataclasses.replace(View.of(self.fit, Bounds(), None, chances), has_bands=False)
+        return [functools.partial(view.drawn, probability_panel(view))]
