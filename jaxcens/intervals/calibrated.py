@@ -186,22 +186,23 @@ def calibrate(
     targets, resamples = simulation.targets, simulation.resamples
     state, is_exact = _begun(fit, targets, simulation.tails), None
     if not is_traced(fit, simulation):
-        jobs: tuple[
-            Callable[[], Any], ...
-        ] = (  # the second is only so that it compiles beside the first
+        # The second job is only so that it compiles beside the first.
+        jobs: tuple[Callable[[], Any], ...] = (
             lambda: simulation.invariance(fit.coordinates, ignores_time),
             lambda: _finished(_located(state, profile_ends(fit, targets, state.z)), targets),
         )
         is_pivot, is_exact = in_threads(lambda job: job(), jobs)[0]
         if fit.data.failures <= len(fit.free):  # the rounds then settle no threshold that moves
             is_exact = is_pivot
+        if is_pivot.any():  # whose threshold is the same at the ends, so one simulation settles it
+            wanted = np.broadcast_to(is_pivot * np.int32(resamples), state.z.shape)
+            roots = simulation.run(fit.coordinates, wanted * [[1], [0]])
+            state = _updated(state, jax.tree.map(lambda x: np.asarray(x)[[0, 0]], roots), wanted)
+            moves = np.where(is_pivot & np.isfinite(state.move), 0, state.move)
+            state, is_asked = state._replace(move=jax.device_put(moves)), is_asked & ~is_pivot
         if is_pivot.all():
-            roots = simulation.run(fit.coordinates, [[resamples], [0]])
-            both = jax.tree.map(lambda x: np.asarray(x)[[0, 0]], roots)
-            state = _updated(state, both, np.full(state.z.shape, resamples, np.int32))
             state = _located(state, profile_ends(fit, targets, state.z))
-            moves = np.zeros(state.z.shape)  # a pivot's threshold is the same at the ends
-            return _finished(state, targets)._replace(move=moves, is_exact=is_exact)
+            return _finished(state, targets)._replace(is_exact=is_exact)
     is_looked_up = np.array(table.has_entry if table else False)
     is_asked = is_asked & ~is_looked_up & ~targets.constant
 

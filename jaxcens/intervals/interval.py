@@ -26,6 +26,7 @@ from jaxcens.lifetimes.estimands import Of, label_of
 from jaxcens.lifetimes.quantity import Quantity
 from jaxcens.plans.base import Plan
 
+_ONE_AT_A_TIME = "credible", "hpd", "distribution-free"  # whose quantities must be single numbers
 _RESAMPLES = 1999
 _MOST_RESAMPLES = 19_999  # an end of a 95% interval is then good to about 1% of the width
 _MOST_ROWS = 2e6  # in all the resamples, while they are more than the usual number
@@ -130,7 +131,7 @@ class Bounds:
         check_fit(fit)
         fit = with_padding(fit)
         is_profiled = method in ("profile", "calibrated")
-        shared, places = merged(wanted) if is_profiled else unmerged(wanted)
+        shared, places = (unmerged if method in _ONE_AT_A_TIME else merged)(wanted)
         targets = find_targets(shared, fit.distribution, fit.model, is_profiled)
         count = default_resamples(fit, method) if self.resamples is None else self.resamples
         request = IntervalRequest(

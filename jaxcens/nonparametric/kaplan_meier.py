@@ -152,7 +152,7 @@ def kaplan_meier(data: LifeTest, level: float = 0.95) -> KaplanMeier:
 
 def risk_sets(data: LifeTest) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each distinct failure time, with the failures then and the units at risk."""
-    ends, failed, removed = (np.asarray(x) for x in (data.times, data.failed, data.removed))
+    ends, failed = np.asarray(data.times), np.asarray(data.failed)
     times, index = np.unique(ends[failed > 0], return_inverse=True)
     if data.entry is not None:
         warn_of_gaps(data, stacklevel=4)

@@ -31,7 +31,7 @@ def legend(ax: Axes, **style: Tree) -> None:
     style = {"fontsize": "small", "title_fontsize": "small", "alignment": "left"} | style
     if is_crowded(ax) and "ncols" not in style:
         style |= {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "borderaxespad": 0}
-    for text in ax.legend(frameon=False, **style).get_texts():
+    for text in ax.legend(edgecolor="none", framealpha=0.85, **style).get_texts():
         text.set_text(text.get_text().removeprefix(_UNSEEN))
 
 

@@ -20,19 +20,25 @@ from jaxcens.plot.paper import probability_panel
 Draw = Callable[[Axes], object]
 
 
+def whole_view(view: View) -> View:
+    """A view whose ``at`` sets every covariate that the fit reads, or else none."""
+    read = covariates_read(type(view.fit.model.template), view.fit.data)
+    return view if set(read) <= set(view.at) else dataclasses.replace(view, at={})
+
+
 def suited_panels(view: View) -> dict[str, Panel]:
     """The plots for a fit, by the names of their functions. ``view.at`` may set only some covariates."""
     fit, use = view.fit, view.at
     read = covariates_read(type(fit.model.template), fit.data)
     is_set = all(name in use for name in read)
-    whole = view if is_set else dataclasses.replace(view, at={})
+    whole = whole_view(view)
     has_curves = is_set or strata(fit.data, read, MOST_CURVES)
     if has_only_a_bound(fit):
         return {"survival": survival_panel(whole)} if has_curves else {}
     panels = {"probability": probability_panel(whole)} if has_curves else {}
     stress = next((x for x in stresses_of(fit) if set(read) <= {x, *use}), None)
     if stress and stress not in paths_in(use):
-        lines = dataclasses.replace(view, p=view.p[:3] or (0.1, 0.5))
+        lines = dataclasses.replace(view, p=tuple(sorted({*(view.p[:2] or [0.1]), 0.5})))
         panels["life_stress"] = life_stress_panel(lines, stress)
     elif has_curves:
         panels = {"survival": survival_panel(whole)} | panels

@@ -15,7 +15,7 @@ from jaxcens.core.parallel import in_threads
 from jaxcens.core.pytree import replaced
 from jaxcens.core.reporting.interval import Interval
 from jaxcens.core.reporting.report import Row, notes_of, title_of
-from jaxcens.core.reporting.wording import counted, figure, listed, percent
+from jaxcens.core.reporting.wording import figure, listed, percent
 from jaxcens.core.traced_functions import is_built_in
 from jaxcens.data.lifetest import LifeTest, unit_of
 from jaxcens.data.requirements import warn_of_pooling
@@ -26,8 +26,9 @@ from jaxcens.lifetimes.hooks import hooks_of
 from jaxcens.models.columns import columns_for, columns_read, covariates_read
 from jaxcens.models.measures import AccelerationFactor
 from jaxcens.models.recipe import Family
-from jaxcens.plot.panels import View
-from jaxcens.plot.suited import Draw, suited_panels, with_table
+from jaxcens.plot.fits import survival_panel
+from jaxcens.plot.panels import Panel, View
+from jaxcens.plot.suited import Draw, suited_panels, whole_view, with_table
 from jaxcens.reports.fit_cautions import Answers, cautions_of, conclusion_of
 from jaxcens.reports.page import Grid, Page, Picture, Section
 from jaxcens.reports.quantities import DesignedOut, lives_asked, meaning_of
@@ -57,20 +58,23 @@ def _is_integral(fit: Fit, of: Of) -> bool:
     return isinstance(of, Incidence)
 
 
+def _panels(view: View) -> dict[str, Panel]:
+    """The plots, in the order of their captions. Beside probability paper, survival needs no band."""
+    found = suited_panels(view)
+    if found.keys() >= {"probability", "survival"}:
+        found["survival"] = survival_panel(dataclasses.replace(whole_view(view), has_bands=False))
+    return {name: found[name] for name in _CAPTIONS if name in found}
+
+
 def _answers(view: View, asked: Sequence[Of]) -> tuple[Answers, dict[str, Draw]]:
     """An interval for each parameter and each quantity, and the plots with their bands."""
-    fit, bounds = view.fit, view.bounds
-    panels = {name: x for name, x in suited_panels(view).items() if name in _CAPTIONS}
-    if "probability" in panels:  # whose band is enough, where each takes a simulation
-        bare = suited_panels(dataclasses.replace(view, has_bands=False))
-        panels |= {name: bare[name] for name in panels.keys() & {"survival"}}
+    fit, bounds, panels = view.fit, view.bounds, _panels(view)
     can_spare = bounds.method in ("calibrated", "profile")
     apart = [of for of in asked if can_spare and _is_integral(fit, of)]
     joint = [*fit.free, *(of for of in asked if of not in apart)]
     spans, drawn = with_table(view, joint, list(panels.values()))
     spans += dataclasses.replace(bounds, method="log").of(fit, apart) if apart else []
-    found = list(zip([*joint, *apart], spans, strict=True))
-    order = [*fit.free, *asked]
+    found, order = zip([*joint, *apart], spans, strict=True), [*fit.free, *asked]
     return sorted(found, key=lambda x: order.index(x[0])), dict(zip(panels, drawn, strict=True))
 
 
@@ -110,11 +114,11 @@ def _lives_section(fit: Fit, answers: Answers) -> Iterator[Section]:
     if any(isinstance(of, AccelerationFactor) for of, _ in answers):
         notes.append("An acceleration factor is how many times as long units last in use.")
     if rows:
-        yield Section("Life", [Grid.of(rows), *filter(None, notes)])
+        yield Section("Life", [Grid.of(rows, 3), *filter(None, notes)])
 
 
 def _model_section(fit: Fit, answers: Answers) -> Section:
-    family, spans = type(fit.model.template), {of: x for of, x in answers[: len(fit.free)]}
+    family, spans = type(fit.model.template), dict(answers[: len(fit.free)])
     rows = [
         {"parameter": name, "meaning": meaning_of(name, family)}
         | (
@@ -156,30 +160,31 @@ def _counts(data: LifeTest) -> Row:
     return {"units": int(data.n), "failed": int(data.failures), "withdrawn": int(data.withdrawn)}
 
 
+def _listing(data: LifeTest) -> list[Row]:
+    """The rows of the data, with those that differ only in their counts added together."""
+    totals: dict[tuple[object, ...], Row] = {}
+    for row in data.rows():
+        counts = {"failed": row.pop("failed"), "withdrawn": row.pop("removed")}
+        total = totals.setdefault(tuple(map(repr, row.values())), row | dict.fromkeys(counts, 0))
+        total |= {name: total[name] + count for name, count in counts.items()}
+    return list(totals.values())
+
+
 def _data_section(fit: Fit) -> Section:
-    data = fit.data
+    data, times = fit.data, np.asarray(fit.data.times)
     parts: list[str | Grid] = [f"{title_of(data)}. " + " ".join(notes_of(data))]
     if data.cause is not None:
-        codes, failed = np.asarray(data.cause.codes), np.asarray(data.failed)
         names = [*map(str, data.cause.names), "an unknown mode"]
-        counts = np.bincount(codes % len(names), failed, len(names)).astype(int).tolist()
-        each = [
-            f"{count:,} from {name}" for count, name in zip(counts, names, strict=True) if count
-        ]
-        parts.append(f"Failures: {listed(each)}.")
-    if read := covariates_read(type(fit.model.template), data):
-        levels = [
-            {"at": setting_of(at)} | _counts(own) for at, own in strata(data, read, _MOST_ROWS)
-        ]
-        parts += [Grid.of(levels)] if levels else []
-    if np.count_nonzero(np.asarray(data.failed) + np.asarray(data.removed)) <= _MOST_ROWS:
-        rows = [
-            {"withdrawn" if k == "removed" else k: x for k, x in row.items()} for row in data.rows()
-        ]
+        counts = np.bincount(np.asarray(data.cause.codes) % len(names), data.failed, len(names))
+        each = [f"{n:,.0f} from {name}" for n, name in zip(counts, names, strict=True) if n]
+        parts += [f"Failures: {listed(each)}."] * bool(each)
+    read = covariates_read(type(fit.model.template), data)
+    if read and (levels := strata(data, read, _MOST_ROWS)):
+        parts.append(Grid.of([{"at": setting_of(at)} | _counts(own) for at, own in levels]))
+    if len(np.unique(times)) <= _MOST_ROWS and len(rows := _listing(data)) <= _MOST_ROWS:
         return Section("What was read", [*parts, Grid.of(rows, 10)])
-    first, last = (figure(f(np.asarray(data.times))) for f in (np.min, np.max))
-    rows_read = counted(len(data.times), "row")
-    return Section("What was read", [*parts, f"The {rows_read} have times from {first} to {last}."])
+    span = f"from {figure(times.min())} to {figure(times.max())}"
+    return Section("What was read", [*parts, f"The {len(times):,} rows have times {span}."])
 
 
 def fit_page(view: View, without: Sequence[str], rivals: Sequence[Family], title: str) -> Page:
