@@ -23,7 +23,8 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/lint-imports
 
 docs: $(VENV)/.installed-docs
-	PATH="$(abspath $(BIN)):$$PATH" mkdocs build
+	$(BIN)/python docs/site.py
+	PATH="$(abspath $(BIN)):$$PATH" zensical build --strict --clean
 
 experiments: $(VENV)/.installed
 	$(BIN)/python -m experiments --out results

@@ -1,19 +1,9 @@
 site_name: jaxcens
 site_description: Simulate, fit and design progressively censored life tests in JAX
-strict: true
-hooks: [docs/site.py]
-exclude_docs: |
-  site.py
-  __pycache__/
-watch: [README.md, CONTRIBUTING.md, examples, jaxcens]
-
-validation:
-  anchors: warn
-  omitted_files: warn
-  unrecognized_links: warn
+docs_dir: build/docs  # which docs/site.py fills
 
 theme:
-  name: material
+  variant: classic
   font: false
   features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
 
@@ -42,6 +32,8 @@ nav:
   - Home: index.md
   - Start:
       - walkthrough.md
+      - budget.md
+      - field.md
       - examples.md
       - compatibility.md
   - Analyse:
@@ -51,6 +43,7 @@ nav:
       - models.md
       - files.md
       - commands.md
+      - reports.md
   - Plan and study:
       - planning.md
       - designing.md
@@ -72,4 +65,3 @@ nav:
   - Maintain:
       - contributing.md
       - architecture.md
-not_in_nav: examples/*.md

@@ -1,14 +1,14 @@
-"""MkDocs hooks that add the pages drawn from elsewhere: the README, the examples and docstrings."""
+"""Gather the site's pages in build/docs: the manual, the README, the examples and docstrings."""
 
 import re
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
 import griffe
-from mkdocs.config.defaults import MkDocsConfig
-from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parents[1]
+SOURCES = ROOT / "build/docs"
 # Links as they are in the repository, and as they are on the site.
 LINKS = {
     r"\]\(docs/": "](",
@@ -55,12 +55,20 @@ def _pages() -> Iterator[tuple[str, str]]:
     yield from _reference()
 
 
-def on_files(files: Files, config: MkDocsConfig) -> None:
-    for path, text in _pages():
-        files.append(File.generated(config, path, content=text))
-
-
-def on_page_markdown(markdown: str, **_: object) -> str:
+def _linked(markdown: str) -> str:
     for pattern, replacement in LINKS.items():
         markdown = re.sub(pattern, replacement, markdown)
     return markdown
+
+
+def main() -> None:
+    shutil.rmtree(SOURCES, ignore_errors=True)
+    shutil.copytree(ROOT / "docs", SOURCES, ignore=shutil.ignore_patterns("*.py", "__pycache__"))
+    written = ((page.name, page.read_text("utf-8")) for page in (ROOT / "docs").glob("*.md"))
+    for name, text in (*written, *_pages()):
+        (SOURCES / name).parent.mkdir(exist_ok=True)
+        (SOURCES / name).write_text(_linked(text), "utf-8")
+
+
+if __name__ == "__main__":
+    main()

@@ -62,31 +62,35 @@ def test_links_lead_somewhere(page):
 def test_a_page_runs_and_shows_what_it_prints(page, tmp_path, monkeypatch, capsys):
     """Output stands in a text block after the code, or in "# prints" comments within it."""
     monkeypatch.chdir(tmp_path)
-    shutil.copy(ROOT / "docs/pumps.csv", tmp_path)
+    for table in (ROOT / "docs").glob("*.csv"):
+        shutil.copy(table, tmp_path)
     for block in run_blocks(page.read_text(), monkeypatch, capsys):
         assert all(comment in block.printed for comment in block.comments), block.printed
         if block.shown or (block.language == "python" and not block.comments):
             same_output(block.printed, block.shown)
 
 
-RELEASE = "3a5c0f3"
-RELEASED_PAGES = [
-    "README",
-    "docs/analysing",
-    "docs/commands",
-    "docs/extending",
-    "docs/planning",
-    "docs/studies",
-]
+RELEASED_PAGES = {
+    "3a5c0f3": "analysing commands extending planning studies",
+    "79ea878": "analysing bayes commands designing extending models planning studies walkthrough",
+}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", RELEASED_PAGES)
-def test_the_code_of_the_released_manual_still_runs(page, tmp_path, monkeypatch, capsys):
-    command = ["git", "-C", ROOT, "show", f"{RELEASE}:{page}.md"]
+@pytest.mark.parametrize(
+    "page",
+    [
+        f"{release}:{page}.md"
+        for release, pages in RELEASED_PAGES.items()
+        for page in ("README", *(f"docs/{name}" for name in pages.split()))
+    ],
+)
+def test_the_code_of_a_released_manual_still_runs(page, tmp_path, monkeypatch, capsys):
+    command = ["git", "-C", ROOT, "show", page]
     shown = shutil.which("git") and subprocess.run(command, capture_output=True, text=True).stdout
     if not shown:
         pytest.skip("the release is not in this checkout's history")
     monkeypatch.chdir(tmp_path)
+    shutil.copy(ROOT / "docs/pumps.csv", tmp_path)
     blocks = list(run_blocks(shown, monkeypatch, capsys))
     assert blocks and all(comment in x.printed for x in blocks for comment in x.comments)

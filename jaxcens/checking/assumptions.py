@@ -201,7 +201,7 @@ def _shared_by_causes(fit: Fit, recipe: Competing, shapes: tuple[str, ...]) -> C
 
 
 def structure_checks(fit: Fit) -> list[Check]:
-    """Those that suit a regression, groups or causes that are built straight on one plain family."""
+    """Those that suit a regression, groups or causes built straight on one plain family."""
     kind, data = type(fit.model.template), fit.data
     recipe = recipe_of(kind)
     if not recipe or recipe.inner or len(set(recipe.families)) > 1 or fit.method != "likelihood":

@@ -8,7 +8,6 @@ from jaxcens.checking.result import HypothesisTest
 from jaxcens.core.fields import static
 from jaxcens.core.reporting.report import Row, rows_of
 from jaxcens.core.types import AnyArray
-from jaxcens.data.covariates import paths_in
 from jaxcens.data.lifetest import LifeTest, check_data
 from jaxcens.data.requirements import require_exact
 from jaxcens.data.strata import known_strata
@@ -62,8 +61,6 @@ def log_rank(data: LifeTest, by: str) -> LogRank:
     """
     check_data(data)
     require_exact(data, "log_rank", "fit groups, and test them by likelihood", allow_entry=True)
-    if by in paths_in(data.covariates):
-        raise ValueError(f"by must name groups that a unit stays in, but {by} changes over time")
     parts = known_strata(data, by, _MOST_GROUPS)
     times, failures, everyone = risk_sets(data)
     shares = np.array([at_risk_at(times, own) for _, own in parts]) / everyone

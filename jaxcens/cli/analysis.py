@@ -8,7 +8,7 @@ from typer import Option
 
 import jaxcens as jc
 from jaxcens.cli import options
-from jaxcens.cli.messages import printable, reworded, warnings_so_far
+from jaxcens.cli.messages import printable
 from jaxcens.cli.output import Output
 
 if TYPE_CHECKING:
@@ -66,8 +66,7 @@ def report(
         plan=parsing.plan(plan) if plan else None,
         key=parsing.key(seed),
     )
-    output.save(page)
-    cautions = [f"Caution: {x}" for x in map(reworded, page.cautions) if x not in warnings_so_far]
+    cautions = [f"Caution: {x}" for x in output.save(page)]
     print("\n".join(map(printable, [page.conclusion, *cautions, f"Wrote {out}"])))
 
 
@@ -135,7 +134,10 @@ def forecast(
         method=method,
         plan=parsing.plan(plan) if plan else None,
     )
-    about = {"family": type(source.model.template).__name__, "method": coming.method}
+    about: dict[str, object] = {
+        "family": type(source.model.template).__name__,
+        "method": coming.method,
+    }
     about |= {"level": level, "side": side, "units": coming.units}
     output.show(coming, [lambda ax: jc.plot.forecast(coming, ax)], analysis.data, about)
 

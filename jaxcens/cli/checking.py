@@ -1,4 +1,4 @@
-"""Commands that test a model: against other families, against its assumptions, and between groups."""
+"""Commands that rank families, test a model's assumptions, and compare groups."""
 
 import functools
 import warnings

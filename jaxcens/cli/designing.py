@@ -275,6 +275,7 @@ def design(
     if so_far is not None and "m" in chosen:
         chosen.setdefault("n", running_units(so_far))
     if (run_sheet or report) and not {"reliability", "bad", "check"} & chosen.keys():
+        # The level is then the sheet's own, and no question that takes none need refuse it.
         chosen = {k: x for k, x in chosen.items() if k != "level" or criterion == "interval-mass"}
     result, panels = _answer(chosen, family, so_far, plot is not None)
     wording: dict[str, Any] = {"unit": reading["unit"]}

@@ -75,9 +75,10 @@ def _table(
         if name not in fit.free
     ]
     spanned = "intervals" if bounds.side == "both" else f"{bounds.side} bounds"
-    title = f"{facts['model']} by {fit.model.objective.in_words}, with {level} {bounds.method} {spanned}"
+    title = f"{kind.__name__} by {fit.model.objective.in_words}"
+    title += f", with {level} {bounds.method} {spanned}"
     if has_only_a_bound(fit):
-        title = f"{facts['model']}, with one-sided {level} Weibayes bounds"
+        title = f"{kind.__name__}, with one-sided {level} Weibayes bounds"
     intervals = {name: span.to_dict() for name, span in zip(wanted, spans, strict=True)}
     return Table(title, rows, _notes(fit, spans), facts | {"intervals": intervals})
 

@@ -31,6 +31,7 @@ REWORDINGS: dict[str, tuple[str, ...]] = {
     r"Give it in the data's covariates, in at\(\), or by a plan such as Arms or Joint": (
         "Set it with --use, and in each --arm",
         "Name its column with --covariates",
+        "Give it a column",
     ),
     r"use life\.at\(.*?\), or a plan that sets it, such as Arms or Joint": (
         "set it in each --arm",

@@ -94,8 +94,8 @@ class Output:
     ) -> None:
         """Print a report, and save what was asked for.
 
-        ``data`` is what was read, if anything. A saved table carries what is ``about`` it in columns
-        of its own, so that it can be understood alone.
+        ``data`` is what was read, if anything. A saved table carries what is ``about`` it in
+        columns of its own, so that it can be understood alone.
         """
         from jaxcens.core.reporting.markup import latex_text
         from jaxcens.core.reporting.report import notes_of, title_of, to_builtin
@@ -125,12 +125,15 @@ class Output:
                 write_csv(file, rows)
         self.draw(panels)
 
-    def save(self, page: "Page") -> None:
-        """Write a report, with the command that made it and every warning so far."""
-        cautions = list(dict.fromkeys([*warnings_so_far, *map(reworded, page.cautions)]))
+    def save(self, page: "Page") -> list[str]:
+        """Write a report, with its command and every warning so far. Returns its other cautions."""
+        page = page.reworded(reworded)
+        own = [x for x in page.cautions if x not in warnings_so_far]
         command = shlex.join(["jaxcens", *sys.argv[1:]])
-        page = dataclasses.replace(page.reworded(reworded), cautions=cautions, command=command)
-        page.save(str(self.page))
+        dataclasses.replace(page, cautions=[*warnings_so_far, *own], command=command).save(
+            str(self.page)
+        )
+        return own
 
     def draw(self, panels: Sequence[Draw]) -> None:
         """Save the panels side by side, if a picture was asked for."""

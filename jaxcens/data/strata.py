@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 import jax
 import numpy as np
 
+from jaxcens.core.types import Tree
 from jaxcens.data.covariates import Covariate, is_missing, path_of
 from jaxcens.data.labels import Labels
 from jaxcens.data.lifetest import LifeTest
@@ -50,14 +51,16 @@ def strata(
     return [stratum(used[places == i]) for i in range(count)]
 
 
-def known_strata(data: LifeTest, name: str, most: int) -> list[tuple[Covariate, LifeTest]]:
-    """Each value of a covariate with its rows. Every unit must have one, of no more than ``most``."""
+def known_strata(data: LifeTest, name: str, most: int) -> list[tuple[Tree, LifeTest]]:
+    """Each value of a covariate with its rows. Each unit must have one, of at most ``most``."""
     columns = data.covariates or {}
     if name not in columns:
         others = f"there are only {', '.join(columns)}" if columns else "they have none"
         raise ValueError(f"the data have no covariate {name}: {others}")
+    if path_of(columns[name]).varies:
+        raise ValueError(f"covariate {name} changes over time, so it cannot name groups")
     used = np.asarray(data.failed) + np.asarray(data.removed) > 0
-    if np.any(is_missing(columns[name]) & used):
+    if np.any(is_missing(path_of(columns[name]).levels) & used):
         raise ValueError(f"covariate {name} is missing in some rows: fill it in, or leave them out")
     if not (found := strata(data, [name], most)):
         raise ValueError(f"covariate {name} has over {most} values, too many to take as groups")

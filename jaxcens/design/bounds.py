@@ -86,7 +86,7 @@ class RuleSearch:
         return np.sum([p.sum(0) @ terms[0] + p[-1] @ terms[1] for terms, p in each], 0)
 
     def trial_prices(self, tangent: Tangent) -> np.ndarray:
-        """Prices on the caps to search about: the tangent's, or small ones if no cap binds there."""
+        """Prices on the caps to search about: the tangent's, or small ones if no cap binds."""
         if tangent.prices.any():
             return tangent.prices
         quickest = self.lowest(0 * tangent.weights)

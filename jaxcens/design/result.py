@@ -160,7 +160,7 @@ class Design(Report, Pytree):
         Args:
             unit: that of the times, such as "hours".
             level: the confidence with which the precision is stated.
-            key: a random key. With it the precision is simulated, as it should be with few failures.
+            key: a random key. With it the precision is simulated, as suits few failures.
 
         Returns:
             A ``RunSheet``, whose ``plan`` is the one that it describes.

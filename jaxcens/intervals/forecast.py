@@ -19,7 +19,7 @@ from jaxcens.core.padded_lengths import padded_length
 from jaxcens.core.reporting.interval import central_level
 from jaxcens.core.reporting.report import Report, Row, rows_of
 from jaxcens.core.reporting.wording import counted, figure, with_unit
-from jaxcens.core.types import AnyArray, Numbers
+from jaxcens.core.types import AnyArray, Numbers, Tree
 from jaxcens.data.covariates import Covariates
 from jaxcens.data.lifetest import LifeTest, check_data, has_cutoffs, unit_of
 from jaxcens.data.strata import setting_codes
@@ -112,36 +112,38 @@ class Forecast(Report):
 class _Cohorts(NamedTuple):
     """Running units of one age and setting. Empty cohorts pad them to a standard length."""
 
-    ages: np.ndarray
+    ages: Tree  # [cohort, 1 + horizon]: now, and as far as failures count at each horizon
     units: np.ndarray
     covariates: Covariates | None
 
     @classmethod
-    def of(cls, data: LifeTest, family: type[Lifetime], max_age: float) -> "_Cohorts":
+    def of(
+        cls, data: LifeTest, family: type[Lifetime], horizons: np.ndarray, max_age: float
+    ) -> "_Cohorts":
         data = columns_for(family, data)
         ages, units = np.asarray(data.times, float), np.asarray(data.removed)
         rows = np.flatnonzero((units > 0) & (ages < max_age))
         if not len(rows):
-            young = f" below max_age = {max_age:g}" * (max_age < math.inf)
+            young = f" younger than {max_age:g}" * (max_age != math.inf)
             raise ValueError(f"there is nothing to forecast: the data have no unfailed unit{young}")
         traits = np.c_[setting_codes(data, covariates_of(family)), ages][rows]
         _, first, place = np.unique(traits, axis=0, return_index=True, return_inverse=True)
         counts = np.bincount(place.ravel(), units[rows], padded_length(len(first), _GROUPS))
         rows = rows[np.resize(first, len(counts))]
-        return cls(ages[rows], counts, jax.tree.map(lambda x: np.asarray(x)[rows], data.covariates))
+        later = np.minimum(np.add.outer(ages[rows], np.append(0, horizons)), max_age)
+        return cls(later, counts, jax.tree.map(lambda x: np.asarray(x)[rows], data.covariates))
 
     def in_words(self, unit: str | None) -> str:
-        ends = dict.fromkeys(map(figure, (self.ages.min(), self.ages.max())))
+        ends = dict.fromkeys(map(figure, (self.ages[:, 0].min(), self.ages[:, 0].max())))
         units = counted(int(self.units.sum()), "unfailed unit")
         return f"It takes {units} of age {with_unit(' to '.join(ends), unit)} to be still running."
 
 
 @jit
-def _chances(life: Lifetime, cohorts: _Cohorts, horizons: AnyArray, max_age: AnyArray) -> Array:
+def _chances(life: Lifetime, cohorts: _Cohorts) -> Array:
     """[count, cohort]: a unit's chance of failing by each horizon, and then in each period."""
 
-    def of_cohort(age: Array, setting: Covariates | None) -> Array:
-        ages = jnp.minimum(age + jnp.append(0, horizons), max_age)
+    def of_cohort(ages: Array, setting: Covariates | None) -> Array:
         cumhazes = at_covariates(life, setting).cumulative_hazard(ages)
         # A unit that this lifetime holds to be impossibly old fails at once.
         rises = jnp.where(cumhazes[0] == jnp.inf, jnp.inf, cumhazes[1:] - cumhazes[0])
@@ -152,13 +154,11 @@ def _chances(life: Lifetime, cohorts: _Cohorts, horizons: AnyArray, max_age: Any
 
 
 @jit(effort="run_fast")
-def _expected_by_group(
-    lives: Lifetime, cohorts: _Cohorts, horizons: AnyArray, max_age: AnyArray, groups: AnyArray
-) -> Array:
+def _expected_by_group(lives: Lifetime, cohorts: _Cohorts, groups: AnyArray) -> Array:
     """[life, count, group]: the failures to expect in each group of cohorts."""
 
     def under(life: Lifetime) -> Array:
-        expected = _chances(life, cohorts, horizons, max_age) * cohorts.units
+        expected = _chances(life, cohorts) * cohorts.units
         return jax.vmap(lambda x, own: jax.ops.segment_sum(x, own, _GROUPS))(expected, groups)
 
     return map_blocks(under, lives, block_lanes(groups.size, groups.size))
@@ -171,16 +171,12 @@ def _grouped(chances: np.ndarray) -> np.ndarray:
     return np.digitize(chances, np.linspace(chances.min(), chances.max(), _GROUPS + 1)[1:-1])
 
 
-def _counts(
-    plausible: PlausibleLives, cohorts: _Cohorts, horizons: np.ndarray, max_age: float
-) -> list[BinomialSums]:
+def _counts(plausible: PlausibleLives, cohorts: _Cohorts) -> list[BinomialSums]:
     """The distribution of the failures by each horizon, and then of those in each period."""
-    lives = as_floats(plausible.lives)
-    typical = jax.tree.map(lambda x: np.median(x), lives)
-    chances = np.nan_to_num(_chances(*as_floats((typical, cohorts, horizons, max_age))))
-    groups = np.array([_grouped(x) for x in chances], np.int32)
+    typical = as_floats(jax.tree.map(np.median, plausible.lives))
+    groups = np.array([_grouped(x) for x in np.nan_to_num(_chances(typical, cohorts))], np.int32)
     expected = np.asarray(
-        _expected_by_group(lives, *as_floats((cohorts, horizons, max_age)), groups), float
+        _expected_by_group(as_floats(plausible.lives), cohorts, groups), np.float64
     )
     if np.isnan(expected).any():
         raise ValueError("the family gives NaN at some of these ages, so there is no forecast")
@@ -262,7 +258,7 @@ def forecast(
     check_data(fleet := fit.data if running is None else running)
     if has_cutoffs(fleet):
         raise ValueError("right-truncated data do not show the units still running: give running")
-    cohorts = _Cohorts.of(fleet, type(fit.model.template), max_age)
+    cohorts = _Cohorts.of(fleet, type(fit.model.template), ahead.ravel(), max_age)
     usual = int(np.clip(_USUAL_WORK / len(cohorts.ages) / ahead.size, *_RESAMPLES))
     count = whole_number("resamples", usual if resamples is None else resamples)
     if isinstance(fit, Posterior):
@@ -274,11 +270,10 @@ def forecast(
         if (caution := _caution(fit, method, plausible)) and method != "plug-in":
             warnings.warn(caution, stacklevel=2)
 
-    counts = _counts(plausible, cohorts, ahead.ravel(), max_age)
+    counts = _counts(plausible, cohorts)
     expected = np.array([x.weights @ x.chances @ x.units for x in counts])
     if isinstance(fit, Fit):
-        given = fit.distribution, cohorts, ahead.ravel(), max_age
-        expected = np.asarray(_chances(*as_floats(given)), float) @ cohorts.units
+        expected = np.asarray(_chances(as_floats(fit.distribution), cohorts)) @ cohorts.units
     bounds = np.array(
         [x.bounds(tail * (side != "upper"), tail * (side != "lower")) for x in counts]
     )

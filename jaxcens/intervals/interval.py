@@ -107,7 +107,7 @@ def interval(
 
 @dataclasses.dataclass(frozen=True)
 class Bounds:
-    """How intervals are to be made, in the words of ``interval``. A table and its plots share one."""
+    """How to make intervals, in the words of ``interval``. A table and its plots share one."""
 
     method: str = "log"
     level: Scalar = 0.95
@@ -142,8 +142,10 @@ class Bounds:
         note = " ".join(filter(None, [request.note, PENALTY_NOTE if is_penalised else None]))
         spans: list[Interval] = []
         for of, place in zip(wanted, places, strict=True):
-            own = map(place.pick, figures[place.quantity])
-            span = Interval(*own, level, method, label_of(of), request.failed, side)
+            lower, upper, estimate = map(place.pick, figures[place.quantity])
+            span = Interval(
+                lower, upper, estimate, level, method, label_of(of), request.failed, side
+            )
             warning = warning_of(span, request, place.entries(targets))
             if warning and (warned is None or len(spans) < warned):
                 warnings.warn(warning, stacklevel=3)

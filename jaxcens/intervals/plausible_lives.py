@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.special import ndtri
@@ -10,6 +11,7 @@ from scipy.special import ndtri
 from jaxcens.bayes.posterior import Posterior
 from jaxcens.core.checks import as_key
 from jaxcens.core.compiling import jit
+from jaxcens.core.types import AnyArray
 from jaxcens.data.lifetest import has_cutoffs
 from jaxcens.fitting.model import Model
 from jaxcens.fitting.plan_checks import check_replay
@@ -72,8 +74,8 @@ def default_method(fit: Fit) -> str:
 
 
 @jit
-def _lives_at(model: Model, points: np.ndarray) -> Lifetime:
-    return jax.vmap(model.life)(points)
+def _lives_at(model: Model, points: AnyArray) -> Lifetime:
+    return jax.vmap(model.life)(jnp.asarray(points))
 
 
 def _refitted(fit: Fit, plan: Plan | None, key: Array, count: int) -> tuple[Lifetime, str | None]:

@@ -37,7 +37,7 @@ class Quantile:
     Give it as ``of`` to ``interval``, ``study`` or a posterior. ``Quantile(0.1)`` is the B10 life.
 
     Args:
-        p: the fraction failed. It must be strictly between 0 and 1.
+        p: the fraction failed, or an array of them. It must be strictly between 0 and 1.
         at: values of the covariates, for a family that reads any.
 
     >>> import jaxcens as jc
@@ -45,7 +45,7 @@ class Quantile:
     324.6
     """
 
-    p: float
+    p: Tree
     at: Mapping[str, object] | None = None
 
     def __post_init__(self) -> None:

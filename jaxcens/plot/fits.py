@@ -45,7 +45,7 @@ def _over_time(
     name: str,
     finish: Callable[[Axes, list[Tree]], None],
 ) -> Panel:
-    """A curve and its band for each setting. ``finish`` adds the rest, given the curves' colours."""
+    """A curve and its band for each setting. ``finish`` adds the rest, given their colours."""
     curves, (first, last) = view.curves(), view.span()
     times = np.linspace(first, last, POINTS + 1)[1:]
     nodes = view.nodes(times, view.times, power=1 if view.fit.data.signed else 2)

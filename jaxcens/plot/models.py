@@ -1,6 +1,7 @@
 """What a built family adds: life against stress, the incidence of causes, and residuals."""
 
 import functools
+import itertools
 from collections.abc import Mapping, Sequence
 
 import jax
@@ -91,16 +92,17 @@ def life_stress_panel(view: View, stress: str | None = None) -> Panel:
     check_choice("stress", name := stress or next(iter(stresses)), stresses)
     scale, label = _stress_scale(fit, name)
     reach = np.append(stresses[name], np.asarray(at.get(name, []), float))
-    x = scale.back(np.linspace(*scale.there(np.array([reach.min(), reach.max()])), _POINTS))
+    x = scale.grid(reach, _POINTS)
     x[[0, -1]] = reach.min(), reach.max()
     nodes = view.nodes(x)
 
     def draw(ax: Axes | None, spans: list[Interval]) -> Axes:
         ax = labelled(ax, label, time_label(fit))
-        for p, span in zip(view.p, spans, strict=True):
+        for p, span in itertools.zip_longest(view.p, spans):
             lives = np.asarray(_quantiles(p, at, name, x, view.life))
             (line,) = ax.plot(x, lives, label=f"{percent(p)} failed")
-            shade(ax, band_edges(span, nodes, scale, time_scale(fit.data)), line.get_color())
+            if span is not None:
+                shade(ax, band_edges(span, nodes, scale, time_scale(fit.data)), line.get_color())
         if stresses[name].ndim == 1:  # a unit under steps has no one stress
             _mark_units(ax, fit.data, stresses[name], {k: v for k, v in at.items() if k != name})
         if name in at:
@@ -112,7 +114,9 @@ def life_stress_panel(view: View, stress: str | None = None) -> Panel:
         legend(ax, title=band_in_words(spans))
         return ax
 
-    return Panel([functools.partial(_quantiles, p, at, name, nodes) for p in view.p], draw)
+    return Panel(
+        [functools.partial(_quantiles, p, at, name, nodes) for p in view.p if view.has_bands], draw
+    )
 
 
 def life_stress(
@@ -130,7 +134,7 @@ def life_stress(
 ) -> Axes:
     """Plot quantiles of life against a stress, with their bands, over the units' own times.
 
-    The stress is on the scale of its term, Arrhenius or logarithmic, so that the lines are straight.
+    The stress is on the scale of its term, such as Arrhenius's, so that the lines are straight.
 
     Args:
         fit: a converged fit of a family that reads a numeric covariate.

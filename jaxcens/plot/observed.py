@@ -60,7 +60,10 @@ def draw_steps(
     label, ink = None if color else _NAMES[type(curve)], color or "black"
     ax.step(x, y, where="post", color=ink, linewidth=1, label=label)
     (exits,) = few(np.asarray(data.times)[np.asarray(data.removed) > 0])
-    style = {"color": ink, "label": "withdrawals" if len(exits) and label else None}
+    style: dict[str, Tree] = {
+        "color": ink,
+        "label": "withdrawals" if len(exits) and label else None,
+    }
     ax.plot(exits, height * curve(exits), "o", markersize=5, markerfacecolor="white", **style)
 
 

@@ -51,7 +51,7 @@ class View:
 
     fit: Fit
     bounds: Bounds
-    at: dict[str, object]
+    at: dict[str, Tree]
     p: tuple[float, ...]
     times: tuple[float, ...]
     has_bands: bool = True
@@ -89,7 +89,7 @@ class View:
         return [Curve(x, rows, self.has_bands and (is_few or x == self.at)) for x, rows in found]
 
     def focus(self) -> list[dict[str, object]]:
-        """The settings that ``p`` and ``times`` are asked at: ``at``, or else all that are drawn."""
+        """Where ``p`` and ``times`` are asked about: ``at``, or else at all that are drawn."""
         return [self.at] if self.at else [curve.setting for curve in self.curves()]
 
     def reach(self) -> np.ndarray:
@@ -146,6 +146,12 @@ class Scale(NamedTuple):
     there: Callable[[np.ndarray], np.ndarray]
     back: Callable[[np.ndarray], np.ndarray]
 
+    def grid(self, reach: np.ndarray, count: int = POINTS, margin: float = 0) -> np.ndarray:
+        """Points that are even on this scale, over some values and a share more on each side."""
+        x = self.there(reach)
+        extra = margin * (np.ptp(x) or 1)
+        return self.back(np.linspace(x.min() - extra, x.max() + extra, count))
+
 
 PLAIN, LOG = Scale(np.asarray, np.asarray), Scale(np.log, np.exp)
 FAILED = Scale(lambda p: np.log(-np.log1p(-p)), lambda y: -np.expm1(-np.exp(y)))
@@ -168,7 +174,7 @@ def band_edges(
     if span.side != "both" and not np.isnan(span.estimate).all():
         edges[span.side == "lower"] = np.asarray(span.estimate)
     if not 2 < len(nodes) < POINTS // 4:
-        return nodes, *edges
+        return nodes, edges[0], edges[1]
     from scipy.interpolate import PchipInterpolator  # which takes half a second
 
     with np.errstate(all="ignore"):
@@ -187,6 +193,5 @@ def band_edges(
 
 def shade(ax: Axes, edges: Sequence[np.ndarray], color: ColorType, sideways: bool = False) -> None:
     """Draw a band from ``band_edges``, whose first array is on the x axis unless ``sideways``."""
-    (ax.fill_betweenx if sideways else ax.fill_between)(
-        *edges, color=color, alpha=0.18, linewidth=0
-    )
+    fill = ax.fill_betweenx if sideways else ax.fill_between
+    fill(edges[0], edges[1], edges[2], color=color, alpha=0.18, linewidth=0)

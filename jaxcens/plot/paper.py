@@ -1,10 +1,13 @@
 """Probability paper: the scale of chances on which a family's distribution function is straight."""
 
+import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 from matplotlib.axes import Axes
+from scipy.special import expit, logit
 
 from jaxcens.core.pytree import replaced
 from jaxcens.core.reporting.interval import Interval
@@ -14,7 +17,7 @@ from jaxcens.data.lifetest import LifeTest, has_intervals
 from jaxcens.fitting.result import Fit, check_fit
 from jaxcens.intervals.interval import Bounds
 from jaxcens.lifetimes.base import Lifetime
-from jaxcens.lifetimes.estimands import Of, Quantile, Reliability
+from jaxcens.lifetimes.estimands import Quantile, Reliability
 from jaxcens.lifetimes.law import Law
 from jaxcens.models.columns import causes_of
 from jaxcens.models.levels import indicators
@@ -37,7 +40,7 @@ from jaxcens.plot.panels import (
 )
 from jaxcens.plot.ticks import even_ticks, log_ticks, percent_ticks
 
-_RULINGS = np.linspace(-28, 3.3, POINTS)  # log H, for chances from 1e-12 to 1 - 1e-12
+_RULINGS = np.sinh(np.linspace(-4, 4, 4 * POINTS))  # logits, for chances from 1e-12 to 1 - 1e-12
 _MARKERS = "osD^v<>ph"
 _GUIDE: dict[str, Tree] = {"color": "0.3", "linestyle": ":", "linewidth": 1}
 _MOST_PARAMETERS = 8  # in the box
@@ -55,16 +58,17 @@ def _rule_paper(ax: Axes, life: Lifetime, data: LifeTest) -> None:
 
     For a family that is location-scale in log time, that is its classical paper.
     """
+    quantiles = [life.ppf(part) for part in np.split(expit(_RULINGS), 4)]  # in one compiled shape
     with np.errstate(all="ignore"):
-        heights = time_scale(data).there(np.asarray(life.ppf(FAILED.back(_RULINGS)), float))
+        heights = time_scale(data).there(np.concatenate(quantiles))
     rulings, heights = _RULINGS[np.isfinite(heights)], heights[np.isfinite(heights)]
     heights = heights + 1e-9 * np.ptp(heights) * rulings  # so that it rises, even by a threshold
-
-    def height(p: np.ndarray) -> np.ndarray:
-        return np.interp(FAILED.there(np.clip(p, 1e-13, 1 - 1e-13)), rulings, heights)
-
     ax.set_yscale(
-        "function", functions=(height, lambda y: FAILED.back(np.interp(y, heights, rulings)))
+        "function",
+        functions=(
+            lambda p: np.interp(logit(np.clip(p, 0, 1)), rulings, heights),
+            lambda height: expit(np.interp(height, heights, rulings)),
+        ),
     )
     percent_ticks(ax.yaxis)
 
@@ -85,14 +89,9 @@ class _Line(NamedTuple):
 
     def grid(self, data: LifeTest, limits: np.ndarray, asked: np.ndarray) -> np.ndarray:
         """Times at which it crosses the paper, and passes its own failures and those asked."""
-        ends = np.asarray(self.life.ppf(np.resize(limits, POINTS)))[:2]
-        ends = np.where(ends < np.inf, ends, time_span(data)[1])
-        scale = time_scale(data)
-        x = scale.there(
-            np.r_[ends, self.times, asked][np.r_[ends, self.times, asked] > data.axis.origin]
-        )
-        margin = 0.04 * (np.ptp(x) or 1)
-        return scale.back(np.linspace(x.min() - margin, x.max() + margin, POINTS))
+        ends = np.asarray(self.life.ppf(np.resize(limits, POINTS)))[:2]  # in one compiled shape
+        reach = np.r_[np.where(ends < np.inf, ends, time_span(data)[1]), self.times, asked]
+        return time_scale(data).grid(reach[reach > data.axis.origin], margin=0.04)
 
     def draw(
         self, ax: Axes, times: np.ndarray, marker: str, ink: Tree = None, **style: Tree
@@ -131,47 +130,61 @@ def _parameter_box(ax: Axes, fit: Fit, paper: Lifetime) -> None:
     ax.annotate(text, place, xycoords="axes fraction", bbox=frame, **style)
 
 
+def _limits(view: View, lines: Sequence[_Line], asked: Sequence[_Line]) -> np.ndarray:
+    """The chances at the edges of the paper, past the data's and those of what was asked."""
+    seen = np.concatenate([line.failed for line in lines])
+    at_times = [np.asarray(line.life.cdf(np.array(view.times))) for line in asked if view.times]
+    failed = np.concatenate([seen if len(seen) else [0.02, 0.9], view.p, *at_times])
+    return np.array([max(failed.min(), 1e-9) / 2, 1 - max((1 - failed.max()) ** 1.8, 1e-7)])
+
+
+def _shade_band(
+    ax: Axes, view: View, of: Quantile | Reliability, span: Interval, color: Tree, reach: np.ndarray
+) -> np.ndarray:
+    """Draw a band. Returns the times that the paper must reach, now with the B-lives' bounds."""
+    scale = time_scale(view.fit.data)
+    if isinstance(of, Reliability):
+        along, *edges = band_edges(span, np.asarray(of.t), scale, SURVIVING)
+        shade(ax, (along, *(1 - x for x in edges)), color)
+        return reach
+    along, *edges = band_edges(span, of.p, FAILED, scale)
+    ends = np.concatenate([np.asarray(x)[np.isin(of.p, view.p)] for x in span])
+    reach = np.r_[reach, ends[(ends > view.fit.data.axis.origin) & (ends < np.inf)]]
+    first, last = scale.grid(reach, 2, margin=2)  # to which an open end is drawn
+    shade(ax, (along, *np.clip(edges, first, last)), color, sideways=True)
+    return reach
+
+
 def probability_panel(view: View) -> Panel:
     """The panel of ``probability``."""
-    fit, curves = view.fit, view.curves()
-    check_fit(fit)
-    data, scale = fit.data, time_scale(fit.data)
+    check_fit(view.fit)
+    data, curves = view.fit.data, view.curves()
     lines = [_Line.of(view.life.at(**x.setting), x.rows) for x in curves]
     focus = [i for i, x in enumerate(curves) if x.setting in view.focus()]
     modes = _modes(lines[focus[0]].life, curves[focus[0]].rows) if len(focus) == 1 else {}
-    seen = np.concatenate([x.failed for x in (*lines, *modes.values())])
-    at_times = [np.asarray(lines[i].life.cdf(np.array(view.times))) for i in focus if view.times]
-    failed = np.concatenate([seen if len(seen) else [0.02, 0.9], view.p, *at_times])
-    failed = failed.clip(1e-9, 1 - 1e-6)
-    limits = np.array([failed.min() / 2, 1 - max((1 - failed.max()) ** 1.8, 1e-7)])
-    asked = [np.array(view.times if i in focus else ()) for i in range(len(curves))]
-    grids = [x.grid(data, limits, own) for x, own in zip(lines, asked, strict=True)]
+    limits = _limits(view, [*lines, *modes.values()], [lines[i] for i in focus])
+    grids = [x.grid(data, limits, np.array(view.times * (i in focus))) for i, x in enumerate(lines)]
 
-    # A band goes through the table's B-lives. But quantiles end at a cure, and a table may have none.
+    # A band goes through the table's B-lives, unless it has only reliabilities or there is a cure.
     is_sideways = not (Law(lines[0].life).has_cure_fraction or (view.times and not view.p))
-    chances = view.nodes(FAILED.back(np.linspace(*FAILED.there(limits), POINTS)), view.p)
-    banded = [i for i, curve in enumerate(curves) if curve.has_band]
-    nodes = [chances if is_sideways else view.nodes(grids[i], view.times) for i in banded]
-    kind = Quantile if is_sideways else Reliability
-    wanted: list[Of] = [kind(x, curves[i].setting) for i, x in zip(banded, nodes, strict=True)]
+    bands: dict[int, Quantile | Reliability] = {
+        i: Quantile(view.nodes(FAILED.grid(limits), view.p), curve.setting)
+        if is_sideways
+        else Reliability(view.nodes(grids[i], view.times), curve.setting)
+        for i, curve in enumerate(curves)
+        if curve.has_band
+    }
 
     def draw(ax: Axes | None, spans: list[Interval]) -> Axes:
-        ax, colors = labelled(ax, time_label(fit), "percent failed"), []
+        ax, colors = labelled(ax, time_label(data), "percent failed"), []
         for i, (curve, line) in enumerate(zip(curves, lines, strict=True)):
             ink, label = None if curve.setting else "black", view.name(curve.setting, spans)
             style = {"color": "black"} if _is_use(curve, curves) else {}
             colors.append(line.draw(ax, grids[i], _MARKERS[i], ink, label=label, **style))
         reach = np.concatenate(grids)
-        for i, own, span in zip(banded, nodes, spans, strict=True):
-            if is_sideways:
-                along, *edges = band_edges(span, own, FAILED, scale)
-                ends = np.concatenate([x[np.isin(own, view.p)] for x in map(np.asarray, span)])
-                reach = np.r_[reach, ends[(ends > data.axis.origin) & (ends < np.inf)]]
-                shade(ax, (along, *np.clip(edges, *_beyond(reach, data))), colors[i], True)
-            else:
-                along, *edges = band_edges(span, own, scale, SURVIVING)
-                shade(ax, (along, *(1 - x for x in edges)), colors[i])
-        for marker, (name, mode) in zip(_MARKERS[1:] * len(modes), modes.items(), strict=False):
+        for (i, of), span in zip(bands.items(), spans, strict=True):
+            reach = _shade_band(ax, view, of, span, colors[i], reach)
+        for marker, (name, mode) in zip(itertools.cycle(_MARKERS[1:]), modes.items()):
             label = literal(f"{name} alone")
             mode.draw(ax, grids[focus[0]], marker, label=label, linestyle="--", linewidth=1.2)
         for p in view.p:
@@ -183,21 +196,15 @@ def probability_panel(view: View) -> Panel:
         ax.set(xlim=(reach.min(), reach.max()), ylim=limits)
         ax.grid(alpha=0.25)
         legend(ax, loc="upper left", title=band_in_words(spans) if curves[0].setting else None)
-        _parameter_box(ax, fit, paper)
+        _parameter_box(ax, view.fit, paper)
         return ax
 
-    return Panel(wanted, draw)
+    return Panel(list(bands.values()), draw)
 
 
 def _is_use(curve: Curve, curves: list[Curve]) -> bool:
     """Whether it is an untested setting, beside some that were tested."""
     return curve.rows is None and any(other.rows for other in curves)
-
-
-def _beyond(times: np.ndarray, data: LifeTest) -> np.ndarray:
-    """Two times far off the paper, to which a band's open ends are drawn."""
-    x = time_scale(data).there(times)
-    return time_scale(data).back(np.array([x.min(), x.max()]) + np.ptp(x) * np.array([-2, 2]))
 
 
 def probability(

@@ -20,18 +20,12 @@ from jaxcens.plot.paper import probability_panel
 Draw = Callable[[Axes], object]
 
 
-def whole_view(view: View) -> View:
-    """A view whose ``at`` sets every covariate that the fit reads, or else none."""
-    read = covariates_read(type(view.fit.model.template), view.fit.data)
-    return view if set(read) <= set(view.at) else dataclasses.replace(view, at={})
-
-
 def suited_panels(view: View) -> dict[str, Panel]:
-    """The plots for a fit, by the names of their functions. ``view.at`` may set only some covariates."""
+    """The plots for a fit, by their functions' names. ``view.at`` need not set every covariate."""
     fit, use = view.fit, view.at
     read = covariates_read(type(fit.model.template), fit.data)
     is_set = all(name in use for name in read)
-    whole = whole_view(view)
+    whole = view if is_set else dataclasses.replace(view, at={})
     has_curves = is_set or strata(fit.data, read, MOST_CURVES)
     if has_only_a_bound(fit):
         return {"survival": survival_panel(whole)} if has_curves else {}

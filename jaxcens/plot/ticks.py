@@ -34,7 +34,12 @@ class _Spaced(Locator):
         axis, is_across = self.axis, self.axis is self.axis.axes.xaxis
         places = axis.get_transform().transform(np.r_[axis.get_view_interval(), np.sort(ticks)])
         inches = axis.axes.bbox.size[int(not is_across)] / axis.axes.figure.dpi
-        ems = 72 * inches / axis.majorTicks[0].label1.get_size() / abs(places[1] - places[0])
+        ems = (
+            72
+            * inches
+            / float(axis.majorTicks[0].label1.get_fontsize())
+            / abs(places[1] - places[0])
+        )
         sizes = np.array(
             [_LETTER * len(self.label(x)) if is_across else 0.4 for x in np.sort(ticks)]
         )
@@ -61,7 +66,7 @@ def _first_that_fits(
 ) -> Callable[[float, float, Callable[[np.ndarray], bool]], np.ndarray]:
     def choose(low: float, high: float, fit: Callable[[np.ndarray], bool]) -> np.ndarray:
         within = (x[(x >= low) & (x <= high)] for x in options(low, high))
-        return next(filter(fit, within), np.array([low]))
+        return next((x for x in within if len(x) and fit(x)), np.array([(low + high) / 2]))
 
     return choose
 

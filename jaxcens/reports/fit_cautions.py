@@ -1,7 +1,8 @@
 """The conclusion of a fit's report, and the reasons to doubt it."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -60,9 +61,10 @@ def _extrapolations(fit: Fit, answers: Answers, use: Mapping[str, object]) -> It
         if isinstance(of, Quantile | Mean | Reliability)
     }
     if far := [name for name, age in reversed(ages.items()) if last < age < math.inf]:
+        seen, lie = with_unit(figure(last), unit_of(fit.data)), "lie" + "s" * (len(far) == 1)
         yield (
-            f"No unit was seen past {with_unit(figure(last), unit_of(fit.data))}. The {listed(far)} "
-            f"{'lie' if len(far) > 1 else 'lies'} beyond that, where the bounds rest on the family."
+            f"No unit was seen past {seen}. The {listed(far)} {lie} beyond that, where the bounds "
+            "rest on the family."
         )
     for name, levels in stresses_of(fit).items():
         value = use.get(name)
@@ -93,7 +95,20 @@ def cautions_of(
         yield f"The fit {fit.status}"
     yield from filter(None, [irregularity(fit), *(span.caution for _, span in answers)])
     for check in (x for x in checks if x.is_assumed and x.is_rejected):
-        yield f"{check.question} No: p = {figure(check.p_value, 2)} by the {check.test} test."
+        yield f"{check.question} No ({check.test}, p = {figure(check.p_value, 2)})."
     if ranking and ranking.fits and (gain := float(fit.aic - ranking.best.aic)) > _CLEARLY_BETTER:
         yield f"{next(iter(ranking.fits))} fits clearly better, by {figure(gain, 3)} in AIC."
     yield from _extrapolations(fit, answers, use)
+
+
+def condensed(cautions: Iterable[str]) -> list[str]:
+    """Each caution once. Those that say the same of several intervals become one."""
+    subjects: dict[tuple[str, str], list[str]] = {}
+    for caution in dict.fromkeys(cautions):
+        found = re.fullmatch(r"(.*\binterval for )(.*?)( is (?:only approximate|NaN).*)", caution)
+        start, subject, end = found.groups() if found else (caution, "", "")
+        subjects.setdefault((start, end), []).append(subject)
+    return [
+        start + "each of " * (len(names) > 1) + listed(names) + end
+        for (start, end), names in subjects.items()
+    ]

@@ -15,7 +15,8 @@ from jaxcens.checking.log_rank import log_rank
 from jaxcens.core.pytree import ranges_of, replaced
 from jaxcens.core.reporting.report import Row, Table, format_cell
 from jaxcens.core.reporting.wording import b_life, figure, listed, percent
-from jaxcens.data.lifetest import LifeTest, has_cutoffs, has_intervals
+from jaxcens.core.types import Tree
+from jaxcens.data.lifetest import LifeTest, has_cutoffs, has_intervals, in_unit, unit_of
 from jaxcens.data.requirements import warn_of_pooling
 from jaxcens.data.strata import joined, known_strata
 from jaxcens.fitting.estimation import check_failures, fit
@@ -32,14 +33,29 @@ if TYPE_CHECKING:
     from jaxcens.plot.suited import Draw
 
 _MOST_GROUPS = 20
+_RESAMPLES = 3999
 
 
-def _contrasts(
-    by: str, labels: Sequence[object], chances: Sequence[float], is_signed: bool, life: Lifetime
-) -> Array:
+@dataclasses.dataclass(frozen=True)
+class _Contrasts:
     """[group, chance]: the later groups' quantiles over the first's; or if signed, less it."""
-    first, *others = (Quantile(jnp.array(chances), {by: label})(life) for label in labels)  # type: ignore[arg-type]
-    return jnp.stack(others) - first if is_signed else jnp.stack(others) / first
+
+    by: str
+    labels: Sequence[object]
+    chances: np.ndarray
+    is_signed: bool
+
+    def __call__(self, life: Lifetime) -> Array:
+        first, *others = (Quantile(self.chances, {self.by: x})(life) for x in self.labels)
+        return jnp.stack([x - first if self.is_signed else x / first for x in others])
+
+    @property
+    def kind(self) -> str:
+        return "difference" if self.is_signed else "ratio"
+
+    @property
+    def __name__(self) -> str:
+        return f"the {self.kind} of lives"
 
 
 def _verdict(check: Check) -> str:
@@ -67,23 +83,18 @@ class GroupComparison:
         if len(labels := [label for label, _ in known_strata(data, by, _MOST_GROUPS)]) < 2:
             raise ValueError(f"every unit has the same {by}, so there are no groups to compare")
         warn_of_pooling(data, covariates=[by])
-        own = columns_for(groups(dict.fromkeys(labels, family), by=by), data)  # type: ignore[arg-type]
-        parts = [({by: label}, rows) for label, rows in known_strata(own, by, _MOST_GROUPS)]
-        levels, failing = Levels(family, parts, {}), [x for x in parts if x[1].failures]  # type: ignore[arg-type]
-        if len(failing) < 2:
+        own = columns_for(groups(dict.fromkeys(labels, family), by=by), data)
+        parts = dict(known_strata(own, by, _MOST_GROUPS))
+        levels = Levels(family, [({by: label}, rows) for label, rows in parts.items()], {})
+        if len(failing := {label: rows for label, rows in parts.items() if rows.failures}) < 2:
             return cls(data, by, levels, None, own_shapes)
         shared = [x for x in ranges_of(family) if x != time_scale_of(family) and not own_shapes]
-        built = groups({at[by]: family for at, _ in failing}, shared=shared, by=by)  # type: ignore[misc]
-        found = fit(built, joined([rows for _, rows in failing]))
+        built = groups(dict.fromkeys(failing, family), shared=shared, by=by)
+        found = fit(built, joined(list(failing.values())))
         if not found.converged:
             raise ValueError(f"the fit of the groups did not converge, {found.status}")
-        return cls(
-            data,
-            by,
-            levels,
-            replaced(found, data=replaced(found.data, reading=data.reading)),
-            own_shapes,
-        )
+        found = replaced(found, data=in_unit(found.data, unit_of(data)))
+        return cls(data, by, levels, found, own_shapes)
 
     @property
     def name(self) -> str:
@@ -94,14 +105,8 @@ class GroupComparison:
 
     def bounds(self, method: str | None, level: float, side: str, key: Array) -> Bounds:
         """By a method that suits the failures, unless one is named."""
-        return Bounds(
-            method or (suited_method(self.fit) if self.fit else "none"),
-            level,
-            side,
-            None,
-            key,
-            3999,
-        )
+        method = method or (suited_method(self.fit) if self.fit else "none")
+        return Bounds(method, level, side, None, key, _RESAMPLES)
 
     def checks(self) -> list[Check]:
         """Whether the groups differ, by ranks and by likelihood; and whether their shapes do."""
@@ -113,39 +118,37 @@ class GroupComparison:
             checks.insert(0, Check(checks[0].question, "log-rank", *figures, is_assumed=False))
         return [*checks, *self.levels.common_shape(not self.own_shapes)]
 
+    def _lives(self, chances: Sequence[float], bounds: Bounds) -> tuple[dict[Tree, Row], list[str]]:
+        """By group and chance, a B-life and how it compares with the first group's; and notes."""
+        if self.fit is None:
+            return {}, []
+        labels = [at[self.by] for at, rows in self.levels.parts if rows.failures]
+        of = _Contrasts(self.by, labels, np.array(chances), self.fit.data.signed)
+        (span,), found = bounds.of(self.fit, [of]), {}
+        ends = {of.kind: span.estimate, "lower": span.lower, "upper": span.upper}
+        for (i, label), (j, p) in itertools.product(enumerate(labels), enumerate(chances)):
+            row: Row = {"estimate": Quantile(p, {self.by: label})(self.fit.distribution)}
+            found[label, p] = row | {k: np.asarray(x)[i - 1, j] for k, x in ends.items() if i}
+        note = f"The {of.kind} is to the life of {format_cell(labels[0])}."
+        note += " With one shape, it is the same at every B-life." * (not self.own_shapes)
+        return found, list(filter(None, [note, span.caution]))
+
     def table(self, chances: Sequence[float], bounds: Bounds) -> Table:
         """Each group's B-lives and their ratios to the first group's, with the tests below."""
         parts = [(at[self.by], rows) for at, rows in self.levels.parts]
-        labels, checks = [label for label, rows in parts if rows.failures], self.checks()
-        contrast, notes = "difference" if self.data.signed else "ratio", list(map(_verdict, checks))
-        found: dict[tuple[object, float], Row] = {}
-        if self.fit:
-            of = functools.partial(_contrasts, self.by, labels, chances, self.fit.data.signed)
-            of.__name__ = f"the {contrast}s"  # type: ignore[attr-defined]
-            (span,) = bounds.of(self.fit, [of])
-            for (i, label), (j, p) in itertools.product(enumerate(labels), enumerate(chances)):
-                found[label, p] = {"estimate": Quantile(p, {self.by: label})(self.fit.distribution)}
-                ends = {contrast: span.estimate, "lower": span.lower, "upper": span.upper}
-                found[label, p] |= {name: np.asarray(x)[i - 1, j] for name, x in ends.items() if i}
-            same = "" if self.own_shapes else " With one shape, it is the same at every B-life."
-            notes += [
-                f"The {contrast} is to the life of {format_cell(labels[0])}.{same}",
-                span.caution,
-            ]
+        checks, (found, notes) = self.checks(), self._lives(chances, bounds)
         if empty := [format_cell(label) for label, rows in parts if not rows.failures]:
-            notes.append(f"Nothing failed in {listed(empty)}, which so has no estimate.")
+            notes.append(f"Nothing failed in {listed(empty)}, so there is no estimate for it.")
         rows: list[Row] = [
-            {self.by: label, "units": own.n, "failed": own.failures, "life": b_life(p)}
+            {"group": label, "units": own.n, "failed": own.failures, "life": b_life(p)}
             | found.get((label, p), {})
             for label, own in parts
             for p in chances
         ]
         spanned = "intervals" if bounds.side == "both" else f"{bounds.side} bounds"
-        title = self.name + f", with {percent(bounds.level)} {bounds.method} {spanned}" * bool(
-            self.fit
-        )
+        spanned = f", with {percent(float(bounds.level))} {bounds.method} {spanned}" * bool(found)
         facts = {"model": self.name, "groups": rows, "checks": [x.row() for x in checks]}
-        return Table(title, rows, list(filter(None, notes)), facts)
+        return Table(self.name + spanned, rows, [*map(_verdict, checks), *notes], facts)
 
     def pictures(self, chances: Sequence[float]) -> list["Draw"]:
         """The groups on probability paper, with no bands: the table's intervals are of ratios."""

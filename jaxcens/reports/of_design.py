@@ -29,12 +29,8 @@ def _draw_schedule(sheet: RunSheet, ax: Axes) -> None:
     steps = [x for x in sheet.steps if x["earliest"] <= x["latest"] < float("inf")]
     ax = labelled(ax, f"time ({sheet.unit})" if sheet.unit else "time", "step")
     numbers = [x["step"] for x in steps]
-    ax.hlines(
-        numbers,
-        *([x[end] for x in steps] for end in ("earliest", "latest")),
-        linewidth=5,
-        alpha=0.35,
-    )
+    firsts, lasts = ([x[end] for x in steps] for end in ("earliest", "latest"))
+    ax.hlines(numbers, firsts, lasts, linewidth=5, alpha=0.35)
     ax.plot([x["likely_time"] for x in steps], numbers, "o")
     ax.set_yticks(numbers[:: -(-len(numbers) // 15)])
     ax.set_ylim(numbers[-1] + 0.6, numbers[0] - 0.6)

@@ -1,13 +1,13 @@
 """The page that reports a fit."""
 
 import dataclasses
-import functools
 import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from jax import Array
 
 from jaxcens.checking.assumptions import Check, check_jobs, checks_table
 from jaxcens.checking.ranking import Ranking, compare
@@ -26,10 +26,9 @@ from jaxcens.lifetimes.hooks import hooks_of
 from jaxcens.models.columns import columns_for, columns_read, covariates_read
 from jaxcens.models.measures import AccelerationFactor
 from jaxcens.models.recipe import Family
-from jaxcens.plot.fits import survival_panel
 from jaxcens.plot.panels import Panel, View
-from jaxcens.plot.suited import Draw, suited_panels, whole_view, with_table
-from jaxcens.reports.fit_cautions import Answers, cautions_of, conclusion_of
+from jaxcens.plot.suited import Draw, suited_panels, with_table
+from jaxcens.reports.fit_cautions import Answers, cautions_of, conclusion_of, condensed
 from jaxcens.reports.page import Grid, Page, Picture, Section
 from jaxcens.reports.quantities import DesignedOut, lives_asked, meaning_of
 
@@ -40,40 +39,41 @@ _CAPTIONS = {
     "life_stress": "Life against stress, with the times at which units failed or were withdrawn.",
     "residuals": "Residuals. Under a right model the points follow the diagonal.",
 }
+_BY_LOG = "The bounds marked log assume more failures than there are, and may be too narrow."
 _METHODS = {
-    "calibrated": "They come from the likelihood ratio, with its threshold found by simulating this "
-    "test, so that they suit a small sample.",
+    "calibrated": "They come from the likelihood ratio, with its threshold found by simulating "
+    "this test, so that they suit a small sample.",
     "profile": "They come from the likelihood ratio.",
     "log": "They come from the standard errors, on a scale where each quantity is unbounded.",
     "weibayes": "They are the values past which a test with no failure would be unlikely.",
 }
 
 
-def _is_integral(fit: Fit, of: Of) -> bool:
-    """Whether a quantity takes a quadrature, which is too slow to be simulated or profiled."""
-    if isinstance(of, DesignedOut):
-        return isinstance(of.of, Mean)
-    if isinstance(of, Mean):
-        return "mean" not in hooks_of(type(fit.model.template.at(**(of.at or {})))).written
-    return isinstance(of, Incidence)
+def _is_costly(fit: Fit, of: Of) -> bool:
+    """Whether to profile or to simulate a quantity would add minutes, as a quadrature does."""
+    inner, causes = (of.of, of.causes) if isinstance(of, DesignedOut) else (of, ())
+    if not isinstance(inner, Mean):
+        return isinstance(of, Incidence | AccelerationFactor)
+    life: Any = fit.model.template.at(**(inner.at or {}))
+    return "mean" not in hooks_of(type(life.without(*causes) if causes else life)).written
 
 
 def _panels(view: View) -> dict[str, Panel]:
-    """The plots, in the order of their captions. Beside probability paper, survival needs no band."""
-    found = suited_panels(view)
-    if found.keys() >= {"probability", "survival"}:
-        found["survival"] = survival_panel(dataclasses.replace(whole_view(view), has_bands=False))
-    return {name: found[name] for name in _CAPTIONS if name in found}
+    """The plots, in the order of their captions. Only the first has bands, which take time."""
+    banded, bare = suited_panels(view), suited_panels(dataclasses.replace(view, has_bands=False))
+    names = [name for name in _CAPTIONS if name in banded]
+    return {name: (bare if i else banded)[name] for i, name in enumerate(names)}
 
 
 def _answers(view: View, asked: Sequence[Of]) -> tuple[Answers, dict[str, Draw]]:
     """An interval for each parameter and each quantity, and the plots with their bands."""
     fit, bounds, panels = view.fit, view.bounds, _panels(view)
-    can_spare = bounds.method in ("calibrated", "profile")
-    apart = [of for of in asked if can_spare and _is_integral(fit, of)]
+    can_spare = bounds.method in ("calibrated", "profile") and not has_only_a_bound(fit)
+    apart = [of for of in asked if can_spare and _is_costly(fit, of)]
     joint = [*fit.free, *(of for of in asked if of not in apart)]
     spans, drawn = with_table(view, joint, list(panels.values()))
-    spans += dataclasses.replace(bounds, method="log").of(fit, apart) if apart else []
+    for span in dataclasses.replace(bounds, method="log").of(fit, apart) if apart else []:
+        spans.append(replaced(span, caution=span.caution and _BY_LOG))
     found, order = zip([*joint, *apart], spans, strict=True), [*fit.free, *asked]
     return sorted(found, key=lambda x: order.index(x[0])), dict(zip(panels, drawn, strict=True))
 
@@ -81,9 +81,8 @@ def _answers(view: View, asked: Sequence[Of]) -> tuple[Answers, dict[str, Draw]]
 def _ranking(fit: Fit, rivals: Sequence[Family]) -> Ranking | None:
     """The fit among other families, if its likelihood can be set beside theirs."""
     own = type(fit.model.template)
-    if fit.method != "likelihood" or not (
-        others := [x for x in rivals if x.__name__ != own.__name__]
-    ):
+    others = [x for x in rivals if x.__name__ != own.__name__]
+    if not others or fit.method != "likelihood" or has_only_a_bound(fit):
         return None
     ranking = compare(columns_for(own, fit.data), others)
     fits = sorted((ranking.fits | {own.__name__: fit}).items(), key=lambda x: float(x[1].aic))
@@ -191,12 +190,9 @@ def fit_page(view: View, without: Sequence[str], rivals: Sequence[Family], title
     """Compute all that the report of a fit has, side by side where that is safe."""
     fit, family = view.fit, type(view.fit.model.template)
     asked = list(lives_asked(fit, view.at, view.p, view.times, True, without).values())
-    jobs: list[Callable[[], Any]] = [functools.partial(_answers, view, asked), lambda: None]
+    jobs: list[Callable[[], Any]] = [lambda: _answers(view, asked), lambda: _ranking(fit, rivals)]
     if not has_only_a_bound(fit):
-        jobs[1:] = (
-            lambda: _ranking(fit, rivals),
-            *check_jobs(fit, view.bounds.key, view.bounds.plan),
-        )  # type: ignore[arg-type]
+        jobs += check_jobs(fit, cast(Array, view.bounds.key), view.bounds.plan)
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", UserWarning)
         warn_of_pooling(fit.data, *columns_read(family))
@@ -207,7 +203,7 @@ def fit_page(view: View, without: Sequence[str], rivals: Sequence[Family], title
         pictures = [Picture.of(draw, _CAPTIONS[name]) for name, draw in drawn.items()]
     checks = [check for some in found for check in some]
     warned = (str(x.message) for x in raised if x.category is UserWarning)
-    cautions = dict.fromkeys([*warned, *cautions_of(fit, answers, view.at, checks, ranking)])
+    cautions = condensed([*warned, *cautions_of(fit, answers, view.at, checks, ranking)])
     sections = [
         *_lives_section(fit, answers),
         _model_section(fit, answers),
@@ -215,4 +211,4 @@ def fit_page(view: View, without: Sequence[str], rivals: Sequence[Family], title
         *_checks_section(checks, ranking),
         _data_section(fit),
     ]
-    return Page(title, conclusion_of(fit, answers, checks), list(cautions), sections, "")
+    return Page(title, conclusion_of(fit, answers, checks), cautions, sections, "")

@@ -64,7 +64,7 @@ class Picture(NamedTuple):
         drawing, content = Figure(figsize=(7, 3.9), layout="constrained"), io.BytesIO()
         draw(drawing.subplots())
         # The browser sets the text, so it has every script that Matplotlib's own font may lack.
-        settings = {"svg.fonttype": "none", "svg.hashsalt": "jaxcens"}
+        settings: Tree = {"svg.fonttype": "none", "svg.hashsalt": "jaxcens"}
         with matplotlib.rc_context(settings), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing from")
             drawing.savefig(content, format="svg", metadata={"Date": None})
@@ -79,11 +79,23 @@ class Section(NamedTuple):
     parts: Sequence[str | Grid | Picture]
 
 
+def _sentence(text: str) -> str:
+    """A message with a capital and a full stop. One that starts with a file's name keeps that."""
+    first = text[:1].upper() if text.partition(" ")[0].isalpha() else text[:1]
+    return first + text[1:] + "." * (not text.endswith("."))
+
+
 @functools.cache
 def _template() -> jinja2.Template:
-    loader = jinja2.PackageLoader("jaxcens.reports", ".")
-    settings = {"trim_blocks": True, "lstrip_blocks": True, "undefined": jinja2.StrictUndefined}
-    return jinja2.Environment(loader=loader, autoescape=True, **settings).get_template("page.html")  # type: ignore[arg-type]
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("jaxcens.reports", "."),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    environment.filters["sentence"] = _sentence
+    return environment.get_template("page.html")
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

@@ -94,7 +94,8 @@ def lives_asked(
     """
     kind, asked = type(fit.model.template), list[Of]()
     for at in settings_of(fit, use):
-        own = [*(Reliability(t, at) for t in times), *(Quantile(p, at) for p in chances)]
+        own: list[Reliability | Quantile | Mean] = [Reliability(t, at) for t in times]
+        own += [Quantile(p, at) for p in chances]
         own += [Mean(at)] * mean
         asked += [*own, *(Incidence(cause, t, at) for t in times for cause in causes_of(kind))]
         asked += [DesignedOut(of, tuple(without)) for of in own if without]
@@ -128,7 +129,9 @@ def meaning_of(of: Of, family: Family) -> str | None:
 def suited_method(fit: Fit) -> str:
     """The cheapest interval method that keeps its level with as many failures as a fit has."""
     each = int(fit.data.failures) / len(fit.free)
-    can_replay = not (has_cutoffs(fit.data) or fit.model.has_many_starts)
+    # With several causes, many simulated tests lack one, and so have no fit.
+    is_hard = fit.model.has_many_starts or len(causes_of(type(fit.model.template))) > 1
+    can_replay = not (has_cutoffs(fit.data) or is_hard)
     methods = ["calibrated"] * (each < FEW_PER_PARAMETER and can_replay)
     methods += ["profile"] * (each < _MANY_PER_PARAMETER) + ["log", "percentile"]
     return next(x for x in methods if x not in fit.model.objective.refused_intervals)

@@ -93,7 +93,13 @@ def report(
     10% of units are expected to fail by 7.61 million turns, the B10 life. Wi
     """
     rivals = None if rivals is None else list(rivals)
-    for_fits = {"p": p, "times": times, "at": at, "without": without, "method": method}
+    for_fits: dict[str, object] = {
+        "p": p,
+        "times": times,
+        "at": at,
+        "without": without,
+        "method": method,
+    }
     for_fits |= {"rivals": rivals, "plan": plan, "side": None if side == "both" else side}
     options = {"unit": unit, "level": level, "key": key} | for_fits
     if not isinstance(source, Fit):

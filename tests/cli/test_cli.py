@@ -1,6 +1,5 @@
 import csv
 import io
-import json
 import math
 import os
 import sys
@@ -9,28 +8,11 @@ import types
 import pytest
 
 import jaxcens as jc
-from jaxcens.cli import main, parsing
+from jaxcens.cli import parsing
 from jaxcens.cli.output import write_csv
 from tests.support import ROOT, SAMPLES, close, more_cases, outside_file, python, to_digits
 
 LIFE = "--family", "weibull shape=1 scale=1"
-
-
-@pytest.fixture
-def run(monkeypatch, capsys, tmp_path):
-    monkeypatch.chdir(tmp_path)
-
-    def command(*arguments, status=0):
-        monkeypatch.setattr(sys, "argv", ["jaxcens", *arguments])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        out, err = capsys.readouterr()
-        assert (stop.value.code or 0) == status, err
-        if "--json" in arguments and out:
-            return json.loads(out, parse_constant=pytest.fail)
-        return err if status else out
-
-    return command
 
 
 @more_cases
@@ -139,11 +121,11 @@ def test_help_has_examples_and_loads_no_heavy_package():
     code = """
 import sys
 from jaxcens.cli import app
-for command in ("", "fit", "compare", "quantile", "simulate", "study", "time", "design"):
+for command in ("", *(x.callback.__name__ for x in app.registered_commands)):
     app([*command.split(), "--help"], standalone_mode=False)
 assert not {"jax", "numpy", "matplotlib", "python_calamine"} & set(sys.modules)
 """
-    assert python(code).stdout.count("Example") == 8
+    assert python(code).stdout.count("Example") == 12
 
 
 def test_what_was_read_is_said(run, tmp_path):

@@ -1,6 +1,7 @@
 """Each plot draws the right numbers, on the axes that it is given."""
 
 import io
+import itertools
 
 import numpy as np
 import pytest
@@ -8,7 +9,8 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import jaxcens as jc
-from tests.support import FLUID, KEY, WEIBULL, close, more_cases
+from jaxcens.plot.ticks import even_ticks, log_ticks, percent_ticks
+from tests.support import FLUID, KEY, WEIBULL, close, more_cases, quick_first
 
 
 @pytest.fixture(scope="module")
@@ -135,3 +137,80 @@ def test_a_name_that_starts_with_an_underscore_is_in_the_legend():
     data = jc.LifeTest([1, 2, 3, 4], cause=["_seal", "shaft", "_seal", "shaft"])
     texts = draw(jc.plot.incidence, data).get_legend().get_texts()
     assert [text.get_text() for text in texts] == ["_seal", "shaft"]
+
+
+def on_paper(ax, line):
+    return ax.transData.transform(np.transpose(line.get_data()))
+
+
+def edges_at(ax, chance):
+    """The least and the greatest time at which the first band's outline is at a chance."""
+    times, chances = ax.collections[0].get_paths()[0].vertices.T
+    return np.sort(times[np.isclose(chances, chance, 1e-9)])[[0, -1]]
+
+
+@pytest.mark.parametrize(
+    "family", quick_first([jc.Weibull, jc.LogNormal, jc.Gamma, jc.Frechet, jc.Normal], jc.Weibull)
+)
+def test_a_fit_is_straight_on_its_own_paper(family):
+    ax = draw(jc.plot.probability, jc.fit(family, jc.datasets.ball_bearings()))
+    x, y = on_paper(ax, ax.lines[0]).T
+    close(y, np.polyval(np.polyfit(x, y, 1), x), 0, 0.1)  # in pixels
+    assert ax.texts[0].get_text().startswith(f"{family.__name__} paper\n")
+    if family is jc.LogNormal:
+        chances = np.array([0.01, 0.2, 0.5, 0.99])
+        heights = ax.yaxis.get_transform().transform(chances)
+        close(np.corrcoef(heights, stats.norm.ppf(chances))[0, 1], 1, 1e-6)
+
+
+@more_cases
+@pytest.mark.parametrize(("method", "side"), [("log", "both"), ("profile", "lower")])
+def test_a_band_goes_through_the_tables_bounds_and_reaches_what_was_asked(fit, method, side):
+    settings = {"method": method, "side": side, "level": 0.9}
+    ax = jc.plot.probability(fit, p=0.001, times=60, **settings)
+    span = jc.interval(fit, jc.Quantile(0.001), **settings)
+    close(edges_at(ax, 0.001), [span.lower, span.upper if side == "both" else span.estimate], 1e-6)
+    assert ax.get_xlim()[0] <= span.lower and ax.get_xlim()[1] > 60
+    assert ax.get_ylim()[0] < 0.001 and ax.get_ylim()[1] > fit.distribution.cdf(60.0)
+    assert f"90% {method}" in ax.get_legend().get_texts()[0].get_text()
+    assert jc.plot.survival(fit, p=0.99).get_xlim()[1] > fit.distribution.ppf(0.99)
+
+
+@pytest.mark.parametrize("width", [2.5, 6.4])
+@pytest.mark.parametrize(
+    ("ticks", "limits"),
+    [
+        (log_ticks, (1500, 90_000)),
+        (log_ticks, (1e-7, 1e12)),
+        (log_ticks, (1_000_100, 1_000_900)),
+        (even_ticks, (0, 2_500_000)),
+        (even_ticks, (-3e-6, 2e-6)),
+    ],
+)
+def test_tick_labels_do_not_collide(ticks, limits, width):
+    ax = Figure(figsize=(width, 3)).subplots()
+    ticks(ax.xaxis)
+    percent_ticks(ax.yaxis)
+    ax.set(xlim=limits, ylim=(1e-4, 0.999))
+    ax.figure.draw_without_rendering()
+    for labels in (ax.get_xticklabels(), ax.get_yticklabels()):
+        boxes = [label.get_window_extent() for label in labels]
+        assert len({label.get_text() for label in labels}) == len(labels) >= 1 + (width > 3)
+        assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+
+
+@more_cases
+def test_life_is_straight_on_an_arrhenius_axis():
+    fit = jc.fit(jc.regression(jc.Weibull, scale="arrhenius(temp)"), jc.datasets.motor_insulation())
+    ax = jc.plot.life_stress(fit, at={"temp": 20})
+    x, y = on_paper(ax, ax.lines[0]).T
+    close(y, np.polyval(np.polyfit(x, y, 1), x), 1e-9)
+    assert ax.get_xlabel() == "temp (°C), on an Arrhenius scale"
+
+
+@more_cases
+def test_each_mode_has_a_line():
+    data = jc.datasets.shock_absorbers()
+    fit = jc.fit(jc.competing(M1=jc.Exponential, M2=jc.Exponential), data)
+    x, y = labelled_lines(draw(jc.plot.probability, fit))["M2 alone"]
+    close(y, -np.expm1(-4 * x / float(data.time_on_test)))

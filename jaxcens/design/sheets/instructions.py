@@ -53,7 +53,7 @@ def _kept(rules: Plan, times: AnyArray) -> Array:
     m = rules.unwrapped().m
     over_times = jax.vmap(kept, (None, None, 0))
     each = jax.vmap(jax.vmap(over_times, (None, 0, None)), (0, None, None))
-    return each(jnp.arange(m - 1), jnp.arange(rules.n - m + 1), times)
+    return each(jnp.arange(m - 1), jnp.arange(rules.n - m + 1), jnp.asarray(times))
 
 
 def _as_rule(rules: Plan) -> Rule | None:
@@ -224,7 +224,8 @@ class Instructions:
         if not ends:
             return f", withdraw {words[0]}{_AT_RANDOM}."
         cases = [f"by {self._time(end)}, withdraw {text}" for text, end in ends]
-        return f": if it comes {'; if '.join(cases)}; if later, withdraw {words[-1]}. Choose at random."
+        cases.append(f"later, withdraw {words[-1]}")
+        return f": if it comes {'; if '.join(cases)}. Choose at random."
 
     def _last_failure(self) -> Iterator[Step]:
         rules = self._rules

@@ -42,22 +42,21 @@ def _quantities(goal: DesignProblem) -> tuple[dict[str, Of], str]:
         wanted = QuantileVariance(planning, 0.1, planning.fixed, at=at).estimands()
     ranges = ranges_of(planning.lives[0])
     for name, of in own.items():
-        is_positive = isinstance(of, str) and (ranges[of].low, ranges[of].high) == (0, math.inf)
-        wanted |= (
-            {f"log {of}": functools.partial(_log_parameter, of)} if is_positive else {name: of}
-        )  # type: ignore[arg-type]
+        if isinstance(of, str) and (ranges[of].low, ranges[of].high) == (0, math.inf):
+            name, of = f"log {of}", functools.partial(_log_parameter, of)
+        wanted[name] = of
     return wanted, f" at {setting_of(at)}" * bool(at)
 
 
 def _in_words(name: str, variance: float, level: float) -> str:
     margin = float(normal_quantiles(level)[1]) * math.sqrt(variance)
-    name = re.sub(r"quantile ([\d.e-]+)$", lambda found: b_life(float(found[1])), name)
+    name = re.sub(r"quantile ([\d.e-]+)", lambda found: b_life(float(found[1])), name)
     subject = name.removeprefix("log ")
     if not margin < (20 if subject != name else math.inf):
         return f"{subject} with no useful precision"
     if subject == name:
         return f"{subject} within ±{figure(margin, 2)}"
-    digits = 2 + max(0, -math.floor(math.log10(margin or 1) + 0.5))
+    digits = 2 + max(0, -math.floor(math.log10(margin or 1) + 0.75))
     return f"{subject} within a factor of {figure(math.exp(margin), digits)}"
 
 

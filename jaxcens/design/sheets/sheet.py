@@ -156,6 +156,16 @@ def _place(step: Step) -> tuple[bool, float]:
     return step.failure is not None, step.failure or (-math.inf if step.time is None else step.time)
 
 
+def _followable(goal: DesignProblem, best: Rule) -> tuple[Rule, float, str]:
+    """A simpler rule, the share by which it raises the criterion, and a sentence that says so."""
+    rule = simplified(goal, best)
+    loss = np.divide(goal.objective(rule), goal.objective(best)).item() - 1
+    change = f"raises the criterion by {percent(loss, 2)}" if loss > 1e-5 else "costs nothing"
+    change += ", and it keeps within the same limits" * bool(goal.caps)
+    cases = counted(len(best.table().rows()), "case")
+    return rule, loss, f"The best rule has {cases}. Following this simpler one {change}."
+
+
 def design_sheet(
     goal: DesignProblem,
     plan: Plan,
@@ -166,23 +176,17 @@ def design_sheet(
 ) -> RunSheet:
     """The sheet of the plan that answers a design problem."""
     check_probability("level", level)
-    unit, remarks, loss = unit or (goal.given and unit_of(goal.given)), [], 0.0
+    if goal.given is not None:
+        unit = unit or unit_of(goal.given)
+    remarks, loss = [], 0.0
     with jax.enable_x64(True):
         if isinstance(plan, Rule):
-            best, plan = plan, simplified(goal, plan)
-            loss = float(goal.objective(plan) / goal.objective(best)) - 1  # type: ignore[arg-type,operator]
-            change = (
-                f"raises the criterion by {percent(loss, 2)}" if loss > 1e-5 else "costs nothing"
-            )
-            within = ", and it keeps within the same limits" * bool(goal.caps)
-            cases = counted(len(best.table().rows()), "case")
-            remarks.append(
-                f"The best rule has {cases}. Following this simpler one {change}{within}."
-            )
+            plan, loss, remark = _followable(goal, plan)
+            remarks.append(remark)
         measures = goal.objective, *(measure for measure, _ in goal.caps.values())
         if cost := next((x for x in measures if isinstance(x, Cost)), None):
             remarks.append(f"The expected cost is {figure(float(cost(plan)))}.")
         sheet = sheet_for(plan, goal.time_criterion, unit, goal.given)
-        precision = goal.planning and precision_in_words(goal, plan, level, key)
+        precision = precision_in_words(goal, plan, level, key) if goal.planning else None
     remarks = [*sheet.remarks, *remarks, *cautions]
     return dataclasses.replace(sheet, remarks=remarks, precision=precision, loss=loss)

@@ -1,8 +1,8 @@
 """A rule that a person can follow, and that is nearly as good as the best one.
 
 At each failure it keeps no more than some number of units. That number depends on the time alone,
-changes only at round times, and only ever rises or only falls. Each instruction must earn its place:
-the search is backward induction as for the best rule, with a charge for every one.
+changes only at round times, and only ever rises or only falls. Each instruction must earn its
+place: the search is backward induction as for the best rule, with a charge for every one.
 """
 
 import functools
@@ -34,8 +34,10 @@ _REACH, _HALVINGS = 3.0, 9  # of the search in the log of the price on the caps
 
 
 def _best_staircase(gains: Array, charge: Array) -> Array:
-    """The count for each period that has most gain. Each run of one count is charged, unless it is
-    the last count, which keeps every unit."""
+    """From the gains by period and count: the counts, rising or falling, that gain most in all.
+
+    Each run of one count is charged, unless it is the greatest, which keeps every unit.
+    """
     counts = jnp.arange(gains.shape[1])
     charges = jnp.where(counts < counts[-1], charge, 0) - 1e-12 * counts  # a tie keeps more
 
@@ -133,7 +135,7 @@ def _rule_of(n: int, cuts: np.ndarray, most: np.ndarray) -> Rule:
 
 
 def simplified(goal: DesignProblem, best: Rule) -> Rule:
-    """A simple rule that is within the caps by the exact results, as Type-II censoring always is."""
+    """A simple rule that the exact results put within the caps. At worst it is Type-II."""
     n, m = best.n, best.m
     if m in (1, n):
         return best

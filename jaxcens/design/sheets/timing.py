@@ -18,13 +18,13 @@ from jaxcens.plans.base import Plan
 from jaxcens.plans.padding import PaddedPlan, for_sampling
 from jaxcens.plans.sampler import simulate
 
-CHANCES = 0.5, 0.05, 0.95
+_CHANCES = 0.5, 0.05, 0.95
 _RUNS = 500, 20_000  # the fewest and the most
 _USUAL_ROWS = 1_000_000  # in all the runs
 
 
 class Timing(NamedTuple):
-    """The median time of a step and the range that holds nine in ten, in the tests that reach it."""
+    """A step's median time, and the range of nine in ten, in the tests that reach it."""
 
     likely_time: float = math.nan
     earliest: float = math.nan
@@ -36,8 +36,10 @@ class Timing(NamedTuple):
         """From its time in each simulated test."""
         if not is_reached.any():
             return cls(chance=0.0)
-        ends = np.quantile(times[is_reached], CHANCES, method="inverted_cdf")
-        return cls(*ends.tolist(), float(is_reached.mean()))
+        median, first, last = np.quantile(
+            times[is_reached], _CHANCES, method="inverted_cdf"
+        ).tolist()
+        return cls(median, first, last, float(is_reached.mean()))
 
 
 @jit
@@ -81,7 +83,9 @@ class Runs(NamedTuple):
             times = self.failures[:, step.failure - 1]
             return Timing.of(times, times < np.inf)
         if step.time is not None:
-            return Timing(*[step.time] * 3, float(np.mean(self.durations >= step.time)))
+            return Timing(
+                step.time, step.time, step.time, float(np.mean(self.durations >= step.time))
+            )
         return Timing(chance=1.0)
 
     def place(self, step: Step) -> float:

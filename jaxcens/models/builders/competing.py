@@ -70,6 +70,8 @@ class Competing(Parts):
         parts = [part for i, part in enumerate(self.parts) if i not in gone]
         if not parts:
             raise ValueError("with every cause taken out nothing would fail: keep at least one")
+        if len(parts) == 1:
+            return parts[0].of(life)
         rest = dataclasses.replace(self, labels=tuple(part.label for part in parts))
         rest = rest.rebuilt([part.family for part in parts])
         return unchecked(family_of(rest), **{x: life.params[x] for x, _ in rest.declared()})

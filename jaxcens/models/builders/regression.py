@@ -123,7 +123,7 @@ class Regression(Recipe):
 
     def coefficient_roles(self) -> dict[str, tuple[str, Term]]:
         """For each coefficient but the intercepts: the parameter that it moves, and its term."""
-        found = {}
+        found: dict[str, tuple[str, Term]] = {}
         for name, terms in self.formulas:
             roles = ((name, term) for term in terms for _ in term.words)
             found |= dict(zip(self.coefficients[name][1:], roles, strict=True))
