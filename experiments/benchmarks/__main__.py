@@ -5,17 +5,8 @@ import subprocess
 import sys
 
 PARTS = ["waits", "studies", "posteriors", "tables", "regression", "scaling", "exact", "resampling"]
-PARTS += [
-    "searches",
-    "designs",
-    "gradients",
-    "files",
-    "intervals",
-    "profiles",
-    "small_samples",
-    "devices",
-    "endurance",
-]
+PARTS += ["searches", "designs", "gradients", "files", "intervals", "profiles", "small_samples"]
+PARTS += ["reports", "devices", "endurance"]
 
 
 def main() -> None:

@@ -20,6 +20,7 @@ from jaxcens.design.induction import best_rule, cumhaz_nodes, greatest_reward
 from jaxcens.design.problem import DesignProblem
 from jaxcens.design.tangents import CriteriaOnSums, Tangent, tangents
 from jaxcens.lifetimes.base import Lifetime
+from jaxcens.lifetimes.integrals import nodes_of
 from jaxcens.lifetimes.law import Law
 from jaxcens.plans.kinds.progressive import TypeII
 
@@ -46,7 +47,7 @@ def _failure_terms(
     count: int,
 ) -> tuple[tuple[Array, Array], list[Array]]:
     cumhazes = cumhaz_nodes(life, n, count, [x for own in criteria for x in own.breaks()])
-    x, usable = Law(life).nodes(jnp.log(cumhazes))
+    x, usable = nodes_of(Law(life), jnp.log(cumhazes))
     terms = [c.failure_terms(own, x, usable) for c, own in zip(criteria, places, strict=True)]
     return (cumhazes, jax.lax.cummax(jnp.where(usable, x, -jnp.inf))), terms
 

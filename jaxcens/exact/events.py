@@ -16,6 +16,7 @@ from jaxcens.core.reporting.report import Report, Row
 from jaxcens.core.types import Scalar
 from jaxcens.exact.segment import count_chances
 from jaxcens.exact.timeline import Timeline
+from jaxcens.lifetimes.integrals import nodes_of
 from jaxcens.lifetimes.law import Law
 from jaxcens.numerics.logspace import epsilon, log_largest
 from jaxcens.numerics.quadrature import exponential_rule
@@ -190,7 +191,7 @@ class ChainEvent(EventTime):
         cumhazes = still.cumhazes[:, None] + np.exp(
             exponential_rule(2 * self._weights.shape[1] + 60)[0][::2]
         )
-        nodes = Law(still.life).nodes(jnp.log(cumhazes / still.size))[0]
+        nodes = nodes_of(Law(still.life), jnp.log(cumhazes / still.size))[0]
         # The first nodes round to their segment's start, and so must move with it in a gradient.
         starts = self.axis.safe_x(timeline.starts)
         moves = jnp.where(abs(starts) < far, starts, 0)

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxcens.core.pytree import ranges_of, values_of, with_values
 from jaxcens.core.types import AnyArray, Scalar
 from jaxcens.lifetimes.base import Lifetime
+from jaxcens.lifetimes.integrals import rule_over
 from jaxcens.lifetimes.law import Law
 from jaxcens.models.incidence import cause_shares
 from jaxcens.models.tree import free_thresholds
@@ -77,7 +78,7 @@ class Segment(NamedTuple):
         if law.has_cure_fraction:
             length = at_least(at_most(length, size * law.total_hazard - start), 0)
         rule = exponential_rule(n, is_deep=bool(free_thresholds(type(life), ranges_of(life))))
-        x, usable, (cumhaz, log_gone, log_weights) = law.rule(rule, start, length, size)
+        x, usable, (cumhaz, log_gone, log_weights) = rule_over(law, rule, start, length, size)
         before = np.arange(n)[:, None]
         log_density = log_choose(n - 1, before) + before * log_gone - (n - 1 - before) * cumhaz
         return cls(x, usable, np.log(n) + log_density + log_weights, share_within(length)[0])

@@ -19,7 +19,7 @@ from jaxcens.fitting.replay import order_quantile
 from jaxcens.fitting.result import Fit
 from jaxcens.intervals.calibrated_waits import replayed_so_far, whole_scheme
 from jaxcens.lifetimes.base import Lifetime
-from jaxcens.models.location_scale import location_and_scale, on_axis
+from jaxcens.models.location_scale import location_and_scale, times_if
 from jaxcens.plans.kinds.progressive import Progressive
 from jaxcens.plans.stand_in import realized_scheme
 
@@ -57,9 +57,9 @@ def _predicted(
 
     tests, pasts = replayed_so_far(fit.distribution, whole, key, seen, resamples)
     fits = fit_each(fit.model, pasts, fit.distribution)
-    ys = on_axis(jax.vmap(Rows.of)(tests).log_times, standard.in_time)
+    ys = times_if(jax.vmap(Rows.of)(tests).log_times, standard.in_time)
     guesses, scales = jax.vmap(lambda x, y: predict(x.distribution, y))(fits, ys)
-    guess, scale = predict(fit.distribution, on_axis(axis.x(so_far), standard.in_time))
+    guess, scale = predict(fit.distribution, times_if(axis.x(so_far), standard.in_time))
     ends = guess + scale * order_quantile((ys[:, seen:] - guesses) / scales, tails)
     found = jnp.concatenate([ends, guess[None]])
     times = jnp.where(standard.in_time, found, axis.time(found))

@@ -6,8 +6,7 @@ exponential for every lifetime, which is why one sampler and one quadrature serv
 """
 
 import functools
-import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import cast
 
 import jax
@@ -21,16 +20,8 @@ from jaxcens.lifetimes.hooks import IN_LOG_TIME, IN_TIME, Hooks, Member, hooks_o
 from jaxcens.lifetimes.structure import RecipeProtocol
 from jaxcens.numerics.elementary import log, log1mexp, log1p
 from jaxcens.numerics.logspace import at_least, epsilon, log_complement, log_largest, safe_log
-from jaxcens.numerics.quadrature import (
-    FOREVER,
-    QuadratureRule,
-    TruncatedRule,
-    exponential_rule,
-    sum_powers,
-    sum_terms,
-)
 from jaxcens.numerics.rewrite import is_piecewise, with_stable_functions
-from jaxcens.numerics.search.roots import find_root, known_root
+from jaxcens.numerics.search.roots import find_root
 from jaxcens.numerics.time_axes import Axis
 
 Curve = Callable[[Array], Array]
@@ -315,12 +306,12 @@ class Law:
         if "log_time_at_log" in self.written:
             return self.written["log_time_at_log"](self.life, log_cumhaz)
         still = Law(lax.stop_gradient(self.life), self.hooks)
-        start = still._rough_log_time(lax.stop_gradient(log_cumhaz))
+        start = still.rough_log_time(lax.stop_gradient(log_cumhaz))
         return find_root(
             lambda x: self.log_cumulative(x) - log_cumhaz, varying_alike(start, self.life)
         )
 
-    def _rough_log_time(self, log_cumhaz: Array) -> Array:
+    def rough_log_time(self, log_cumhaz: Array) -> Array:
         """A start for the search in ``log_time``. An exact ``ppf`` ends that search at once."""
         middle = self.axis.x(self._middle()) + jnp.zeros_like(log_cumhaz)
         if "ppf" not in self.written:
@@ -350,93 +341,6 @@ class Law:
             )
         return jnp.where(cumhaz >= 0, time, jnp.nan)
 
-    def nodes(self, log_cumhaz: Array) -> tuple[Array, Array]:
-        """The log times at which log H has some values, and which of them a quadrature can use.
-
-        The nodes are along the last axis. Toward a finite end of the support, one past the reach of
-        the family's formulas moves to the last one within it. In an endless tail it gets a harmless
-        time, and is marked as unusable.
-        """
-        if "log_time_at_log" in self.written and not self.recipe:
-            return self.log_time(log_cumhaz), jnp.ones(log_cumhaz.shape, bool)
-        life, target = lax.stop_gradient((self.life, log_cumhaz))
-        still = Law(life, self.hooks)
-        x = still._log_time_within_reach(target)
-        # A node is sound if it inverts H, and no derivative of its hazard overflows.
-        ones = jax.tree.map(jnp.ones_like, (life, x))
-        log_hazard, slope = jax.jvp(lambda y, x: Law(y, self.hooks).log_hazard(x), (life, x), ones)
-        sound = (abs(still.log_cumulative(x) - target) < 1e-3) & jnp.isfinite(log_hazard + slope)
-        first = jnp.where(sound, target, INF).min(-1, keepdims=True)
-        last = jnp.where(sound, target, -INF).max(-1, keepdims=True)
-        # An unsound one takes the sound node below it, or the first if there is none below.
-        moved = (first <= last) & ((target < last) | (self.ends[1] < INF))
-        below = lax.cummax(jnp.where(sound, target, -INF), target.ndim - 1)
-        nearest = jnp.where(moved, jnp.maximum(below, first), still.reachable(-1.0))
-        log_cumhaz = jnp.where(sound, log_cumhaz, nearest)
-        if "log_time_at_log" in self.written:
-            return self.log_time(log_cumhaz), sound | moved
-        earliest = jnp.where(sound, x, INF).min(-1, keepdims=True)
-        x = jnp.maximum(lax.cummax(jnp.where(sound, x, -INF), x.ndim - 1), earliest)
-        harmless = jnp.where(sound & (target <= -1), x, earliest).max(-1, keepdims=True)
-        x = jnp.where(sound | moved, x, jnp.nan_to_num(harmless, posinf=0))
-        return known_root(lambda x: self.log_cumulative(x) - log_cumhaz, x), sound | moved
-
-    def _log_time_within_reach(self, log_cumhaz: Array) -> Array:
-        """``log_time``, with no search for a value that the family's formulas cannot reach.
-
-        That is one past the range of floats, or one that rounding hides: F loses a large H, and S
-        a small one. Each such search would run to its limit, and hold up all the others.
-        """
-        if "log_time_at_log" in self.written:
-            return self.log_time(log_cumhaz)
-        cumhaz, first = jnp.exp(log_cumhaz), log_cumhaz[..., :1]
-        lost = jnp.exp(cumhaz) if self.sources == ["cdf"] else float(self.sources == ["sf"])
-        noise = epsilon() * lost / cumhaz
-        is_hidden = (noise > 1) | (("sf" in self.sources) & (cumhaz > 0.97 * log_largest()))
-        start = median = varying_alike(self._rough_log_time(log_cumhaz), self.life)
-        if "ppf" not in self.written and self.support is None and not self.recipe:
-            median, edge = self.log_time(jnp.full_like(first, -0.4)), log_largest() - 1e-3
-            edge = math.exp(edge / 4) if self.axis.is_signed else edge
-            x = jnp.concatenate([median, 0 * first - edge, 0 * first + edge], -1)
-            levels, slopes = jax.jvp(self.log_cumulative, (x,), (jnp.ones_like(x),))
-            # The search starts from the Weibull that touches this lifetime near its median.
-            start = median + jnp.nan_to_num(
-                (log_cumhaz + 0.4) / slopes[..., :1], posinf=0, neginf=0
-            )
-            if IN_LOG_TIME not in self.written:
-                is_hidden |= (log_cumhaz < levels[..., 1:2]) | (log_cumhaz > levels[..., 2:])
-
-        def miss(x: Array) -> Array:
-            gap = self.log_cumulative(x) - log_cumhaz
-            return jnp.where(jnp.isnan(gap), jnp.where(x < median, -INF, INF), gap)
-
-        return find_root(miss, start, is_hidden, noise)
-
-    def rule(
-        self,
-        rule: QuadratureRule,
-        start: Scalar,
-        length: Scalar,
-        size: Scalar = 1,
-        breaks: Sequence[Array] = (),
-    ) -> tuple[Array, Array, TruncatedRule]:
-        """A quadrature over a stretch of H: its log times, which are usable, and its weights.
-
-        The stretch runs from ``start`` for ``length``, on the H of a group of ``size`` units. It is
-        cut at the lifetime's own breaks and at the given ones.
-        """
-        cuts, edges = None, [*self.breaks(), *breaks]
-        if edges:
-            x = jnp.stack(edges)
-            cumhazes = self.cumulative(jnp.where(jnp.isfinite(x), x, 0))
-            cumhazes = jnp.where(
-                jnp.isfinite(x) & (cumhazes < FOREVER), cumhazes, FOREVER * (x > -INF)
-            )
-            cuts = size * cumhazes - start
-        mapped = TruncatedRule.of(rule, length, cuts)
-        least = jnp.finfo(mapped.cumhaz.dtype).tiny ** 0.5
-        return *self.nodes(log(at_least((start + mapped.cumhaz) / size, least))), mapped
-
     def guess(self, rough: Member) -> dict[str, Scalar]:
         """The parameters that the family offers, if any, for data that suit a rough lifetime."""
         hook: Tree = self.written.get("starting_guess")
@@ -445,33 +349,3 @@ class Law:
         return dict(
             found if isinstance(found, Mapping) else zip(ranges_of(self.life), found, strict=True)
         )
-
-    def mean(self) -> Array:
-        """The mean life, by quadrature unless the family writes it."""
-        if "mean" in self.written:
-            return self.call("mean", self.life)
-        if self.recipe or self.axis.is_signed:
-            return broadcast_over_parameters(
-                lambda life: _mean_in_pieces(Law(life, self.hooks)), self.life
-            )
-        shape = in_range(self.life).shape
-        law = Law(jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], self.life), self.hooks)
-        log_cumhaz, log_weight = (jnp.asarray(part, float) for part in exponential_rule(1))
-        x, usable = law.nodes(jnp.broadcast_to(log_cumhaz, shape + log_cumhaz.shape))
-        return sum_terms(x - jnp.exp(log_cumhaz) + log_weight, usable).value()
-
-
-def _mean_in_pieces(law: Law) -> Array:
-    x, usable, mapped = law.rule(exponential_rule(1, is_deep=law.axis.is_signed), 0.0, FOREVER)
-    if law.axis.is_signed:
-        mean = sum_powers(x, 1, mapped.log_weights, usable).value()
-    else:
-        mean = sum_terms(x + mapped.log_weights, usable).value()
-    return jnp.where(law.total_hazard < INF, INF, mean)
-
-
-def broadcast_over_parameters(f: Callable[..., Array], *trees: object) -> Array:
-    """A function of lifetimes with scalar parameters, and of numbers, broadcast over arrays."""
-    leaves, structure = jax.tree.flatten(trees)
-    each = jnp.vectorize(lambda *leaves: f(*jax.tree.unflatten(structure, leaves)))
-    return each(*(jnp.asarray(leaf, float) for leaf in leaves))

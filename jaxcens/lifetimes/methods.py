@@ -15,6 +15,7 @@ from jaxcens.core.traced_functions import is_built_in
 from jaxcens.core.types import Numbers, Scalar, Tree
 from jaxcens.lifetimes.family_checks import check_support, retrace
 from jaxcens.lifetimes.hooks import Member, hooks_of, is_running
+from jaxcens.lifetimes.integrals import mean_of
 from jaxcens.lifetimes.law import INF, MOST_OUTSIDE, Law
 from jaxcens.numerics.elementary import log, log1p
 from jaxcens.numerics.logspace import log1mexp_exp, safe_log
@@ -98,7 +99,7 @@ def _evaluate(life: Member, start: type, name: str, x: Array | None = None) -> A
     """A method's value, broadcast with the parameters, and NaN for bad ones."""
     law = Law(life, hooks_of(type(life), start, name))
     if x is None:
-        return jnp.where(law.is_proper(), law.mean(), jnp.nan)
+        return jnp.where(law.is_proper(), mean_of(law), jnp.nan)
     valid = in_range(life) & ~jnp.isnan(x)
     x = jnp.broadcast_to(x, valid.shape)
     if name not in law.written:

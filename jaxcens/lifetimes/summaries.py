@@ -11,7 +11,8 @@ from jaxcens.core.compiling import jit
 from jaxcens.core.types import Numbers, Scalar
 from jaxcens.lifetimes.family_checks import check_support, retrace
 from jaxcens.lifetimes.hooks import Member
-from jaxcens.lifetimes.law import INF, Law, broadcast_over_parameters
+from jaxcens.lifetimes.integrals import broadcast_over_parameters, rule_over
+from jaxcens.lifetimes.law import INF, Law
 from jaxcens.numerics.logspace import at_least, at_most, epsilon, safe_log
 from jaxcens.numerics.quadrature import (
     FOREVER,
@@ -25,7 +26,7 @@ _COARSE, _FINE = 0.25, 0.08  # steps of the rule: a high moment has a narrow int
 
 
 def _nodes(law: Law, step: float, start: Scalar = 0.0) -> tuple[Array, Array, TruncatedRule]:
-    return law.rule(exponential_rule(1, is_deep=True, step=step), start, FOREVER)
+    return rule_over(law, exponential_rule(1, is_deep=True, step=step), start, FOREVER)
 
 
 def _log_mean(logs: Array, usable: Array, rule: TruncatedRule) -> Array:
@@ -85,7 +86,7 @@ def _shannon(law: Law, _: Array) -> Array:
     """Shannon's entropy. The mean of H(T) is 1, so E[-log f] = 1 - E[log h]."""
     log_nodes, log_weights = exponential_rule(1, step=_COARSE)
     is_kept = log_nodes < 4  # a logarithm cannot make up for the chance of any later H
-    x, usable, rule = law.rule((log_nodes[is_kept], log_weights[is_kept]), 0.0, FOREVER)
+    x, usable, rule = rule_over(law, (log_nodes[is_kept], log_weights[is_kept]), 0.0, FOREVER)
     terms = jnp.exp(rule.log_weights) * jnp.where(usable, law.log_hazard(x), 0)
     return jnp.where(law.total_hazard < INF, jnp.nan, 1 - terms.sum())
 

@@ -6,7 +6,8 @@ from jax import Array
 from jaxcens.core.compiling import jit
 from jaxcens.core.types import Scalar
 from jaxcens.lifetimes.base import Lifetime
-from jaxcens.lifetimes.law import Law, broadcast_over_parameters
+from jaxcens.lifetimes.integrals import broadcast_over_parameters, rule_over
+from jaxcens.lifetimes.law import Law
 from jaxcens.models.recipe import recipe_of
 from jaxcens.numerics.logspace import at_least, at_most, log_shares
 from jaxcens.numerics.quadrature import FOREVER, tanh_sinh_rule
@@ -24,7 +25,7 @@ def shares_within(life: Lifetime, start: Scalar, end: Scalar) -> dict[str, Array
     """The log of each cause's share of the failures between two values of the cumulative hazard."""
     start = at_most(start, FOREVER)
     length = at_least(at_most(end, FOREVER) - start, 0)
-    x, usable, mapped = Law(life).rule(tanh_sinh_rule(*FINE), start, length)
+    x, usable, mapped = rule_over(Law(life), tanh_sinh_rule(*FINE), start, length)
     weights = jnp.where(usable, jnp.exp(mapped.log_weights), 0)
     shares = cause_shares(life, x)
     least = jnp.finfo(weights.dtype).tiny ** 0.5

@@ -20,8 +20,8 @@ from jaxcens.numerics.logspace import epsilon
 _LEVELS = np.array([1.0, 0.25, 0.02, 3.0])
 
 
-def on_axis(log_times: Array, in_time: Array | bool) -> Array:
-    """Log times as they are, or as times."""
+def times_if(log_times: Array, in_time: Array | bool) -> Array:
+    """Log times as times if ``in_time``, and else as they are."""
     return jnp.where(in_time, jnp.exp(jnp.where(in_time, log_times, 0)), log_times)
 
 
@@ -30,7 +30,7 @@ def _at_levels(life: Lifetime, rows: Rows | None, count: int, in_time: Array | b
 
     def at(setting: Covariates | None) -> Array:
         levels = jnp.asarray(_LEVELS[:count], float)
-        return on_axis(Law(at_covariates(life, setting)).sampled_log_time(levels), in_time)
+        return times_if(Law(at_covariates(life, setting)).sampled_log_time(levels), in_time)
 
     if rows is None or not covariates_of(type(life)):
         return at(None)[:, None]

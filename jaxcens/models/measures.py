@@ -12,7 +12,8 @@ from jaxcens.core.compiling import jit
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.estimands import setting_of
 from jaxcens.lifetimes.family_checks import check_support, retrace
-from jaxcens.lifetimes.law import Law, broadcast_over_parameters
+from jaxcens.lifetimes.integrals import broadcast_over_parameters, rule_over
+from jaxcens.lifetimes.law import Law
 from jaxcens.models.builders.parts import LANDMARKS
 from jaxcens.models.builders.whole_line import members_on_one_axis
 from jaxcens.models.built import require_no_covariates
@@ -93,7 +94,7 @@ def _exceeds(strength: Lifetime, stress: Lifetime, need: int, of: int) -> Array:
             *(other.axis.safe_x(jnp.asarray(x, float)) for x in other.ends),
         ]
         length = at_most(own.total_hazard, FOREVER)
-        x, usable, mapped = own.rule(tanh_sinh_rule(*FINE), 0.0, length, breaks=cuts)
+        x, usable, mapped = rule_over(own, tanh_sinh_rule(*FINE), 0.0, length, breaks=cuts)
         weights = jnp.where(usable, jnp.exp(mapped.log_weights), 0) * -jnp.expm1(-length)
         cumhazes = jnp.exp(at_most(other.log_cumulative(x), jnp.log(FOREVER)))
         holds, gives = (weights @ chance for chance in _system(cumhazes, need, of))

@@ -14,9 +14,8 @@ from jaxcens.data.covariates import Covariates, path_of
 from jaxcens.data.rows import Rows
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
+from jaxcens.models.builders.delayed import Threshold
 from jaxcens.models.builders.parts import Parts
-from jaxcens.models.builders.shifted import Shifted
-from jaxcens.models.builders.whole_line import SignedThreshold
 from jaxcens.models.built import at_covariates, by_row
 from jaxcens.models.recipe import Recipe, Subgroup, recipe_of
 
@@ -211,7 +210,7 @@ def onset_powers(life: Lifetime, covariates: Covariates) -> dict[str, Scalar]:
     found: dict[str, list[Array]] = {}
     is_double = jnp.result_type(float) == jnp.float64
     for node in components_of(type(life)):
-        if isinstance(node.recipe, Shifted | SignedThreshold):
+        if isinstance(node.recipe, Threshold):
             (part,) = node.recipe.lives(node.life_in(life, covariates), {})
             law = Law(at_covariates(part, covariates))
             # The hazard's slope in log time, taken so early that only the leading power is left.
@@ -227,6 +226,6 @@ def free_thresholds(family: type[Lifetime], free: Collection[str]) -> list[str]:
     names = (
         x.names.get("threshold", "")
         for x in components_of(family)
-        if isinstance(x.recipe, Shifted | SignedThreshold)
+        if isinstance(x.recipe, Threshold)
     )
     return [name for name in dict.fromkeys(names) if name in ("", *free)]

@@ -76,6 +76,7 @@ def _speeds(run: Run, log_times: Array, pace: Array) -> tuple[Array, Array]:
     paces, stretches = jax.jvp(drift, (log_times,), (ones,))
     if not jax.eval_shape(lambda t: margins_of(run, t), times):
         speeds = _per_x(axis, jnp.where(run.times < jnp.inf, run.times, 0)) * paces
+        # log_pace is linear in x, so this is the rate at which it changes.
         return speeds, jnp.sum(jnp.where(fails, axis.log_pace(paces) + stretches, 0))
     before = jnp.append(lax.stop_gradient(start), run.times[:-1])
     before = jnp.where(fails, before, times)

@@ -32,6 +32,7 @@ from jaxcens.exact.information import fisher_information, require_regular, slope
 from jaxcens.exact.segment import Segment, gradient_of, information_at
 from jaxcens.lifetimes.base import Lifetime, free_names
 from jaxcens.lifetimes.estimands import Of, label_of
+from jaxcens.lifetimes.integrals import nodes_of
 from jaxcens.lifetimes.law import Law
 from jaxcens.lifetimes.quantity import Quantity
 from jaxcens.models.builders.survivors import AGE
@@ -312,8 +313,10 @@ def _quantile_form(
     log_cumhaz: Array,
     weights: AnyArray,
 ) -> Array:
-    slopes = gradient_of(lambda life: Law(at_covariates(life, at)).nodes(log_cumhaz)[0], life, free)
-    return (slopes.T * weights * Law(at_covariates(life, at)).nodes(log_cumhaz)[1]) @ slopes
+    slopes = gradient_of(
+        lambda life: nodes_of(Law(at_covariates(life, at)), log_cumhaz)[0], life, free
+    )
+    return (slopes.T * weights * nodes_of(Law(at_covariates(life, at)), log_cumhaz)[1]) @ slopes
 
 
 class Variance(Precision):

@@ -33,7 +33,7 @@ from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
 from jaxcens.models.built import at_covariates
 from jaxcens.models.columns import columns_for, covariates_of
-from jaxcens.models.location_scale import are_alike, location_and_scale, on_axis, shapes_near
+from jaxcens.models.location_scale import are_alike, location_and_scale, shapes_near, times_if
 from jaxcens.numerics.exponential_sums import SumGrid, running_moments
 from jaxcens.numerics.linalg import factorize
 
@@ -51,7 +51,7 @@ class Standard(NamedTuple):
         """The standard variable at which the cumulative hazard has these values."""
         location, scale = location_and_scale(self.life, None, self.in_time)
         x = Law(self.life).log_time(jnp.log(cumhaz))
-        return self.blank * (on_axis(x, self.in_time) - location[0]) / scale[0]
+        return self.blank * (times_if(x, self.in_time) - location[0]) / scale[0]
 
     def log_likelihood(self, z: Array, failed: Array, leaving: Array) -> Array:
         """That of rows at these values of the standard variable, up to a constant."""
@@ -118,7 +118,7 @@ class LinearObjective(RankedObjective):
         """Each row's log time or time, with its location and its scale."""
         assert self.standard is not None
         in_time = self.standard.in_time
-        return on_axis(rows.log_times, in_time), *location_and_scale(life, rows, in_time)
+        return times_if(rows.log_times, in_time), *location_and_scale(life, rows, in_time)
 
 
 class BestLinearUnbiased(LinearObjective):
@@ -137,7 +137,7 @@ class BestLinearUnbiased(LinearObjective):
         at, standard = self.positions(data)
         rows, restarts = at.rows, at.firsts == jnp.arange(len(at.firsts))
         means, _, whitening = standard.moments(at.at_risk * (rows.failed > 0), restarts)
-        unit = spread_of(on_axis(rows.log_times, standard.in_time), rows.failed) + 0 * means
+        unit = spread_of(times_if(rows.log_times, standard.in_time), rows.failed) + 0 * means
         is_scheme = jnp.all((at.is_at_failure | (rows.leaving == 0)) & (rows.failed <= 1))
         return rows._replace(scores=(jnp.where(is_scheme, means, jnp.nan), whitening, unit))
 

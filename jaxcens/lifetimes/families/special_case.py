@@ -3,6 +3,7 @@
 from jax import Array
 
 from jaxcens.lifetimes.base import Lifetime, ScipyDistribution
+from jaxcens.lifetimes.integrals import mean_of
 from jaxcens.lifetimes.law import Law
 
 
@@ -28,7 +29,7 @@ class SpecialCase(Lifetime):
         return Law(self._general()).sampled_log_time(cumhaz)
 
     def mean(self) -> Array:
-        return Law(self._general()).mean()
+        return mean_of(Law(self._general()))
 
     def to_scipy(self) -> ScipyDistribution:
         return self._general().to_scipy()

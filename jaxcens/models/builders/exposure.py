@@ -17,7 +17,8 @@ from jaxcens.core.fields import LINEAR, UNIT
 from jaxcens.core.pytree import ranges_of, unchecked
 from jaxcens.data.covariates import Covariates, paths_in
 from jaxcens.lifetimes.base import Lifetime
-from jaxcens.lifetimes.law import Law, broadcast_over_parameters
+from jaxcens.lifetimes.integrals import broadcast_over_parameters
+from jaxcens.lifetimes.law import Law
 from jaxcens.models.builders.ramped import under_ramps
 from jaxcens.models.builders.stepped import Stepped
 from jaxcens.models.builders.switched import switched

@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,11 +9,11 @@ from jax import Array
 from jaxcens.core.fields import NONNEGATIVE, Range
 from jaxcens.core.types import Scalar
 from jaxcens.data.rows import Rows
-from jaxcens.lifetimes.base import Lifetime, axis_of
-from jaxcens.models.builders.threshold_starts import GAPS, fewest_gaps, rows_past
+from jaxcens.lifetimes.base import axis_of
+from jaxcens.models.builders.delayed import Threshold
 from jaxcens.models.builders.whole_line import SignedThreshold
 from jaxcens.models.built import family_of
-from jaxcens.models.recipe import Family, Recipe, StartFinder, Starts, Values, equal_length
+from jaxcens.models.recipe import Family
 from jaxcens.numerics.elementary import log1p
 from jaxcens.numerics.logspace import at_most, epsilon, log_largest, log_sum, safe_log
 
@@ -49,20 +48,9 @@ def shifted(family: Family, signed: bool = False) -> Family:
     return family_of((SignedThreshold if signed else Shifted)((family,)))
 
 
-def _log_age(threshold: Scalar, x: Array) -> tuple[Array, Array, Array]:
-    """The log of the time past the threshold, where x is past it, and where it is just at it."""
-    ratio = threshold * jnp.exp(at_most(-x, 0.99 * log_largest()))
-    rounding = 2 * epsilon() * (2 + abs(x).clip(max=log_largest()))
-    is_past = ~(ratio >= 1 - rounding)
-    return x + log1p(-jnp.where(is_past, ratio, 0)), is_past, abs(ratio - 1) <= rounding
-
-
 @dataclasses.dataclass(frozen=True)
-class Shifted(Recipe):
-    """The recipe of ``shifted``: H(t) is the inner family's at t - threshold."""
-
-    has_one_peak = False
-    thresholds = ("threshold",)
+class Shifted(Threshold):
+    """The recipe of ``shifted``, in log time."""
 
     @property
     def title(self) -> str:
@@ -71,56 +59,17 @@ class Shifted(Recipe):
     def declared(self) -> list[tuple[str, Range]]:
         return [*super().declared(), ("threshold", NONNEGATIVE)]
 
-    def log_cumulative(self, life: Lifetime, x: Array) -> Array:
-        age, is_past, _ = _log_age(life.params["threshold"], x)
-        return jnp.where(is_past, self.laws(life)[0].log_cumulative(age), -jnp.inf)
+    def log_age(self, start: Scalar, x: Array) -> tuple[Array, Array, Array]:
+        ratio = start * jnp.exp(at_most(-x, 0.99 * log_largest()))
+        rounding = 2 * epsilon() * (2 + abs(x).clip(max=log_largest()))
+        is_past = ~(ratio >= 1 - rounding)
+        return x + log1p(-jnp.where(is_past, ratio, 0)), is_past, abs(ratio - 1) <= rounding
 
-    def cumulative(self, life: Lifetime, x: Array) -> Array:
-        age, is_past, _ = _log_age(life.params["threshold"], x)
-        return jnp.where(is_past, self.laws(life)[0].cumulative(age), 0)
+    def x_at(self, start: Scalar, log_age: Array) -> Array:
+        return log_sum([safe_log(jnp.asarray(start, float)), log_age])
 
-    def log_hazard(self, life: Lifetime, x: Array) -> Array:
-        (age, is_past, is_at), (law,) = _log_age(life.params["threshold"], x), self.laws(life)
-        before = jnp.where(is_at, law.log_hazard_at_zero(), -jnp.inf)
-        return jnp.where(is_past, law.log_hazard(age), before)
-
-    def cause_shares(self, life: Lifetime, x: Array) -> dict[str, Array]:
-        age, is_past, _ = _log_age(life.params["threshold"], x)
-        return super().cause_shares(life, jnp.where(is_past, age, -0.3 * log_largest()))
-
-    def _later(self, life: Lifetime, x: Array) -> Array:
-        return log_sum([safe_log(jnp.asarray(life.params["threshold"], float)), x])
-
-    def log_time(self, life: Lifetime, log_cumhaz: Array) -> Array:
-        return self._later(life, self.laws(life)[0].log_time(log_cumhaz))
-
-    def ends(self, life: Lifetime) -> tuple[Scalar, Scalar]:
-        low, high = super().ends(life)
-        return low + life.params["threshold"], high + life.params["threshold"]
-
-    def breaks(self, life: Lifetime) -> list[Array]:
-        return [self._later(life, x) for x in [jnp.asarray(-jnp.inf), *super().breaks(life)]]
-
-    def starts(self, rows: Rows, held: Values, rough: StartFinder) -> Starts:
-        return self._starts(rows, held, rough, GAPS)
-
-    def fewer_starts(self, rows: Rows, held: Values, rough: StartFinder) -> Starts:
-        return self._starts(rows, held, rough, fewest_gaps(self.families[0]))
-
-    def _starts(self, rows: Rows, held: Values, rough: StartFinder, gaps: np.ndarray) -> Starts:
-        (part,), is_failure = self.parts, rows.failed > 0
-        first = jnp.where(is_failure, rows.log_times, jnp.inf).min()
-
-        def one(threshold: Array) -> Starts:
-            ages, is_past, _ = _log_age(threshold, rows.log_times)
-            aged = rows_past(rows, ages, is_past)
-            return equal_length(
-                {"threshold": threshold, **rough(part.family, aged, part.pick(held))}
-            )
-
-        if "threshold" in held:
-            return one(jnp.asarray(held["threshold"], float))
-        after = jnp.where(is_failure, jnp.expm1(rows.log_times - first), 0)
+    def before_failures(self, rows: Rows, gaps: np.ndarray | float) -> Array:
+        first = jnp.where(rows.failed > 0, rows.log_times, jnp.inf).min()
+        after = jnp.where(rows.failed > 0, jnp.expm1(rows.log_times - first), 0)
         spread = (rows.failed @ after / rows.failed.sum()).clip(1e-6, 1)
-        thresholds = jnp.exp(first) / (1 + spread * jnp.asarray(gaps, float))
-        return {name: x.ravel() for name, x in jax.vmap(one)(thresholds).items()}
+        return jnp.exp(first) / (1 + spread * jnp.asarray(gaps, float))
