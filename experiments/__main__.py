@@ -19,12 +19,8 @@ PARTS: tuple[str, ...] = (
     "best_plan",
     "worked_examples",
 )
-LONGEST = (
-    "ng",
-    "best_plan",
-    "han",
-    "weibull_designs",
-)  # these start first, so both cores end together
+# These start first, so that both cores end together.
+LONGEST = "ng", "best_plan", "han", "weibull_designs"
 
 
 def main() -> None:

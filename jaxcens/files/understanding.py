@@ -164,9 +164,8 @@ def _carried(
         hinted = hints.hints_of_rest(assignment, {column: guess_for(column)}, len(column.cells))
         return bool(ambiguities.ambiguity_of(assignment, column, guess_for(column))) or any(hinted)
 
-    if assignment.has(
-        "suspensions"
-    ):  # a row then holds two units, and a covariate could be either's
+    # A row with suspensions holds two units, and a covariate could be either's.
+    if assignment.has("suspensions"):
         return []
     carried = named or []
     if named is None or (named and all(map(is_asked, named))):

@@ -243,10 +243,10 @@ def forecast(
     Association 117, 1296-1310.
 
     >>> import jax, jaxcens as jc
-    >>> fit = jc.fit(jc.Weibull, jc.datasets.shock_absorbers())
-    >>> coming = jc.forecast(fit, [5000, 10_000], level=0.9, key=jax.random.key(0))
+    >>> fleet = jc.LifeTest([250, 800, 1300, 2000], removed=[40, 35, 30, 10], failed=[1, 2, 3, 2])
+    >>> coming = jc.forecast(jc.fit(jc.Weibull, fleet), [500, 1000], key=jax.random.key(0))
     >>> print(coming.units, coming.expected.round(1))
-    27 [ 4.5 10. ]
+    115 [ 9.6 24.2]
     """
     is_bayes = isinstance(fit, Posterior) and fit.model.is_of_lifetime
     if not is_bayes:

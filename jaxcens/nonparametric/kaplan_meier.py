@@ -101,9 +101,8 @@ class KaplanMeier(StepCurve, Pytree):
 
         places = [first_down(x) for x in (np.nan_to_num(low), high, self.survival)]
         lower, upper, estimate = np.append(self.times, np.inf)[np.array(places)]
-        lower = np.minimum(
-            lower, self.times.max(initial=self._origin)
-        )  # nothing is known past the last
+        # Nothing is known past the last time.
+        lower = np.minimum(lower, self.times.max(initial=self._origin))
         start, end = one_sided(jnp.array([lower, upper]), side, self._origin, np.inf)
         estimate = jnp.asarray(np.where(estimate < np.inf, estimate, np.nan))
         is_few = np.any(np.minimum(places[2] + 1, len(self.times) - places[2]) < _FEWEST)

@@ -194,9 +194,7 @@ def confirmed_extreme(
     """
     is_usable = ~jnp.isnan(starts).any(1) & seeds.wanted.any()
     climbs = len(seeds.points)
-    if (
-        peak_rules is not None
-    ):  # its points join the seeds, though they are ascended and not climbed
+    if peak_rules is not None:  # its points join the seeds, to be ascended and not climbed
         is_given = ~jnp.isnan(peak_rules.joined).any(1) & seeds.wanted.any()
         more = InnerStarts(
             peak_rules.joined,

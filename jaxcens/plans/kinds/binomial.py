@@ -45,9 +45,8 @@ class BinomialRemovals(Plan):
         return self.n - self.m if defining_class(self) is BinomialRemovals else 0
 
     def _draws(self, key: Array, uniforms: Array, spare: Array) -> Array:
-        if (
-            defining_class(self) is not BinomialRemovals
-        ):  # whose rule may keep units that were to leave
+        # A subclass's rule may keep units that were to leave.
+        if defining_class(self) is not BinomialRemovals:
             return super()._draws(key, uniforms, spare)
         # Each spare unit leaves at a geometric stage: far cheaper to draw than m binomials.
         leaves = (self.p > 0) & (jnp.arange(len(uniforms)) < spare)
