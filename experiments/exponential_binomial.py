@@ -3,7 +3,7 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 import jaxcens as jc
 from experiments.comparison import Cell, Section, simulated
@@ -61,11 +61,33 @@ def estimates(report: Section) -> None:
     report.figure("figures1-4", "Figures 1-4: priors and posteriors", figure)
 
 
-def with_sorted_exponentials(data: jc.LifeTest) -> jc.LifeTest:
-    """What the paper's sampler gives: m sorted exponentials, as if no other unit were on test."""
-    on_test = jnp.cumsum((data.removed + 1)[::-1])[::-1]
-    waits = jnp.diff(data.times, prepend=0) * on_test
-    return jc.LifeTest(jnp.cumsum(waits / jnp.arange(len(waits), 0, -1)), data.removed)
+@jax.jit
+@jax.vmap
+def outcomes(time_on_test: Any, failures: Any) -> dict[str, Any]:
+    """What Table 3 averages. Two numbers sum up a test, so one program serves every size."""
+    data = jc.LifeTest([time_on_test / failures], failed=[failures], removed=[0])
+    fit, belief = jc.fit(jc.Exponential, data), jc.posterior(jc.Exponential, data, STUDY_PRIOR)
+    wald, credible = jc.interval(fit, "rate", method="wald"), belief.interval(method="credible")
+    return {
+        "mse_mle": (fit.params["rate"] - STUDY_RATE) ** 2,
+        "mse_bayes": (belief.mean() - STUDY_RATE) ** 2,
+        "variance": fit.stderr["rate"] ** 2,
+        "risk": belief.risk(),
+        "coverage_wald": (wald.lower <= STUDY_RATE) & (wald.upper >= STUDY_RATE),
+        "coverage_credible": (credible.lower <= STUDY_RATE) & (credible.upper >= STUDY_RATE),
+    }
+
+
+def paper_figures(key: Any, plan: jc.Plan, count: int) -> dict[str, tuple[float, float]]:
+    """Table 3 by the paper's sampler, which sorts m exponentials as if no other unit ran."""
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, np.arange(count))
+    tests = jax.vmap(lambda key: jc.sample(key, jc.Exponential(STUDY_RATE), plan))(keys)
+    leaving = np.asarray(tests.removed) + 1
+    on_test = leaving[:, ::-1].cumsum(1)[:, ::-1]
+    waits = np.diff(np.asarray(tests.times), prepend=0) * on_test / np.arange(plan.m, 0, -1)
+    found = outcomes((waits.cumsum(1) * leaving).sum(1), np.full(count, plan.m))
+    values = {name: np.asarray(x, float) for name, x in found.items()}
+    return {name: (x.mean(), x.std(ddof=1) / count**0.5) for name, x in values.items()}
 
 
 def figures(grid: Any) -> dict[str, tuple[float, float]]:
@@ -87,27 +109,15 @@ def figures(grid: Any) -> dict[str, tuple[float, float]]:
     }
 
 
-ESTIMATORS: dict[str, Any] = {
-    "": {"MLE": "likelihood", "Bayes": jc.Bayes(STUDY_PRIOR)},
-    "_paper_sampler": {
-        "MLE": lambda data: jc.fit(jc.Exponential, with_sorted_exponentials(data)),
-        "Bayes": lambda data: jc.posterior(
-            jc.Exponential, with_sorted_exponentials(data), STUDY_PRIOR
-        ),
-    },
-}
-
-
 def simulation(report: Section) -> None:
     """Table 3."""
     count, printed, rows = 20_000, table("exponential_binomial_table3"), []
     life, key, intervals = jc.Exponential(STUDY_RATE), jax.random.key(3), ("wald", "credible")
+    estimators: dict[str, Any] = {"MLE": "likelihood", "Bayes": jc.Bayes(STUDY_PRIOR)}
     for row in printed[3:4] if report.quick else printed:
         plan = jc.BinomialRemovals(row["n"], round(row["n"] * row["percent"] / 100), STUDY_P)
-        found = {
-            suffix: figures(jc.study(key, life, plan, count, estimators=x, intervals=intervals))
-            for suffix, x in ESTIMATORS.items()
-        }
+        grid = jc.study(key, life, plan, count, estimators=estimators, intervals=intervals)
+        found = {"": figures(grid), "_paper_sampler": paper_figures(key, plan, count)}
         cells = {
             name + suffix: simulated(*pairs[name], count, 1000, row[name], 6)
             for name in list(row)[2:]
