@@ -69,11 +69,22 @@ def inputs_read(jaxpr: Jaxpr) -> list[bool]:
     return [id(x) in used for x in jaxpr.invars]
 
 
+def programs_in(equation: JaxprEqn) -> Iterator[Jaxpr]:
+    """The programs that an equation calls.
+
+    From JAX 0.12.2, an operation such as ``custom_root`` keeps them in an object of its own.
+    """
+    yield from jaxprs_in_params(equation.params)
+    for setting in equation.params.values():
+        if isinstance(own := getattr(setting, "params", None), dict):
+            yield from jaxprs_in_params(own)
+
+
 def equations_in(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     """Every equation, those of the programs that it calls too."""
     for equation in jaxpr.eqns:
         yield equation
-        for inner in jaxprs_in_params(equation.params):
+        for inner in programs_in(equation):
             yield from equations_in(inner)
 
 

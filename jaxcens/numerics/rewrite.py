@@ -16,13 +16,12 @@ from jax.extend.core import (
     JaxprEqn,
     Literal,
     Primitive,
-    jaxprs_in_params,
     primitives,
 )
 
 from jaxcens.core.backend import has_slow_logarithm
 from jaxcens.core.checks import T
-from jaxcens.core.jaxprs import AnyJaxpr, equations_in, evaluate, parts_of, replay
+from jaxcens.core.jaxprs import AnyJaxpr, equations_in, evaluate, parts_of, programs_in, replay
 from jaxcens.core.types import Tree
 from jaxcens.numerics.elementary import log, log1p, wide_divide, wide_log, wide_log1p
 from jaxcens.numerics.incomplete import betainc, gammainc, gammaincc
@@ -134,7 +133,7 @@ def _traced(f: Callable[..., Array], arguments: tuple[object, ...]) -> AnyJaxpr:
 
 def _is_nested(step: JaxprEqn) -> bool:
     """Whether a step is a loop, a branch or a function with its own derivative."""
-    return step.primitive is not primitives.jit_p and any(jaxprs_in_params(step.params))
+    return step.primitive is not primitives.jit_p and any(programs_in(step))
 
 
 def with_stable_functions(f: Callable[..., Array], *arguments: object) -> Array:
@@ -160,7 +159,7 @@ def hides_incomplete_functions(f: Callable[..., Array], *arguments: object) -> b
         inner.primitive in _DIFFERENTIABLE
         for step in equations_in(_traced(f, arguments).jaxpr)
         if step.primitive in (lax.scan_p, lax.while_p, lax.cond_p)
-        for jaxpr in jaxprs_in_params(step.params)
+        for jaxpr in programs_in(step)
         for inner in equations_in(jaxpr)
     )
 

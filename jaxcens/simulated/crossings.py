@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import JaxprEqn, jaxprs_in_params
+from jax.extend.core import JaxprEqn
 
-from jaxcens.core.jaxprs import evaluate
+from jaxcens.core.jaxprs import evaluate, programs_in
 from jaxcens.core.tracking import COMPARISONS, TrackedValue, Tracker, derived, is_float
 from jaxcens.core.types import Tree
 
@@ -42,7 +42,7 @@ class _MarginTracker(Tracker):
     def _operate(self, step: JaxprEqn, operands: list[TrackedValue]) -> list[TrackedValue]:
         values, name = [x.value for x in operands], step.primitive.name
         holds_time = any(x.holds_time for x in operands)
-        is_closed = name in _UNFOLLOWED or next(jaxprs_in_params(step.params), None) is not None
+        is_closed = name in _UNFOLLOWED or next(programs_in(step), None) is not None
         is_closed &= not name.startswith(("scatter", "custom_"))
         if any(x.is_random for x in operands) or (holds_time and is_closed):
             self.hidden += [x.value for x in operands if is_float(x.value) and not x.is_random]
