@@ -20,7 +20,7 @@ PARTS: tuple[str, ...] = (
     "worked_examples",
 )
 # These start first, so that both cores end together.
-LONGEST = "ng", "best_plan", "han", "weibull_designs"
+LONGEST = "ng", "best_plan", "han", "exponential_binomial", "weibull_designs"
 
 
 def main() -> None:

@@ -6,6 +6,8 @@ import jaxcens as jc
 from experiments.comparison import Cell, Section
 from experiments.published import table
 
+NEVER = 1000.0  # a cap that no scheme reaches, so that rows with and without one share programs
+
 
 def criterion_of(row: dict[str, Any]) -> Any:
     """The criterion that a row of the reference table names."""
@@ -17,10 +19,9 @@ def run(report: Section) -> None:
     """Optimal schemes for the Weibull."""
     rows = []
     for row in table("weibull_optimal_schemes")[: 3 if report.quick else None]:
+        cap = row["max_time"] or NEVER
         best, quick = (
-            jc.optimal_scheme(
-                row["n"], row["m"], criterion_of(row), max_time=row["max_time"], method=m
-            )
+            jc.optimal_scheme(row["n"], row["m"], criterion_of(row), max_time=cap, method=m)
             for m in ("exhaustive", "gradient")
         )
         gap = 100 * (quick.value / best.value - 1)

@@ -10,6 +10,7 @@ import jaxcens as jc
 from jaxcens.bayes.priors import Single
 from jaxcens.cli import parsing
 from jaxcens.core.reporting.report import Row, Table
+from jaxcens.core.reporting.wording import sided
 from jaxcens.lifetimes.estimands import Of
 
 _PRIORS = "gamma(a, b), beta(a, b), normal(mean, sd), or a family such as lognormal(mu, sigma)"
@@ -82,6 +83,6 @@ def table(
     model = type(belief.model.template).__name__
     title = f"{model} Bayes estimates ({belief.method}), by loss"
     if has_intervals:
-        spanned = "intervals" if side == "both" else f"{side} bounds"
+        spanned = sided("intervals", side)
         title += f", with {100 * level:g}% {interval or 'credible'} {spanned}"
     return Table(title, rows, [], {"model": model, "method": belief.method, "rows": rows})

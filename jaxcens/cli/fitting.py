@@ -12,6 +12,7 @@ from typer import Option
 import jaxcens as jc
 from jaxcens.cli import options
 from jaxcens.cli.output import Draw, Output
+from jaxcens.core.reporting.wording import sided
 
 if TYPE_CHECKING:
     from jaxcens.core.reporting.report import Row, Table
@@ -74,7 +75,7 @@ def _table(
         for name, value in fit.params.items()
         if name not in fit.free
     ]
-    spanned = "intervals" if bounds.side == "both" else f"{bounds.side} bounds"
+    spanned = sided("intervals", bounds.side)
     title = f"{kind.__name__} by {fit.model.objective.in_words}"
     title += f", with {level} {bounds.method} {spanned}"
     if has_only_a_bound(fit):

@@ -11,6 +11,7 @@ from jaxcens.core.checks import as_numbers, is_traced
 from jaxcens.core.compiling import jit
 from jaxcens.core.reporting.interval import Interval, central_level, one_sided
 from jaxcens.core.reporting.report import Row, rows_of
+from jaxcens.core.reporting.wording import sided
 from jaxcens.core.types import AnyArray, Numbers, Scalar
 from jaxcens.fitting.replay import order_quantile
 from jaxcens.fitting.result import Fit, check_fit, with_padding
@@ -30,7 +31,7 @@ class Band(Interval):
     times: AnyArray | None = None
 
     def _title(self) -> str:
-        kind = "band" if self.side == "both" else f"{self.side} bound"
+        kind = sided("band", self.side)
         return f"simultaneous {100 * self.level:g}% {kind} for {self.of}"
 
     def _facts(self) -> Row:

@@ -18,7 +18,7 @@ from jaxcens.core.loops import map_blocks
 from jaxcens.core.padded_lengths import padded_length
 from jaxcens.core.reporting.interval import central_level
 from jaxcens.core.reporting.report import Report, Row, rows_of
-from jaxcens.core.reporting.wording import counted, figure, with_unit
+from jaxcens.core.reporting.wording import counted, figure, sided, with_unit
 from jaxcens.core.types import AnyArray, Numbers, Tree
 from jaxcens.data.covariates import Covariates
 from jaxcens.data.lifetest import LifeTest, check_data, has_cutoffs, unit_of
@@ -85,7 +85,7 @@ class Forecast(Report):
         return np.reshape(chances, self.horizons.shape)
 
     def _title(self) -> str:
-        bounds = "bounds" if self.side == "both" else f"{self.side} bounds"
+        bounds = sided("bounds", self.side)
         return (
             f"Failures to come among {counted(self.units, 'unit')}, with {100 * self.level:g}% "
             f"{self.method} prediction {bounds}"
@@ -271,9 +271,10 @@ def forecast(
             warnings.warn(caution, stacklevel=2)
 
     counts = _counts(plausible, cohorts)
-    expected = np.array([x.weights @ x.chances @ x.units for x in counts])
     if isinstance(fit, Fit):
         expected = np.asarray(_chances(as_floats(fit.distribution), cohorts)) @ cohorts.units
+    else:
+        expected = np.array([x.weights @ x.chances @ x.units for x in counts])
     bounds = np.array(
         [x.bounds(tail * (side != "upper"), tail * (side != "lower")) for x in counts]
     )

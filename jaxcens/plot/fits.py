@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxcens.core.reporting.interval import Interval
-from jaxcens.core.reporting.wording import counted, percent
+from jaxcens.core.reporting.wording import counted, percent, sided
 from jaxcens.core.types import Numbers, Tree
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.requirements import require_no_cutoffs
@@ -270,6 +270,6 @@ def forecast(coming: "Forecast", ax: Axes | None = None) -> Axes:
     shade(ax, (x, *ends), line.get_color())
     ax.set(xlim=(0, 1.02 * x[-1]), ylim=(0, None))
     even_ticks(ax.xaxis)
-    bounds = "bounds" if coming.side == "both" else f"{coming.side} bound"
+    bounds = sided("bounds", coming.side)
     legend(ax, loc="upper left", title=f"{percent(coming.level)} prediction {bounds}")
     return ax

@@ -13,7 +13,7 @@ from matplotlib.typing import ColorType
 
 from jaxcens.core.checks import as_numbers, check_probability
 from jaxcens.core.reporting.interval import Interval
-from jaxcens.core.reporting.wording import percent
+from jaxcens.core.reporting.wording import percent, sided
 from jaxcens.core.types import Numbers, Tree
 from jaxcens.data.lifetest import LifeTest, has_cutoffs
 from jaxcens.data.strata import strata
@@ -136,7 +136,7 @@ def band_in_words(spans: Sequence[Interval]) -> str:
     """As in "90% calibrated lower bound"; or nothing, if there is no band."""
     if not spans or spans[0].method == "none":
         return ""
-    kind = "band" if spans[0].side == "both" else f"{spans[0].side} bound"
+    kind = sided("band", spans[0].side)
     return f"{percent(float(spans[0].level))} {spans[0].method} {kind}"
 
 

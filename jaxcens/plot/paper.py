@@ -158,9 +158,9 @@ def _shade_band(
 def probability_panel(view: View) -> Panel:
     """The panel of ``probability``."""
     check_fit(view.fit)
-    data, curves = view.fit.data, view.curves()
+    data, curves, asked = view.fit.data, view.curves(), view.focus()
     lines = [_Line.of(view.life.at(**x.setting), x.rows) for x in curves]
-    focus = [i for i, x in enumerate(curves) if x.setting in view.focus()]
+    focus = [i for i, x in enumerate(curves) if x.setting in asked]
     modes = _modes(lines[focus[0]].life, curves[focus[0]].rows) if len(focus) == 1 else {}
     limits = _limits(view, [*lines, *modes.values()], [lines[i] for i in focus])
     grids = [x.grid(data, limits, np.array(view.times * (i in focus))) for i, x in enumerate(lines)]

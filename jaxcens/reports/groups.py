@@ -14,7 +14,7 @@ from jaxcens.checking.assumptions import Check, Levels
 from jaxcens.checking.log_rank import log_rank
 from jaxcens.core.pytree import ranges_of, replaced
 from jaxcens.core.reporting.report import Row, Table, format_cell
-from jaxcens.core.reporting.wording import b_life, figure, listed, percent
+from jaxcens.core.reporting.wording import b_life, figure, listed, percent, sided
 from jaxcens.core.types import Tree
 from jaxcens.data.lifetest import LifeTest, has_cutoffs, has_intervals, in_unit, unit_of
 from jaxcens.data.requirements import warn_of_pooling
@@ -145,7 +145,7 @@ class GroupComparison:
             for label, own in parts
             for p in chances
         ]
-        spanned = "intervals" if bounds.side == "both" else f"{bounds.side} bounds"
+        spanned = sided("intervals", bounds.side)
         spanned = f", with {percent(float(bounds.level))} {bounds.method} {spanned}" * bool(found)
         facts = {"model": self.name, "groups": rows, "checks": [x.row() for x in checks]}
         return Table(self.name + spanned, rows, [*map(_verdict, checks), *notes], facts)

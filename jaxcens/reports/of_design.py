@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from jax import Array
 from matplotlib.axes import Axes
 
-from jaxcens.core.reporting.report import notes_of, shown_rows_of, title_of
+from jaxcens.core.reporting.report import Row, notes_of, shown_rows_of, title_of
 from jaxcens.core.reporting.wording import counted
 from jaxcens.design.acceptance import Acceptance
 from jaxcens.design.criteria.planning_values import is_batch, typical
@@ -24,10 +24,9 @@ def _steps_section(sheet: RunSheet, remarks: list[str]) -> Section:
     return Section("Steps", [Grid.of(rows), *remarks])
 
 
-def _draw_schedule(sheet: RunSheet, ax: Axes) -> None:
-    """The likely time of each step that has one, with its range."""
-    steps = [x for x in sheet.steps if x["earliest"] <= x["latest"] < float("inf")]
-    ax = labelled(ax, f"time ({sheet.unit})" if sheet.unit else "time", "step")
+def _draw_schedule(steps: list[Row], unit: str | None, ax: Axes) -> None:
+    """The likely time of each of a sheet's steps, with its range."""
+    ax = labelled(ax, f"time ({unit})" if unit else "time", "step")
     numbers = [x["step"] for x in steps]
     firsts, lasts = ([x[end] for x in steps] for end in ("earliest", "latest"))
     ax.hlines(numbers, firsts, lasts, linewidth=5, alpha=0.35)
@@ -56,9 +55,9 @@ def design_page(
     cautions = [x for x in sheet.remarks if x in design.cautions]
     remarks = [x for x in sheet.remarks if x not in cautions]
     pictures = []
-    if any(x["earliest"] <= x["latest"] < float("inf") for x in sheet.steps):
+    if timed := [x for x in sheet.steps if x["earliest"] <= x["latest"] < float("inf")]:
         caption = "When each step is likely to come: the median, and nine tests in ten."
-        pictures.append(Picture.of(functools.partial(_draw_schedule, sheet), caption))
+        pictures.append(Picture.of(functools.partial(_draw_schedule, timed, sheet.unit), caption))
     chosen = [f"{title_of(design)}.", *_planning_values(design)]
     chosen += [
         x for x in notes_of(design) if x not in design.cautions and "keep all" not in x.lower()

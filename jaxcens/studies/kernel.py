@@ -113,7 +113,7 @@ def _estimate(
 
     def result_of(one: Estimator) -> Tree:
         if one.program:
-            lanes = block_lanes(setup.padded.plan.m, one.program.largest)
+            lanes = block_lanes(tests.times.shape[1], one.program.largest)
             return map_blocks(one.program, tests, lanes, wanted)
         if one.model and one.users_functions:
             return fit_each(one.model, tests, setup.life, wanted)
@@ -159,7 +159,7 @@ def run_chunk(
     summaries: list[PosteriorSummary] | None = None,
 ) -> Columns:
     """Measure the tests of ``simulate_chunk``. Those past the task's end cost little."""
-    (keys, wanted), rows = _replications(setup.key, setup.chunk, task), setup.padded.plan.m
+    (keys, wanted), rows = _replications(setup.key, setup.chunk, task), tests.times.shape[1]
     lanes = block_lanes(4 * rows, setup.largest)
     if setup.has_bootstrap:
         lanes = lanes_of_batches(setup.resamples * rows) if can_batch(keys) else 1
@@ -174,13 +174,13 @@ def _stages(setup: StudySetup) -> list[Stage]:
     effort = effort_for(setup.padded.plan)
     if effort == "batched" and (setup.posteriors or setup.model.has_many_starts):
         effort = "batched_compile_fast"
-    stages = [Stage(simulate_chunk, Sampling.of(setup), effort)]
+    stages, analysis = [Stage(simulate_chunk, Sampling.of(setup), effort)], setup.for_analysis()
     if setup.posteriors and all(x.source is None and not x.needs_fits for x in setup.posteriors):
-        stages.append(Stage(integrate_chunk, setup, effort))
+        stages.append(Stage(integrate_chunk, analysis, effort))
         is_light = setup.is_quick and setup.plan is None and not setup.model.has_many_starts
         is_heavy = len(setup.model.free) > 1 and not all(x.approximation for x in setup.posteriors)
         effort = "hasty" if is_light and is_heavy else effort
-    return [*stages, Stage(run_chunk, setup, effort)]
+    return [*stages, Stage(run_chunk, analysis, effort)]
 
 
 def run_chunks(

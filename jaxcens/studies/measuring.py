@@ -70,7 +70,8 @@ def measure(
         vectors["variance",] = summaries[one.place[0]].variance
     elif isinstance(result, Fit):
         vectors["variance",] = one.targets.estimate(result)[1] ** 2
-        level, plan = central_level(setup.level, setup.side), setup.plan or setup.padded.plan
+        level = central_level(setup.level, setup.side)
+        plan = (setup.plan or setup.padded.plan) if setup.reads_plan else None
         settings = side_key(key, 1), setup.resamples, None, setup.side, setup.padded
         request = IntervalRequest(result, one.targets, level, plan, *settings, one.tables)
         ends |= {x: ends_by(x, request) for x in one.intervals if x not in CREDIBLE}

@@ -3,7 +3,7 @@
 from jax import Array
 
 from jaxcens.core.fields import static
-from jaxcens.core.pytree import Pytree
+from jaxcens.core.pytree import Pytree, replaced
 from jaxcens.core.traced_functions import TracedFunction
 from jaxcens.fitting.model import Model
 from jaxcens.intervals.targets import Targets
@@ -21,7 +21,7 @@ class StudySetup(Pytree):
 
     key: Array
     life: Lifetime
-    padded: PaddedPlan
+    padded: PaddedPlan  # or None, after ``for_analysis``
     plan: Plan | None  # as the user gave it, unless it is padded
     model: Model
     targets: Targets
@@ -45,6 +45,15 @@ class StudySetup(Pytree):
     def is_quick(self) -> bool:
         """Whether the intervals take little work, once the fits and the posteriors are done."""
         return set(self.intervals) <= set(QUICK)
+
+    @property
+    def reads_plan(self) -> bool:
+        """Whether some interval may need the plan, as well as the test that it gave."""
+        return not set(self.intervals) <= {*QUICK, "profile"}
+
+    def for_analysis(self) -> "StudySetup":
+        """Without the plan if nothing reads it, so that plans of all kinds share one program."""
+        return self if self.reads_plan else replaced(self, padded=None, plan=None)
 
     @property
     def largest(self) -> int:

@@ -137,17 +137,18 @@ def setup_of(kind, **options):
     life, plan, own = KINDS[kind]
     with pytest.MonkeyPatch.context() as patch, pytest.raises(InterruptedError) as caught:
 
-        def stop(stages, *rest):
-            raise InterruptedError(stages[-1].shared)
+        def stop(setup):
+            raise InterruptedError(setup)
 
-        patch.setattr(kernel, "parallel_map", stop)
+        patch.setattr(kernel, "_stages", stop)
         jc.study(KEY, life, plan, 10**6, **own, **options)
     return caught.value.args[0]
 
 
 @broadcasting
 def whole_chunk(setup, task):
-    return kernel.run_chunk(setup, task, kernel.simulate_chunk(kernel.Sampling.of(setup), task))
+    tests = kernel.simulate_chunk(kernel.Sampling.of(setup), task)
+    return kernel.run_chunk(setup.for_analysis(), task, tests)
 
 
 def steps_over_replications(program):

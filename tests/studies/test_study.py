@@ -54,6 +54,16 @@ def test_new_values_do_not_recompile(caplog):
     ]
 
 
+def test_another_kind_of_plan_compiles_only_its_sampler(caplog):
+    jc.study(KEY, UNIT, PLAN, 10, keep=True)
+    plan = jc.BinomialRemovals(20, 10, 0.3)
+    with jax.log_compiles():
+        rates = jc.study(KEY, UNIT, plan, 10, keep=True).estimates["rate"]
+    assert sum("Compiling jit(one)" in r.message for r in caplog.records) <= 1
+    tests = (jc.sample(jax.random.fold_in(KEY, i), UNIT, plan) for i in range(10))
+    close(rates, [10 / data.time_on_test for data in tests])
+
+
 @pytest.mark.parametrize("kind", ["rbg", "unsafe_rbg"])
 def test_other_kinds_of_key_give_each_replication_its_own_sample(kind):
     key = jax.random.key(0, impl=kind)

@@ -13,6 +13,7 @@ from jaxcens.core.compiling import jit
 from jaxcens.core.fields import static
 from jaxcens.core.pytree import Pytree
 from jaxcens.core.reporting.report import Report, Row, rows_of
+from jaxcens.core.reporting.wording import sided
 from jaxcens.core.types import AnyArray, Json, Scalar
 
 SIDES = ("both", "lower", "upper")
@@ -96,7 +97,7 @@ class Interval(Report, Pytree):
         return iter((self.lower, self.upper))
 
     def _title(self) -> str:
-        kind = "interval" if self.side == "both" else f"{self.side} bound"
+        kind = sided("interval", self.side)
         return f"{self.method} {kind} for {self.of}"
 
     def _notes(self) -> list[str]:

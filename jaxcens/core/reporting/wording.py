@@ -25,6 +25,11 @@ def b_life(p: float) -> str:
     return f"B{100 * p:g}"
 
 
+def sided(noun: str, side: str) -> str:
+    """A noun such as "interval" or "bands"; or on one side, "lower bound" or "lower bounds"."""
+    return noun if side == "both" else f"{side} bound{'s' * noun.endswith('s')}"
+
+
 def with_unit(text: str, unit: str | None) -> str:
     """Times, followed by their unit if that is known."""
     return f"{text} {unit}" if unit else text
