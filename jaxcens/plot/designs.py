@@ -17,7 +17,7 @@ from jaxcens.plans.kinds.arms import Arms
 from jaxcens.plans.kinds.rule import Rule
 from jaxcens.plans.kinds.timed import Timed
 from jaxcens.plot.axes import labelled, legend, literal
-from jaxcens.plot.ticks import log_ticks
+from jaxcens.plot.ticks import even_ticks, log_ticks, ticks_at
 
 if TYPE_CHECKING:
     from jaxcens.design.acceptance import Acceptance
@@ -62,8 +62,7 @@ def rule(design: Design | Rule, ax: Axes | None = None) -> Axes:
         is_named = place % -(-len(cases) // _MOST_NAMED) == 0
         label = f"failure {failure}" if is_named else None
         ax.stairs(keeps, edges, baseline=None, color=colors[place], linewidth=1.8, label=label)
-    if not is_signed:
-        log_ticks(ax.xaxis)
+    (even_ticks if is_signed else log_ticks)(ax.xaxis)
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlim=(low, high), ylim=(0, plan.n), title="" if cases else "Keep all")
     if cases:
@@ -103,6 +102,7 @@ def arms(design: Design | Arms, stress: str | None = None, ax: Axes | None = Non
         for (units, path), end in zip(pairs, ends, strict=True):
             times = np.array([0, end if end < np.inf else path.example_times().max()])
             ax.plot(times, path.level_at(times) + 0 * times, label=f"{units} units")
+        even_ticks(ax.xaxis)
         legend(ax)
         return ax
     if changes:
@@ -111,6 +111,7 @@ def arms(design: Design | Arms, stress: str | None = None, ax: Axes | None = Non
             levels = np.ravel(path.levels).tolist()
             edges = np.array([0, *path.change_times(), end]).clip(max=end)
             ax.step(edges, [*levels, levels[-1]], where="post", label=f"{units} units")
+        even_ticks(ax.xaxis)
         legend(ax)
         return ax
     ax, totals = labelled(ax, stress, "units"), dict[float | str, int]()
@@ -122,6 +123,8 @@ def arms(design: Design | Arms, stress: str | None = None, ax: Axes | None = Non
         ax.annotate(
             f"{units} at {level}", (level, units), (0, 6), textcoords="offset points", ha="center"
         )
+    if not isinstance(next(iter(totals)), str):
+        even_ticks(ax.xaxis)
     ax.margins(0.15)
     ax.set_ylim(0, 1.15 * max(totals.values()))
     return ax
@@ -153,7 +156,7 @@ def inspections(design: Design | Timed, life: Lifetime, ax: Axes | None = None) 
     times, chances = np.linspace(0, 1.1 * visits[-1], 300), np.asarray(life.cdf(visits))
     ax.plot(times, np.asarray(life.cdf(times)))
     ax.stem(visits, chances, linefmt="C3:", markerfmt="C3o", basefmt=" ")
-    ax.set_xticks(visits, [f"{time:.3g}" for time in visits])
+    ticks_at(ax.xaxis, visits)
     ax.set(xlim=(0, times[-1]), ylim=(0, 1.02))
     return ax
 
@@ -186,5 +189,6 @@ def operating_characteristic(test: Acceptance | Demonstration, ax: Axes | None =
         points = [(test.reliability, 1 - test.confidence)]
     ax.plot(*zip(*points, strict=True), "o", color="C3")
     ax.set_ylim(0, 1.02)
+    even_ticks(ax.xaxis)
     ax.grid(alpha=0.25)
     return ax

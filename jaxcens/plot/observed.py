@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxcens.core.reporting.wording import percent
 from jaxcens.core.types import Tree
 from jaxcens.data.lifetest import LifeTest, has_intervals
 from jaxcens.lifetimes.base import Lifetime
@@ -11,7 +12,8 @@ from jaxcens.nonparametric.turnbull import Turnbull, turnbull
 from jaxcens.plot.axes import few
 
 _NAMES = {KaplanMeier: "Kaplan-Meier", Turnbull: "Turnbull"}
-_SHADE: dict[str, Tree] = {"color": "black", "alpha": 0.1, "linewidth": 0}
+_BOX: dict[str, Tree] = {"color": "black", "alpha": 0.1, "linewidth": 0}
+_BAND: dict[str, Tree] = {"color": "C0", "alpha": 0.18, "linewidth": 0}
 
 
 def _steps(data: LifeTest, level: float = 0.95) -> KaplanMeier | Turnbull:
@@ -54,9 +56,11 @@ def draw_steps(
     x, y = np.r_[start, *few(curve.times), float(data.duration)], heights(curve.survival)
     if isinstance(curve, Turnbull):  # a box holds each drop, since the data do not place it
         corners = np.c_[*few(curve.since.clip(start), curve.times, curve.times * np.nan)].ravel()
-        ax.fill_between(corners, np.repeat(y[:-2], 3), np.repeat(y[1:-1], 3), **_SHADE)
+        name = None if color else "where each drop may lie"
+        ax.fill_between(corners, np.repeat(y[:-2], 3), np.repeat(y[1:-1], 3), label=name, **_BOX)
     if level:
-        ax.fill_between(x, heights(curve.lower), heights(curve.upper), step="post", **_SHADE)
+        lower, upper = heights(curve.lower), heights(curve.upper)
+        ax.fill_between(x, lower, upper, step="post", label=f"{percent(level)} band", **_BAND)
     label, ink = None if color else _NAMES[type(curve)], color or "black"
     ax.step(x, y, where="post", color=ink, linewidth=1, label=label)
     (exits,) = few(np.asarray(data.times)[np.asarray(data.removed) > 0])

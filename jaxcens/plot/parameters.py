@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 
 from jaxcens.bayes import priors
 from jaxcens.bayes.posterior import Posterior
@@ -17,13 +18,22 @@ from jaxcens.intervals.regions import Region
 from jaxcens.intervals.targets import find_targets
 from jaxcens.lifetimes.estimands import Of, label_of
 from jaxcens.plot.axes import labelled, legend
+from jaxcens.plot.ticks import even_ticks, log_ticks
 
 _WIDE = 30  # a ratio of ends past which an axis is logarithmic
 
 
-def _scale_for(values: np.ndarray) -> str:
+def _rule_axis(axis: Axis, values: np.ndarray) -> None:
+    """Give an axis the scale and the ticks that suit its values."""
     low, high = np.nanmin(values), np.nanmax(values)
-    return "log" if low > 0 and high > _WIDE * low else "linear"
+    (log_ticks if low > 0 and high > _WIDE * low else even_ticks)(axis)
+
+
+def _frame(ax: Axes, xs: np.ndarray, ys: np.ndarray) -> None:
+    """Make the axes just hold some points."""
+    _rule_axis(ax.xaxis, xs)
+    _rule_axis(ax.yaxis, ys)
+    ax.set(xlim=(xs.min(), xs.max()), ylim=(ys.min(), ys.max()))
 
 
 def profile(fit: Fit, of: Of, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
@@ -58,7 +68,7 @@ def profile(fit: Fit, of: Of, ax: Axes | None = None, *, level: float = 0.95) ->
     ax = labelled(ax, label_of(of), "profile log-likelihood, from its maximum")
     ax.plot(values[shown], -deviance[shown] / 2)
     ax.axhline(-cut / 2, color="black", linestyle="--", linewidth=1, label=f"{100 * level:g}% cut")
-    ax.set_xscale(_scale_for(values[shown]))
+    _rule_axis(ax.xaxis, values[shown])
     legend(ax)
     return ax
 
@@ -109,8 +119,7 @@ def contours(
     lines = ax.contour(xs, ys, np.sqrt(deviance.clip(0)), np.sqrt(cuts), colors="C0")
     ax.plot(fit.params[x], fit.params[y], "k+", markersize=10)
     inside = deviance <= 1.3 * cuts[-1]
-    ax.set(xscale=_scale_for(xs[inside]), xlim=(xs[inside].min(), xs[inside].max()))
-    ax.set(yscale=_scale_for(ys[inside]), ylim=(ys[inside].min(), ys[inside].max()))
+    _frame(ax, xs[inside], ys[inside])
     labels = [f"{100 * level:g}%" for level in sorted(levels)]
     ax.clabel(lines, fmt=dict(zip(lines.levels, labels, strict=True)), fontsize=8)
     return ax
@@ -144,8 +153,7 @@ def region(joint: Region, ax: Axes | None = None) -> Axes:
     ax.contour(xs, ys, roots, [edge], colors="C0")
     ax.plot(fit.params[x], fit.params[y], "k+", markersize=10, label="estimate")
     ax.fill([], [], color="C0", alpha=0.18, label=f"{100 * joint.level:g}% {joint.method} region")
-    ax.set(xscale=_scale_for(xs), yscale=_scale_for(ys))
-    ax.set(xlim=(xs.min(), xs.max()), ylim=(ys.min(), ys.max()))
+    _frame(ax, xs, ys)
     legend(ax)
     return ax
 
@@ -191,5 +199,6 @@ def posterior(belief: Posterior, of: Of | None = None, ax: Axes | None = None) -
         heights = np.exp(jax.vmap(priors.log_density(prior))(jnp.asarray(x)))
         ax.plot(x, heights, "k--", linewidth=1, label="prior")
     ax.set_ylim(0, 1.3 * density[len(x) // 4 : -len(x) // 4].max())
+    even_ticks(ax.xaxis)
     legend(ax)
     return ax

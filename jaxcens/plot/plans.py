@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 from jaxcens.core.checks import check_choice
 from jaxcens.plot.axes import labelled, legend, literal
+from jaxcens.plot.ticks import even_ticks
 
 if TYPE_CHECKING:
     from jaxcens.design.trade_off import TradeOff
@@ -36,6 +37,7 @@ def duration(event: EventTime, ax: Axes | None = None) -> Axes:
     times = np.linspace(first, first + 1.05 * (last - first), 400)
     ax.plot(times, np.asarray(event.cdf(times)))
     ax.set(xlim=(first, times[-1]), ylim=(0, 1.02))
+    even_ticks(ax.xaxis)
     ax.grid(alpha=0.25)
     return ax
 
@@ -72,6 +74,7 @@ def sampling(study: Study, name: str | None = None, ax: Axes | None = None) -> A
     ax.hist(values, min(60, len(values) // 20 + 5), range=(low, high), density=True, alpha=0.6)
     ax.axvline(study.truth[name], color="black", label="truth")
     ax.axvline(values.mean(), color="C3", linestyle="--", label="mean")
+    even_ticks(ax.xaxis)
     legend(ax)
     return ax
 
@@ -104,6 +107,7 @@ def coverage(study: Study, ax: Axes | None = None) -> Axes:
     ax.axvline(study.level, color="black", linestyle="--", linewidth=1)
     ax.set_yticks(range(len(methods)), methods)
     ax.set_ylim(len(methods) - 0.5, -0.5)
+    even_ticks(ax.xaxis)
     legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
     return ax
 
@@ -127,6 +131,7 @@ def trade_off(curve: TradeOff, ax: Axes | None = None) -> Axes:
     rows = curve.rows()
     times, values = ([row[name] for row in rows] for name in ("expected_time", "value"))
     ax.plot(times, values, "o-")
+    even_ticks(ax.xaxis)
     for row, side, shift in ((rows[0], "left", (8, 0)), (rows[-1], "right", (-10, -6))):
         point = row["expected_time"], row["value"]
         ax.annotate(row["removals"], point, shift, textcoords="offset points", ha=side, fontsize=8)

@@ -5,7 +5,14 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 from matplotlib.axis import Axis
-from matplotlib.ticker import FuncFormatter, Locator, MaxNLocator, NullFormatter, NullLocator
+from matplotlib.ticker import (
+    FixedLocator,
+    FuncFormatter,
+    Locator,
+    MaxNLocator,
+    NullFormatter,
+    NullLocator,
+)
 
 from jaxcens.core.reporting.wording import figure
 
@@ -100,6 +107,19 @@ def log_ticks(axis: Axis) -> None:
     """Make an axis logarithmic, with plain numbers on it."""
     axis.axes.set(**{"xscale" if axis is axis.axes.xaxis else "yscale": "log"})
     _install(axis, _Spaced(_first_that_fits(_geometric), _number))
+
+
+def ticks_at(axis: Axis, values: np.ndarray) -> None:
+    """Give an axis a tick at each of some rising values, and label those that have room."""
+
+    def choose(low: float, high: float, fit: Callable[[np.ndarray], bool]) -> np.ndarray:
+        ticks = np.zeros(0)
+        for tick in values[(values >= low) & (values <= high)]:
+            ticks = np.append(ticks, tick) if fit(np.append(ticks, tick)) else ticks
+        return ticks
+
+    _install(axis, _Spaced(choose, lambda value: figure(value, 3, most=1e7)))
+    axis.set_minor_locator(FixedLocator(values.tolist()))
 
 
 def percent_ticks(axis: Axis) -> None:

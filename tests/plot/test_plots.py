@@ -176,6 +176,15 @@ def test_a_band_goes_through_the_tables_bounds_and_reaches_what_was_asked(fit, m
     assert jc.plot.survival(fit, p=0.99).get_xlim()[1] > fit.distribution.ppf(0.99)
 
 
+def check_labels_apart(ax, least):
+    ax.figure.draw_without_rendering()
+    for axis in (ax.xaxis, ax.yaxis):
+        labels = [x for x in axis.get_ticklabels(which="both") if x.get_text()]
+        boxes = [label.get_window_extent() for label in labels]
+        assert len({label.get_text() for label in labels}) == len(labels) >= least
+        assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+
+
 @pytest.mark.parametrize("width", [2.5, 6.4])
 @pytest.mark.parametrize(
     ("ticks", "limits"),
@@ -192,11 +201,28 @@ def test_tick_labels_do_not_collide(ticks, limits, width):
     ticks(ax.xaxis)
     percent_ticks(ax.yaxis)
     ax.set(xlim=limits, ylim=(1e-4, 0.999))
-    ax.figure.draw_without_rendering()
-    for labels in (ax.get_xticklabels(), ax.get_yticklabels()):
-        boxes = [label.get_window_extent() for label in labels]
-        assert len({label.get_text() for label in labels}) == len(labels) >= 1 + (width > 3)
-        assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+    check_labels_apart(ax, 1 + (width > 3))
+
+
+def three_failures():
+    return jc.fit(jc.Weibull, jc.LifeTest([1200, 2500, 4100], removed=[0, 0, 17]))
+
+
+LONG_LIVED = jc.Weibull(2.0, 4e5)
+CROWDED = {
+    "inspections": lambda: (jc.Inspections(50, np.geomspace(1e4, 9e5, 30)), LONG_LIVED),
+    "region": lambda: (jc.region(three_failures(), "shape", "scale", method="profile"),),
+    "contours": lambda: (three_failures(),),
+    "profile": lambda: (three_failures(), "scale"),
+    "duration": lambda: (jc.duration(LONG_LIVED, jc.TypeII(10, 5)),),
+    "operating_characteristic": lambda: (jc.demonstration(0.9999, 1000),),
+}
+
+
+@pytest.mark.parametrize("name", quick_first(CROWDED, "inspections"))
+def test_a_narrow_plot_keeps_its_labels_apart(name):
+    ax = Figure(figsize=(3.5, 3)).subplots()
+    check_labels_apart(getattr(jc.plot, name)(*CROWDED[name](), ax=ax), 2)
 
 
 @more_cases
