@@ -1,6 +1,7 @@
 """Workbooks as rows of cells."""
 
 import contextlib
+import inspect
 import io
 import re
 import zipfile
@@ -129,8 +130,13 @@ def sheets(content: bytes, wanted: str | None) -> dict[str, list[Line]]:
         names = book.sheet_names
         if wanted is not None and wanted not in names:
             raise _Refusal(f"it has no sheet {wanted!r}, only {', '.join(map(repr, names))}")
+        # Releases that can load merged ranges warn unless they are told whether to.
+        can_merge = "load_merged_cells" in inspect.signature(book.get_sheet_by_name).parameters
+        options = {"load_merged_cells": False} if can_merge else {}
         return {
-            name: _lines(book.get_sheet_by_name(name).to_python(False), valueless.get(name, []))
+            name: _lines(
+                book.get_sheet_by_name(name, **options).to_python(False), valueless.get(name, [])
+            )
             for name in (names if wanted is None else [wanted])
         }
 
