@@ -8,6 +8,7 @@ Results are the same on both, to rounding.
 import functools
 import math
 import os
+from collections.abc import Iterable
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -88,8 +89,8 @@ def host_threads(devices: int) -> int:
 _RUN_FAST: Options = {"xla_cpu_parallel_codegen_split_count": 2}  # each part costs several kernels
 # This halves the wait, for somewhat slower code. XLA has dropped it after JAX 0.10.
 _COMPILE_FAST: Options = {"xla_cpu_use_fusion_emitters": False}
-_BATCHED: Options = {
-    "xla_cpu_prefer_vector_width": 512,
+_WIDE: Options = {"xla_cpu_prefer_vector_width": 512}
+_BATCHED: Options = _WIDE | {
     # Without the first pass, ``fusion_barrier`` holds; the second would then fail. Without the
     # third, and with no fusions handed to a library, a short sum stays in the loop of its terms.
     # The fourth would split kernels among cores that have chunks of their own.
@@ -124,7 +125,20 @@ def _supported(*options: tuple[str, int | str]) -> Options:
 
 def compiler_options(effort: str) -> Options:
     """XLA's options for one of the ``EFFORTS``. An accelerator keeps its defaults."""
-    return _supported(*EFFORTS[effort].items()) if current().is_cpu else {}
+    wanted = {name: x for name, x in EFFORTS[effort].items() if name not in _UNSAFE}
+    return _supported(*wanted.items()) if current().is_cpu else {}
+
+
+_UNSAFE: set[str] = set()  # the options that some user's code has ruled out
+
+
+def allow_for(primitives: Iterable[object]) -> None:
+    """From now on, leave out any option under which XLA gets one of these operations wrong.
+
+    Before JAX 0.12, its arctangent on 512-bit vectors is 0 in half the lanes, or crashes.
+    """
+    if jax.__version_info__ < (0, 12) and not {lax.atan_p, lax.atan2_p}.isdisjoint(primitives):
+        _UNSAFE.update(_WIDE)
 
 
 def fusion_barrier(tree: T) -> T:

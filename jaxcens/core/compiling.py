@@ -74,14 +74,17 @@ def jit(
         _MAPS.may_have_grown = True  # this runs only when a new program is being made
         return f(*arguments, **keywords)
 
-    def tuned(g: Callable[..., object], static: tuple[str, ...] = ()) -> jax.stages.Wrapped:
-        return jax.jit(g, static_argnames=static, compiler_options=backend.compiler_options(effort))
+    def tuned(g: Callable[..., object]) -> jax.stages.Wrapped:
+        return jax.jit(g, compiler_options=backend.compiler_options(effort))
 
     @functools.cache
-    def compiled(is_tuned: bool) -> jax.stages.Wrapped:
-        made = tuned(body, names) if is_tuned else jax.jit(body, static_argnames=names)
+    def under(*options: tuple[str, int | str]) -> jax.stages.Wrapped:
+        made = jax.jit(body, static_argnames=names, compiler_options=dict(options) or None)
         _COMPILED.add(made)
         return made
+
+    def compiled(is_tuned: bool) -> jax.stages.Wrapped:
+        return under(*backend.compiler_options(effort).items()) if is_tuned else under()
 
     @functools.wraps(f)
     def call(*arguments: object, **keywords: object) -> object:

@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
+from jaxcens.core.backend import allow_for
 from jaxcens.core.compiling import forget_compiled
 from jaxcens.core.fields import static
 from jaxcens.core.jaxprs import (
@@ -122,7 +123,9 @@ class TracedFunction(Pytree):
 
 def _trace(f: Callable[..., object], examples: tuple[object, ...]) -> tuple[AnyJaxpr, Tree]:
     # The wrapper is new each time, which keeps JAX from answering with an earlier trace of f.
-    return jax.make_jaxpr(lambda *arguments: f(*arguments), return_shape=True)(*examples)
+    traced, shapes = jax.make_jaxpr(lambda *arguments: f(*arguments), return_shape=True)(*examples)
+    allow_for(step.primitive for step in equations_in(traced.jaxpr))
+    return traced, shapes
 
 
 def _lifted(traced: AnyJaxpr, examples: list[AnyArray]) -> tuple[AnyJaxpr, list[AnyArray]]:
