@@ -19,7 +19,9 @@ from jax import Array, lax
 
 from jaxcens.core.backend import MOST_HELD
 from jaxcens.core.compiling import jit
+from jaxcens.core.fields import REAL
 from jaxcens.core.loops import map_blocks, while_loop
+from jaxcens.core.pytree import ranges_of
 from jaxcens.data.rows import Rows
 from jaxcens.fitting.constrained import Constraint
 from jaxcens.fitting.model import Model
@@ -63,21 +65,25 @@ class _Geometry(NamedTuple):
     def coordinates(self, goal: Array, near: Array) -> Array:
         """The coordinates that are placed at ``goal``, or NaN if none are.
 
-        The first step is exact for the built-in families, and Gauss-Newton steps serve any other.
+        It takes Gauss-Newton steps, of which the built-in families need one or two. A real
+        parameter is the sinh of its coordinate, and takes each step itself, so as not to overshoot.
         """
+        ranges = ranges_of(self.model.template)
+        is_real = np.array([ranges[name] is REAL for name in self.model.free])
 
-        def step(u: Array) -> Array:
+        def stepped(u: Array) -> Array:
             slopes = jax.jacfwd(self.placed)(u).reshape(-1, len(u))
             inverse = factorize(slopes.T @ slopes).inverse() @ slopes.T
-            return inverse @ (goal - self.placed(u)).ravel()
+            step = inverse @ (goal - self.placed(u)).ravel()
+            return jnp.where(is_real, jnp.arcsinh(jnp.sinh(u) + jnp.cosh(u) * step), u + step)
 
         def is_off(u: Array) -> Array:
             return ~(abs(goal - self.placed(u)).max() < epsilon() ** 0.6 * (10 + abs(goal).max()))
 
         u, _, is_lost = while_loop(
             lambda state: state[2] & (state[1] < _MOST_STEPS) & jnp.isfinite(state[0]).all(),
-            lambda state: (u := state[0] + step(state[0]), state[1] + 1, is_off(u)),
-            (u := near + step(near), 0, is_off(u)),
+            lambda state: (u := stepped(state[0]), state[1] + 1, is_off(u)),
+            (u := stepped(near), 0, is_off(u)),
         )
         return jnp.where(is_lost, jnp.nan, u)
 
@@ -108,6 +114,11 @@ def pivotal_ends(fit: Fit, targets: Targets, pivots: Pivots, tails: Array) -> Ar
     return jnp.where(has_pivots & (is_lost.mean(0) < tails[0] / 4), ends, jnp.nan)
 
 
+def _mostly_found(values: Array) -> Array:
+    """With two or three failures, a few runs are carried out of the floats. Those prove nothing."""
+    return jnp.isnan(values).mean() < 0.1
+
+
 @jit
 def _tried(model: Model, rows: Rows, targets: Targets, pivots: Pivots) -> tuple[Array, Array]:
     geometry, truth = _Geometry(model, rows), pivots.truth
@@ -124,9 +135,10 @@ def _tried(model: Model, rows: Rows, targets: Targets, pivots: Pivots) -> tuple[
 
         each = jax.vmap(jax.vmap(miss, (None, 0, 0)), (0, None, None))
         gaps = each(jnp.stack([truth, held.met(model, other)]), runs, runs[::-1])
-        return jnp.all(gaps[0] * gaps[1] > -(epsilon() ** 0.5))
+        agreement = gaps[0] * gaps[1]
+        return _mostly_found(agreement) & ~jnp.any(agreement < -(epsilon() ** 0.5))
 
-    is_closed = ~jnp.isnan(jax.vmap(geometry.carried, (None, 0, None))(truth, runs, other)).any()
+    is_closed = _mostly_found(jax.vmap(geometry.carried, (None, 0, None))(truth, runs, other))
     has_pivots = is_location_scale(model.life, truth, rows) & is_closed
     return has_pivots, lax.map(is_exact, jnp.arange(len(targets.scale)))
 

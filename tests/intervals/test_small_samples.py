@@ -76,6 +76,30 @@ def test_a_complete_lognormal_sample_gets_students_and_the_noncentral_intervals(
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("times", [[3.0, 7.0], [-40.0, 5.0, 11.0]], ids=len)
+def test_two_or_three_normal_failures_get_students_interval(times):
+    fit = jc.fit(jc.Normal, jc.LifeTest(times, signed=True))
+    span = jc.interval(fit, "mu", method="pivotal", key=KEY, resamples=199_999, level=0.8)
+    ends = stats.t.interval(0.8, len(times) - 1, np.mean(times), stats.sem(times))
+    close(list(span), ends, 0, 0.01 * (ends[1] - ends[0]))
+    assert span.caution is None
+
+
+@pytest.mark.slow
+def test_two_weibull_failures_have_a_pivot_for_a_quantile():
+    fit = jc.fit(jc.Weibull, jc.LifeTest([3.0, 7.0], removed=[0, 8]))
+    asked = {"key": KEY, "resamples": 99_999, "level": 0.8}
+    span = jc.interval(fit, B10, method="pivotal", **asked)
+    close(
+        np.log(list(span)),
+        np.log(list(jc.interval(fit, B10, method="calibrated", **asked))),
+        0,
+        0.1,
+    )
+    assert span.caution is None
+
+
+@pytest.mark.slow
 def test_an_end_can_lie_past_the_estimate():
     """With so few failures, sigma is underestimated in well over half of all tests."""
     fit = jc.fit(jc.LogNormal, COMPLETE)
