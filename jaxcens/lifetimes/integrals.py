@@ -45,6 +45,7 @@ def nodes_of(law: Law, log_cumhaz: Array) -> tuple[Array, Array]:
     last = jnp.where(sound, target, -INF).max(-1, keepdims=True)
     # An unsound one takes the sound node below it, or the first if there is none below.
     moved = (first <= last) & ((target < last) | (law.ends[1] < INF))
+    moved &= (target > first) | (law.ends[0] > -INF)
     below = lax.cummax(jnp.where(sound, target, -INF), target.ndim - 1)
     nearest = jnp.where(moved, jnp.maximum(below, first), still.reachable(-1.0))
     log_cumhaz = jnp.where(sound, log_cumhaz, nearest)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
 import jaxcens as jc
 from tests.lifetimes.test_contract import CHANCES, check_derivatives, from_log_cdf, from_tails
@@ -139,6 +139,25 @@ def test_summaries_in_odd_units_and_with_heavy_tails():
 
     close(Student(1.5).mean(), 1.5, 1e-6)
     assert not np.isfinite(Student(1.5).variance())
+
+
+@pytest.mark.slow
+def test_a_lower_tail_that_rounding_hides_is_not_cut_off():
+    class Cauchy(jc.Lifetime):
+        center: float = jc.real()
+        support = (-math.inf, math.inf)
+
+        def cdf(self, t):
+            return 0.5 + jnp.arctan(t - self.center) / jnp.pi
+
+    def weighted(t):
+        return 12 * t * stats.cauchy.cdf(t) * stats.cauchy.sf(t) ** 2 * stats.cauchy.pdf(t)
+
+    assert np.isnan(Cauchy(0.0).mean())
+    with pytest.warns(UserWarning, match="some moments are NaN"):
+        means, covariance = jc.failure_moments(Cauchy(0.0), jc.Complete(4))
+    assert not np.isfinite([means[0], means[3], *np.diag(covariance)]).any()
+    close(means[1], integrate.quad(weighted, -np.inf, np.inf)[0], 1e-6)
 
 
 @more_cases
