@@ -113,10 +113,11 @@ class Design(Report, Pytree):
         is_asymptotic = any(isinstance(x, Precision) for x in parts_of(self.goal.criterion))
         if not (is_asymptotic and self.expected_failures < _FEW):
             return list(self._cautions)
+        count = f"{self.expected_failures:.3g}"
         return [
             *self._cautions,
-            f"Caution: the precision is a large-sample figure, which with "
-            f"{self.expected_failures:.3g} failures may be far too good. Check it by simulation.",
+            f"Caution: the precision is a large-sample figure, which with {count} "
+            f"failure{'s' * (count != '1')} may be far too good. Check it by simulation.",
         ]
 
     def check(
