@@ -196,6 +196,16 @@ class Asked:
         first, second = self.hand.sf(np.array([ends.lower, ends.upper]).T, self.x, *self.best)
         close([1 - first**2, (1 - second) ** 2], [[0.025, 0.975]] * 2, 1e-5)
 
+    def forecast(self):
+        """With 20 failures or more, the error in the fit moves the expected count little."""
+        ages, x = np.asarray(self.data.times), settings(self.data)
+        now, later = (self.hand.sf(t, x, *self.best) for t in (ages, ages + 0.2))
+        count = np.asarray(self.data.removed) @ (1 - later / now)
+        close(jc.forecast(self.fit(), 0.2, method="plug-in").expected, count, 1e-5)
+        coming = jc.forecast(self.fit(), 0.2, **self.replay)
+        close(coming.expected, count, 0.1)
+        assert coming.lower < count < coming.upper <= coming.units == self.data.removed.sum()
+
     def compare(self):
         aic = jc.compare(self.data, [self.family]).best.aic
         close(aic, 2 * len(self.best) - 2 * self.log_likelihood(self.best))
@@ -305,6 +315,7 @@ VERBS = {
     "`posterior`": Asked.posterior,
     "`prediction_interval`, running test": Asked.next_failure,
     "`prediction_interval`, new units": Asked.two_new_units,
+    "`forecast`": Asked.forecast,
     "`compare`": Asked.compare,
     "`goodness_of_fit`": Asked.goodness_of_fit,
     "`plot.survival`": Asked.picture,
