@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxcens.core.checks import as_floats, is_surely
-from jaxcens.core.compiling import jit
+from jaxcens.core.compiling import broadcasting, jit
 from jaxcens.core.fields import SETTING, TIME
 from jaxcens.core.pytree import ranges_of, values_of
 from jaxcens.core.types import Fixed, Scalar
@@ -19,7 +19,7 @@ from jaxcens.lifetimes.base import Lifetime, check_lifetime, free_names
 from jaxcens.lifetimes.estimands import Of
 from jaxcens.lifetimes.quantity import Quantity
 from jaxcens.models.built import at_covariates
-from jaxcens.models.tree import free_thresholds, onset_powers
+from jaxcens.models.tree import free_thresholds, has_unlike_groups, onset_powers
 from jaxcens.numerics.linalg import factorize
 from jaxcens.plans.base import Plan, Setting, check_plan
 
@@ -58,16 +58,26 @@ def _parameters(life: Lifetime) -> tuple[str, ...]:
     return tuple(k for k, x in ranges_of(life).items() if x is not TIME and x is not SETTING)
 
 
-@jit(static="free")
 def slopes_at(life: Lifetime, free: tuple[str, ...], setting: Setting | list[Setting]) -> Array:
-    """The gradient of each parameter of the lifetime at some covariates, or of a set at several."""
+    """The gradient of each parameter of the lifetime at some covariates, or of a set at several.
 
+    Where groups differ in family, the group decides which parameters there are. A compiled program
+    could not see it, and would give those of all the groups.
+    """
+    return (_slopes if has_unlike_groups(type(life)) else _compiled_slopes)(life, free, setting)
+
+
+@broadcasting
+def _slopes(life: Lifetime, free: tuple[str, ...], setting: Setting | list[Setting]) -> Array:
     def parameters(life: Lifetime) -> Array:
         is_set = isinstance(setting, list)
         own = first_of_each(life, setting) if is_set else at_covariates(life, setting)  # type: ignore[arg-type]
         return values_of(own, _parameters(own))
 
     return gradient_of(parameters, life, free)
+
+
+_compiled_slopes = jit(_slopes, static="free")
 
 
 @jit

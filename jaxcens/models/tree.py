@@ -15,6 +15,7 @@ from jaxcens.data.rows import Rows
 from jaxcens.lifetimes.base import Lifetime
 from jaxcens.lifetimes.law import Law
 from jaxcens.models.builders.delayed import Threshold
+from jaxcens.models.builders.groups import Groups
 from jaxcens.models.builders.parts import Parts
 from jaxcens.models.built import at_covariates, by_row
 from jaxcens.models.recipe import Recipe, Subgroup, recipe_of
@@ -71,6 +72,12 @@ def _from(node: Component) -> Iterator[Component]:
             yield from _from(
                 Component(inner, view, names, node.own - shared, is_sure, path + node.path, life_in)
             )
+
+
+def has_unlike_groups(family: type[Lifetime]) -> bool:
+    """Whether a unit's group may decide its family, and not only its parameters."""
+    recipes = (node.recipe for node in components_of(family))
+    return any(isinstance(x, Groups) and len(set(x.families)) > 1 for x in recipes)
 
 
 def subgroups_needing_failures(

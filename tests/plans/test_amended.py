@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import linalg, stats
 
 import jaxcens as jc
 from jaxcens.cli import parsing
@@ -200,6 +200,19 @@ def test_a_balanced_joint_test():
         found.append((now, firsts))
     within_error(found, [jc.expected_time(GROUPS, BALANCED), 4 / (1 + 2**-1.5)])
     check_samples_and_information(GROUPS, BALANCED)
+
+
+@more_cases
+def test_groups_of_unlike_families_each_keep_their_own_information():
+    a, b, plan = jc.Weibull(1.5, 2.0), jc.LogNormal(0.5, 0.7), jc.Adaptive(R, 1.0)
+    life = jc.groups(a=jc.Weibull, b=jc.LogNormal)(1.5, 2.0, 0.5, 0.7)
+    arms, at = jc.Arms([(plan, {"group": "a"}), (SCHEME, {"group": "b"})]), {"group": "b"}
+    apart = linalg.block_diag(jc.fisher_information(a, plan), jc.fisher_information(b, SCHEME))
+    close(jc.fisher_information(life, arms), apart, 1e-9, 1e-12)
+    twice = jax.tree.map(lambda x: np.full(2, x), life)
+    for criterion in jc.criteria.A, jc.criteria.D:
+        close([criterion(x, at=at)(arms) for x in (life, twice)], criterion(b)(SCHEME), 1e-9)
+    check_samples_and_information(life, BALANCED)
 
 
 @more_cases
