@@ -175,7 +175,7 @@ class Levels:
             yield Check(question, "likelihood ratio", remark="It takes two levels with 2 failures.")
             return
         few = self._without(2)
-        remark = f"With under 2 failures, {few} is left out." if few else None
+        remark = f"It leaves out {few}, with under 2 failures." if few else None
         common = _Maximum.of(self._fitted(parts, is_scaled=True))
         separate = _Maximum.of(*(self._fitted([rows]) for rows in parts))
         failures = sum(int(rows.failures) for rows in parts)

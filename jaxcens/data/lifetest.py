@@ -311,7 +311,8 @@ class LifeTest(Report, Pytree):
         kinds = {"left-censored": since == self.axis.origin, "in intervals": is_inside}
         counts = {name: np.asarray(self.failed)[rows].sum() for name, rows in kinds.items()}
         vague = ", ".join(f"{count} {name}" for name, count in counts.items() if count)
-        title = f"n = {failed + removed}: {failed} failures{f' ({vague})' * bool(vague)}"
+        title = f"n = {failed + removed}: {failed} {'failure' if failed == 1 else 'failures'}"
+        title += f" ({vague})" * bool(vague)
         truncation = ", with late entry" * has_late_entry(self)
         truncation += ", right-truncated" * has_cutoffs(self)
         return f"{title}, {removed} withdrawn{truncation}"

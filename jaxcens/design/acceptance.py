@@ -196,7 +196,8 @@ class Acceptance(Report, Pytree):
 
     def _notes(self) -> list[str]:
         if self.failures is not None:
-            return [f"Accept with at most {self.failures} failures. The risks are exact."]
+            most = counted(self.failures, "failure")
+            return [f"Accept with at most {most}. The risks are exact."]
         rule = (
             f"Stop at failure {self.plan.m}. Accept if the log likelihood ratio reaches the limit."
         )

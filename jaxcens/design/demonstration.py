@@ -142,7 +142,7 @@ class Demonstration(Report, Pytree):
         return [{name: getattr(self, name) for name in ("n", "duration", "failures", "confidence")}]
 
     def _notes(self) -> list[str]:
-        rule = f"It is passed with at most {self.failures} failures"
+        rule = f"It is passed with at most {counted(self.failures, 'failure')}"
         shape = f"It rests on the shape of {self.life}."
         return [
             rule + ", each replaced at once" * self.replaced + ".",
