@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxcens.core.checks import is_traced, unless_traced
 from jaxcens.core.reporting.interval import Interval
+from jaxcens.core.reporting.wording import counted
 from jaxcens.data.lifetest import has_cutoffs
 from jaxcens.fitting.result import Fit, irregularity
 from jaxcens.fitting.scales import Scale
@@ -88,12 +89,9 @@ def simulation_doubt(fit: Fit, count: int, failed: int, tail: float, is_exact: b
     if fault := irregularity(fit):
         return fault
     if (failures := int(fit.data.failures)) < max(_FEWEST_TO_CALIBRATE, 2 * len(fit.free) + 1):
-        return f"With {_counted(failures)}, its level depends on what the data leave open."
+        few = counted(failures, "failure")
+        return f"With {few}, its level depends on what the data leave open."
     return None
-
-
-def _counted(failures: int) -> str:
-    return f"{failures} failure{'s' * (failures != 1)}"
 
 
 def few_failures(fit: Fit, method: str) -> str | None:
@@ -106,6 +104,6 @@ def few_failures(fit: Fit, method: str) -> str | None:
         return None
     refit = "" if fit.model.objective.is_likelihood else "fit by likelihood, and "
     return (
-        f"With {_counted(failures)}, a {method} interval can cover less often than it says: "
-        f"{refit}use method {better!r}."
+        f"With {counted(failures, 'failure')}, a {method} interval can cover less often than it "
+        f"says: {refit}use method {better!r}."
     )

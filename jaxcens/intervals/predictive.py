@@ -15,6 +15,7 @@ from jax.scipy.special import logit
 
 from jaxcens.core.checks import is_traced, whole_number
 from jaxcens.core.compiling import eagerly_unless_traced, jit
+from jaxcens.core.reporting.wording import counted
 from jaxcens.core.types import Numbers, Scalar
 from jaxcens.data.lifetest import LifeTest
 from jaxcens.data.requirements import require_no_cutoffs
@@ -63,14 +64,11 @@ class FutureFailures(NamedTuple):
             raise ValueError(f"removals need {scheme.n} units, but only {units} are still running")
         if future is not None or withdrawn is not None:
             return cls(age, scheme, label)
-        note = f"Taken as running: {_units(units)}, withdrawn at the latest time, {age:g}."
+        running = counted(units, "unit")
+        note = f"Taken as running: {running}, withdrawn at the latest time, {age:g}."
         if earlier := int(removed.sum()) - units:
-            note += f" Left out: {_units(earlier)}, withdrawn before then."
+            note += f" Left out: {counted(earlier, 'unit')}, withdrawn before then."
         return cls(age, scheme, label, note)
-
-
-def _units(count: int) -> str:
-    return f"{count:,} unit{'s' * (count != 1)}"
 
 
 def unit_waits(scheme: Progressive, chances: Array) -> Array:
